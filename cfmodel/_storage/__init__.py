@@ -1,0 +1,5 @@
+"""The file format of a saved fit: a zip of one JSON document and NumPy arrays, with no pickle."""
+
+from cfmodel._storage.archive import read_archive, write_archive
+
+__all__ = ["read_archive", "write_archive"]

@@ -1,0 +1,143 @@
+"""Turn values into JSON nodes and arrays, and back.
+
+None, booleans, integers, finite floats and text stand for themselves. Anything else is a node
+`{"type": kind, "parts": [...]}`, which `BUILDERS[kind]` rebuilds from its decoded parts.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import decimal
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cfmodel._storable import CLASSES
+from cfmodel._storage import arrow_values, pandas_values
+from cfmodel._storage.parts import Parts, Unstorable
+from cfmodel._units import Array
+from cfmodel.errors import SavedFitError
+
+
+class Encoder:
+    """Encodes values, and gathers the arrays that their nodes refer to."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+
+    def encode(self, value: Any, where: str) -> Any:
+        if _is_json(value):
+            return value
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            self.arrays.append(value)
+            return {"type": "array", "number": len(self.arrays) - 1}
+        try:
+            kind, parts, places = _split(value)
+        except Unstorable as error:
+            what, cure = error.args
+            raise SavedFitError(f"The fit cannot be saved: {where} holds {what}. {cure}") from None
+        if places is None:
+            nodes = [self.encode(part, where) for part in parts]
+        else:
+            nodes = [self.encode(part, where + at) for part, at in zip(parts, places, strict=True)]
+        return {"type": kind, "parts": nodes}
+
+
+class Decoder:
+    def __init__(self, read_array: Callable[[int], Array]) -> None:
+        self.read_array = read_array
+
+    def decode(self, node: Any) -> Any:
+        if _is_json(node):
+            return node
+        if node["type"] == "array":
+            return self.read_array(node["number"])
+        return BUILDERS[node["type"]](*map(self.decode, node["parts"]))
+
+
+def _is_json(value: Any) -> bool:
+    kind = type(value)
+    return kind in (str, int, bool, type(None)) or (kind is float and math.isfinite(value))
+
+
+def _split(value: Any) -> Parts:
+    # Exact types only: a subclass would come back as something else.
+    kind = type(value)
+    if kind is float:
+        return Parts("float", [repr(value)])
+    if kind is complex:
+        return Parts("complex", [value.real, value.imag])
+    if kind in (list, tuple):
+        return Parts(kind.__name__, value)
+    if kind is dict:
+        return _split_pairs("dict", [], {key: f"[{key!r}]" for key in value}, value.__getitem__)
+    if kind is bytes:
+        return Parts("bytes", [value.hex()])
+    if kind is decimal.Decimal:
+        return Parts("decimal", [str(value)])
+    if kind is datetime.date or (kind is datetime.datetime and value.tzinfo is None):
+        return Parts(kind.__name__, [value.isoformat()])
+    if kind is np.ndarray and value.dtype == object:
+        return Parts("objects", [value.shape, value.ravel().tolist()])
+    if isinstance(value, np.generic) and value.dtype.kind != "V":
+        return _split_scalar(value)
+    for tag, cls in CLASSES.items():
+        if kind is cls:
+            places = {f.name: f".{f.name}" for f in dataclasses.fields(value) if f.init}
+            return _split_pairs("record", [tag], places, lambda name: getattr(value, name))
+    parts = pandas_values.split(value)
+    if parts is None:
+        raise Unstorable(
+            f"a value of type {kind.__name__}", "Replace it with plain numbers or text."
+        )
+    return parts
+
+
+def _split_pairs(kind: str, head: list[Any], places: dict[Any, str], get: Callable) -> Parts:
+    parts, labels = list(head), [""] * len(head)
+    for key, place in places.items():
+        parts += [key, get(key)]
+        labels += ["", place]
+    return Parts(kind, parts, labels)
+
+
+def _split_scalar(value: np.generic) -> Parts:
+    array = np.asarray(value)
+    return Parts("scalar", [array.dtype.str, array.tobytes().hex()])
+
+
+def _pairs(*parts: Any) -> dict[Any, Any]:
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def _objects(shape: tuple[int, ...], items: list[Any]) -> Array:
+    return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
+
+
+def _record(tag: str, *fields: Any) -> Any:
+    if tag not in CLASSES:
+        raise SavedFitError(
+            f"The file holds a {tag!r}, which this cfmodel does not know. Upgrade cfmodel."
+        )
+    return CLASSES[tag](**_pairs(*fields))
+
+
+BUILDERS: dict[str, Callable[..., Any]] = {
+    "float": float,
+    "complex": complex,
+    "list": lambda *items: list(items),
+    "tuple": lambda *items: items,
+    "dict": _pairs,
+    "bytes": bytes.fromhex,
+    "decimal": decimal.Decimal,
+    "date": datetime.date.fromisoformat,
+    "datetime": datetime.datetime.fromisoformat,
+    "objects": _objects,
+    "scalar": lambda dtype, data: np.frombuffer(bytes.fromhex(data), dtype)[0],
+    "record": _record,
+    **pandas_values.BUILDERS,
+    **arrow_values.BUILDERS,
+}
