@@ -1,0 +1,141 @@
+"""Bind a formula to its training data."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._formula.columns import complete_rows, is_missing
+from cfmodel._formula.design import Design
+from cfmodel._formula.layout import Layout, lay_out
+from cfmodel._formula.learn import Learner
+from cfmodel._formula.parse import checked_context, parse_formula
+from cfmodel._formula.syntax import column_of, parse_expression, spell
+from cfmodel._formula.variables import Factor, plain_level
+from cfmodel.errors import CfModelWarning, DataError, FormulaError
+
+_STANDARD_ERROR = re.compile(
+    r"(.*_)?(se|sei|sem|sd|std|stdev|stddev|bse|lfcse|s_e|se_?beta(hat)?"
+    r"|(std|st|standard)_?(err|error|dev|deviation))\d*(_.*)?|sigma"
+)
+_VARIANCE = re.compile(r"(.*_)?(var|variance|sq|squared?|se_?2|sd_?2|lfcse_?2)(_.*)?")
+
+
+def build_design(
+    formula: str,
+    frame: pd.DataFrame,
+    *,
+    noise_name: str,
+    noise_default: float | None,
+    context: Mapping[str, Any] | None = None,
+    levels: Mapping[str, Sequence[Any]] | None = None,
+) -> Design:
+    """Learn a formula's factor levels and stateful transforms from the complete rows of `frame`.
+
+    Parameters
+    ----------
+    formula
+        As in ``"y ~ s(x) + g | sigma2"``.
+    frame
+        The training data, or a sample of them.
+    noise_name
+        What the part after ``|`` means, for messages.
+    noise_default
+        Its value where the formula has no such part; None if it is required.
+    context
+        Constants and functions that the formula may use.
+    levels
+        Where `frame` is a sample, the values that each of `Design.factor_columns` takes in the
+        whole table.
+    """
+    context = checked_context(context)
+    parsed = parse_formula(formula, list(frame.columns), context)
+    noise_tree = parsed.noise
+    if noise_tree is None:
+        if noise_default is None:
+            raise _no_noise_error(formula, noise_name)
+        noise_tree = parse_expression(repr(float(noise_default)).removesuffix(".0"), ())
+    rows = complete_rows(frame, parsed.columns, refuse_missing=False)
+    if not len(rows):
+        raise _no_rows_error(frame, parsed.columns)
+
+    learner = Learner(rows, context, {str(name): seen for name, seen in (levels or {}).items()})
+    response = learner.single_number(parsed.response)
+    noise = learner.single_number(noise_tree)
+    layout = lay_out(parsed.covariates, learner)
+    for doubt in _doubts(layout, noise_tree if noise_name == "sampling variance" else None):
+        warnings.warn(doubt, CfModelWarning, stacklevel=2)
+
+    columns = tuple(map(plain_level, parsed.columns))
+    variables = (response, noise, *layout.variables)
+    used = [name for variable in variables for name in variable.expression.context_names]
+    return Design(
+        formula=formula,
+        response=response.expression.text,
+        noise=noise.expression.text,
+        terms=tuple(layout.terms),
+        columns=columns,
+        has_intercept=True,
+        factor_columns=tuple(name for name in columns if str(name) in layout.level_sources),
+        response_variable=response,
+        noise_variable=noise,
+        variables=tuple(layout.variables),
+        products=tuple(layout.products),
+        context={name: _snapshot(context[name]) for name in used},
+    )
+
+
+def _snapshot(value: Any) -> Any:
+    """A value that later changes by the caller do not reach."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return copy.deepcopy(value) if isinstance(value, list | dict | set | np.ndarray) else value
+
+
+def _no_noise_error(formula: str, noise_name: str) -> FormulaError:
+    example = {"sampling variance": "se**2", "degrees of freedom": "df"}.get(noise_name, "n")
+    return FormulaError(
+        f'The formula lacks the {noise_name}. Add it after a |, as in "{formula} | {example}".'
+    )
+
+
+def _no_rows_error(frame: pd.DataFrame, columns: Sequence[Any]) -> DataError:
+    if not len(frame):
+        return DataError("The data have no rows.")
+    counts = {spell(str(name)): int(is_missing(frame[name]).sum()) for name in columns}
+    worst = max(counts, key=counts.__getitem__)
+    return DataError(
+        f"No row is complete: {worst} is missing in {counts[worst]:,} of {len(frame):,} rows. "
+        "Fill in the missing values, or leave that column out of the formula."
+    )
+
+
+def _doubts(layout: Layout, variance: ast.expr | None) -> Iterator[str]:
+    """Things that are allowed but probably not meant."""
+    if variance is not None and (column := column_of(variance)) is not None:
+        words = re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=S[ED])", "_", column)).lower()
+        if _STANDARD_ERROR.fullmatch(words) and not _VARIANCE.fullmatch(words):
+            name = spell(column)
+            yield (
+                f"The part after | must be a variance, but {name} is named like a standard "
+                f"error. If it is one, write {name}**2. If it is a variance, write I({name})."
+            )
+    for term in layout.empty_terms:
+        yield f"The term {term} is left out, because a factor in it has only one level."
+    for variable in layout.variables:
+        if isinstance(variable, Factor):
+            trimmed: dict[str, str] = {}
+            for level in (level for level in variable.levels if isinstance(level, str)):
+                if (twin := trimmed.setdefault(level.strip(), level)) != level:
+                    yield (
+                        f"{variable.expression.text} has the levels {twin!r} and {level!r}, which "
+                        "differ only in spaces. If they are the same, trim them with .str.strip()."
+                    )
+                    break

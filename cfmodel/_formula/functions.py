@@ -1,0 +1,99 @@
+"""The functions that formulas know. Each works row by row and has no side effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cfmodel._formula.columns import is_categorical, is_numeric, not_numeric_error
+from cfmodel._formula.syntax import spell
+from cfmodel.errors import FormulaError
+
+# Saved fits rely on these names.
+_UFUNCS = """
+    abs absolute fabs sign negative reciprocal square sqrt cbrt exp exp2 expm1 log log2 log10 log1p
+    sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh hypot
+    floor ceil trunc rint add subtract multiply divide power mod minimum maximum logaddexp
+    deg2rad rad2deg isfinite isinf
+""".split()  # noqa: SIM905
+_BARE = "abs sign sqrt exp exp2 expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor ceil trunc"
+_ALIASES = {
+    **{name: name for name in _BARE.split()},
+    **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{"ceiling": "ceil", "pmin": "minimum", "pmax": "maximum"},
+}
+
+
+def as_number(value: Any, name: str | None = None) -> Any:
+    """An operand of arithmetic: booleans become floats, and text is refused."""
+    if isinstance(value, list | tuple | str | bytes):
+        raise FormulaError(f"{value!r} is not a number. Put a column's name in backticks.")
+    if is_categorical(value) and is_numeric(value.dtype.categories):
+        value = value.astype(value.dtype.categories.dtype)
+    if not is_numeric(value):
+        if getattr(value, "name", None) is not None:
+            name = spell(str(value.name))
+        values = value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))
+        raise not_numeric_error(name or "A part of the formula", values)
+    return value * 1.0 if np.asarray(value).dtype.kind == "b" else value
+
+
+def as_float(value: Any) -> Any:
+    return as_number(value) * 1.0
+
+
+def comparable(value: Any, other: Any) -> Any:
+    """Refuse to compare text with a number, which is silently false in every row."""
+    if isinstance(other, str) and is_numeric(value):
+        raise FormulaError(f"Numbers are compared with the text {other!r}. Remove the quotes.")
+    return value if isinstance(other, str) else as_number(value)
+
+
+def _of_numbers(function: Callable[..., Any], count: int) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        # A ufunc would write into one argument too many.
+        if len(arguments) != count:
+            raise TypeError(f"the function takes {count} argument(s), not {len(arguments)}")
+        return function(*map(as_float, arguments))
+
+    return call
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(as_float(x)) if base is None else np.log(as_float(x)) / np.log(as_float(base))
+
+
+def _round(x: Any, digits: int = 0) -> Any:
+    return np.round(as_float(x), int(digits))
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return np.where(as_number(condition), yes, no)
+
+
+def _isin(x: Any, values: Any) -> Any:
+    return pd.Series(x).isin(values)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    f"np.{name}": _of_numbers(getattr(np, name), getattr(np, name).nin) for name in _UFUNCS
+}
+FUNCTIONS |= {alias: FUNCTIONS[f"np.{name}"] for alias, name in _ALIASES.items()}
+FUNCTIONS |= {
+    **dict.fromkeys(("expit", "plogis"), _of_numbers(special.expit, 1)),
+    **dict.fromkeys(("logit", "qlogis"), _of_numbers(special.logit, 1)),
+    **dict.fromkeys(("ifelse", "np.where"), _where),
+    **dict.fromkeys(("round", "np.round"), _round),
+    "pnorm": _of_numbers(special.ndtr, 1),
+    "qnorm": _of_numbers(special.ndtri, 1),
+    "np.clip": _of_numbers(np.clip, 3),
+    "np.isin": _isin,
+    "log": _log,
+    "I": lambda x: x,
+    "c": lambda *values: list(values),
+}
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "Inf": np.inf}

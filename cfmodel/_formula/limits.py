@@ -1,0 +1,15 @@
+"""How large a design may be."""
+
+from cfmodel.errors import FormulaError
+
+MAX_COLUMNS = 2000
+MIN_CENTRES, MAX_CENTRES = 3, 500
+
+
+def check_width(width: float, culprit: str) -> None:
+    if width > MAX_COLUMNS:
+        raise FormulaError(
+            f"The formula needs more than {MAX_COLUMNS:,} parametric columns, which is the limit. "
+            f"The largest part is {culprit}. Leave it out, merge rare levels or use fewer "
+            "interactions."
+        )

@@ -1,0 +1,48 @@
+"""Match the names in a formula to columns, and explain those that match nothing."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from cfmodel._formula.syntax import spell
+from cfmodel.errors import DataError, FormulaError
+
+
+def closest(name: str, candidates: Iterable[str]) -> str | None:
+    folded = {candidate.strip().lower(): candidate for candidate in candidates}
+    matches = difflib.get_close_matches(name.lower(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def unknown_column(name: str, available: Sequence[str]) -> FormulaError:
+    message = f"The data have no column {spell(name)}."
+    for other in available:
+        if name in other and any(mark + name in other or name + mark in other for mark in ";\t|,"):
+            return FormulaError(
+                f"{message} One column is named {other!r}, so the file may have been read with "
+                "the wrong separator. Check the sep= option of pd.read_csv."
+            )
+    longer = (other for other in available if other.startswith(name) and spell(other) != other)
+    if match := closest(name, available) or next(longer, None):
+        return FormulaError(f"{message} Did you mean {spell(match)}?")
+    shown = ", ".join(spell(other) for other in available[:10]) or "none"
+    return FormulaError(
+        f"{message} Their columns are {shown}{', ...' if len(available) > 10 else ''}. "
+        "Add the column, or pass a constant of that name in context=."
+    )
+
+
+def find_columns(names: Sequence[str], available: Sequence[Any]) -> list[int]:
+    """Where each name lies among the column labels."""
+    texts = [str(label) for label in available]
+    for name in names:
+        if name not in texts:
+            raise unknown_column(name, texts)
+        if texts.count(name) > 1:
+            raise DataError(
+                f"The data have {texts.count(name)} columns named {spell(name)}. "
+                "Rename or drop all but one."
+            )
+    return [texts.index(name) for name in names]

@@ -1,0 +1,121 @@
+"""Read a whole formula against the names of the data's columns."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from cfmodel._formula.algebra import Covariates, expand
+from cfmodel._formula.checks import check_expression
+from cfmodel._formula.names import find_columns
+from cfmodel._formula.syntax import (
+    called_name,
+    columns_in,
+    label,
+    parse_expression,
+    without_identity,
+)
+from cfmodel._formula.tokens import split_formula
+from cfmodel.errors import FormulaError, OptionError
+
+
+class ParsedFormula(NamedTuple):
+    response: ast.expr
+    covariates: Covariates
+    noise: ast.expr | None
+    columns: list[Any]  # the data's own labels
+
+
+def needed_columns(
+    formula: str, available: Sequence[Any], *, context: Mapping[str, Any] | None = None
+) -> list[Any]:
+    """The labels of the columns that a formula reads. Nothing in the formula is executed."""
+    return parse_formula(formula, available, checked_context(context)).columns
+
+
+def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if context is not None and not isinstance(context, Mapping):
+        raise OptionError('context must map names to values, as in context={"cutoff": 5}.')
+    return context or {}
+
+
+def parse_formula(
+    formula: str, available: Sequence[Any], context: Mapping[str, Any]
+) -> ParsedFormula:
+    labels = list(available)
+    names = [str(column) for column in labels]
+    left, middle, right = split_formula(formula)
+    response = parse_expression(left, names)
+    covariates = expand(middle, names)
+    noise = None if right is None else parse_expression(right, names)
+
+    check_expression(response, names, context)
+    for atom in covariates.atoms.values():
+        for part in _parts(atom):
+            check_expression(part, names, context)
+    if noise is not None:
+        check_expression(noise, names, context)
+    if not columns_in(response):
+        raise FormulaError(f"The response {left} reads no column. Name the column of estimates.")
+    _check_terms(covariates, response)
+
+    used = [covariates.atoms[name] for term in covariates.terms for name in term]
+    trees = [response, *used, *([] if noise is None else [noise])]
+    read = list(dict.fromkeys(column for tree in trees for column in columns_in(tree)))
+    return ParsedFormula(
+        response, covariates, noise, [labels[i] for i in find_columns(read, names)]
+    )
+
+
+def _parts(atom: ast.expr) -> list[ast.expr]:
+    """The expressions in an atom: the arguments of s() and C(), or else the atom itself."""
+    if not isinstance(atom, ast.Call) or called_name(atom) not in ("s", "C"):
+        return [atom]
+    if called_name(atom) == "s":
+        _check_smooth(atom)
+    elif not atom.args:
+        raise FormulaError(f"{label(atom)} names no column. Write it as C(g).")
+    return [*atom.args, *(option.value for option in atom.keywords)]
+
+
+def _check_smooth(call: ast.Call) -> None:
+    for option in call.keywords:
+        if option.arg != "k":
+            raise FormulaError(
+                f"{label(call)} has the option {option.arg}, but the only option of s() is k, "
+                "the number of centres, as in s(x, k=20)."
+            )
+    if any(called_name(argument) == "C" for argument in call.args):
+        raise FormulaError(f"{label(call)} smooths a factor. Write C() as a term of its own.")
+    if not call.args or any(isinstance(a, ast.Constant | ast.Starred) for a in call.args):
+        raise FormulaError(
+            f"{label(call)} must list covariates, unquoted, as in s(x), s(x1, x2) or s(x, k=20)."
+        )
+    if len(set(map(label, call.args))) < len(call.args):
+        raise FormulaError(f"{label(call)} repeats a covariate. List each one once.")
+
+
+def _check_terms(covariates: Covariates, response: ast.expr) -> None:
+    atoms = covariates.atoms
+    if covariates.idle:
+        name = label(atoms[covariates.idle[0]])
+        raise FormulaError(
+            f"Between terms, - removes a term, but {name} was never added. For a difference, "
+            f"write I(x - {name})."
+        )
+    source = columns_in(response)
+    for term in covariates.terms:
+        for atom in (atoms[name] for name in term):
+            if len(term) > 1 and called_name(atom) == "s":
+                raise FormulaError(
+                    f"{label(atom)} cannot be part of an interaction. Smooth numeric covariates "
+                    "jointly with s(x1, x2), or add the terms, as in s(x) + g + x:g."
+                )
+            for part in _parts(atom):
+                repeated = label(without_identity(part)) == label(without_identity(response))
+                if repeated or (len(source) == 1 and columns_in(part) == source):
+                    raise FormulaError(
+                        f"The covariate {label(atom)} repeats the response {label(response)}, so "
+                        "the prior would be fitted to the noise. Remove it."
+                    )
