@@ -38,8 +38,9 @@ def run_deseq2(
         columns = r.NULL
         if samples is not None:
             counts = r.IntVector(counts.ravel(order="F"))
+            # R has no empty names.
             columns = r.ListVector(
-                {str(name): _column_to_r(r, column) for name, column in samples.items()}
+                {str(name) or "X": _column_to_r(r, column) for name, column in samples.items()}
             )
         reply = _r_function(r)(
             counts,

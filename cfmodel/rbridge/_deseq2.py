@@ -34,6 +34,7 @@ def deseq2(
         What to estimate, in one of these forms:
 
         - ``("dex", "trt", "untrt")``: a factor, its numerator level and its denominator level.
+          If the design has interactions, this is the effect at the other factors' reference levels.
         - ``"dex_trt_vs_untrt"``: a coefficient, named as by DESeq2's ``resultsNames``.
         - ``[["a", "b"], ["c"]]``: coefficients to add and, optionally, to subtract: a + b − c.
           As with R's ``list("a", "c")``, ``["a", "c"]`` is a − c.

@@ -33,6 +33,9 @@ as_experiment <- function(counts, columns) {
       "Give a SummarizedExperiment, a DESeqDataSet or a pandas DataFrame."
     )
   }
+  if (is.null(SummarizedExperiment::assayNames(counts))) {
+    SummarizedExperiment::assayNames(counts)[1] <- "counts"
+  }
   # DESeq2 takes the first assay, whatever its name.
   position <- match("counts", SummarizedExperiment::assayNames(counts), nomatch = 1)
   if (position > 1) {
@@ -61,9 +64,15 @@ with_design <- function(experiment, design) {
   design <- as_design(design, names(SummarizedExperiment::colData(experiment)))
   for (name in all.vars(design)) {
     column <- experiment[[name]]
-    if (anyNA(column)) {
+    if (name != make.names(name)) {
       refuse(
-        "DataError", "The column '", name, "' of the samples has missing values. ",
+        "FormulaError", "DESeq2 cannot use the column name '", name, "'. ",
+        "Rename it, for example to '", make.names(name), "'."
+      )
+    }
+    if (anyNA(column) || any(is.infinite(column))) {
+      refuse(
+        "DataError", "The column '", name, "' of the samples has missing or infinite values. ",
         "Fill them in, or drop those samples."
       )
     }
