@@ -1,0 +1,135 @@
+"""What every table offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._formula import Design
+from cfmodel._tables import sampling
+from cfmodel._tables.blocks import BlockFunction, Reader, no_complete_rows
+from cfmodel._units import Array, Check, Sums, Units, add_sums, join_units
+
+T = TypeVar("T")
+
+
+class Table(ABC):
+    """The kept columns of a user's table, with the design that turns its rows into units."""
+
+    lazy: bool
+
+    def __init__(self, frame: Any, design: Design, *, check: Check, missing: str) -> None:
+        self.frame = frame
+        self.design = design
+        self._reader = Reader(design, check, missing)
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def n_complete(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def index(self) -> pd.Index: ...
+
+    def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums:
+        """Add up `fn` over the blocks of complete rows, in a fixed order. No block is empty."""
+        if self.n_complete == 0:
+            raise no_complete_rows(self.design.columns)
+        return self._reduce(fn, add_sums, label)
+
+    def collect(
+        self,
+        fn: Callable[[Units], Array],
+        columns: Sequence[Any],
+        *,
+        dtype: Any = float,
+        label: str = "",
+    ) -> Any:
+        """A frame of `fn`'s (rows, columns) values, with the input's index and NaN where dropped.
+
+        `dtype` must be able to hold NaN. The frame is lazy if the table is.
+        """
+        return self._collect(partial(_unseeded, fn), pd.Index(columns), np.dtype(dtype), label)
+
+    def collect_seeded(
+        self,
+        fn: Callable[[Units, np.random.Generator], Array],
+        columns: Sequence[Any],
+        seed: int | None,
+        *,
+        dtype: Any = float,
+        label: str = "",
+    ) -> Any:
+        """Like `collect`, with an independent generator for each block."""
+        # Drawn now, so that a lazy frame without a seed is the same each time it is computed.
+        entropy = np.random.SeedSequence(seed).entropy
+        seeded = partial(_seeded, fn, entropy)
+        return self._collect_numbered(seeded, pd.Index(columns), np.dtype(dtype), label)
+
+    def sample(self, keep: Callable[[Units], Array], size: int, seed: int) -> Units:
+        """A uniform sample of `size` of the complete rows that `keep` marks.
+
+        If there are no more than `size`, all come back in the input's order. Otherwise the sample
+        and its order are the same for any row order, partitioning and units of measurement.
+        """
+        if self.n_complete == 0 or size == 0:
+            return Units(np.empty(0), np.empty(0), np.empty((0, self._reader.width)))
+        label = "Sampling"
+        if self.n_complete <= size or self.total(partial(_count, keep), label=label)[0] <= size:
+            return join_units(self._reduce(partial(_kept, keep), _concatenate, label))
+        ends = self._reduce(partial(sampling.find_ends, keep), sampling.merge_ends, label)
+        hasher = sampling.Hasher.from_ends(ends, keep, seed)
+        tickets = self._draw_tickets(hasher, size, label)
+        find = partial(sampling.find_holders, hasher, pd.Index(np.unique(tickets.hashes)))
+        return sampling.redeem(tickets, self._reduce(find, sampling.merge_holders, label))
+
+    @abstractmethod
+    def with_svalue(self, frame: Any) -> Any:
+        """`frame` with a column "svalue": the mean "lfsr" of the rows whose lfsr is no larger."""
+
+    @abstractmethod
+    def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:
+        """Merge `fn` of every block, in the order of the rows. There is at least one block."""
+
+    @abstractmethod
+    def _collect(
+        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
+    ) -> Any: ...
+
+    def _collect_numbered(
+        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
+    ) -> Any:
+        """Like `_collect`, with a distinct and lasting place for each block."""
+        return self._collect(fn, columns, dtype, label)
+
+    @abstractmethod
+    def _draw_tickets(self, hasher: sampling.Hasher, size: int, label: str) -> sampling.Tickets: ...
+
+
+def _unseeded(fn: Callable[[Units], Array], units: Units, place: tuple[int, int]) -> Array:
+    return fn(units)
+
+
+def _seeded(fn: Callable[..., Array], entropy: Any, units: Units, place: tuple[int, int]) -> Array:
+    return fn(units, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=place)))
+
+
+def _count(keep: Callable[[Units], Array], units: Units) -> Sums:
+    return (np.count_nonzero(keep(units)),)
+
+
+def _kept(keep: Callable[[Units], Array], units: Units) -> list[Units]:
+    return [units.take(keep(units))]
+
+
+def _concatenate(left: list[Units], right: list[Units]) -> list[Units]:
+    return left + right

@@ -1,0 +1,124 @@
+"""Build a design for a Dask table from a digest of its rows that fits in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._formula import Design
+from cfmodel._formula.columns import is_missing, is_numeric
+from cfmodel._formula.limits import MAX_COLUMNS
+from cfmodel._tables.blocks import no_complete_rows
+from cfmodel._tables.dask_tasks import map_reduce
+from cfmodel._units import Array
+from cfmodel.errors import DataError
+
+SAMPLE_ROWS = 100_000
+FEW_VALUES = MAX_COLUMNS + 1  # a column with no more has each of its values in the digest
+MAX_VALUES = 1_000_000  # of a column that a factor is computed from, as in C(position // 1000)
+
+
+class Digest(NamedTuple):
+    """A random sample of the complete rows, and rows with each column's extremes and levels."""
+
+    rows: pd.DataFrame
+    keys: Array  # random; the sample is the rows with the smallest
+    crowded: frozenset[Any]  # columns with more than FEW_VALUES values
+    n_complete: int
+
+
+def build_dask_design(frame: Any, build: Callable[[pd.DataFrame, Any], Design]) -> Design:
+    """Call `build(rows, levels)`. It sees every complete row if there are few enough."""
+    partitions = list(frame.to_delayed())
+    quota = min(SAMPLE_ROWS, -(-32 * SAMPLE_ROWS // len(partitions)))
+    digest = map_reduce(partitions, partial(_digest, quota), _merge_digests, "Reading")
+    if digest is None:
+        raise no_complete_rows(frame.columns)
+    if len(digest.rows) == digest.n_complete:
+        return build(digest.rows, None)
+    levels = {name: column.tolist() for name, column in digest.rows.items()}
+    design = build(digest.rows, levels)
+    crowded = [name for name in design.factor_columns if name in digest.crowded]
+    if not crowded:
+        return design
+    values = map_reduce(partitions, partial(_distinct_values, crowded), _merge_values, "Reading")
+    return build(digest.rows, levels | {name: list(seen) for name, seen in values.items()})
+
+
+def _complete(partition: pd.DataFrame) -> pd.DataFrame:
+    return partition[~np.any([is_missing(column) for _, column in partition.items()], axis=0)]
+
+
+def _digest(quota: int, partition: pd.DataFrame) -> Digest | None:
+    rows = _complete(partition)
+    if len(rows) == 0:
+        return None
+    keys = np.random.default_rng(len(rows)).random(len(rows))
+    return _thin(Digest(rows, keys, frozenset(), len(rows)), quota)
+
+
+def _merge_digests(left: Digest, right: Digest) -> Digest:
+    # Partitions that chose their own categories share no order, so the levels are sorted.
+    unshared = [
+        name
+        for name, dtype in left.rows.dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype) and dtype != right.rows[name].dtype
+    ]
+    rows = pd.concat(
+        [part.astype(dict.fromkeys(unshared, object)) for part in (left.rows, right.rows)]
+    )
+    rows = rows.astype(dict.fromkeys(unshared, "category"))
+    keys = np.concatenate([left.keys, right.keys])
+    merged = Digest(rows, keys, left.crowded | right.crowded, left.n_complete + right.n_complete)
+    return _thin(merged, SAMPLE_ROWS)
+
+
+def _thin(digest: Digest, size: int) -> Digest:
+    rows, keys, crowded = digest.rows, digest.keys, set(digest.crowded)
+    if len(rows) <= size:
+        return digest
+    kept = np.zeros(len(rows), bool)
+    kept[np.argpartition(keys, size)[:size]] = True
+    for name, column in rows.items():
+        if is_numeric(column):  # a spline's boundary knots must span the whole table
+            kept[[column.argmin(), column.argmax()]] = True
+        firsts = None if name in crowded else _first_of_each_value(column)
+        if firsts is None:
+            crowded.add(name)
+        else:
+            kept |= firsts
+    return Digest(rows[kept], keys[kept], frozenset(crowded), digest.n_complete)
+
+
+def _first_of_each_value(column: pd.Series) -> Array | None:
+    """None if the values are too many, or are containers, which the design will refuse."""
+    try:
+        if column.iloc[: 2 * FEW_VALUES].nunique() > FEW_VALUES:  # spares hashing the rest
+            return None
+        firsts = ~column.duplicated().to_numpy()
+    except (TypeError, NotImplementedError):
+        return None
+    return firsts if firsts.sum() <= FEW_VALUES else None
+
+
+def _distinct_values(names: list[Any], partition: pd.DataFrame) -> dict[Any, dict[Any, None]]:
+    rows = _complete(partition)
+    return _bounded({name: dict.fromkeys(rows[name].drop_duplicates().tolist()) for name in names})
+
+
+def _merge_values(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
+    return _bounded({name: left[name] | right[name] for name in left})
+
+
+def _bounded(values: dict[Any, Any]) -> dict[Any, Any]:
+    for name, seen in values.items():
+        if len(seen) > MAX_VALUES:
+            raise DataError(
+                f"A factor is computed from {name!r}, which has more than {MAX_VALUES:,} distinct "
+                "values. Add the factor to the Dask table as a column of its own."
+            )
+    return values

@@ -1,0 +1,90 @@
+"""A table that fits in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._formula import Design
+from cfmodel._progress import progress
+from cfmodel._tables import sampling
+from cfmodel._tables.base import Table
+from cfmodel._tables.blocks import Block, BlockFunction, fill_frame
+from cfmodel._tables.svalues import attach_svalue
+from cfmodel._units import Check, Units
+
+T = TypeVar("T")
+
+CACHED_NUMBERS = 40_000_000  # a larger x is evaluated afresh on each pass
+
+
+class MemoryTable(Table):
+    """A pandas frame that nobody else holds, checked on opening."""
+
+    lazy = False
+
+    def __init__(self, frame: pd.DataFrame, design: Design, *, check: Check, missing: str) -> None:
+        super().__init__(frame, design, check=check, missing=missing)
+        with self._blocks("Checking") as blocks:
+            self._survey = self._reader.survey(frame.index, blocks)
+        self._survey.raise_faults(design)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_cache"}
+
+    @property
+    def n_rows(self) -> int:
+        return self._survey.n_rows
+
+    @property
+    def n_complete(self) -> int:
+        return self._survey.n_complete
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index.copy()
+
+    def with_svalue(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return attach_svalue(frame)
+
+    @cached_property
+    def _cache(self) -> list[Block] | None:
+        if len(self.frame) * self._reader.width > CACHED_NUMBERS:
+            return None
+        units, positions = self._reader.evaluate(self.frame)
+        size = self._reader.block_rows
+        slices = [slice(start, start + size) for start in range(0, len(units), size)]
+        return [Block(units.take(rows), positions[rows]) for rows in slices]
+
+    @contextmanager
+    def _blocks(self, label: str) -> Iterator[Iterator[Block]]:
+        cache = self._cache
+        steps = -(-len(self.frame) // self._reader.block_rows) if cache is None else len(cache)
+
+        def visit(advance: Callable[[], None]) -> Iterator[Block]:
+            for block in self._reader.blocks(self.frame) if cache is None else cache:
+                yield block
+                advance()
+
+        with progress(steps, label) as advance:
+            yield visit(advance)
+
+    def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:
+        with self._blocks(label) as blocks:
+            return reduce(merge, (fn(block.units) for block in blocks))
+
+    def _collect(
+        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
+    ) -> pd.DataFrame:
+        with self._blocks(label) as blocks:
+            return fill_frame(fn, blocks, self.frame.index, columns, dtype)
+
+    def _draw_tickets(self, hasher: sampling.Hasher, size: int, label: str) -> sampling.Tickets:
+        with self._blocks(label) as blocks:
+            hashes = np.concatenate([hasher(block.units) for block in blocks])
+        return sampling.draw_tickets(*np.unique(hashes, return_counts=True), size)

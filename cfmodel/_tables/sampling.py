@@ -1,0 +1,180 @@
+"""A uniform sample that depends on the rows' values alone.
+
+Each row is hashed after scaling and rounding, so its hash survives a change of units. The c rows
+that share a hash hold the tickets (hash, 0), ..., (hash, c - 1), every ticket has a pseudo-random
+key, and the smallest keys win. Each step merges across blocks, so partitions do not matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._units import Array, Units
+
+END_VALUES = 256  # fewer wild values than this at either end leave a column's scaling alone
+DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error
+# Keeps the origin off zero, where floats are too finely spaced to absorb rounding error, and
+# simple fractions off the edges between rounded values.
+OFFSET = 0.1 / np.pi
+TICKET_BATCH = 1 << 18
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+Keep = Callable[[Units], Array]
+
+
+def _mix(bits: Array) -> Array:
+    """The SplitMix64 finaliser (Steele, Lea and Flood, 2014): a bijection that scrambles bits."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _hash_rows(bits: Array, seed: int) -> Array:
+    salts = np.random.SeedSequence(seed).generate_state(len(bits), np.uint64)
+    hashes = np.zeros(bits.shape[1], np.uint64)
+    for column, salt in zip(bits, salts, strict=True):
+        hashes += _mix(column + salt)
+    return hashes
+
+
+def _kept_columns(keep: Keep, units: Units) -> Array:
+    """(2 + p, rows): y, noise and x."""
+    columns = np.empty((2 + units.x.shape[1], len(units)))
+    columns[0], columns[1], columns[2:] = units.y, units.noise, units.x.T
+    kept = keep(units)
+    return columns if kept.all() else columns.compress(kept, axis=1)
+
+
+def _smallest(values: Array) -> Array:
+    if values.shape[-1] <= END_VALUES:
+        return values
+    return np.partition(values, END_VALUES, axis=-1)[..., :END_VALUES].copy()
+
+
+def find_ends(keep: Keep, units: Units) -> Array:
+    """(2, columns, at most END_VALUES): the least finite values of each column and its negative."""
+    columns = _kept_columns(keep, units)
+    both = np.stack([columns, -columns])
+    both[~np.isfinite(both)] = np.inf
+    return _smallest(both)
+
+
+def merge_ends(left: Array, right: Array) -> Array:
+    return _smallest(np.concatenate([left, right], axis=-1))
+
+
+def _origin_and_spread(lows: Array, highs: Array) -> tuple[float, float]:
+    lows, highs = np.sort(lows[np.isfinite(lows)]), np.sort(highs[np.isfinite(highs)])[::-1]
+    if len(lows) == 0:
+        return 0.0, np.inf
+    inner = len(lows) - 1 if len(lows) == END_VALUES else len(lows) // 4
+    origin = float(lows[inner])
+    for spread in (float(highs[inner]) - origin, float(highs[0]) - float(lows[0])):
+        if abs(spread) > 1e-13 * abs(origin):
+            return origin, abs(spread)
+    return origin, np.inf  # constant but for rounding
+
+
+@dataclass(frozen=True)
+class Hasher:
+    """Hashes the kept rows of a block."""
+
+    keep: Keep
+    origin: Array  # (columns, 1)
+    spread: Array  # (columns, 1)
+    seed: int
+
+    @classmethod
+    def from_ends(cls, ends: Array, keep: Keep, seed: int) -> Hasher:
+        pairs = zip(ends[0], -ends[1], strict=True)
+        scaling = np.array([_origin_and_spread(lows, highs) for lows, highs in pairs])
+        return cls(keep, scaling[:, :1], scaling[:, 1:], seed)
+
+    def __call__(self, units: Units) -> Array:
+        return self.hash_columns(_kept_columns(self.keep, units))
+
+    def hash_columns(self, columns: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = (columns - self.origin) / self.spread + OFFSET
+        scaled[np.isnan(scaled)] = np.inf  # NaN's bits vary by platform
+        # Dropping bits keeps significant digits, so values far out stay distinct too.
+        return _hash_rows(scaled.view(np.uint64) >> np.uint64(DROPPED_BITS), self.seed)
+
+
+class Tickets(NamedTuple):
+    keys: Array
+    hashes: Array
+    occurrences: Array
+
+
+def best_tickets(parts: list[Tickets], size: int) -> Tickets:
+    """The `size` tickets with the smallest keys, in order of key."""
+    keys, hashes, occurrences = (np.concatenate(field) for field in zip(*parts, strict=True))
+    best = np.argsort(keys, kind="stable")[:size]
+    return Tickets(keys[best], hashes[best], occurrences[best])
+
+
+def draw_tickets(hashes: Array, counts: Array, size: int) -> Tickets:
+    """The winning tickets of distinct `hashes`, each shared by `counts` rows."""
+    ends = np.cumsum(counts)
+    total = int(counts.sum())
+    best = Tickets(hashes[:0], hashes[:0], ends[:0])
+    for start in range(0, total, TICKET_BATCH):
+        serials = np.arange(start, min(start + TICKET_BATCH, total))
+        owners = np.searchsorted(ends, serials, side="right")
+        occurrences = serials - ends[owners] + counts[owners]
+        keys = _mix(hashes[owners] + occurrences.astype(np.uint64) * _STRIDE)
+        alive = keys < best.keys[-1] if len(best.keys) == size else slice(None)
+        batch = Tickets(keys[alive], hashes[owners[alive]], occurrences[alive])
+        best = best_tickets([best, batch], size)
+    return best
+
+
+class Holders(NamedTuple):
+    """Distinct rows whose hashes won, and how often each occurs."""
+
+    columns: Array
+    hashes: Array
+    counts: Array
+
+
+def _distinct(holders: Holders) -> Holders:
+    exact = _hash_rows(holders.columns.view(np.uint64), 0)
+    _, first, group = np.unique(exact, return_index=True, return_inverse=True)
+    counts = np.bincount(group, holders.counts).astype(np.int64)
+    return Holders(holders.columns.take(first, axis=1), holders.hashes[first], counts)
+
+
+def find_holders(hasher: Hasher, winners: pd.Index, units: Units) -> list[Holders]:
+    columns = _kept_columns(hasher.keep, units)
+    hashes = hasher.hash_columns(columns)
+    rows = np.flatnonzero(winners.get_indexer(pd.Index(hashes)) >= 0)
+    return [_distinct(Holders(columns.take(rows, axis=1), hashes[rows], np.ones(len(rows))))]
+
+
+def _join(parts: list[Holders]) -> Holders:
+    fields = zip(*parts, strict=True)
+    return _distinct(Holders(*(np.concatenate(field, axis=-1) for field in fields)))
+
+
+def merge_holders(left: list[Holders], right: list[Holders]) -> list[Holders]:
+    """Join the parts only when they have doubled, which keeps the work linear."""
+    parts = left + right
+    sizes = [len(part.hashes) for part in parts]
+    return [_join(parts)] if sum(sizes) >= 2 * sizes[0] else parts
+
+
+def redeem(tickets: Tickets, parts: list[Holders]) -> Units:
+    """The rows that hold the tickets. Rows that share a hash take theirs in order of value."""
+    holders = _join(parts)
+    order = np.lexsort((*holders.columns, holders.hashes))
+    hashes, counts = holders.hashes[order], holders.counts[order]
+    ends = np.cumsum(counts)
+    serials = (ends - counts)[np.searchsorted(hashes, tickets.hashes)] + tickets.occurrences
+    columns = holders.columns.take(order[np.searchsorted(ends, serials, side="right")], axis=1)
+    return Units(columns[0], columns[1], np.ascontiguousarray(columns[2:].T))
