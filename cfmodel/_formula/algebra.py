@@ -102,11 +102,13 @@ def _check_operator(token: Token, previous: str, text: str) -> None:
 def _check_powers(pieces: list[str], atoms: dict[str, ast.expr]) -> None:
     """Formula algebra reads x**2, x*x and x:x as x."""
     for at, piece in enumerate(pieces[1:-1], start=1):
+        if piece not in (*_POWERS, "*", ":"):
+            continue
         start = at - 1
         while start and pieces[start:at].count(")") > pieces[start:at].count("("):
             start -= 1
         base = set(pieces[start:at]) & set(atoms)
-        if len(base) == 1 and (piece in _POWERS or (piece in "*:" and pieces[at + 1] in base)):
+        if len(base) == 1 and (piece in _POWERS or pieces[at + 1] in base):
             name = label(atoms[base.pop()])
             power = pieces[at + 1] if piece in _POWERS and pieces[at + 1][0].isdigit() else "2"
             raise FormulaError(

@@ -86,7 +86,7 @@ def learn_transform(
 ) -> dict[str, Any]:
     """What a stateful transform remembers of `x`, as plain data."""
     state: dict[str, Any] = {}
-    TRANSFORMS[name](x, *arguments, _state=state, **options)  # type: ignore[operator]
+    TRANSFORMS[name](x, *arguments, _state=state, **options)
     return {key: _plain(value) for key, value in state.items()}
 
 
@@ -97,7 +97,7 @@ def apply_transform(
     options: Mapping[str, Any],
     state: Mapping[str, Any],
 ) -> Array:
-    result = TRANSFORMS[name](x, *arguments, _state=dict(state), **options)  # type: ignore[operator]
+    result = TRANSFORMS[name](x, *arguments, _state=dict(state), **options)
     result = getattr(result, "__wrapped__", result)
     return np.column_stack(list(result.values())) if isinstance(result, dict) else result
 

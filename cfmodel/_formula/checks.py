@@ -39,7 +39,7 @@ def check_expression(tree: ast.expr, columns: Sequence[str], context: Mapping[st
             _check_call(node, tree, context)
             if (name := called_name(node)) and not name.startswith("`"):
                 children.remove(node.func)
-        elif isinstance(node, ast.BoolOp) or (isinstance(node, ast.Compare) and node.ops[1:]):
+        elif _is_ambiguous_logic(node):
             raise FormulaError(
                 f"In {label(tree)}, put each comparison in parentheses and join them with & or |, "
                 "as in I((x > 0) & (x < 1))."
@@ -56,6 +56,16 @@ def check_expression(tree: ast.expr, columns: Sequence[str], context: Mapping[st
             visit(child)
 
     visit(tree)
+
+
+def _is_ambiguous_logic(node: ast.AST) -> bool:
+    """In Python, unlike R, & and | bind more tightly than a comparison."""
+    if not isinstance(node, ast.Compare):
+        return isinstance(node, ast.BoolOp)
+    return len(node.ops) > 1 or any(
+        isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        for side in (node.left, *node.comparators)
+    )
 
 
 def _in_numpy(name: str) -> bool:

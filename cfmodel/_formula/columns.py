@@ -80,7 +80,7 @@ def standardise(column: pd.Series) -> pd.Series:
     """Give NumPy's dtypes to a column of numbers without missing values; leave the rest."""
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return column.array.__arrow_array__().to_pandas().rename(column.name)  # type: ignore[attr-defined]
+        return column.array.__arrow_array__().to_pandas().rename(column.name)
     if isinstance(dtype, pd.CategoricalDtype):
         return column
     if dtype.kind in "biuf":

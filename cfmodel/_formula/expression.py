@@ -108,9 +108,9 @@ def _stateful(
     expression: Expression, name: str, slot: int, x: Any, /, *arguments: Any, **options: Any
 ) -> Any:
     """Apply a stateful transform or, if it has no state yet, return the state that it learns."""
-    sizes = [*arguments[:1], options.get("df"), options.get("degree")]
-    if name not in backend.SCALINGS:
-        check_width(max((size for size in sizes if np.isscalar(size)), default=0), expression.text)
+    for size in (*arguments[:3], options.get("df"), options.get("degree")):
+        if name not in backend.SCALINGS and isinstance(size, int | float | np.integer):
+            check_width(float(size), expression.text)
     x = np.asarray(as_number(x), dtype=np.float64)
     if x.ndim != 1:
         raise FormulaError(f"In {expression.text}, {name}() needs a single numeric column.")

@@ -39,11 +39,13 @@ def as_number(value: Any, name: str | None = None) -> Any:
             name = spell(str(value.name))
         values = value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))
         raise not_numeric_error(name or "A part of the formula", values)
+    if isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype):
+        return value.astype(np.float64)  # what a comparison or method of a text column returns
     return value * 1.0 if np.asarray(value).dtype.kind == "b" else value
 
 
 def as_float(value: Any) -> Any:
-    return as_number(value) * 1.0
+    return as_number(value) * np.float64(1)
 
 
 def comparable(value: Any, other: Any) -> Any:

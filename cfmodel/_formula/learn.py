@@ -93,6 +93,14 @@ class Learner:
                     "column, so that it stays with its rows."
                 )
             return expression, value
+        for name in expression.context_names:
+            value = self.context[name]
+            per_row = isinstance(value, np.ndarray | pd.Series) and value.ndim > 0
+            if per_row and len(value) == len(self.rows.index):
+                raise FormulaError(
+                    f"{name} in the context has one value for each row. Add it to the data as a "
+                    "column, so that it stays with its rows."
+                )
         expression = expression.learn(self.rows, self.context, as_labels=as_labels)
         few = probe(expression, self.rows)
         try:
@@ -156,7 +164,7 @@ class Learner:
         if values.dtype.kind == "b" and column_of(expression.tree()) is None:
             # A comparison has two levels, however many values its column takes.
             seen, source = [False, True] if self.levels else seen, None
-        if source in self.levels:
+        if source is not None and source in self.levels:
             seen = list(dict.fromkeys([*self._levels_elsewhere(expression, source), *seen]))
         if not seen:
             raise DataError(f"{expression.text} is NaN in every row. Change it or remove it.")

@@ -6,6 +6,8 @@ import ast
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cfmodel._formula.algebra import Covariates, expand
 from cfmodel._formula.checks import check_expression
 from cfmodel._formula.names import find_columns
@@ -37,7 +39,9 @@ def needed_columns(
 def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
     if context is not None and not isinstance(context, Mapping):
         raise OptionError('context must map names to values, as in context={"cutoff": 5}.')
-    return context or {}
+    return {
+        name: value for name, value in (context or {}).items() if name != "np" or value is not np
+    }
 
 
 def parse_formula(
@@ -80,6 +84,8 @@ def _parts(atom: ast.expr) -> list[ast.expr]:
 
 
 def _check_smooth(call: ast.Call) -> None:
+    if [option.arg for option in call.keywords].count("k") > 1:
+        raise FormulaError(f"{label(call)} gives k more than once. Keep one.")
     for option in call.keywords:
         if option.arg != "k":
             raise FormulaError(

@@ -13,6 +13,7 @@ from cfmodel.errors import FormulaError
 
 _RESERVED = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 _NAMESPACES = {"np", "contr"}
+_R_ONLY = {"%in%": "np.isin(g, c('a', 'b'))", "!": "(flag == 0) or !=", "$": "the bare column name"}
 _R_WORDS = {
     "^": "**",
     "TRUE": "True",
@@ -30,6 +31,8 @@ def parse_expression(text: str, columns: Collection[str]) -> ast.expr:
     for at, token in enumerate(tokens):
         before = tokens[at - 1] if at else None
         after = tokens[at + 1].text if at + 1 < len(tokens) else ""
+        if token.text in _R_ONLY:
+            raise FormulaError(f"{text!r} uses R's {token.text}. Write {_R_ONLY[token.text]}.")
         column, rest = _leading_column(token, before, after, columns)
         if column is not None:
             stand_in = f"_cfmodel_column_{at}"
