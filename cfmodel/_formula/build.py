@@ -128,7 +128,7 @@ def _doubts(layout: Layout, variance: ast.expr | None) -> Iterator[str]:
                 f"error. If it is one, write {name}**2. If it is a variance, write I({name})."
             )
     for term in layout.empty_terms:
-        yield f"The term {term} is left out, because a factor in it has only one level."
+        yield f"The term {term} is left out, as it has no columns. A factor needs two levels."
     for variable in layout.variables:
         if isinstance(variable, Factor):
             trimmed: dict[str, str] = {}

@@ -119,6 +119,8 @@ def _stateful(
         if not finite.any():
             raise DataError(f"The input of {expression.text} is NaN or infinite in every row.")
         seen = x[finite] if name in backend.SCALINGS else _order_statistics(x[finite])
+        if name == "poly":
+            _check_degree(expression.text, seen, *arguments, **options)
         return backend.learn_transform(name, seen, arguments, options)
     if not finite.any():
         return np.full(len(x), np.nan)
@@ -129,6 +131,14 @@ def _stateful(
     result = np.full((len(x), *part.shape[1:]), np.nan)
     result[finite] = part
     return result
+
+
+def _check_degree(text: str, x: Array, degree: int = 1, raw: bool = False) -> None:
+    """Past this degree, orthogonal polynomials are magnified rounding error."""
+    if not raw and degree >= (distinct := len(np.unique(x))):
+        raise DataError(
+            f"The input of {text} has only {distinct} distinct values. Use a degree below that."
+        )
 
 
 def _order_statistics(x: Array) -> Array:

@@ -8,6 +8,7 @@ MIN_CENTRES, MAX_CENTRES = 3, 500
 
 def check_width(width: float, culprit: str) -> None:
     if width > MAX_COLUMNS:
+        culprit = culprit if len(culprit) < 100 else f"{culprit[:80]} ..."
         raise FormulaError(
             f"The formula needs more than {MAX_COLUMNS:,} parametric columns, which is the limit. "
             f"The largest part is {culprit}. Leave it out, merge rare levels or use fewer "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,13 +25,16 @@ def unknown_column(name: str, available: Sequence[str]) -> FormulaError:
                 f"{message} One column is named {other!r}, so the file may have been read with "
                 "the wrong separator. Check the sep= option of pd.read_csv."
             )
+    if any(re.fullmatch(r"Unnamed: [1-9]\d*", text) for text in available):
+        cure = "The header may lie lower in the file: see the skiprows= option of pd.read_csv."
+    else:
+        cure = "Add the column, or pass a constant of that name in context=."
     longer = (other for other in available if other.startswith(name) and spell(other) != other)
     if match := closest(name, available) or next(longer, None):
         return FormulaError(f"{message} Did you mean {spell(match)}?")
     shown = ", ".join(spell(other) for other in available[:10]) or "none"
     return FormulaError(
-        f"{message} Their columns are {shown}{', ...' if len(available) > 10 else ''}. "
-        "Add the column, or pass a constant of that name in context=."
+        f"{message} Their columns are {shown}{', ...' if len(available) > 10 else ''}. {cure}"
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ def probe(expression: Expression, rows: Rows) -> Rows:
         if is_numeric(column := rows.columns[name]):
             picks += [column.to_numpy().argmin(), column.to_numpy().argmax()]
     picks += np.linspace(0, len(rows) - 1, _PROBE_ROWS).astype(np.intp).tolist()
-    return rows.take(np.array(list(dict.fromkeys(picks)), dtype=np.intp))
+    read = replace(rows, columns={name: rows.columns[name] for name in expression.columns})
+    return read.take(np.array(list(dict.fromkeys(picks)), dtype=np.intp))
 
 
 def check_row_wise(

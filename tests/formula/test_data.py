@@ -204,6 +204,17 @@ def test_new_data_without_a_column(build, frame):
         build("y ~ x", frame).evaluate(frame.rename(columns={"x": "x "}))
 
 
+def test_a_polynomial_needs_more_distinct_values_than_its_degree(build, frame):
+    assert len(build("y ~ poly(n, 3)", frame).terms[0].columns) == 3
+    with pytest.raises(DataError, match="only 4 distinct values"):
+        build("y ~ poly(n, 4)", frame)
+
+
+def test_a_title_above_the_header_is_named(build):
+    with pytest.raises(FormulaError, match="skiprows="):
+        build("y ~ x", pd.read_csv(io.StringIO("Report,\ny,x\n1,2\n")))
+
+
 def test_a_wrong_separator_is_named(build):
     with pytest.raises(FormulaError, match="sep="):
         build("y ~ x", pd.read_csv(io.StringIO("y;x\n1;2\n")))
