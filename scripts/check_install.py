@@ -61,7 +61,8 @@ def main() -> None:
         # This builds the wheel from the source archive, and so checks that too.
         run(sys.executable, "-m", "build", "--quiet", "--outdir", name, ROOT, cwd=Path(name))
         check(next(Path(name).glob("*.whl")).as_uri(), example)
-    check(f"git+{ROOT.as_uri()}", example)
+    # Older pips reject a named requirement whose URL has no host.
+    check(ROOT.as_uri().replace("file://", "git+file://localhost", 1), example)
     print("The README's example runs from the wheel and from the git URL.")
 
 
