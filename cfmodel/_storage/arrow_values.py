@@ -18,7 +18,7 @@ from cfmodel.errors import DependencyError
 def split(values: Any) -> Parts:
     import pyarrow as pa
 
-    array = pa.chunked_array(values.__arrow_array__()).combine_chunks()
+    array = _unwrap(values)
     kind = array.type
     if pa.types.is_dictionary(kind):
         parts = [_wrap(array.indices), _wrap(array.dictionary), kind.ordered]
@@ -31,6 +31,11 @@ def split(values: Any) -> Parts:
         numbers = [part.to_numpy(zero_copy_only=False) for part in (data, array.is_null())]
         return Parts("arrow_numbers", [description, *numbers])
     return Parts("arrow_items", [description, array.to_pylist()])
+
+
+def _unwrap(values: Any) -> Any:
+    chunked = values.__arrow_array__()
+    return chunked.combine_chunks() if len(chunked) else _pyarrow().array([], chunked.type)
 
 
 def _wrap(array: Any) -> Any:
@@ -80,7 +85,7 @@ def _items(description: tuple[Any, ...], items: list[Any]) -> Any:
 
 
 def _dictionary(indices: Any, dictionary: Any, ordered: bool) -> Any:
-    arrays = [part.__arrow_array__().combine_chunks() for part in (indices, dictionary)]
+    arrays = map(_unwrap, (indices, dictionary))
     return _wrap(_pyarrow().DictionaryArray.from_arrays(*arrays, ordered=ordered))
 
 

@@ -84,9 +84,11 @@ class Table(ABC):
         if self.n_complete == 0 or size == 0:
             return Units(np.empty(0), np.empty(0), np.empty((0, self._reader.width)))
         label = "Sampling"
-        if self.n_complete <= size or self.total(partial(_count, keep), label=label)[0] <= size:
+        count = self.n_complete
+        if count > size:
+            count, ends = self._reduce(partial(_count_and_ends, keep), _merge_counted_ends, label)
+        if count <= size:
             return join_units(self._reduce(partial(_kept, keep), _concatenate, label))
-        ends = self._reduce(partial(sampling.find_ends, keep), sampling.merge_ends, label)
         hasher = sampling.Hasher.from_ends(ends, keep, seed)
         tickets = self._draw_tickets(hasher, size, label)
         find = partial(sampling.find_holders, hasher, pd.Index(np.unique(tickets.hashes)))
@@ -123,8 +125,12 @@ def _seeded(fn: Callable[..., Array], entropy: Any, units: Units, place: tuple[i
     return fn(units, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=place)))
 
 
-def _count(keep: Callable[[Units], Array], units: Units) -> Sums:
-    return (np.count_nonzero(keep(units)),)
+def _count_and_ends(keep: Callable[[Units], Array], units: Units) -> tuple[int, Array]:
+    return int(np.count_nonzero(keep(units))), sampling.find_ends(keep, units)
+
+
+def _merge_counted_ends(left: tuple[int, Array], right: tuple[int, Array]) -> tuple[int, Array]:
+    return left[0] + right[0], sampling.merge_ends(left[1], right[1])
 
 
 def _kept(keep: Callable[[Units], Array], units: Units) -> list[Units]:

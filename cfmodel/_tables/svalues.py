@@ -62,19 +62,29 @@ def _thin(tally: Tally) -> Tally:
         return _pool(tally, np.floor(np.log(np.cumsum(tally.sums)) / TOLERANCE))
 
 
+def _places(values: Array, lfsr: Array) -> Array:
+    """The last of `values` at or below each lfsr.
+
+    Dask computes an lfsr once for the tally and again for the result, perhaps on another machine,
+    so one that falls a rounding error short of a value counts as that value.
+    """
+    below = np.maximum(np.searchsorted(values, lfsr, side="right") - 1, 0)
+    above = np.minimum(below + 1, len(values) - 1)
+    shortfall = values[above] - lfsr
+    return np.where(shortfall < np.minimum(1e-9 * lfsr, lfsr - values[below]), above, below)
+
+
 def attach_svalue(frame: pd.DataFrame, tally: Tally | None = None) -> pd.DataFrame:
     """Add "svalue" to a shallow copy. `tally` describes the whole, if `frame` is one part of it."""
     lfsr = _lfsr(frame)
     order = np.argsort(lfsr)[: np.count_nonzero(~np.isnan(lfsr))]  # NaN sorts last
     ranked = lfsr[order]
     if tally is None:
-        values, means = ranked, np.cumsum(ranked)
+        means = np.cumsum(ranked)
         means /= np.arange(1, len(ranked) + 1)
+        means = means[np.searchsorted(ranked, ranked, side="right") - 1]
     else:
-        values, means = tally.values, tally.running_means()
-    last = np.searchsorted(values, ranked, side="right")
-    last -= 1
-    means = means.take(last, mode="clip")
+        means = tally.running_means()[_places(tally.values, ranked)]
     svalue = np.full(len(lfsr), np.nan)
     svalue[order] = np.minimum(means, ranked, out=means)  # rounding can lift a mean past its lfsr
     result = frame.copy(deep=False)

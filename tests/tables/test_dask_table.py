@@ -199,3 +199,11 @@ def test_progress_on_a_cluster(pair, monkeypatch):
     assert "Fitting" in screen.getvalue()
     with pytest.raises(ZeroDivisionError):
         pair[1].total(lambda units: (1 / 0,))
+
+
+def test_svalues_of_a_single_partition(table_of, rows_of):
+    data = rows_of(20)
+    tables = table_of(data), table_of(dd.from_pandas(data, npartitions=1))
+    expected, found = (t.with_svalue(t.collect(lambda u: u.x**2 / 99, ["lfsr"])) for t in tables)
+    assert found.divisions == (0, 19)
+    pd.testing.assert_frame_equal(found.compute(), expected)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cfmodel._storage import read_archive, write_archive
 from cfmodel._tables import blocks, memory_table, reopen_table
 from cfmodel.errors import DataError
 
@@ -96,6 +97,14 @@ def test_wide_designs_get_shorter_blocks(table_of, rows_of, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_NUMBERS", 50)
     table = table_of(rows_of(60).assign(g=np.arange(60) % 11), "y ~ C(g) | v")
     assert table.total(lambda units: ([units.x.shape],)) == ([(5, 10)] * 12,)
+
+
+def test_a_saved_table_reopens_with_the_same_units(table_of, data, check, stack, tmp_path):
+    table = table_of(data.assign(g=np.resize(["a", "b"], 100)), "y ~ s(x) + g + scale(v) | v**2")
+    write_archive(tmp_path / "fit", {"design": table.design, "rows": table.frame})
+    saved = read_archive(tmp_path / "fit")
+    loaded = reopen_table(saved["rows"], saved["design"], check=check, missing="drop")
+    pd.testing.assert_frame_equal(loaded.collect(stack, range(5)), table.collect(stack, range(5)))
 
 
 def test_complex_values(table_of, data):

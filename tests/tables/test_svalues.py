@@ -40,3 +40,9 @@ def test_thinned_tallies_keep_their_relative_accuracy(monkeypatch, order):
     found, tally = by_parts(frame, 8)
     assert len(tally.values) < len(lfsr) / 10
     np.testing.assert_allclose(found.svalue, svalues.attach_svalue(frame).svalue, rtol=2e-3)
+
+
+def test_an_lfsr_recomputed_with_rounding_error_keeps_its_rank():
+    frame = pd.DataFrame({"lfsr": [1e-200, 1e-100, 0.3]})
+    found = svalues.attach_svalue(frame * (1 - 1e-15), svalues.tally_partition(frame))
+    np.testing.assert_allclose(found.svalue, [1e-200, 5e-101, 0.1], rtol=1e-12)
