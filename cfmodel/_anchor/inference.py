@@ -1,0 +1,103 @@
+"""Coefficients, tests and leave-one-out priors of a fitted anchor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cfmodel._anchor.features import CurveBlock, LinearBlock
+from cfmodel._anchor.fitting import AnchorFit
+from cfmodel._anchor.sums import influence
+from cfmodel._families.base import Prior
+from cfmodel._numerics.special import invert_symmetric
+from cfmodel._report import Effect, quadratic_p_value
+from cfmodel._training import CHUNK_ROWS, Training
+from cfmodel._units import Array, Units
+
+SPREAD_PREFIX = "log_tau2:"
+
+
+def held_out_priors(training: Training, fit: AnchorFit) -> Iterator[tuple[Units, Prior]]:
+    """Each pilot unit's prior, one Newton step toward the fit that leaves the unit out."""
+    anchor, family, count = fit.anchor, training.family, len(fit.anchor.spread)
+    for units, matrix in zip(training.pilot.blocks(CHUNK_ROWS), fit.matrices, strict=True):
+        unit = influence(family, anchor, units, matrix, fit.settings.adjust)
+        location, log_spread, doubt = unit.surface
+        doubt = doubt / np.maximum(1 - doubt * unit.information * fit.kept_information, 0.01)
+        shift = doubt * unit.location
+        change = fit.shape_cov @ unit.shape
+        log_spread = log_spread - np.clip(
+            (change[:count] * matrix[anchor.spread_rows]).sum(0), -2, 2
+        )
+        yield (
+            units,
+            Prior(
+                anchor.log_weights[:, None] - np.clip(change[count:], -3, 3),
+                location - (np.clip(shift, -3, 3) if family.positive else shift),
+                anchor.spreads(log_spread) + doubt,
+            ),
+        )
+
+
+def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
+    """The fields of a `Report` that come from the anchor."""
+    anchor, features = fit.anchor, fit.anchor.features
+    rows, to_data = anchor.spread_rows, features.to_data_scale()
+    parts = [("spread", SPREAD_PREFIX, rows, anchor.spread, anchor.spread_cov, fit.shape_penalty)]
+    if fit.settings.center is None:
+        everything = np.arange(len(features))
+        location = anchor.location, anchor.location_cov, fit.location_penalty
+        parts.insert(0, ("location", "", everything, *location))
+    labels, params, covs, effects = [], [], [], []
+    for part, prefix, rows, coefficients, cov, penalty in parts:
+        transform = to_data[np.ix_(rows, rows)]
+        labels += [prefix + features.labels[row] for row in rows]
+        params.append(transform @ coefficients)
+        covs.append(transform @ cov @ transform.T)
+        effects += _effects(training, fit, part, rows, coefficients, cov, penalty)
+    plain = [b for b in features.blocks if isinstance(b, LinearBlock) and not b.penalised]
+    headline = ["Intercept", *(label for block in plain for label in block.labels)]
+    return {
+        "labels": tuple(labels),
+        "params": np.concatenate(params),
+        "cov": block_diag(*covs),
+        "headline": tuple(
+            name for name in [*headline, f"{SPREAD_PREFIX}Intercept"] if name in labels
+        ),
+        "effects": tuple(effects),
+        "converged": fit.converged,
+    }
+
+
+def _effects(
+    training: Training,
+    fit: AnchorFit,
+    part: str,
+    rows: Array,
+    coefficients: Array,
+    cov: Array,
+    penalty: Array,
+) -> Iterator[Effect]:
+    features = fit.anchor.features
+    for number, term in enumerate(training.terms):
+        own = np.flatnonzero(np.isin(rows, features.rows_of(number)))
+        if len(own) == 0:
+            continue
+        # The score for "no effect", with the other terms integrated out, and its variance.
+        precision = invert_symmetric(cov[np.ix_(own, own)])
+        score, information = precision @ coefficients[own], precision - np.diag(penalty[own])
+        weights = np.zeros(information.shape)
+        for block, span in zip(features.blocks, features.slices, strict=True):
+            inside = np.flatnonzero((rows[own] >= span.start) & (rows[own] < span.stop))
+            square = np.ix_(inside, inside)
+            if len(inside) and isinstance(block, CurveBlock):  # a variance-component test
+                weights[square] = (
+                    2 * np.eye(len(inside)) / max(np.trace(information[square]), 1e-300)
+                )
+            elif len(inside):
+                weights[square] = np.linalg.pinv(information[square], 1e-10, hermitian=True)
+        edf = float(np.maximum(1 - penalty[own] * np.diag(cov)[own], 0).sum())
+        yield Effect(term.name, part, edf, quadratic_p_value(score, information, weights))

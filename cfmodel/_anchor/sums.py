@@ -1,0 +1,80 @@
+"""The anchor's gradients and curvatures, as sums over units."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfmodel._anchor.prior import Anchor, Surface
+from cfmodel._families.base import Family
+from cfmodel._numerics.special import normalise
+from cfmodel._units import Array, Units
+
+
+class Influence(NamedTuple):
+    """Each unit's share of the gradients and curvatures."""
+
+    surface: Surface
+    location: Array
+    information: Array  # for the location, were the unit's component known
+    lost_information: Array  # because it is not
+    shape: Array  # (spread coefficients + components, n): gradients of log τ² and the logits
+    shape_root: Array  # its outer products make the curvature
+
+
+class Totals(NamedTuple):
+    count: Any
+    location_gradient: Any
+    location_curvature: Any
+    lost_share: Any
+    shape_gradient: Any
+    shape_curvature: Any
+
+
+def influence(
+    family: Family, anchor: Anchor, units: Units, matrix: Array, adjust: bool
+) -> Influence:
+    """With `adjust`, allow for the error in m as REML does, and for sparse counts as Firth does."""
+    surface = anchor.surface(matrix)
+    spreads = anchor.spreads(surface.log_spread)
+    slopes = family.slopes(units, surface.location, spreads)
+    loglik, by_spread = slopes.loglik + anchor.log_weights[:, None], slopes.log_spread
+    by_location = slopes.location
+    if adjust:
+        leverage = np.minimum(surface.doubt * slopes.information, 1)
+        leverage *= 0.5
+        loglik -= leverage
+        if family.discrete:
+            by_location = by_location + leverage * slopes.information_slope
+        leverage *= spreads
+        leverage *= slopes.information
+        by_spread += leverage
+    shares, _ = normalise(loglik)
+
+    def average(values: Array, count: int = len(shares)) -> Array:
+        return np.einsum("kn,kn->n", shares[:count], values[:count])
+
+    location = average(by_location)
+    spread_matrix = matrix[anchor.spread_rows]
+    by_log_spread = average(by_spread, len(anchor.scales))
+    shape = np.vstack([spread_matrix * by_log_spread, shares - np.exp(anchor.log_weights)[:, None]])
+    shape_root = shape
+    if len(shares) == 1:  # Fisher's information is known, and steadier than outer products
+        root = np.sqrt(0.5) * spreads[0] * slopes.information[0]
+        shape_root = np.vstack([spread_matrix * root, shape[-1:]])
+    lost = average(np.square(by_location - location))
+    return Influence(surface, location, average(slopes.information), lost, shape, shape_root)
+
+
+def totals(family: Family, anchor: Anchor, units: Units, matrix: Array, adjust: bool) -> Totals:
+    unit = influence(family, anchor, units, matrix, adjust)
+    weighted = matrix * np.sqrt(unit.information)
+    return Totals(
+        len(units),
+        matrix @ unit.location,
+        weighted @ weighted.T,
+        np.minimum(unit.lost_information / np.maximum(unit.information, 1e-300), 5).sum(),
+        unit.shape.sum(axis=1),
+        unit.shape_root @ unit.shape_root.T,
+    )

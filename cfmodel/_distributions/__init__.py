@@ -1,0 +1,1 @@
+"""Batches of one-dimensional distributions, one for each unit."""

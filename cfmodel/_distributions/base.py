@@ -1,0 +1,130 @@
+"""What every batch of distributions offers, and the simplest ones."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from cfmodel._units import Array
+
+
+class Distribution(ABC):
+    """One distribution for each of n units. Arguments and results have shape (n,)."""
+
+    mean: Array
+    variance: Array
+
+    @abstractmethod
+    def cdf(self, at: Array) -> Array:
+        """P(θ ≤ at)."""
+
+    @abstractmethod
+    def sf(self, at: Array) -> Array:
+        """P(θ ≥ at), computed directly so that small values keep their precision."""
+
+    @abstractmethod
+    def quantile(self, level: Array) -> Array:
+        """The inverse of `cdf`, for levels strictly between 0 and 1."""
+
+    def atom(self, at: Array) -> Array:
+        """P(θ = at)."""
+        return np.zeros(len(at))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Draws of shape (n, size)."""
+        levels = rng.uniform(1e-16, 1, (size, len(self.mean)))
+        return np.column_stack([self.quantile(level) for level in levels])
+
+
+class Point(Distribution):
+    """A value that is known exactly."""
+
+    def __init__(self, value: Array) -> None:
+        self.mean, self.variance = value, np.zeros(len(value))
+
+    def cdf(self, at: Array) -> Array:
+        return (self.mean <= at).astype(float)
+
+    def sf(self, at: Array) -> Array:
+        return (self.mean >= at).astype(float)
+
+    def atom(self, at: Array) -> Array:
+        return (self.mean == at).astype(float)
+
+    def quantile(self, level: Array) -> Array:
+        return self.mean
+
+
+class Unknown(Distribution):
+    """No data and no prior: half the mass lies at each end of the range."""
+
+    def __init__(self, estimate: Array, lowest: float) -> None:
+        self.mean, self.variance = estimate, np.full(len(estimate), np.inf)
+        self.lowest = lowest
+
+    def cdf(self, at: Array) -> Array:
+        return np.select([at <= self.lowest, at == np.inf], [0.0, 1.0], 0.5)
+
+    def sf(self, at: Array) -> Array:
+        return 1 - self.cdf(at)
+
+    def quantile(self, level: Array) -> Array:
+        return np.select([level < 0.5, level > 0.5], [self.lowest, np.inf], self.mean)
+
+
+class Reciprocal(Distribution):
+    """1/θ for a positive θ, centred on 1/E[θ], which exists even where E[1/θ] does not."""
+
+    def __init__(self, inner: Distribution) -> None:
+        self.inner = inner
+        self.mean = 1 / inner.mean
+        self.variance = inner.variance * self.mean**2 * self.mean**2
+
+    def cdf(self, at: Array) -> Array:
+        return self.inner.sf(_invert(at))
+
+    def sf(self, at: Array) -> Array:
+        return self.inner.cdf(_invert(at))
+
+    def quantile(self, level: Array) -> Array:
+        return _invert(self.inner.quantile(1 - level))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return _invert(self.inner.sample(size, rng))
+
+
+def _invert(value: Array) -> Array:
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / np.maximum(value, 0.0)
+
+
+class Patchwork(Distribution):
+    """Different distributions for different rows; the masks partition the rows."""
+
+    def __init__(self, parts: list[tuple[Array, Distribution]]) -> None:
+        self.parts = parts
+        self.mean = self._gather(lambda _, part: part.mean)
+        self.variance = self._gather(lambda _, part: part.variance)
+
+    def _gather(self, value: Callable[[Array, Distribution], Array], *shape: int) -> Array:
+        out = np.empty((len(self.parts[0][0]), *shape))
+        for rows, part in self.parts:
+            out[rows] = value(rows, part)
+        return out
+
+    def cdf(self, at: Array) -> Array:
+        return self._gather(lambda rows, part: part.cdf(at[rows]))
+
+    def sf(self, at: Array) -> Array:
+        return self._gather(lambda rows, part: part.sf(at[rows]))
+
+    def atom(self, at: Array) -> Array:
+        return self._gather(lambda rows, part: part.atom(at[rows]))
+
+    def quantile(self, level: Array) -> Array:
+        return self._gather(lambda rows, part: part.quantile(level[rows]))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._gather(lambda _, part: part.sample(size, rng), size)

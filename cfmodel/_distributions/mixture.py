@@ -1,0 +1,223 @@
+"""Finite mixtures of normal or gamma distributions, given by their components' two moments."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from cfmodel._distributions.base import Distribution
+from cfmodel._numerics.roots import invert_tail
+from cfmodel._numerics.special import normalise
+from cfmodel._units import Array
+
+_LEAST_WITHIN_SHARE = 0.25
+
+
+class Mixture(Distribution):
+    """`weights`, `means` and `variances` have shape (components, n)."""
+
+    def __init__(self, weights: Array, means: Array, variances: Array) -> None:
+        self.weights, self.means, self.variances = weights, means, variances
+        self.mean = _dot(weights, means)
+        self._within = _dot(weights, variances)
+        self.variance = self._within + _dot(weights, np.square(means - self.mean))
+
+    @classmethod
+    def single(cls, mean: Array, variance: Array) -> Mixture:
+        return cls(np.ones((1, len(mean))), mean[None], variance[None])
+
+    def widened(self, extra: Array) -> Mixture:
+        """The mixture with `extra` added to each component's variance."""
+        return type(self)(self.weights, self.means, self.variances + extra)
+
+    def matched(self, mean: Array, variance: Array) -> Mixture:
+        """A similar mixture with this mean and, as far as its components allow, this variance.
+
+        Components keep their places as far as they can. Shifting and scaling the whole would
+        drag a spike at zero off zero, and so make a doubtful sign look certain.
+        """
+        moved = self._with_mean(mean)
+        lacking = variance - moved.variance
+        share = np.clip(1 + lacking / moved._within, _LEAST_WITHIN_SHARE, 1)
+        variances = moved.variances * share + moved._spread_out(np.maximum(lacking, 0))
+        return type(self)(moved.weights, moved.means, variances)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        rows = np.arange(len(self.mean))[:, None]
+        level = rng.uniform(size=(len(rows), size))
+        chosen = np.zeros(level.shape, dtype=np.intp)
+        for below in np.cumsum(self.weights, axis=0)[:-1]:
+            chosen += level > below[:, None]
+        return self._draw(self.means[chosen, rows], self.variances[chosen, rows], rng)
+
+    @abstractmethod
+    def _with_mean(self, mean: Array) -> Mixture: ...
+
+    @abstractmethod
+    def _spread_out(self, extra: Array) -> Array:
+        """Additions to the components' variances whose weighted sum is `extra`."""
+
+    @abstractmethod
+    def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
+
+    def _cantelli(self, level: Array) -> tuple[Array, Array]:
+        """Bounds on a quantile that hold for any distribution with these two moments."""
+        sd, odds = np.sqrt(self.variance), np.sqrt(level / (1 - level))
+        return self.mean - sd / odds, self.mean + sd * odds
+
+
+class NormalMixture(Mixture):
+    @cached_property
+    def _inverse_sds(self) -> Array:
+        return 1 / np.sqrt(self.variances)
+
+    def cdf(self, at: Array) -> Array:
+        z = (at - self.means) * self._inverse_sds
+        return np.minimum(_dot(self.weights, special.ndtr(z)), 1)
+
+    def sf(self, at: Array) -> Array:
+        z = (self.means - at) * self._inverse_sds
+        return np.minimum(_dot(self.weights, special.ndtr(z)), 1)
+
+    def quantile(self, level: Array) -> Array:
+        sd = np.sqrt(self.variance)
+        if len(self.weights) == 1:
+            return self.mean + sd * special.ndtri(level)
+        # Reflect upper quantiles, and standardise, so that every root lies in a lower tail.
+        sign = np.where(level > 0.5, -1.0, 1.0)
+        tail = np.minimum(level, 1 - level)
+        slopes = self._inverse_sds * sd
+        offsets = (self.means - self.mean) * self._inverse_sds * sign
+
+        def evaluate(at: Array, weights: Array, slopes: Array, offsets: Array) -> list[Array]:
+            z = at * slopes
+            z -= offsets
+            mass = _dot(weights, special.ndtr(z))
+            heights = np.exp(np.maximum(-0.5 * z * z, -700))
+            heights *= slopes
+            density = _dot(weights, heights) / np.sqrt(2 * np.pi)
+            z *= slopes
+            z *= heights
+            return [mass, density, -_dot(weights, z) / np.sqrt(2 * np.pi)]
+
+        odds = np.sqrt(tail / (1 - tail))
+        columns = [self.weights, slopes, offsets]
+        root = invert_tail(evaluate, columns, tail, special.ndtri(tail), -1 / odds, odds)
+        return self.mean + sign * sd * root
+
+    def log_mgf(self, t: complex) -> Array:
+        return _log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
+
+    def _with_mean(self, mean: Array) -> Mixture:
+        # An exponential tilt is the smallest change, in relative entropy, that moves a mean.
+        tilted: Mixture = self
+        for _ in range(2):
+            reach = 1 / np.sqrt(tilted.variances.max(axis=0))
+            t = np.clip((mean - tilted.mean) / tilted.variance, -reach, reach)
+            exponent = t * (tilted.means - tilted.mean + 0.5 * t * tilted.variances)
+            weights = tilted.weights * np.exp(np.minimum(exponent, 300))
+            weights /= weights.sum(axis=0)
+            tilted = NormalMixture(weights, tilted.means + t * tilted.variances, tilted.variances)
+        return NormalMixture(tilted.weights, tilted.means + (mean - tilted.mean), tilted.variances)
+
+    def _spread_out(self, extra: Array) -> Array:
+        return extra
+
+    def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
+        return rng.normal(means, np.sqrt(variances))
+
+
+class GammaMixture(Mixture):
+    @cached_property
+    def rates(self) -> Array:
+        return self.means / self.variances
+
+    @cached_property
+    def shapes(self) -> Array:
+        return self.means * self.rates
+
+    def cdf(self, at: Array) -> Array:
+        below = special.gammainc(self.shapes, self.rates * np.maximum(at, 0))
+        return np.minimum(_dot(self.weights, below), 1)
+
+    def sf(self, at: Array) -> Array:
+        above = special.gammaincc(self.shapes, self.rates * np.maximum(at, 0))
+        return np.minimum(_dot(self.weights, above), 1)
+
+    def quantile(self, level: Array) -> Array:
+        if len(self.weights) == 1:
+            return special.gammaincinv(self.shapes[0], level) / self.rates[0]
+        # Solve for log(θ / mean) / width, reflected so that the root lies in a lower tail.
+        width = np.sqrt(np.log1p(self.variance / self.mean**2))
+        stride = np.where(level > 0.5, -width, width)
+        tail = np.minimum(level, 1 - level)
+        ends = [
+            np.log(np.maximum(end / self.mean, 1e-290)) / stride for end in self._cantelli(level)
+        ]
+        start = special.ndtri(tail) - 0.5 * stride
+        shapes = self.shapes
+        log_peaks = np.where(  # log of a^a e^-a / Γ(a), which cancels badly for a large shape
+            shapes > 1e4,
+            0.5 * np.log(shapes / (2 * np.pi)),
+            shapes * (np.log(shapes) - 1) - special.gammaln(shapes),
+        )
+        columns = [stride, self.weights, shapes, np.log(self.mean / self.means), log_peaks]
+        root = invert_tail(_gamma_tail, columns, tail, start, np.minimum(*ends), np.maximum(*ends))
+        return self.mean * np.exp(stride * root)
+
+    def log_power_moment(self, t: complex) -> Array:
+        """log E[θ^t]."""
+        shifted = self.shapes + t
+        exists = np.real(shifted) > 0
+        rising = special.loggamma(np.where(exists, shifted, 1)) - special.gammaln(self.shapes)
+        large = self.shapes > 1e5 * (1 + abs(t))
+        series = t * np.log(self.shapes) + t * (t - 1) / (2 * self.shapes)
+        terms = np.where(large, series, rising) - t * np.log(self.rates)
+        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
+
+    def log_laplace(self, t: complex) -> Array:
+        """log E[exp(-tθ)]."""
+        ratio = t / self.rates
+        exists = np.real(ratio) > -1
+        terms = -self.shapes * special.log1p(np.where(exists, ratio, 0))
+        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
+
+    def _with_mean(self, mean: Array) -> Mixture:
+        ratio = mean / self.mean
+        return GammaMixture(self.weights, self.means * ratio, self.variances * ratio**2)
+
+    def _spread_out(self, extra: Array) -> Array:
+        return extra * self.means**2 / _dot(self.weights, self.means**2)
+
+    def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
+        return rng.gamma(means**2 / variances, variances / means)
+
+
+def _gamma_tail(
+    at: Array, stride: Array, weights: Array, shapes: Array, offsets: Array, log_peaks: Array
+) -> list[Array]:
+    log_ratio = np.minimum(at * stride + offsets, 600)
+    excess = np.expm1(log_ratio)
+    x = shapes * np.exp(log_ratio)
+    lower = stride > 0
+    tails = np.empty_like(x)
+    tails[:, lower] = special.gammainc(shapes[:, lower], x[:, lower])
+    tails[:, ~lower] = special.gammaincc(shapes[:, ~lower], x[:, ~lower])
+    heights = np.abs(stride) * np.exp(log_peaks + shapes * (log_ratio - excess))
+    bend = -stride * _dot(weights, heights * shapes * excess)
+    return [_dot(weights, tails), _dot(weights, heights), bend]
+
+
+def _dot(weights: Array, values: Array) -> Array:
+    return np.einsum("kn,kn->n", weights, values)
+
+
+def _log_dot(weights: Array, log_values: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        shares, log_total = normalise(np.log(weights) + np.real(log_values))
+        if np.iscomplexobj(log_values):
+            return log_total + np.log(_dot(shares, np.exp(1j * np.imag(log_values))))
+    return log_total

@@ -1,0 +1,195 @@
+"""What the estimators need to know of a sampling model.
+
+Three scales appear. The *reported* scale is the user's. The prior is conjugate on the *conjugate*
+scale, where `Moments` and mixtures live. A prior component is placed on the *link* scale, by a
+`location` and a variance-like `spread`; these broadcast to (components, n).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.mixture import Mixture
+from cfmodel._numerics.special import normalise
+from cfmodel._units import Array, Problem, Units
+
+
+class Prior(NamedTuple):
+    """A mixture of conjugate components for each unit."""
+
+    log_weight: Array
+    location: Array
+    spread: Array
+
+
+class Moments(NamedTuple):
+    mean: Array
+    variance: Array
+
+
+class Slopes(NamedTuple):
+    """Each component's log marginal likelihood, up to a constant, and its derivatives."""
+
+    loglik: Array
+    location: Array
+    log_spread: Array
+    information: Array  # Fisher's, for the location
+    information_slope: Array | float  # d log(information) / d location
+
+
+class Update(NamedTuple):
+    """Each component's log marginal likelihood and posterior."""
+
+    loglik: Array
+    mean: Array
+    variance: Array
+    pull: Array  # d mean / d location
+
+
+class Basis(Protocol):
+    """Functions of y that add to the log marginal; values have shape (functions, n)."""
+
+    def values(self, y: Array) -> Array: ...
+
+    def derivatives(self, y: Array) -> tuple[Array, Array]: ...
+
+
+Coordinate = Callable[[Array], tuple[Array, Array | float, Array | float]]  # u(y), u', u''
+MomentsAt = Callable[[Units], Moments]
+
+
+class Family(ABC):
+    name: str
+    parameter: str  # what a unit's estimate means, for summaries and axis labels
+    noise_name: str
+    noise_default: float | None = None
+    loss_name: str
+    positive = False  # the parameter is positive, and the link is its logarithm
+    discrete = False  # the score is a forward difference, not a derivative
+    mixture: type[Mixture]
+
+    # The rows
+
+    @abstractmethod
+    def problems(self, units: Units) -> list[Problem]: ...
+
+    @abstractmethod
+    def is_exact(self, units: Units) -> Array: ...
+
+    @abstractmethod
+    def is_vague(self, units: Units) -> Array:
+        """Rows that say nothing about their parameter."""
+
+    @abstractmethod
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        """The rows, with finite stand-ins for vague ones. `centre` and `scale` are typical links."""
+
+    def estimate(self, units: Units) -> Array:
+        """The raw estimate, on the reported scale."""
+        return units.y
+
+    @abstractmethod
+    def sampling_variance(self, value: Array | float, noise: Array) -> Array:
+        """The raw estimate's variance at `value`; one formula for reported and conjugate scales."""
+
+    @abstractmethod
+    def working(self, units: Units) -> tuple[Array, Array]:
+        """A roughly normal estimate of the link, and its variance."""
+
+    # Conjugacy
+
+    @abstractmethod
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes: ...
+
+    @abstractmethod
+    def update(self, units: Units, location: Array, spread: Array) -> Update: ...
+
+    def posterior(self, units: Units, prior: Prior) -> Mixture:
+        return self._posterior(self.update(units, prior.location, prior.spread), prior)
+
+    def posteriors(self, units: Units, prior: Prior, doubt: Array) -> tuple[Mixture, Mixture]:
+        """The posterior, and the same widened for a location estimated with variance `doubt`."""
+        update = self.update(units, prior.location, prior.spread)
+        plain = self._posterior(update, prior)
+        return plain, plain.widened(doubt * update.pull**2)
+
+    def _posterior(self, update: Update, prior: Prior) -> Mixture:
+        weights, _ = normalise(update.loglik + prior.log_weight)
+        return self.mixture(weights, update.mean, update.variance)
+
+    @abstractmethod
+    def flat(self, units: Units) -> Mixture:
+        """The posterior under the flat prior toward which the paper's ridge shrinks."""
+
+    def report(self, distribution: Distribution) -> Distribution:
+        """From the conjugate scale to the reported one."""
+        return distribution
+
+    def unshrunk(self, units: Units) -> Distribution:
+        """The raw estimate with its classical intervals, on the reported scale."""
+        return self.report(self.flat(units))
+
+    # The score
+
+    @abstractmethod
+    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
+        """The score, and its slope in y, that give these posterior moments."""
+
+    @abstractmethod
+    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
+        """The moments after these additions to the score and its slope (Tweedie, Robbins)."""
+
+    @abstractmethod
+    def canonical(self, value: Array) -> Array:
+        """From the reported scale to the canonical parameter, which the MGF describes."""
+
+    @abstractmethod
+    def canonical_sd(self, moments: Moments) -> Array: ...
+
+    @abstractmethod
+    def dispersion(self, units: Units) -> Array:
+        """φ of Theorem 2: the MGF at t integrates the score from y to y + φt."""
+
+    @abstractmethod
+    def log_mgf(self, mixture: Mixture, t: complex | Array) -> Array: ...
+
+    def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
+        """The `Coordinate` in which the paper's basis is polynomial."""
+        return y, 1.0, 0.0
+
+    @abstractmethod
+    def standardiser(
+        self, units: Units, location: Array, spread: Array
+    ) -> tuple[Coordinate, Array]:
+        """A coordinate that is near N(0, 1) under this prior, and the prior's share of that 1."""
+
+    def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
+        """What each basis function adds to the score and to its slope."""
+        return basis.derivatives(y)
+
+    @abstractmethod
+    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
+        """Z and W of the loss (ψᵀZ)² + 2 ψᵀW for a correction to the posterior `base`."""
+
+    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
+        """Z, W and each unit's weight in the paper's objective, which starts from `flat`."""
+        z, w = self.matching(units, basis, lambda at: moments_of(self.flat(at)))
+        return z, w, np.ones(len(units))
+
+    @abstractmethod
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        """Unbiased estimates of each unit's loss: for the rule `moments`, and for raw estimates."""
+
+
+def moments_of(distribution: Distribution) -> Moments:
+    return Moments(distribution.mean, distribution.variance)
+
+
+def with_response(units: Units, y: Array) -> Units:
+    return replace(units, y=y)

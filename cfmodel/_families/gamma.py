@@ -1,0 +1,147 @@
+"""A sample variance: y ~ σ² χ²(df) / df.
+
+The conjugate scale is the precision 1/σ², the canonical parameter is -1/σ², and φ = 2/df. The
+score is the carrier-adjusted one of Theorem 2, which equals -E[1/σ² | y] / φ.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cfmodel._distributions.base import Distribution, Patchwork, Point, Reciprocal
+from cfmodel._distributions.mixture import GammaMixture
+from cfmodel._families.base import (
+    Basis,
+    Coordinate,
+    Family,
+    Moments,
+    MomentsAt,
+    Slopes,
+    Update,
+)
+from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._units import Array, Problem, Units
+
+_ZERO_STAND_IN = 1e-8  # times a typical variance; the model gives an exact zero no probability
+
+
+class Gamma(Family):
+    name = "gamma"
+    parameter = "variance"
+    noise_name = "degrees of freedom"
+    loss_name = "relative squared error of the precision"
+    positive = True
+    mixture = GammaMixture
+
+    def problems(self, units: Units) -> list[Problem]:
+        cure = "Correct these rows, or set them to NaN."
+        return [
+            Problem(units.y < 0, "response", "is negative", f"Give variances, not logs. {cure}"),
+            Problem(units.noise < 0, "noise", "is negative", cure),
+        ]
+
+    def is_exact(self, units: Units) -> Array:
+        return units.noise == np.inf
+
+    def is_vague(self, units: Units) -> Array:
+        return units.noise == 0
+
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        vague, typical = self.is_vague(units), np.exp(centre)
+        y = np.select([vague, units.y == 0], [typical, _ZERO_STAND_IN * typical], units.y)
+        return Units(y, np.where(vague, 1e-30, units.noise), units.x)
+
+    def sampling_variance(self, value: Array | float, noise: Array) -> Array:
+        return 2 * value**2 / noise
+
+    def working(self, units: Units) -> tuple[Array, Array]:
+        half, positive = units.noise / 2, units.y[units.y > 0]
+        y = np.where(units.y > 0, units.y, positive.min() if len(positive) else np.nan)
+        return np.log(y * half) - special.digamma(half), _trigamma(half)
+
+    def _evidence(self, units: Units, location: Array, spread: Array) -> GammaEvidence:
+        half = units.noise / 2
+        return GammaEvidence(half, half * units.y * np.exp(-location), 1 / spread)
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        gamma = self._evidence(units, location, spread)
+        information = gamma.shape * gamma.count / (gamma.total + 1)
+        slopes = -gamma.log_mean_slope(), gamma.log_spread_slope()
+        return Slopes(gamma.loglik(), *slopes, information, 0.0)
+
+    def update(self, units: Units, location: Array, spread: Array) -> Update:
+        gamma = self._evidence(units, location, spread)
+        mean = np.exp(-location) * gamma.ratio
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, -mean * gamma.prior_share)
+
+    def flat(self, units: Units) -> Any:
+        return GammaMixture.single(1 / units.y, 2 / (units.noise * units.y**2))
+
+    def report(self, distribution: Distribution) -> Distribution:
+        return Reciprocal(distribution)
+
+    def unshrunk(self, units: Units) -> Distribution:
+        zero = units.y == 0
+        rest = self.report(self.flat(units.take(~zero)))
+        return Patchwork([(zero, Point(units.y[zero])), (~zero, rest)])
+
+    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
+        half = units.noise / 2
+        return -half * moments.mean, half**2 * moments.variance
+
+    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
+        half = units.noise / 2
+        return Moments(moments.mean - score / half, moments.variance + slope / half**2)
+
+    def canonical(self, value: Array) -> Array:
+        return -1 / value
+
+    def canonical_sd(self, moments: Moments) -> Array:
+        return np.sqrt(moments.variance)
+
+    def dispersion(self, units: Units) -> Array:
+        return 2 / units.noise
+
+    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
+        return mixture.log_laplace(t)
+
+    def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
+        return np.log(y), 1 / y, -1 / y**2
+
+    def standardiser(
+        self, units: Units, location: Array, spread: Array
+    ) -> tuple[Coordinate, Array]:
+        total = spread + _trigamma(units.noise / 2)
+        sd = np.sqrt(total)
+        return lambda y: (
+            (np.log(y) - location) / sd,
+            1 / (sd * y),
+            -1 / (sd * y**2),
+        ), spread / total
+
+    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
+        """Hyvärinen's loss with the weight y², which removes the boundary term at zero."""
+        y, half = units.y, units.noise / 2
+        first, second = basis.derivatives(y)
+        first = first * y
+        drift = half + 1 - half * y * base(units).mean
+        return first / np.sqrt(half), (second * y**2 + drift * first) / half
+
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        """Stein's estimate of (df / 2) · y² · (estimated precision - precision)²."""
+        y, half = units.y, units.noise / 2
+        mean, variance = moments(units)
+        stein = half * (y * mean - 1) ** 2 + 2 * half * y**2 * variance - 2 * y * mean + 1
+        return stein, np.ones(len(y))
+
+
+def _trigamma(x: Array) -> Array:
+    """Two steps of the recurrence, then the asymptotic series: good to 1e-4, and quick."""
+    r = 1 / (x + 2)
+    return 1 / x**2 + 1 / (x + 1) ** 2 + r * (1 + r * (1 / 2 + r * (1 / 6 - r * r / 30)))
+
+
+FAMILY = Gamma()

@@ -1,0 +1,122 @@
+"""y ~ N(θ, σ²) with σ² known."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cfmodel._distributions.mixture import NormalMixture
+from cfmodel._families.base import (
+    Basis,
+    Coordinate,
+    Family,
+    Moments,
+    MomentsAt,
+    Slopes,
+    Update,
+)
+from cfmodel._units import Array, Problem, Units
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    parameter = "effect"
+    noise_name = "sampling variance"
+    loss_name = "squared error / variance"
+    mixture = NormalMixture
+
+    def problems(self, units: Units) -> list[Problem]:
+        cure = "A sampling variance is zero or more: correct these rows, or set them to NaN."
+        return [Problem(units.noise < 0, "noise", "is negative", cure)]
+
+    def is_exact(self, units: Units) -> Array:
+        return units.noise == 0
+
+    def is_vague(self, units: Units) -> Array:
+        return units.noise == np.inf
+
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        vague = self.is_vague(units)
+        if not vague.any():
+            return units
+        noise = np.where(vague, 1e30 * scale**2, units.noise)
+        return Units(np.where(vague, centre, units.y), noise, units.x)
+
+    def sampling_variance(self, value: Array | float, noise: Array) -> Array:
+        return noise
+
+    def working(self, units: Units) -> tuple[Array, Array]:
+        return units.y, units.noise
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        precision = 1 / (spread + units.noise)
+        residual = units.y - location
+        slope = residual * precision
+        squared = slope * residual
+        loglik = np.log(precision)
+        loglik -= squared
+        loglik *= 0.5
+        squared -= 1
+        squared *= precision
+        squared *= spread
+        squared *= 0.5
+        return Slopes(loglik, slope, squared, precision, 0.0)
+
+    def update(self, units: Units, location: Array, spread: Array) -> Update:
+        precision = 1 / (spread + units.noise)
+        residual = units.y - location
+        loglik = 0.5 * (np.log(precision) - residual**2 * precision)
+        kept = spread * precision
+        return Update(
+            loglik, location + kept * residual, kept * units.noise, precision * units.noise
+        )
+
+    def flat(self, units: Units) -> Any:
+        return NormalMixture.single(units.y, units.noise)
+
+    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
+        noise = units.noise
+        return (moments.mean - units.y) / noise, (moments.variance / noise - 1) / noise
+
+    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
+        noise = units.noise
+        return Moments(moments.mean + noise * score, moments.variance + noise * (noise * slope))
+
+    def canonical(self, value: Array) -> Array:
+        return value
+
+    def canonical_sd(self, moments: Moments) -> Array:
+        return np.sqrt(moments.variance)
+
+    def dispersion(self, units: Units) -> Array:
+        return units.noise
+
+    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
+        return mixture.log_mgf(t)
+
+    def standardiser(
+        self, units: Units, location: Array, spread: Array
+    ) -> tuple[Coordinate, Array]:
+        total = spread + units.noise
+        slope = 1 / np.sqrt(total)
+        return lambda y: ((y - location) * slope, slope, 0.0), spread / total
+
+    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
+        first, second = basis.derivatives(units.y)
+        second *= units.noise
+        second += (base(units).mean - units.y) * first
+        first *= np.sqrt(units.noise)
+        return first, second
+
+    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
+        first, second = basis.derivatives(units.y)
+        return first, second, units.noise ** (2 - a)
+
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        mean, variance = moments(units)
+        stein = ((mean - units.y) ** 2 + 2 * variance) / units.noise - 1
+        return stein, np.ones(len(units))
+
+
+FAMILY = Gaussian()

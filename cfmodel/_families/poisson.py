@@ -1,0 +1,190 @@
+"""y ~ Poisson(exposure · rate). The score is log f(y + 1) / f(y)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.mixture import GammaMixture
+from cfmodel._families.base import (
+    Basis,
+    Coordinate,
+    Family,
+    Moments,
+    MomentsAt,
+    Slopes,
+    Update,
+    with_response,
+)
+from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._units import Array, Problem, Units
+
+
+class Poisson(Family):
+    name = "poisson"
+    parameter = "rate"
+    noise_name = "exposure"
+    noise_default = 1.0
+    loss_name = "squared error × exposure"
+    positive = True
+    discrete = True
+    mixture = GammaMixture
+
+    def problems(self, units: Units) -> list[Problem]:
+        y, exposure = units.y, units.noise
+        counts = "Give whole counts, with the exposure after |, as in cases ~ x | expected."
+        correct = "Correct these rows, or set them to NaN."
+        return [
+            Problem(y < 0, "response", "is negative", counts),
+            Problem(y != np.round(y), "response", "is not a whole number", counts),
+            Problem(
+                exposure < 0, "noise", "is negative", f"Give the exposure, not its log. {correct}"
+            ),
+            Problem(exposure == np.inf, "noise", "is infinite", correct),
+            Problem(
+                (exposure == 0) & (y > 0),
+                "noise",
+                "is zero although there are cases",
+                f"Cases need a positive exposure. {correct}",
+            ),
+        ]
+
+    def is_exact(self, units: Units) -> Array:
+        return np.zeros(len(units), dtype=bool)
+
+    def is_vague(self, units: Units) -> Array:
+        return units.noise == 0
+
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        return Units(
+            units.y, np.where(units.noise == 0, np.exp(-70 - centre), units.noise), units.x
+        )
+
+    def estimate(self, units: Units) -> Array:
+        return units.y / np.where(units.noise > 0, units.noise, np.nan)
+
+    def sampling_variance(self, value: Array | float, noise: Array) -> Array:
+        return value / noise
+
+    def working(self, units: Units) -> tuple[Array, Array]:
+        # A plain y + 1/2 would make a zero on a tiny exposure look like a huge rate.
+        capped = np.minimum(units.y, np.sort(units.y)[-min(2, len(units))] + 1)
+        pooled = (capped.sum() + 0.5) / units.noise.sum()
+        expected = np.where(units.y > 0, units.y, np.minimum(pooled * units.noise, 0.5))
+        return np.log(expected / units.noise), 1 / expected
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
+        information = gamma.expected * gamma.prior_share
+        slopes = gamma.log_mean_slope(), gamma.log_spread_slope()
+        return Slopes(gamma.loglik(), *slopes, information, gamma.prior_share)
+
+    def update(self, units: Units, location: Array, spread: Array) -> Update:
+        gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
+        mean = np.exp(location) * gamma.ratio
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, mean * gamma.prior_share)
+
+    def flat(self, units: Units) -> Any:
+        mean = (units.y + 1) / units.noise
+        return GammaMixture.single(mean, mean / units.noise)
+
+    def unshrunk(self, units: Units) -> Distribution:
+        return _Garwood(units.y, units.noise)
+
+    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
+        mean, variance = moments
+        slope = np.log1p(variance / mean**2) - np.log1p(1 / (units.y + 1))
+        return np.log(mean * units.noise / (units.y + 1)), slope
+
+    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
+        mean = moments.mean * np.exp(np.clip(score, -100, 100))
+        log_second = np.log1p(moments.variance / moments.mean**2) + np.minimum(slope, 100)
+        return Moments(mean, mean**2 * np.expm1(log_second))
+
+    def canonical(self, value: Array) -> Array:
+        return np.log(value)
+
+    def canonical_sd(self, moments: Moments) -> Array:
+        return np.sqrt(special.polygamma(1, moments.mean**2 / moments.variance))
+
+    def dispersion(self, units: Units) -> Array:
+        return np.ones(len(units))
+
+    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
+        return mixture.log_power_moment(t)
+
+    def standardiser(
+        self, units: Units, location: Array, spread: Array
+    ) -> tuple[Coordinate, Array]:
+        expected, sd = units.noise * np.exp(location), np.sqrt(spread)
+
+        def stabilised(y: Array) -> Array:
+            # Anscombe's transform for the negative binomial, with an offset that reaches y = -1.
+            return 2 / sd * np.arcsinh(sd * np.sqrt(y + 1))
+
+        centre = stabilised(expected)
+        share = spread * expected / (1 + spread * expected)
+        return lambda y: (stabilised(y) - centre, np.nan, np.nan), share
+
+    def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
+        here, above, beyond = (basis.values(y + step) for step in range(3))
+        return above - here, (beyond - above) - (above - here)
+
+    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
+        """One Newton step on the proper rule softplus(s(y)) + 1{y ≥ 1} softplus(-s(y - 1))."""
+        y, below = units.y, _one_fewer(units)
+        upward = special.expit(self.score(units, base(units))[0])
+        downward = special.expit(-self.score(below, base(below))[0])
+        here = basis.values(y)
+        rise, last_rise = basis.values(y + 1) - here, here - basis.values(below.y)
+        # The weight must be free of y. It puts the rule on the scale of relative squared error.
+        weight = 1 + units.noise * base(Units(0 * y, 1e-30 * units.noise, units.x)).mean
+        return np.sqrt(weight * upward) * rise, weight * (upward * rise - downward * last_rise)
+
+    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
+        """The discrete Hyvärinen score of section 3.2, with its boundary terms at 0 and 1."""
+        y = units.y
+        at = {step: basis.values(y + step) for step in range(-2, 3)}
+        z = 0.5 * (y >= 1) * (at[1] - at[-1])
+        w = 0.25 * ((at[2] - at[0]) - (y >= 2) * (at[0] - at[-2]))
+        return z, w, np.ones(len(y))
+
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        """Hudson's identity, E[μ g(y)] = E[y g(y - 1)], arranged so that large counts cancel."""
+        y, exposure = units.y, units.noise
+        here, below = moments(units).mean * exposure, moments(_one_fewer(units)).mean * exposure
+        return ((here - y) ** 2 + 2 * y * (here - below) - y) / exposure, y / exposure
+
+
+def _one_fewer(units: Units) -> Units:
+    return with_response(units, np.maximum(units.y - 1, 0))
+
+
+class _Garwood(Distribution):
+    """The raw rate with Garwood's exact limits: the lower half of one gamma, the upper of the next."""
+
+    def __init__(self, count: Array, exposure: Array) -> None:
+        self.count, self.exposure = count, exposure
+        self.mean = count / exposure
+        self.variance = self.mean / exposure
+
+    def cdf(self, at: Array) -> Array:
+        x = np.maximum(at, 0) * self.exposure
+        lower = np.where(self.count > 0, special.gammainc(np.maximum(self.count, 1), x), at >= 0)
+        return np.maximum(np.minimum(lower, 0.5), special.gammainc(self.count + 1, x))
+
+    def sf(self, at: Array) -> Array:
+        x = np.maximum(at, 0) * self.exposure
+        lower = np.where(self.count > 0, special.gammaincc(np.maximum(self.count, 1), x), at <= 0)
+        return np.minimum(np.maximum(lower, 0.5), special.gammaincc(self.count + 1, x))
+
+    def quantile(self, level: Array) -> Array:
+        shape = self.count + (level > 0.5)
+        count = np.where(shape > 0, special.gammaincinv(np.maximum(shape, 1), level), 0)
+        return np.where(level == 0.5, self.mean, count / self.exposure)
+
+
+FAMILY = Poisson()

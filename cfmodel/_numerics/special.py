@@ -1,0 +1,54 @@
+"""Small functions that need care in floating point."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from cfmodel._units import Array
+
+_SERIES_FROM = 12.0
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array]:
+    """Weights that sum to one down each column, and the log of each column's total."""
+    top = log_weights.max(axis=0)
+    # Denormal numbers are slow, and weights this small count for nothing.
+    weights = np.exp(np.maximum(log_weights - top, -690.0))
+    total = weights.sum(axis=0)
+    weights /= total
+    return weights, top + np.log(total)
+
+
+def log_gamma_remainder(x: Array) -> Array:
+    """log Γ(x) less Stirling's approximation, so that differences of it do not cancel."""
+    r = 1 / np.maximum(x, _SERIES_FROM)
+    s = r * r
+    out = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680)))
+    small = x < _SERIES_FROM
+    low = x[small]
+    out[small] = special.gammaln(low) - (low - 0.5) * np.log(low) + low - 0.5 * np.log(2 * np.pi)
+    return out
+
+
+def digamma_remainder(x: Array) -> Array:
+    """log x - ψ(x)."""
+    r = 1 / np.maximum(x, _SERIES_FROM)
+    s = r * r
+    out = 0.5 * r + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
+    small = x < _SERIES_FROM
+    out[small] = np.log(x[small]) - special.digamma(x[small])
+    return out
+
+
+def invert_symmetric(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix whose rows may differ greatly in scale."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    outer = np.outer(scale, scale)
+    inverse = np.linalg.inv(matrix * outer + 1e-13 * np.eye(len(matrix)))
+    return 0.5 * (inverse + inverse.T) * outer
+
+
+def quadratic_forms(matrix: Array, columns: Array) -> Array:
+    """cᵀ A c for each column c of `columns`, for a positive semidefinite A."""
+    return np.maximum(np.einsum("pn,pn->n", matrix @ columns, columns), 0)

@@ -1,0 +1,5 @@
+"""Plots of a fit."""
+
+
+class PlotMethods:
+    pass

@@ -1,0 +1,61 @@
+"""Save and load fits."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from cfmodel._model import CfModel
+from cfmodel._options import choice
+from cfmodel._results import CfResults
+from cfmodel._storage import read_archive, write_archive
+from cfmodel._tables import reopen_table
+from cfmodel.errors import SavedFitError
+
+
+def save(results: CfResults, path: str | os.PathLike[str]) -> None:
+    table = results.model._table
+    frame = table.frame._meta if table.lazy else table.frame
+    content = {
+        "design": table.design,
+        "frame": frame,
+        "missing": results.model._missing,
+        "fit": results._fit,
+        "tally": results._tally,
+    }
+    write_archive(path, content)
+
+
+def load(
+    path: str | os.PathLike[str], *, trusted: bool = False, context: Mapping[str, Any] | None = None
+) -> CfResults:
+    """Open a fit that :meth:`CfResults.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        The file.
+    trusted
+        A formula is code. By default, a file is refused if its formula goes beyond arithmetic and
+        the built-in transforms. Pass True only for a file whose source you trust.
+    context
+        The functions that the formula took from ``context``, which a file cannot hold.
+    """
+    choice("trusted", trusted, (True, False))
+    content = read_archive(path)
+    try:
+        design, fit, tally = content["design"], content["fit"], content["tally"]
+        frame, missing, check = content["frame"], content["missing"], fit.family.problems
+        design = replace(design, context={**design.context, **(context or {})})
+        unsafe = design.unsafe_expressions()
+    except (KeyError, AttributeError, TypeError) as error:
+        raise SavedFitError(f"{path} does not hold a whole fit. Save the fit again.") from error
+    if unsafe and not trusted:
+        raise SavedFitError(
+            f"The formula in {path} would run code: {', '.join(unsafe)}. If you trust the file, "
+            "load it with trusted=True, and pass any functions of your own as context=."
+        )
+    table = reopen_table(frame, design, check=check, missing=missing)
+    return CfResults(CfModel._from_table(table, fit.family_name, missing), fit, tally)

@@ -1,0 +1,148 @@
+"""The rows that an estimator learns from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+
+from cfmodel._families.base import Family
+from cfmodel._screen import Screen, learn_screen
+from cfmodel._storable import storable
+from cfmodel._units import Array, Sums, Term, Units, add_sums
+from cfmodel.errors import DataError
+
+PILOT_ROWS = 50_000
+CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
+_PILOT_NUMBERS = 10_000_000
+_LEAST_ROWS = 3
+
+
+class Source(Protocol):
+    def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums: ...
+
+    def sample(self, keep: Callable[[Units], Array], size: int, seed: int) -> Units: ...
+
+
+@storable("census")
+@dataclass(frozen=True)
+class Census:
+    """How many complete rows took each route."""
+
+    ordinary: int
+    exact: int
+    vague: int
+    wild: int
+
+
+@dataclass(frozen=True)
+class Training:
+    """All ordinary rows through `total`, and a pilot sample of them in memory.
+
+    Estimators tune and start on the pilot, which is all the rows unless there are very many, and
+    then finish with a few passes over the rest.
+    """
+
+    family: Family
+    terms: tuple[Term, ...]
+    screen: Screen
+    census: Census
+    pilot: Units
+    total: Callable[[Callable[[Units], Sums]], Sums]
+    usable: Array  # for each column of x: it is not constant or a combination of earlier ones
+    x_mean: Array
+    x_sd: Array
+    seed: int
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def pilot_is_whole(self) -> bool:
+        return len(self.pilot) >= self.census.ordinary
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def subset(self, keep: Callable[[Units], Array]) -> Training:
+        pilot = self.pilot.take(keep(self.pilot))
+        count = round(self.census.ordinary * len(pilot) / len(self.pilot))
+        whole = self.total
+
+        def total(fn: Callable[[Units], Sums]) -> Sums:
+            return whole(lambda units: fn(units.take(keep(units))))
+
+        return replace(self, pilot=pilot, total=total, census=replace(self.census, ordinary=count))
+
+
+def prepare_training(
+    source: Source, family: Family, terms: tuple[Term, ...], seed: int
+) -> Training:
+    width = sum(len(term.columns) + (term.k or 0) for term in terms)
+    size = min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
+    drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
+    if len(drawn) < _LEAST_ROWS:
+        raise DataError(
+            f"Only {len(drawn)} rows are complete and have a positive, finite {family.noise_name}. "
+            f"Shrinkage needs at least {_LEAST_ROWS}: check for missing values."
+        )
+    screen = learn_screen(family, drawn, terms)
+    pilot = screen.ordinary(family, drawn)
+    origin = pilot.x[0] if len(pilot) else 0.0
+
+    def survey(units: Units) -> Sums:
+        routes = screen.routes(family, units)
+        x = units.x[routes.ordinary] - origin
+        return np.array([mask.sum() for mask in routes]), x.sum(axis=0), x.T @ x
+
+    def total(fn: Callable[[Units], Sums]) -> Sums:
+        def over_chunks(units: Units) -> Sums:
+            return reduce(add_sums, map(fn, screen.ordinary(family, units).blocks(CHUNK_ROWS)))
+
+        return source.total(over_chunks, label="Fitting")
+
+    counts, sums, products = source.total(survey, label="Reading")
+    census = Census(*(int(count) for count in counts))
+    offset = sums / census.ordinary
+    covariance = products / census.ordinary - np.outer(offset, offset)
+    mean, sd = origin + offset, np.sqrt(np.maximum(np.diag(covariance), 0))
+    varying = sd > 1e-13 * np.abs(mean)
+    usable = _independent_columns(covariance, sd, varying, terms)
+    sd = np.where(varying, sd, 0.0)
+    training = Training(family, terms, screen, census, pilot, total, usable, mean, sd, seed)
+    _warn_of_unusable(training)
+    return training
+
+
+def _independent_columns(
+    covariance: Array, sd: Array, varying: Array, terms: tuple[Term, ...]
+) -> Array:
+    """A Cholesky factorisation that skips each column which the earlier ones explain."""
+    usable, factor = np.zeros(len(sd), dtype=bool), np.zeros(covariance.shape)
+    scale, rank = np.where(varying, sd, np.inf), 0
+    for term in sorted(terms, key=lambda term: term.kind == "smooth"):
+        for column in term.columns:
+            correlation = covariance[column] / (scale * scale[column])
+            rest = correlation - factor[:rank, column] @ factor[:rank]
+            if rest[column] > 1e-9:
+                factor[rank] = rest / np.sqrt(rest[column])
+                usable[column], rank = True, rank + 1
+    return usable
+
+
+def _warn_of_unusable(training: Training) -> None:
+    # A smooth may share its straight-line part with another term, as in x + s(x).
+    left_out = [
+        label
+        for term in training.terms
+        for column, label in zip(term.columns, term.labels, strict=True)
+        if training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth")
+    ]
+    if left_out:
+        more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
+        training.warn(
+            f"Left out of the fit as constant, or collinear with other covariates: "
+            f"{', '.join(left_out[:5])}{more}."
+        )
