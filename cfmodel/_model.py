@@ -17,7 +17,7 @@ from cfmodel.errors import CfModelWarning, ConvergenceWarning
 class CfModel:
     """Noisy estimates whose true values have a prior that depends on covariates.
 
-    .. math:: y_i \\mid θ_i \\sim \\text{family}(θ_i, \\text{noise}_i), \\qquad θ_i \\mid x_i \\sim g_{x_i}
+        y | θ ~ family(θ, noise),    θ | x ~ an unknown prior g(x)
 
     The model keeps its own copy of the columns that it needs. The parameters are those of
     :func:`cfmodel.fit`.

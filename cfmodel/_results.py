@@ -35,7 +35,8 @@ class CfResults(PlotMethods):
 
     def __repr__(self) -> str:
         model = self._model
-        return f"<cfmodel.CfResults {model.formula!r}, family={model.family!r}, method={self.method!r}>"
+        settings = f"family={model.family!r}, method={self.method!r}"
+        return f"<cfmodel.CfResults {model.formula!r}, {settings}>"
 
     # The model
 

@@ -13,7 +13,7 @@ from cfmodel._anchor.smoothing import FALL, Penalties, scale_prior_slope
 from cfmodel._anchor.sums import Totals, totals
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._training import CHUNK_ROWS, Training
-from cfmodel._units import Array, add_sums
+from cfmodel._units import Array, Sums, add_sums
 
 SCALES = np.array([1 / 8, 1 / 3, 1, 2.5, 6, 15]) ** 2
 PSEUDO_COUNTS = np.array([0.05, 0.05, 8, 0.05, 0.05, 0.05, 0.05])  # the last is the slab's
@@ -51,7 +51,9 @@ def fit_anchor(training: Training, features: Features, settings: Settings) -> An
     converged = False
     for _ in range(_MAX_STEPS):
         pairs = zip(chunks, matrices, strict=True)
-        sums = reduce(add_sums, (totals(family, search.anchor, *pair, adjust) for pair in pairs))
+        sums: Sums = reduce(
+            add_sums, (totals(family, search.anchor, *pair, adjust) for pair in pairs)
+        )
         if converged := search.step(Totals(*sums)) < tolerance:
             break
     if not training.pilot_is_whole:
@@ -73,7 +75,8 @@ class _Pace:
     """Lengthens steps that creep and shortens steps that overshoot (a secant rule)."""
 
     def __init__(self) -> None:
-        self.factor, self.last = 1.0, None
+        self.factor = 1.0
+        self.last: Array | None = None
 
     def __call__(self, step: Array, curvature: Array, size: float, limit: float) -> Array:
         if self.last is not None:

@@ -51,7 +51,8 @@ def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
         everything = np.arange(len(features))
         location = anchor.location, anchor.location_cov, fit.location_penalty
         parts.insert(0, ("location", "", everything, *location))
-    labels, params, covs, effects = [], [], [], []
+    labels, params, covs = [], [], []
+    effects: list[Effect] = []
     for part, prefix, rows, coefficients, cov, penalty in parts:
         transform = to_data[np.ix_(rows, rows)]
         labels += [prefix + features.labels[row] for row in rows]

@@ -95,7 +95,7 @@ def fit(training: Training, *, df: int = 5, c0: float = 1.0) -> tuple[Rule, Repo
 
 
 def _grid(training: Training) -> Array:
-    """Spans the raw estimates, each drawn in by its own noise so that vague ones do not widen it."""
+    """Spans the raw estimates, each drawn in by its noise so that vague ones do not widen it."""
     screen = training.screen
     link, variance = training.family.working(training.pilot)
     distance = link - screen.centre

@@ -103,7 +103,8 @@ def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     spreads = np.array([_stein_spread(squares[rows], pilot.noise[rows]) for rows in members])
     rule = EbcfRule(split, regressions, spreads)
     overall = fit_anchor(training, features, settings)
-    fields = describe(training, overall) | {"converged": all(converged)}
+    fields = describe(training, overall)
+    fields["converged"] &= all(converged)
     details = {"Prior sd in each fold": ", ".join(f"{sd:.3g}" for sd in np.sqrt(spreads))}
     return rule, Report(
         *held_out_loss(family, pilot, rule.prior(pilot)[0]), details=details, **fields

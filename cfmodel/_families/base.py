@@ -88,7 +88,7 @@ class Family(ABC):
 
     @abstractmethod
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
-        """The rows, with finite stand-ins for vague ones. `centre` and `scale` are typical links."""
+        """The rows, with finite stand-ins for vague ones. `centre` is a typical link."""
 
     def estimate(self, units: Units) -> Array:
         """The raw estimate, on the reported scale."""

@@ -164,7 +164,7 @@ def _one_fewer(units: Units) -> Units:
 
 
 class _Garwood(Distribution):
-    """The raw rate with Garwood's exact limits: the lower half of one gamma, the upper of the next."""
+    """The raw rate with Garwood's limits: the lower half of one gamma, the upper of the next."""
 
     def __init__(self, count: Array, exposure: Array) -> None:
         self.count, self.exposure = count, exposure
