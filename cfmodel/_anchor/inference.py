@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.linalg import block_diag
 
 from cfmodel._anchor.features import CurveBlock, LinearBlock
@@ -22,24 +23,19 @@ SPREAD_PREFIX = "log_tau2:"
 
 def held_out_priors(training: Training, fit: AnchorFit) -> Iterator[tuple[Units, Prior]]:
     """Each pilot unit's prior, one Newton step toward the fit that leaves the unit out."""
-    anchor, family, count = fit.anchor, training.family, len(fit.anchor.spread)
+    anchor, family = fit.anchor, training.family
+    count = len(fit.shape_cov) - len(anchor.log_weights)
     for units, matrix in zip(training.pilot.blocks(CHUNK_ROWS), fit.matrices, strict=True):
         unit = influence(family, anchor, units, matrix, fit.settings.adjust)
         location, log_spread, doubt = unit.surface
         doubt = doubt / np.maximum(1 - doubt * unit.information * fit.kept_information, 0.01)
         shift = doubt * unit.location
         change = fit.shape_cov @ unit.shape
-        log_spread = log_spread - np.clip(
-            (change[:count] * matrix[anchor.spread_rows]).sum(0), -2, 2
-        )
-        yield (
-            units,
-            Prior(
-                anchor.log_weights[:, None] - np.clip(change[count:], -3, 3),
-                location - (np.clip(shift, -3, 3) if family.positive else shift),
-                anchor.spreads(log_spread) + doubt,
-            ),
-        )
+        fall = (change[:count] * anchor.spread_matrix(matrix, units.noise)).sum(axis=0)
+        log_weights = anchor.log_weights[:, None] - np.clip(change[count:], -3, 3)
+        location = location - (np.clip(shift, -3, 3) if family.positive else shift)
+        spreads = anchor.spreads(log_spread - np.clip(fall, -2, 2)) + doubt
+        yield units, Prior(log_weights, *anchor.components(location, spreads))
 
 
 def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
@@ -59,6 +55,15 @@ def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
         params.append(transform @ coefficients)
         covs.append(transform @ cov @ transform.T)
         effects += _effects(training, fit, part, rows, coefficients, cov, penalty)
+    if anchor.trend and abs(anchor.trend.slope) > 1e-3:
+        place, name = len(anchor.spread), f"log({training.family.noise_name})"
+        variance = fit.shape_cov[place, place]
+        labels.append(SPREAD_PREFIX + name)
+        params.append(np.array([anchor.trend.slope / anchor.trend.sd]))
+        covs.append(np.array([[variance / anchor.trend.sd**2]]))
+        edf = float(1 - fit.shape_penalty[place] * variance)
+        p_value = float(special.chdtrc(1, anchor.trend.slope**2 / (variance * edf)))
+        effects.append(Effect(name, "spread", edf, p_value))
     plain = [b for b in features.blocks if isinstance(b, LinearBlock) and not b.penalised]
     headline = ["Intercept", *(label for block in plain for label in block.labels)]
     return {

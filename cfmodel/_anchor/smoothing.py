@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._units import Array
 
-# Each block's standard deviation s has the prior s^RISE · (1 + s / scale)^-(RISE + FALL). Without
-# it a weak effect is often estimated as exactly none, and the intervals forget it might be there.
-RISE = 0.5
-FALL = 1.0
 
+class Belief(NamedTuple):
+    """The prior s^rise · (1 + s / scale)^-(rise + 1) on a standard deviation s.
 
-def scale_prior_slope(sd: Array | float, scale: float, rise: float) -> Array | float:
-    """The derivative of that prior's log in log s."""
-    return rise - (rise + FALL) * sd / (sd + scale)
+    Without the rise, a weak effect is often estimated as exactly none, and the intervals forget
+    that it might be there. A block whose squared z-score is below `evidence` fades away.
+    """
+
+    scale: float
+    rise: float
+    evidence: float = 1.0
+
+    def slope(self, sd: Array | float) -> Array | float:
+        """The derivative of the log prior in log s."""
+        return self.rise - (self.rise + 1) * sd / (sd + self.scale)
+
+    def curvature(self, sd: float) -> float:
+        return (self.rise + 1) * sd * self.scale / (sd + self.scale) ** 2
 
 
 class Penalties:
-    def __init__(self, size: int, blocks: list[Array], scale: float) -> None:
-        self.blocks, self.scale = blocks, scale
-        self.sd = np.full(len(blocks), 0.5 * scale)
+    def __init__(self, size: int, blocks: list[tuple[Array, Belief]]) -> None:
+        self._beliefs = Belief(*np.array([belief for _, belief in blocks]).reshape(-1, 3).T)
         self._membership = np.zeros((len(blocks), size))
-        for number, rows in enumerate(blocks):
+        for number, (rows, _) in enumerate(blocks):
             self._membership[number, rows] = 1
+        self.sd = 0.5 * np.asarray(self._beliefs.scale)
 
     @property
     def diagonal(self) -> Array:
@@ -32,17 +43,16 @@ class Penalties:
 
     def tune(self, coefficients: Array, gradient: Array, curvature: Array) -> None:
         """Fellner-Schall updates on the quadratic approximation to the unpenalised objective."""
-        if not self.blocks:
+        if len(self.sd) == 0:
             return
-        target = gradient + curvature @ coefficients
+        target, beliefs = gradient + curvature @ coefficients, self._beliefs
         for _ in range(6 if len(target) < 100 else 2):
             penalty = self.diagonal
             covariance = invert_symmetric(curvature + np.diag(penalty))
             energy = self._membership @ (penalty * (covariance @ target) ** 2)
             freedom = self._membership @ np.maximum(1 - penalty * np.diag(covariance), 0)
-            ratio = (energy + RISE) / (
-                freedom + RISE - scale_prior_slope(self.sd, self.scale, RISE)
-            )
-            self.sd = self.sd * np.clip(ratio, 0.01, 100) ** 0.5
-            if np.abs(ratio - 1).max() < 0.01:
+            cost = beliefs.evidence * freedom + beliefs.rise - beliefs.slope(self.sd)
+            change = np.clip((energy + beliefs.rise) / cost, 0.01, 100) ** 0.5
+            last, self.sd = self.sd, np.maximum(self.sd * change, 1e-9 * beliefs.scale)
+            if np.abs(self.sd / last - 1).max() < 0.005:
                 break

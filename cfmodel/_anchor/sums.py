@@ -30,15 +30,16 @@ class Totals(NamedTuple):
     lost_share: Any
     shape_gradient: Any
     shape_curvature: Any
+    largest_doubts: list[float]  # lists add by joining
 
 
 def influence(
     family: Family, anchor: Anchor, units: Units, matrix: Array, adjust: bool
 ) -> Influence:
     """With `adjust`, allow for the error in m as REML does, and for sparse counts as Firth does."""
-    surface = anchor.surface(matrix)
-    spreads = anchor.spreads(surface.log_spread)
-    slopes = family.slopes(units, surface.location, spreads)
+    surface = anchor.surface(matrix, units.noise)
+    locations, spreads = anchor.components(surface.location, anchor.spreads(surface.log_spread))
+    slopes = family.slopes(units, locations, spreads)
     loglik, by_spread = slopes.loglik + anchor.log_weights[:, None], slopes.log_spread
     by_location = slopes.location
     if adjust:
@@ -50,13 +51,15 @@ def influence(
         leverage *= spreads
         leverage *= slopes.information
         by_spread += leverage
+    if anchor.extra_shape:  # the chain rule through `components`
+        by_spread += anchor.extra_shape * spreads * (by_location - by_spread)
     shares, _ = normalise(loglik)
 
     def average(values: Array, count: int = len(shares)) -> Array:
         return np.einsum("kn,kn->n", shares[:count], values[:count])
 
     location = average(by_location)
-    spread_matrix = matrix[anchor.spread_rows]
+    spread_matrix = anchor.spread_matrix(matrix, units.noise)
     by_log_spread = average(by_spread, len(anchor.scales))
     shape = np.vstack([spread_matrix * by_log_spread, shares - np.exp(anchor.log_weights)[:, None]])
     shape_root = shape
@@ -77,4 +80,5 @@ def totals(family: Family, anchor: Anchor, units: Units, matrix: Array, adjust: 
         np.minimum(unit.lost_information / np.maximum(unit.information, 1e-300), 5).sum(),
         unit.shape.sum(axis=1),
         unit.shape_root @ unit.shape_root.T,
+        [float(unit.surface.doubt.max(initial=0))],
     )

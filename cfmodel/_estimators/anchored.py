@@ -34,12 +34,12 @@ class AnchoredRule(Rule):
     correction: Correction | None = None
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return family.posterior(units, self.anchor.prior(units.x)[0])
+        return family.posterior(units, self.anchor.prior(units)[0])
 
     def expansion(self, family: Family, units: Units) -> Expansion | None:
         if self.correction is None:
             return None
-        basis = self.correction.bumps.basis(family, units, self.anchor.prior(units.x)[0])
+        basis = self.correction.bumps.basis(family, units, self.anchor.prior(units)[0])
         return Expansion(basis, self.correction.coefficients)
 
     @property
@@ -48,7 +48,7 @@ class AnchoredRule(Rule):
         return ("anchor", *(f"correction.{i + 1}" for i in range(count)))
 
     def estimate(self, family: Family, units: Units) -> Estimate:
-        prior, doubt = self.anchor.prior(units.x)
+        prior, doubt = self.anchor.prior(units)
         plain, widened = family.posteriors(units, prior, doubt)
         if self.correction is None:
             return plain_estimate(family.report(widened))
@@ -94,9 +94,10 @@ def fit(
     anchor = result.anchor
     search = Search(None, np.zeros((0, len(training.pilot))), 0.0, {})
     if correction:
-        priors = [anchor.prior_from(matrix)[0] for matrix in result.matrices]
+        chunks = zip(training.pilot.blocks(CHUNK_ROWS), result.matrices, strict=True)
+        priors = [anchor.prior(*chunk)[0] for chunk in chunks]
         mirrored = center is not None and not family.positive
-        search = search_correction(training, priors, lambda x: anchor.prior(x)[0], mirrored)
+        search = search_correction(training, priors, lambda units: anchor.prior(units)[0], mirrored)
     rule = AnchoredRule(anchor, search.correction)
     fields = describe(training, result)
     if search.correction:

@@ -21,7 +21,7 @@ _MOST_COVARIATES = 4
 _LEAST_ROWS = 50
 _LEAST_SUPPORT = 5  # units under a bump; with fewer, one Newton step on counts is not reliable
 
-PriorAt = Callable[[Array], Prior]
+PriorAt = Callable[[Units], Prior]
 
 
 @storable("bumps")
@@ -47,8 +47,10 @@ class BumpBasis:
 
     def __init__(self, bumps: Bumps, family: Family, units: Units, prior: Prior) -> None:
         # The mean of the components' sds, without the slab: rare wide ones would own a variance.
-        spread = (np.exp(prior.log_weight[:-1]) * np.sqrt(prior.spread[:-1])).sum(axis=0) ** 2
-        self.coordinate, share = family.standardiser(units, prior.location, spread)
+        weights, location = np.exp(prior.log_weight), prior.location
+        spread = (weights[:-1] * np.sqrt(prior.spread[:-1])).sum(axis=0) ** 2
+        location = (weights * location).sum(axis=0) if location.ndim == 2 else location
+        self.coordinate, share = family.standardiser(units, location, spread)
         self.inverse_width = 1 / np.sqrt(bumps.width**2 + 1 - share)
         self.stretch = np.sqrt(share) * self.inverse_width
         self.bumps = bumps
@@ -138,6 +140,8 @@ def search_correction(
     cv = {
         name: np.array(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)
     }
+    if best and not _implies_a_prior(training, priors, best):
+        best = None
     cv["selected"] = np.arange(len(rows)) == (best.row if best else 0)
     if best is None:
         return Search(None, np.zeros((0, count)), 0.0, cv)
@@ -145,7 +149,7 @@ def search_correction(
     chosen = best.bumps
 
     def sums(units: Units) -> Sums:
-        z, w = _matching(family, chosen, units, prior_at(units.x))
+        z, w = _matching(family, chosen, units, prior_at(units))
         return z @ z.T, w.sum(axis=1)
 
     whole = training.pilot_is_whole
@@ -158,6 +162,17 @@ def search_correction(
     return Search(
         Correction(chosen, coefficients, cov), held_out, float((inverse * gram).sum()), cv
     )
+
+
+def _implies_a_prior(training: Training, priors: list[Prior], candidate: _Candidate) -> bool:
+    """Data that scatter less than their noise draw a score with negative posterior variances."""
+    family, z, negative = training.family, candidate.z, 0
+    psi = -ridge_inverse(z @ z.T, candidate.penalty) @ candidate.w.sum(axis=1)
+    for units, prior in zip(training.pilot.blocks(CHUNK_ROWS), priors, strict=True):
+        score, slope = family.score_basis(candidate.bumps.basis(family, units, prior), units.y)
+        base = moments_of(family.posterior(units, prior))
+        negative += np.sum(family.moved(units, base, psi @ score, psi @ slope).variance < 0)
+    return bool(negative < len(training.pilot) / 3)
 
 
 def _candidates(

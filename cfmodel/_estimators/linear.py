@@ -29,10 +29,10 @@ class LinearRule(Rule):
     anchor: Anchor
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return family.posterior(units, self.anchor.prior(units.x)[0])
+        return family.posterior(units, self.anchor.prior(units)[0])
 
     def estimate(self, family: Family, units: Units) -> Estimate:
-        return floored_estimate(family, units, *self.anchor.prior(units.x))
+        return floored_estimate(family, units, *self.anchor.prior(units))
 
 
 def floored_estimate(family: Family, units: Units, prior: Prior, doubt: Array) -> Estimate:

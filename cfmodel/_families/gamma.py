@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cfmodel._distributions.base import Distribution, Patchwork, Point, Reciprocal
+from cfmodel._distributions.base import Distribution, Reciprocal
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     Basis,
@@ -24,8 +24,6 @@ from cfmodel._families.base import (
 )
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._units import Array, Problem, Units
-
-_ZERO_STAND_IN = 1e-8  # times a typical variance; the model gives an exact zero no probability
 
 
 class Gamma(Family):
@@ -47,20 +45,20 @@ class Gamma(Family):
         return units.noise == np.inf
 
     def is_vague(self, units: Units) -> Array:
-        return units.noise == 0
+        # The model gives an exact zero no probability: it shows ties, not a tiny variance.
+        return (units.noise == 0) | ((units.y == 0) & (units.noise < np.inf))
 
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
-        vague, typical = self.is_vague(units), np.exp(centre)
-        y = np.select([vague, units.y == 0], [typical, _ZERO_STAND_IN * typical], units.y)
+        vague = self.is_vague(units)
+        y = np.where(vague, np.exp(centre), units.y)
         return Units(y, np.where(vague, 1e-30, units.noise), units.x)
 
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return 2 * value**2 / noise
 
     def working(self, units: Units) -> tuple[Array, Array]:
-        half, positive = units.noise / 2, units.y[units.y > 0]
-        y = np.where(units.y > 0, units.y, positive.min() if len(positive) else np.nan)
-        return np.log(y * half) - special.digamma(half), _trigamma(half)
+        half = units.noise / 2
+        return np.log(units.y * half) - special.digamma(half), _trigamma(half)
 
     def _evidence(self, units: Units, location: Array, spread: Array) -> GammaEvidence:
         half = units.noise / 2
@@ -82,11 +80,6 @@ class Gamma(Family):
 
     def report(self, distribution: Distribution) -> Distribution:
         return Reciprocal(distribution)
-
-    def unshrunk(self, units: Units) -> Distribution:
-        zero = units.y == 0
-        rest = self.report(self.flat(units.take(~zero)))
-        return Patchwork([(zero, Point(units.y[zero])), (~zero, rest)])
 
     def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
         half = units.noise / 2
