@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cfmodel as cf
+from cfmodel.errors import OptionError
+
+
+def band(ax, at):
+    corners = ax.collections[0].get_paths()[0].vertices
+    heights = corners[corners[:, 0] == at, 1]
+    return heights.min(), heights.max()
+
+
+@pytest.mark.parametrize(("part", "name"), [("location", "z"), ("spread", "log_tau2:z")])
+def test_a_numeric_term_is_its_coefficient_with_its_interval(fitted, data, part, name):
+    results = fitted()
+    ax = results.plot_partial("z", part=part, alpha=0.2)
+    z, effect = ax.lines[0].get_data()
+    assert (z[0], z[-1]) == (data.z.min(), data.z.max())
+    assert_allclose(effect, results.params[name] * (z - data.z.mean()), atol=1e-12)
+    assert_allclose(band(ax, z[-1]), results.conf_int(0.2).loc[name] * (z[-1] - data.z.mean()))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+def test_a_smooth_recovers_the_true_curve(fitted, data, family):
+    ax = fitted(family).plot_partial("s(x)")
+    x, effect = ax.lines[0].get_data()
+    truth = np.sin(2 * x) - np.sin(2 * data.x).mean()
+    assert np.sqrt(np.mean((effect - truth) ** 2)) < 0.15
+    assert ("log" in ax.get_ylabel()) == (family != "gaussian")
+
+
+@pytest.mark.parametrize("term", ["g", "C(g, contr.sum)", "C(g, contr.treatment('b'))"])
+def test_factor_levels_are_the_group_means_under_any_coding(data, term):
+    ax = cf.fit(f"y ~ {term} | 0.1", data, method="linear").plot_partial("g")
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b", "c"]
+    assert_allclose(ax.lines[0].get_xdata(), data.groupby("g").y.mean() - data.y.mean(), atol=1e-6)
+
+
+def test_many_levels_are_ranked(data):
+    data["area"] = np.arange(len(data)) % 60
+    ax = cf.fit("y ~ C(area) | 0.1", data, method="linear").plot_partial("C(area)")
+    means = data.groupby("area").y.mean() - data.y.mean()
+    assert_allclose(ax.lines[0].get_xdata(), np.sort(means), atol=1e-6)
+
+
+def test_a_polynomial_is_drawn_against_its_column(data):
+    x, effect = (
+        cf.fit("y ~ poly(x, 3) | 0.1", data, method="linear").plot_partial("x").lines[0].get_data()
+    )
+    cubic = np.polyfit(data.x, data.y, 3)
+    assert_allclose(effect, np.polyval(cubic, x) - data.y.mean(), atol=1e-6)
+
+
+def test_a_surface_has_its_inputs_on_the_right_axes(data):
+    results = cf.fit("y ~ s(x, z) | v", data, method="linear")
+    ax = results.plot_partial("s(x,z)")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
+    contours, slopes = ax.collections[0], results.params.iloc[1:3].to_numpy()
+    checked = 0
+    for low, high, path in zip(
+        contours.levels, contours.levels[1:], contours.get_paths(), strict=False
+    ):
+        heights = (path.vertices - data[["x", "z"]].mean().to_numpy()) @ slopes
+        assert ((heights > low - 1e-9) & (heights < high + 1e-9)).all()
+        checked += len(heights)
+    assert checked > 100
+
+
+def test_what_has_no_effect_to_draw_is_refused(fitted, data, pyplot):
+    for results, term, part, message in [
+        (fitted(), "w", "location", r"\('s\(x\)', 'z', 'g'\), not 'w'"),
+        (fitted(), "z", "scale", "part must be"),
+        (fitted(method="linear"), "z", "spread", "does not act on the spread"),
+        (fitted(method="paper"), "z", "location", "no one prior"),
+        (cf.fit("y ~ z | v", data, center=0), "z", "location", "center fixes"),
+        (cf.fit("y ~ z:g | v", data), "z:g", "location", "cannot be drawn"),
+        (cf.fit("y ~ 1 | v", data), "z", "location", "no covariates"),
+    ]:
+        with pytest.raises(OptionError, match=message):
+            results.plot_partial(term, part=part)
+    assert pyplot.get_fignums() == []
