@@ -33,6 +33,10 @@ class CfResults(PlotMethods):
     def __init__(self, model: CfModel, fit: Fit, tally: Tally | None = None) -> None:
         self._model, self._fit, self._saved_tally = model, fit, tally
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached posterior is large, and for a Dask table holds functions that do not pickle.
+        return {name: value for name, value in vars(self).items() if name != "_posterior"}
+
     def __repr__(self) -> str:
         model = self._model
         settings = f"family={model.family!r}, method={self.method!r}"

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Rows, complete_rows
+from cfmodel._formula.expression import Expression
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel._storable import storable
 from cfmodel._units import Array, Term, Units
@@ -72,9 +73,16 @@ class Design:
 
     def unsafe_expressions(self) -> list[str]:
         """The expressions that could run arbitrary code. None is executed to find out."""
+        unsafe = (e.text for e in self._expressions() if not is_safe(e, self.context))
+        return list(dict.fromkeys(unsafe))
+
+    def context_names(self) -> set[str]:
+        """The names that the formula takes from its context."""
+        return {name for expression in self._expressions() for name in expression.context_names}
+
+    def _expressions(self) -> list[Expression]:
         variables = (self.response_variable, *self.variables, self.noise_variable)
-        expressions = (variable.expression for variable in variables)
-        return list(dict.fromkeys(e.text for e in expressions if not is_safe(e, self.context)))
+        return [variable.expression for variable in variables]
 
     def _fill(self, x: Array, product: Product, values: list[Array], rows: Rows) -> None:
         """Write a product's columns. Indicators only choose the column that a row writes to."""

@@ -46,6 +46,14 @@ class Encoder:
         return {"type": kind, "parts": nodes}
 
 
+def is_storable(value: Any) -> bool:
+    try:
+        Encoder().encode(value, "")
+    except (SavedFitError, RecursionError):
+        return False
+    return True
+
+
 class Decoder:
     def __init__(self, read_array: Callable[[int], Array]) -> None:
         self.read_array = read_array
