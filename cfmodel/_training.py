@@ -84,9 +84,11 @@ def prepare_training(
     size = min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
     drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
     if len(drawn) < _LEAST_ROWS:
+        zeros = ", and for responses of zero" if family.positive and not family.discrete else ""
         raise DataError(
-            f"Only {len(drawn)} rows are complete and have a positive, finite {family.noise_name}. "
-            f"Shrinkage needs at least {_LEAST_ROWS}: check for missing values."
+            f"Shrinkage needs at least {_LEAST_ROWS} usable rows, and these data have "
+            f"{len(drawn)}. Check for missing values, for zero or infinite values of the "
+            f"{family.noise_name}{zeros}."
         )
     screen = learn_screen(family, drawn, terms)
     pilot = screen.ordinary(family, drawn)
@@ -95,7 +97,10 @@ def prepare_training(
     def survey(units: Units) -> Sums:
         routes = screen.routes(family, units)
         x = units.x[routes.ordinary] - origin
-        return np.array([mask.sum() for mask in routes]), x.sum(axis=0), x.T @ x
+        # Rows that would be informative, had they any other response than zero.
+        vague = units.take(routes.vague)
+        zeros = np.count_nonzero(~family.is_vague(replace(vague, y=vague.y + 1)))
+        return np.array([mask.sum() for mask in routes]), zeros, x.sum(axis=0), x.T @ x
 
     def total(fn: Callable[[Units], Sums]) -> Sums:
         def over_chunks(units: Units) -> Sums:
@@ -103,7 +108,7 @@ def prepare_training(
 
         return source.total(over_chunks, label="Fitting")
 
-    counts, sums, products = source.total(survey, label="Reading")
+    counts, zeros, sums, products = source.total(survey, label="Reading")
     census = Census(*(int(count) for count in counts))
     offset = sums / census.ordinary
     covariance = products / census.ordinary - np.outer(offset, offset)
@@ -113,6 +118,12 @@ def prepare_training(
     sd = np.where(varying, sd, 0.0)
     training = Training(family, terms, screen, census, pilot, total, usable, mean, sd, seed)
     _warn_of_unusable(training)
+    if zeros:
+        training.warn(
+            f"{zeros} {'row has' if zeros == 1 else 'rows have'} a {family.parameter} of exactly "
+            "zero, which comes from ties or rounding. Such rows are left out of the fit and given "
+            "the prior at their covariates."
+        )
     return training
 
 

@@ -22,6 +22,7 @@ from cfmodel._training import CHUNK_ROWS, Training
 from cfmodel._units import Array, Sums, Units
 
 _GRID_POINTS = 50
+_SLAB_WEIGHT = 1e-7
 
 
 @storable("deconv_rule")
@@ -35,7 +36,11 @@ class DeconvRule(Rule):
         return Prior(log_weights, self.grid[:, None], np.full((len(self.grid), 1), self.spread))
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return family.posterior(units, self.prior(self.log_weights[:, None]))
+        # A faint, wide last component lets a new unit far beyond the grid keep its value.
+        low, high = self.grid[0], self.grid[-1]
+        slab = normalise(self.log_weights)[1] + np.log(_SLAB_WEIGHT), high, (high - low) ** 2
+        parts = zip(self.prior(self.log_weights[:, None]), slab, strict=True)
+        return family.posterior(units, Prior(*(np.vstack([part, last]) for part, last in parts)))
 
 
 def fit(training: Training, *, df: int = 5, c0: float = 1.0) -> tuple[Rule, Report]:
@@ -96,11 +101,23 @@ def fit(training: Training, *, df: int = 5, c0: float = 1.0) -> tuple[Rule, Repo
 
 def _grid(training: Training) -> Array:
     """Spans the raw estimates, each drawn in by its noise so that vague ones do not widen it."""
-    screen = training.screen
-    link, variance = training.family.working(training.pilot)
-    distance = link - screen.centre
-    noise = np.sqrt(np.maximum(variance - screen.scale**2, 0))
-    reach = np.sign(distance) * np.maximum(np.abs(distance) - 4 * noise, 0)
+    screen, family, pilot = training.screen, training.family, training.pilot
+
+    def reaches(units: Units) -> Array:
+        link, variance = family.working(units)
+        distance = link - screen.centre
+        noise = np.sqrt(np.maximum(variance - screen.scale**2, 0))
+        return np.sign(distance) * np.maximum(np.abs(distance) - 4 * noise, 0)
+
+    def extremes(units: Units) -> Sums:
+        # The working value of a zero depends on the other rows, so the pilot speaks for zeros.
+        units = units.take(units.y > 0) if family.positive else units
+        reach = reaches(units) if len(units) else np.zeros(1)
+        return ([reach.min(), reach.max()],)  # lists add by joining
+
+    reach = reaches(pilot)
+    if not training.pilot_is_whole:
+        reach = np.r_[reach, training.total(extremes)[0]]
     ends = min(reach.min(), -2 * screen.scale), max(reach.max(), 2 * screen.scale)
     return screen.centre + np.linspace(*ends, _GRID_POINTS)
 

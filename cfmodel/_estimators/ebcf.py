@@ -41,7 +41,7 @@ class Folds:
             np.column_stack([units.y, np.log(units.noise), units.x]) - self.origin
         ) / self.scale
         # An irrational grain keeps round numbers off the edges between grains.
-        grains = np.round(np.clip(values, -1e9, 1e9) * (1e4 * np.pi)).astype(np.int64)
+        grains = np.round(np.minimum(np.abs(values), 1e9) * (1e4 * np.pi)).astype(np.int64)
         mixed = grains.view(np.uint64) @ self.salt
         mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
         return ((mixed >> np.uint64(33)) % np.uint64(self.count)).astype(int)
@@ -106,25 +106,47 @@ def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     fields = describe(training, overall)
     fields["converged"] &= all(converged)
     details = {"Prior sd in each fold": ", ".join(f"{sd:.3g}" for sd in np.sqrt(spreads))}
-    return rule, Report(
-        *held_out_loss(family, pilot, rule.prior(pilot)[0]), details=details, **fields
-    )
+    prior, change = rule.prior(pilot)[0], np.zeros(len(pilot))
+    for index, rows in enumerate(members):
+        own = fold == index
+        change[own] = (
+            _held_out_spreads(squares[rows], pilot.noise[rows])[own[rows]] - spreads[index]
+        )
+    held_out = prior._replace(spread=prior.spread + change)
+    return rule, Report(*held_out_loss(family, pilot, held_out), details=details, **fields)
 
 
 def _folds(training: Training, count: int) -> Folds:
     screen, pilot = training.screen, training.pilot
     origin = np.r_[screen.centre, np.log(pilot.noise).mean(), training.x_mean]
-    scale = np.r_[screen.scale, 1, np.where(training.x_sd > 0, training.x_sd, np.inf)]
+    scale = np.r_[screen.scale, 1, np.where(training.usable, training.x_sd, np.inf)]
     salt = np.random.default_rng(training.seed).integers(2**63, size=len(origin), dtype=np.uint64)
-    return Folds(count, origin, scale, 2 * salt + np.uint64(1))
+    # Covariates that the fit leaves out count for nothing, and use up no salt.
+    return Folds(count, origin, scale, 2 * salt[np.cumsum(np.isfinite(scale)) - 1] + np.uint64(1))
 
 
 def _stein_spread(squares: Array, noise: Array) -> float:
     """The prior variance with the least estimated variance-weighted risk, on a fine grid."""
-    ends = 1e-4 * np.quantile(noise, 0.1), 10 * max(squares.max(), noise.max())
+    ends = _spread_range(squares, noise)
     for _ in range(3):
         grid = np.geomspace(*ends, 41)
-        risks = [((squares / (a + noise) - 2) * noise / (a + noise)).sum() for a in grid]
-        best = int(np.argmin(risks))
+        best = int(_risks(grid, squares, noise).sum(axis=1).argmin())
         ends = grid[max(best - 1, 0)], grid[min(best + 1, 40)]
     return float(grid[best])
+
+
+def _held_out_spreads(squares: Array, noise: Array) -> Array:
+    """The spread chosen without each unit, so that no unit is scored on its own choice."""
+    grid = np.geomspace(*_spread_range(squares, noise), 201)
+    risks = _risks(grid, squares, noise)
+    return grid[(risks.sum(axis=1, keepdims=True) - risks).argmin(axis=0)]
+
+
+def _spread_range(squares: Array, noise: Array) -> tuple[float, float]:
+    return 1e-4 * float(np.quantile(noise, 0.1)), 10 * max(squares.max(), noise.max())
+
+
+def _risks(spreads: Array, squares: Array, noise: Array) -> Array:
+    """Stein's estimate, less a constant; shape (spreads, n)."""
+    total = spreads[:, None] + noise
+    return (squares / total - 2) * noise / total

@@ -27,6 +27,9 @@ from cfmodel._units import Array, Sums, Units
 
 _GUARD_MARGIN = 4.0  # standard deviations
 _LARGEST_VARIANCE = 25.0  # times the sampling variance
+_LEAST_SHARE = 0.2  # of the smaller of a raw and a plainly shrunken positive estimate
+# A gamma distribution with a smaller shape piles up at zero, and its intervals collapse.
+_LEAST_SHAPE = 0.5
 
 
 @storable("paper_rule")
@@ -68,6 +71,8 @@ class PaperRule(Rule):
     def estimate(self, family: Family, units: Units) -> Estimate:
         (mean, variance), guarded = self.moments(family, units, self.coefficients[:, None])
         floor = self.epsilon * family.sampling_variance(mean, units.noise)
+        if family.positive:
+            floor = np.minimum(floor, mean**2 / _LEAST_SHAPE)
         floored = (variance < floor) & ~guarded
         reference = family.mixture.single(mean[~guarded], np.maximum(variance, floor)[~guarded])
         fitted = family.report(reference)
@@ -97,8 +102,12 @@ def _blown_up(family: Family, units: Units, moments: Moments, safe: Mixture) -> 
     shrunk, raw = family.report(safe), family.estimate(units)
     variance = np.minimum(family.sampling_variance(shrunk.mean, units.noise), 4 * shrunk.variance)
     beyond = np.maximum(np.minimum(raw, shrunk.mean) - value, value - np.maximum(raw, shrunk.mean))
-    too_wide = moments.variance > _LARGEST_VARIANCE * family.sampling_variance(mean, units.noise)
-    return invalid | too_wide | (beyond > _GUARD_MARGIN * np.sqrt(variance))
+    widest = _LARGEST_VARIANCE * family.sampling_variance(mean, units.noise)
+    blown = invalid | (np.abs(moments.variance) > widest)
+    if family.positive:
+        least = np.where(raw > 0, np.minimum(raw, shrunk.mean), shrunk.mean)
+        blown |= (value < _LEAST_SHARE * least) | (moments.variance > mean**2 / _LEAST_SHAPE)
+    return blown | (beyond > _GUARD_MARGIN * np.sqrt(variance))
 
 
 def weighted_matching(
@@ -154,18 +163,35 @@ def fit(
     straight = fit_anchor(training, build_features(training, flexible=False), Settings())
     rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, AnchoredRule(straight.anchor))
     losses = _held_out_losses(training, rule, best.path.held_out_solutions(best.penalty))
-    risk, error = risk_ratio(*losses)
-    if risk - 2 * error > 1:
-        training.warn(
-            f"method='paper' is estimated to be worse than no shrinkage here (risk {risk:.3g}). "
-            "Use the default method."
-        )
+    _warn_of_failure(training, rule, losses)
     details = {
         "Bandwidth h": f"{design.bandwidth:g}",
         "Penalty λ": f"{best.penalty / len(pilot):.3g}",
     }
     effects = _effects(training, layout, psi, cov, (inverse * gram).sum(axis=1))
     return rule, Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
+
+
+def _warn_of_failure(training: Training, rule: PaperRule, losses: tuple[Array, Array]) -> None:
+    risk, error = risk_ratio(*losses)
+    if risk - 2 * error > 1:
+        training.warn(
+            f"method='paper' is estimated to be worse than no shrinkage here (risk {risk:.3g}). "
+            "Use the default method."
+        )
+    if not training.family.discrete:
+        return
+    # Under any prior, the posterior means account for the cases that were seen.
+    seen, psi = training.pilot.y.sum(), rule.coefficients[:, None]
+    fitted = sum(
+        rule.moments(training.family, units, psi)[0].mean @ units.noise
+        for units in training.pilot.blocks(CHUNK_ROWS)
+    )
+    if abs(fitted - seen) > max(0.25 * seen, 4 * np.sqrt(seen + 1)):
+        training.warn(
+            f"method='paper' is biased at counts this small: its rates imply {fitted:,.0f} cases "
+            f"where {seen:,.0f} were seen. Use the default method."
+        )
 
 
 def _tune(
