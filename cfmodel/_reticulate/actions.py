@@ -1,0 +1,123 @@
+"""What the R package can ask for."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._compare import compare
+from cfmodel._model import CfModel
+from cfmodel._results import CfResults
+from cfmodel._reticulate.wire import read_formula, read_table
+from cfmodel._reticulate.wording import Wording
+from cfmodel._saving import load
+
+Message = dict[str, Any]
+
+
+def _fit(request: Message, wording: Wording) -> Message:
+    formula, data, settings = _problem(request)
+    model = CfModel(formula, data, **settings)
+    results = model.fit(request["method"], seed=request["seed"], **dict(request["options"]))
+    report = results._fit.report
+    return {
+        "saved": _to_bytes(results),
+        "labels": [wording.coefficient(label) for label in results.params.index],
+        "coefficients": results.params,
+        "vcov": results.cov_params().to_numpy(),
+        "headline": results.params.index.isin(report.headline),
+        "terms": {
+            "term": [wording.term(effect.term) for effect in report.effects],
+            "part": [effect.part for effect in report.effects],
+            "edf": np.array([effect.edf for effect in report.effects]),
+            "p.value": np.array([effect.p_value for effect in report.effects]),
+        },
+        "fitted": results.fittedvalues,
+        "residuals": results.resid,
+        "nobs": results.nobs,
+        "df_model": results.df_model,
+        "risk": results.risk,
+        "risk_se": results.risk_se,
+        "converged": results.converged,
+    }
+
+
+def _compare(request: Message, wording: Wording) -> Message:
+    formula, data, settings = _problem(request)
+    table = compare(formula, data, methods=request["methods"], seed=request["seed"], **settings)
+    return {"method": table.index.tolist(), **_columns(table)}
+
+
+def _predict(request: Message, wording: Wording) -> Message:
+    results, new = _reopen(request)
+    posterior = results.get_prediction(new)
+    return {"mean": posterior.predicted_mean, "mean_se": posterior.se_mean}
+
+
+def _posterior(request: Message, wording: Wording) -> Message:
+    results, new = _reopen(request)
+    posterior = results.get_prediction(new)
+    table = posterior.summary_frame(request["alpha"])
+    if threshold := request["threshold"]:
+        table["lfsr"] = posterior.lfsr(threshold).to_numpy()
+        table["svalue"] = posterior.svalue(threshold).to_numpy()
+    return _columns(table)
+
+
+def _score(request: Message, wording: Wording) -> Message:
+    results, new = _reopen(request)
+    return {"score": results.score_function(new)}
+
+
+def _summary(request: Message, wording: Wording) -> Message:
+    """The summary's lines of text. R sets its tables of numbers itself."""
+    summary: Any = _reopen(request)[0].summary()
+    sections = [section for section in summary._sections if section.header is None]
+    rows = [row for section in sections for row in section.rows]
+    return {
+        "labels": [label for label, _ in rows],
+        "values": [wording.term(value) for _, value in rows],
+        "notes": [wording.message(note) for note in summary._notes],
+    }
+
+
+ACTIONS = {
+    "fit": _fit,
+    "compare": _compare,
+    "predict": _predict,
+    "posterior": _posterior,
+    "score": _score,
+    "summary": _summary,
+}
+
+
+def _problem(request: Message) -> tuple[str, pd.DataFrame, Message]:
+    formula, context = read_formula(request["formula"], request["variables"])
+    settings = {"family": request["family"], "missing": request["missing"], "context": context}
+    return formula, read_table(request["table"], request["variables"]), settings
+
+
+def _columns(table: pd.DataFrame) -> Message:
+    return {name: table[name] for name in table.columns}
+
+
+def _to_bytes(results: CfResults) -> bytearray:
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "fit")
+        results.save(path)
+        return bytearray(path.read_bytes())
+
+
+def _reopen(request: Message) -> tuple[CfResults, pd.DataFrame | None]:
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "fit")
+        path.write_bytes(request["saved"])
+        # A matrix variable needs np.column_stack. The R object that holds these bytes also holds
+        # R code, so whoever read it has trusted it already.
+        results = load(path, trusted=any(each["width"] > 1 for each in request["variables"]))
+    table = request["table"]
+    return results, None if table is None else read_table(table, request["variables"])

@@ -1,0 +1,54 @@
+"""Put names and messages in R's terms."""
+
+from __future__ import annotations
+
+import re
+
+from cfmodel._reticulate.wire import Variable, column_names, spelling
+
+_R_PHRASES = {
+    r"pd\.to_numeric, or with .*? of pd\.read_csv": (
+        "as.numeric(), or with the dec= and na.strings= options of read.csv()"
+    ),
+    r"\.str\.strip\(\)": "trimws()",
+    r"\bC\((\w+)\)": r"factor(\1)",
+    r"(?<=\w)\*\*(?=\d)": "^",
+    r"(?<=\w) to NaN\b": " to NA",
+    r"\bTrue or False\b": "TRUE or FALSE",
+    r"=(True|False)\b": lambda found: f"={found[1].upper()}",
+}
+# A level or column number in brackets, which ends the label or a part of an interaction.
+_SUFFIX = r"(?:\[(?:T\.)?(?P<suffix>.*?)\](?=$|:))?"
+
+
+class Wording:
+    """Turns the stand-ins for a formula's variables back into the R code that they stand for."""
+
+    def __init__(self, variables: list[Variable]) -> None:
+        self._variables = {
+            text: variable
+            for variable in variables
+            for text in (spelling(variable), *column_names(variable))
+            if variable["name"] != variable["label"]
+        }
+        longest_first = sorted(self._variables, key=len, reverse=True)
+        self._pattern = f"(?P<name>{'|'.join(map(re.escape, longest_first)) or '(?!)'})"
+
+    def term(self, text: str) -> str:
+        return re.sub(self._pattern, lambda found: self._variables[found["name"]]["label"], text)
+
+    def coefficient(self, text: str) -> str:
+        """The name that R's model.matrix would give, such as groupb for group[T.b]."""
+
+        def name(found: re.Match[str]) -> str:
+            variable = self._variables[found["name"]]
+            suffix = found["suffix"] or ("TRUE" if variable["logical"] else "")
+            return variable["label"] + suffix
+
+        text = re.sub(r"(^|:)Intercept$", r"\1(Intercept)", text)
+        return re.sub(self._pattern + _SUFFIX, name, text, flags=re.DOTALL)
+
+    def message(self, text: str) -> str:
+        for python, r in _R_PHRASES.items():
+            text = re.sub(python, r, text)  # type: ignore[call-overload]
+        return self.term(text)

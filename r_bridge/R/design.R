@@ -1,0 +1,178 @@
+# Evaluate a formula's variables on the training data, and remember what new data will need.
+build_design <- function(formula, data) {
+  design <- split_formula(formula)
+  table <- read_table(data)
+  env <- if (is.null(environment(formula))) globalenv() else environment(formula)
+  if (is.null(table$size)) {
+    table$size <- NROW(suppressWarnings(evaluate(design$variables[[1]], table$columns, env)))
+  }
+  if (table$size == 0) {
+    refuse("data", "The data have no rows.")
+  }
+  variables <- lapply(design$variables, capture, table, env)
+  check_response_unused(variables)
+  variables <- evaluate_variables(variables, table)
+  complete <- !has_missing(lapply(variables, `[[`, "value"), table$size)
+  dummies <- fully_coded(design$covariates)
+  list(
+    skeleton = design$skeleton,
+    variables = lapply(variables, code_variable, complete, dummies),
+    size = table$size,
+    row_names = table$row_names
+  )
+}
+
+# Copy what an expression names, so that later changes to the caller's variables cannot reach it.
+# Whatever has a value for each row is an input, which new data must supply.
+capture <- function(variable, table, env) {
+  names <- all.vars(variable$expr)
+  inputs <- take_columns(table$columns, names)
+  outside <- found_in(env, setdiff(names, names(inputs)), "any")
+  functions <- found_in(env, unique(all.names(variable$expr)), "function")
+  functions <- Filter(function(f) !is.primitive(f) && !is_base(f), functions)
+  values <- c(inputs, outside)
+  per_row <- vapply(values, function(x) !is.function(x) && NROW(x) == table$size, TRUE)
+  variable$inputs <- values[per_row]
+  variable$env <- list2env(values[!per_row], parent = list2env(functions, parent = baseenv()))
+  variable$available <- names(table$columns)
+  variable
+}
+
+is_base <- function(f) {
+  identical(environment(f), .BaseNamespaceEnv)
+}
+
+found_in <- function(env, names, mode) {
+  found <- mget(names, env, mode = mode, ifnotfound = list(NULL), inherits = TRUE)
+  Filter(Negate(is.null), found)
+}
+
+check_response_unused <- function(variables) {
+  response <- variables[[1]]
+  source <- names(Filter(is.atomic, response$inputs))
+  for (variable in Filter(function(each) each$role %in% c("term", "smooth"), variables)) {
+    same_source <- length(source) == 1 && identical(names(variable$inputs), source)
+    if (same_source || variable$label == response$label) {
+      refuse(
+        "formula", "The covariate ", variable$label, " repeats the response ", response$label,
+        ", so the prior would be fitted to the noise. Remove it."
+      )
+    }
+  }
+}
+
+evaluate <- function(variable, inputs, env = variable$env) {
+  explain <- function(cause) {
+    for (name in setdiff(all.vars(variable$expr), names(inputs))) {
+      value <- get0(name, env)
+      if (is.null(value) || is.function(value)) {
+        refuse_unknown_column(name, union(variable$available, names(inputs)))
+      }
+    }
+    refuse("formula", variable$label, " cannot be evaluated: ", cause, ".", text_hint(inputs))
+  }
+  value <- tryCatch(eval(variable$expr, inputs, env), error = identity)
+  if (inherits(value, "error")) {
+    explain(conditionMessage(value))
+  }
+  if (is.function(value)) {
+    explain("it is a function")
+  }
+  value
+}
+
+text_hint <- function(inputs) {
+  for (name in names(Filter(is.character, inputs))) {
+    text <- stats::na.omit(inputs[[name]])
+    odd <- text[is.na(suppressWarnings(as.numeric(text)))]
+    return(paste0(
+      " ", name, " holds text, such as ", sQuote(c(odd, text)[1], FALSE), ". If it should hold ",
+      "numbers, see the dec= and na.strings= options of read.csv()."
+    ))
+  }
+}
+
+# One of: doubles, logicals, text, a factor, or a matrix of doubles with several columns.
+as_column <- function(value, variable, size) {
+  label <- variable$label
+  if (inherits(value, c("Date", "POSIXt", "difftime", "integer64"))) {
+    value <- as.double(value)
+  }
+  if (!typeof(value) %in% c("double", "integer", "logical", "character")) {
+    refuse("data", label, " must give a number or a label for each row, not ", class(value)[1], ".")
+  }
+  if (variable$role == "noise" && length(value) == 1 && length(variable$inputs) == 0) {
+    value <- rep(value, size)
+  }
+  if (NROW(value) != size) {
+    refuse(
+      "formula", label, " must give one value for each of the ", size, " rows, but it gives ",
+      NROW(value), "."
+    )
+  }
+  if (length(value) > size) {
+    return(as_matrix_column(value, variable))
+  }
+  if (is.factor(value)) value else as.vector(unclass(value))
+}
+
+as_matrix_column <- function(value, variable) {
+  if (variable$role != "term" || is.character(value) || length(dim(value)) != 2) {
+    refuse("formula", variable$label, " gives several columns where one is needed.")
+  }
+  matrix(as.double(value), nrow(value))
+}
+
+# As in lm(), a variable sees every row, so ifelse(is.na(x), 0, x) keeps its rows. One that fails
+# because of rows that are dropped anyway, as poly(x, 2) does, sees the other rows alone.
+evaluate_variables <- function(variables, table) {
+  size <- table$size
+  on_rows <- function(variable, rows) {
+    if (!all(rows)) {
+      variable$inputs <- lapply(variable$inputs, take_rows, rows)
+    }
+    value <- as_column(evaluate(variable, variable$inputs), variable, sum(rows))
+    variable$rows <- if (!all(rows)) which(rows)
+    variable$value <- if (all(rows)) value else take_rows(value, match(seq_len(size), which(rows)))
+    variable
+  }
+  attempts <- lapply(variables, function(variable) {
+    tryCatch(without_nan_warning(on_rows(variable, rep(TRUE, size))), cfmodel_error = identity)
+  })
+  kept <- !Reduce(`|`, Map(function(variable, attempt) {
+    has_missing(variable$inputs, size) &
+      (inherits(attempt, "error") | has_missing(list(attempt[["value"]]), size))
+  }, variables, attempts))
+
+  Map(function(variable, attempt) {
+    failed <- inherits(attempt, "error")
+    spoilt <- failed || (is.call(variable$expr) && all(has_missing(attempt["value"], size)[kept]))
+    if (spoilt && any(kept) && !all(kept)) {
+      attempt <- without_nan_warning(on_rows(variable, kept))
+    } else if (failed) {
+      stop(attempt)
+    }
+    check_defined(attempt$value, variable, kept, table$row_names)
+    attempt
+  }, variables, attempts)
+}
+
+# A NaN is either in a dropped row or reported by check_defined().
+without_nan_warning <- function(code) {
+  withCallingHandlers(code, warning = function(warning) {
+    if (conditionMessage(warning) == gettext("NaNs produced", domain = "R")) {
+      invokeRestart("muffleWarning")
+    }
+  })
+}
+
+# Dropping the rows where log(x) is NaN would select units by their values.
+check_defined <- function(value, variable, kept, row_names) {
+  undefined <- if (is.double(value)) any_in_row(is.nan(value)) & kept else FALSE
+  if (any(undefined)) {
+    refuse(
+      "data", variable$label, " is NaN in ", describe_rows(undefined, row_names), ". Remove those ",
+      "rows, set their values to NA to have them dropped, or change the expression."
+    )
+  }
+}

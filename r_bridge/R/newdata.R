@@ -1,0 +1,119 @@
+# The values of a design's variables in new rows.
+new_table <- function(design, newdata) {
+  table <- read_table(newdata, "newdata")
+  needed <- unique(unlist(lapply(design$variables, function(variable) names(variable$inputs))))
+  columns <- take_columns(table$columns, needed)
+  absent <- setdiff(needed, names(columns))
+  if (length(absent) > 0) {
+    refuse(
+      "data", "newdata lacks ", toString(absent), ". It needs every column that the formula reads, ",
+      "with the response and the noise part."
+    )
+  }
+  size <- unique(vapply(columns, NROW, 1L))
+  if (length(size) != 1) {
+    refuse("data", "The columns of newdata differ in length. Give each a value for each row.")
+  }
+  no_response <- has_missing(list(new_values(design$variables[[1]], columns, size)), size)
+  values <- lapply(design$variables, function(variable) {
+    tryCatch(new_values(variable, columns, size), cfmodel_formula_error = function(error) {
+      # As in training, rows that are dropped anyway must not spoil the others.
+      rows <- which(!no_response & !has_missing(columns[names(variable$inputs)], size))
+      value <- new_values(variable, lapply(columns, take_rows, rows), length(rows))
+      take_rows(value, match(seq_len(size), rows))
+    })
+  })
+  kept <- !Reduce(`|`, Map(function(variable, value) {
+    has_missing(columns[names(variable$inputs)], size) & has_missing(list(value), size)
+  }, design$variables, values))
+  Map(check_defined, values, design$variables, list(kept), list(table$row_names))
+  list(values = values, size = size, row_names = table$row_names)
+}
+
+new_values <- function(variable, columns, size) {
+  inputs <- columns[names(variable$inputs)]
+  value <- if (is.name(variable$expr) || length(inputs) == 0) {
+    as_column(evaluate(variable, inputs), variable, size)
+  } else {
+    beside_training(variable, inputs, size)
+  }
+  if (NCOL(value) != NCOL(variable$value)) {
+    refuse("data", variable$label, " must have ", NCOL(variable$value), " column(s) in newdata.")
+  }
+  is_label <- is.factor(variable$value) || is.character(variable$value)
+  if (is_label && !is.factor(value)) factor(value) else value
+}
+
+# The new rows are evaluated on top of the training rows. So relevel(factor(g), "b") finds its
+# level, and an expression whose meaning the new rows would change gives itself away.
+beside_training <- function(variable, inputs, size) {
+  trained <- variable$value
+  if (!is.null(variable$rows)) {
+    trained <- take_rows(trained, variable$rows)
+  }
+  variable$expr <- freeze(variable$expr, variable$inputs, variable$env, NROW(trained))
+  stacked <- Map(stack_rows, inputs, variable$inputs, names(inputs))
+  value <- without_nan_warning(evaluate(variable, stacked))
+  value <- as_column(value, variable, size + NROW(trained))
+  if (!same_values(take_rows(value, size + seq_len(NROW(trained))), trained)) {
+    refuse(
+      "formula", variable$label, " depends on other rows, or on something that has changed since ",
+      "the fit, so new data would be transformed differently. Add it to the data as a column, ",
+      "and fit again."
+    )
+  }
+  take_rows(value, seq_len(size))
+}
+
+# Write what an expression learnt from the training rows into it: the value of each summary such
+# as median(x), and the state of each transform such as poly(x, 2), however deep it lies.
+freeze <- function(expr, inputs, env, size) {
+  quoting <- c("function", "quote", "~", "with", "local", "{", "<-")
+  reads_rows <- is.call(expr) && any(all.vars(expr) %in% names(inputs))
+  if (!reads_rows || called_name(expr) %in% quoting) {
+    return(expr)
+  }
+  value <- tryCatch(suppressWarnings(eval(expr, inputs, env)), error = function(error) NULL)
+  if (is.null(value)) {
+    return(expr)
+  }
+  if (NROW(value) != size) {
+    return(value)
+  }
+  for (i in seq_along(expr)) {
+    if (is.call(expr[[i]])) {
+      expr[[i]] <- freeze(expr[[i]], inputs, env, size)
+    }
+  }
+  if (identical(expr[[1]], quote(base::scale))) {
+    expr[[1]] <- quote(scale) # the only spelling that makepredictcall() knows
+  }
+  tryCatch(stats::makepredictcall(value, expr), error = function(error) expr)
+}
+
+stack_rows <- function(new, old, name) {
+  if (is.factor(old)) {
+    labels <- c(as.character(new), as.character(old))
+    levels <- union(levels(old), labels[!is.na(labels)])
+    return(factor(labels, levels, exclude = NULL, ordered = is.ordered(old)))
+  }
+  if (is.character(old)) {
+    return(c(as.character(new), old))
+  }
+  if (is.factor(new) || is.character(new)) {
+    refuse("data", name, " holds labels in newdata, but it did not in the fit. Convert it.")
+  }
+  if (length(dim(old)) == 2) rbind(new, old) else c(old[0], new, old)
+}
+
+same_values <- function(now, before) {
+  if (!is.numeric(now) || !is.numeric(before)) {
+    return(identical(as.character(now), as.character(before)))
+  }
+  if (length(now) != length(before) || any(is.na(now) != is.na(before))) {
+    return(FALSE)
+  }
+  typical <- stats::median(c(0, abs(before[is.finite(before)])))
+  close <- is.finite(before) & abs(now - before) <= 1e-8 * (abs(before) + typical)
+  all(now == before | close, na.rm = TRUE)
+}

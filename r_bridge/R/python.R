@@ -1,0 +1,125 @@
+# Must equal PROTOCOL in the Python package's cfmodel/_reticulate.
+protocol <- 1L
+
+python_side <- function() {
+  cure <- paste(
+    "Install the cfmodel Python package with pip, set the environment variable RETICULATE_PYTHON",
+    "to that Python's path (in ~/.Renviron, for example), and restart R."
+  )
+  module <- tryCatch(
+    reticulate::import("cfmodel._reticulate"),
+    error = function(error) {
+      refuse(
+        "dependency", "R cannot load the cfmodel Python package. ", cure,
+        "\nThe cause: ", trimws(conditionMessage(error))
+      )
+    }
+  )
+  if (!identical(as.integer(module$PROTOCOL), protocol)) {
+    refuse(
+      "dependency", "The R and Python cfmodel packages are from releases that do not work ",
+      "together. Install both from the same release."
+    )
+  }
+  module
+}
+
+# Send a request, signal the reply's warnings and error, and return its value.
+ask_python <- function(action, request) {
+  force(request)
+  reply <- python_side()$answer(action, request)
+  for (each in reply$warnings) {
+    unconverged <- each$kind == "ConvergenceWarning"
+    caution(each$message, class = if (unconverged) "cfmodel_convergence_warning")
+  }
+  if (!is.null(reply$error)) {
+    kinds <- c(
+      FormulaError = "formula", DataError = "data", OptionError = "option",
+      SavedFitError = "saved_fit", DependencyError = "dependency"
+    )
+    if (reply$error$kind %in% names(kinds)) {
+      refuse(kinds[[reply$error$kind]], reply$error$message)
+    }
+    refuse("python", reply$error$kind, ": ", reply$error$message)
+  }
+  decode(reply$value)
+}
+
+ask_fit <- function(action, object, newdata = NULL, ...) {
+  table <- if (!is.null(newdata)) new_table(object$design, newdata)
+  ask_python(action, list(
+    saved = object$saved, variables = describe_variables(object$design),
+    table = if (!is.null(table)) encode_table(table), ...
+  ))
+}
+
+decode <- function(value) {
+  if (!is.list(value)) {
+    return(value)
+  }
+  if (identical(names(value), "doubles")) {
+    numbers <- readBin(value$doubles, "double", length(value$doubles) / 8, endian = "little")
+    return(replace(numbers, is.nan(numbers), NA_real_))
+  }
+  if (length(value) == 0) character() else lapply(value, decode)
+}
+
+# Integers and logicals go as doubles too, because reticulate loses their NA.
+encode_numbers <- function(values) {
+  writeBin(as.double(values), raw(), endian = "little")
+}
+
+encode_text <- function(text) {
+  as.list(iconv(enc2utf8(as.vector(text)), "UTF-8", "UTF-8", sub = "byte"))
+}
+
+encode_column <- function(values) {
+  text <- is.character(values)
+  if (text) {
+    values <- factor(values)
+  }
+  if (!is.factor(values)) {
+    return(list(values = encode_numbers(values), levels = NULL, text = FALSE))
+  }
+  levels <- replace(levels(values), is.na(levels(values)), "<NA>")
+  list(values = encode_numbers(unclass(values)), levels = encode_text(levels), text = text)
+}
+
+encode_table <- function(table) {
+  rows <- table$row_names
+  list(
+    size = table$size,
+    rows = if (!is.null(rows)) encode_text(rows),
+    columns = unname(lapply(table$values, encode_column))
+  )
+}
+
+describe_variables <- function(design) {
+  unname(lapply(design$variables, function(variable) {
+    contrasts <- variable$contrasts
+    columns <- lapply(seq_along(colnames(contrasts)), function(j) {
+      list(name = colnames(contrasts)[j], values = encode_numbers(contrasts[, j]))
+    })
+    list(
+      name = variable$name, label = variable$label, width = NCOL(variable$value),
+      logical = is.logical(variable$value) && variable$role == "term", contrasts = columns
+    )
+  }))
+}
+
+encode_option <- function(value, name) {
+  plain <- is.numeric(value) || is.character(value) || is.logical(value)
+  if (!is.null(value) && (!plain || anyNA(value))) {
+    refuse("option", name, " must be numbers, text, TRUE or FALSE, without NA.")
+  }
+  as.vector(value)
+}
+
+# As pairs, since reticulate would turn an empty named list into a list and not a dict.
+encode_options <- function(options) {
+  names <- names(options)
+  if (length(options) > 0 && (is.null(names) || !all(nzchar(names)) || anyDuplicated(names))) {
+    refuse("option", "Name each option once, as in center = 0.")
+  }
+  lapply(seq_along(options), function(i) list(names[i], encode_option(options[[i]], names[i])))
+}

@@ -1,0 +1,63 @@
+# Any table as a list of its columns, its number of rows, and its row names unless they are 1 to n.
+read_table <- function(data, argument = "data") {
+  if (is.data.frame(data)) {
+    named <- .row_names_info(data) > 0
+    return(list(columns = as.list(data), size = nrow(data), row_names = if (named) rownames(data)))
+  }
+  if (isS4(data) && inherits(data, "DataFrame")) {
+    columns <- lapply(as.list(data), function(column) {
+      if (inherits(column, "Rle")) S4Vectors::decode(column) else column
+    })
+    return(list(columns = columns, size = nrow(data), row_names = rownames(data)))
+  }
+  if (is.null(data) || (is.list(data) && !is.null(names(data)))) {
+    return(list(columns = as.list(data), size = NULL, row_names = NULL))
+  }
+  refuse(
+    "data", argument, " must be a data frame, a tibble, a DataFrame or a named list, not ",
+    class(data)[1], ". Convert it with as.data.frame()."
+  )
+}
+
+take_columns <- function(columns, names) {
+  twice <- intersect(names, names(columns)[duplicated(names(columns))])
+  if (length(twice) > 0) {
+    refuse("data", "The data have several columns named ", twice[1], ". Rename all but one.")
+  }
+  columns[intersect(names, names(columns))]
+}
+
+refuse_unknown_column <- function(name, available) {
+  distances <- utils::adist(name, available, ignore.case = TRUE)
+  hint <- if (any(distances <= max(1, nchar(name) / 3))) {
+    paste0("Did you mean ", available[which.min(distances)], "?")
+  } else if (length(available) == 1 && grepl(name, available, fixed = TRUE)) {
+    paste0("Their only column is ", available, ", so check the sep= option of read.csv().")
+  } else {
+    paste0("Their columns are: ", toString(available, width = 120), ".")
+  }
+  refuse("formula", "The data have no column ", name, ". ", hint)
+}
+
+take_rows <- function(values, rows) {
+  if (length(dim(values)) == 2) values[rows, , drop = FALSE] else values[rows]
+}
+
+any_in_row <- function(flags) {
+  if (length(dim(flags)) == 2) rowSums(flags) > 0 else as.vector(flags)
+}
+
+# Whether any of these columns is NA, for each row.
+has_missing <- function(columns, size) {
+  plain <- Filter(function(column) is.atomic(column) && !is.null(column), columns)
+  Reduce(`|`, lapply(plain, function(column) any_in_row(is.na(column))), logical(size))
+}
+
+# A data frame needs distinct row names, though a DataFrame does not.
+unit_frame <- function(columns, row_names) {
+  frame <- list2DF(columns)
+  if (!is.null(row_names)) {
+    rownames(frame) <- make.unique(replace(row_names, is.na(row_names), "NA"))
+  }
+  frame
+}

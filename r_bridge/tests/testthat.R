@@ -1,0 +1,4 @@
+library(testthat)
+library(cfmodel)
+
+test_check("cfmodel")
