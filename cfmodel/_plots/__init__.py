@@ -67,8 +67,9 @@ class PlotMethods:
     ) -> Axes:
         """Plot what one term adds to the prior, for the anchored and linear methods.
 
-        The effect is centred on its average over the units. A smooth of two inputs is drawn as
-        contours, hatched where the band includes zero.
+        The effect is centred on its average over the units, with the other terms and the noise
+        held fixed. A smooth of two inputs is drawn as contours, hatched where the band includes
+        zero.
 
         Parameters
         ----------

@@ -1,0 +1,216 @@
+"""
+# The airway analysis in Python
+
+This repeats section 5 and the supplement of Sugasawa and Zhao, "Beyond Tweedie's Formula:
+Conditional Score Modeling for Empirical Bayes Inference", and then gives
+[the analysis that we recommend](#the-analysis-that-we-recommend).
+
+The data are RNA-seq counts from airway smooth muscle cells, with and without dexamethasone
+(Himes et al. 2014; see [their origin](../data/README.md)). DESeq2 gives each gene a log₂ fold
+change `y` and its variance `sigma2`. The bridge runs DESeq2 in R, and the package stores the same
+table for machines without R.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import cfmodel as cf
+from cfmodel import rbridge
+
+try:
+    genes, source = rbridge.airway(), "DESeq2, run through the bridge"
+except cf.errors.DependencyError:
+    genes, source = cf.datasets.load_airway(), "the stored table"
+print(f"{len(genes):,} genes from {source}")
+print(genes[["symbol", "y", "sigma2", "expr", "expr_control", "gene_length"]].head(3).round(3))
+
+"""
+## Three variance groups
+
+The paper takes chromosome 17 and splits it by variance. Its covariates are the log mean count of
+the control samples and the log gene length. Genes with no control reads have no log mean.
+"""
+
+chr17 = genes[genes["chromosome"] == "17"].dropna(subset="expr_control")
+band = pd.cut(
+    chr17["sigma2"], [0, 0.1, 1, np.inf], right=False, labels=["lower", "middle", "upper"]
+)
+groups = {name: chr17[band == name] for name in band.cat.categories}
+sizes = pd.DataFrame({"here": band.value_counts(sort=False), "paper": [753, 343, 204]})
+print(sizes.rename_axis(None))
+
+assert sizes["here"].equals(sizes["paper"])
+
+"""
+## Four estimators
+
+| `method` | In the paper | Prior |
+|---|---|---|
+| `"paper"` | CF, the proposed method | None: it fits the score of y given the covariates |
+| `"linear"` | Linear Gaussian-Gaussian | Normal, with a mean that is linear in the covariates |
+| `"deconv"` | Deconvolution (Efron 2016) | Flexible, but blind to the covariates |
+| `"ebcf"` | Covariate-powered (Ignatiadis and Wager 2019) | Normal, around a flexible regression |
+
+One formula serves them all; `"linear"` takes `s()` as a plane. `"mle"` is no shrinkage.
+"""
+
+formula = "y ~ s(expr_control, gene_length) | sigma2"
+colours = {"paper": "C3", "linear": "C0", "deconv": "C2", "ebcf": "C1"}
+fits = {
+    name: {method: cf.fit(formula, group, method=method) for method in ["mle", *colours]}
+    for name, group in groups.items()
+}
+
+
+def draw(name):
+    layout = [["qq", "qq", "shrinkage", "shrinkage"], list(colours)]
+    figure, axes = plt.subplot_mosaic(
+        layout, figsize=(10, 7), height_ratios=[3, 2], layout="constrained"
+    )
+    figure.suptitle(f"The {name}-variance group")
+    fits[name]["linear"].plot_qq(ax=axes["qq"]).set_title("Residuals of the linear method")
+    for method, colour in colours.items():
+        fits[name][method].plot_shrinkage(color=colour, ax=axes["shrinkage"])
+        fits[name][method].plot_score("expr_control", color=colour, ax=axes[method])
+        axes[method].set_title(method)
+        axes[method].sharey(axes["paper"])
+    axes["shrinkage"].legend()
+    axes["shrinkage"].set_title("Estimates")
+
+
+draw("middle")
+
+"""
+The Q-Q plot shows (y − m) / √(σ² + τ²) under the linear method. Its tails leave the band, so a
+normal prior is too light for these genes, and the linear method pulls the largest effects too far
+in. The bottom row shows each method's score, (estimate − y) / σ², with a lowess curve. A score far
+from zero is a large move for a precise gene.
+
+The supplement has the other two groups.
+"""
+
+draw("lower")
+draw("upper")
+
+"""
+Precise genes move little, and their tails are heavier still. In the upper group the Q-Q plot is too
+flat: once the control mean is known, these genes vary less than their own variances say they must.
+So the linear method finds no spread at all (the warning above), and yet its estimates still follow
+the raw ones. That is [a leak](#why-not-the-control-mean), and it inflates the `upper` counts below.
+
+## Intervals that exclude zero
+
+The paper counts the 90% intervals of the middle group that exclude zero.
+"""
+
+
+def excluding_zero(results):
+    interval = results.get_prediction().conf_int(alpha=0.1)
+    return int(((interval["lower"] > 0) | (interval["upper"] < 0)).sum())
+
+
+counts = pd.DataFrame(fits).map(excluding_zero)
+published = pd.Series({"mle": 52, "linear": 30, "paper": 46})
+print(counts.assign(**{"middle, published": published.astype(str)}).fillna(""))
+
+assert counts["middle"][["mle", "linear"]].equals(published[["mle", "linear"]])
+
+f"""
+The raw and linear counts are the published ones. For the proposed method our defaults give
+{counts.loc["paper", "middle"]}, against the published 46. That count depends on tuning which the
+paper does not state: the kernel, its centres, the grids and, above all, the floor ε on a posterior
+variance. The fitted variance σ² + σ⁴ · (the score's slope) is often tiny or negative, and then the
+floor alone sets the interval. `epsilon` is that floor as a share of σ², 0.25 by default, and
+`seed` places the centres.
+"""
+
+
+def count_with(**options):
+    return excluding_zero(cf.fit(formula, groups["middle"], method="paper", **options))
+
+
+by_epsilon = {epsilon: count_with(epsilon=epsilon) for epsilon in [0.001, 0.01, 0.1, 0.25, 0.5, 1]}
+by_seed = {seed: count_with(seed=seed) for seed in range(6)}
+print("epsilon:", by_epsilon)
+print("seed:   ", by_seed)
+
+assert min(by_epsilon.values()) < 46 < max(by_epsilon.values())
+
+f"""
+The floor moves the count from {max(by_epsilon.values())} to {min(by_epsilon.values())}, and the
+seed alone from {min(by_seed.values())} to {max(by_seed.values())}. Some ε would give 46, but that
+would confirm nothing, so we have not chosen it that way.
+
+## Why not the control mean
+
+A covariate must not share noise with `y`. The fold change is roughly log₂(treated / control), so a
+control mean that is low by chance makes `y` high by chance. A model that sees the control mean
+learns this noise as if it were signal. The mean of all samples, `expr`, is nearly free of that
+link. The noisiest group shows it best.
+"""
+
+upper = groups["upper"]
+leak = {}
+for x in ["expr_control", "expr"]:
+    leak[x] = {"correlation with y": f"{upper[x].corr(upper['y']):.2f}"}
+    for method in ["mle", "paper", "ebcf", "anchored"]:
+        fit = cf.fit(f"y ~ s({x}, gene_length) | sigma2", upper, method=method)
+        leak[x][f"intervals excluding zero, {method}"] = excluding_zero(fit)
+print(pd.DataFrame(leak))
+leaky, sound = (leak[x]["intervals excluding zero, anchored"] for x in leak)
+
+assert leaky > 3 * sound
+assert upper["expr_control"].corr(upper["y"]) < -0.5
+
+f"""
+Of these {len(upper)} genes, {counts.loc["mle", "upper"]} have a raw interval that excludes zero.
+The default method, `"anchored"`, reports {leaky} with the control mean and {sound} with the mean of
+all samples. `"ebcf"` has a second weakness, which no covariate cures: where it estimates the
+prior's spread as nearly zero, every gene gets the regression's own narrow interval.
+
+## The analysis that we recommend
+
+Fit all the genes at once, since the model already allows for their different variances. Use the
+mean of all samples, and the default method. It starts from a heavy-tailed prior whose centre and
+spread follow the covariates, and adds a score-matched correction if cross-validation favours one.
+"""
+
+results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes)
+print(results.summary())
+
+f"""
+The estimated squared error, in units of each gene's variance, is {results.risk:.0%} of that of the
+raw estimates. Like the intervals, this takes DESeq2's variances as right and the genes as
+independent. Genes do share noise, so expect a smaller gain on a new experiment.
+"""
+
+figure, axes = plt.subplots(3, 2, figsize=(10, 11), layout="constrained")
+figure.suptitle("All genes, by the default method")
+results.plot_ma("expr", ax=axes[0, 0])
+results.plot_shrinkage(ax=axes[0, 1])
+results.plot_partial("s(expr)", ax=axes[1, 0])
+results.plot_cv(ax=axes[1, 1])
+results.plot_qq(ax=axes[2, 0])
+results.plot_intervals(top=15, labels=genes["symbol"], ax=axes[2, 1])
+
+"""
+Noisy genes of low count are pulled close to the prior's centre, while large and well-measured
+effects stay where they are. The middle row shows how that centre follows expression, and how the
+correction was chosen. The Q-Q plot is now against the heavy-tailed prior.
+
+`summary_frame` has a row for each gene. Among the genes with an s-value under 0.005, the model
+expects about 0.5% to have the wrong sign. Often the better question is which genes change at least
+twofold, and a threshold asks that.
+"""
+
+table = genes[["symbol", "y"]].join(results.summary_frame())
+twofold = results.get_prediction().svalue(threshold=1)
+print(f"Sure of the sign: {(table['svalue'] < 0.005).sum():,} genes")
+print(f"Sure of a twofold change: {(twofold < 0.005).sum():,} genes")
+print(table.nlargest(5, "mean").drop(columns=["lfsr", "svalue"]).round(2))
+
+"""
+The prior's centre is estimated, so a noisy gene can end on the other side of zero from its raw
+estimate. Pass `center=0` to `cf.fit` to shrink toward zero and keep every sign.
+"""
