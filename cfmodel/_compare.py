@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -38,7 +38,8 @@ def compare(
     """
     sampling = get_family(family)
     suited = [name for name in METHODS if not (name == "ebcf" and sampling.positive)]
-    chosen = suited if methods is None else [methods] if isinstance(methods, str) else list(methods)
+    several = isinstance(methods, Iterable) and not isinstance(methods, str)
+    chosen: list[Any] = suited if methods is None else list(methods) if several else [methods]
     if not chosen:
         raise OptionError("methods is empty. Name at least one, or leave it out.")
     for name in chosen:

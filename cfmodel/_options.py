@@ -40,7 +40,7 @@ def positive_numbers(name: str, values: Any, most: int = 200) -> Array:
 
 
 def choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
-    if not any(np.ndim(value) == 0 and value == allowed for allowed in choices):
+    if not any(np.isscalar(value) and value == allowed for allowed in choices):
         raise OptionError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
 

@@ -166,7 +166,7 @@ class Posterior:
 
     def _per_complete_row(self, name: str, value: Any) -> Array:
         try:
-            array = np.asarray(value, dtype=float)
+            array = np.asarray("" if value is None else value, dtype=float)  # not None as NaN
         except (TypeError, ValueError):
             raise OptionError(f"{name} must be a number, or one number for each row.") from None
         if array.ndim == 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from cfmodel.errors import DataError
 # A value is wild when it lies this many times further out than every ordinary one.
 _RESPONSE_GAP = 20.0
 _COVARIATE_GAP = 5.0
+# A variance below this share of what it is measured against is a zero that rounding has blurred.
+_ROUNDED_NOISE = 1e-28
+_ROUNDED_VARIANCE = 1e-20
 _NORMAL_MEDIAN_SQUARE = 0.4549
 
 
@@ -38,6 +41,7 @@ class Screen:
     x_limit: Array
 
     def routes(self, family: Family, units: Units) -> Routes:
+        units = self._with_true_zeros(family, units)
         exact, vague = family.is_exact(units), family.is_vague(units)
         far = _remoteness(family, units, self.centre, self.spread) > self.response_limit
         for column in np.flatnonzero(np.isfinite(self.x_limit)):
@@ -50,7 +54,16 @@ class Screen:
         return self.regularised(family, units if keep.all() else units.take(keep))
 
     def regularised(self, family: Family, units: Units) -> Units:
-        return family.regularised(units, self.centre, self.scale)
+        return family.regularised(self._with_true_zeros(family, units), self.centre, self.scale)
+
+    def _with_true_zeros(self, family: Family, units: Units) -> Units:
+        if family.discrete:
+            return units
+        if family.positive:
+            blurred = units.y < _ROUNDED_VARIANCE * np.exp(self.centre)
+            return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
+        blurred = units.noise < _ROUNDED_NOISE * (self.centre**2 + self.spread)
+        return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
 
 
 def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Screen:

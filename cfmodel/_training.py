@@ -83,16 +83,16 @@ def prepare_training(
     width = sum(len(term.columns) + (term.k or 0) for term in terms)
     size = min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
     drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
-    if len(drawn) < _LEAST_ROWS:
-        zeros = ", and for responses of zero" if family.positive and not family.discrete else ""
-        raise DataError(
-            f"Shrinkage needs at least {_LEAST_ROWS} usable rows, and these data have "
-            f"{len(drawn)}. Check for missing values, for zero or infinite values of the "
-            f"{family.noise_name}{zeros}."
-        )
+    _require_rows(family, len(drawn))
     screen = learn_screen(family, drawn, terms)
+    first = screen.routes(family, drawn)
+    if (blurred := first.exact | first.vague).any():  # zeros but for rounding error
+        drawn = drawn.take(~blurred)
+        _require_rows(family, len(drawn))
+        screen = learn_screen(family, drawn, terms)
     pilot = screen.ordinary(family, drawn)
-    origin = pilot.x[0] if len(pilot) else 0.0
+    _require_rows(family, len(pilot))
+    origin = pilot.x[0]
 
     def survey(units: Units) -> Sums:
         routes = screen.routes(family, units)
@@ -125,6 +125,16 @@ def prepare_training(
             "the prior at their covariates."
         )
     return training
+
+
+def _require_rows(family: Family, count: int) -> None:
+    if count < _LEAST_ROWS:
+        zeros = ", and for responses of zero" if family.positive and not family.discrete else ""
+        raise DataError(
+            f"Shrinkage needs at least {_LEAST_ROWS} usable rows, and these data have "
+            f"{count}. Check for missing values, for zero or infinite values of the "
+            f"{family.noise_name}{zeros}."
+        )
 
 
 def _independent_columns(

@@ -89,7 +89,7 @@ class Reciprocal(Distribution):
         return self.inner.cdf(_invert(at))
 
     def quantile(self, level: Array) -> Array:
-        return _invert(self.inner.quantile(1 - level))
+        return _invert(self.inner.quantile(np.minimum(1 - level, 1 - 2e-16)))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return _invert(self.inner.sample(size, rng))

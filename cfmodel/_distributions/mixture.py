@@ -58,7 +58,7 @@ class Mixture(Distribution):
 
     @abstractmethod
     def _spread_out(self, extra: Array) -> Array:
-        """Additions to the components' variances whose weighted sum is `extra`."""
+        """Additions to the components' variances whose weighted sum is at most `extra`."""
 
     @abstractmethod
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
@@ -166,7 +166,8 @@ class GammaMixture(Mixture):
         )
         columns = [stride, self.weights, shapes, np.log(self.mean / self.means), log_peaks]
         root = invert_tail(_gamma_tail, columns, tail, start, np.minimum(*ends), np.maximum(*ends))
-        return self.mean * np.exp(stride * root)
+        # A root at the foot of its bracket has underflowed.
+        return np.where(stride * root < -660, 0, self.mean * np.exp(stride * root))
 
     def log_power_moment(self, t: complex) -> Array:
         """log E[θ^t]."""
@@ -190,7 +191,8 @@ class GammaMixture(Mixture):
         return GammaMixture(self.weights, self.means * ratio, self.variances * ratio**2)
 
     def _spread_out(self, extra: Array) -> Array:
-        return extra * self.means**2 / _dot(self.weights, self.means**2)
+        # A gamma much wider than its mean is a spike at zero, with quantiles of 1e-100.
+        return self.means**2 * np.minimum(extra / _dot(self.weights, self.means**2), 1)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.gamma(means**2 / variances, variances / means)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -95,9 +95,11 @@ def fit(
     search = Search(None, np.zeros((0, len(training.pilot))), 0.0, {})
     if correction:
         chunks = zip(training.pilot.blocks(CHUNK_ROWS), result.matrices, strict=True)
-        priors = [anchor.prior(*chunk)[0] for chunk in chunks]
+        # Against the floored spread, the correction would only learn to undo the floor.
+        unfloored = replace(anchor, visible=None)
+        priors = [unfloored.prior(*chunk)[0] for chunk in chunks]
         mirrored = center is not None and not family.positive
-        search = search_correction(training, priors, lambda units: anchor.prior(units)[0], mirrored)
+        search = search_correction(training, priors, lambda u: unfloored.prior(u)[0], mirrored)
     rule = AnchoredRule(anchor, search.correction)
     fields = describe(training, result)
     if search.correction:

@@ -16,20 +16,21 @@ from cfmodel._distributions.mixture import Mixture
 from cfmodel._estimators.anchored import AnchoredRule
 from cfmodel._estimators.linear import require_rows
 from cfmodel._estimators.paper_basis import Layout, PaperDesign, lay_out
+from cfmodel._estimators.paper_guard import (
+    LEAST_SHAPE,
+    blown_up,
+    noise_limit,
+    noisiness,
+    warn_of_failure,
+)
 from cfmodel._estimators.rule import Estimate, Expansion, Rule, join_losses
 from cfmodel._families.base import Family, Moments, moments_of
 from cfmodel._numerics.ridge import RidgePath, ridge_inverse
 from cfmodel._options import choice, number, positive_numbers, whole_number
-from cfmodel._report import Effect, Report, quadratic_p_value, risk_ratio
+from cfmodel._report import Effect, Report, quadratic_p_value
 from cfmodel._storable import storable
 from cfmodel._training import CHUNK_ROWS, Training
 from cfmodel._units import Array, Sums, Units
-
-_GUARD_MARGIN = 4.0  # standard deviations
-_LARGEST_VARIANCE = 25.0  # times the sampling variance
-_LEAST_SHARE = 0.2  # of the smaller of a raw and a plainly shrunken positive estimate
-# A gamma distribution with a smaller shape piles up at zero, and its intervals collapse.
-_LEAST_SHAPE = 0.5
 
 
 @storable("paper_rule")
@@ -41,6 +42,7 @@ class PaperRule(Rule):
     epsilon: float
     match_mgf: bool
     fallback: AnchoredRule  # for units where the polynomial score has blown up
+    noisiest: float = np.inf  # units noisier than this, by `noisiness`, go to the fallback too
 
     def base(self, family: Family, units: Units) -> Mixture:
         return family.flat(units)
@@ -61,18 +63,19 @@ class PaperRule(Rule):
 
     def moments(self, family: Family, units: Units, psi: Array) -> tuple[Moments, Array]:
         """Tweedie's moments for coefficients of shape (J, 1) or (J, n), and where they blew up."""
+        served = noisiness(family, units) <= self.noisiest
         z, w = self.design(family, units)
-        flat = moments_of(family.flat(units))
-        free = family.moved(units, flat, (psi * z).sum(axis=0), (psi * w).sum(axis=0))
+        score, slope = (served * (psi * side).sum(axis=0) for side in (z, w))
+        free = family.moved(units, moments_of(family.flat(units)), score, slope)
         safe = self.fallback.base(family, units)
-        guarded = _blown_up(family, units, free, safe)
+        guarded = ~served | blown_up(family, units, free, safe)
         return Moments(*np.where(guarded, moments_of(safe), free)), guarded
 
     def estimate(self, family: Family, units: Units) -> Estimate:
         (mean, variance), guarded = self.moments(family, units, self.coefficients[:, None])
         floor = self.epsilon * family.sampling_variance(mean, units.noise)
         if family.positive:
-            floor = np.minimum(floor, mean**2 / _LEAST_SHAPE)
+            floor = np.minimum(floor, mean**2 / LEAST_SHAPE)
         floored = (variance < floor) & ~guarded
         reference = family.mixture.single(mean[~guarded], np.maximum(variance, floor)[~guarded])
         fitted = family.report(reference)
@@ -92,22 +95,6 @@ class PaperRule(Rule):
         # A floored variance shows that the fitted MGF is no distribution's, so it is not matched.
         usable = np.isfinite(ratios).all(axis=0) & ~floored
         return MgfMatched(family.report(reference), np.where(usable, ratios, 0))
-
-
-def _blown_up(family: Family, units: Units, moments: Moments, safe: Mixture) -> Array:
-    """Whether an estimate lies far outside the span of the raw one and a plain shrunken one."""
-    invalid = moments.mean <= 0 if family.positive else np.zeros(len(units), dtype=bool)
-    mean = np.where(invalid, safe.mean, moments.mean)
-    value = family.report(family.mixture.single(mean, safe.variance)).mean
-    shrunk, raw = family.report(safe), family.estimate(units)
-    variance = np.minimum(family.sampling_variance(shrunk.mean, units.noise), 4 * shrunk.variance)
-    beyond = np.maximum(np.minimum(raw, shrunk.mean) - value, value - np.maximum(raw, shrunk.mean))
-    widest = _LARGEST_VARIANCE * family.sampling_variance(mean, units.noise)
-    blown = invalid | (np.abs(moments.variance) > widest)
-    if family.positive:
-        least = np.where(raw > 0, np.minimum(raw, shrunk.mean), shrunk.mean)
-        blown |= (value < _LEAST_SHARE * least) | (moments.variance > mean**2 / _LEAST_SHAPE)
-    return blown | (beyond > _GUARD_MARGIN * np.sqrt(variance))
 
 
 def weighted_matching(
@@ -143,7 +130,10 @@ def fit(
     a, epsilon = whole_number("a", a, 0, 1), number("epsilon", epsilon, 0)
     match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
     require_rows(training, "paper")
-    family, pilot, layout = training.family, training.pilot, lay_out(training, *sizes)
+    family, noisiest = training.family, noise_limit(training)
+    straight = fit_anchor(training, build_features(training, flexible=False), Settings())
+    training = training.subset(lambda units: noisiness(family, units) <= noisiest)
+    pilot, layout = training.pilot, lay_out(training, *sizes)
     z, _, weight = family.published_matching(pilot, layout.design.basis(family, pilot), a)
     # Dividing by this frees λ from the units of y and of its variance.
     scale = float(np.mean(weight * z[0] ** 2)) or 1.0
@@ -160,38 +150,16 @@ def fit(
     psi = -inverse @ total
     gradients = best.w + best.z * (psi @ best.z)
     cov = inverse @ np.atleast_2d(np.cov(gradients)) @ inverse * rows
-    straight = fit_anchor(training, build_features(training, flexible=False), Settings())
-    rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, AnchoredRule(straight.anchor))
+    fallback = AnchoredRule(straight.anchor)
+    rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, fallback, noisiest)
     losses = _held_out_losses(training, rule, best.path.held_out_solutions(best.penalty))
-    _warn_of_failure(training, rule, losses)
+    warn_of_failure(training, lambda units: rule.moments(family, units, psi[:, None]), losses)
     details = {
         "Bandwidth h": f"{design.bandwidth:g}",
         "Penalty λ": f"{best.penalty / len(pilot):.3g}",
     }
     effects = _effects(training, layout, psi, cov, (inverse * gram).sum(axis=1))
     return rule, Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
-
-
-def _warn_of_failure(training: Training, rule: PaperRule, losses: tuple[Array, Array]) -> None:
-    risk, error = risk_ratio(*losses)
-    if risk - 2 * error > 1:
-        training.warn(
-            f"method='paper' is estimated to be worse than no shrinkage here (risk {risk:.3g}). "
-            "Use the default method."
-        )
-    if not training.family.discrete:
-        return
-    # Under any prior, the posterior means account for the cases that were seen.
-    seen, psi = training.pilot.y.sum(), rule.coefficients[:, None]
-    fitted = sum(
-        rule.moments(training.family, units, psi)[0].mean @ units.noise
-        for units in training.pilot.blocks(CHUNK_ROWS)
-    )
-    if abs(fitted - seen) > max(0.25 * seen, 4 * np.sqrt(seen + 1)):
-        training.warn(
-            f"method='paper' is biased at counts this small: its rates imply {fitted:,.0f} cases "
-            f"where {seen:,.0f} were seen. Use the default method."
-        )
 
 
 def _tune(

@@ -6,8 +6,8 @@ new_table <- function(design, newdata) {
   absent <- setdiff(needed, names(columns))
   if (length(absent) > 0) {
     refuse(
-      "data", "newdata lacks ", toString(absent), ". It needs every column that the formula reads, ",
-      "with the response and the noise part."
+      "data", "newdata lacks ", toString(absent), ". It needs every column that the formula ",
+      "reads, with the response and the noise part."
     )
   }
   size <- unique(vapply(columns, NROW, 1L))

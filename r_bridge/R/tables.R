@@ -4,7 +4,7 @@ read_table <- function(data, argument = "data") {
     named <- .row_names_info(data) > 0
     return(list(columns = as.list(data), size = nrow(data), row_names = if (named) rownames(data)))
   }
-  if (isS4(data) && inherits(data, "DataFrame")) {
+  if (inherits(data, "DataFrame")) {
     columns <- lapply(as.list(data), function(column) {
       if (inherits(column, "Rle")) S4Vectors::decode(column) else column
     })

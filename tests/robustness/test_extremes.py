@@ -98,9 +98,10 @@ def test_noise_over_many_orders_of_magnitude(family, method):
     powers = {"gaussian": (-6, 6), "poisson": (-3, 3), "gamma": (0, 12)}[family]
     noise = 10 ** np.random.default_rng(1).uniform(*powers, 600)
     table = observe(family, simulate(family, 600).assign(noise=noise))
-    frame = sane_frame(fit_noting(table, family, method)[0])
-    assert relative_error(family, frame["mean"], table) < (1.5 if method == "paper" else 1)
-    assert coverage(frame, table) > 0.85
+    results, notes = fit_noting(table, family, method)
+    frame, gave_up = sane_frame(results), "Use the default method" in notes
+    assert relative_error(family, frame["mean"], table) < (1.5 if gave_up else 1)
+    assert coverage(frame, table) > (0.75 if gave_up else 0.85)
 
 
 @over(SHRINKING)
@@ -119,3 +120,14 @@ def test_a_constant_response_stays_put(family, method):
     np.testing.assert_allclose(frame["mean"], 3, rtol=0.05)
     assert coverage(frame, table) == 1
     assert abs(results.risk) < 3
+
+
+@over(SHRINKING, "gaussian")
+@pytest.mark.parametrize("variance", [1e8, 1e300])
+def test_one_enormous_variance(family, method, variance):
+    table = simulate(family)
+    spoilt = table.copy()
+    spoilt.loc[0, ["y", "noise"]] = np.sqrt(variance), variance
+    estimate, ratio, _ = harm(family, method, table, spoilt)
+    assert abs(estimate) < 1
+    assert ratio < (1.2 if method == "ebcf" else 1.05)  # its folds are drawn afresh

@@ -39,6 +39,14 @@ def test_exact_rows_are_returned_as_they_are(family, method):
     assert results.nobs == len(table) + 5
 
 
+@over(PAIRS, "gaussian")
+def test_a_variance_that_is_only_rounding_error_counts_as_zero(family, method):
+    table = simulate(family)
+    results = fit(with_rows(table, noise=1e-40), family, method)
+    assert (results.resid[:5] == 0).all()
+    assert results.risk == pytest.approx(fit(table, family, method).risk)
+
+
 @over(PAIRS)
 def test_vague_rows_do_not_affect_the_fit(family, method):
     table = simulate(family)
@@ -72,9 +80,10 @@ def test_a_table_of_vague_rows_is_refused(family):
 
 
 @over(SHRINKING, "gamma")
-def test_sample_variances_of_zero_are_moderated_and_harm_nobody(family, method):
+@pytest.mark.parametrize("zero", [0.0, 3e-34])
+def test_sample_variances_of_zero_are_moderated_and_harm_nobody(family, method, zero):
     table = simulate(family)
-    results, notes = fit_noting(with_rows(table, y=0.0), family, method)
+    results, notes = fit_noting(with_rows(table, y=zero), family, method)
     frame = sane_frame(results)
     assert frame["mean"][:5].between(0.1, 5).all()
     assert distance(frame[5:], fit(table, family, method).summary_frame()) < 1e-6

@@ -1,0 +1,128 @@
+"""The default method, against the truth behind simulated data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+from live_r import run_r
+from scipy import stats
+
+import cfmodel as cf
+
+FORMULA = "y ~ s(x) | noise"
+
+
+def test_a_known_prior_is_recovered():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 8000)
+    truth = rng.normal(np.sin(2 * x), np.exp(0.3 * x))
+    data = simulated.observe("gaussian", truth, rng.uniform(0.2, 1, len(x)), x, rng)
+    results = cf.fit(FORMULA, data)
+    grid = np.linspace(-1.7, 1.7, 9)
+    prior = results.get_prediction(pd.DataFrame({"x": grid, "y": 0.0, "noise": np.inf}))
+    for level in (0.1, 0.5, 0.9):
+        exact = stats.norm.ppf(level, np.sin(2 * grid), np.exp(0.3 * grid))
+        np.testing.assert_allclose(prior.quantile(level), exact, atol=0.25)
+    kept = 1 / (1 + data.noise * np.exp(-0.6 * x))
+    oracle = kept * data.y + (1 - kept) * np.sin(2 * x)
+    error, least = (simulated.loss("gaussian", data, e).sum() for e in (results.predict(), oracle))
+    assert error < 1.02 * least
+
+
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_the_correction_helps_on_a_prior_that_the_anchor_cannot_fit(family):
+    data = simulated.units(family, 4000, prior="two modes")
+    corrected, plain = (
+        simulated.relative_loss(
+            family, data, cf.fit(FORMULA, data, family=family, correction=on).fittedvalues
+        )
+        for on in (True, False)
+    )
+    assert corrected < 0.8 * plain
+
+
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_the_correction_costs_little_where_it_is_not_needed(family):
+    totals = np.zeros(2)
+    for seed in range(5):
+        data = simulated.units(family, 500, seed=seed)
+        fits = [cf.fit(FORMULA, data, family=family, correction=on) for on in (True, False)]
+        totals += [simulated.relative_loss(family, data, f.fittedvalues) for f in fits]
+    assert totals[0] < 1.03 * totals[1]
+
+
+@pytest.mark.parametrize("prior", simulated.PRIORS)
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_intervals_cover_the_truth(family, prior):
+    data = simulated.units(family, 2000, prior=prior)
+    bounds = cf.fit(FORMULA, data, family=family).get_prediction().conf_int(0.1)
+    assert 0.87 < data.truth.between(bounds.lower, bounds.upper).mean() < 0.98
+
+
+@pytest.mark.parametrize("prior", simulated.PRIORS)
+def test_a_centre_of_zero_keeps_every_sign(prior):
+    data = simulated.units(n=1500, prior=prior, trend=lambda x: 0.3 + 0 * x)
+    data.loc[:4, "y"] = [-1e-6, -0.01, 0, 0.01, 1e-6]
+    frame = cf.fit(FORMULA, data, center=0).summary_frame()
+    assert abs(frame["mean"][2]) < 1e-12
+    assert (np.sign(frame["mean"]) == np.sign(data.y)).drop(2).all()
+
+
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_p_values_are_roughly_uniform_for_a_covariate_that_does_nothing(family):
+    p_values = {"location": [], "spread": []}
+    for seed in range(100):
+        data = simulated.units(family, 300, seed=seed, trend=lambda x: 0.5 * x)
+        results = cf.fit("y ~ x + s(unrelated) | noise", data, family=family, correction=False)
+        for effect in results._fit.report.effects:
+            if effect.term == "s(unrelated)":
+                p_values[effect.part].append(effect.p_value)
+            elif effect.part == "location":
+                assert effect.p_value < 0.01
+    for values in p_values.values():
+        assert np.mean(np.array(values) < 0.05) <= 0.12
+        assert stats.kstest(values, "uniform").statistic < 0.2
+
+
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_coefficient_intervals_cover_the_true_slope(family):
+    slope, errors = (0.8 if family == "gaussian" else 0.4), []
+    for seed in range(60):
+        data = simulated.units(family, 300, seed=seed, trend=lambda x: 0.8 * x)
+        results = cf.fit("y ~ x | noise", data, family=family, correction=False)
+        errors.append((results.params["x"] - slope) / results.bse["x"])
+    assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.3
+
+
+@pytest.mark.parametrize("df", [2.0, 4.0])
+def test_the_correction_leaves_the_smallest_variances_sensible(df):
+    rng = np.random.default_rng(0)
+    truth = 8 / rng.chisquare(8, 5000) * np.where(rng.uniform(size=5000) < 0.1, 30, 1)
+    data = simulated.observe("gamma", truth, np.full(5000, df), rng.uniform(size=5000), rng)
+    fits = [cf.fit(FORMULA, data, family="gamma", correction=on) for on in (True, False)]
+    corrected, plain = (np.mean(np.log(f.fittedvalues / truth) ** 2) for f in fits)
+    assert corrected < 1.03 * plain
+    frame = fits[0].summary_frame()
+    assert (frame.mean_ci_upper < 1e3 * frame["mean"]).all()
+
+
+@pytest.mark.r("limma")
+def test_variances_beside_limmas_trend():
+    rng, frames = np.random.default_rng(0), {}
+    for name, share in (("own", 0), ("contaminated", 0.05)):
+        x = rng.uniform(-2, 2, 5000)
+        truth = np.exp(np.exp(-x / 2) - 2) * 8 / rng.chisquare(8, len(x))
+        truth *= np.where(rng.uniform(size=len(x)) < share, 30, 1)
+        frames[name] = simulated.observe("gamma", truth, np.full(len(x), 4.0), x, rng)
+    limma = run_r(
+        """lapply(list(own = own, contaminated = contaminated),
+                  function(d) limma::squeezeVar(d$y, d$noise, covariate = d$x)$var.post)""",
+        **frames,
+    )
+    ratios = {}
+    for name, data in frames.items():
+        estimates = cf.fit(FORMULA, data, family="gamma").fittedvalues, limma[name]
+        ours, theirs = (np.mean(np.log(e / data.truth) ** 2) for e in estimates)
+        ratios[name] = ours / theirs
+    assert ratios["own"] < 1.05
+    assert ratios["contaminated"] < 1

@@ -1,0 +1,39 @@
+"""`risk` against the loss that is realised when the truth is known."""
+
+import warnings
+
+import numpy as np
+import pytest
+import simulated
+
+import cfmodel as cf
+
+
+@pytest.mark.parametrize(("family", "method"), simulated.FAMILIES_AND_METHODS)
+def test_risk_tracks_the_true_risk(family, method):
+    estimated, errors, realised = [], [], []
+    for seed in range(12):
+        data = simulated.units(family, 600, seed=seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "method='paper' is estimated to be worse")
+            results = cf.fit("y ~ s(x) | noise", data, family=family, method=method)
+        estimated.append(results.risk)
+        errors.append(results.risk_se)
+        realised.append(simulated.relative_loss(family, data, results.fittedvalues))
+    misses, error = np.subtract(estimated, realised), np.mean(errors)
+    assert abs(misses.mean()) <= 0.03 + 3 * error / np.sqrt(12)
+    assert misses.std() <= 3 * error + 1e-12
+    assert error < 0.15
+
+
+@pytest.mark.parametrize("method", ["anchored", "linear", "ebcf"])
+def test_risk_is_not_flattered_by_overfitting(method):
+    misses = []
+    for seed in range(15):
+        data = simulated.units(n=150, seed=seed, trend=np.zeros_like)
+        junk = np.random.default_rng(100 + seed).normal(size=(20, len(data)))
+        columns = {f"z{i}": column for i, column in enumerate(junk)}
+        formula = f"y ~ {' + '.join(columns)} | noise"
+        results = cf.fit(formula, data.assign(**columns), method=method)
+        misses.append(results.risk - simulated.relative_loss("gaussian", data, results.predict()))
+    assert -0.06 < np.mean(misses) < 0.15
