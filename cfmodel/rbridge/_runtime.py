@@ -2,17 +2,22 @@
 
 import importlib
 import importlib.util
+import locale
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 from cfmodel.errors import DependencyError
 
 # rpy2 3.6 calls R_getVar, which came with this version of R.
 _OLDEST_R_FOR_RPY2_3_6 = (4, 5)
+_LOADER_PATHS = ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH")
 
 
 def r_version() -> tuple[int, int] | None:
@@ -62,10 +67,37 @@ def start_r() -> ModuleType:
     if importlib.util.find_spec("rpy2") is None:
         raise DependencyError(f"cfmodel.rbridge needs rpy2. Install it with: {install_rpy2}")
     try:
-        return importlib.import_module("rpy2.robjects")
+        with _process_state_kept():
+            return importlib.import_module("rpy2.robjects")
     except Exception as error:  # A mismatch surfaces as any of several types, cffi's among them.
         r_name = "this R" if version is None else f"R {version[0]}.{version[1]}"
         raise DependencyError(
             f"The installed rpy2 does not work with {r_name} ({error}). Replace it with: "
             f"pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects && {install_rpy2} --no-cache-dir"
         ) from error
+
+
+@contextmanager
+def _process_state_kept() -> Iterator[None]:
+    """Undo those effects of starting R that R can do without.
+
+    The loader reads its path only when a process starts, so R's additions do nothing here, and can
+    make a child Python load the wrong libpython. R goes on reading R_HOME, the variables of its
+    Renviron files and the locale's collation, so those stay.
+    """
+    paths = {name: os.environ.get(name) for name in _LOADER_PATHS}
+    formats = {part: locale.setlocale(part) for part in (locale.LC_TIME, locale.LC_MONETARY)}
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        for name, path in paths.items():
+            if path is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = path
+        for part, setting in formats.items():
+            locale.setlocale(part, setting)
+        # None is a handler that was set outside Python, which Python cannot set again.
+        if on_interrupt not in (None, signal.getsignal(signal.SIGINT)):
+            signal.signal(signal.SIGINT, on_interrupt)

@@ -8,6 +8,7 @@ from live_r import run_r
 from cfmodel import rbridge
 from cfmodel.datasets import load_airway
 from cfmodel.errors import CfModelWarning, DataError, FormulaError, OptionError
+from cfmodel.rbridge._runtime import start_r
 
 pytestmark = pytest.mark.r("DESeq2", rpy2=True)
 
@@ -63,7 +64,7 @@ def by_hand(counts, samples):
 @pytest.fixture(scope="module")
 def in_r(counts, samples):
     """Evaluate R code where `se` is the experiment, `dds` its DESeqDataSet and `fitted` the fit."""
-    from rpy2 import robjects
+    robjects = start_r()
     from rpy2.robjects import pandas2ri
 
     scope = robjects.r("new.env()")
@@ -166,7 +167,7 @@ def test_fold_changes_that_are_already_shrunken_are_refused(in_r, by_hand):
 
 
 def test_the_callers_converters_and_workspace_are_kept(in_r, by_hand):
-    from rpy2 import robjects
+    robjects = start_r()
     from rpy2.robjects import numpy2ri, pandas2ri
 
     fitted = in_r("fitted")

@@ -1,4 +1,4 @@
-"""A user who lacks part of the R set-up is told the cure."""
+"""Starting R leaves the process usable, and a user who lacks part of R is told the cure."""
 
 import os
 import subprocess
@@ -84,6 +84,35 @@ from rpy2 import robjects
 robjects.r('assign(".lib.loc", "{tmp_path.as_posix()}", envir = environment(.libPaths))')
 """
     assert 'BiocManager::install("DESeq2")' in python_says(hide + CALL)
+
+
+@pytest.mark.r(rpy2=True)
+@pytest.mark.parametrize("loader_path", [None, "/opt/mine"])
+def test_starting_r_leaves_the_process_as_it_was(loader_path, monkeypatch):
+    monkeypatch.delenv("LD_LIBRARY_PATH", raising=False)
+    if loader_path:
+        monkeypatch.setenv("LD_LIBRARY_PATH", loader_path)
+    code = """
+import locale, os, signal, subprocess, sys
+from cfmodel.rbridge._runtime import start_r
+
+def state():
+    child = "import os, sys; print(os.environ.get('LD_LIBRARY_PATH'), sys.version)"
+    return (
+        subprocess.check_output([sys.executable, "-c", child]),
+        os.environ.get("LD_LIBRARY_PATH"),
+        locale.setlocale(locale.LC_TIME),
+        signal.getsignal(signal.SIGINT),
+    )
+
+signal.signal(signal.SIGINT, lambda *_: None)
+before = state()
+r = start_r()
+assert state() == before, (state(), before)
+# R still finds its own compiled modules and packages.
+print(r.r("solve(matrix(4))[1] * ncol(splines::bs(1:9, df = 4))")[0])
+"""
+    assert python_says(code, LC_ALL="C.UTF-8") == "1.0\n"
 
 
 @pytest.mark.r("reticulate")
