@@ -59,7 +59,10 @@ class MgfMatched(Distribution):
 
 def _mass_at_edges(factors: Array) -> Array:
     """The mass below each cell."""
-    return np.tril(np.tile(_MASSES, (len(_MASSES), 1)), -1) @ factors
+    below = np.zeros(factors.shape)
+    for cell in range(1, len(below)):  # np.cumsum is several times slower down the columns
+        np.add(below[cell - 1], _MASSES[cell - 1] * factors[cell - 1], out=below[cell])
+    return below
 
 
 def _mass_below(factors: Array, level: Array) -> Array:

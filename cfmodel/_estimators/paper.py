@@ -65,7 +65,7 @@ class PaperRule(Rule):
         """Tweedie's moments for coefficients of shape (J, 1) or (J, n), and where they blew up."""
         served = noisiness(family, units) <= self.noisiest
         z, w = self.design(family, units)
-        score, slope = (served * (psi * side).sum(axis=0) for side in (z, w))
+        score, slope = (served * np.einsum("jn,jn->n", psi, side) for side in (z, w))
         free = family.moved(units, moments_of(family.flat(units)), score, slope)
         safe = self.fallback.base(family, units)
         guarded = ~served | blown_up(family, units, free, safe)

@@ -58,12 +58,21 @@ class PaperBasis:
             radial.gaussian(k.centres, x[:, k.columns], design.bandwidth) for k in design.kernels
         ]
         self.features = np.vstack(features)
+        self.feature_sum = self.features.sum(axis=0)
         self.noise_terms = np.polynomial.hermite_e.hermevander(noise, design.noise_terms).T[1:]
         self.polynomials = _antiderivatives(design.degree, design.y_sd, family.discrete)
 
     def _expand(self, by_power: Array) -> Array:
-        shared = np.vstack([by_power, self.features * by_power[0], self.features * by_power[1]])
-        return np.vstack([shared, self.noise_terms * shared.sum(axis=0)])
+        # Written in place, since copying these rows costs more than computing them.
+        sizes = [len(by_power), len(self.features), len(self.features), len(self.noise_terms)]
+        out = np.empty((sum(sizes), by_power.shape[1]), by_power.dtype)
+        powers, level, slope, noise = np.split(out, np.cumsum(sizes[:-1]))
+        powers[:] = by_power
+        np.multiply(self.features, by_power[0], out=level)
+        np.multiply(self.features, by_power[1], out=slope)
+        shared = by_power.sum(axis=0) + self.feature_sum * (by_power[0] + by_power[1])
+        np.multiply(self.noise_terms, shared, out=noise)
+        return out
 
     def _evaluate(self, axis: Array, order: int) -> Array:
         u = (axis - self.design.y_mean) / self.design.y_sd
