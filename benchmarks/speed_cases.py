@@ -1,0 +1,101 @@
+"""The calls of cfmodel that speed.py times."""
+
+from __future__ import annotations
+
+import resource
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+import cfmodel as cf
+
+T = TypeVar("T")
+
+AIRWAY_FORMULA = "y ~ s(expr) + gene_length | sigma2"
+FORMULA = "y ~ s(x1) + s(x2) | noise"
+FAMILIES = ("gaussian", "poisson", "gamma")
+WARM_UP_ROWS = 2000
+
+
+class Timing(NamedTuple):
+    fit: float
+    frame: float
+
+    @property
+    def total(self) -> float:
+        return self.fit + self.frame
+
+
+class LargeRun(NamedTuple):
+    timing: Timing
+    peaks: tuple[int, int, int]  # bytes: with the table made, after the fit, at the end
+    error: float  # shows that the quick answer is also a good one
+
+
+def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
+    """Keep the caches and the peak memory of one measurement out of the next."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def simulate(family: str, rows: int) -> pd.DataFrame:
+    """Heavy-tailed true values, whose centre follows x1 and whose spread follows x2."""
+    rng = np.random.default_rng(0)
+    x1, x2 = rng.uniform(-2, 2, rows), rng.normal(size=rows)
+    truth = np.sin(x1) + 0.5 * np.exp(0.4 * np.tanh(x2)) * rng.standard_t(5, rows)
+    if family == "gaussian":
+        noise = rng.uniform(0.3, 1.7, rows)
+        y = rng.normal(truth, np.sqrt(noise))
+    else:
+        truth, noise = np.exp(0.5 * truth.clip(-8, 8)), rng.uniform(4, 16, rows)
+        if family == "poisson":
+            y = rng.poisson(truth * noise).astype(float)
+        else:
+            y = truth * rng.chisquare(noise) / noise
+    return pd.DataFrame({"y": y, "noise": noise, "x1": x1, "x2": x2, "truth": truth}, copy=False)
+
+
+def timed(call: Callable[[], T]) -> tuple[T, float]:
+    start = perf_counter()
+    return call(), perf_counter() - start
+
+
+def time_fit(formula: str, table: pd.DataFrame, **options: Any) -> Timing:
+    results, fit = timed(lambda: cf.fit(formula, table, **options))
+    return Timing(fit, timed(results.summary_frame)[1])
+
+
+def time_airway(calls: int) -> list[Timing]:
+    genes = cf.datasets.load_airway()
+    return [time_fit(AIRWAY_FORMULA, genes) for _ in range(calls)]
+
+
+def time_sizes(family: str, method: str, sizes: Sequence[int]) -> list[Timing]:
+    # Without a warm-up, first-call costs would flatter the ratio.
+    return [
+        time_fit(FORMULA, simulate(family, rows), family=family, method=method)
+        for rows in (WARM_UP_ROWS, *sizes)
+    ][1:]
+
+
+def peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def time_large(family: str, method: str, rows: int) -> LargeRun:
+    table = simulate(family, rows)
+    before = peak_bytes()
+    results, fit = timed(lambda: cf.fit(FORMULA, table, family=family, method=method))
+    fitted = peak_bytes()
+    frame, summary = timed(results.summary_frame)
+    peaks = before, fitted, peak_bytes()
+    raw = table["y"] / table["noise"] if family == "poisson" else table["y"]
+    ours, theirs = (np.square(values - table["truth"]).mean() for values in (frame["mean"], raw))
+    return LargeRun(Timing(fit, summary), peaks, float(ours / theirs))
