@@ -132,6 +132,7 @@ def fit(
     require_rows(training, "paper")
     family, noisiest = training.family, noise_limit(training)
     straight = fit_anchor(training, build_features(training, flexible=False), Settings())
+    scored = training.pilot  # every method's risk is of the same rows, so that they compare
     training = training.subset(lambda units: noisiness(family, units) <= noisiest)
     pilot, layout = training.pilot, lay_out(training, *sizes)
     z, _, weight = family.published_matching(pilot, layout.design.basis(family, pilot), a)
@@ -152,7 +153,7 @@ def fit(
     cov = inverse @ np.atleast_2d(np.cov(gradients)) @ inverse * rows
     fallback = AnchoredRule(straight.anchor)
     rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, fallback, noisiest)
-    losses = _held_out_losses(training, rule, best.path.held_out_solutions(best.penalty))
+    losses = _held_out_losses(family, scored, rule, best.path.held_out_solutions(best.penalty))
     warn_of_failure(training, lambda units: rule.moments(family, units, psi[:, None]), losses)
     details = {
         "Bandwidth h": f"{design.bandwidth:g}",
@@ -183,10 +184,13 @@ def _tune(
     return best, cv
 
 
-def _held_out_losses(training: Training, rule: PaperRule, held_out: Array) -> tuple[Array, Array]:
-    family, parts = training.family, []
-    for chunk, units in enumerate(training.pilot.blocks(CHUNK_ROWS)):
-        psi = held_out[:, chunk * CHUNK_ROWS : (chunk + 1) * CHUNK_ROWS]
+def _held_out_losses(
+    family: Family, scored: Units, rule: PaperRule, held_out: Array
+) -> tuple[Array, Array]:
+    # `held_out` has a column for each served row. The others go to the fallback, whatever their ψ.
+    columns, parts = np.cumsum(noisiness(family, scored) <= rule.noisiest) - 1, []
+    for chunk, units in enumerate(scored.blocks(CHUNK_ROWS)):
+        psi = held_out[:, columns[chunk * CHUNK_ROWS : (chunk + 1) * CHUNK_ROWS]]
 
         def moments(at: Units, psi: Array = psi) -> Moments:
             return rule.moments(family, at, psi)[0]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._families.base import Family
+from cfmodel._formula.limits import check_centres
 from cfmodel._numerics import radial
 from cfmodel._storable import storable
 from cfmodel._training import Training
@@ -108,6 +109,7 @@ class Layout(NamedTuple):
 
 
 def lay_out(training: Training, centres: int, degree: int, noise_terms: int) -> Layout:
+    check_centres(sum(term.k or centres for term in training.terms if term.kind == "smooth"))
     family, pilot = training.family, training.pilot
     x_sd = np.where(training.x_sd > 0, training.x_sd, 1)
     names, owners, columns, kernels = [], [], [], []

@@ -14,7 +14,7 @@ from cfmodel._formula.algebra import Covariates
 from cfmodel._formula.backend import full_rank_products
 from cfmodel._formula.design import Product
 from cfmodel._formula.learn import Learner, Learnt
-from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_width
+from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, check_width
 from cfmodel._formula.syntax import called_name, columns_in, label
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel._units import Term
@@ -70,6 +70,7 @@ def lay_out(covariates: Covariates, learner: Learner) -> Layout:
             _add_parametric(layout, name, codings[term], learnt)
         else:
             layout.empty_terms.append(name)
+    check_centres(sum(term.k or 0 for term in layout.terms))
     return layout
 
 

@@ -4,6 +4,7 @@ from cfmodel.errors import FormulaError
 
 MAX_COLUMNS = 2000
 MIN_CENTRES, MAX_CENTRES = 3, 500
+MAX_TOTAL_CENTRES = 2000
 
 
 def check_width(width: float, culprit: str) -> None:
@@ -13,4 +14,12 @@ def check_width(width: float, culprit: str) -> None:
             f"The formula needs more than {MAX_COLUMNS:,} parametric columns, which is the limit. "
             f"The largest part is {culprit}. Leave it out, merge rare levels or use fewer "
             "interactions."
+        )
+
+
+def check_centres(total: int) -> None:
+    if total > MAX_TOTAL_CENTRES:
+        raise FormulaError(
+            f"The smooths ask for {total:,} centres in all, and the limit is "
+            f"{MAX_TOTAL_CENTRES:,}. Use fewer smooths, or a smaller k in s()."
         )

@@ -139,3 +139,22 @@ def test_the_polynomial_does_not_blow_up_beyond_the_data(family):
     results = cf.fit("y ~ s(x) | noise", data, family=family, method="paper", q=3)
     far = data.nlargest(5, "y").assign(y=lambda top: 6 * top.y)
     assert (results.predict(far) / simulated.raw(family, far)).between(0.2, 1.5).all()
+
+
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_rows_too_noisy_to_fit_still_count_in_the_risk(family):
+    data = simulated.units(family)
+    noisy = {"gaussian": (5, 1e6), "poisson": (0, 1e-6), "gamma": (1, 1e-4)}
+    data.loc[3, ["y", "noise"]] = noisy[family]
+    formula = "y ~ x | noise"
+    losses = cf.fit(formula, data, family=family, method="paper")._fit.report.loss
+    without = cf.fit(formula, data.drop(3), family=family, method="paper")._fit.report.loss
+    assert np.median(np.abs(np.delete(losses, 3) - without)) < 0.01
+    table = cf.compare(formula, data, family=family, methods=["linear", "paper"])
+    assert_allclose(table["gap"], table["risk"] - table["risk"].min(), atol=1e-12)
+
+
+def test_too_many_centres_are_refused():
+    smooths = " + ".join(f"s(x**{power})" for power in range(1, 6))
+    with pytest.raises(cf.FormulaError, match="2,500 centres in all"):
+        cf.fit(f"y ~ {smooths} | noise", simulated.units(), method="paper", J=500)

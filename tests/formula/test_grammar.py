@@ -191,6 +191,13 @@ def test_the_largest_design_is_accepted(build, make_frame):
     assert len(design.terms[0].columns) == 2000
 
 
+def test_the_centres_of_all_smooths_are_limited(build, frame):
+    four = " + ".join(f"s(x**{power}, k=500)" for power in range(1, 5))
+    assert sum(term.k for term in build(f"y ~ {four}", frame).terms) == 2000
+    with pytest.raises(FormulaError, match="2,003 centres in all"):
+        build(f"y ~ {four} + s(z, k=3)", frame)
+
+
 def test_a_factor_may_stand_for_the_intercept(build, frame):
     assert build("y ~ 0 + g + x", frame).terms == build("y ~ g + x", frame).terms
 
