@@ -47,7 +47,7 @@ simulations: $(READY) ## Run the simulation studies (ARGS go to the script)
 	$(BIN)/python benchmarks/simulations.py $(ARGS)
 
 benchmark: $(READY) ## Time cfmodel beside its peers (ARGS go to the script)
-	$(BIN)/python -m pip install --quiet ashrink
+	-$(BIN)/python -m pip install --quiet ashrink
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 data: $(READY) ## Rebuild data/ from its sources (needs R and DESeq2)
