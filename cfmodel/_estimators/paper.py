@@ -160,7 +160,9 @@ def fit(
         "Penalty λ": f"{best.penalty / len(pilot):.3g}",
     }
     effects = _effects(training, layout, psi, cov, (inverse * gram).sum(axis=1))
-    return rule, Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
+    report = Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
+    # ψ has a closed form, but the fallback, which may serve many rows, is iterated.
+    return rule, replace(report, converged=straight.converged)
 
 
 def _tune(

@@ -158,3 +158,9 @@ def test_too_many_centres_are_refused():
     smooths = " + ".join(f"s(x**{power})" for power in range(1, 6))
     with pytest.raises(cf.FormulaError, match="2,500 centres in all"):
         cf.fit(f"y ~ {smooths} | noise", simulated.units(), method="paper", J=500)
+
+
+def test_a_fallback_that_does_not_converge_is_reported(monkeypatch):
+    monkeypatch.setattr("cfmodel._anchor.fitting._MAX_STEPS", 1)
+    with pytest.warns(cf.ConvergenceWarning):
+        assert not cf.fit("y ~ x | noise", simulated.units(), method="paper").converged
