@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -62,6 +62,20 @@ class Training:
     def pilot_is_whole(self) -> bool:
         return len(self.pilot) >= self.census.ordinary
 
+    def thinned(self, size: int) -> Units:
+        """Pilot rows at evenly spaced ranks: the same ones in any row order or units."""
+        count = len(self.pilot)
+        if count <= size:
+            return self.pilot
+        lower = ((np.arange(size // 2) + 0.5) * count / size).astype(int)
+        return self.pilot.take(self._ranking[np.r_[lower, count - 1 - lower]])
+
+    @cached_property
+    def _ranking(self) -> Array:
+        y, noise, x = self.pilot.y, self.pilot.noise, self.pilot.x
+        order = np.argsort(y)
+        return order if np.diff(y[order]).all() else np.lexsort((*x.T[:8], noise, y))
+
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
@@ -77,9 +91,18 @@ class Training:
         return replace(self, pilot=pilot, total=total, census=replace(self.census, ordinary=count))
 
 
+def reuse_chunk_memory() -> None:
+    """Free one large untouched block, after which glibc keeps freed chunks for reuse.
+
+    Otherwise it hands each back to the kernel, and page faults take a third of a fit's time.
+    """
+    np.empty(3_000_000)
+
+
 def prepare_training(
     source: Source, family: Family, terms: tuple[Term, ...], seed: int
 ) -> Training:
+    reuse_chunk_memory()
     width = sum(len(term.columns) + (term.k or 0) for term in terms)
     size = min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
     drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)

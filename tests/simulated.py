@@ -21,6 +21,7 @@ PRIORS = {
     "heavy": lambda rng, n: 0.5 * rng.standard_t(3, n),
     "sparse": lambda rng, n: rng.normal(size=n) * np.where(rng.uniform(size=n) < 0.15, 3, 0.02),
     "two modes": lambda rng, n: rng.choice([-1.5, 1.5], n) + 0.1 * rng.normal(size=n),
+    "four modes": lambda rng, n: rng.choice([-4.5, -1.5, 1.5, 4.5], n) + 0.1 * rng.normal(size=n),
 }
 
 

@@ -1,4 +1,4 @@
-"""Coefficients, tests and leave-one-out priors of a fitted anchor."""
+"""Coefficients and tests of a fitted anchor."""
 
 from __future__ import annotations
 
@@ -11,31 +11,12 @@ from scipy.linalg import block_diag
 
 from cfmodel._anchor.features import CurveBlock, LinearBlock
 from cfmodel._anchor.fitting import AnchorFit
-from cfmodel._anchor.sums import influence
-from cfmodel._families.base import Prior
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._report import Effect, quadratic_p_value
-from cfmodel._training import CHUNK_ROWS, Training
-from cfmodel._units import Array, Units
+from cfmodel._training import Training
+from cfmodel._units import Array
 
-SPREAD_PREFIX = "log_tau2:"
-
-
-def held_out_priors(training: Training, fit: AnchorFit) -> Iterator[tuple[Units, Prior]]:
-    """Each pilot unit's prior, one Newton step toward the fit that leaves the unit out."""
-    anchor, family = fit.anchor, training.family
-    count = len(fit.shape_cov) - len(anchor.log_weights)
-    for units, matrix in zip(training.pilot.blocks(CHUNK_ROWS), fit.matrices, strict=True):
-        unit = influence(family, anchor, units, matrix, fit.settings.adjust)
-        location, log_spread, doubt = unit.surface
-        doubt = doubt / np.maximum(1 - doubt * unit.information * fit.kept_information, 0.01)
-        shift = doubt * unit.location
-        change = fit.shape_cov @ unit.shape
-        fall = (change[:count] * anchor.spread_matrix(matrix, units.noise)).sum(axis=0)
-        log_weights = anchor.log_weights[:, None] - np.clip(change[count:], -3, 3)
-        location = location - (np.clip(shift, -3, 3) if family.positive else shift)
-        spreads = anchor.spreads(log_spread - np.clip(fall, -2, 2)) + doubt
-        yield units, Prior(log_weights, *anchor.components(location, spreads))
+SPREAD_PREFIX, MODE_PREFIX = "log_tau2:", "mode2:"
 
 
 def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
@@ -47,6 +28,9 @@ def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
         everything = np.arange(len(features))
         location = anchor.location, anchor.location_cov, fit.location_penalty
         parts.insert(0, ("location", "", everything, *location))
+    if mode := anchor.mode:
+        odds = mode.coefficients[2:], mode.cov[2:, 2:], fit.shape_penalty[anchor.mode_part][2:]
+        parts.append(("second mode", f"{MODE_PREFIX}log_odds:", rows, *odds))
     labels, params, covs = [], [], []
     effects: list[Effect] = []
     for part, prefix, rows, coefficients, cov, penalty in parts:
@@ -55,6 +39,10 @@ def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
         params.append(transform @ coefficients)
         covs.append(transform @ cov @ transform.T)
         effects += _effects(training, fit, part, rows, coefficients, cov, penalty)
+    if mode:
+        labels += [f"{MODE_PREFIX}offset", f"{MODE_PREFIX}log_scale"]
+        params.append(mode.coefficients[:2])
+        covs.append(mode.cov[:2, :2])
     if anchor.trend and abs(anchor.trend.slope) > 1e-3:
         place, name = len(anchor.spread), f"log({training.family.noise_name})"
         variance = fit.shape_cov[place, place]
@@ -66,13 +54,12 @@ def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
         effects.append(Effect(name, "spread", edf, p_value))
     plain = [b for b in features.blocks if isinstance(b, LinearBlock) and not b.penalised]
     headline = ["Intercept", *(label for block in plain for label in block.labels)]
+    headline += [f"{SPREAD_PREFIX}Intercept", f"{MODE_PREFIX}offset"]
     return {
         "labels": tuple(labels),
         "params": np.concatenate(params),
         "cov": block_diag(*covs),
-        "headline": tuple(
-            name for name in [*headline, f"{SPREAD_PREFIX}Intercept"] if name in labels
-        ),
+        "headline": tuple(name for name in headline if name in labels),
         "effects": tuple(effects),
         "converged": fit.converged,
     }

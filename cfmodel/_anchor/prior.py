@@ -1,14 +1,14 @@
-"""The fitted anchor: θ | x ~ Σₖ pₖ · component(m(x), cₖ² τ²(x))."""
+"""The fitted anchor: θ | x ~ Σₖ pₖ · component(m(x), cₖ² τ²(x)), with perhaps a second mode."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cfmodel._anchor.features import Features
-from cfmodel._families.base import Prior
+from cfmodel._families.base import Doubt, Prior
 from cfmodel._numerics.special import quadratic_forms
 from cfmodel._storable import storable
 from cfmodel._units import Array, Units
@@ -20,6 +20,8 @@ class Surface(NamedTuple):
     location: Array
     log_spread: Array
     doubt: Array  # the variance of the estimated location
+    log_weights: Array  # (components, 1 or n)
+    mode: Array | None  # (3, n): the second mode's offset, log scale and log odds
 
 
 @storable("noise_trend")
@@ -40,6 +42,21 @@ class NoiseTrend:
         return (np.clip(np.log(noise), *self.bounds) - self.mean) / self.sd
 
 
+@storable("second_mode")
+@dataclass(frozen=True)
+class SecondMode:
+    """One more component, at m + offset with spread scale · τ², whose odds follow x."""
+
+    coefficients: Array  # the offset, the log scale, then the log odds' on the spread's features
+    cov: Array
+
+
+def mode_predictors(coefficients: Array, rows: Array) -> Array:
+    """`Surface.mode` for coefficients of shape (p, 1) or (p, n)."""
+    log_odds = (coefficients[2:] * rows).sum(axis=0)
+    return np.array(np.broadcast_arrays(coefficients[0], coefficients[1], log_odds))
+
+
 @storable("anchor")
 @dataclass(frozen=True)
 class Anchor:
@@ -58,45 +75,100 @@ class Anchor:
     trend: NoiseTrend | None = None
     extra_shape: float = 0.0  # added to each gamma's shape, at the same rate
     visible: Array | None = None  # coefficients of the log of the least τ² that the noise can show
+    # The least spread that the data could tell from none. A narrower component may really be this
+    # wide, so it widens the posterior, though without moving it toward y.
+    resolution: float = 0.0
+    mode: SecondMode | None = None
+
+    # The shape is everything but the location: log τ², its noise trend, the mode and the logits.
+
+    @property
+    def shape(self) -> Array:
+        slope = np.array([self.trend.slope] if self.trend else [])
+        mode = self.mode.coefficients if self.mode else np.zeros(0)
+        return np.concatenate([self.spread, slope, mode, self.log_weights])
+
+    @property
+    def mode_part(self) -> slice:
+        """Where the mode lies in `shape`: after all of log τ², and before the logits."""
+        start = len(self.spread) + bool(self.trend)
+        return slice(start, start + (len(self.mode.coefficients) if self.mode else 0))
+
+    def with_shape(self, shape: Array, cov: Array) -> Anchor:
+        rows, mode = len(self.spread), self.mode_part
+        logits = shape[mode.stop :]
+        return replace(
+            self,
+            spread=shape[:rows],
+            spread_cov=cov[:rows, :rows],
+            trend=self.trend and replace(self.trend, slope=float(shape[rows])),
+            mode=self.mode and SecondMode(shape[mode], cov[mode, mode]),
+            log_weights=logits - np.logaddexp.reduce(logits),
+        )
 
     def surface(self, matrix: Array, noise: Array | None = None) -> Surface:
         """Without `noise`, for units of typical noise."""
         overall = self.spread[0]
         if self.trend and noise is not None:
             overall = overall + self.trend.slope * self.trend.row(noise)
-        log_spread = overall + self.spread[1:] @ matrix[self.spread_rows[1:]]
+        on_features = np.zeros(len(matrix))
+        on_features[self.spread_rows[1:]] = self.spread[1:]
+        log_spread = overall + on_features @ matrix
         if self.visible is not None:
             log_spread = np.maximum(log_spread, np.minimum(overall, self.visible @ matrix))
+        mode = None
+        if self.mode:
+            mode = mode_predictors(self.mode.coefficients[:, None], matrix[self.spread_rows])
         return Surface(
             np.clip(self.location @ matrix, *self.link_range),
             np.clip(log_spread, *self.spread_range),
             quadratic_forms(self.location_cov, matrix),
+            self.log_weights[:, None],
+            mode,
         )
 
     def spread_matrix(self, matrix: Array, noise: Array) -> Array:
         """The derivatives of log τ² in `spread`, and then in the trend's slope."""
-        rows = matrix[self.spread_rows]
-        return np.vstack([rows, self.trend.row(noise)]) if self.trend else rows
+        if self.trend is None:
+            return matrix[self.spread_rows]
+        rows = matrix[np.append(self.spread_rows, 0)]
+        rows[-1] = self.trend.row(noise)
+        return rows
 
     def spreads(self, log_spread: Array) -> Array:
-        """Shape (components, n)."""
+        """The first mode's components; shape (components, n)."""
         out = np.empty((len(self.log_weights), len(log_spread)))
         np.multiply(self.scales[:, None], np.exp(log_spread), out=out[: len(self.scales)])
         out[len(self.scales) :] = self.slab or 0.0
         return out
 
-    def components(self, location: Array, spreads: Array) -> tuple[Array, Array]:
-        """Each component's own location and spread."""
+    def components(self, surface: Surface, widening: Array | None = None) -> Prior:
+        """The second mode, if any, comes first and the slab last."""
+        log_weights, location = surface.log_weights, surface.location
+        spreads = self.spreads(surface.log_spread)
+        if surface.mode is not None:
+            offset, log_scale, log_odds = surface.mode
+            log_odds = np.clip(log_odds, -12, 12)
+            first = -np.logaddexp(0, log_odds)
+            log_weights = np.vstack([first + log_odds, first + log_weights])
+            location = np.vstack([location + offset, np.broadcast_to(location, spreads.shape)])
+            spreads = np.vstack([np.exp(surface.log_spread + log_scale), spreads])
+        if widening is not None:
+            spreads += widening
         if self.extra_shape == 0:
-            return location, spreads
+            return Prior(log_weights, location, spreads)
         growth = 1 + self.extra_shape * spreads
-        return location + np.log(growth), spreads / growth
+        return Prior(log_weights, location + np.log(growth), spreads / growth)
 
-    def prior(self, units: Units, matrix: Array | None = None) -> tuple[Prior, Array]:
-        """The prior, and the doubt about its location that the posterior should add."""
+    def prior(self, units: Units, matrix: Array | None = None) -> tuple[Prior, Doubt]:
+        """The prior, and the doubt about it that the posterior should add."""
         matrix = self.features.matrix(units.x) if matrix is None else matrix
-        location, log_spread, doubt = self.surface(matrix, units.noise)
+        surface = self.surface(matrix, units.noise)
         # Where m is extrapolated its error widens the prior, so that the unit's own data decide.
-        known = np.minimum(doubt, self.known_doubt)
-        spreads = self.spreads(log_spread) + (doubt - known)
-        return Prior(self.log_weights[:, None], *self.components(location, spreads)), known
+        known = np.minimum(surface.doubt, self.known_doubt)
+        prior = self.components(surface, surface.doubt - known)
+        about_location = known + np.maximum(self.resolution - prior.spread, 0)
+        if self.mode:
+            about_location[0] += self.mode.cov[0, 0]
+        about_spread = quadratic_forms(self.spread_cov, matrix[self.spread_rows])
+        return prior, Doubt(about_location, np.minimum(about_spread, 1))

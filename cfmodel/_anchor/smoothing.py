@@ -36,6 +36,7 @@ class Penalties:
         for number, (rows, _) in enumerate(blocks):
             self._membership[number, rows] = 1
         self.sd = 0.5 * np.asarray(self._beliefs.scale)
+        self._rate, self._last_change = np.ones(len(blocks)), np.zeros(len(blocks))
 
     @property
     def diagonal(self) -> Array:
@@ -45,7 +46,7 @@ class Penalties:
         """Fellner-Schall updates on the quadratic approximation to the unpenalised objective."""
         if len(self.sd) == 0:
             return
-        target, beliefs = gradient + curvature @ coefficients, self._beliefs
+        target, beliefs, start = gradient + curvature @ coefficients, self._beliefs, self.sd
         for _ in range(6 if len(target) < 100 else 2):
             penalty = self.diagonal
             covariance = invert_symmetric(curvature + np.diag(penalty))
@@ -56,3 +57,8 @@ class Penalties:
             last, self.sd = self.sd, np.maximum(self.sd * change, 1e-9 * beliefs.scale)
             if np.abs(self.sd / last - 1).max() < 0.005:
                 break
+        # Where the approximation is poor a penalty swings to and fro, so slow it down.
+        change = np.log(self.sd / start)
+        swung = change * self._last_change < -0.5 * self._last_change**2
+        self._rate = np.where(swung, 0.4 * self._rate, np.minimum(1.25 * self._rate, 1))
+        self.sd, self._last_change = start * np.exp(self._rate * change), change

@@ -13,6 +13,8 @@ from cfmodel._units import Array
 
 SCALES = np.array([1 / 8, 1 / 3, 1, 2.5, 6, 15]) ** 2
 PSEUDO_COUNTS = np.array([0.05, 0.05, 8, 0.05, 0.05, 0.05, 0.05])  # the last is the slab's
+_PLAIN = 2  # the component with c = 1
+_SPIKE_ODDS = 2.0
 # A gamma made wide by a tiny shape is a spike at zero, which zero counts cannot tell from a low
 # rate. With this much more shape, wide components reach upward instead.
 _EXTRA_SHAPE = 0.25
@@ -50,7 +52,22 @@ def starting_anchor(training: Training, features: Features, settings: Settings) 
         link_range=(centre - 60, centre + 60) if positive else (-np.inf, np.inf),
         trend=_noise_trend(training.pilot.noise) if settings.mixture else None,
         extra_shape=_EXTRA_SHAPE if settings.mixture and training.family.discrete else 0.0,
+        resolution=_resolution(training, variance) if settings.mixture else 0.0,
     )
+
+
+def pseudo_counts(weights: Array) -> Array:
+    """The prior's pull on the weights, from the log prior log(p₂⁸ + ε (p₀ + p₁ + p₂)⁸).
+
+    It favours the plain component, but charges at most log(1 + 1/ε) for moving its weight to
+    the narrower ones. A spike of true nulls that is fitted too wide understates sign errors.
+    """
+    inner = weights[: _PLAIN + 1] / weights[: _PLAIN + 1].sum()
+    strength, pseudo = PSEUDO_COUNTS[_PLAIN], PSEUDO_COUNTS.copy()
+    freed = strength * _SPIKE_ODDS / (_SPIKE_ODDS + inner[_PLAIN] ** strength)
+    pseudo[_PLAIN] -= freed
+    pseudo[: _PLAIN + 1] += freed * inner
+    return pseudo
 
 
 def _spread_rows(features: Features) -> Array:
@@ -68,6 +85,13 @@ def slab_spread(training: Training, distance: Array, variance: Array) -> float:
     if training.family.positive:  # a gamma of mean 1 reaches about as far as its variance
         return max(farthest**2, float(np.exp(min(farthest, 12))))
     return farthest**2
+
+
+def _resolution(training: Training, variance: Array) -> float:
+    """The standard error of an estimated τ² whose true value is zero."""
+    least = variance.min()
+    information = np.mean(np.square(least / variance)) * training.census.ordinary / 2
+    return float(least / np.sqrt(information))
 
 
 def _noise_trend(noise: Array) -> NoiseTrend | None:

@@ -19,7 +19,7 @@ class Influence(NamedTuple):
     location: Array
     information: Array  # for the location, were the unit's component known
     lost_information: Array  # because it is not
-    shape: Array  # (spread coefficients + components, n): gradients of log τ² and the logits
+    shape: Array  # (len(anchor.shape), n)
     shape_root: Array  # its outer products make the curvature
 
 
@@ -38,9 +38,9 @@ def influence(
 ) -> Influence:
     """With `adjust`, allow for the error in m as REML does, and for sparse counts as Firth does."""
     surface = anchor.surface(matrix, units.noise)
-    locations, spreads = anchor.components(surface.location, anchor.spreads(surface.log_spread))
+    log_weights, locations, spreads = anchor.components(surface)
     slopes = family.slopes(units, locations, spreads)
-    loglik, by_spread = slopes.loglik + anchor.log_weights[:, None], slopes.log_spread
+    loglik, by_spread = slopes.loglik + log_weights, slopes.log_spread
     by_location = slopes.location
     if adjust:
         leverage = np.minimum(surface.doubt * slopes.information, 1)
@@ -60,8 +60,16 @@ def influence(
 
     location = average(by_location)
     spread_matrix = anchor.spread_matrix(matrix, units.noise)
-    by_log_spread = average(by_spread, len(anchor.scales))
-    shape = np.vstack([spread_matrix * by_log_spread, shares - np.exp(anchor.log_weights)[:, None]])
+    mode, weights = anchor.mode_part, np.exp(surface.log_weights)
+    shape = np.empty((mode.stop + len(weights), len(units)))
+    by_log_spread = average(by_spread, len(anchor.scales) + bool(anchor.mode))
+    np.multiply(spread_matrix, by_log_spread, out=shape[: mode.start])
+    if anchor.mode:
+        by_odds = (shares[0] - np.exp(log_weights[0])) * spread_matrix[: len(anchor.spread)]
+        shape[mode] = np.vstack([shares[0] * by_location[0], shares[0] * by_spread[0], by_odds])
+        shape[mode.stop :] = shares[1:] - weights * (1 - shares[0])
+    else:
+        np.subtract(shares, weights, out=shape[mode.stop :])
     shape_root = shape
     if len(shares) == 1:  # Fisher's information is known, and steadier than outer products
         root = np.sqrt(0.5) * spreads[0] * slopes.information[0]

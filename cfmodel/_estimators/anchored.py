@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.linalg import block_diag
 
 from cfmodel._anchor.features import build_features
-from cfmodel._anchor.fitting import AnchorFit, Settings, fit_anchor
-from cfmodel._anchor.inference import describe, held_out_priors
+from cfmodel._anchor.fitting import AnchorFit, Settings
+from cfmodel._anchor.held_out import held_out_priors
+from cfmodel._anchor.inference import describe
+from cfmodel._anchor.modes import fit_with_modes
 from cfmodel._anchor.prior import Anchor
 from cfmodel._distributions.mixture import Mixture
-from cfmodel._estimators.bumps import Correction, Search, search_correction
+from cfmodel._estimators.bump_search import Search, no_correction, search_correction
+from cfmodel._estimators.bumps import Correction
 from cfmodel._estimators.rule import Estimate, Expansion, Rule, join_losses, plain_estimate
 from cfmodel._families.base import Family, Moments, Prior, moments_of
 from cfmodel._numerics.special import quadratic_forms
@@ -24,7 +28,8 @@ from cfmodel._training import CHUNK_ROWS, Training
 from cfmodel._units import Array, Units
 
 _LARGEST_MOVE = 3.0  # in the anchor's posterior standard deviations
-_VARIANCE_FLOOR = 0.5  # of the anchor's
+_TRUSTED_ERROR = 0.2  # in the same: a correction with this error may move half as far
+_VARIANCE_FLOOR, _VARIANCE_CEILING = 0.5, 3.0  # times the anchor's
 
 
 @storable("anchored_rule")
@@ -52,34 +57,42 @@ class AnchoredRule(Rule):
         plain, widened = family.posteriors(units, prior, doubt)
         if self.correction is None:
             return plain_estimate(family.report(widened))
-        bumps, psi = self.correction.bumps, self.correction.coefficients
-        z, w = family.score_basis(bumps.basis(family, units, prior), units.y)
-        base, score, slope = moments_of(plain), psi @ z, psi @ w
-        free = family.moved(units, base, score, slope)
-        mean = _restrained(family, units, prior, base, free.mean, bumps.mirrored)
-        guarded = mean != free.mean
-        variance = np.where(guarded, base.variance, free.variance)
+        base, psi = moments_of(plain), self.correction.coefficients[:, None]
+        (mean, variance), guarded, error = _corrected(
+            family, units, prior, base, self.correction, psi
+        )
         floored = variance < _VARIANCE_FLOOR * base.variance
-        variance = np.clip(variance, _VARIANCE_FLOOR * base.variance, 10 * base.variance)
-        score_sd = np.sqrt(quadratic_forms(self.correction.cov, z))
-        error = family.moved(units, base, score_sd, slope).mean - base.mean
-        variance += (widened.variance - plain.variance) + np.minimum(error**2, 4 * base.variance)
+        variance = base.variance * np.clip(
+            variance / base.variance, _VARIANCE_FLOOR, _VARIANCE_CEILING
+        )
+        variance += (widened.variance - plain.variance) + np.minimum(error**2, base.variance)
         return Estimate(family.report(widened.matched(mean, variance)), floored, guarded)
 
 
-def _restrained(
-    family: Family, units: Units, prior: Prior, base: Moments, mean: Array, keep_sign: bool
-) -> Array:
-    """The corrected mean, kept within reach of the anchor's."""
-    reach = _LARGEST_MOVE * np.sqrt(base.variance)
+def _corrected(
+    family: Family, units: Units, prior: Prior, base: Moments, correction: Correction, psi: Array
+) -> tuple[Moments, Array, Array]:
+    """Tweedie's moments within reach of the anchor's, where they were held, and the mean's error.
+
+    `psi` has shape (bumps, 1) or (bumps, n).
+    """
+    z, w = family.score_basis(correction.bumps.basis(family, units, prior), units.y)
+    slope = (psi * w).sum(axis=0)
+    free = family.moved(units, base, (psi * z).sum(axis=0), slope)
+    score_sd = np.sqrt(quadratic_forms(correction.cov, z))
+    error = family.moved(units, base, score_sd, slope).mean - base.mean
+    sd = np.sqrt(base.variance)
+    reach = _LARGEST_MOVE * sd / (1 + np.square(error / (_TRUSTED_ERROR * sd)))
     low, high = base.mean - reach, base.mean + reach
     if family.positive:
         low = np.maximum(low, 0.1 * base.mean)
-    if keep_sign:
+    if correction.bumps.mirrored:  # signs are kept
         near = prior.location + 0.1 * (base.mean - prior.location)
         low = np.where(units.y >= prior.location, np.maximum(low, near), low)
         high = np.where(units.y <= prior.location, np.minimum(high, near), high)
-    return np.clip(mean, low, high)
+    mean = np.clip(free.mean, low, high)
+    guarded = mean != free.mean
+    return Moments(mean, np.where(guarded, base.variance, free.variance)), guarded, error
 
 
 def fit(
@@ -90,16 +103,13 @@ def fit(
     if center is not None:
         center = number("center", center, 0 if family.positive else -np.inf)
     link = float(np.log(center)) if center is not None and family.positive else center
-    result = fit_anchor(training, build_features(training, flexible=True), Settings(center=link))
+    result = fit_with_modes(
+        training, build_features(training, flexible=True), Settings(center=link)
+    )
     anchor = result.anchor
-    search = Search(None, np.zeros((0, len(training.pilot))), 0.0, {})
+    search = no_correction(training, {})
     if correction:
-        chunks = zip(training.pilot.blocks(CHUNK_ROWS), result.matrices, strict=True)
-        # Against the floored spread, the correction would only learn to undo the floor.
-        unfloored = replace(anchor, visible=None)
-        priors = [unfloored.prior(*chunk)[0] for chunk in chunks]
-        mirrored = center is not None and not family.positive
-        search = search_correction(training, priors, lambda u: unfloored.prior(u)[0], mirrored)
+        search = search_correction(training, anchor, center is not None and not family.positive)
     rule = AnchoredRule(anchor, search.correction)
     fields = describe(training, result)
     if search.correction:
@@ -120,11 +130,7 @@ def _held_out_losses(training: Training, result: AnchorFit, search: Search) -> t
             base = moments_of(family.posterior(at, prior))
             if search.correction is None:
                 return base
-            bumps = search.correction.bumps
-            z, w = family.score_basis(bumps.basis(family, at, prior), at.y)
-            free = family.moved(at, base, (psi * z).sum(axis=0), (psi * w).sum(axis=0))
-            mean = _restrained(family, at, prior, base, free.mean, bumps.mirrored)
-            return Moments(mean, np.where(mean == free.mean, free.variance, base.variance))
+            return _corrected(family, at, prior, base, search.correction, psi)[0]
 
         parts.append(family.loss(units, moments))
     return join_losses(parts)
@@ -138,6 +144,10 @@ def _details(rule: AnchoredRule, center: float | None) -> dict[str, Any]:
         "Typical prior": " + ".join(f"{p:.0%} sd {sd:.3g}" for p, sd in pairs if p >= 0.005),
         "Correction": "none",
     }
+    if anchor.mode:
+        offset, _, log_odds = anchor.mode.coefficients[:3]
+        share = special.expit(log_odds)
+        details["Second mode"] = f"{offset:+.3g} from the first, typically {share:.0%}"
     if correction:
         varying = ", varying with the covariates" if len(correction.bumps.columns) else ""
         details["Correction"] = f"bumps of width {correction.bumps.width}{varying}"

@@ -59,9 +59,8 @@ class EbcfRule(Rule):
         location, doubt = np.empty(len(units)), np.empty(len(units))
         for index, regression in enumerate(self.regressions):
             rows = fold == index
-            location[rows], _, doubt[rows] = regression.surface(
-                regression.features.matrix(units.x[rows])
-            )
+            surface = regression.surface(regression.features.matrix(units.x[rows]))
+            location[rows], doubt[rows] = surface.location, surface.doubt
         # Extrapolation, or a level that only this fold holds, leaves the regression unsure.
         known = np.minimum(doubt, np.array([r.known_doubt for r in self.regressions])[fold])
         return Prior(

@@ -11,7 +11,8 @@ import numpy as np
 
 from cfmodel._anchor.features import build_features
 from cfmodel._anchor.fitting import AnchorFit, Settings, fit_anchor
-from cfmodel._anchor.inference import describe, held_out_priors
+from cfmodel._anchor.held_out import held_out_priors
+from cfmodel._anchor.inference import describe
 from cfmodel._anchor.prior import Anchor
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._estimators.rule import Estimate, Rule, join_losses
@@ -32,7 +33,8 @@ class LinearRule(Rule):
         return family.posterior(units, self.anchor.prior(units)[0])
 
     def estimate(self, family: Family, units: Units) -> Estimate:
-        return floored_estimate(family, units, *self.anchor.prior(units))
+        prior, doubt = self.anchor.prior(units)
+        return floored_estimate(family, units, prior, doubt.location[0])
 
 
 def floored_estimate(family: Family, units: Units, prior: Prior, doubt: Array) -> Estimate:

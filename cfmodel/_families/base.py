@@ -50,6 +50,14 @@ class Update(NamedTuple):
     mean: Array
     variance: Array
     pull: Array  # d mean / d location
+    stretch: Array  # d mean / d log(spread)
+
+
+class Doubt(NamedTuple):
+    """The variances with which a prior was estimated."""
+
+    location: Array
+    log_spread: Array
 
 
 class Basis(Protocol):
@@ -113,11 +121,12 @@ class Family(ABC):
     def posterior(self, units: Units, prior: Prior) -> Mixture:
         return self._posterior(self.update(units, prior.location, prior.spread), prior)
 
-    def posteriors(self, units: Units, prior: Prior, doubt: Array) -> tuple[Mixture, Mixture]:
-        """The posterior, and the same widened for a location estimated with variance `doubt`."""
+    def posteriors(self, units: Units, prior: Prior, doubt: Doubt) -> tuple[Mixture, Mixture]:
+        """The posterior, and the same widened for the prior's error (Kass and Steffey, 1989)."""
         update = self.update(units, prior.location, prior.spread)
         plain = self._posterior(update, prior)
-        return plain, plain.widened(doubt * update.pull**2)
+        extra = doubt.location * update.pull**2 + doubt.log_spread * update.stretch**2
+        return plain, plain.widened(extra)
 
     def _posterior(self, update: Update, prior: Prior) -> Mixture:
         weights, _ = normalise(update.loglik + prior.log_weight)

@@ -73,7 +73,9 @@ class Gamma(Family):
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = self._evidence(units, location, spread)
         mean = np.exp(-location) * gamma.ratio
-        return Update(gamma.loglik(), mean, mean**2 / gamma.total, -mean * gamma.prior_share)
+        pull = -mean * gamma.prior_share
+        stretch = gamma.prior_share * (mean - np.exp(-location))
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull, stretch)
 
     def flat(self, units: Units) -> Any:
         return GammaMixture.single(1 / units.y, 2 / (units.noise * units.y**2))

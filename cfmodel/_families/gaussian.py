@@ -67,10 +67,9 @@ class Gaussian(Family):
         precision = 1 / (spread + units.noise)
         residual = units.y - location
         loglik = 0.5 * (np.log(precision) - residual**2 * precision)
-        kept = spread * precision
-        return Update(
-            loglik, location + kept * residual, kept * units.noise, precision * units.noise
-        )
+        kept, pull = spread * precision, precision * units.noise
+        move = kept * residual
+        return Update(loglik, location + move, kept * units.noise, pull, pull * move)
 
     def flat(self, units: Units) -> Any:
         return NormalMixture.single(units.y, units.noise)

@@ -85,7 +85,9 @@ class Poisson(Family):
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
         mean = np.exp(location) * gamma.ratio
-        return Update(gamma.loglik(), mean, mean**2 / gamma.total, mean * gamma.prior_share)
+        pull = mean * gamma.prior_share
+        stretch = gamma.prior_share * (mean - np.exp(location))
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull, stretch)
 
     def flat(self, units: Units) -> Any:
         mean = (units.y + 1) / units.noise
