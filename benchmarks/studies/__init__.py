@@ -1,0 +1,1 @@
+"""The parts of the simulation studies, which benchmarks/simulations.py runs."""
