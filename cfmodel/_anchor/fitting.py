@@ -21,9 +21,9 @@ __all__ = ["AnchorFit", "Fitter", "Settings", "fit_anchor"]
 
 _MAX_STEPS, _MAX_PASSES = 300, 12
 _MOST_FEATURES_TO_THIN = 60
-# Stated variances are estimates. Where they are a tenth too large, they hide a τ² of this share
-# of them, so covariates may not push τ² below it (unless τ² is that small overall).
-VISIBLE_SHARE = 0.1
+# Stated variances are estimates, and ones that are too large hide the prior's spread. So covariates
+# may not push the typical prior variance below this share of them, unless it is that small overall.
+VISIBLE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Fitter:
     def result(self) -> AnchorFit:
         anchor = _bounded(self.training, self.anchor, self.chunks, self.matrices)
         if self.settings.mixture and not self.training.family.positive:
-            anchor = replace(anchor, visible=_visible_spread(self.chunks, self.matrices))
+            anchor = replace(anchor, visible=_visible_spread(anchor, self.chunks, self.matrices))
         return AnchorFit(
             anchor,
             self.settings,
@@ -151,8 +151,10 @@ def _bounded(
     )
 
 
-def _visible_spread(chunks: list[Units], matrices: list[Array]) -> Array:
+def _visible_spread(anchor: Anchor, chunks: list[Units], matrices: list[Array]) -> Array:
     """A lightly penalised regression of the log variance on the features."""
     gram = sum(matrix @ matrix.T for matrix in matrices) + np.diag(np.arange(len(matrices[0])) > 0)
     pairs = zip(chunks, matrices, strict=True)
-    return invert_symmetric(gram) @ sum(m @ np.log(VISIBLE_SHARE * c.noise) for c, m in pairs)
+    # τ alone means little, as the weights can move to wider or narrower components to offset it.
+    share = VISIBLE_SHARE / (np.exp(anchor.log_weights[:-1]) @ np.sqrt(anchor.scales)) ** 2
+    return invert_symmetric(gram) @ sum(m @ np.log(share * c.noise) for c, m in pairs)

@@ -19,6 +19,7 @@ from cfmodel._training import Training
 from cfmodel._units import Array, Units
 
 _LEAST_ROWS = 60
+_RARE = 0.12
 _SKETCH_ROWS, _SKETCH_STEPS = 2000, 12
 _LEAST_GAIN, _LEAST_GAIN_EACH = 2.0, 0.003  # in log likelihood: overall, and for each unit
 
@@ -41,10 +42,17 @@ def fit_with_modes(training: Training, features: Features, settings: Settings) -
         double = Fitter(training, start, settings, single.matrices)
         double.converge()
         gains = _held_out_loglik(training, double) - _held_out_loglik(training, single)
-        if double.converged and gains.sum() > max(_LEAST_GAIN, gains.std() * np.sqrt(len(gains))):
+        needed = _errors_needed(double) * gains.std() * np.sqrt(len(gains))
+        if double.converged and gains.sum() > max(_LEAST_GAIN, needed):
             chosen = double
     chosen.polish()
     return chosen.result()
+
+
+def _errors_needed(double: Fitter) -> float:
+    """A common mode can pass off a trend as a change in its odds, so it needs more evidence."""
+    log_odds = np.hstack([double.anchor.surface(matrix).mode for matrix in double.matrices])[2]
+    return 3.0 if special.expit(log_odds).mean() > _RARE else 1.3
 
 
 def _loglik(family: Family, units: Units, prior: Prior) -> Array:

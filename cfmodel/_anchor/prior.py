@@ -127,6 +127,11 @@ class Anchor:
             mode,
         )
 
+    def is_raised(self, units: Units, matrix: Array) -> Array:
+        """Whether each unit's spread is `visible`'s, and not the one that was fitted."""
+        fitted = replace(self, visible=None).surface(matrix, units.noise).log_spread
+        return self.surface(matrix, units.noise).log_spread > fitted
+
     def spread_matrix(self, matrix: Array, noise: Array) -> Array:
         """The derivatives of log τ² in `spread`, and then in the trend's slope."""
         if self.trend is None:

@@ -75,13 +75,16 @@ class ShapeSteps:
         single, sizes = 2 * np.abs(step / self.units)[:logits], [np.ptp(step[logits:])]
         for part in self.regressions:
             single[part] = 0
-            sizes.append(np.abs(step[part] @ self.outposts).max())
+            change = step[part] @ self.outposts
+            sizes.append(max(change.max(), -change.min() / 3))  # a fall does less harm
         return float(max(sizes[0], max(sizes[1:]) + single.sum()))
 
     def _with_priors(self, anchor: Anchor, sums: Totals) -> tuple[Array, Array]:
         gradient, curvature = sums.shape_gradient.copy(), sums.shape_curvature.copy()
         # On a log scale, a pull toward zero weakens as it succeeds: that is curvature too.
-        curvature[0, 0] += max(-gradient[0], 0) + 1e-300
+        values, vectors = np.linalg.eigh(sums.spread_pull)
+        spread = slice(len(values))
+        curvature[spread, spread] += (vectors * np.maximum(-values, 1e-300)) @ vectors.T
         if self.settings.adjust:
             tau = np.exp(anchor.spread[0] / 2)
             gradient[0] += self.tau_belief.slope(tau) / 2

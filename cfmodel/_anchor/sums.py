@@ -21,6 +21,7 @@ class Influence(NamedTuple):
     lost_information: Array  # because it is not
     shape: Array  # (len(anchor.shape), n)
     shape_root: Array  # its outer products make the curvature
+    spread_matrix: Array
 
 
 class Totals(NamedTuple):
@@ -30,6 +31,7 @@ class Totals(NamedTuple):
     lost_share: Any
     shape_gradient: Any
     shape_curvature: Any
+    spread_pull: Any  # the gradient in τ² itself, as it bends the likelihood in log τ²
     largest_doubts: list[float]  # lists add by joining
 
 
@@ -75,7 +77,9 @@ def influence(
         root = np.sqrt(0.5) * spreads[0] * slopes.information[0]
         shape_root = np.vstack([spread_matrix * root, shape[-1:]])
     lost = average(np.square(by_location - location))
-    return Influence(surface, location, average(slopes.information), lost, shape, shape_root)
+    return Influence(
+        surface, location, average(slopes.information), lost, shape, shape_root, spread_matrix
+    )
 
 
 def totals(family: Family, anchor: Anchor, units: Units, matrix: Array, adjust: bool) -> Totals:
@@ -88,5 +92,6 @@ def totals(family: Family, anchor: Anchor, units: Units, matrix: Array, adjust: 
         np.minimum(unit.lost_information / np.maximum(unit.information, 1e-300), 5).sum(),
         unit.shape.sum(axis=1),
         unit.shape_root @ unit.shape_root.T,
+        unit.shape[: len(unit.spread_matrix)] @ unit.spread_matrix.T,
         [float(unit.surface.doubt.max(initial=0))],
     )

@@ -47,10 +47,11 @@ def no_correction(training: Training, cv: dict[str, Array]) -> Search:
 
 def search_correction(training: Training, anchor: Anchor, mirrored: bool) -> Search:
     units = training.thinned(_SEARCH_ROWS)
-    count, prior = len(units), anchor.prior(units)[0]
+    count, (prior, teaching) = len(units), _teachers(anchor, units)
     rows = [(np.nan, False, np.inf, 0.0, 0.0, 0.0)]
     best: _Candidate | None = None
     for bumps, z, w in _candidates(training, units, prior, mirrored):
+        z, w = z * teaching, w * teaching
         path = RidgePath(z, w)
         losses = path.held_out_losses(PENALTIES)
         mean, error = losses.mean(axis=1), losses.std(axis=1) / np.sqrt(count)
@@ -72,11 +73,19 @@ def search_correction(training: Training, anchor: Anchor, mirrored: bool) -> Sea
     return _solved(training, anchor, best, cv) if best else no_correction(training, cv)
 
 
+def _teachers(anchor: Anchor, units: Units) -> tuple[Prior, Array]:
+    """The priors, and the units to learn from: the others would only teach it to undo the floor."""
+    matrix = anchor.features.matrix(units.x)
+    return anchor.prior(units, matrix)[0], ~anchor.is_raised(units, matrix)
+
+
 def _solved(training: Training, anchor: Anchor, best: _Candidate, cv: dict[str, Array]) -> Search:
     """The chosen bumps, fitted to all the rows."""
 
     def matching(units: Units) -> tuple[Array, Array]:
-        return _matching(training.family, best.bumps, units, anchor.prior(units)[0])
+        prior, teaching = _teachers(anchor, units)
+        z, w = _matching(training.family, best.bumps, units, prior)
+        return z * teaching, w * teaching
 
     def sums(units: Units) -> Sums:
         z, w = matching(units)

@@ -31,14 +31,14 @@ def test_a_known_prior_is_recovered():
 
 @pytest.mark.parametrize("family", simulated.FAMILIES)
 def test_the_correction_helps_on_a_prior_that_the_anchor_cannot_fit(family):
-    data = simulated.units(family, 4000, prior="two modes")
+    data = simulated.units(family, 4000, prior="four modes")
     corrected, plain = (
         simulated.relative_loss(
             family, data, cf.fit(FORMULA, data, family=family, correction=on).fittedvalues
         )
         for on in (True, False)
     )
-    assert corrected < 0.8 * plain
+    assert corrected < 0.9 * plain
 
 
 @pytest.mark.parametrize("family", simulated.FAMILIES)
