@@ -99,15 +99,17 @@ class Features:
         return matrix
 
 
-def build_features(training: Training, *, flexible: bool) -> Features:
-    """Without `flexible`, smooths are straight lines and nothing is penalised."""
+def build_features(training: Training, *, flexible: bool, curves: bool = True) -> Features:
+    """Without `flexible`, nothing is penalised. Without it or `curves`, smooths are straight."""
     rows = training.census.ordinary
-    crowded = flexible and 4 * training.usable.sum() > rows
+    # Rows without cases say little about a slope, however many there are.
+    informative = rows * (min(training.pilot.y.mean(), 1) if training.family.discrete else 1)
+    crowded = bool(flexible and 4 * training.usable.sum() > informative)
     blocks: list[LinearBlock | CurveBlock] = []
     for number, term in enumerate(training.terms):
         if training.usable[list(term.columns)].any():
             blocks.append(_linear_block(training, number, term, flexible, crowded))
-        if not flexible or term.kind != "smooth":
+        if not (flexible and curves) or term.kind != "smooth":
             continue
         if rows < _LEAST_ROWS_FOR_CURVES:
             training.warn(

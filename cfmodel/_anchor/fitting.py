@@ -7,13 +7,13 @@ from functools import reduce
 
 import numpy as np
 
+from cfmodel._anchor.bounds import bounded, with_visible_spread
 from cfmodel._anchor.features import Features
 from cfmodel._anchor.prior import Anchor
 from cfmodel._anchor.shape_steps import ShapeSteps
 from cfmodel._anchor.start import Settings, starting_anchor
 from cfmodel._anchor.steps import LocationSteps, Pace
 from cfmodel._anchor.sums import Totals, totals
-from cfmodel._numerics.special import invert_symmetric
 from cfmodel._training import CHUNK_ROWS, Training
 from cfmodel._units import Array, Sums, Units, add_sums
 
@@ -21,9 +21,6 @@ __all__ = ["AnchorFit", "Fitter", "Settings", "fit_anchor"]
 
 _MAX_STEPS, _MAX_PASSES = 300, 12
 _MOST_FEATURES_TO_THIN = 60
-# Stated variances are estimates, and ones that are too large hide the prior's spread. So covariates
-# may not push the typical prior variance below this share of them, unless it is that small overall.
-VISIBLE_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -80,9 +77,9 @@ class Fitter:
                 break
 
     def result(self) -> AnchorFit:
-        anchor = _bounded(self.training, self.anchor, self.chunks, self.matrices)
+        anchor = bounded(self.training, self.anchor, self.chunks, self.matrices)
         if self.settings.mixture and not self.training.family.positive:
-            anchor = replace(anchor, visible=_visible_spread(anchor, self.chunks, self.matrices))
+            anchor = with_visible_spread(anchor, self.chunks, self.matrices)
         return AnchorFit(
             anchor,
             self.settings,
@@ -134,27 +131,3 @@ def _outposts(matrices: list[Array]) -> Array:
 def _all_totals(training: Training, anchor: Anchor, adjust: bool) -> Sums:
     family = training.family
     return training.total(lambda u: totals(family, anchor, u, anchor.features.matrix(u.x), adjust))
-
-
-def _bounded(
-    training: Training, anchor: Anchor, chunks: list[Units], matrices: list[Array]
-) -> Anchor:
-    """The anchor with limits on how far it may extrapolate."""
-    surfaces = [anchor.surface(m, chunk.noise) for chunk, m in zip(chunks, matrices, strict=True)]
-    location, log_spread, doubt = (np.concatenate([s[i] for s in surfaces]) for i in range(3))
-    reach = 30 if training.family.positive else np.inf
-    return replace(
-        anchor,
-        spread_range=(float(log_spread.min()) - 1, float(log_spread.max()) + 1),
-        link_range=(float(location.min()) - reach, float(location.max()) + reach),
-        known_doubt=1.5 * float(doubt.max()) if training.pilot_is_whole else anchor.known_doubt,
-    )
-
-
-def _visible_spread(anchor: Anchor, chunks: list[Units], matrices: list[Array]) -> Array:
-    """A lightly penalised regression of the log variance on the features."""
-    gram = sum(matrix @ matrix.T for matrix in matrices) + np.diag(np.arange(len(matrices[0])) > 0)
-    pairs = zip(chunks, matrices, strict=True)
-    # τ alone means little, as the weights can move to wider or narrower components to offset it.
-    share = VISIBLE_SHARE / (np.exp(anchor.log_weights[:-1]) @ np.sqrt(anchor.scales)) ** 2
-    return invert_symmetric(gram) @ sum(m @ np.log(share * c.noise) for c, m in pairs)

@@ -51,8 +51,9 @@ def fit_with_modes(training: Training, features: Features, settings: Settings) -
 
 def _errors_needed(double: Fitter) -> float:
     """A common mode can pass off a trend as a change in its odds, so it needs more evidence."""
-    log_odds = np.hstack([double.anchor.surface(matrix).mode for matrix in double.matrices])[2]
-    return 3.0 if special.expit(log_odds).mean() > _RARE else 1.3
+    anchor = double.anchor
+    log_weights = [anchor.components(anchor.surface(m)).log_weight[0] for m in double.matrices]
+    return 3.0 if np.exp(np.concatenate(log_weights)).mean() > _RARE else 1.3
 
 
 def _loglik(family: Family, units: Units, prior: Prior) -> Array:

@@ -75,6 +75,7 @@ class Anchor:
     trend: NoiseTrend | None = None
     extra_shape: float = 0.0  # added to each gamma's shape, at the same rate
     visible: Array | None = None  # coefficients of the log of the least τ² that the noise can show
+    measured: float = -np.inf  # the usual log τ² among units precise enough to show it
     # The least spread that the data could tell from none. A narrower component may really be this
     # wide, so it widens the posterior, though without moving it toward y.
     resolution: float = 0.0
@@ -115,7 +116,8 @@ class Anchor:
         on_features[self.spread_rows[1:]] = self.spread[1:]
         log_spread = overall + on_features @ matrix
         if self.visible is not None:
-            log_spread = np.maximum(log_spread, np.minimum(overall, self.visible @ matrix))
+            usual = np.maximum(overall, self.measured)
+            log_spread = np.maximum(log_spread, np.minimum(usual, self.visible @ matrix))
         mode = None
         if self.mode:
             mode = mode_predictors(self.mode.coefficients[:, None], matrix[self.spread_rows])

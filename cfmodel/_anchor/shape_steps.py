@@ -13,8 +13,10 @@ from cfmodel._numerics.special import invert_symmetric
 from cfmodel._training import Training
 from cfmodel._units import Array
 
-TAU_RISE = 1.5
-SPREAD_BELIEF = Belief(scale=0.25, rise=0.5)
+# By whether the parameter is positive. Effects are often null, whereas rates and variances differ,
+# and by a share that changes with their size.
+TAU_RISE = {False: 1.5, True: 2.5}
+SPREAD_BELIEF = {False: Belief(scale=0.25, rise=0.5), True: Belief(scale=0.4, rise=1.0)}
 TREND_BELIEF = Belief(scale=1.0, rise=1e-3, evidence=6.0)
 ODDS_BELIEF = Belief(scale=1.0, rise=1e-3, evidence=2.0)
 MODE_PRIOR_SDS = (10.0, 1.2, 4.0)  # of the offset, in typical distances; log scale; log odds
@@ -32,11 +34,12 @@ class ShapeSteps:
         outposts: Array,
     ) -> None:
         self.settings, self.outposts, self.pace = settings, outposts[start.spread_rows], Pace()
-        self.tau_belief = Belief(training.screen.scale, TAU_RISE)
+        positive = training.family.positive
+        self.tau_belief = Belief(training.screen.scale, TAU_RISE[positive])
         rows, mode, size = start.spread_rows, start.mode_part, len(start.shape)
         spans = start.features.slices
         blocks = [np.flatnonzero((rows >= span.start) & (rows < span.stop)) for span in spans]
-        beliefs = [(block, SPREAD_BELIEF) for block in blocks if len(block)]
+        beliefs = [(block, SPREAD_BELIEF[positive]) for block in blocks if len(block)]
         if start.trend:
             beliefs.append((np.array([len(rows)]), TREND_BELIEF))
         # The places of coefficients on the features, and each parameter's natural unit.

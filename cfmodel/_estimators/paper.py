@@ -131,7 +131,9 @@ def fit(
     match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
     require_rows(training, "paper")
     family, noisiest = training.family, noise_limit(training)
-    straight = fit_anchor(training, build_features(training, flexible=False), Settings())
+    straight = fit_anchor(
+        training, build_features(training, flexible=True, curves=False), Settings()
+    )
     scored = training.pilot  # every method's risk is of the same rows, so that they compare
     training = training.subset(lambda units: noisiness(family, units) <= noisiest)
     pilot, layout = training.pilot, lay_out(training, *sizes)

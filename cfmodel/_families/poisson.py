@@ -183,6 +183,9 @@ class _Garwood(Distribution):
         lower = np.where(self.count > 0, special.gammaincc(np.maximum(self.count, 1), x), at <= 0)
         return np.minimum(np.maximum(lower, 0.5), special.gammaincc(self.count + 1, x))
 
+    def atom(self, at: Array) -> Array:
+        return 0.5 * ((self.count == 0) & (at == 0))
+
     def quantile(self, level: Array) -> Array:
         shape = self.count + (level > 0.5)
         count = np.where(shape > 0, special.gammaincinv(np.maximum(shape, 1), level), 0)

@@ -31,14 +31,23 @@ def test_a_known_prior_is_recovered():
 
 @pytest.mark.parametrize("family", simulated.FAMILIES)
 def test_the_correction_helps_on_a_prior_that_the_anchor_cannot_fit(family):
-    data = simulated.units(family, 4000, prior="four modes")
-    corrected, plain = (
-        simulated.relative_loss(
-            family, data, cf.fit(FORMULA, data, family=family, correction=on).fittedvalues
-        )
-        for on in (True, False)
-    )
-    assert corrected < 0.9 * plain
+    totals = np.zeros(2)
+    for seed in range(3):
+        data = simulated.units(family, 4000, seed=seed, prior="four modes")
+        fits = [cf.fit(FORMULA, data, family=family, correction=on) for on in (True, False)]
+        totals += [simulated.relative_loss(family, data, f.fittedvalues) for f in fits]
+    assert totals[0] < 0.9 * totals[1]
+
+
+def test_the_correction_does_not_learn_overstated_variances():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=6000)
+    stated = np.exp(4 * x - 3)
+    data = simulated.observe("gaussian", rng.normal(0, 0.5, len(x)), 0.6 * stated, x, rng)
+    frame = cf.fit(FORMULA, data.assign(noise=stated)).summary_frame(0.1)
+    assert np.mean((frame["mean"] - data.truth) ** 2) < 0.8 * np.mean(data.truth**2)
+    # Taken at their word, the noisiest units' variances leave no room for any true spread.
+    assert data.truth.between(frame.mean_ci_lower, frame.mean_ci_upper)[x > 0.7].mean() > 0.7
 
 
 @pytest.mark.parametrize("family", simulated.FAMILIES)
@@ -75,7 +84,7 @@ def test_p_values_are_roughly_uniform_for_a_covariate_that_does_nothing(family):
         data = simulated.units(family, 300, seed=seed, trend=lambda x: 0.5 * x)
         results = cf.fit("y ~ x + s(unrelated) | noise", data, family=family, correction=False)
         for effect in results._fit.report.effects:
-            if effect.term == "s(unrelated)":
+            if effect.term == "s(unrelated)" and effect.part in p_values:
                 p_values[effect.part].append(effect.p_value)
             elif effect.part == "location":
                 assert effect.p_value < 0.01

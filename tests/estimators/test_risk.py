@@ -35,5 +35,11 @@ def test_risk_is_not_flattered_by_overfitting(method):
         columns = {f"z{i}": column for i, column in enumerate(junk)}
         formula = f"y ~ {' + '.join(columns)} | noise"
         results = cf.fit(formula, data.assign(**columns), method=method)
-        misses.append(results.risk - simulated.relative_loss("gaussian", data, results.predict()))
-    assert -0.06 < np.mean(misses) < 0.15
+        plain = cf.fit("y ~ 1 | noise", data, method="linear")  # shares the sampling error
+        crowded, bare = (
+            fit.risk - simulated.relative_loss("gaussian", data, fit.predict())
+            for fit in (results, plain)
+        )
+        misses.append(crowded - bare)
+    # Without leaving units out, 21 coefficients would flatter the risk by about 0.14.
+    assert -0.08 < np.mean(misses) < 0.15

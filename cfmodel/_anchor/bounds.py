@@ -1,0 +1,45 @@
+"""Limits that a fitted anchor keeps to: on extrapolation, and on how small its spread may be."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cfmodel._anchor.prior import Anchor
+from cfmodel._numerics.special import invert_symmetric
+from cfmodel._training import Training
+from cfmodel._units import Array, Units
+
+# Stated variances are estimates, and ones that are too large hide the prior's spread. So covariates
+# may not push the typical prior variance below this share of them, unless it is usually that small.
+VISIBLE_SHARE = 0.4
+
+
+def bounded(
+    training: Training, anchor: Anchor, chunks: list[Units], matrices: list[Array]
+) -> Anchor:
+    """The anchor with limits on how far it may extrapolate."""
+    surfaces = [anchor.surface(m, chunk.noise) for chunk, m in zip(chunks, matrices, strict=True)]
+    location, log_spread, doubt = np.hstack([surface[:3] for surface in surfaces])
+    reach = 30 if training.family.positive else np.inf
+    return replace(
+        anchor,
+        spread_range=(float(log_spread.min()) - 1, float(log_spread.max()) + 1),
+        link_range=(float(location.min()) - reach, float(location.max()) + reach),
+        known_doubt=1.5 * float(doubt.max()) if training.pilot_is_whole else anchor.known_doubt,
+    )
+
+
+def with_visible_spread(anchor: Anchor, chunks: list[Units], matrices: list[Array]) -> Anchor:
+    """The floor follows a regression of the log variance on x, as a unit's own may depend on y."""
+    pairs = list(zip(chunks, matrices, strict=True))
+    log_spread = np.concatenate([anchor.surface(m, c.noise).log_spread for c, m in pairs])
+    # τ alone means little, as the weights can move to wider or narrower components to offset it.
+    typical = (np.exp(anchor.log_weights[:-1]) @ np.sqrt(anchor.scales)) ** 2
+    gram = sum(matrix @ matrix.T for matrix in matrices) + np.diag(np.arange(len(matrices[0])) > 0)
+    total = sum(m @ np.log(VISIBLE_SHARE / typical * c.noise) for c, m in pairs)
+    noise = np.concatenate([chunk.noise for chunk in chunks])
+    shown = 1 / (1 + noise / (typical * np.exp(log_spread)))
+    measured = float(np.average(log_spread, weights=shown))
+    return replace(anchor, visible=invert_symmetric(gram) @ total, measured=measured)
