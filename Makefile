@@ -9,7 +9,7 @@ READY := $(VENV)/ready-R$(R_VERSION)
 
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: help setup airway test lint r-check vignettes simulations benchmark data check-install \
+.PHONY: help setup airway test lint r-check vignettes simulations accuracy benchmark data check-install \
 	test-lowest
 
 help: ## List these targets
@@ -45,6 +45,9 @@ vignettes: $(READY) ## Build the vignettes
 
 simulations: $(READY) ## Run the simulation studies (ARGS go to the script)
 	$(BIN)/python benchmarks/simulations.py $(ARGS)
+
+accuracy: $(READY) ## Measure accuracy on other priors, and beside DESeq2 and limma (needs R)
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
 benchmark: $(READY) ## Time cfmodel beside its peers (ARGS go to the script)
 	-$(BIN)/python -m pip install --quiet ashrink
