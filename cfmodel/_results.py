@@ -67,7 +67,8 @@ class CfResults(PlotMethods):
         """The coefficients.
 
         Those of the prior's location come first, then of its log variance (``log_tau2:``), then
-        of the correction. For ``method="paper"`` they are the score's ψ.
+        of any second mode (``mode2:``) and correction. For ``method="paper"`` they are the
+        score's ψ.
         """
         report = self._fit.report
         return pd.Series(report.params, index=list(report.labels), dtype=float, copy=True)

@@ -35,6 +35,7 @@ class ShapeSteps:
     ) -> None:
         self.settings, self.outposts, self.pace = settings, outposts[start.spread_rows], Pace()
         positive = training.family.positive
+        self.signed = not positive
         self.tau_belief = Belief(training.screen.scale, TAU_RISE[positive])
         rows, mode, size = start.spread_rows, start.mode_part, len(start.shape)
         spans = start.features.slices
@@ -98,7 +99,7 @@ class ShapeSteps:
             gradient[own] -= precision * anchor.mode.coefficients[:3]
             curvature[own, own] += precision
         logits, weights = slice(anchor.mode_part.stop, None), np.exp(anchor.log_weights)
-        pseudo = pseudo_counts(weights) if self.settings.mixture else np.ones(1)
+        pseudo = pseudo_counts(weights, self.signed) if self.settings.mixture else np.ones(1)
         fading = np.maximum(-gradient[logits], 0) + pseudo.sum() * weights
         gradient[logits] += pseudo - pseudo.sum() * weights
         centring = np.eye(len(weights)) - weights

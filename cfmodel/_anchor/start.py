@@ -56,7 +56,7 @@ def starting_anchor(training: Training, features: Features, settings: Settings) 
     )
 
 
-def pseudo_counts(weights: Array) -> Array:
+def pseudo_counts(weights: Array, signed: bool) -> Array:
     """The prior's pull on the weights, from the log prior log(p₂⁸ + ε (p₀ + p₁ + p₂)⁸).
 
     It favours the plain component, but charges at most log(1 + 1/ε) for moving its weight to
@@ -67,6 +67,8 @@ def pseudo_counts(weights: Array) -> Array:
     freed = strength * _SPIKE_ODDS / (_SPIKE_ODDS + inner[_PLAIN] ** strength)
     pseudo[_PLAIN] -= freed
     pseudo[: _PLAIN + 1] += freed * inner
+    if signed:  # where some effects are far larger than the rest, the rest are often null
+        pseudo[0] += np.clip(30 * (weights[_PLAIN + 1 :].sum() - 0.03), 0, 3)
     return pseudo
 
 

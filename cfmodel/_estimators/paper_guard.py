@@ -66,10 +66,13 @@ def warn_of_failure(
     parts = [guarded_moments(units) for units in pilot.blocks(CHUNK_ROWS)]
     if (share := np.concatenate([guarded for _, guarded in parts]).mean()) > 0.5:
         warn(f"broke down for {share:.0%} of the rows, which got a parametric estimate instead")
+    means = np.concatenate([moments.mean for moments, _ in parts])
+    if not training.family.positive and means.var() > 1.1 * pilot.y.var() > 0:
+        warn("spreads the estimates out here, as it does when the stated variances are too large")
     if training.family.discrete:
         # Under any prior, the posterior means account for the cases that were seen.
         seen = pilot.y.sum()
-        fitted = np.concatenate([moments.mean for moments, _ in parts]) @ pilot.noise
+        fitted = means @ pilot.noise
         if abs(fitted - seen) > max(0.25 * seen, 4 * np.sqrt(seen + 1)):
             warn(
                 f"is biased at counts this small: its rates imply {fitted:,.0f} cases where "

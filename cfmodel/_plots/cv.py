@@ -41,7 +41,9 @@ def curves(results: CfResults, ax: Any) -> Any:
         mark = {"fmt": "o", "color": "black", "capsize": 3, "zorder": 3}
         ax.errorbar(chosen["lambda"], chosen["cv"], chosen["cv_se"], label="chosen ± 1 se", **mark)
     for _, row in uncorrected.iterrows():
-        label = "no correction" + (" (chosen)" if row["selected"] else "")
+        label = "no correction" + (
+            " (chosen: no gain is large and sure)" if row["selected"] else ""
+        )
         ax.axhline(row["cv"], color="black", linewidth=1, label=label)
     # Small penalties can lose by orders of magnitude, which would flatten the part that matters.
     low = min(table["cv"].min(), chosen["cv"] - chosen["cv_se"])

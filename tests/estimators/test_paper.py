@@ -164,3 +164,10 @@ def test_a_fallback_that_does_not_converge_is_reported(monkeypatch):
     monkeypatch.setattr("cfmodel._anchor.fitting._MAX_STEPS", 1)
     with pytest.warns(cf.ConvergenceWarning):
         assert not cf.fit("y ~ x | noise", simulated.units(), method="paper").converged
+
+
+def test_overshooting_on_overstated_variances_is_announced():
+    genes = cf.datasets.load_airway()[::5]
+    cf.fit("y ~ s(expr) | sigma2", genes, method="paper")
+    with pytest.warns(cf.CfModelWarning, match="spreads the estimates out"):
+        cf.fit("y ~ s(expr) | 3 * sigma2", genes, method="paper")

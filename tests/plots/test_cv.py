@@ -24,7 +24,7 @@ def test_each_bandwidth_has_a_curve_and_the_least_loss_is_marked(fitted):
 
 def test_the_default_is_drawn_against_no_correction(fitted):
     drawn, table = labelled(fitted().plot_cv()), fitted().cv_results
-    level = drawn["no correction (chosen)" if table.selected[0] else "no correction"]
+    level = next(line for label, line in drawn.items() if label.startswith("no correction"))
     assert list(level.get_ydata()) == [table.cv[0]] * 2
     losses = [line.get_ydata() for name, line in drawn.items() if name.startswith("width")]
     assert_array_equal(np.sort(np.concatenate(losses)), np.sort(table.cv[1:]))
