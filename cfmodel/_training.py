@@ -74,7 +74,11 @@ class Training:
     def _ranking(self) -> Array:
         y, noise, x = self.pilot.y, self.pilot.noise, self.pilot.x
         order = np.argsort(y)
-        return order if np.diff(y[order]).all() else np.lexsort((*x.T[:8], noise, y))
+        same = np.diff(y[order]) == 0
+        tied = np.r_[same, False] | np.r_[False, same]
+        rows = order[tied]
+        order[tied] = rows[np.lexsort((*x[rows].T[:8], noise[rows], y[rows]))]
+        return order
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -197,7 +197,8 @@ results.plot_intervals(top=15, labels=genes["symbol"], ax=axes[2, 1])
 """
 Noisy genes of low count are pulled close to the prior's centre, while large and well-measured
 effects stay where they are. The middle row shows how that centre follows expression, and what each
-candidate correction would gain: a correction must save 0.04 to be used. The Q-Q plot is now against the heavy-tailed prior.
+candidate correction would gain: a correction must save 0.04 to be used. The Q-Q plot is now against
+the heavy-tailed prior.
 
 `summary_frame` has a row for each gene. Among the genes with an s-value under 0.005, the model
 expects about 0.5% to have the wrong sign. Often the better question is which genes change at least
