@@ -14,7 +14,7 @@ from cfmodel._estimators.mle import RawRule
 from cfmodel._estimators.rule import Rule
 from cfmodel._families import get_family
 from cfmodel._families.base import Family
-from cfmodel._report import Report
+from cfmodel._report import Report, risk_ratio
 from cfmodel._screen import Screen
 from cfmodel._storable import storable
 from cfmodel._training import CHUNK_ROWS, Census, Source, prepare_training
@@ -121,6 +121,13 @@ def run_fit(
             f"{wild} {'row has' if wild == 1 else 'rows have'} a response or covariate far beyond "
             "all the others. Such rows are left out of the fit and returned unshrunken. Check them "
             "for errors, or take the log of a skewed covariate."
+        )
+    risk, error = risk_ratio(report.loss, report.raw_loss)
+    if risk + 4 * error < -0.05:
+        training.warn(
+            f"The estimated risk is negative ({risk:.2f}), as the responses vary less than their "
+            f"{family.noise_name} implies. It may be misstated, or the rows selected, so do not "
+            "rely on the risk or the intervals."
         )
     notes = () if isinstance(rule, RawRule) else tuple(training.warnings)
     return Fit(family.name, method, seed, training.screen, training.census, rule, report, notes)

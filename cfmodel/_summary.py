@@ -139,7 +139,9 @@ def _overview(results: CfResults) -> _Section:
 
 def _shrinkage(results: CfResults) -> _Section:
     tally, risk = results._tally, results.risk
-    verdict = f"saves {min(1 - risk, 1):.0%} of the error" if risk < 1 else "saves nothing"
+    verdict = f"saves {1 - risk:.0%} of the error" if risk < 1 else "saves nothing"
+    if risk < 0:
+        verdict = "no error is left to measure"
     estimate = f"{risk:.3f} (se {results.risk_se:.3f}): {verdict}"
     rows = [
         ["Risk / raw risk:", estimate if np.isfinite(risk) else "unknown, as there are no cases"],

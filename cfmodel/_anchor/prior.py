@@ -45,10 +45,19 @@ class NoiseTrend:
 @storable("second_mode")
 @dataclass(frozen=True)
 class SecondMode:
-    """One more component, at m + offset with spread scale · τ², whose odds follow x."""
+    """More components, at m + r · offset with spread r² · scale · τ², whose odds follow x.
+
+    One rung r makes a compact mode. Several make a long tail on one side.
+    """
 
     coefficients: Array  # the offset, the log scale, then the log odds' on the spread's features
     cov: Array
+    rungs: Array  # (components, 1)
+    log_shares: Array  # the same
+
+    @property
+    def is_compact(self) -> bool:
+        return len(self.rungs) == 1
 
 
 def mode_predictors(coefficients: Array, rows: Array) -> Array:
@@ -77,7 +86,7 @@ class Anchor:
     visible: Array | None = None  # coefficients of the log of the least τ² that the noise can show
     measured: float = -np.inf  # the usual log τ² among units precise enough to show it
     # The least spread that the data could tell from none. A narrower component may really be this
-    # wide, so it widens the posterior, though without moving it toward y.
+    # wide, so it widens the posterior by up to this, without moving it toward y.
     resolution: float = 0.0
     mode: SecondMode | None = None
 
@@ -103,7 +112,7 @@ class Anchor:
             spread=shape[:rows],
             spread_cov=cov[:rows, :rows],
             trend=self.trend and replace(self.trend, slope=float(shape[rows])),
-            mode=self.mode and SecondMode(shape[mode], cov[mode, mode]),
+            mode=self.mode and replace(self.mode, coefficients=shape[mode], cov=cov[mode, mode]),
             log_weights=logits - np.logaddexp.reduce(logits),
         )
 
@@ -129,10 +138,11 @@ class Anchor:
             mode,
         )
 
-    def is_raised(self, units: Units, matrix: Array) -> Array:
-        """Whether each unit's spread is `visible`'s, and not the one that was fitted."""
+    def as_fitted(self, units: Units) -> Array:
+        """Whether each unit's spread is the one that was fitted, and not `visible`'s."""
+        matrix = self.features.matrix(units.x)
         fitted = replace(self, visible=None).surface(matrix, units.noise).log_spread
-        return self.surface(matrix, units.noise).log_spread > fitted
+        return self.surface(matrix, units.noise).log_spread == fitted
 
     def spread_matrix(self, matrix: Array, noise: Array) -> Array:
         """The derivatives of log τ² in `spread`, and then in the trend's slope."""
@@ -153,13 +163,16 @@ class Anchor:
         """The second mode, if any, comes first and the slab last."""
         log_weights, location = surface.log_weights, surface.location
         spreads = self.spreads(surface.log_spread)
-        if surface.mode is not None:
+        if self.mode and surface.mode is not None:
+            rungs, log_shares = self.mode.rungs, self.mode.log_shares
             offset, log_scale, log_odds = surface.mode
             log_odds = np.clip(log_odds, -12, 12)
             first = -np.logaddexp(0, log_odds)
-            log_weights = np.vstack([first + log_odds, first + log_weights])
-            location = np.vstack([location + offset, np.broadcast_to(location, spreads.shape)])
-            spreads = np.vstack([np.exp(surface.log_spread + log_scale), spreads])
+            log_weights = np.vstack([first + log_odds + log_shares, first + log_weights])
+            location = np.vstack(
+                [location + rungs * offset, np.broadcast_to(location, spreads.shape)]
+            )
+            spreads = np.vstack([rungs**2 * np.exp(surface.log_spread + log_scale), spreads])
         if widening is not None:
             spreads += widening
         if self.extra_shape == 0:
@@ -174,8 +187,12 @@ class Anchor:
         # Where m is extrapolated its error widens the prior, so that the unit's own data decide.
         known = np.minimum(surface.doubt, self.known_doubt)
         prior = self.components(surface, surface.doubt - known)
-        about_location = known + np.maximum(self.resolution - prior.spread, 0)
-        if self.mode:
-            about_location[0] += self.mode.cov[0, 0]
+        about_location = known + self.resolution**2 / (self.resolution + prior.spread)
         about_spread = quadratic_forms(self.spread_cov, matrix[self.spread_rows])
+        if self.mode:
+            own = np.arange(len(prior.spread))[:, None] < len(self.mode.rungs)
+            about_location[: len(self.mode.rungs)] += self.mode.cov[0, 0] * self.mode.rungs**2
+            about_spread = np.where(
+                own, np.maximum(about_spread, self.mode.cov[1, 1]), about_spread
+            )
         return prior, Doubt(about_location, np.minimum(about_spread, 1))

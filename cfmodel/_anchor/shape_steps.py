@@ -6,7 +6,7 @@ import numpy as np
 
 from cfmodel._anchor.prior import Anchor
 from cfmodel._anchor.smoothing import Belief, Penalties
-from cfmodel._anchor.start import Settings, pseudo_counts
+from cfmodel._anchor.start import PSEUDO_COUNTS, Settings, pseudo_counts
 from cfmodel._anchor.steps import LONGEST_STEP, Pace
 from cfmodel._anchor.sums import Totals
 from cfmodel._numerics.special import invert_symmetric
@@ -19,7 +19,7 @@ TAU_RISE = {False: 1.5, True: 2.5}
 SPREAD_BELIEF = {False: Belief(scale=0.25, rise=0.5), True: Belief(scale=0.4, rise=1.0)}
 TREND_BELIEF = Belief(scale=1.0, rise=1e-3, evidence=6.0)
 ODDS_BELIEF = Belief(scale=1.0, rise=1e-3, evidence=2.0)
-MODE_PRIOR_SDS = (10.0, 1.2, 4.0)  # of the offset, in typical distances; log scale; log odds
+MODE_PRIOR_SDS = (10.0, 2.0, 4.0)  # of the offset, in typical distances; log scale; log odds
 
 
 class ShapeSteps:
@@ -96,10 +96,14 @@ class ShapeSteps:
         if anchor.mode:
             own = anchor.mode_part.start + np.arange(3)
             precision = (self.units[own] * MODE_PRIOR_SDS) ** -2
+            if anchor.mode.coefficients[1] < 0:  # too narrow a mode would undercover
+                precision[1] = 2.0
             gradient[own] -= precision * anchor.mode.coefficients[:3]
             curvature[own, own] += precision
         logits, weights = slice(anchor.mode_part.stop, None), np.exp(anchor.log_weights)
         pseudo = pseudo_counts(weights, self.signed) if self.settings.mixture else np.ones(1)
+        if anchor.mode and anchor.mode.is_compact:  # it holds the large effects, so τ can shrink
+            pseudo = PSEUDO_COUNTS
         fading = np.maximum(-gradient[logits], 0) + pseudo.sum() * weights
         gradient[logits] += pseudo - pseudo.sum() * weights
         centring = np.eye(len(weights)) - weights

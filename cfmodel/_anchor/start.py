@@ -11,14 +11,15 @@ from cfmodel._anchor.prior import Anchor, NoiseTrend
 from cfmodel._training import Training
 from cfmodel._units import Array
 
-SCALES = np.array([1 / 8, 1 / 3, 1, 2.5, 6, 15]) ** 2
+SCALES = np.array([1e-3, 1 / 4, 1, 2.5, 6, 15]) ** 2
 PSEUDO_COUNTS = np.array([0.05, 0.05, 8, 0.05, 0.05, 0.05, 0.05])  # the last is the slab's
-_PLAIN = 2  # the component with c = 1
+PLAIN = 2  # the component with c = 1
 _SPIKE_ODDS = 2.0
 # A gamma made wide by a tiny shape is a spike at zero, which zero counts cannot tell from a low
 # rate. With this much more shape, wide components reach upward instead.
 _EXTRA_SHAPE = 0.25
 _SPREAD_CURVES = 8  # the data say far less about τ than about m
+_ROWS_FOR_EACH_SPREAD = 25  # a factor of many levels needs this many for each, to act on τ
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,11 @@ def starting_anchor(training: Training, features: Features, settings: Settings) 
     screen, positive = training.screen, training.family.positive
     link, variance = training.family.working(training.pilot)
     centre = screen.centre if settings.center is None else settings.center
-    rows = _spread_rows(features) if settings.mixture else np.zeros(1, dtype=int)
+    rows = (
+        _spread_rows(features, training.census.ordinary)
+        if settings.mixture
+        else np.zeros(1, dtype=int)
+    )
     location, spread = np.zeros(len(features)), np.zeros(len(rows))
     location[0] = centre
     spread[0] = np.log(max(screen.spread, 0.25 * screen.scale**2) + (centre - screen.centre) ** 2)
@@ -62,21 +67,24 @@ def pseudo_counts(weights: Array, signed: bool) -> Array:
     It favours the plain component, but charges at most log(1 + 1/ε) for moving its weight to
     the narrower ones. A spike of true nulls that is fitted too wide understates sign errors.
     """
-    inner = weights[: _PLAIN + 1] / weights[: _PLAIN + 1].sum()
-    strength, pseudo = PSEUDO_COUNTS[_PLAIN], PSEUDO_COUNTS.copy()
-    freed = strength * _SPIKE_ODDS / (_SPIKE_ODDS + inner[_PLAIN] ** strength)
-    pseudo[_PLAIN] -= freed
-    pseudo[: _PLAIN + 1] += freed * inner
+    inner = weights[: PLAIN + 1] / weights[: PLAIN + 1].sum()
+    strength, pseudo = PSEUDO_COUNTS[PLAIN], PSEUDO_COUNTS.copy()
+    freed = strength * _SPIKE_ODDS / (_SPIKE_ODDS + inner[PLAIN] ** strength)
+    pseudo[PLAIN] -= freed
+    pseudo[: PLAIN + 1] += freed * inner
     if signed:  # where some effects are far larger than the rest, the rest are often null
-        pseudo[0] += np.clip(30 * (weights[_PLAIN + 1 :].sum() - 0.03), 0, 3)
+        pseudo[0] += np.clip(30 * (weights[PLAIN + 1 :].sum() - 0.03), 0, 3)
     return pseudo
 
 
-def _spread_rows(features: Features) -> Array:
+def _spread_rows(features: Features, count: int) -> Array:
     rows = [0]
     for block, part in zip(features.blocks, features.slices, strict=True):
         own = range(part.start, part.stop)
-        rows += own[:_SPREAD_CURVES] if isinstance(block, CurveBlock) else own
+        if isinstance(block, CurveBlock):
+            rows += own[:_SPREAD_CURVES]
+        elif len(own) <= max(10, count / _ROWS_FOR_EACH_SPREAD):
+            rows += own
     return np.array(rows)
 
 
@@ -90,10 +98,10 @@ def slab_spread(training: Training, distance: Array, variance: Array) -> float:
 
 
 def _resolution(training: Training, variance: Array) -> float:
-    """The standard error of an estimated τ² whose true value is zero."""
+    """Two standard errors of an estimated τ² whose true value is zero."""
     least = variance.min()
     information = np.mean(np.square(least / variance)) * training.census.ordinary / 2
-    return float(least / np.sqrt(information))
+    return float(2 * least / np.sqrt(information))
 
 
 def _noise_trend(noise: Array) -> NoiseTrend | None:

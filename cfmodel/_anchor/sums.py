@@ -63,13 +63,16 @@ def influence(
     location = average(by_location)
     spread_matrix = anchor.spread_matrix(matrix, units.noise)
     mode, weights = anchor.mode_part, np.exp(surface.log_weights)
+    own = len(anchor.mode.rungs) if anchor.mode else 0
     shape = np.empty((mode.stop + len(weights), len(units)))
-    by_log_spread = average(by_spread, len(anchor.scales) + bool(anchor.mode))
+    by_log_spread = average(by_spread, len(anchor.scales) + own)
     np.multiply(spread_matrix, by_log_spread, out=shape[: mode.start])
     if anchor.mode:
-        by_odds = (shares[0] - np.exp(log_weights[0])) * spread_matrix[: len(anchor.spread)]
-        shape[mode] = np.vstack([shares[0] * by_location[0], shares[0] * by_spread[0], by_odds])
-        shape[mode.stop :] = shares[1:] - weights * (1 - shares[0])
+        share, expected = shares[:own].sum(axis=0), np.exp(log_weights[:own]).sum(axis=0)
+        by_offset = average(anchor.mode.rungs * by_location[:own], own)
+        by_odds = (share - expected) * spread_matrix[: len(anchor.spread)]
+        shape[mode] = np.vstack([by_offset, average(by_spread, own), by_odds])
+        shape[mode.stop :] = shares[own:] - weights * (1 - share)
     else:
         np.subtract(shares, weights, out=shape[mode.stop :])
     shape_root = shape

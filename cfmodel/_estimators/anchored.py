@@ -44,7 +44,8 @@ class AnchoredRule(Rule):
     def expansion(self, family: Family, units: Units) -> Expansion | None:
         if self.correction is None:
             return None
-        basis = self.correction.bumps.basis(family, units, self.anchor.prior(units)[0])
+        prior, served = self.anchor.prior(units)[0], self.anchor.as_fitted(units)
+        basis = self.correction.bumps.basis(family, units, prior, served)
         return Expansion(basis, self.correction.coefficients)
 
     @property
@@ -58,9 +59,7 @@ class AnchoredRule(Rule):
         if self.correction is None:
             return plain_estimate(family.report(widened))
         base, psi = moments_of(plain), self.correction.coefficients[:, None]
-        (mean, variance), guarded, error = _corrected(
-            family, units, prior, base, self.correction, psi
-        )
+        (mean, variance), guarded, error = self.corrected(family, units, prior, base, psi)
         floored = variance < _VARIANCE_FLOOR * base.variance
         variance = base.variance * np.clip(
             variance / base.variance, _VARIANCE_FLOOR, _VARIANCE_CEILING
@@ -68,31 +67,41 @@ class AnchoredRule(Rule):
         variance += (widened.variance - plain.variance) + np.minimum(error**2, base.variance)
         return Estimate(family.report(widened.matched(mean, variance)), floored, guarded)
 
+    def log_mgfs(self, family: Family, units: Units, points: Array) -> Array:
+        results = super().log_mgfs(family, units, points)
+        if self.correction is None:
+            return results
+        # A score that the guard does not believe gives no believable MGF either.
+        plain = AnchoredRule(self.anchor).log_mgfs(family, units, points)
+        return np.where(self.estimate(family, units).guarded, plain, results)
 
-def _corrected(
-    family: Family, units: Units, prior: Prior, base: Moments, correction: Correction, psi: Array
-) -> tuple[Moments, Array, Array]:
-    """Tweedie's moments within reach of the anchor's, where they were held, and the mean's error.
+    def corrected(
+        self, family: Family, units: Units, prior: Prior, base: Moments, psi: Array
+    ) -> tuple[Moments, Array, Array]:
+        """Tweedie's moments within reach of the anchor's, where that bound, and the mean's error.
 
-    `psi` has shape (bumps, 1) or (bumps, n).
-    """
-    z, w = family.score_basis(correction.bumps.basis(family, units, prior), units.y)
-    slope = (psi * w).sum(axis=0)
-    free = family.moved(units, base, (psi * z).sum(axis=0), slope)
-    score_sd = np.sqrt(quadratic_forms(correction.cov, z))
-    error = family.moved(units, base, score_sd, slope).mean - base.mean
-    sd = np.sqrt(base.variance)
-    reach = _LARGEST_MOVE * sd / (1 + np.square(error / (_TRUSTED_ERROR * sd)))
-    low, high = base.mean - reach, base.mean + reach
-    if family.positive:
-        low = np.maximum(low, 0.1 * base.mean)
-    if correction.bumps.mirrored:  # signs are kept
-        near = prior.location + 0.1 * (base.mean - prior.location)
-        low = np.where(units.y >= prior.location, np.maximum(low, near), low)
-        high = np.where(units.y <= prior.location, np.minimum(high, near), high)
-    mean = np.clip(free.mean, low, high)
-    guarded = mean != free.mean
-    return Moments(mean, np.where(guarded, base.variance, free.variance)), guarded, error
+        `psi` has shape (bumps, 1) or (bumps, n).
+        """
+        correction = self.correction
+        assert correction
+        basis = correction.bumps.basis(family, units, prior, self.anchor.as_fitted(units))
+        z, w = family.score_basis(basis, units.y)
+        slope = (psi * w).sum(axis=0)
+        free = family.moved(units, base, (psi * z).sum(axis=0), slope)
+        score_sd = np.sqrt(quadratic_forms(correction.cov, z))
+        error = family.moved(units, base, score_sd, slope).mean - base.mean
+        sd = np.sqrt(base.variance)
+        reach = _LARGEST_MOVE * sd / (1 + np.square(error / (_TRUSTED_ERROR * sd)))
+        low, high = base.mean - reach, base.mean + reach
+        if family.positive:
+            low = np.maximum(low, 0.1 * base.mean)
+        if correction.bumps.mirrored:  # signs are kept
+            near = prior.location + 0.1 * (base.mean - prior.location)
+            low = np.where(units.y >= prior.location, np.maximum(low, near), low)
+            high = np.where(units.y <= prior.location, np.minimum(high, near), high)
+        mean = np.clip(free.mean, low, high)
+        guarded = mean != free.mean
+        return Moments(mean, np.where(guarded, base.variance, free.variance)), guarded, error
 
 
 def fit(
@@ -110,6 +119,15 @@ def fit(
     search = no_correction(training, {})
     if correction:
         search = search_correction(training, anchor, center is not None and not family.positive)
+    losses = _held_out_losses(training, result, no_correction(training, {}))
+    if search.correction:
+        # The search held the anchor fixed, which flatters a correction to an anchor that overfits.
+        with_correction = _held_out_losses(training, result, search)
+        change = with_correction[0] - losses[0]
+        if change.mean() < change.std() / np.sqrt(len(change)):
+            losses = with_correction
+        else:
+            search = no_correction(training, search.cv)
     rule = AnchoredRule(anchor, search.correction)
     fields = describe(training, result)
     if search.correction:
@@ -117,12 +135,11 @@ def fit(
         fields["params"] = np.r_[fields["params"], search.correction.coefficients]
         fields["cov"] = block_diag(fields["cov"], search.correction.cov)
         fields["effects"] += (Effect("correction", "score", search.edf),)
-    losses = _held_out_losses(training, result, search)
     return rule, Report(*losses, cv=search.cv, details=_details(rule, center), **fields)
 
 
 def _held_out_losses(training: Training, result: AnchorFit, search: Search) -> tuple[Array, Array]:
-    family, parts = training.family, []
+    family, rule, parts = training.family, AnchoredRule(result.anchor, search.correction), []
     for chunk, (units, prior) in enumerate(held_out_priors(training, result)):
         psi = search.held_out[:, chunk * CHUNK_ROWS : (chunk + 1) * CHUNK_ROWS]
 
@@ -130,7 +147,7 @@ def _held_out_losses(training: Training, result: AnchorFit, search: Search) -> t
             base = moments_of(family.posterior(at, prior))
             if search.correction is None:
                 return base
-            return _corrected(family, at, prior, base, search.correction, psi)[0]
+            return rule.corrected(family, at, prior, base, psi)[0]
 
         parts.append(family.loss(units, moments))
     return join_losses(parts)
@@ -147,7 +164,8 @@ def _details(rule: AnchoredRule, center: float | None) -> dict[str, Any]:
     if anchor.mode:
         offset, _, log_odds = anchor.mode.coefficients[:3]
         share = special.expit(log_odds)
-        details["Second mode"] = f"{offset:+.3g} from the first, typically {share:.0%}"
+        tail = "" if anchor.mode.is_compact else "a long tail, about "
+        details["Second mode"] = f"{tail}{offset:+.3g} from the first, typically {share:.0%}"
     if correction:
         varying = ", varying with the covariates" if len(correction.bumps.columns) else ""
         details["Correction"] = f"bumps of width {correction.bumps.width}{varying}"

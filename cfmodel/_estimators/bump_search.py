@@ -24,6 +24,7 @@ _LEAST_SUPPORT = 5  # units under a bump; with fewer, one Newton step on counts 
 # A correction must save this share of the raw estimates' risk, by this many standard errors.
 # Stated variances that are a fifth out can fake as much, and a correction to them does harm.
 _LEAST_GAIN, _LEAST_ERRORS = 0.04, 2
+_LEAST_VARIANCE = -0.25  # times the anchor's; around sharp modes a sound fit dips below zero
 
 
 class Search(NamedTuple):
@@ -42,16 +43,18 @@ class _Candidate(NamedTuple):
 
 
 def no_correction(training: Training, cv: dict[str, Array]) -> Search:
+    if cv:
+        cv = {**cv, "selected": np.isinf(cv["lambda"])}
     return Search(None, np.zeros((0, len(training.pilot))), 0.0, cv)
 
 
 def search_correction(training: Training, anchor: Anchor, mirrored: bool) -> Search:
-    units = training.thinned(_SEARCH_ROWS)
-    count, (prior, teaching) = len(units), _teachers(anchor, units)
+    # Against the floored spread it would only learn to undo the floor.
+    anchor, units = replace(anchor, visible=None), training.thinned(_SEARCH_ROWS)
+    count, prior = len(units), anchor.prior(units)[0]
     rows = [(np.nan, False, np.inf, 0.0, 0.0, 0.0)]
     best: _Candidate | None = None
     for bumps, z, w in _candidates(training, units, prior, mirrored):
-        z, w = z * teaching, w * teaching
         path = RidgePath(z, w)
         losses = path.held_out_losses(PENALTIES)
         mean, error = losses.mean(axis=1), losses.std(axis=1) / np.sqrt(count)
@@ -73,19 +76,11 @@ def search_correction(training: Training, anchor: Anchor, mirrored: bool) -> Sea
     return _solved(training, anchor, best, cv) if best else no_correction(training, cv)
 
 
-def _teachers(anchor: Anchor, units: Units) -> tuple[Prior, Array]:
-    """The priors, and the units to learn from: the others would only teach it to undo the floor."""
-    matrix = anchor.features.matrix(units.x)
-    return anchor.prior(units, matrix)[0], ~anchor.is_raised(units, matrix)
-
-
 def _solved(training: Training, anchor: Anchor, best: _Candidate, cv: dict[str, Array]) -> Search:
     """The chosen bumps, fitted to all the rows."""
 
     def matching(units: Units) -> tuple[Array, Array]:
-        prior, teaching = _teachers(anchor, units)
-        z, w = _matching(training.family, best.bumps, units, prior)
-        return z * teaching, w * teaching
+        return _matching(training.family, best.bumps, units, anchor.prior(units)[0])
 
     def sums(units: Units) -> Sums:
         z, w = matching(units)
@@ -114,7 +109,8 @@ def _implies_a_prior(family: Family, units: Units, prior: Prior, candidate: _Can
     """Data that scatter less than their noise draw a score with negative posterior variances."""
     score, slope = family.score_basis(candidate.bumps.basis(family, units, prior), units.y)
     base, psi = moments_of(family.posterior(units, prior)), candidate.coefficients
-    return bool(np.mean(family.moved(units, base, psi @ score, psi @ slope).variance < 0) < 1 / 3)
+    variance = family.moved(units, base, psi @ score, psi @ slope).variance
+    return bool(np.mean(np.clip(variance / base.variance, -5, 5)) > _LEAST_VARIANCE)
 
 
 def _candidates(

@@ -28,15 +28,20 @@ class Bumps:
     def __len__(self) -> int:
         return len(self.centres) * (1 + len(self.columns))
 
-    def basis(self, family: Family, units: Units, prior: Prior) -> BumpBasis:
-        return BumpBasis(self, family, units, prior)
+    def basis(
+        self, family: Family, units: Units, prior: Prior, served: Array | bool = True
+    ) -> BumpBasis:
+        """The functions are zero for units that are not `served`."""
+        return BumpBasis(self, family, units, prior, served)
 
 
 class BumpBasis:
     """A bump of width l at c in the standardised prior adds l/√S · exp(-(√ρ u - c)² / 2S) to the
     log marginal, where ρ is the prior's share of u's variance and S = l² + 1 - ρ."""
 
-    def __init__(self, bumps: Bumps, family: Family, units: Units, prior: Prior) -> None:
+    def __init__(
+        self, bumps: Bumps, family: Family, units: Units, prior: Prior, served: Array | bool
+    ) -> None:
         # The mean of the components' sds, without the slab: rare wide ones would own a variance.
         weights, location = np.exp(prior.log_weight), prior.location
         spread = (weights[:-1] * np.sqrt(prior.spread[:-1])).sum(axis=0) ** 2
@@ -48,7 +53,7 @@ class BumpBasis:
         self.inverse_width = 1 / np.sqrt(bumps.width**2 + 1 - share)
         self.stretch = np.sqrt(share) * self.inverse_width
         fade = np.clip((share - _FADE[0]) / (_FADE[1] - _FADE[0]), 0, 1)
-        self.height, self.bumps = fade * bumps.width * self.inverse_width, bumps
+        self.height, self.bumps = served * fade * bumps.width * self.inverse_width, bumps
         self.covariates = np.clip((units.x[:, bumps.columns] - bumps.mean) / bumps.sd, -2, 2).T
 
     def _shapes(self, u: Array) -> tuple[Array, Array]:

@@ -35,6 +35,8 @@ def partial(results: CfResults, name: str, part: str, alpha: float, ax: Any) -> 
     quantity = "prior's centre" if part == "location" else "prior's spread, log τ²"
     if family.positive and part == "location":
         quantity += f", log {family.parameter}"
+    if getattr(getattr(results._fit.rule, "anchor", None), "mode", None):
+        quantity += ", within a mode"  # the term may also move units between the modes
     title, variables = f"Effect on the {quantity}", variables_of(table, term.name)
     if len(variables) == 1 and isinstance(variables[0], Factor):
         return _levels(canvas.open_axes(ax), term, variables[0], effect, title)

@@ -39,6 +39,24 @@ def test_the_correction_helps_on_a_prior_that_the_anchor_cannot_fit(family):
     assert totals[0] < 0.9 * totals[1]
 
 
+def test_sharp_modes_get_their_correction():
+    rng, modes = np.random.default_rng(0), np.array([-4.0, 0, 4])
+    data = simulated.observe("gaussian", rng.choice(modes, 5000), np.ones(5000), 0, rng)
+    weights = stats.norm.pdf(data.y.to_numpy()[:, None], modes)
+    estimates = cf.fit("y ~ 1 | 1", data).fittedvalues, weights @ modes / weights.sum(axis=1)
+    error, least = (simulated.loss("gaussian", data, e).sum() for e in estimates)
+    assert error < 1.2 * least
+
+
+def test_a_factor_of_many_small_levels_makes_no_discoveries_of_its_own():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        data = simulated.observe("gaussian", rng.normal(0, 0.6, 800), np.ones(800), 0, rng)
+        results = cf.fit("y ~ C(level) | 1", data.assign(level=data.index // 8))
+        frame = results.summary_frame()
+        assert (frame["mean"] * data.truth < 0)[frame.svalue < 0.05].sum() <= 2
+
+
 def test_the_correction_does_not_learn_overstated_variances():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=6000)
@@ -65,7 +83,9 @@ def test_the_correction_costs_little_where_it_is_not_needed(family):
 def test_intervals_cover_the_truth(family, prior):
     data = simulated.units(family, 2000, prior=prior)
     bounds = cf.fit(FORMULA, data, family=family).get_prediction().conf_int(0.1)
-    assert 0.87 < data.truth.between(bounds.lower, bounds.upper).mean() < 0.98
+    # Modes narrower than the noise can resolve get intervals as wide as that resolution.
+    most = 0.995 if "modes" in prior else 0.98
+    assert 0.87 < data.truth.between(bounds.lower, bounds.upper).mean() < most
 
 
 @pytest.mark.parametrize("prior", simulated.PRIORS)

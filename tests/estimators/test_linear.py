@@ -81,6 +81,7 @@ def test_the_inverse_gamma_posterior_and_its_transforms():
     assert np.isinf(posterior.mgf(-rate.max() - 1)).all()
 
 
+@pytest.mark.filterwarnings("ignore:The estimated risk is negative")
 def test_a_spread_of_zero_warns_and_leaves_the_regressions_own_error():
     data = simulated.units().assign(noise=50.0)
     with pytest.warns(cf.CfModelWarning, match="spread is estimated as zero"):

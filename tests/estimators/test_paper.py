@@ -166,6 +166,7 @@ def test_a_fallback_that_does_not_converge_is_reported(monkeypatch):
         assert not cf.fit("y ~ x | noise", simulated.units(), method="paper").converged
 
 
+@pytest.mark.filterwarnings("ignore:The estimated risk is negative")
 def test_overshooting_on_overstated_variances_is_announced():
     genes = cf.datasets.load_airway()[::5]
     cf.fit("y ~ s(expr) | sigma2", genes, method="paper")

@@ -43,3 +43,11 @@ def test_risk_is_not_flattered_by_overfitting(method):
         misses.append(crowded - bare)
     # Without leaving units out, 21 coefficients would flatter the risk by about 0.14.
     assert -0.08 < np.mean(misses) < 0.15
+
+
+@pytest.mark.parametrize("method", ["anchored", "deconv"])
+def test_an_impossible_risk_is_not_reported_as_a_saving(method):
+    data = simulated.units(n=2000, trend=np.zeros_like)
+    with pytest.warns(cf.CfModelWarning, match="risk is negative.*sampling variance"):
+        results = cf.fit("y ~ x | 4 * noise", data, method=method)
+    assert "saves" not in results.summary().as_text()

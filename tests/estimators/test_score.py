@@ -17,7 +17,7 @@ every_fit = pytest.mark.parametrize(("family", "method"), simulated.FAMILIES_AND
 def fitted(family, method):
     """A fit, in which the default needs its correction, and some of its ordinary units."""
     data = simulated.units(
-        family, 2000, prior="four modes" if method == "anchored" else "two modes"
+        family, 4000, prior="four modes" if method == "anchored" else "two modes"
     )
     results = cf.fit("y ~ s(x) | noise", data, family=family, method=method)
     assert method != "anchored" or results.edf["correction"] > 0

@@ -50,12 +50,14 @@ def test_a_fixed_centre_has_no_second_mode():
     assert "mode2:offset" not in cf.fit("y ~ x | noise", two_groups(500), center=0).params
 
 
+@pytest.mark.parametrize("rungs", [[1.0], [0.4, 2.0]])
 @pytest.mark.parametrize("family", simulated.FAMILIES)
-def test_gradients_are_those_of_the_likelihood(family):
+def test_gradients_are_those_of_the_likelihood(family, rungs):
     data = simulated.units(family, 1500, prior="two modes")
     fit = cf.fit("y ~ x | noise", data, family=family, correction=False)._fit
-    anchor = replace(fit.rule.anchor, visible=None)
-    assert anchor.mode
+    shares = np.full((len(rungs), 1), -np.log(len(rungs)))
+    mode = replace(fit.rule.anchor.mode, rungs=np.c_[rungs], log_shares=shares)
+    anchor = replace(fit.rule.anchor, visible=None, mode=mode)
     units = Units(data.y.to_numpy(), data.noise.to_numpy(), data[["x"]].to_numpy())
     matrix = anchor.features.matrix(units.x)
 
@@ -71,3 +73,26 @@ def test_gradients_are_those_of_the_likelihood(family):
         np.testing.assert_allclose(gradient, slope, atol=1e-5)
     up, down = (loglik(location=anchor.location + np.array([h, 0])) for h in (1e-5, -1e-5))
     np.testing.assert_allclose(found.location, (up - down) / 2e-5, atol=1e-5)
+
+
+def wrong_signs(truths, variances, rng):
+    wrong = []
+    for truth, noise in zip(truths, variances, strict=True):
+        data = simulated.observe("gaussian", truth, noise, 0, rng)
+        frame = cf.fit("y ~ 1 | noise", data).summary_frame()
+        wrong.extend((frame["mean"] * truth < 0)[frame.svalue < 0.05])
+    return np.mean(wrong)
+
+
+@pytest.mark.parametrize("upward", [1, 0.75])
+def test_lopsided_effects_do_not_drag_the_nulls_off_zero(upward):
+    rng, shape = np.random.default_rng(0), (4, 8000)
+    effects = rng.exponential(2.5, shape) * np.where(rng.random(shape) < upward, 1, -1)
+    truths = np.where(rng.random(shape) < 0.7, rng.normal(0, 1e-4, shape), effects)
+    assert wrong_signs(truths, rng.lognormal(0, 0.7, shape), rng) < 0.08
+
+
+def test_very_precise_nulls_are_not_called():
+    rng, shape = np.random.default_rng(0), (6, 3000)
+    truths = rng.normal(size=shape) * np.where(rng.random(shape) < 0.9, 1e-6, 3)
+    assert wrong_signs(truths, 10 ** rng.uniform(-6, 6, shape), rng) < 0.07
