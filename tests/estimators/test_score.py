@@ -16,9 +16,8 @@ every_fit = pytest.mark.parametrize(("family", "method"), simulated.FAMILIES_AND
 @functools.cache
 def fitted(family, method):
     """A fit, in which the default needs its correction, and some of its ordinary units."""
-    data = simulated.units(
-        family, 4000, prior="four modes" if method == "anchored" else "two modes"
-    )
+    size, prior = (4000, "four modes") if method == "anchored" else (2000, "two modes")
+    data = simulated.units(family, size, prior=prior)
     results = cf.fit("y ~ s(x) | noise", data, family=family, method=method)
     assert method != "anchored" or results.edf["correction"] > 0
     return results, data[data.y.between(*data.y.quantile([0.05, 0.9]))].head(25)
