@@ -109,6 +109,11 @@ def summarise(results: CfResults, alpha: float) -> CfSummary:
     notes = [f"Risk is {family.loss_name}, estimated by leaving each unit out."]
     if any(np.isfinite(effect.p_value) for effect in results._fit.report.effects):
         notes.append("P-values are approximate, and take the units to be independent.")
+    if any(label.startswith("mode2:") for label in results._fit.report.labels):
+        notes.append(
+            "The prior has two modes. Plain coefficients are shifts within a mode, and "
+            "mode2:log_odds ones move units from the first mode to the second."
+        )
     if not results.converged:
         notes.append("Warning: the fit did not converge.")
     notes += [f"Warning: {note}" for note in results._fit.notes]

@@ -66,3 +66,16 @@ def test_the_default_gives_every_gene_a_usable_answer(genes, default):
 def test_a_centre_of_zero_keeps_the_sign_of_every_gene(genes):
     shrunk = cf.fit("y ~ s(expr) + gene_length | sigma2", genes, center=0).fittedvalues
     assert (np.sign(shrunk) == np.sign(genes.y)).all()
+
+
+def test_an_unmeasured_gene_gets_a_prior_of_plausible_width():
+    # These variances rise with the estimates, so the prior's spread follows them steeply.
+    genes = cf.datasets.load_airway()
+    results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes)
+    common = genes[genes["expr"] > 5]
+    unmeasured, vague = (
+        results.get_prediction(common.assign(y=0.0, sigma2=variance)).conf_int(0.1)
+        for variance in (np.inf, 1e8)
+    )
+    np.testing.assert_allclose(unmeasured, vague, atol=1e-3)
+    assert 0.75 < common["y"].between(unmeasured["lower"], unmeasured["upper"]).mean() < 0.95

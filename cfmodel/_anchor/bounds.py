@@ -22,6 +22,15 @@ def bounded(
     """The anchor with limits on how far it may extrapolate."""
     surfaces = [anchor.surface(m, chunk.noise) for chunk, m in zip(chunks, matrices, strict=True)]
     location, log_spread, doubt = np.hstack([surface[:3] for surface in surfaces])
+    if anchor.trend:
+        usual = _usual_log_noise(chunks, matrices)
+        pairs = zip(chunks, matrices, strict=True)
+        excess = np.concatenate([np.log(chunk.noise) - usual @ m for chunk, m in pairs])
+        spare = 1 + len(excess) // 5000  # so that a freak does not set the range
+        low, high = np.sort(excess)[[spare, -1 - spare]]
+        anchor = replace(
+            anchor, trend=replace(anchor.trend, usual=usual, reach=(float(low), float(high)))
+        )
     reach = 30 if training.family.positive else np.inf
     return replace(
         anchor,
@@ -37,9 +46,18 @@ def with_visible_spread(anchor: Anchor, chunks: list[Units], matrices: list[Arra
     log_spread = np.concatenate([anchor.surface(m, c.noise).log_spread for c, m in pairs])
     # τ alone means little, as the weights can move to wider or narrower components to offset it.
     typical = (np.exp(anchor.log_weights[:-1]) @ np.sqrt(anchor.scales)) ** 2
-    gram = sum(matrix @ matrix.T for matrix in matrices) + np.diag(np.arange(len(matrices[0])) > 0)
-    total = sum(m @ np.log(VISIBLE_SHARE / typical * c.noise) for c, m in pairs)
+    visible = _usual_log_noise(chunks, matrices)
+    visible[0] += np.log(VISIBLE_SHARE / typical)
     noise = np.concatenate([chunk.noise for chunk in chunks])
     shown = 1 / (1 + noise / (typical * np.exp(log_spread)))
     measured = float(np.average(log_spread, weights=shown))
-    return replace(anchor, visible=invert_symmetric(gram) @ total, measured=measured)
+    return replace(anchor, visible=visible, measured=measured)
+
+
+def _usual_log_noise(chunks: list[Units], matrices: list[Array]) -> Array:
+    """A lightly penalised regression on the features, which one freak value does not move."""
+    logs = [np.log(chunk.noise) for chunk in chunks]
+    ends = np.sort(np.concatenate(logs))[[1, -2]]
+    gram = sum(matrix @ matrix.T for matrix in matrices) + np.diag(np.arange(len(matrices[0])) > 0)
+    total = sum(matrix @ np.clip(log, *ends) for matrix, log in zip(matrices, logs, strict=True))
+    return invert_symmetric(gram) @ total

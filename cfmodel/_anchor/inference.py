@@ -54,7 +54,9 @@ def describe(training: Training, fit: AnchorFit) -> dict[str, Any]:
         effects.append(Effect(name, "spread", edf, p_value))
     plain = [b for b in features.blocks if isinstance(b, LinearBlock) and not b.penalised]
     headline = ["Intercept", *(label for block in plain for label in block.labels)]
-    headline += [f"{SPREAD_PREFIX}Intercept", f"{MODE_PREFIX}offset"]
+    headline += [f"{MODE_PREFIX}log_odds:{name}" for name in headline] + [f"{MODE_PREFIX}offset"]
+    if not fit.settings.mixture:  # otherwise it is the spread at x = 0, of one component among many
+        headline.append(f"{SPREAD_PREFIX}Intercept")
     return {
         "labels": tuple(labels),
         "params": np.concatenate(params),

@@ -37,9 +37,17 @@ class NoiseTrend:
     sd: float
     bounds: tuple[float, float]  # of the log noise
     slope: float = 0.0
+    usual: Array | None = None  # coefficients of the log noise on the features
+    reach: tuple[float, float] = (-np.inf, np.inf)  # of the fitted units' log noise around that
 
-    def row(self, noise: Array) -> Array:
-        return (np.clip(np.log(noise), *self.bounds) - self.mean) / self.sd
+    def row(self, noise: Array, matrix: Array) -> Array:
+        level = np.log(noise)
+        if self.usual is not None:
+            # Noise far beyond any seen at such covariates is no evidence on the spread.
+            usual = self.usual @ matrix
+            excess = np.clip(level - usual, *self.reach)
+            level = usual + excess * np.maximum(1 - np.abs(level - usual - excess) / 1.5, 0)
+        return (np.clip(level, *self.bounds) - self.mean) / self.sd
 
 
 @storable("second_mode")
@@ -120,7 +128,7 @@ class Anchor:
         """Without `noise`, for units of typical noise."""
         overall = self.spread[0]
         if self.trend and noise is not None:
-            overall = overall + self.trend.slope * self.trend.row(noise)
+            overall = overall + self.trend.slope * self.trend.row(noise, matrix)
         on_features = np.zeros(len(matrix))
         on_features[self.spread_rows[1:]] = self.spread[1:]
         log_spread = overall + on_features @ matrix
@@ -149,7 +157,7 @@ class Anchor:
         if self.trend is None:
             return matrix[self.spread_rows]
         rows = matrix[np.append(self.spread_rows, 0)]
-        rows[-1] = self.trend.row(noise)
+        rows[-1] = self.trend.row(noise, matrix)
         return rows
 
     def spreads(self, log_spread: Array) -> Array:

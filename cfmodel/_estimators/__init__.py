@@ -30,7 +30,8 @@ def get_estimator(method: str, options: Mapping[str, Any]) -> Estimator:
     for name in options:
         if name not in known:
             choices = ", ".join([*known, "seed"])
+            cure = " For frequency weights, repeat the rows." if "weight" in name else ""
             raise OptionError(
-                f"method={method!r} has no option {name!r}. Its options are {choices}."
+                f"method={method!r} has no option {name!r}. Its options are {choices}.{cure}"
             )
     return METHODS[method]

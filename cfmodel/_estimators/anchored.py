@@ -135,7 +135,7 @@ def fit(
         fields["params"] = np.r_[fields["params"], search.correction.coefficients]
         fields["cov"] = block_diag(fields["cov"], search.correction.cov)
         fields["effects"] += (Effect("correction", "score", search.edf),)
-    return rule, Report(*losses, cv=search.cv, details=_details(rule, center), **fields)
+    return rule, Report(*losses, cv=search.cv, details=_details(family, rule, center), **fields)
 
 
 def _held_out_losses(training: Training, result: AnchorFit, search: Search) -> tuple[Array, Array]:
@@ -153,7 +153,7 @@ def _held_out_losses(training: Training, result: AnchorFit, search: Search) -> t
     return join_losses(parts)
 
 
-def _details(rule: AnchoredRule, center: float | None) -> dict[str, Any]:
+def _details(family: Family, rule: AnchoredRule, center: float | None) -> dict[str, Any]:
     anchor, correction = rule.anchor, rule.correction
     sds = np.sqrt(anchor.spreads(anchor.spread[:1])[:, 0])
     pairs = zip(np.exp(anchor.log_weights), sds, strict=True)
@@ -169,6 +169,8 @@ def _details(rule: AnchoredRule, center: float | None) -> dict[str, Any]:
     if correction:
         varying = ", varying with the covariates" if len(correction.bumps.columns) else ""
         details["Correction"] = f"bumps of width {correction.bumps.width}{varying}"
+    if family.positive:
+        details["Scale of the prior"] = f"log {family.parameter}"
     if center is not None:
         details["Centre"] = f"fixed at {center:g}"
     return details

@@ -17,7 +17,7 @@ from cfmodel._formula.design import Design
 from cfmodel._formula.layout import Layout, lay_out
 from cfmodel._formula.learn import Learner
 from cfmodel._formula.parse import checked_context, parse_formula
-from cfmodel._formula.syntax import column_of, parse_expression, spell
+from cfmodel._formula.syntax import called_name, column_of, label, parse_expression, spell
 from cfmodel._formula.variables import Factor, plain_level
 from cfmodel.errors import CfModelWarning, DataError, FormulaError
 
@@ -25,6 +25,7 @@ _STANDARD_ERROR = re.compile(
     r"(.*_)?(se|sei|sem|sd|std|stdev|stddev|bse|lfcse|s_e|se_?beta(hat)?"
     r"|(std|st|standard)_?(err|error|dev|deviation))\d*(_.*)?|sigma"
 )
+_EXPOSURES = {"expected", "exposure", "population", "pop", "person_years", "pyears"}
 _VARIANCE = re.compile(r"(.*_)?(var|variance|sq|squared?|se_?2|sd_?2|lfcse_?2)(_.*)?")
 
 
@@ -70,7 +71,7 @@ def build_design(
     response = learner.single_number(parsed.response)
     noise = learner.single_number(noise_tree)
     layout = lay_out(parsed.covariates, learner)
-    for doubt in _doubts(layout, noise_tree if noise_name == "sampling variance" else None):
+    for doubt in (*_noise_doubts(noise_tree, noise_name), *_doubts(layout)):
         warnings.warn(doubt, CfModelWarning, stacklevel=2)
 
     columns = tuple(map(plain_level, parsed.columns))
@@ -117,9 +118,14 @@ def _no_rows_error(frame: pd.DataFrame, columns: Sequence[Any]) -> DataError:
     )
 
 
-def _doubts(layout: Layout, variance: ast.expr | None) -> Iterator[str]:
-    """Things that are allowed but probably not meant."""
-    if variance is not None and (column := column_of(variance)) is not None:
+def _noise_doubts(noise: ast.expr, noise_name: str) -> Iterator[str]:
+    logged = isinstance(noise, ast.Call) and called_name(noise) in ("log", "np.log")
+    if logged and noise_name == "exposure":
+        yield (
+            f"The part after | is the exposure, and not an offset, but it is {label(noise)}. "
+            f"Drop the log. If you mean it, write I({label(noise)})."
+        )
+    if noise_name == "sampling variance" and (column := column_of(noise)) is not None:
         words = re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=S[ED])", "_", column)).lower()
         if _STANDARD_ERROR.fullmatch(words) and not _VARIANCE.fullmatch(words):
             name = spell(column)
@@ -127,6 +133,16 @@ def _doubts(layout: Layout, variance: ast.expr | None) -> Iterator[str]:
                 f"The part after | must be a variance, but {name} is named like a standard "
                 f"error. If it is one, write {name}**2. If it is a variance, write I({name})."
             )
+        if words in _EXPOSURES:
+            yield (
+                f"The part after | must be a variance, but {spell(column)} is named like an "
+                f'exposure. For counts, pass family="poisson". If it is a variance, write '
+                f"I({spell(column)})."
+            )
+
+
+def _doubts(layout: Layout) -> Iterator[str]:
+    """Things that are allowed but probably not meant."""
     for term in layout.empty_terms:
         yield f"The term {term} is left out, as it has no columns. A factor needs two levels."
     for variable in layout.variables:

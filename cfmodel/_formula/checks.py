@@ -96,6 +96,11 @@ def _check_call(call: ast.Call, whole: ast.expr, context: Mapping[str, Any]) -> 
         return
     if name in ("te", "ti", "ns"):
         raise FormulaError(f"Formulas have no {name}(). For a smooth, write s(x) or s(x1, x2).")
+    if name == "offset":
+        raise FormulaError(
+            "Formulas have no offset(). Subtract it from the response, or put a count's exposure "
+            "after the |, as in cases ~ x | expected."
+        )
     match = closest(name, [*_CALLABLE, "s", "C", "factor", *context])
     hint = f"Did you mean {match}()? " if match else ""
     raise FormulaError(f"Formulas have no {name}(). {hint}Pass your own function in context=.")

@@ -10,6 +10,8 @@ from typing import Any
 from cfmodel._formula.syntax import spell
 from cfmodel.errors import DataError, FormulaError
 
+ADD_COLUMN = "Add the column, or pass a constant of that name in context=."
+
 
 def closest(name: str, candidates: Iterable[str]) -> str | None:
     folded = {candidate.strip().lower(): candidate for candidate in candidates}
@@ -28,7 +30,7 @@ def unknown_column(name: str, available: Sequence[str]) -> FormulaError:
     if any(re.fullmatch(r"Unnamed: [1-9]\d*", text) for text in available):
         cure = "The header may lie lower in the file: see the skiprows= option of pd.read_csv."
     else:
-        cure = "Add the column, or pass a constant of that name in context=."
+        cure = ADD_COLUMN
     longer = (other for other in available if other.startswith(name) and spell(other) != other)
     if match := closest(name, available) or next(longer, None):
         return FormulaError(f"{message} Did you mean {spell(match)}?")

@@ -103,6 +103,13 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
 }
 
 problem <- function(design, family, missing, seed) {
+  noise <- Find(function(variable) variable$role == "noise", design$variables)
+  if (family == "poisson" && called_name(noise$expr) == "log") {
+    caution(
+      "The part after | is the exposure, and not an offset, but it is ", noise$label,
+      ". Drop the log. If you mean it, write I(", noise$label, ")."
+    )
+  }
   values <- lapply(design$variables, `[[`, "value")
   list(
     formula = design$skeleton, variables = describe_variables(design),

@@ -90,3 +90,11 @@ test_that("a Python without cfmodel is explained", {
   )
   expect_match(output, "set the environment variable RETICULATE_PYTHON", all = FALSE)
 })
+
+test_that("a logged exposure, as in glm's offset, warns", {
+  areas <- data.frame(cases = rep(c(3, 9, 4, 20, 7), 6), expected = seq(4, 12, length.out = 30))
+  expect_warning(
+    cfmodel(cases ~ 1 | log(expected), areas, family = "poisson"), "not an offset",
+    class = "cfmodel_warning"
+  )
+})
