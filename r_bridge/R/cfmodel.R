@@ -53,6 +53,7 @@
 #' @export
 cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchored", ...,
                     missing = "drop", seed = 0) {
+  refuse_lm_arguments(...names())
   formula <- as_formula(formula, parent.frame())
   family <- family_name(family)
   design <- build_design(formula, data)
@@ -116,6 +117,20 @@ problem <- function(design, family, missing, seed) {
     table = encode_table(list(values = values, size = design$size, row_names = design$row_names)),
     family = family, missing = encode_option(missing, "missing"), seed = encode_option(seed, "seed")
   )
+}
+
+# By name alone, since their values are often columns, which cannot be evaluated here.
+refuse_lm_arguments <- function(names) {
+  cures <- c(
+    subset = "Pass data = subset(data, ...), and select on covariates only.",
+    weights = "Put each unit's sampling variance after the |, as in y ~ x | se^2.",
+    offset = "Subtract it from the response, or put a count's exposure after the |.",
+    na.action = 'Set missing = "drop" or missing = "raise".'
+  )
+  found <- intersect(names, names(cures))
+  if (length(found) > 0) {
+    refuse("option", "cfmodel() has no argument ", found[1], ". ", cures[[found[1]]])
+  }
 }
 
 # Takes glm()'s spellings too: poisson and poisson().

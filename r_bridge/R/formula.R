@@ -72,7 +72,8 @@ check_term <- function(expr, name) {
   cure <- switch(name,
     "|" = paste(
       "A formula has at most one |, before the noise part and outside all parentheses. Write a",
-      "grouping variable as factor(g), and a logical or as I(a | b)."
+      "grouping variable as factor(g), and a logical or as I(a | b). To change a fit's formula,",
+      "call cfmodel() again, as update() adds parentheses."
     ),
     offset = "Subtract it from the response, or put a count's exposure after the |.",
     te = ,

@@ -98,3 +98,19 @@ test_that("a formula that would mislead is refused", {
   refused(y ~ x | var, "no column var")
   refused(y ~ x | c(1, 2), "one value for each")
 })
+
+test_that("lm()'s arguments are refused with the cure, before they are evaluated", {
+  units <- simulate_units()
+  refused <- function(call, cure) expect_error(call, cure, class = "cfmodel_option_error")
+  refused(cfmodel(y ~ x | se^2, units, subset = x > 0.5), "data = subset")
+  refused(cfmodel(y ~ x, units, weights = 1 / se^2), "sampling variance")
+  refused(cfmodel(cases ~ x, units, "poisson", offset = log(expected)), "exposure")
+  refused(cfmodel(y ~ x | se^2, units, na.action = na.omit), "missing =")
+})
+
+test_that("update() changes the method, and says why it cannot change the formula", {
+  units <- simulate_units()
+  fit <- cfmodel(y ~ x | se^2, units, method = "mle")
+  expect_close(fitted(update(fit, method = "linear")), fitted(linear(y ~ x | se^2, units)))
+  expect_error(update(fit, . ~ . + g), "update\\(\\) adds", class = "cfmodel_formula_error")
+})
