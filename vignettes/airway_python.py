@@ -11,6 +11,8 @@ change `y` and its variance `sigma2`. The bridge runs DESeq2 in R, and the packa
 table for machines without R.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -57,13 +59,13 @@ One formula serves them all; `"linear"` takes `s()` as a plane. `"mle"` is no sh
 
 formula = "y ~ s(expr_control, gene_length) | sigma2"
 colours = {"paper": "C3", "linear": "C0", "deconv": "C2", "ebcf": "C1"}
-fits = {
-    name: {method: cf.fit(formula, group, method=method) for method in ["mle", *colours]}
-    for name, group in groups.items()
-}
+fits = {}
 
 
-def draw(name):
+def fit_and_draw(name):
+    fits[name] = {
+        method: cf.fit(formula, groups[name], method=method) for method in ["mle", *colours]
+    }
     layout = [["qq", "qq", "shrinkage", "shrinkage"], list(colours)]
     figure, axes = plt.subplot_mosaic(
         layout, figsize=(10, 7), height_ratios=[3, 2], layout="constrained"
@@ -79,7 +81,7 @@ def draw(name):
     axes["shrinkage"].set_title("Estimates")
 
 
-draw("middle")
+fit_and_draw("middle")
 
 """
 The Q-Q plot shows (y − m) / √(σ² + τ²) under the linear method. Its tails leave the band, so a
@@ -90,14 +92,24 @@ from zero is a large move for a precise gene.
 The supplement has the other two groups.
 """
 
-draw("lower")
-draw("upper")
+fit_and_draw("lower")
 
 """
-Precise genes move little, and their tails are heavier still. In the upper group the Q-Q plot is too
-flat: once the control mean is known, these genes vary less than their own variances say they must.
-So the linear method finds no spread at all (the warning above), and yet its estimates still follow
-the raw ones. That is [a leak](#why-not-the-control-mean), and it inflates the `upper` counts below.
+Precise genes move little, and their tails are heavier still.
+"""
+
+fit_and_draw("upper")
+
+assert groups["upper"].eval("y**2 / sigma2").mean() < 1
+
+f"""
+The warnings are right: do not trust these fits. The Q-Q plot is too flat, because the genes vary
+less than their own variances say they must. Even with no true effects y²/σ² would average 1, and
+here it averages {groups["upper"].eval("y**2 / sigma2").mean():.2f}.
+
+The control mean makes it worse. The linear method finds no spread at all, and yet its estimates
+still follow the raw ones. That is [a leak](#why-not-the-control-mean), and it inflates the `upper`
+counts below.
 
 ## Intervals that exclude zero
 
@@ -110,7 +122,7 @@ def excluding_zero(results):
     return int(((interval["lower"] > 0) | (interval["upper"] < 0)).sum())
 
 
-counts = pd.DataFrame(fits).map(excluding_zero)
+counts = pd.DataFrame(fits, columns=list(groups)).map(excluding_zero)
 published = pd.Series({"mle": 52, "linear": 30, "paper": 46})
 print(counts.assign(**{"middle, published": published.astype(str)}).fillna(""))
 
@@ -155,7 +167,9 @@ leak = {}
 for x in ["expr_control", "expr"]:
     leak[x] = {"correlation with y": f"{upper[x].corr(upper['y']):.2f}"}
     for method in ["mle", "paper", "ebcf", "anchored"]:
-        fit = cf.fit(f"y ~ s({x}, gene_length) | sigma2", upper, method=method)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cf.errors.CfModelWarning)  # this group's, as above
+            fit = cf.fit(f"y ~ s({x}, gene_length) | sigma2", upper, method=method)
         leak[x][f"intervals excluding zero, {method}"] = excluding_zero(fit)
 print(pd.DataFrame(leak))
 leaky, sound = (leak[x]["intervals excluding zero, anchored"] for x in leak)
