@@ -99,13 +99,14 @@ Precise genes move little, and their tails are heavier still.
 """
 
 fit_and_draw("upper")
+mean_squared_z = groups["upper"].eval("y**2 / sigma2").mean()
 
-assert groups["upper"].eval("y**2 / sigma2").mean() < 1
+assert mean_squared_z < 1
 
 f"""
 The warnings are right: do not trust these fits. The Q-Q plot is too flat, because the genes vary
 less than their own variances say they must. Even with no true effects y²/σ² would average 1, and
-here it averages {groups["upper"].eval("y**2 / sigma2").mean():.2f}.
+here it averages {mean_squared_z:.2f}.
 
 The control mean makes it worse. The linear method finds no spread at all, and yet its estimates
 still follow the raw ones. That is [a leak](#why-not-the-control-mean), and it inflates the `upper`

@@ -124,7 +124,7 @@ refuse_lm_arguments <- function(names) {
   cures <- c(
     subset = "Pass data = subset(data, ...), and select on covariates only.",
     weights = "Put each unit's sampling variance after the |, as in y ~ x | se^2.",
-    offset = "Subtract it from the response, or put a count's exposure after the |.",
+    offset = offset_cure,
     na.action = 'Set missing = "drop" or missing = "raise".'
   )
   found <- intersect(names, names(cures))

@@ -2,6 +2,7 @@
 # their stand-in names, which Python expands and checks.
 
 term_operators <- c("+", "-", "*", "/", ":", "^", "%in%", "(")
+offset_cure <- "Subtract it from the response, or put a count's exposure after the |."
 
 called_name <- function(expr) {
   if (is.call(expr) && is.name(expr[[1]])) as.character(expr[[1]]) else ""
@@ -75,7 +76,7 @@ check_term <- function(expr, name) {
       "grouping variable as factor(g), and a logical or as I(a | b). To change a fit's formula,",
       "call cfmodel() again, as update() adds parentheses."
     ),
-    offset = "Subtract it from the response, or put a count's exposure after the |.",
+    offset = offset_cure,
     te = ,
     ti = ,
     t2 = "For a joint smooth, write s(x1, x2)."

@@ -100,7 +100,6 @@ test_that("a formula that would mislead is refused", {
 })
 
 test_that("lm()'s arguments are refused with the cure, before they are evaluated", {
-  units <- simulate_units()
   refused <- function(call, cure) expect_error(call, cure, class = "cfmodel_option_error")
   refused(cfmodel(y ~ x | se^2, units, subset = x > 0.5), "data = subset")
   refused(cfmodel(y ~ x, units, weights = 1 / se^2), "sampling variance")
@@ -109,7 +108,6 @@ test_that("lm()'s arguments are refused with the cure, before they are evaluated
 })
 
 test_that("update() changes the method, and says why it cannot change the formula", {
-  units <- simulate_units()
   fit <- cfmodel(y ~ x | se^2, units, method = "mle")
   expect_close(fitted(update(fit, method = "linear")), fitted(linear(y ~ x | se^2, units)))
   expect_error(update(fit, . ~ . + g), "update\\(\\) adds", class = "cfmodel_formula_error")
