@@ -1,12 +1,11 @@
 """Empirical Bayes shrinkage with covariates, by conditional score matching."""
 
 from cfmodel import datasets, rbridge
-from cfmodel._compare import compare
-from cfmodel._model import CfModel, fit
-from cfmodel._posterior import Posterior
-from cfmodel._results import CfResults
-from cfmodel._saving import load
-from cfmodel._version import __version__
+from cfmodel._results.compare import compare
+from cfmodel._results.model import CfModel, fit
+from cfmodel._results.posterior import Posterior
+from cfmodel._results.results import CfResults
+from cfmodel._results.saving import load
 from cfmodel.errors import (
     CfModelError,
     CfModelWarning,
@@ -17,6 +16,8 @@ from cfmodel.errors import (
     OptionError,
     SavedFitError,
 )
+
+__version__ = "0.1.0"
 
 __all__ = [
     "CfModel",

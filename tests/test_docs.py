@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import cfmodel as cf
-from cfmodel._estimators import METHODS
+from cfmodel._methods import METHODS
 
 ROOT = Path(__file__).resolve().parent.parent
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

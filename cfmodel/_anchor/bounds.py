@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from cfmodel._anchor.prior import Anchor
+from cfmodel._base.units import Array, Units
 from cfmodel._numerics.special import invert_symmetric
-from cfmodel._training import Training
-from cfmodel._units import Array, Units
+from cfmodel._tables.training import Training
 
 # Stated variances are estimates, and ones that are too large hide the prior's spread. So covariates
 # may not push the typical prior variance below this share of them, unless it is usually that small.

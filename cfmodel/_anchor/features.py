@@ -8,10 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from cfmodel._base.units import Array, Term
 from cfmodel._numerics import radial
-from cfmodel._storable import storable
-from cfmodel._training import Training
-from cfmodel._units import Array, Term
+from cfmodel._tables.training import Training
 
 _POOLED_FROM = 10  # a factor with more columns than this borrows strength across its levels
 _LEAST_ROWS_FOR_CURVES = 20
@@ -19,7 +18,6 @@ _SHAPING_ROWS = 4000
 BANDWIDTH = 1.3
 
 
-@storable("linear_block")
 @dataclass(frozen=True)
 class LinearBlock:
     term: int
@@ -39,7 +37,6 @@ class LinearBlock:
         return (np.eye(len(self.columns)) + self.blend) / self.scale[:, None]
 
 
-@storable("curve_block")
 @dataclass(frozen=True)
 class CurveBlock:
     """What a Matérn process adds to a straight line, in order of falling importance."""
@@ -62,7 +59,6 @@ class CurveBlock:
         return rows
 
 
-@storable("features")
 @dataclass(frozen=True)
 class Features:
     blocks: tuple[LinearBlock | CurveBlock, ...]

@@ -14,8 +14,8 @@ from cfmodel._anchor.shape_steps import ShapeSteps
 from cfmodel._anchor.start import Settings, starting_anchor
 from cfmodel._anchor.steps import LocationSteps, Pace
 from cfmodel._anchor.sums import Totals, totals
-from cfmodel._training import CHUNK_ROWS, Training
-from cfmodel._units import Array, Sums, Units, add_sums
+from cfmodel._base.units import Array, Sums, Units, add_sums
+from cfmodel._tables.training import CHUNK_ROWS, Training
 
 __all__ = ["AnchorFit", "Fitter", "Settings", "fit_anchor"]
 

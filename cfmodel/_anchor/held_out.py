@@ -9,9 +9,9 @@ import numpy as np
 from cfmodel._anchor.fitting import AnchorFit
 from cfmodel._anchor.prior import Surface, mode_predictors
 from cfmodel._anchor.sums import influence
+from cfmodel._base.units import Units
 from cfmodel._families.base import Prior
-from cfmodel._training import CHUNK_ROWS, Training
-from cfmodel._units import Units
+from cfmodel._tables.training import CHUNK_ROWS, Training
 
 
 def held_out_priors(training: Training, fit: AnchorFit) -> Iterator[tuple[Units, Prior]]:

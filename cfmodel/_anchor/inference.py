@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 
 from cfmodel._anchor.features import CurveBlock, LinearBlock
 from cfmodel._anchor.fitting import AnchorFit
+from cfmodel._base.report import Effect, quadratic_p_value
+from cfmodel._base.units import Array
 from cfmodel._numerics.special import invert_symmetric
-from cfmodel._report import Effect, quadratic_p_value
-from cfmodel._training import Training
-from cfmodel._units import Array
+from cfmodel._tables.training import Training
 
 SPREAD_PREFIX, MODE_PREFIX = "log_tau2:", "mode2:"
 

@@ -10,10 +10,10 @@ from scipy import special
 
 from cfmodel._anchor.prior import Anchor, SecondMode
 from cfmodel._anchor.start import PLAIN, Settings, starting_anchor
+from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise
-from cfmodel._training import Training
-from cfmodel._units import Array, Units
+from cfmodel._tables.training import Training
 
 _SKETCH_ROWS, _SKETCH_STEPS = 2000, 12
 # The rungs of a second mode, and the logs of their shares. The tail is about exponential.

@@ -10,8 +10,8 @@ from cfmodel._anchor.fitting import AnchorFit, Fitter, Settings
 from cfmodel._anchor.held_out import held_out_priors
 from cfmodel._anchor.mode_starts import compact_start, marginal_loglik, tail_start
 from cfmodel._anchor.start import starting_anchor
-from cfmodel._training import Training
-from cfmodel._units import Array
+from cfmodel._base.units import Array
+from cfmodel._tables.training import Training
 
 _LEAST_ROWS = 60
 _LEAST_GAIN = 2.0  # in held-out log likelihood

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._anchor.features import Features
+from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Doubt, Prior
 from cfmodel._numerics.special import quadratic_forms
-from cfmodel._storable import storable
-from cfmodel._units import Array, Units
 
 
 class Surface(NamedTuple):
@@ -24,7 +23,6 @@ class Surface(NamedTuple):
     mode: Array | None  # (3, n): the second mode's offset, log scale and log odds
 
 
-@storable("noise_trend")
 @dataclass(frozen=True)
 class NoiseTrend:
     """How log τ² follows a unit's own log noise, as when noisy units also have larger effects.
@@ -50,7 +48,6 @@ class NoiseTrend:
         return (np.clip(level, *self.bounds) - self.mean) / self.sd
 
 
-@storable("second_mode")
 @dataclass(frozen=True)
 class SecondMode:
     """More components, at m + r · offset with spread r² · scale · τ², whose odds follow x.
@@ -74,7 +71,6 @@ def mode_predictors(coefficients: Array, rows: Array) -> Array:
     return np.array(np.broadcast_arrays(coefficients[0], coefficients[1], log_odds))
 
 
-@storable("anchor")
 @dataclass(frozen=True)
 class Anchor:
     features: Features

@@ -9,9 +9,9 @@ from cfmodel._anchor.smoothing import Belief, Penalties
 from cfmodel._anchor.start import PSEUDO_COUNTS, Settings, pseudo_counts
 from cfmodel._anchor.steps import LONGEST_STEP, Pace
 from cfmodel._anchor.sums import Totals
+from cfmodel._base.units import Array
 from cfmodel._numerics.special import invert_symmetric
-from cfmodel._training import Training
-from cfmodel._units import Array
+from cfmodel._tables.training import Training
 
 # By whether the parameter is positive. Effects are often null, whereas rates and variances differ,
 # and by a share that changes with their size.

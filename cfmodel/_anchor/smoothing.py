@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfmodel._base.units import Array
 from cfmodel._numerics.special import invert_symmetric
-from cfmodel._units import Array
 
 
 class Belief(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from cfmodel._anchor.features import CurveBlock, Features
 from cfmodel._anchor.prior import Anchor, NoiseTrend
-from cfmodel._training import Training
-from cfmodel._units import Array
+from cfmodel._base.units import Array
+from cfmodel._tables.training import Training
 
 SCALES = np.array([1e-3, 1 / 4, 1, 2.5, 6, 15]) ** 2
 PSEUDO_COUNTS = np.array([0.05, 0.05, 8, 0.05, 0.05, 0.05, 0.05])  # the last is the slab's

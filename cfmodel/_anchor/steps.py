@@ -10,9 +10,9 @@ from cfmodel._anchor.prior import Anchor
 from cfmodel._anchor.smoothing import Belief, Penalties
 from cfmodel._anchor.start import Settings
 from cfmodel._anchor.sums import Totals
+from cfmodel._base.units import Array
 from cfmodel._numerics.special import invert_symmetric
-from cfmodel._training import Training
-from cfmodel._units import Array
+from cfmodel._tables.training import Training
 
 LOCATION_RISE = 0.5
 LONGEST_STEP = 2.0  # on a log scale

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfmodel._anchor.prior import Anchor, Surface
+from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._numerics.special import normalise
-from cfmodel._units import Array, Units
 
 
 class Influence(NamedTuple):

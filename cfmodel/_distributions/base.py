@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cfmodel._units import Array
+from cfmodel._base.units import Array
 
 
 class Distribution(ABC):

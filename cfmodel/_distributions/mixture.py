@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 from cfmodel._numerics.roots import invert_tail
 from cfmodel._numerics.special import normalise
-from cfmodel._units import Array
 
 _LEAST_WITHIN_SHARE = 0.25
 

@@ -14,10 +14,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._numerics.special import normalise
-from cfmodel._units import Array, Problem, Units
 
 
 class Prior(NamedTuple):

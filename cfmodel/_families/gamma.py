@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution, Reciprocal
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
@@ -23,7 +24,6 @@ from cfmodel._families.base import (
     Update,
 )
 from cfmodel._numerics.gamma_prior import GammaEvidence
-from cfmodel._units import Array, Problem, Units
 
 
 class Gamma(Family):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._families.base import (
     Basis,
@@ -16,7 +17,6 @@ from cfmodel._families.base import (
     Slopes,
     Update,
 )
-from cfmodel._units import Array, Problem, Units
 
 
 class Gaussian(Family):

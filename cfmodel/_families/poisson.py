@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
@@ -20,7 +21,6 @@ from cfmodel._families.base import (
     with_response,
 )
 from cfmodel._numerics.gamma_prior import GammaEvidence
-from cfmodel._units import Array, Problem, Units
 
 
 class Poisson(Family):

@@ -14,7 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from cfmodel._units import Array
+from cfmodel._base.units import Array
 
 SCALINGS = ("center", "scale", "standardize")
 STATEFUL = (*SCALINGS, "poly", "bs", "cr", "cs", "cc")

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._formula.names import find_columns
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.text import text_error
-from cfmodel._units import Array
 from cfmodel.errors import DataError
 
 _TIMES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}

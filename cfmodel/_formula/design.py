@@ -8,16 +8,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Rows, complete_rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.variables import Factor, Numeric
-from cfmodel._storable import storable
-from cfmodel._units import Array, Term, Units
 from cfmodel.errors import DataError, OptionError
 
 
-@storable("product")
 @dataclass(frozen=True)
 class Product:
     """Adjacent columns of `Units.x`: every product of one column from each of some variables."""
@@ -28,7 +26,6 @@ class Product:
     reduced: tuple[bool, ...]  # for each, whether it is a factor that uses its reduced coding
 
 
-@storable("design")
 @dataclass(frozen=True)
 class Design:
     """All that is needed to evaluate a formula on new rows, as plain data."""

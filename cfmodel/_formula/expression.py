@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._formula import backend
 from cfmodel._formula.columns import Rows
 from cfmodel._formula.functions import CONSTANTS, FUNCTIONS, as_float, as_number, comparable
 from cfmodel._formula.limits import check_width
 from cfmodel._formula.syntax import called_name, columns_in, dotted_name, label, parse_expression
-from cfmodel._storable import storable
-from cfmodel._units import Array
 from cfmodel.errors import CfModelError, DataError, FormulaError
 
 # Spline and polynomial bases are learnt from at most this many order statistics.
@@ -36,7 +35,6 @@ _ENVIRONMENT = {
 _LOGICAL = (ast.BitAnd, ast.BitOr)
 
 
-@storable("expression")
 @dataclass(frozen=True)
 class Expression:
     """Code that gives a value for each row. Its text is the only code that a design runs."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cfmodel._base.units import Term
 from cfmodel._formula.algebra import Covariates
 from cfmodel._formula.backend import full_rank_products
 from cfmodel._formula.design import Product
@@ -17,7 +18,6 @@ from cfmodel._formula.learn import Learner, Learnt
 from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, check_width
 from cfmodel._formula.syntax import called_name, columns_in, label
 from cfmodel._formula.variables import Factor, Numeric
-from cfmodel._units import Term
 from cfmodel.errors import FormulaError
 
 Parts = tuple[tuple[str, bool], ...]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._formula.checks import not_row_wise
 from cfmodel._formula.columns import Rows, is_numeric
 from cfmodel._formula.expression import Expression
-from cfmodel._units import Array
 from cfmodel.errors import CfModelError
 
 _PROBE_ROWS = 64

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._formula.columns import Rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_number
-from cfmodel._storable import storable
-from cfmodel._units import Array
 from cfmodel.errors import DataError, FormulaError
 
 
-@storable("numeric_variable")
 @dataclass(frozen=True)
 class Numeric:
     """One numeric column, or several for a basis such as poly(x, 3)."""
@@ -39,7 +37,6 @@ class Numeric:
         return values
 
 
-@storable("factor_variable")
 @dataclass(frozen=True)
 class Factor:
     """A variable whose values are labels."""

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from cfmodel._base.units import Array
 from cfmodel._numerics.special import digamma_remainder, log_gamma_remainder
-from cfmodel._units import Array
 
 
 class GammaEvidence:

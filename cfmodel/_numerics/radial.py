@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from cfmodel._units import Array
+from cfmodel._base.units import Array
 
 _KMEANS_POINTS = 2000
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from cfmodel._units import Array
+from cfmodel._base.units import Array
 
 # Halley's method triples the digits, so a step from this close lands within about 1e-10.
 _NEAR = 3e-4

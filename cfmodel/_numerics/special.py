@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from cfmodel._units import Array
+from cfmodel._base.units import Array
 
 _SERIES_FROM = 12.0
 

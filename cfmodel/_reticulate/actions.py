@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._compare import compare
-from cfmodel._model import CfModel
-from cfmodel._results import CfResults
+from cfmodel._results.compare import compare
+from cfmodel._results.model import CfModel
+from cfmodel._results.results import CfResults
+from cfmodel._results.saving import load
 from cfmodel._reticulate.wire import read_formula, read_table
 from cfmodel._reticulate.wording import Wording
-from cfmodel._saving import load
 
 Message = dict[str, Any]
 

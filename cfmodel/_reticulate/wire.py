@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.text import looks_numeric
-from cfmodel._units import Array
 
 Variable = dict[str, Any]
 

@@ -11,9 +11,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from cfmodel._base.units import Array
 from cfmodel._storage.atomic import replacing
 from cfmodel._storage.values import Decoder, Encoder
-from cfmodel._units import Array
 from cfmodel.errors import CfModelError, SavedFitError
 
 FORMAT = "cfmodel"

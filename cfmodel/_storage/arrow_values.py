@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._storage.parts import Parts, Unstorable
-from cfmodel._units import Array
 from cfmodel.errors import DependencyError
 
 

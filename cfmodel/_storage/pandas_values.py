@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._storage import arrow_values
 from cfmodel._storage.parts import Parts, Unstorable
-from cfmodel._units import Array
 
 _MASKED: dict[str, Any] = {
     "b": pd.arrays.BooleanArray,

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from cfmodel._storable import CLASSES
+from cfmodel._base.units import Array
 from cfmodel._storage import arrow_values, pandas_values
 from cfmodel._storage.parts import Parts, Unstorable
-from cfmodel._units import Array
+from cfmodel._storage.schema import CLASSES
 from cfmodel.errors import SavedFitError
 
 

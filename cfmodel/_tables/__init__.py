@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from cfmodel._base.units import Check
 from cfmodel._formula import Design, build_design, needed_columns
 from cfmodel._formula.names import ADD_COLUMN
 from cfmodel._formula.syntax import spell
@@ -16,7 +17,6 @@ from cfmodel._tables.dask_design import build_dask_design
 from cfmodel._tables.dask_table import DaskTable
 from cfmodel._tables.inputs import column_names, is_dask, keep_columns
 from cfmodel._tables.memory_table import MemoryTable
-from cfmodel._units import Check
 from cfmodel.errors import FormulaError
 
 __all__ = ["DaskTable", "MemoryTable", "Table", "open_table", "reopen_table"]

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array, Check, Sums, Units, add_sums, join_units
 from cfmodel._formula import Design
 from cfmodel._tables import sampling
 from cfmodel._tables.blocks import BlockFunction, Reader, no_complete_rows
-from cfmodel._units import Array, Check, Sums, Units, add_sums, join_units
 
 T = TypeVar("T")
 

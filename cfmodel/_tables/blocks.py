@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array, Check, Units
 from cfmodel._formula import Design
 from cfmodel._tables.survey import Survey, survey_rows
-from cfmodel._units import Array, Check, Units
 from cfmodel.errors import DataError
 
 BLOCK_ROWS = 32_768

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._formula import Design
 from cfmodel._formula.columns import is_missing, is_numeric
 from cfmodel._formula.limits import MAX_COLUMNS
 from cfmodel._tables.blocks import no_complete_rows
 from cfmodel._tables.dask_tasks import map_reduce
-from cfmodel._units import Array
 from cfmodel.errors import DataError
 
 SAMPLE_ROWS = 100_000

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Units
 from cfmodel._tables import sampling, svalues
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import ONE_BLOCK, Block, BlockFunction, Reader, fill_frame
 from cfmodel._tables.dask_tasks import map_reduce, task, tree
 from cfmodel._tables.survey import Survey
-from cfmodel._units import Units
 from cfmodel.errors import DataError
 
 T = TypeVar("T")

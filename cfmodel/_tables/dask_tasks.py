@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-from cfmodel._progress import on_terminal, progress
+from cfmodel._base.progress import on_terminal, progress
 
 FAN_IN = 16
 

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.progress import progress
+from cfmodel._base.units import Check, Units
 from cfmodel._formula import Design
-from cfmodel._progress import progress
 from cfmodel._tables import sampling
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Block, BlockFunction, fill_frame
 from cfmodel._tables.svalues import attach_svalue
-from cfmodel._units import Check, Units
 
 T = TypeVar("T")
 

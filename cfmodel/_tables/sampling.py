@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfmodel._units import Array, Units
+from cfmodel._base.units import Array, Units
 
 END_VALUES = 256  # fewer wild values than this at either end leave a column's scaling alone
 DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error

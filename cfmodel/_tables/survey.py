@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from cfmodel._base.units import Array, Problem
 from cfmodel._formula import Design
-from cfmodel._units import Array, Problem
 from cfmodel.errors import DataError
 
 SHOWN_LABELS = 5

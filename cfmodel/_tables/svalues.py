@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cfmodel._units import Array
+from cfmodel._base.units import Array
 
 EXACT_VALUES = 500_000  # a tally with more distinct values is thinned
 TOLERANCE = 2.5e-5  # the relative error that one thinning can add

@@ -6,9 +6,9 @@ import simulated
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from cfmodel._base.units import Units
 from cfmodel._families import get_family
 from cfmodel._families.base import Prior, moments_of
-from cfmodel._units import Units
 
 NOISE = {"gaussian": 0.7, "poisson": 3.0, "gamma": 5.0}
 RESPONSES = {"gaussian": [-3, 0.2, 4], "poisson": [0, 1, 2, 15], "gamma": [0.05, 1, 9]}

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cfmodel._storable import CLASSES
-from cfmodel._units import join_units
+from cfmodel._base.units import join_units
+from cfmodel._storage.schema import CLASSES
 from cfmodel.errors import DataError, FormulaError
 
 RICH = "y ~ s(scale(x), z) + g*h + poly(z, 2):C(n, contr.sum) + bs(x, df=4) + cr(v, df=3) | v^2"

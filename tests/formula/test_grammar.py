@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from cfmodel._base.units import Term
 from cfmodel._formula import needed_columns
-from cfmodel._units import Term
 from cfmodel.errors import CfModelError, CfModelWarning, FormulaError
 
 

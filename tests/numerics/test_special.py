@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from cfmodel._base.report import quadratic_p_value, risk_ratio
 from cfmodel._numerics import radial
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import (
@@ -11,7 +12,6 @@ from cfmodel._numerics.special import (
     log_gamma_remainder,
     normalise,
 )
-from cfmodel._report import quadratic_p_value, risk_ratio
 
 
 def test_normalise_is_a_softmax_that_survives_huge_logs():

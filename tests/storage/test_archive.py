@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cfmodel._base.units import Term
 from cfmodel._storage import archive, read_archive, write_archive
-from cfmodel._units import Term
 from cfmodel.errors import SavedFitError
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
+from cfmodel._base.units import Term
 from cfmodel._storage import read_archive, write_archive
-from cfmodel._units import Term
 from cfmodel.errors import SavedFitError
 
 

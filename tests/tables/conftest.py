@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cfmodel._base.units import Problem
 from cfmodel._tables import blocks, open_table
-from cfmodel._units import Problem
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
-from cfmodel import _progress
+from cfmodel._base import progress as _progress
 from cfmodel._tables import dask_design, dask_table, dask_tasks, reopen_table
 from cfmodel.errors import DataError
 

@@ -5,7 +5,7 @@ import sys
 import dask.dataframe as dd
 import pytest
 
-from cfmodel import _progress
+from cfmodel._base import progress as _progress
 
 
 @pytest.mark.usefixtures("small_blocks")

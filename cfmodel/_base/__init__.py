@@ -1,0 +1,1 @@
+"""Plain values and checks that every other folder shares."""

@@ -1,0 +1,68 @@
+"""The arrays that pass from the formula layer to the numerical modules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Sums = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Units:
+    """Some complete rows, as float64 arrays that nobody writes to."""
+
+    y: Array  # (n,) response
+    noise: Array  # (n,) sampling variance, exposure or degrees of freedom
+    x: Array  # (n, p) parametric columns without the intercept, and the raw inputs of smooths
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array | slice) -> Units:
+        return Units(self.y[rows], self.noise[rows], self.x[rows])
+
+    def blocks(self, size: int) -> Iterator[Units]:
+        """Consecutive slices of at most `size` rows; one empty slice if there are no rows."""
+        for start in range(0, max(len(self), 1), size):
+            yield self.take(slice(start, start + size))
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of the formula, and where its columns lie in `Units.x`."""
+
+    name: str  # as a user would write it: "s(expr)", "C(area)", "x:g"
+    kind: Literal["numeric", "factor", "smooth"]  # "factor": every column is a 0/1 indicator
+    columns: tuple[int, ...]
+    labels: tuple[str, ...]  # one for each column; for a smooth, its input expressions
+    k: int | None = None  # a smooth's number of centres, where the user chose it
+
+
+class Problem(NamedTuple):
+    """Rows that a family cannot use."""
+
+    rows: Array  # boolean, (n,)
+    part: Literal["response", "noise"]
+    fault: str  # completes "<column> ...", as in "is negative"
+    cure: str  # a full sentence
+
+
+Check = Callable[[Units], list[Problem]]
+
+
+def add_sums(left: Sums, right: Sums) -> Sums:
+    return tuple(a + b for a, b in zip(left, right, strict=True))
+
+
+def join_units(parts: list[Units]) -> Units:
+    return Units(
+        np.concatenate([part.y for part in parts]),
+        np.concatenate([part.noise for part in parts]),
+        np.concatenate([part.x for part in parts]),
+    )

@@ -1,0 +1,37 @@
+"""The methods. Each module's `fit(training, **options)` returns a `Rule` and a `Report`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from cfmodel._base.report import Report
+from cfmodel._methods import anchored, deconv, ebcf, linear, mle, paper
+from cfmodel._methods.rule import Rule
+from cfmodel.errors import OptionError
+
+Estimator = Callable[..., tuple[Rule, Report]]
+
+METHODS: dict[str, Estimator] = {
+    "anchored": anchored.fit,
+    "paper": paper.fit,
+    "linear": linear.fit,
+    "deconv": deconv.fit,
+    "ebcf": ebcf.fit,
+    "mle": mle.fit,
+}
+
+
+def get_estimator(method: str, options: Mapping[str, Any]) -> Estimator:
+    if not isinstance(method, str) or method not in METHODS:
+        raise OptionError(f"There is no method {method!r}. Choose one of {', '.join(METHODS)}.")
+    known = list(inspect.signature(METHODS[method]).parameters)[1:]
+    for name in options:
+        if name not in known:
+            choices = ", ".join([*known, "seed"])
+            cure = " For frequency weights, repeat the rows." if "weight" in name else ""
+            raise OptionError(
+                f"method={method!r} has no option {name!r}. Its options are {choices}.{cure}"
+            )
+    return METHODS[method]

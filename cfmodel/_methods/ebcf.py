@@ -1,0 +1,151 @@
+"""Ignatiadis and Wager's (2019) empirical Bayes with cross-fitting.
+
+Each fold is shrunk toward a flexible regression on the other folds, by an amount that minimises
+Stein's risk estimate within the fold.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cfmodel._anchor.features import build_features
+from cfmodel._anchor.fitting import Settings, fit_anchor
+from cfmodel._anchor.inference import describe
+from cfmodel._anchor.prior import Anchor
+from cfmodel._base.options import whole_number
+from cfmodel._base.report import Report
+from cfmodel._base.units import Array, Units
+from cfmodel._distributions.mixture import Mixture
+from cfmodel._families.base import Family, Prior
+from cfmodel._methods.linear import floored_estimate, held_out_loss
+from cfmodel._methods.rule import Estimate, Rule
+from cfmodel._tables.training import Training
+from cfmodel.errors import DataError, OptionError
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Assigns a unit by the far digits of its standardised values, so row order cannot matter."""
+
+    count: int
+    origin: Array
+    scale: Array
+    salt: Array
+
+    def of(self, units: Units) -> Array:
+        values = (
+            np.column_stack([units.y, np.log(units.noise), units.x]) - self.origin
+        ) / self.scale
+        # An irrational grain keeps round numbers off the edges between grains.
+        grains = np.round(np.minimum(np.abs(values), 1e9) * (1e4 * np.pi)).astype(np.int64)
+        mixed = grains.view(np.uint64) @ self.salt
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+        return ((mixed >> np.uint64(33)) % np.uint64(self.count)).astype(int)
+
+
+@dataclass(frozen=True)
+class EbcfRule(Rule):
+    folds: Folds
+    regressions: tuple[Anchor, ...]
+    spreads: Array
+
+    def prior(self, family: Family, units: Units) -> Prior:
+        return self.by_fold(units)[0]
+
+    def by_fold(self, units: Units) -> tuple[Prior, Array]:
+        fold = self.folds.of(units)
+        location, doubt = np.empty(len(units)), np.empty(len(units))
+        for index, regression in enumerate(self.regressions):
+            rows = fold == index
+            surface = regression.surface(regression.features.matrix(units.x[rows]))
+            location[rows], doubt[rows] = surface.location, surface.doubt
+        # Extrapolation, or a level that only this fold holds, leaves the regression unsure.
+        known = np.minimum(doubt, np.array([r.known_doubt for r in self.regressions])[fold])
+        return Prior(
+            np.zeros((1, 1)), location, (self.spreads[fold] + (doubt - known))[None]
+        ), known
+
+    def base(self, family: Family, units: Units) -> Mixture:
+        return family.posterior(units, self.by_fold(units)[0])
+
+    def estimate(self, family: Family, units: Units) -> Estimate:
+        return floored_estimate(family, units, *self.by_fold(units))
+
+
+def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
+    family, pilot = training.family, training.pilot
+    if family.positive:
+        raise OptionError(
+            "method='ebcf' is defined for family='gaussian' only. Use the default method."
+        )
+    split = _folds(training, whole_number("folds", folds, 2, 20))
+    fold = split.of(pilot)
+    if len(pilot) - np.bincount(fold).max() < 5:
+        raise DataError(
+            "method='ebcf' has too few distinct rows to fit a regression outside each fold. "
+            "Use the default method."
+        )
+    features, settings = build_features(training, flexible=True), Settings(mixture=False)
+
+    def regression(index: int) -> tuple[Anchor, bool]:
+        others = training.subset(lambda units: split.of(units) != index)
+        result = fit_anchor(others, features, settings)
+        return result.anchor, result.converged
+
+    regressions, converged = zip(*map(regression, range(split.count)), strict=True)
+    location = EbcfRule(split, regressions, np.zeros(split.count)).by_fold(pilot)[0].location
+    squares = (pilot.y - location) ** 2
+    # A fold too small to choose its own spread borrows the others' residuals.
+    members = [fold == i if np.sum(fold == i) >= 20 else fold >= 0 for i in range(split.count)]
+    spreads = np.array([_stein_spread(squares[rows], pilot.noise[rows]) for rows in members])
+    rule = EbcfRule(split, regressions, spreads)
+    overall = fit_anchor(training, features, settings)
+    fields = describe(training, overall)
+    fields["converged"] &= all(converged)
+    details = {"Prior sd in each fold": ", ".join(f"{sd:.3g}" for sd in np.sqrt(spreads))}
+    prior, change = rule.by_fold(pilot)[0], np.zeros(len(pilot))
+    for index, rows in enumerate(members):
+        own = fold == index
+        change[own] = (
+            _held_out_spreads(squares[rows], pilot.noise[rows])[own[rows]] - spreads[index]
+        )
+    held_out = prior._replace(spread=prior.spread + change)
+    return rule, Report(*held_out_loss(family, pilot, held_out), details=details, **fields)
+
+
+def _folds(training: Training, count: int) -> Folds:
+    screen, pilot = training.screen, training.pilot
+    origin = np.r_[screen.centre, np.log(pilot.noise).mean(), training.x_mean]
+    scale = np.r_[screen.scale, 1, np.where(training.usable, training.x_sd, np.inf)]
+    salt = np.random.default_rng(training.seed).integers(2**63, size=len(origin), dtype=np.uint64)
+    # Covariates that the fit leaves out count for nothing, and use up no salt.
+    return Folds(count, origin, scale, 2 * salt[np.cumsum(np.isfinite(scale)) - 1] + np.uint64(1))
+
+
+def _stein_spread(squares: Array, noise: Array) -> float:
+    """The prior variance with the least estimated variance-weighted risk, on a fine grid."""
+    ends = _spread_range(squares, noise)
+    for _ in range(3):
+        grid = np.geomspace(*ends, 41)
+        best = int(_risks(grid, squares, noise).sum(axis=1).argmin())
+        ends = grid[max(best - 1, 0)], grid[min(best + 1, 40)]
+    return float(grid[best])
+
+
+def _held_out_spreads(squares: Array, noise: Array) -> Array:
+    """The spread chosen without each unit, so that no unit is scored on its own choice."""
+    grid = np.geomspace(*_spread_range(squares, noise), 201)
+    risks = _risks(grid, squares, noise)
+    return grid[(risks.sum(axis=1, keepdims=True) - risks).argmin(axis=0)]
+
+
+def _spread_range(squares: Array, noise: Array) -> tuple[float, float]:
+    return 1e-4 * float(np.quantile(noise, 0.1)), 10 * max(squares.max(), noise.max())
+
+
+def _risks(spreads: Array, squares: Array, noise: Array) -> Array:
+    """Stein's estimate, less a constant; shape (spreads, n)."""
+    total = spreads[:, None] + noise
+    return (squares / total - 2) * noise / total

@@ -1,0 +1,213 @@
+"""Conditional score matching as published: sections 2.3 to 2.5 and 3 of Sugasawa and Zhao."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._anchor.features import build_features
+from cfmodel._anchor.fitting import Settings, fit_anchor
+from cfmodel._base.options import choice, number, positive_numbers, whole_number
+from cfmodel._base.report import Effect, Report, quadratic_p_value
+from cfmodel._base.units import Array, Sums, Units
+from cfmodel._distributions.base import Distribution, Patchwork
+from cfmodel._distributions.mixture import Mixture
+from cfmodel._families.base import Family, Moments, moments_of
+from cfmodel._methods.anchored import AnchoredRule
+from cfmodel._methods.linear import require_rows
+from cfmodel._methods.paper_guard import (
+    LEAST_SHAPE,
+    blown_up,
+    noise_limit,
+    noisiness,
+    warn_of_failure,
+)
+from cfmodel._methods.rule import Estimate, Expansion, Rule, join_losses
+from cfmodel._score.basis import Layout, PaperDesign, lay_out
+from cfmodel._score.mgf_intervals import POINTS, MgfMatched
+from cfmodel._score.ridge import RidgePath, ridge_inverse
+from cfmodel._tables.training import CHUNK_ROWS, Training
+
+
+@dataclass(frozen=True)
+class PaperRule(Rule):
+    layout: PaperDesign
+    labels: tuple[str, ...]
+    coefficients: Array
+    epsilon: float
+    match_mgf: bool
+    fallback: AnchoredRule  # for units where the polynomial score has blown up
+    noisiest: float = np.inf  # units noisier than this, by `noisiness`, go to the fallback too
+
+    def base(self, family: Family, units: Units) -> Mixture:
+        return family.flat(units)
+
+    def expansion(self, family: Family, units: Units) -> Expansion:
+        return Expansion(self.layout.basis(family, units), self.coefficients)
+
+    @property
+    def for_vague(self) -> Rule:
+        return self.fallback
+
+    @property
+    def design_labels(self) -> tuple[str, ...]:
+        return self.labels
+
+    def design(self, family: Family, units: Units) -> tuple[Array, Array]:
+        return family.score_basis(self.layout.basis(family, units), units.y)
+
+    def moments(self, family: Family, units: Units, psi: Array) -> tuple[Moments, Array]:
+        """Tweedie's moments for coefficients of shape (J, 1) or (J, n), and where they blew up."""
+        served = noisiness(family, units) <= self.noisiest
+        z, w = self.design(family, units)
+        score, slope = (served * np.einsum("jn,jn->n", psi, side) for side in (z, w))
+        free = family.moved(units, moments_of(family.flat(units)), score, slope)
+        safe = self.fallback.base(family, units)
+        guarded = ~served | blown_up(family, units, free, safe)
+        return Moments(*np.where(guarded, moments_of(safe), free)), guarded
+
+    def estimate(self, family: Family, units: Units) -> Estimate:
+        (mean, variance), guarded = self.moments(family, units, self.coefficients[:, None])
+        floor = self.epsilon * family.sampling_variance(mean, units.noise)
+        if family.positive:
+            floor = np.minimum(floor, mean**2 / LEAST_SHAPE)
+        floored = (variance < floor) & ~guarded
+        reference = family.mixture.single(mean[~guarded], np.maximum(variance, floor)[~guarded])
+        fitted = family.report(reference)
+        if self.match_mgf:
+            fitted = self._matched(family, units.take(~guarded), reference, floored[~guarded])
+        replaced = self.fallback.estimate(family, units.take(guarded)).distribution
+        return Estimate(Patchwork([(~guarded, fitted), (guarded, replaced)]), floored, guarded)
+
+    def _matched(
+        self, family: Family, units: Units, reference: Mixture, floored: Array
+    ) -> Distribution:
+        points = POINTS[:, None] / family.canonical_sd(moments_of(reference))
+        with np.errstate(all="ignore"):  # an MGF need not exist at every point
+            ratios = self.log_mgfs(family, units, points) - [
+                family.log_mgf(reference, t) for t in points
+            ]
+        # A floored variance shows that the fitted MGF is no distribution's, so it is not matched.
+        usable = np.isfinite(ratios).all(axis=0) & ~floored
+        return MgfMatched(family.report(reference), np.where(usable, ratios, 0))
+
+
+def weighted_matching(
+    family: Family, design: PaperDesign, units: Units, a: int, scale: float
+) -> tuple[Array, Array]:
+    z, w, weight = family.published_matching(units, design.basis(family, units), a)
+    return z * np.sqrt(weight / scale), w * (weight / scale)
+
+
+class _Tuned(NamedTuple):
+    loss: float
+    design: PaperDesign
+    penalty: float
+    path: RidgePath
+    z: Array
+    w: Array
+
+
+def fit(
+    training: Training,
+    *,
+    J: int = 15,
+    q: int = 2,
+    h: float | Sequence[float] = (0.5, 1, 2, 4),
+    lam: float | Sequence[float] = tuple(10.0 ** np.arange(-4, 1.1, 0.5)),
+    a: int = 1,
+    K: int = 2,
+    epsilon: float = 0.25,
+    intervals: str = "mgf",
+) -> tuple[Rule, Report]:
+    sizes = whole_number("J", J, 1, 500), whole_number("q", q, 1, 6), whole_number("K", K, 0, 6)
+    bandwidths, lambdas = positive_numbers("h", h), positive_numbers("lam", lam)
+    a, epsilon = whole_number("a", a, 0, 1), number("epsilon", epsilon, 0)
+    match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
+    require_rows(training, "paper")
+    family, noisiest = training.family, noise_limit(training)
+    straight = fit_anchor(
+        training, build_features(training, flexible=True, curves=False), Settings()
+    )
+    scored = training.pilot  # every method's risk is of the same rows, so that they compare
+    training = training.subset(lambda units: noisiness(family, units) <= noisiest)
+    pilot, layout = training.pilot, lay_out(training, *sizes)
+    z, _, weight = family.published_matching(pilot, layout.design.basis(family, pilot), a)
+    # Dividing by this frees λ from the units of y and of its variance.
+    scale = float(np.mean(weight * z[0] ** 2)) or 1.0
+    best, cv = _tune(training, layout.design, bandwidths, lambdas, a, scale)
+    design, rows = best.design, training.census.ordinary
+
+    def sums(units: Units) -> Sums:
+        z, w = weighted_matching(family, design, units, a, scale)
+        return z @ z.T, w.sum(axis=1)
+
+    whole = training.pilot_is_whole
+    gram, total = (best.z @ best.z.T, best.w.sum(axis=1)) if whole else training.total(sums)
+    inverse = ridge_inverse(gram, best.penalty * rows / len(pilot))
+    psi = -inverse @ total
+    gradients = best.w + best.z * (psi @ best.z)
+    cov = inverse @ np.atleast_2d(np.cov(gradients)) @ inverse * rows
+    fallback = AnchoredRule(straight.anchor)
+    rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, fallback, noisiest)
+    losses = _held_out_losses(family, scored, rule, best.path.held_out_solutions(best.penalty))
+    warn_of_failure(training, lambda units: rule.moments(family, units, psi[:, None]), losses)
+    details = {
+        "Bandwidth h": f"{design.bandwidth:g}",
+        "Penalty λ": f"{best.penalty / len(pilot):.3g}",
+    }
+    effects = _effects(training, layout, psi, cov, (inverse * gram).sum(axis=1))
+    report = Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
+    # ψ has a closed form, but the fallback, which may serve many rows, is iterated.
+    return rule, replace(report, converged=straight.converged)
+
+
+def _tune(
+    training: Training, design: PaperDesign, bandwidths: Array, lambdas: Array, a: int, scale: float
+) -> tuple[_Tuned, dict[str, Array]]:
+    pilot, best, rows = training.pilot, None, []
+    penalties = lambdas * len(pilot)
+    for bandwidth in bandwidths if design.kernels else bandwidths[:1]:
+        design = replace(design, bandwidth=float(bandwidth))
+        z, w = weighted_matching(training.family, design, pilot, a, scale)
+        path = RidgePath(z, w)
+        losses = path.held_out_losses(penalties)
+        mean, error = losses.mean(axis=1), losses.std(axis=1) / np.sqrt(len(pilot))
+        if best is None or mean.min() < best.loss:
+            best = _Tuned(mean.min(), design, penalties[mean.argmin()], path, z, w)
+        freedom = path.degrees_of_freedom(penalties)
+        rows.append([np.full(len(lambdas), bandwidth), lambdas, freedom, mean, error])
+    assert best is not None
+    cv = dict(zip(("h", "lambda", "edf", "cv", "cv_se"), np.hstack(rows), strict=True))
+    cv["selected"] = np.arange(len(cv["cv"])) == cv["cv"].argmin()
+    return best, cv
+
+
+def _held_out_losses(
+    family: Family, scored: Units, rule: PaperRule, held_out: Array
+) -> tuple[Array, Array]:
+    # `held_out` has a column for each served row. The others go to the fallback, whatever their ψ.
+    columns, parts = np.cumsum(noisiness(family, scored) <= rule.noisiest) - 1, []
+    for chunk, units in enumerate(scored.blocks(CHUNK_ROWS)):
+        psi = held_out[:, columns[chunk * CHUNK_ROWS : (chunk + 1) * CHUNK_ROWS]]
+
+        def moments(at: Units, psi: Array = psi) -> Moments:
+            return rule.moments(family, at, psi)[0]
+
+        parts.append(family.loss(units, moments))
+    return join_losses(parts)
+
+
+def _effects(
+    training: Training, layout: Layout, psi: Array, cov: Array, edf: Array
+) -> tuple[Effect, ...]:
+    effects = [Effect("response", "score", float(edf[layout.owners < 0].sum()))]
+    for index, term in enumerate(training.terms):
+        own = np.flatnonzero(layout.owners == index)
+        if len(own):
+            p_value = quadratic_p_value(psi[own], cov[np.ix_(own, own)], np.eye(len(own)))
+            effects.append(Effect(term.name, "score", float(edf[own].sum()), p_value))
+    return tuple(effects)

@@ -1,0 +1,102 @@
+"""A fitted rule: a base marginal times exp(ψᵀb(y)), and the posterior that follows from it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array, Units
+from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.mixture import Mixture
+from cfmodel._families.base import Basis, Family, Prior, moments_of
+
+
+class Estimate(NamedTuple):
+    distribution: Distribution  # on the reported scale
+    floored: Array  # the fitted variance was too small to believe
+    guarded: Array  # the fitted mean was too far out to believe
+
+
+class Expansion(NamedTuple):
+    basis: Basis
+    coefficients: Array
+
+
+class Predictor(NamedTuple):
+    """What one term adds to one part of the prior: `coefficients @ matrix(x)`."""
+
+    matrix: Callable[[Array], Array]  # from `Units.x` to shape (coefficients, n)
+    coefficients: Array
+    cov: Array
+
+
+class Rule(ABC):
+    def prior(self, family: Family, units: Units) -> Prior | None:
+        """Each unit's fitted prior, if the method has one."""
+        return None
+
+    def predictors(self, term: int) -> dict[str, Predictor] | None:
+        """The parts that a term acts on, of "location", "spread" and "null".
+
+        None if the method has no one regression for its prior.
+        """
+        return None
+
+    @abstractmethod
+    def base(self, family: Family, units: Units) -> Mixture:
+        """The posterior under the base marginal, on the conjugate scale."""
+
+    def expansion(self, family: Family, units: Units) -> Expansion | None:
+        return None
+
+    @property
+    def design_labels(self) -> tuple[str, ...]:
+        return ("anchor",)
+
+    def estimate(self, family: Family, units: Units) -> Estimate:
+        return plain_estimate(family.report(self.base(family, units)))
+
+    @property
+    def for_vague(self) -> Rule | None:
+        """The rule that gives the prior, for units without information; None if there is none."""
+        return self
+
+    def design(self, family: Family, units: Units) -> tuple[Array, Array]:
+        """The score's columns, the base's first, and their slopes in y; shape (columns, n)."""
+        score, slope = family.score(units, moments_of(self.base(family, units)))
+        expansion = self.expansion(family, units)
+        if expansion is None:
+            return score[None], slope[None]
+        z, w = family.score_basis(expansion.basis, units.y)
+        return np.vstack([score, z]), np.vstack([slope, w])
+
+    def score(self, family: Family, units: Units) -> tuple[Array, Array]:
+        score, slope = family.score(units, moments_of(self.base(family, units)))
+        if expansion := self.expansion(family, units):
+            z, w = family.score_basis(expansion.basis, units.y)
+            return score + expansion.coefficients @ z, slope + expansion.coefficients @ w
+        return score, slope
+
+    def log_mgfs(self, family: Family, units: Units, points: Array) -> Array:
+        """Theorem 2 at each point t: the integral of the score from y to y + φt."""
+        base, expansion = self.base(family, units), self.expansion(family, units)
+        results = np.array([family.log_mgf(base, t) for t in points])
+        if expansion:
+            basis, coefficients = expansion
+            start = coefficients @ basis.values(units.y)
+            for t, result in zip(points, results, strict=True):
+                end = units.y + np.where(np.isfinite(result), family.dispersion(units) * t, 0)
+                result += coefficients @ basis.values(end) - start
+        return results
+
+
+def plain_estimate(distribution: Distribution) -> Estimate:
+    nothing = np.zeros(len(distribution.mean), dtype=bool)
+    return Estimate(distribution, nothing, nothing)
+
+
+def join_losses(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

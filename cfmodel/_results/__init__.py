@@ -1,0 +1,1 @@
+"""The public objects: the model, its results and the posterior."""

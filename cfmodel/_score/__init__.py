@@ -1,0 +1,1 @@
+"""The paper's tools: its basis, its ridge solution and its intervals."""

@@ -1,0 +1,115 @@
+"""Decide which rows may inform a fit, and what becomes of the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array, Term, Units
+from cfmodel._families.base import Family
+from cfmodel.errors import DataError
+
+# A value is wild when it lies this many times further out than every ordinary one.
+_RESPONSE_GAP = 20.0
+_COVARIATE_GAP = 5.0
+# A variance below this share of what it is measured against is a zero that rounding has blurred.
+_ROUNDED_NOISE = 1e-28
+_ROUNDED_VARIANCE = 1e-20
+_NORMAL_MEDIAN_SQUARE = 0.4549
+
+
+class Routes(NamedTuple):
+    """Masks that partition the rows."""
+
+    ordinary: Array
+    exact: Array
+    vague: Array
+    wild: Array
+
+
+@dataclass(frozen=True)
+class Screen:
+    centre: float  # a typical link
+    spread: float  # a robust variance of the true links
+    scale: float  # a typical distance of a raw estimate from `centre`
+    response_limit: float
+    x_centre: Array
+    x_limit: Array
+
+    def routes(self, family: Family, units: Units) -> Routes:
+        units = self._with_true_zeros(family, units)
+        exact, vague = family.is_exact(units), family.is_vague(units)
+        far = _remoteness(family, units, self.centre, self.spread) > self.response_limit
+        for column in np.flatnonzero(np.isfinite(self.x_limit)):
+            far |= np.abs(units.x[:, column] - self.x_centre[column]) > self.x_limit[column]
+        wild = far & ~exact & ~vague
+        return Routes(~(exact | vague | wild), exact, vague, wild)
+
+    def ordinary(self, family: Family, units: Units) -> Units:
+        keep = self.routes(family, units).ordinary
+        return self.regularised(family, units if keep.all() else units.take(keep))
+
+    def regularised(self, family: Family, units: Units) -> Units:
+        return family.regularised(self._with_true_zeros(family, units), self.centre, self.scale)
+
+    def _with_true_zeros(self, family: Family, units: Units) -> Units:
+        if family.discrete:
+            return units
+        if family.positive:
+            blurred = units.y < _ROUNDED_VARIANCE * np.exp(self.centre)
+            return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
+        blurred = units.noise < _ROUNDED_NOISE * (self.centre**2 + self.spread)
+        return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
+
+
+def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Screen:
+    """Learn from rows that are neither exact nor vague."""
+    link, variance = family.working(units)
+    if np.isnan(link).any():
+        raise DataError(f"Every {family.parameter} is zero, so there is nothing to shrink toward.")
+    centre, spread = _robust_prior(link, variance)
+    precise = float(np.quantile(variance, 0.25))
+    scale = float(np.sqrt(spread + (min(precise, 1) if family.positive else precise)))
+    remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
+    x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
+    for column in (c for term in terms if term.kind != "factor" for c in term.columns):
+        x_centre[column] = np.median(units.x[:, column])
+        distance = np.abs(units.x[:, column] - x_centre[column])
+        if np.count_nonzero(distance) >= 5:
+            x_limit[column] = _limit(distance[distance > 0], _COVARIATE_GAP)
+    return Screen(centre, spread, scale, _limit(remoteness, _RESPONSE_GAP), x_centre, x_limit)
+
+
+def _robust_prior(link: Array, variance: Array) -> tuple[float, float]:
+    """A centre and a variance that make the median standardised residual a normal one's."""
+    order = np.argsort(link)
+    link, variance = link[order], variance[order]
+    weight = 1 / (variance + np.median(variance))
+    centre = spread = 0.0
+    for _ in range(2):
+        below = np.cumsum(weight) / weight.sum()
+        centre = float(link[np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean())
+        spread = max(float(np.median((link - centre) ** 2 / _NORMAL_MEDIAN_SQUARE - variance)), 0)
+        weight = 1 / (variance + max(spread, float(np.quantile(variance, 0.25))))
+    return centre, spread
+
+
+def _remoteness(family: Family, units: Units, centre: float, spread: float) -> Array:
+    """How many typical deviations each raw estimate lies from the centre."""
+    if family.positive:
+        centre = np.exp(centre)
+        spread = centre**2 * spread
+    with np.errstate(all="ignore"):  # exact and vague rows, which are routed elsewhere
+        variance = family.sampling_variance(centre, units.noise)
+        if family.discrete:  # a single case is never wild, however small its exposure
+            variance = variance + 1 / units.noise**2
+        return np.abs(family.estimate(units) - centre) / np.sqrt(variance + spread)
+
+
+def _limit(distances: Array, gap: float) -> float:
+    """`gap` times the largest distance that is not one of a few beyond such a gap."""
+    top = np.sort(distances)[-(2 + len(distances) // 100) :]
+    jumps = np.flatnonzero(top[1:] > gap * top[:-1]) if len(distances) >= 5 else np.array([])
+    return float(gap * (top[jumps[0]] if len(jumps) else top[-1]))

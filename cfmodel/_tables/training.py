@@ -1,0 +1,194 @@
+"""The rows that an estimator learns from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Protocol
+
+import numpy as np
+
+from cfmodel._base.units import Array, Sums, Term, Units, add_sums
+from cfmodel._families.base import Family
+from cfmodel._tables.screen import Screen, learn_screen
+from cfmodel.errors import DataError
+
+PILOT_ROWS = 50_000
+CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
+_PILOT_NUMBERS = 10_000_000
+_LEAST_ROWS = 3
+
+
+class Source(Protocol):
+    def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums: ...
+
+    def sample(self, keep: Callable[[Units], Array], size: int, seed: int) -> Units: ...
+
+
+@dataclass(frozen=True)
+class Census:
+    """How many complete rows took each route."""
+
+    ordinary: int
+    exact: int
+    vague: int
+    wild: int
+
+
+@dataclass(frozen=True)
+class Training:
+    """All ordinary rows through `total`, and a pilot sample of them in memory.
+
+    Estimators tune and start on the pilot, which is all the rows unless there are very many, and
+    then finish with a few passes over the rest.
+    """
+
+    family: Family
+    terms: tuple[Term, ...]
+    screen: Screen
+    census: Census
+    pilot: Units
+    total: Callable[[Callable[[Units], Sums]], Sums]
+    usable: Array  # for each column of x: it is not constant or a combination of earlier ones
+    x_mean: Array
+    x_sd: Array
+    seed: int
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def pilot_is_whole(self) -> bool:
+        return len(self.pilot) >= self.census.ordinary
+
+    def thinned(self, size: int) -> Units:
+        """Pilot rows at evenly spaced ranks: the same ones in any row order or units."""
+        count = len(self.pilot)
+        if count <= size:
+            return self.pilot
+        lower = ((np.arange(size // 2) + 0.5) * count / size).astype(int)
+        return self.pilot.take(self._ranking[np.r_[lower, count - 1 - lower]])
+
+    @cached_property
+    def _ranking(self) -> Array:
+        y, noise, x = self.pilot.y, self.pilot.noise, self.pilot.x
+        order = np.argsort(y)
+        same = np.diff(y[order]) == 0
+        tied = np.r_[same, False] | np.r_[False, same]
+        rows = order[tied]
+        order[tied] = rows[np.lexsort((*x[rows].T[:8], noise[rows], y[rows]))]
+        return order
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def subset(self, keep: Callable[[Units], Array]) -> Training:
+        pilot = self.pilot.take(keep(self.pilot))
+        count = round(self.census.ordinary * len(pilot) / len(self.pilot))
+        whole = self.total
+
+        def total(fn: Callable[[Units], Sums]) -> Sums:
+            return whole(lambda units: fn(units.take(keep(units))))
+
+        return replace(self, pilot=pilot, total=total, census=replace(self.census, ordinary=count))
+
+
+def reuse_chunk_memory() -> None:
+    """Free one large untouched block, after which glibc keeps freed chunks for reuse.
+
+    Otherwise it hands each back to the kernel, and page faults take a third of a fit's time.
+    """
+    np.empty(3_000_000)
+
+
+def prepare_training(
+    source: Source, family: Family, terms: tuple[Term, ...], seed: int
+) -> Training:
+    reuse_chunk_memory()
+    width = sum(len(term.columns) + (term.k or 0) for term in terms)
+    size = min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
+    drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
+    _require_rows(family, len(drawn))
+    screen = learn_screen(family, drawn, terms)
+    first = screen.routes(family, drawn)
+    if (blurred := first.exact | first.vague).any():  # zeros but for rounding error
+        drawn = drawn.take(~blurred)
+        _require_rows(family, len(drawn))
+        screen = learn_screen(family, drawn, terms)
+    pilot = screen.ordinary(family, drawn)
+    _require_rows(family, len(pilot))
+    origin = pilot.x[0]
+
+    def survey(units: Units) -> Sums:
+        routes = screen.routes(family, units)
+        x = units.x[routes.ordinary] - origin
+        # Rows that would be informative, had they any other response than zero.
+        vague = units.take(routes.vague)
+        zeros = np.count_nonzero(~family.is_vague(replace(vague, y=vague.y + 1)))
+        return np.array([mask.sum() for mask in routes]), zeros, x.sum(axis=0), x.T @ x
+
+    def total(fn: Callable[[Units], Sums]) -> Sums:
+        def over_chunks(units: Units) -> Sums:
+            return reduce(add_sums, map(fn, screen.ordinary(family, units).blocks(CHUNK_ROWS)))
+
+        return source.total(over_chunks, label="Fitting")
+
+    counts, zeros, sums, products = source.total(survey, label="Reading")
+    census = Census(*(int(count) for count in counts))
+    offset = sums / census.ordinary
+    covariance = products / census.ordinary - np.outer(offset, offset)
+    mean, sd = origin + offset, np.sqrt(np.maximum(np.diag(covariance), 0))
+    varying = sd > 1e-13 * np.abs(mean)
+    usable = _independent_columns(covariance, sd, varying, terms)
+    sd = np.where(varying, sd, 0.0)
+    training = Training(family, terms, screen, census, pilot, total, usable, mean, sd, seed)
+    _warn_of_unusable(training)
+    if zeros:
+        training.warn(
+            f"{zeros} {'row has' if zeros == 1 else 'rows have'} a {family.parameter} of exactly "
+            "zero, which comes from ties or rounding. Such rows are left out of the fit and given "
+            "the prior at their covariates."
+        )
+    return training
+
+
+def _require_rows(family: Family, count: int) -> None:
+    if count < _LEAST_ROWS:
+        zeros = ", and for responses of zero" if family.positive and not family.discrete else ""
+        raise DataError(
+            f"Shrinkage needs at least {_LEAST_ROWS} usable rows, and these data have "
+            f"{count}. Check for missing values, for zero or infinite values of the "
+            f"{family.noise_name}{zeros}."
+        )
+
+
+def _independent_columns(
+    covariance: Array, sd: Array, varying: Array, terms: tuple[Term, ...]
+) -> Array:
+    """A Cholesky factorisation that skips each column which the earlier ones explain."""
+    usable, factor = np.zeros(len(sd), dtype=bool), np.zeros(covariance.shape)
+    scale, rank = np.where(varying, sd, np.inf), 0
+    for term in sorted(terms, key=lambda term: term.kind == "smooth"):
+        for column in term.columns:
+            correlation = covariance[column] / (scale * scale[column])
+            rest = correlation - factor[:rank, column] @ factor[:rank]
+            if rest[column] > 1e-9:
+                factor[rank] = rest / np.sqrt(rest[column])
+                usable[column], rank = True, rank + 1
+    return usable
+
+
+def _warn_of_unusable(training: Training) -> None:
+    # A smooth may share its straight-line part with another term, as in x + s(x).
+    left_out = [
+        label
+        for term in training.terms
+        for column, label in zip(term.columns, term.labels, strict=True)
+        if training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth")
+    ]
+    if left_out:
+        more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
+        training.warn(
+            f"Left out of the fit as constant, or collinear with other covariates: "
+            f"{', '.join(left_out[:5])}{more}."
+        )
