@@ -74,7 +74,7 @@ def test_what_has_no_effect_to_draw_is_refused(fitted, data, pyplot):
         (fitted(), "z", "scale", "part must be"),
         (fitted(method="linear"), "z", "spread", "does not act on the spread"),
         (fitted(method="paper"), "z", "location", "no one prior"),
-        (cf.fit("y ~ z | v", data, center=0), "z", "location", "center fixes"),
+        (cf.fit("y ~ z | v", data, center=0), "z", "location", "does not act on the location"),
         (cf.fit("y ~ z:g | v", data), "z:g", "location", "cannot be drawn"),
         (cf.fit("y ~ 1 | v", data), "z", "location", "no covariates"),
     ]:

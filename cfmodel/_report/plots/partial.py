@@ -42,8 +42,6 @@ def partial(results: CfResults, name: str, part: str, alpha: float, ax: Any) -> 
     quantity = "prior's centre" if part == "location" else "prior's spread, log τ²"
     if family.positive and part == "location":
         quantity += f", log {family.parameter}"
-    if getattr(getattr(results._fit.rule, "anchor", None), "mode", None):
-        quantity += ", within a mode"  # the term may also move units between the modes
     title, variables = f"Effect on the {quantity}", variables_of(table, term.name)
     if len(variables) == 1 and isinstance(variables[0], Factor):
         return _levels(canvas.open_axes(ax), term, variables[0], effect, title)
@@ -77,35 +75,26 @@ def _find_term(table: Table, name: str) -> Term:
 
 
 def _effect(results: CfResults, table: Table, term: Term, part: str, z: float) -> Effect:
-    anchor = getattr(results._fit.rule, "anchor", None)
-    if anchor is None:
+    terms = table.design.terms
+    parts = results._fit.rule.predictors(terms.index(term))
+    if parts is None:
         raise OptionError(
             f"method={results.method!r} has no one prior for a term to act on. Fit the default "
             "method or method='linear', or use plot_score."
         )
-    terms = table.design.terms
-    rows = anchor.features.rows_of(terms.index(term))
-    if len(rows) == 0:
+    if not parts:
         raise OptionError(f"{term.name} was left out of the fit. Plot another term.")
-    if part == "location":
-        own, coefficients, cov = rows, anchor.location, anchor.location_cov
-        if not cov.any():
-            raise OptionError('center fixes the location of this fit. Plot part="spread".')
-    else:
-        own = np.flatnonzero(np.isin(anchor.spread_rows, rows))
-        rows, coefficients, cov = anchor.spread_rows[own], anchor.spread, anchor.spread_cov
-        if len(own) == 0:
-            raise OptionError(
-                f"{term.name} does not act on the spread with method={results.method!r}. "
-                'Plot part="location", or fit the default method.'
-            )
+    if part not in parts:
+        others = " or ".join(f'part="{name}"' for name in parts)
+        raise OptionError(f"{term.name} does not act on the {part} in this fit. Plot {others}.")
+    predictor = parts[part]
 
     def effect(values: Array) -> tuple[Array, Array]:
         x = np.zeros((len(values), sum(len(each.columns) for each in terms)))
         x[:, list(term.columns)] = values
-        matrix = anchor.features.matrix(x)[rows]
-        variance = (matrix * (cov[np.ix_(own, own)] @ matrix)).sum(axis=0)
-        return coefficients[own] @ matrix, z * np.sqrt(np.maximum(variance, 0))
+        matrix = predictor.matrix(x)
+        variance = (matrix * (predictor.cov @ matrix)).sum(axis=0)
+        return predictor.coefficients @ matrix, z * np.sqrt(np.maximum(variance, 0))
 
     return effect
 
