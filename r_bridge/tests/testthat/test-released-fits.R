@@ -1,0 +1,20 @@
+released <- readRDS(test_path("fixtures", "release-0.1.0.rds"))
+
+for (name in names(released$fits)) {
+  test_that(paste("a fit saved by release 0.1.0 gives the answers that it gave:", name), {
+    fit <- released$fits[[name]]
+    then <- released$answers[[name]]
+    expect_same <- function(now, before) expect_equal(now, before, tolerance = 1e-8)
+
+    expect_same(as.data.frame(fit, level = 0.9), then$frame)
+    expect_same(predict(fit, released$new, se.fit = TRUE, interval = "confidence"), then$new)
+    expect_same(tidy(fit, conf.int = TRUE), then$coefficients)
+    expect_same(glance(fit)[names(then$model)], then$model)
+    expect_same(augment(fit), then$augmented)
+    expect_same(residuals(fit), then$residuals)
+    now <- summary(fit)
+    expect_same(now[c("terms", "coefficients")], then$summary[c("terms", "coefficients")])
+    expect_output(print(now), sprintf("%.3f", then$model$risk), fixed = TRUE)
+    expect_output(print(fit), deparse1(fit$formula), fixed = TRUE)
+  })
+}
