@@ -17,6 +17,7 @@ import numpy as np
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
+from cfmodel._families.links import Link
 from cfmodel._numerics.special import normalise
 
 
@@ -70,6 +71,13 @@ class Basis(Protocol):
 
 Coordinate = Callable[[Array], tuple[Array, Array | float, Array | float]]  # u(y), u', u''
 MomentsAt = Callable[[Units], Moments]
+# d location' / d location, d location' / d log spread, then the same two for log spread'.
+Jacobian = tuple[Array | float, Array | float, Array | float, Array | float]
+Reparametrised = tuple[Array, Array, Jacobian | None]  # None for the identity
+Tails = tuple[Array, Array]
+
+EXTRA_SHAPE = 0.25  # keeps a very wide gamma or beta from being a spike at the boundary
+LEAST_SPREAD = 1e-10  # a gamma or beta this narrow is a point, and its functions are still accurate
 
 
 class Family(ABC):
@@ -80,7 +88,10 @@ class Family(ABC):
     loss_name: str
     positive = False  # the parameter is positive, and the link is its logarithm
     discrete = False  # the score is a forward difference, not a derivative
+    link: Link
     mixture: type[Mixture]
+    methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "mle")  # that suit it
+    has_score = True  # Tweedie's formula holds, so the score and the MGF mean something
 
     # The rows
 
@@ -97,6 +108,14 @@ class Family(ABC):
     @abstractmethod
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
         """The rows, with finite stand-ins for vague ones. `centre` is a typical link."""
+
+    def nearly_exact(self, units: Units, scale: float) -> Units:
+        """Exact rows, with a noise too small to matter in place of none."""
+        return units
+
+    def informative_rows(self, units: Units) -> float:
+        """How many rows' worth of evidence these hold on a regression; rare events give fewer."""
+        return float(len(units))
 
     def estimate(self, units: Units) -> Array:
         """The raw estimate, on the reported scale."""
@@ -117,6 +136,31 @@ class Family(ABC):
 
     @abstractmethod
     def update(self, units: Units, location: Array, spread: Array) -> Update: ...
+
+    def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
+        """The default prior's components: wide ones reach outward, and do not pile up at an end."""
+        return location, spread, None
+
+    def classical(self, location: Array, dispersion: Array) -> Reparametrised:
+        """The component of the family's textbook regression, which holds `dispersion` constant."""
+        return location, dispersion, None
+
+    def prior_distribution(self, prior: Prior) -> Distribution:
+        """The prior itself, on the reported scale."""
+        log_weight, location, spread = np.broadcast_arrays(*prior)
+        moments = self.prior_moments(location, spread)
+        return self.report(self.mixture(normalise(log_weight)[0], *moments))
+
+    @abstractmethod
+    def prior_moments(self, location: Array, spread: Array) -> Moments:
+        """Each component's, on the conjugate scale."""
+
+    @abstractmethod
+    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
+        """Each component's log chance of a response below y, and above it.
+
+        `rng` splits the mass that a count has at y itself (Dunn and Smyth, 1996).
+        """
 
     def posterior(self, units: Units, prior: Prior) -> Mixture:
         return self._posterior(self.update(units, prior.location, prior.spread), prior)

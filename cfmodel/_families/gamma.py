@@ -6,6 +6,7 @@ score is the carrier-adjusted one of Theorem 2, which equals -E[1/σ² | y] / φ
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,20 @@ from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution, Reciprocal
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
+    LEAST_SPREAD,
     Basis,
     Coordinate,
     Family,
     Moments,
     MomentsAt,
+    Prior,
     Slopes,
+    Tails,
     Update,
 )
+from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._numerics.special import beta_tails, floored_log
 
 
 class Gamma(Family):
@@ -32,6 +38,7 @@ class Gamma(Family):
     noise_name = "degrees of freedom"
     loss_name = "relative squared error of the precision"
     positive = True
+    link = LOG
     mixture = GammaMixture
 
     def problems(self, units: Units) -> list[Problem]:
@@ -52,6 +59,9 @@ class Gamma(Family):
         vague = self.is_vague(units)
         y = np.where(vague, np.exp(centre), units.y)
         return Units(y, np.where(vague, 1e-30, units.noise), units.x)
+
+    def nearly_exact(self, units: Units, scale: float) -> Units:
+        return replace(units, noise=np.full(len(units), 1e8))
 
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return 2 * value**2 / noise
@@ -76,6 +86,16 @@ class Gamma(Family):
         pull = -mean * gamma.prior_share
         stretch = gamma.prior_share * (mean - np.exp(-location))
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull, stretch)
+
+    def prior_moments(self, location: Array, spread: Array) -> Moments:
+        mean = np.exp(-location)
+        return Moments(mean, mean**2 * np.maximum(spread, LEAST_SPREAD))
+
+    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
+        spread, half = np.maximum(prior.spread, LEAST_SPREAD), units.noise / 2
+        odds = half * units.y * np.exp(-prior.location) * spread
+        below, above = beta_tails(half, 1 / spread, odds)
+        return floored_log(below), floored_log(above)
 
     def flat(self, units: Units) -> Any:
         return GammaMixture.single(1 / units.y, 2 / (units.noise * units.y**2))

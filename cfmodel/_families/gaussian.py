@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.mixture import NormalMixture
@@ -14,9 +16,12 @@ from cfmodel._families.base import (
     Family,
     Moments,
     MomentsAt,
+    Prior,
     Slopes,
+    Tails,
     Update,
 )
+from cfmodel._families.links import IDENTITY
 
 
 class Gaussian(Family):
@@ -24,7 +29,9 @@ class Gaussian(Family):
     parameter = "effect"
     noise_name = "sampling variance"
     loss_name = "squared error / variance"
+    link = IDENTITY
     mixture = NormalMixture
+    methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "ebcf", "mle")
 
     def problems(self, units: Units) -> list[Problem]:
         cure = "A sampling variance is zero or more: correct these rows, or set them to NaN."
@@ -41,7 +48,10 @@ class Gaussian(Family):
         if not vague.any():
             return units
         noise = np.where(vague, 1e30 * scale**2, units.noise)
-        return Units(np.where(vague, centre, units.y), noise, units.x)
+        return replace(units, y=np.where(vague, centre, units.y), noise=noise)
+
+    def nearly_exact(self, units: Units, scale: float) -> Units:
+        return replace(units, noise=np.full(len(units), 1e-12 * scale**2))
 
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return noise
@@ -70,6 +80,13 @@ class Gaussian(Family):
         kept, pull = spread * precision, precision * units.noise
         move = kept * residual
         return Update(loglik, location + move, kept * units.noise, pull, pull * move)
+
+    def prior_moments(self, location: Array, spread: Array) -> Moments:
+        return Moments(location, spread)
+
+    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
+        z = (units.y - prior.location) / np.sqrt(prior.spread + units.noise)
+        return special.log_ndtr(z), special.log_ndtr(-z)
 
     def flat(self, units: Units) -> Any:
         return NormalMixture.single(units.y, units.noise)

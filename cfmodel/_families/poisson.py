@@ -11,16 +11,23 @@ from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
+    EXTRA_SHAPE,
+    LEAST_SPREAD,
     Basis,
     Coordinate,
     Family,
     Moments,
     MomentsAt,
+    Prior,
+    Reparametrised,
     Slopes,
+    Tails,
     Update,
     with_response,
 )
+from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._numerics.special import beta_tails, floored_log
 
 
 class Poisson(Family):
@@ -31,6 +38,7 @@ class Poisson(Family):
     loss_name = "squared error × exposure"
     positive = True
     discrete = True
+    link = LOG
     mixture = GammaMixture
 
     def problems(self, units: Units) -> list[Problem]:
@@ -63,6 +71,9 @@ class Poisson(Family):
             units.y, np.where(units.noise == 0, np.exp(-70 - centre), units.noise), units.x
         )
 
+    def informative_rows(self, units: Units) -> float:
+        return float(min(units.y.sum(), len(units)))
+
     def estimate(self, units: Units) -> Array:
         return units.y / np.where(units.noise > 0, units.noise, np.nan)
 
@@ -88,6 +99,26 @@ class Poisson(Family):
         pull = mean * gamma.prior_share
         stretch = gamma.prior_share * (mean - np.exp(location))
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull, stretch)
+
+    def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
+        """The gamma with a larger shape and the same rate."""
+        extra = EXTRA_SHAPE * spread
+        kept = 1 / (1 + extra)
+        return location + np.log1p(extra), spread * kept, (1.0, extra * kept, 0.0, kept)
+
+    def prior_moments(self, location: Array, spread: Array) -> Moments:
+        mean = np.exp(location)
+        return Moments(mean, mean**2 * np.maximum(spread, LEAST_SPREAD))
+
+    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
+        spread, y = np.maximum(prior.spread, LEAST_SPREAD), units.y
+        odds = units.noise * np.exp(prior.location) * spread
+        more, at_most = beta_tails(y + 1, 1 / spread, odds)
+        at_least, fewer = beta_tails(np.maximum(y, 1), 1 / spread, odds)
+        at_least, fewer = np.where(y > 0, at_least, 1), np.where(y > 0, fewer, 0)
+        u = rng.random(len(y))
+        below, above = u * at_most + (1 - u) * fewer, u * more + (1 - u) * at_least
+        return floored_log(below), floored_log(above)
 
     def flat(self, units: Units) -> Any:
         mean = (units.y + 1) / units.noise

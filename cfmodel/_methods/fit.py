@@ -113,6 +113,8 @@ def run_fit(
 ) -> Fit:
     estimator = get_estimator(method, options)
     training = prepare_training(source, family, terms, seed)
+    if method != "anchored" or len(training.pilot) == 0:
+        training.require_noisy_rows()
     rule, report = estimator(training, **options)
     if wild := training.census.wild:
         training.warn(

@@ -41,6 +41,18 @@ def digamma_remainder(x: Array) -> Array:
     return out
 
 
+def beta_tails(a: Array, b: Array, odds: Array) -> tuple[Array, Array]:
+    """The chances that a beta variable's odds are below these, and above."""
+    from scipy.stats import beta
+
+    at = odds / (1 + odds)
+    return beta.cdf(at, a, b), beta.sf(at, a, b)
+
+
+def floored_log(probability: Array) -> Array:
+    return np.log(np.maximum(probability, 1e-300))
+
+
 def invert_symmetric(matrix: Array) -> Array:
     """The inverse of a positive definite matrix whose rows may differ greatly in scale."""
     scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))

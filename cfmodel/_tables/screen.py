@@ -42,10 +42,22 @@ class Screen:
         units = self._with_true_zeros(family, units)
         exact, vague = family.is_exact(units), family.is_vague(units)
         far = _remoteness(family, units, self.centre, self.spread) > self.response_limit
+        wild = (far | self._far_covariates(units)) & ~exact & ~vague
+        return Routes(~(exact | vague | wild), exact, vague, wild)
+
+    def exact_evidence(self, family: Family, units: Units) -> Array:
+        """The exact rows that are not far out."""
+        rows = family.is_exact(self._with_true_zeros(family, units))
+        with np.errstate(divide="ignore"):
+            distance = np.abs(family.link.forward(units.y[rows]) - self.centre)
+        rows[rows] = distance <= self.response_limit * self.scale
+        return rows & ~self._far_covariates(units)
+
+    def _far_covariates(self, units: Units) -> Array:
+        far = np.zeros(len(units), dtype=bool)
         for column in np.flatnonzero(np.isfinite(self.x_limit)):
             far |= np.abs(units.x[:, column] - self.x_centre[column]) > self.x_limit[column]
-        wild = far & ~exact & ~vague
-        return Routes(~(exact | vague | wild), exact, vague, wild)
+        return far
 
     def ordinary(self, family: Family, units: Units) -> Units:
         keep = self.routes(family, units).ordinary

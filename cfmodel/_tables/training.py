@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cfmodel._base.units import Array, Sums, Term, Units, add_sums
+from cfmodel._base.units import Array, Sums, Term, Units, add_sums, join_units
 from cfmodel._families.base import Family
 from cfmodel._tables.screen import Screen, learn_screen
 from cfmodel.errors import DataError
@@ -18,6 +18,7 @@ PILOT_ROWS = 50_000
 CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
 _PILOT_NUMBERS = 10_000_000
 _LEAST_ROWS = 3
+_LEFT_OUT = "Left out of the fit as constant, or collinear with other covariates"
 
 
 class Source(Protocol):
@@ -54,7 +55,56 @@ class Training:
     x_mean: Array
     x_sd: Array
     seed: int
+    source: Source
+    pilot_exact: int = 0  # how many of the pilot's rows, the last ones, are exact
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def scored(self) -> Units:
+        """The pilot's first rows, which have noise. Every method's risk is measured on these."""
+        return self.pilot.take(slice(len(self.pilot) - self.pilot_exact))
+
+    def with_exact(self) -> Training:
+        """The same with exact rows too, as ordinary ones of negligible noise."""
+        if self.census.exact == 0:
+            return self
+        family, screen, source = self.family, self.screen, self.source
+
+        def usable(units: Units) -> Array:
+            return screen.exact_evidence(family, units)
+
+        def rows(units: Units) -> Units:
+            exact = family.nearly_exact(units.take(usable(units)), screen.scale)
+            return join_units([screen.ordinary(family, units), exact])
+
+        total = _totaller(source, rows)
+        origin = self.pilot.x[0] if len(self.pilot) else screen.x_centre
+        count, *moments = total(lambda units: (len(units), *_column_sums(units.x - origin)))
+        _require_rows(family, count)
+        added = count - self.census.ordinary
+        if added == 0:
+            return self
+        share = 1 if self.pilot_is_whole else len(self.pilot) / self.census.ordinary
+        size = min(int(np.ceil(added * share)), _pilot_size(self.terms))
+        exact = family.nearly_exact(source.sample(usable, size, self.seed), screen.scale)
+        columns, mean, sd = _columns(self.terms, origin, count, *moments)
+        wider = replace(
+            self,
+            census=replace(self.census, ordinary=count, exact=self.census.exact - added),
+            pilot=join_units([self.pilot, exact]),
+            pilot_exact=len(exact),
+            total=total,
+            usable=columns,
+            x_mean=mean,
+            x_sd=sd,
+        )
+        self.warnings[:] = [text for text in self.warnings if not text.startswith(_LEFT_OUT)]
+        _warn_of_unusable(wider)
+        return wider
+
+    def require_noisy_rows(self) -> None:
+        """For a method that cannot learn from exact rows."""
+        _require_rows(self.family, len(self.pilot))
 
     @property
     def pilot_is_whole(self) -> bool:
@@ -105,19 +155,8 @@ def prepare_training(
     source: Source, family: Family, terms: tuple[Term, ...], seed: int
 ) -> Training:
     reuse_chunk_memory()
-    width = sum(len(term.columns) + (term.k or 0) for term in terms)
-    size = min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
-    drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
-    _require_rows(family, len(drawn))
-    screen = learn_screen(family, drawn, terms)
-    first = screen.routes(family, drawn)
-    if (blurred := first.exact | first.vague).any():  # zeros but for rounding error
-        drawn = drawn.take(~blurred)
-        _require_rows(family, len(drawn))
-        screen = learn_screen(family, drawn, terms)
-    pilot = screen.ordinary(family, drawn)
-    _require_rows(family, len(pilot))
-    origin = pilot.x[0]
+    screen, pilot = _screened_pilot(source, family, terms, seed)
+    origin = pilot.x[0] if len(pilot) else screen.x_centre
 
     def survey(units: Units) -> Sums:
         routes = screen.routes(family, units)
@@ -125,23 +164,13 @@ def prepare_training(
         # Rows that would be informative, had they any other response than zero.
         vague = units.take(routes.vague)
         zeros = np.count_nonzero(~family.is_vague(replace(vague, y=vague.y + 1)))
-        return np.array([mask.sum() for mask in routes]), zeros, x.sum(axis=0), x.T @ x
+        return np.array([mask.sum() for mask in routes]), zeros, *_column_sums(x)
 
-    def total(fn: Callable[[Units], Sums]) -> Sums:
-        def over_chunks(units: Units) -> Sums:
-            return reduce(add_sums, map(fn, screen.ordinary(family, units).blocks(CHUNK_ROWS)))
-
-        return source.total(over_chunks, label="Fitting")
-
-    counts, zeros, sums, products = source.total(survey, label="Reading")
+    counts, zeros, *moments = source.total(survey, label="Reading")
     census = Census(*(int(count) for count in counts))
-    offset = sums / census.ordinary
-    covariance = products / census.ordinary - np.outer(offset, offset)
-    mean, sd = origin + offset, np.sqrt(np.maximum(np.diag(covariance), 0))
-    varying = sd > 1e-13 * np.abs(mean)
-    usable = _independent_columns(covariance, sd, varying, terms)
-    sd = np.where(varying, sd, 0.0)
-    training = Training(family, terms, screen, census, pilot, total, usable, mean, sd, seed)
+    total = _totaller(source, lambda units: screen.ordinary(family, units))
+    columns = _columns(terms, origin, max(census.ordinary, 1), *moments)
+    training = Training(family, terms, screen, census, pilot, total, *columns, seed, source)
     _warn_of_unusable(training)
     if zeros:
         training.warn(
@@ -150,6 +179,65 @@ def prepare_training(
             "the prior at their covariates."
         )
     return training
+
+
+def _pilot_size(terms: tuple[Term, ...]) -> int:
+    width = sum(len(term.columns) + (term.k or 0) for term in terms)
+    return min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
+
+
+def _screened_pilot(
+    source: Source, family: Family, terms: tuple[Term, ...], seed: int
+) -> tuple[Screen, Units]:
+    size = _pilot_size(terms)
+
+    def learn(noisy: Units) -> Screen:
+        if len(noisy) >= _LEAST_ROWS:
+            return learn_screen(family, noisy, terms)
+        exact = source.sample(lambda u: family.is_exact(u) & np.isfinite(links(u)), size, seed)
+        _require_rows(family, len(noisy) + len(exact))
+        values = links(join_units([noisy, exact]))
+        scale = float(np.ptp(values) or np.abs(values[0]) or 1)
+        return learn_screen(family, join_units([noisy, family.nearly_exact(exact, scale)]), terms)
+
+    def links(units: Units) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return family.link.forward(units.y)
+
+    drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
+    screen = learn(drawn)
+    first = screen.routes(family, drawn)
+    if (blurred := first.exact | first.vague).any():  # zeros but for rounding error
+        drawn = drawn.take(~blurred)
+        screen = learn(drawn)
+    return screen, screen.ordinary(family, drawn)
+
+
+def _totaller(
+    source: Source, rows: Callable[[Units], Units]
+) -> Callable[[Callable[[Units], Sums]], Sums]:
+    def total(fn: Callable[[Units], Sums]) -> Sums:
+        def over_chunks(units: Units) -> Sums:
+            return reduce(add_sums, map(fn, rows(units).blocks(CHUNK_ROWS)))
+
+        return source.total(over_chunks, label="Fitting")
+
+    return total
+
+
+def _column_sums(x: Array) -> Sums:
+    return x.sum(axis=0), x.T @ x
+
+
+def _columns(
+    terms: tuple[Term, ...], origin: Array, count: int, *moments: Array
+) -> tuple[Array, Array, Array]:
+    """Which columns are usable, and their means and sds, from `_column_sums` about `origin`."""
+    offset = moments[0] / count
+    covariance = moments[1] / count - np.outer(offset, offset)
+    mean, sd = origin + offset, np.sqrt(np.maximum(np.diag(covariance), 0))
+    varying = sd > 1e-13 * np.abs(mean)
+    return _independent_columns(covariance, sd, varying, terms), mean, np.where(varying, sd, 0.0)
 
 
 def _require_rows(family: Family, count: int) -> None:
@@ -188,7 +276,4 @@ def _warn_of_unusable(training: Training) -> None:
     ]
     if left_out:
         more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
-        training.warn(
-            f"Left out of the fit as constant, or collinear with other covariates: "
-            f"{', '.join(left_out[:5])}{more}."
-        )
+        training.warn(f"{_LEFT_OUT}: {', '.join(left_out[:5])}{more}.")
