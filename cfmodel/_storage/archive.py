@@ -13,16 +13,16 @@ import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._storage.atomic import replacing
+from cfmodel._storage.format1.schema import upgrade
 from cfmodel._storage.values import Decoder, Encoder
 from cfmodel.errors import CfModelError, SavedFitError
 
 FORMAT = "cfmodel"
-VERSION = 1
+VERSION = 2
 DOCUMENT = "cfmodel.json"
 
 # MIGRATIONS[v] rewrites the encoded content of a version v file as that of version v + 1.
-# To change the format or a storable class: raise VERSION, add a step, and keep an old test file.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: upgrade}
 
 
 def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

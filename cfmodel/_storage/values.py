@@ -6,7 +6,6 @@ None, booleans, integers, finite floats and text stand for themselves. Anything 
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import decimal
 import math
@@ -18,7 +17,7 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._storage import arrow_values, pandas_values
 from cfmodel._storage.parts import Parts, Unstorable
-from cfmodel._storage.schema import CLASSES
+from cfmodel._storage.schema import RECORDS, TAGS
 from cfmodel.errors import SavedFitError
 
 
@@ -92,10 +91,10 @@ def _split(value: Any) -> Parts:
         return Parts("objects", [value.shape, value.ravel().tolist()])
     if isinstance(value, np.generic) and value.dtype.kind != "V":
         return _split_scalar(value)
-    for tag, cls in CLASSES.items():
-        if kind is cls:
-            places = {f.name: f".{f.name}" for f in dataclasses.fields(value) if f.init}
-            return _split_pairs("record", [tag], places, lambda name: getattr(value, name))
+    if tag := TAGS.get(kind):
+        attributes = RECORDS[tag].attributes
+        places = {name: f".{name}" for name in attributes}
+        return _split_pairs("record", [tag], places, lambda name: getattr(value, attributes[name]))
     parts = pandas_values.split(value)
     if parts is None:
         raise Unstorable(
@@ -126,11 +125,11 @@ def _objects(shape: tuple[int, ...], items: list[Any]) -> Array:
 
 
 def _record(tag: str, *fields: Any) -> Any:
-    if tag not in CLASSES:
+    if tag not in RECORDS:
         raise SavedFitError(
             f"The file holds a {tag!r}, which this cfmodel does not know. Upgrade cfmodel."
         )
-    return CLASSES[tag](**_pairs(*fields))
+    return RECORDS[tag].build(_pairs(*fields))
 
 
 BUILDERS: dict[str, Callable[..., Any]] = {

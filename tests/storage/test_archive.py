@@ -43,7 +43,7 @@ def test_the_file_is_plain_json_and_npy(path):
         assert saved.namelist() == ["cfmodel.json", "arrays/0.npy"]
         document = json.loads(saved.read("cfmodel.json"))
         assert np.load(io.BytesIO(saved.read("arrays/0.npy"))).tolist() == [1.5, -2.0]
-    assert (document["format"], document["version"]) == ("cfmodel", 1)
+    assert (document["format"], document["version"]) == ("cfmodel", 2)
     assert document["content"]["term"]["parts"][:3] == ["term", "name", "x"]
 
 
@@ -92,8 +92,8 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version":1', b'"version":2', "newer cfmodel.*version 2.*Upgrade"),
-        (b'"version":1', b'"version":"1"', "damaged"),
+        (b'"version":2', b'"version":3', "newer cfmodel.*version 3.*Upgrade"),
+        (b'"version":2', b'"version":"2"', "damaged"),
         (b'"format":"cfmodel"', b'"format":"other"', "not a saved cfmodel fit"),
         (b'["term"', b'["spline"', "'spline', which this cfmodel does not know"),
         (b'"labels"', b'"captions"', "damaged"),
@@ -116,8 +116,8 @@ def test_a_pickled_array_is_not_loaded(path):
 
 
 def test_older_files_pass_through_each_migration_in_turn(path, monkeypatch):
-    steps = {1: lambda content: {"b": content["beta"]}, 2: lambda content: {"c": content["b"]}}
-    monkeypatch.setattr(archive, "VERSION", 3)
+    steps = {2: lambda content: {"b": content["beta"]}, 3: lambda content: {"c": content["b"]}}
+    monkeypatch.setattr(archive, "VERSION", 4)
     monkeypatch.setattr(archive, "MIGRATIONS", steps)
     assert read_archive(path)["c"].tolist() == [1.5, -2.0]
 

@@ -6,19 +6,57 @@ from cfmodel._methods.fit import Fit
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.paper import PaperRule
 from cfmodel._score.basis import Kernels, PaperDesign
+from cfmodel._storage.record import Record
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.training import Census
 
-RECORDS: dict[str, type] = {
-    "effect": Effect,
-    "report": Report,
-    "tally": Tally,
-    "deconv_rule": DeconvRule,
-    "fit": Fit,
-    "raw_rule": RawRule,
-    "paper_rule": PaperRule,
-    "kernels": Kernels,
-    "paper_design": PaperDesign,
-    "screen": Screen,
-    "census": Census,
+RECORDS = {
+    "effect": Record(Effect, "term", "part", "edf", "p_value"),
+    "report": Record(
+        Report,
+        "loss",
+        "raw_loss",
+        "labels",
+        "params",
+        "cov",
+        "headline",
+        "effects",
+        "converged",
+        "cv",
+        "details",
+    ),
+    "tally": Record(Tally, "rows", "floored", "guarded", "move", "sd"),
+    "deconv_rule": Record(DeconvRule, "grid", "spread", "log_weights"),
+    "fit": Record(
+        Fit, "family_name", "method", "seed", "screen", "census", "rule", "report", "notes"
+    ),
+    "raw_rule": Record(RawRule),
+    "paper_rule": Record(
+        PaperRule,
+        "layout",
+        "labels",
+        "coefficients",
+        "epsilon",
+        "match_mgf",
+        "fallback",
+        "noisiest",
+    ),
+    "kernels": Record(Kernels, "columns", "centres"),
+    "paper_design": Record(
+        PaperDesign,
+        "y_mean",
+        "y_sd",
+        "x_mean",
+        "x_sd",
+        "columns",
+        "kernels",
+        "bandwidth",
+        "degree",
+        "noise_mean",
+        "noise_sd",
+        "noise_terms",
+        "noise_is_covariate",
+    ),
+    "screen": Record(Screen, "centre", "spread", "scale", "response_limit", "x_centre", "x_limit"),
+    "census": Record(Census, "ordinary", "exact", "vague", "wild"),
 }

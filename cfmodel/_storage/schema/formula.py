@@ -4,12 +4,27 @@ from cfmodel._base.units import Term
 from cfmodel._formula.design import Design, Product
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.variables import Factor, Numeric
+from cfmodel._storage.record import Record
 
-RECORDS: dict[str, type] = {
-    "term": Term,
-    "product": Product,
-    "design": Design,
-    "expression": Expression,
-    "numeric_variable": Numeric,
-    "factor_variable": Factor,
+RECORDS = {
+    "term": Record(Term, "name", "kind", "columns", "labels", "k"),
+    "product": Record(Product, "term", "start", "variables", "reduced"),
+    "design": Record(
+        Design,
+        "formula",
+        "response",
+        "noise",
+        "terms",
+        "columns",
+        "has_intercept",
+        "factor_columns",
+        "response_variable",
+        "noise_variable",
+        "variables",
+        "products",
+        "context",
+    ),
+    "expression": Record(Expression, "text", "columns", "context_names", "states"),
+    "numeric_variable": Record(Numeric, "expression", "width"),
+    "factor_variable": Record(Factor, "expression", "levels", "coding"),
 }
