@@ -15,8 +15,8 @@ from cfmodel._reticulate.wording import Wording
 
 __all__ = ["PROTOCOL", "answer"]
 
-# Raise this, here and in r_bridge/R/python.R, when a request or a reply changes shape.
-PROTOCOL = 1
+# Raise this, here and in r_bridge/R/setup.R, when a request or a reply changes shape.
+PROTOCOL = 2
 
 
 def answer(action: str, request: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.units import Array
 from cfmodel._results.compare import compare
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
 from cfmodel._results.saving import load
-from cfmodel._reticulate.wire import read_formula, read_table
+from cfmodel._reticulate.wire import doubles, read_formula, read_table
 from cfmodel._reticulate.wording import Wording
 
 Message = dict[str, Any]
@@ -53,19 +55,38 @@ def _compare(request: Message, wording: Wording) -> Message:
 
 
 def _predict(request: Message, wording: Wording) -> Message:
-    results, new = _reopen(request)
-    posterior = results.get_prediction(new)
+    posterior = _distribution(request)
     return {"mean": posterior.predicted_mean, "mean_se": posterior.se_mean}
 
 
 def _posterior(request: Message, wording: Wording) -> Message:
-    results, new = _reopen(request)
-    posterior = results.get_prediction(new)
+    posterior = _distribution(request)
     table = posterior.summary_frame(request["alpha"])
     if threshold := request["threshold"]:
         table["lfsr"] = posterior.lfsr(threshold).to_numpy()
         table["svalue"] = posterior.svalue(threshold).to_numpy()
     return _columns(table)
+
+
+def _prob(request: Message, wording: Wording) -> pd.Series:
+    given = {name: doubles(raw) for name, raw in request["bounds"].items() if raw is not None}
+    bounds = {name: values[0] if len(values) == 1 else values for name, values in given.items()}
+    return _distribution(request).prob(**bounds)
+
+
+def _quantile(request: Message, wording: Wording) -> Array:
+    return _distribution(request).quantile(request["levels"]).to_numpy()
+
+
+def _sample(request: Message, wording: Wording) -> Array:
+    return _distribution(request).sample(request["n"], request["seed"]).to_numpy()
+
+
+def _mgf(request: Message, wording: Wording) -> Message:
+    posterior = _distribution(request)
+    transform = posterior.characteristic if request["imaginary"] else posterior.mgf
+    values = transform(request["t"]).to_numpy()
+    return {"real": values.real, "imaginary": values.imag}
 
 
 def _score(request: Message, wording: Wording) -> Message:
@@ -85,11 +106,15 @@ def _summary(request: Message, wording: Wording) -> Message:
     }
 
 
-ACTIONS = {
+ACTIONS: dict[str, Callable[[Message, Wording], Any]] = {
     "fit": _fit,
     "compare": _compare,
     "predict": _predict,
     "posterior": _posterior,
+    "prob": _prob,
+    "quantile": _quantile,
+    "sample": _sample,
+    "mgf": _mgf,
     "score": _score,
     "summary": _summary,
 }
@@ -99,6 +124,11 @@ def _problem(request: Message) -> tuple[str, pd.DataFrame, Message]:
     formula, context = read_formula(request["formula"], request["variables"])
     settings = {"family": request["family"], "missing": request["missing"], "context": context}
     return formula, read_table(request["table"], request["variables"]), settings
+
+
+def _distribution(request: Message) -> Any:
+    results, new = _reopen(request)
+    return results.get_prediction(new)
 
 
 def _columns(table: pd.DataFrame) -> Message:

@@ -53,18 +53,22 @@
 #' @export
 cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchored", ...,
                     missing = "drop", seed = 0) {
-  refuse_lm_arguments(...names())
+  refuse_foreign_arguments(...names())
   formula <- as_formula(formula, parent.frame())
   family <- family_name(family)
-  design <- build_design(formula, data)
-  reply <- ask_python("fit", c(
+  table <- read_table(data)
+  design <- with_recipe(data, build_design(formula, table))
+  reply <- with_recipe(data, ask_python("fit", c(
     problem(design, family, missing, seed),
-    list(method = encode_option(method, "method"), options = encode_options(list(...)))
-  ))
+    list(method = check_method(method), options = encode_options(list(...)))
+  )))
+  data <- used_columns(data, table, design)
+  formula <- portable_formula(formula, design, names(table$columns))
   labels <- reply$labels
   structure(
     list(
-      call = match.call(), formula = formula, family = family, method = method, data = data,
+      call = portable_call(match.call(), data), formula = formula, family = family,
+      method = method, data = data,
       coefficients = stats::setNames(reply$coefficients, labels),
       vcov = matrix(reply$vcov, length(labels), dimnames = list(labels, labels)),
       headline = reply$headline == 1,
@@ -96,7 +100,7 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
                        missing = "drop", seed = 0) {
   formula <- as_formula(formula, parent.frame())
   reply <- ask_python("compare", c(
-    problem(build_design(formula, data), family_name(family), missing, seed),
+    problem(build_design(formula, read_table(data)), family_name(family), missing, seed),
     list(methods = encode_option(methods, "methods"))
   ))
   reply$converged <- reply$converged == 1
@@ -117,34 +121,4 @@ problem <- function(design, family, missing, seed) {
     table = encode_table(list(values = values, size = design$size, row_names = design$row_names)),
     family = family, missing = encode_option(missing, "missing"), seed = encode_option(seed, "seed")
   )
-}
-
-# By name alone, since their values are often columns, which cannot be evaluated here.
-refuse_lm_arguments <- function(names) {
-  cures <- c(
-    subset = "Pass data = subset(data, ...), and select on covariates only.",
-    weights = "Put each unit's sampling variance after the |, as in y ~ x | se^2.",
-    offset = offset_cure,
-    na.action = 'Set missing = "drop" or missing = "raise".'
-  )
-  found <- intersect(names, names(cures))
-  if (length(found) > 0) {
-    refuse("option", "cfmodel() has no argument ", found[1], ". ", cures[[found[1]]])
-  }
-}
-
-# Takes glm()'s spellings too: poisson and poisson().
-family_name <- function(family) {
-  if (is.function(family)) {
-    family <- tryCatch(family(), error = function(error) NULL)
-  }
-  if (inherits(family, "family")) {
-    name <- tolower(family$family)
-    usual <- c("gaussian identity", "poisson log", "gamma inverse", "gamma log")
-    family <- if (paste(name, family$link) %in% usual) name
-  }
-  if (!is.character(family) || length(family) != 1 || is.na(family)) {
-    refuse("option", 'family must be "gaussian", "poisson" or "gamma", with no choice of link.')
-  }
-  family
 }

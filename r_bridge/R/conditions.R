@@ -22,6 +22,31 @@ is_number <- function(value) {
   is.numeric(value) && length(value) == 1 && is.finite(value)
 }
 
+is_text <- function(value) {
+  is.character(value) && length(value) == 1 && !is.na(value)
+}
+
+`%||%` <- function(value, otherwise) {
+  if (is.null(value)) otherwise else value
+}
+
+# As match.arg(), with an error of ours.
+choose_one <- function(value, choices, name, hint = "") {
+  place <- if (identical(value, choices)) 1 else if (is_text(value)) pmatch(value, choices) else NA
+  if (is.na(place)) {
+    listed <- paste(dQuote(choices, FALSE), collapse = if (length(choices) > 2) ", " else " or ")
+    refuse("option", name, " must be ", if (length(choices) > 2) "one of ", listed, ".", hint)
+  }
+  choices[place]
+}
+
+check_flag <- function(value, name) {
+  if (!(is.logical(value) || is.numeric(value)) || !isTRUE(value %in% 0:1)) {
+    refuse("option", name, " must be TRUE or FALSE.")
+  }
+  value == 1
+}
+
 check_level <- function(level) {
   if (!is_number(level) || level <= 0 || level >= 1) {
     refuse("option", "The level must be a number between 0 and 1, such as 0.95.")
@@ -37,12 +62,15 @@ check_threshold <- function(threshold) {
 }
 
 # A generic's dots would otherwise swallow a slip such as predict(fit, new_data = genes).
-check_no_dots <- function(...) {
-  if (...length() > 0) {
-    named <- setdiff(names(substitute(list(...))), "")
+# `harmless` names what R's own functions pass to every method.
+check_no_dots <- function(..., harmless = NULL) {
+  given <- names(substitute(list(...)))[-1] %||% character(...length())
+  given <- setdiff(given, harmless)
+  if (length(given) > 0) {
+    own <- setdiff(names(formals(sys.function(sys.parent())))[-1], "...")
     refuse(
-      "option", "This method has no argument ", c(named, "in that position")[1],
-      ". See its help page for those it has."
+      "option", "This method has no argument ", c(setdiff(given, ""), "in that position")[1], ". ",
+      if (length(own) > 0) paste0("Its arguments are: ", toString(own), ".") else "It takes none."
     )
   }
 }

@@ -1,7 +1,6 @@
 # Evaluate a formula's variables on the training data, and remember what new data will need.
-build_design <- function(formula, data) {
+build_design <- function(formula, table) {
   design <- split_formula(formula)
-  table <- read_table(data)
   env <- if (is.null(environment(formula))) globalenv() else environment(formula)
   if (is.null(table$size)) {
     table$size <- NROW(suppressWarnings(evaluate(design$variables[[1]], table$columns, env)))
@@ -14,37 +13,20 @@ build_design <- function(formula, data) {
   variables <- evaluate_variables(variables, table)
   complete <- !has_missing(lapply(variables, `[[`, "value"), table$size)
   dummies <- fully_coded(design$covariates)
+  variables <- lapply(variables, function(variable) variable[names(variable) != "available"])
   list(
     skeleton = design$skeleton,
+    constants = design$constants,
     variables = lapply(variables, code_variable, complete, dummies),
     size = table$size,
     row_names = table$row_names
   )
 }
 
-# Copy what an expression names, so that later changes to the caller's variables cannot reach it.
-# Whatever has a value for each row is an input, which new data must supply.
-capture <- function(variable, table, env) {
-  names <- all.vars(variable$expr)
-  inputs <- take_columns(table$columns, names)
-  outside <- found_in(env, setdiff(names, names(inputs)), "any")
-  functions <- found_in(env, unique(all.names(variable$expr)), "function")
-  functions <- Filter(function(f) !is.primitive(f) && !is_base(f), functions)
-  values <- c(inputs, outside)
-  per_row <- vapply(values, function(x) !is.function(x) && NROW(x) == table$size, TRUE)
-  variable$inputs <- values[per_row]
-  variable$env <- list2env(values[!per_row], parent = list2env(functions, parent = baseenv()))
-  variable$available <- names(table$columns)
-  variable
-}
-
-is_base <- function(f) {
-  identical(environment(f), .BaseNamespaceEnv)
-}
-
-found_in <- function(env, names, mode) {
-  found <- mget(names, env, mode = mode, ifnotfound = list(NULL), inherits = TRUE)
-  Filter(Negate(is.null), found)
+# The columns and outside vectors that the formula reads.
+design_inputs <- function(design) {
+  inputs <- unlist(lapply(design$variables, `[[`, "inputs"), recursive = FALSE)
+  as.list(inputs[!duplicated(names(inputs))])
 }
 
 check_response_unused <- function(variables) {

@@ -2,6 +2,7 @@
 # their stand-in names, which Python expands and checks.
 
 term_operators <- c("+", "-", "*", "/", ":", "^", "%in%", "(")
+quoting_functions <- c("function", "quote", "~", "with", "local", "{", "<-")
 offset_cure <- "Subtract it from the response, or put a count's exposure after the |."
 
 called_name <- function(expr) {
@@ -9,13 +10,20 @@ called_name <- function(expr) {
 }
 
 as_formula <- function(formula, env) {
-  if (is.character(formula) && length(formula) == 1) {
+  must <- "The formula must be an R formula, such as y ~ s(x) | se^2"
+  given <- formula <- argument_value(formula, "formula", must)
+  if (is_text(formula)) {
     formula <- tryCatch(stats::as.formula(formula, env = env), error = function(error) NULL)
   }
   if (!inherits(formula, "formula")) {
-    refuse("formula", "The formula must be an R formula, such as y ~ s(x) | se^2.")
+    refuse("formula", paste(c(paste0(must, "."), recipe_for(given)), collapse = " "))
   }
   formula
+}
+
+# The pieces between a formula's bars.
+formula_parts <- function(right) {
+  if (called_name(right) == "|") c(formula_parts(right[[2]]), right[[3]]) else list(right)
 }
 
 split_formula <- function(formula) {
@@ -44,6 +52,7 @@ split_formula <- function(formula) {
   list(
     skeleton = paste0("`", response, "` ~ ", terms, noise),
     covariates = covariates,
+    constants = smooth_constants(formula[[3]], environment(formula)),
     variables = unname(variables)
   )
 }
@@ -73,8 +82,7 @@ check_term <- function(expr, name) {
   cure <- switch(name,
     "|" = paste(
       "A formula has at most one |, before the noise part and outside all parentheses. Write a",
-      "grouping variable as factor(g), and a logical or as I(a | b). To change a fit's formula,",
-      "call cfmodel() again, as update() adds parentheses."
+      "grouping variable as factor(g), and a logical or as I(a | b)."
     ),
     offset = offset_cure,
     te = ,
@@ -101,4 +109,14 @@ smooth_skeleton <- function(call, stand_in, env) {
     refuse("formula", "In ", deparse1(call), ", k must be one whole number.")
   }
   as.call(c(quote(s), inputs, if (!is.null(k)) list(k = as.double(k))))
+}
+
+# What the options of the smooths read, as size in s(x, k = size).
+smooth_constants <- function(expr, env) {
+  if (called_name(expr) == "s") {
+    return(found_in(env, as.character(c(all.vars(expr$k), all.vars(expr$bs))), "any"))
+  }
+  if (called_name(expr) %in% c(term_operators, "|")) {
+    unlist(lapply(as.list(expr)[-1], smooth_constants, env), recursive = FALSE)
+  }
 }

@@ -1,7 +1,7 @@
 # The values of a design's variables in new rows.
 new_table <- function(design, newdata) {
   table <- read_table(newdata, "newdata")
-  needed <- unique(unlist(lapply(design$variables, function(variable) names(variable$inputs))))
+  needed <- names(design_inputs(design))
   columns <- take_columns(table$columns, needed)
   absent <- setdiff(needed, names(columns))
   if (length(absent) > 0) {
@@ -68,9 +68,8 @@ beside_training <- function(variable, inputs, size) {
 # Write what an expression learnt from the training rows into it: the value of each summary such
 # as median(x), and the state of each transform such as poly(x, 2), however deep it lies.
 freeze <- function(expr, inputs, env, size) {
-  quoting <- c("function", "quote", "~", "with", "local", "{", "<-")
   reads_rows <- is.call(expr) && any(all.vars(expr) %in% names(inputs))
-  if (!reads_rows || called_name(expr) %in% quoting) {
+  if (!reads_rows || called_name(expr) %in% quoting_functions) {
     return(expr)
   }
   value <- tryCatch(suppressWarnings(eval(expr, inputs, env)), error = function(error) NULL)

@@ -11,6 +11,7 @@
 #' @param se.fit Whether to return the posterior standard deviations as well.
 #' @param interval `"confidence"` adds equal-tailed posterior intervals.
 #' @param level The intervals' probability.
+#' @param type Only `"response"`. Unlike [glm()]'s, a rate is not multiplied by the exposure.
 #' @param threshold With a positive threshold, `lfsr` and `svalue` count an effect smaller than this
 #'   as an error too.
 #' @param row.names,optional As in [as.data.frame()].
@@ -24,18 +25,37 @@
 #' @export
 predict.cfmodel <- function(object, newdata = NULL,
                             se.fit = FALSE, # nolint: object_name_linter.
-                            interval = c("none", "confidence"), level = 0.95, ...) {
+                            interval = c("none", "confidence"), level = 0.95, type = "response",
+                            ...) {
   check_no_dots(...)
-  row_names <- unit_names(object, newdata)
-  if (match.arg(interval) == "none") {
-    units <- ask_fit("predict", object, newdata)
-    fit <- stats::setNames(units$mean, row_names)
+  choose_one(type, "response", "type", " For another scale, transform quantile() or cf_draws().")
+  interval <- choose_one(interval, c("none", "confidence"), "interval")
+  with_se <- check_flag(se.fit, "se.fit")
+  units <- units_of(object, newdata)
+  if (interval == "none") {
+    columns <- ask_units("predict", units)
+    fit <- stats::setNames(columns$mean, units$row_names)
   } else {
-    units <- posterior_columns(object, newdata, level)
-    fit <- cbind(fit = units$mean, lwr = units$mean_ci_lower, upr = units$mean_ci_upper)
-    rownames(fit) <- row_names
+    columns <- unit_columns(units, level)
+    fit <- cbind(fit = columns$mean, lwr = columns$mean_ci_lower, upr = columns$mean_ci_upper)
+    rownames(fit) <- units$row_names
   }
-  if (se.fit) list(fit = fit, se.fit = stats::setNames(units$mean_se, row_names)) else fit
+  if (with_se) list(fit = fit, se.fit = stats::setNames(columns$mean_se, units$row_names)) else fit
+}
+
+#' @rdname predict.cfmodel
+#' @export
+fitted.cfmodel <- function(object, newdata = NULL, ...) {
+  check_no_dots(...)
+  if (is.null(newdata)) object$fitted.values else stats::predict(object, newdata)
+}
+
+#' @rdname predict.cfmodel
+#' @export
+residuals.cfmodel <- function(object, type = "response", ...) {
+  check_no_dots(...)
+  choose_one(type, "response", "type", ' For standardised residuals, see plot(fit, "qq").')
+  object$residuals
 }
 
 #' @rdname predict.cfmodel
@@ -44,17 +64,19 @@ as.data.frame.cfmodel <- function(x,
                                   row.names = NULL, # nolint: object_name_linter.
                                   optional = FALSE, ..., newdata = NULL, level = 0.95,
                                   threshold = 0) {
-  columns <- posterior_columns(x, newdata, level, threshold)
-  unit_frame(columns, if (is.null(row.names)) unit_names(x, newdata) else as.character(row.names))
+  check_no_dots(..., harmless = c("stringsAsFactors", "check.names", "validRN"))
+  units <- units_of(x, newdata)
+  names <- if (is.null(row.names)) units$row_names else as.character(row.names)
+  unit_frame(unit_columns(units, level, threshold), names)
 }
 
 posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = 0) {
-  if (check_threshold(threshold) > 0 && object$family != "gaussian") {
-    refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
-  }
-  ask_fit("posterior", object, newdata, alpha = 1 - check_level(level), threshold = threshold)
+  unit_columns(units_of(object, newdata), level, threshold)
 }
 
-unit_names <- function(object, newdata) {
-  if (is.null(newdata)) object$design$row_names else read_table(newdata, "newdata")$row_names
+unit_columns <- function(units, level = 0.95, threshold = 0) {
+  if (check_threshold(threshold) > 0 && units$fit$family != "gaussian") {
+    refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
+  }
+  ask_units("posterior", units, alpha = 1 - check_level(level), threshold = threshold)
 }

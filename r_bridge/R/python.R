@@ -1,29 +1,3 @@
-# Must equal PROTOCOL in the Python package's cfmodel/_reticulate.
-protocol <- 1L
-
-python_side <- function() {
-  cure <- paste(
-    "Install the cfmodel Python package with pip, set the environment variable RETICULATE_PYTHON",
-    "to that Python's path (in ~/.Renviron, for example), and restart R."
-  )
-  module <- tryCatch(
-    reticulate::import("cfmodel._reticulate"),
-    error = function(error) {
-      refuse(
-        "dependency", "R cannot load the cfmodel Python package. ", cure,
-        "\nThe cause: ", trimws(conditionMessage(error))
-      )
-    }
-  )
-  if (!identical(as.integer(module$PROTOCOL), protocol)) {
-    refuse(
-      "dependency", "The R and Python cfmodel packages are from releases that do not work ",
-      "together. Install both from the same release."
-    )
-  }
-  module
-}
-
 # Send a request, signal the reply's warnings and error, and return its value.
 ask_python <- function(action, request) {
   force(request)
@@ -46,11 +20,7 @@ ask_python <- function(action, request) {
 }
 
 ask_fit <- function(action, object, newdata = NULL, ...) {
-  table <- if (!is.null(newdata)) new_table(object$design, newdata)
-  ask_python(action, list(
-    saved = object$saved, variables = describe_variables(object$design),
-    table = if (!is.null(table)) encode_table(table), ...
-  ))
+  ask_units(action, units_of(object, newdata), ...)
 }
 
 decode <- function(value) {

@@ -15,6 +15,7 @@
 #'   one by one. The other methods return what they do for [lm()].
 #' @export
 summary.cfmodel <- function(object, ...) {
+  check_no_dots(...)
   text <- ask_fit("summary", object)
   facts <- stats::setNames(text$values, text$labels)
   facts[["Formula:"]] <- deparse1(object$formula)
@@ -28,6 +29,7 @@ summary.cfmodel <- function(object, ...) {
 #' @rdname summary.cfmodel
 #' @export
 print.summary.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_no_dots(..., harmless = print_arguments)
   cat("Empirical Bayes shrinkage\n\n")
   writeLines(paste(format(names(x$facts)), x$facts))
   if (nrow(x$terms) > 0) {
@@ -49,6 +51,7 @@ print.summary.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), .
 #' @rdname summary.cfmodel
 #' @export
 print.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_no_dots(..., harmless = print_arguments)
   dropped <- x$design$size - x$nobs
   writeLines(c(
     sprintf("Empirical Bayes shrinkage: %s family, %s method", x$family, x$method),
@@ -63,9 +66,17 @@ print.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
 }
 
 #' @rdname summary.cfmodel
+#' @export
+coef.cfmodel <- function(object, ...) {
+  check_no_dots(..., harmless = "complete")
+  object$coefficients
+}
+
+#' @rdname summary.cfmodel
 #' @importFrom stats vcov
 #' @export
 vcov.cfmodel <- function(object, ...) {
+  check_no_dots(..., harmless = "complete")
   object$vcov
 }
 
@@ -73,6 +84,7 @@ vcov.cfmodel <- function(object, ...) {
 #' @importFrom stats nobs
 #' @export
 nobs.cfmodel <- function(object, ...) {
+  check_no_dots(..., harmless = "use.fallback")
   object$nobs
 }
 
@@ -91,6 +103,9 @@ confint.cfmodel <- function(object, parm, level = 0.95, ...) {
     refuse("option", "parm must give names or positions in coef(fit), not ", toString(parm), ".")
   })
 }
+
+# Printing a list passes these on to each element.
+print_arguments <- names(formals(print.default))
 
 coefficient_matrix <- function(object) {
   estimate <- object$coefficients

@@ -10,12 +10,16 @@ read_table <- function(data, argument = "data") {
     })
     return(list(columns = columns, size = nrow(data), row_names = rownames(data)))
   }
+  foreign <- foreign_table(data)
+  if (!is.null(foreign)) {
+    return(foreign)
+  }
   if (is.null(data) || (is.list(data) && !is.null(names(data)))) {
     return(list(columns = as.list(data), size = NULL, row_names = NULL))
   }
   refuse(
     "data", argument, " must be a data frame, a tibble, a DataFrame or a named list, not ",
-    class(data)[1], ". Convert it with as.data.frame()."
+    class(data)[1], ". ", if (is.null(dim(data))) variance_cure else "Convert it with as.data.frame()."
   )
 }
 
@@ -54,10 +58,21 @@ has_missing <- function(columns, size) {
 }
 
 # A data frame needs distinct row names, though a DataFrame does not.
-unit_frame <- function(columns, row_names) {
-  frame <- list2DF(columns)
+unit_frame <- function(columns, row_names, size = NROW(columns[[1]])) {
+  frame <- structure(columns, class = "data.frame", row.names = .set_row_names(size))
   if (!is.null(row_names)) {
     rownames(frame) <- make.unique(replace(row_names, is.na(row_names), "NA"))
+  }
+  frame
+}
+
+# The columns of the data that the formula reads.
+used_columns <- function(data, table, design) {
+  columns <- design_inputs(design)
+  columns <- columns[intersect(names(table$columns), names(columns))]
+  frame <- unit_frame(columns, design$row_names, design$size)
+  if (inherits(data, "tbl_df")) {
+    class(frame) <- c("tbl_df", "tbl", "data.frame")
   }
   frame
 }

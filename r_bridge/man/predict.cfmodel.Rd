@@ -2,6 +2,8 @@
 % Please edit documentation in R/predict.R
 \name{predict.cfmodel}
 \alias{predict.cfmodel}
+\alias{fitted.cfmodel}
+\alias{residuals.cfmodel}
 \alias{as.data.frame.cfmodel}
 \title{The units' posteriors}
 \usage{
@@ -11,8 +13,13 @@
   se.fit = FALSE,
   interval = c("none", "confidence"),
   level = 0.95,
+  type = "response",
   ...
 )
+
+\method{fitted}{cfmodel}(object, newdata = NULL, ...)
+
+\method{residuals}{cfmodel}(object, type = "response", ...)
 
 \method{as.data.frame}{cfmodel}(
   x,
@@ -35,6 +42,8 @@ prior at a unit's covariates.}
 \item{interval}{\code{"confidence"} adds equal-tailed posterior intervals.}
 
 \item{level}{The intervals' probability.}
+
+\item{type}{Only \code{"response"}. Unlike \code{\link[=glm]{glm()}}'s, a rate is not multiplied by the exposure.}
 
 \item{...}{Not used.}
 

@@ -4,6 +4,7 @@
 \alias{summary.cfmodel}
 \alias{print.summary.cfmodel}
 \alias{print.cfmodel}
+\alias{coef.cfmodel}
 \alias{vcov.cfmodel}
 \alias{nobs.cfmodel}
 \alias{confint.cfmodel}
@@ -14,6 +15,8 @@
 \method{print}{summary.cfmodel}(x, digits = max(3, getOption("digits") - 3), ...)
 
 \method{print}{cfmodel}(x, digits = max(3, getOption("digits") - 3), ...)
+
+\method{coef}{cfmodel}(object, ...)
 
 \method{vcov}{cfmodel}(object, ...)
 

@@ -119,7 +119,16 @@ def test_stand_ins_are_replaced_once_and_whole():
     assert wording.coefficient("cfvar1_[T.(0,1]]:cfvar11_") == r"cfvar11_(0,1]:f('\1')TRUE"
 
 
+def test_r_asks_for_the_python_packages_requirements():
+    project = (R_PACKAGE.parent / "pyproject.toml").read_text()
+    setup = (R_PACKAGE / "R" / "setup.R").read_text()
+    ours = re.search(r"^dependencies = \[(.*?)^\]", project, re.MULTILINE | re.DOTALL)[1]
+    theirs = re.search(r"^python_requirements <- c\((.*?)^\)", setup, re.MULTILINE | re.DOTALL)[1]
+    assert re.findall('"(.*?)"', theirs) == re.findall('"(.*?)"', ours)
+    assert "python_version <- " + re.search("requires-python = (.*)", project)[1] in setup
+
+
 def test_the_two_packages_are_one_release():
-    assert f"protocol <- {PROTOCOL}L" in (R_PACKAGE / "R" / "python.R").read_text()
+    assert f"protocol <- {PROTOCOL}L" in (R_PACKAGE / "R" / "setup.R").read_text()
     version = re.search(r"^Version: (.*)", (R_PACKAGE / "DESCRIPTION").read_text(), re.MULTILINE)
     assert version[1] == cf.__version__

@@ -99,16 +99,40 @@ test_that("a formula that would mislead is refused", {
   refused(y ~ x | c(1, 2), "one value for each")
 })
 
-test_that("lm()'s arguments are refused with the cure, before they are evaluated", {
-  refused <- function(call, cure) expect_error(call, cure, class = "cfmodel_option_error")
-  refused(cfmodel(y ~ x | se^2, units, subset = x > 0.5), "data = subset")
-  refused(cfmodel(y ~ x, units, weights = 1 / se^2), "sampling variance")
-  refused(cfmodel(cases ~ x, units, "poisson", offset = log(expected)), "exposure")
-  refused(cfmodel(y ~ x | se^2, units, na.action = na.omit), "missing =")
+test_that("update() changes the arguments, and any part of the formula", {
+  fit <- cfmodel(y ~ (!flag) + x | se^2, units, method = "linear")
+  expect_updated <- function(change, formula) {
+    expect_identical(coef(update(fit, change)), coef(linear(formula, units)))
+  }
+  expect_updated(. ~ . + g, y ~ (!flag) + x + g | se^2)
+  expect_updated(~ . - x, y ~ (!flag) | se^2)
+  expect_updated(2 * . ~ . | 4 * ., 2 * y ~ (!flag) + x | 4 * se^2)
+  expect_updated(y ~ g | 0.5, y ~ g | 0.5)
+  expect_identical(deparse1(formula(update(fit, ~ . - x + g))), "y ~ (!flag) + g | se^2")
+  expect_close(fitted(update(fit, method = "mle")), units$y)
+  expect_identical(update(fit, method = NULL, evaluate = FALSE)$method, NULL)
+  expect_error(update(fit, ~ . + df^2), "I(df^2)", fixed = TRUE)
+  expect_error(update(fit, ~., units), "Name each argument")
 })
 
-test_that("update() changes the method, and says why it cannot change the formula", {
-  fit <- cfmodel(y ~ x | se^2, units, method = "mle")
-  expect_close(fitted(update(fit, method = "linear")), fitted(linear(y ~ x | se^2, units)))
-  expect_error(update(fit, . ~ . + g), "update\\(\\) adds", class = "cfmodel_formula_error")
+test_that("update() keeps what the old terms read from the function that fitted them", {
+  fit <- local({
+    cutoff <- 8
+    size <- 4
+    cfmodel(y ~ I(gene.length > cutoff) + s(x, k = size) | se^2, units, method = "linear")
+  })
+  power <- 2
+  expect_close(
+    fitted(update(fit, ~ . + I(df^power))),
+    fitted(linear(y ~ I(gene.length > 8) + s(x, k = 4) + I(df^2) | se^2, units))
+  )
+})
+
+test_that("model.frame() has lm()'s columns, and the rows of fitted()", {
+  units$y[3] <- NA
+  frame <- model.frame(linear(y ~ log(x) + poly(df, 2) + g | se^2, units))
+  reference <- model.frame(y ~ log(x) + poly(df, 2) + g, units, na.action = na.pass)
+  expect_identical(dimnames(frame), list(rownames(units), c(names(reference), "se^2")))
+  expect_close(frame[1:3], reference[1:3])
+  expect_identical(frame$g, units$g)
 })

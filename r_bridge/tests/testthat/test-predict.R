@@ -45,10 +45,10 @@ test_that("later changes to the caller's variables do not reach a fit", {
 
 test_that("an expression that cannot carry over to new data is refused", {
   expect_error(predict(linear(y ~ rank(x) | 0.1, units), units[1:5, ]), "depends on other rows")
-  power <- 2
-  bend <- function(z) z^power
+  settings <- list2env(list(power = 2))
+  bend <- function(z) z^settings$power
   fit <- linear(y ~ bend(x) | se^2, units)
-  power <- 3
+  settings$power <- 3
   expect_error(predict(fit, units), "has changed since the fit")
 
   outside <- units$x
@@ -63,7 +63,6 @@ test_that("a fit predicts after readRDS() in a new process", {
   bend <- function(z) z^2
   formula <- y ~ s(x) + poly(se, 2) + ordered(g) + I(gene.length > cutoff) + bend(df) | se^2
   fit <- cfmodel(formula, units)
-  environment(fit$formula) <- globalenv() # as at the prompt, where it is not saved
   expect_identical(fit$saved[1:2], charToRaw("PK"))
   files <- c(tempfile(), tempfile())
   on.exit(unlink(files))

@@ -83,14 +83,6 @@ test_that("text in any encoding survives", {
   expect_close(predict(fit, transform(units, place = iconv(place, "UTF-8", "latin1"))), fitted(fit))
 })
 
-test_that("a Python without cfmodel is explained", {
-  output <- in_new_r(
-    "tryCatch(cfmodel(y ~ 1 | 1, list(y = 1:9)), cfmodel_dependency_error = conditionMessage)",
-    env = paste0("RETICULATE_PYTHON=", shQuote(tempfile()))
-  )
-  expect_match(output, "set the environment variable RETICULATE_PYTHON", all = FALSE)
-})
-
 test_that("a logged exposure, as in glm's offset, warns", {
   areas <- data.frame(cases = rep(c(3, 9, 4, 20, 7), 6), expected = seq(4, 12, length.out = 30))
   expect_warning(
