@@ -2,10 +2,10 @@
 
 from cfmodel import datasets, rbridge
 from cfmodel._results.compare import compare
+from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, fit
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.results import CfResults
-from cfmodel._results.saving import load
 from cfmodel.errors import (
     CfModelError,
     CfModelWarning,

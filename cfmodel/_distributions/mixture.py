@@ -70,19 +70,49 @@ class Mixture(Distribution):
 
 
 class NormalMixture(Mixture):
+    """A component of variance zero is a point mass."""
+
     @cached_property
     def _inverse_sds(self) -> Array:
-        return 1 / np.sqrt(self.variances)
+        return 1 / np.sqrt(np.where(self.variances > 0, self.variances, 1))
+
+    def _mass(self, gaps: Array) -> Array:
+        parts = np.where(self.variances > 0, special.ndtr(gaps * self._inverse_sds), gaps >= 0)
+        return np.minimum(_dot(self.weights, parts), 1)
 
     def cdf(self, at: Array) -> Array:
-        z = (at - self.means) * self._inverse_sds
-        return np.minimum(_dot(self.weights, special.ndtr(z)), 1)
+        return self._mass(at - self.means)
 
     def sf(self, at: Array) -> Array:
-        z = (self.means - at) * self._inverse_sds
-        return np.minimum(_dot(self.weights, special.ndtr(z)), 1)
+        return self._mass(self.means - at)
+
+    def atom(self, at: Array) -> Array:
+        return np.minimum(_dot(self.weights, (self.variances == 0) & (self.means == at)), 1)
 
     def quantile(self, level: Array) -> Array:
+        points = self.variances == 0
+        if not points.any():
+            return self._smooth_quantile(level)
+        upper, tail = level > 0.5, np.minimum(level, 1 - level)
+        out, passed = np.full(len(level), np.nan), np.zeros(len(level))
+        for k in np.flatnonzero(points.any(axis=1)):
+            at = self.means[k]
+            through = np.where(upper, self.sf(at), self.cdf(at))
+            out = np.where(
+                points[k] & (through - self.atom(at) < tail) & (tail <= through), at, out
+            )
+            passed += self.weights[k] * points[k] * (through < tail)
+        rows = np.isnan(out)
+        weights = (self.weights * ~points)[:, rows]
+        total = weights.sum(axis=0)
+        variances = np.where(points, self.variances.max(axis=0), self.variances)
+        rest = NormalMixture(weights / total, self.means[:, rows], variances[:, rows])
+        share = (tail - passed)[rows] / total
+        inner = np.clip(np.where(upper[rows], 1 - share, share), 1e-300, 1 - 2e-16)
+        out[rows] = rest._smooth_quantile(inner)
+        return out
+
+    def _smooth_quantile(self, level: Array) -> Array:
         sd = np.sqrt(self.variance)
         if len(self.weights) == 1:
             return self.mean + sd * special.ndtri(level)

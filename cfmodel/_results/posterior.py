@@ -49,18 +49,22 @@ class Posterior:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row.
 
-        The ``gaussian`` family adds ``lfsr`` and ``svalue``.
+        The ``gaussian`` family adds ``lfsr`` and ``svalue``, and a fit with ``null=`` adds
+        ``lfdr`` and ``qvalue``.
         """
-        tail, signed = number("alpha", alpha, 0, 1) / 2, not self._fit.family.positive
+        tail, null = number("alpha", alpha, 0, 1) / 2, self._null
+        signed = self._fit.family.link.signed
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        names += ["lfsr"] * signed + ["lfdr"] * (null is not None)
 
         def columns(d: Distribution) -> list[Array]:
             values = [d.mean, np.sqrt(d.variance), *_quantiles(d, [tail, 1 - tail])]
-            return [*values, _false_sign_rate(d, 0.0)] if signed else values
+            if signed:
+                values.append(_false_sign_rate(d, null or 0.0, 0.0))
+            return values if null is None else [*values, d.atom(np.full(len(d.mean), null))]
 
-        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        if not signed:
-            return self._collect(names, columns)
-        return self._table.with_svalue(self._collect([*names, "lfsr"], columns))
+        frame = self._collect(names, columns)
+        return self._table.with_svalue(frame) if signed else frame
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:
         """Posterior quantiles: a Series for one level in (0, 1), a column each for several."""
@@ -102,6 +106,14 @@ class Posterior:
         """The mean `lfsr` of the rows at least as certain: the error rate of a list cut there."""
         return self._table.with_svalue(self._lfsr_frame(threshold))["svalue"]
 
+    def lfdr(self) -> pd.Series:
+        """The local false discovery rate: the chance that the effect is exactly the null value."""
+        return self._lfdr_frame()["lfdr"]
+
+    def qvalue(self) -> pd.Series:
+        """The mean `lfdr` of the rows at least as certain: the share of nulls in that list."""
+        return self._table.with_svalue(self._lfdr_frame())["qvalue"]
+
     def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
         """`n` draws for each row, one in each column. ``seed=None`` gives fresh draws."""
         size, fit = whole_number("n", n, 1, 10**7), self._fit
@@ -124,6 +136,10 @@ class Posterior:
         """E[exp(itθ)], from the fitted score as in :meth:`mgf`."""
         return self._transform("characteristic", t, 1j)
 
+    @property
+    def _null(self) -> float | None:
+        return getattr(self._fit.rule, "null", None)
+
     @cached_property
     def _moments(self) -> Any:
         return self._collect(["mean", "mean_se"], lambda d: [d.mean, np.sqrt(d.variance)])
@@ -134,14 +150,25 @@ class Posterior:
         return self._table.collect(columns, names, label="Posterior")
 
     def _lfsr_frame(self, threshold: float) -> Any:
-        if self._fit.family.positive:
+        if not self._fit.family.link.signed:
             raise OptionError(
                 f"A {self._fit.family.parameter} has no sign to get wrong. Use prob(lower=...) for "
                 "the chance that it exceeds a value."
             )
         if (size := number("threshold", threshold)) < 0:
             raise OptionError("threshold is a size of effect, so it cannot be negative.")
-        return self._collect(["lfsr"], lambda d: [_false_sign_rate(d, size)])
+        null = self._null or 0.0
+        return self._collect(["lfsr"], lambda d: [_false_sign_rate(d, null, size)])
+
+    def _lfdr_frame(self) -> Any:
+        if (null := self._null) is None:
+            cure = (
+                "Fit the default method with null=0, or use lfsr and svalue."
+                if self._fit.family.link.signed
+                else "null= is for family='gaussian'. Use prob(lower=...) to compare with a value."
+            )
+            raise OptionError(f"This fit has no exact null, and so no lfdr or qvalue. {cure}")
+        return self._collect(["lfdr"], lambda d: [d.atom(np.full(len(d.mean), null))])
 
     def _transform(self, name: str, t: Any, unit: complex) -> Any:
         values, fit = [number("t", value) for value in _listed("t", t)], self._fit
@@ -198,6 +225,6 @@ def _quantiles(distribution: Distribution, levels: Sequence[float]) -> list[Arra
     return [distribution.quantile(np.full(len(distribution.mean), level)) for level in inside]
 
 
-def _false_sign_rate(distribution: Distribution, threshold: float) -> Array:
-    at = np.full(len(distribution.mean), threshold)
-    return np.minimum(distribution.cdf(at), distribution.sf(-at))
+def _false_sign_rate(distribution: Distribution, null: float, threshold: float) -> Array:
+    at = np.full(len(distribution.mean), null)
+    return np.minimum(distribution.cdf(at + threshold), distribution.sf(at - threshold))

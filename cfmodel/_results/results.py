@@ -15,6 +15,7 @@ from cfmodel._base.report import Tally, risk_ratio
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
+from cfmodel._results.saving import save
 from cfmodel._tables import Table, reopen_table
 from cfmodel.errors import DataError
 
@@ -181,9 +182,7 @@ class CfResults(PlotMethods):
 
         The rows of a Dask table stay where they are: pass them to `get_prediction` after loading.
         """
-        from cfmodel._results.saving import save
-
-        save(self, path)
+        save(path, self._model._table, self._model._missing, self._fit, self._tally)
 
     def _rows(self, new: Any) -> Table:
         table = self._model._table

@@ -12,9 +12,9 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._results.compare import compare
+from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
-from cfmodel._results.saving import load
 from cfmodel._reticulate.wire import doubles, read_formula, read_table
 from cfmodel._reticulate.wording import Wording
 

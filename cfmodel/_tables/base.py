@@ -96,7 +96,7 @@ class Table(ABC):
 
     @abstractmethod
     def with_svalue(self, frame: Any) -> Any:
-        """`frame` with a column "svalue": the mean "lfsr" of the rows whose lfsr is no larger."""
+        """`frame` with "svalue" after any "lfsr" column, and "qvalue" after any "lfdr"."""
 
     @abstractmethod
     def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:

@@ -52,8 +52,9 @@ class DaskTable(Table):
         raise DataError("A Dask table's row labels are not in memory. Call .compute() on it first.")
 
     def with_svalue(self, frame: Any) -> Any:
-        tallies = [task(svalues.tally_partition, part) for part in frame[["lfsr"]].to_delayed()]
-        meta = frame._meta.assign(svalue=np.empty(0))
+        rates = frame[[name for name in svalues.RUNNING_MEANS if name in frame.columns]]
+        tallies = [task(svalues.tally_partition, part) for part in rates.to_delayed()]
+        meta = svalues.attach_svalue(frame._meta)
         whole = tree(tallies, svalues.merge_tallies)
         return frame.map_partitions(svalues.attach_svalue, whole, meta=meta)
 

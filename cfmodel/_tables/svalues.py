@@ -1,4 +1,7 @@
-"""s-values (Stephens, 2017): the mean lfsr of the units that are at least as significant."""
+"""s-values (Stephens, 2017) and q-values: the error rate of a list cut at each unit.
+
+Each is the mean of a local error rate over the units whose rate is no larger.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,13 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 
+RUNNING_MEANS = {"lfsr": "svalue", "lfdr": "qvalue"}
 EXACT_VALUES = 500_000  # a tally with more distinct values is thinned
 TOLERANCE = 2.5e-5  # the relative error that one thinning can add
 
 
 class Tally(NamedTuple):
-    """Increasing lfsr values, with the number and the total lfsr of the units at each."""
+    """Increasing rates, with the number and the total rate of the units at each."""
 
     values: Array
     counts: Array
@@ -25,17 +29,24 @@ class Tally(NamedTuple):
         return np.cumsum(self.sums) / np.cumsum(self.counts)
 
 
-def _lfsr(frame: pd.DataFrame) -> Array:
-    return frame["lfsr"].to_numpy(dtype=float)
+def tally_partition(frame: pd.DataFrame) -> dict[str, Tally]:
+    return {name: _tally(rates) for name, rates in _local_rates(frame).items()}
 
 
-def tally_partition(frame: pd.DataFrame) -> Tally:
-    lfsr = _lfsr(frame)
-    values, counts = np.unique(lfsr[~np.isnan(lfsr)], return_counts=True)
+def _local_rates(frame: pd.DataFrame) -> dict[str, Array]:
+    return {name: frame[name].to_numpy(dtype=float) for name in RUNNING_MEANS if name in frame}
+
+
+def _tally(rates: Array) -> Tally:
+    values, counts = np.unique(rates[~np.isnan(rates)], return_counts=True)
     return _thin(Tally(values, counts, values * counts))
 
 
-def merge_tallies(*tallies: Tally) -> Tally:
+def merge_tallies(*parts: dict[str, Tally]) -> dict[str, Tally]:
+    return {name: _merge([part[name] for part in parts]) for name in parts[0]}
+
+
+def _merge(tallies: list[Tally]) -> Tally:
     values, counts, sums = (np.concatenate(field) for field in zip(*tallies, strict=True))
     order = np.argsort(values, kind="stable")
     return _thin(_pool(Tally(values[order], counts[order], sums[order]), values[order]))
@@ -62,31 +73,40 @@ def _thin(tally: Tally) -> Tally:
         return _pool(tally, np.floor(np.log(np.cumsum(tally.sums)) / TOLERANCE))
 
 
-def _places(values: Array, lfsr: Array) -> Array:
-    """The last of `values` at or below each lfsr.
+def _places(values: Array, rates: Array) -> Array:
+    """The last of `values` at or below each rate.
 
-    Dask computes an lfsr once for the tally and again for the result, perhaps on another machine,
+    Dask computes a rate once for the tally and again for the result, perhaps on another machine,
     so one that falls a rounding error short of a value counts as that value.
     """
-    below = np.maximum(np.searchsorted(values, lfsr, side="right") - 1, 0)
+    below = np.maximum(np.searchsorted(values, rates, side="right") - 1, 0)
     above = np.minimum(below + 1, len(values) - 1)
-    shortfall = values[above] - lfsr
-    return np.where(shortfall < np.minimum(1e-9 * lfsr, lfsr - values[below]), above, below)
+    shortfall = values[above] - rates
+    return np.where(shortfall < np.minimum(1e-9 * rates, rates - values[below]), above, below)
 
 
-def attach_svalue(frame: pd.DataFrame, tally: Tally | None = None) -> pd.DataFrame:
-    """Add "svalue" to a shallow copy. `tally` describes the whole, if `frame` is one part of it."""
-    lfsr = _lfsr(frame)
-    order = np.argsort(lfsr)[: np.count_nonzero(~np.isnan(lfsr))]  # NaN sorts last
-    ranked = lfsr[order]
+def attach_svalue(frame: pd.DataFrame, whole: dict[str, Tally] | None = None) -> pd.DataFrame:
+    """A shallow copy, with its running mean after each local rate.
+
+    `whole` describes the table, if `frame` is one part of it.
+    """
+    result = frame.copy(deep=False)
+    for name, rates in _local_rates(frame).items():
+        means = _running_means(rates, whole[name] if whole else None)
+        result.insert(list(result).index(name) + 1, RUNNING_MEANS[name], means)
+    return result
+
+
+def _running_means(rates: Array, tally: Tally | None) -> Array:
+    order = np.argsort(rates)[: np.count_nonzero(~np.isnan(rates))]  # NaN sorts last
+    ranked = rates[order]
     if tally is None:
         means = np.cumsum(ranked)
         means /= np.arange(1, len(ranked) + 1)
-        means = means[np.searchsorted(ranked, ranked, side="right") - 1]
+        last = np.flatnonzero(np.diff(ranked, append=np.inf))  # of each run of ties
+        means = np.repeat(means[last], np.diff(last, prepend=-1))
     else:
         means = tally.running_means()[_places(tally.values, ranked)]
-    svalue = np.full(len(lfsr), np.nan)
-    svalue[order] = np.minimum(means, ranked, out=means)  # rounding can lift a mean past its lfsr
-    result = frame.copy(deep=False)
-    result["svalue"] = svalue
-    return result
+    out = np.full(len(rates), np.nan)
+    out[order] = np.minimum(means, ranked, out=means)  # rounding can lift a mean past its rate
+    return out

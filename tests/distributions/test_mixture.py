@@ -148,3 +148,24 @@ def test_moving_the_mean_leaves_a_spike_at_zero_with_a_doubtful_sign():
     mixture = repeated(NormalMixture, 1, *np.array([[0.8, 0.2], [0, 1], [1e-6, 1]]))
     moved = mixture.matched(mixture.mean + 0.1, mixture.variance)
     assert moved.cdf(np.zeros(1))[0] > 0.25
+
+
+def test_a_component_of_no_variance_is_a_point_mass():
+    parts = np.array([[0.25, 0.25, 0.1, 0.4], [1.0, 1.0, 4.0, 2.0], [0, 0, 0, 1]])
+    normal, at = stats.norm(2), np.array([-np.inf, 0, 1, 3, 4, 9, np.inf])
+    mixture = repeated(NormalMixture, len(at), *parts)
+    assert_allclose(mixture.atom(at), 0.5 * (at == 1) + 0.1 * (at == 4))
+    assert_allclose(mixture.cdf(at), 0.5 * (at >= 1) + 0.1 * (at >= 4) + 0.4 * normal.cdf(at))
+    assert_allclose(mixture.sf(at), 0.5 * (at <= 1) + 0.1 * (at <= 4) + 0.4 * normal.sf(at))
+    found = mixture.quantile(np.array([1e-9, 0.07, 0.56, 0.7, 0.9, 0.99, 0.999]))
+    assert found[[1, 2, 4, 5]].tolist() == [1, 1, 4, 4]
+    assert_allclose(found[[0, 3, 6]], normal.ppf([2.5e-9, 0.5, 0.9975]))
+    assert np.mean(mixture.sample(2000, np.random.default_rng(0)) == 1) == pytest.approx(0.5, 0.03)
+    mgf = 0.5 * np.exp(0.5) + 0.1 * np.exp(2) + 0.4 * np.exp(1.125)
+    assert_allclose(np.exp(mixture.log_mgf(0.5)), mgf)
+
+
+def test_a_lone_point_mass_is_every_quantile():
+    for weights in ([1.0, 0], [1.0, 1e-300]):
+        mixture = repeated(NormalMixture, len(LEVELS), *np.array([weights, [3, 0], [0, 1]]))
+        assert (mixture.quantile(LEVELS) == 3).all()

@@ -38,7 +38,7 @@ def test_thinned_tallies_keep_their_relative_accuracy(monkeypatch, order):
     lfsr = rng.permutation(np.concatenate([strong, ties, rng.uniform(0, 0.5, 200_000)]))
     frame = pd.DataFrame({"lfsr": np.sort(lfsr) if order == "sorted" else lfsr})
     found, tally = by_parts(frame, 8)
-    assert len(tally.values) < len(lfsr) / 10
+    assert len(tally["lfsr"].values) < len(lfsr) / 10
     np.testing.assert_allclose(found.svalue, svalues.attach_svalue(frame).svalue, rtol=2e-3)
 
 

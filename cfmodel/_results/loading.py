@@ -1,0 +1,67 @@
+"""Open a saved fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cfmodel._base.options import choice
+from cfmodel._formula.parse import checked_context
+from cfmodel._results.model import CfModel
+from cfmodel._results.results import CfResults
+from cfmodel._storage import read_archive
+from cfmodel._tables import reopen_table
+from cfmodel.errors import SavedFitError
+
+
+def load(
+    path: str | os.PathLike[str], *, trusted: bool = False, context: Mapping[str, Any] | None = None
+) -> CfResults:
+    """Open a fit that :meth:`CfResults.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        The file.
+    trusted
+        A formula is code. By default, a file is refused if its formula goes beyond arithmetic and
+        the built-in transforms. Pass True only for a file whose source you trust.
+    context
+        The functions that the formula took from ``context``, which a file cannot hold.
+    """
+    choice("trusted", trusted, (True, False))
+    context = checked_context(context)
+    content = read_archive(path)
+    try:
+        design, fit, tally = content["design"], content["fit"], content["tally"]
+        frame, missing, check = content["frame"], content["missing"], fit.family.problems
+        # The file's own constants win: they are the ones that the fit was made with.
+        wanted = design.context_names() - set(design.context)
+        supplied = {name: context[name] for name in sorted(wanted) if name in context}
+        design = replace(design, context={**design.context, **supplied})
+        unsafe = design.unsafe_expressions()
+    except (KeyError, AttributeError, TypeError) as error:
+        raise SavedFitError(f"{path} does not hold a whole fit. Save the fit again.") from error
+    if unsafe and not trusted:
+        raise SavedFitError(
+            f"The formula in {path} would run code: {', '.join(unsafe)}. If you trust the file, "
+            "load it with trusted=True, and pass any functions of your own as context=."
+        )
+    if absent := ", ".join(sorted(wanted - set(supplied))):
+        raise SavedFitError(
+            f"The formula in {path} uses {absent}, which a file cannot hold. Pass it in context=."
+        )
+    table = reopen_table(frame, design, check=check, missing=missing)
+    model = CfModel._from_table(table, fit.family_name, missing)
+    if supplied and table.n_rows:
+        again = CfResults(model, fit)._tally
+        if not np.allclose([again.move, again.sd], [tally.move, tally.sd], rtol=1e-6, atol=1e-9):
+            raise SavedFitError(
+                f"With this {', '.join(supplied)}, the fit in {path} does not give the results "
+                "that were saved. Pass the same context= as when fitting."
+            )
+    return CfResults(model, fit, tally)
