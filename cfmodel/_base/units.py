@@ -17,15 +17,17 @@ Sums = tuple[Any, ...]
 class Units:
     """Some complete rows, as float64 arrays that nobody writes to."""
 
-    y: Array  # (n,) response
+    y: Array  # (n,) response; NaN where it is censored, or where the noise says there is none
     noise: Array  # (n,) sampling variance, exposure or degrees of freedom
     x: Array  # (n, p) parametric columns without the intercept, and the raw inputs of smooths
+    df: Array | None = None  # (n,) degrees of freedom of the variance, where it is an estimate
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, rows: Array | slice) -> Units:
-        return Units(self.y[rows], self.noise[rows], self.x[rows])
+        df = None if self.df is None else self.df[rows]
+        return Units(self.y[rows], self.noise[rows], self.x[rows], df)
 
     def blocks(self, size: int) -> Iterator[Units]:
         """Consecutive slices of at most `size` rows; one empty slice if there are no rows."""
@@ -38,17 +40,20 @@ class Term:
     """One term of the formula, and where its columns lie in `Units.x`."""
 
     name: str  # as a user would write it: "s(expr)", "C(area)", "x:g"
-    kind: Literal["numeric", "factor", "smooth"]  # "factor": every column is a 0/1 indicator
+    # In a "factor" every column is a 0/1 indicator. A "random" term has one for every level.
+    kind: Literal["numeric", "factor", "smooth", "random"]
     columns: tuple[int, ...]
     labels: tuple[str, ...]  # one for each column; for a smooth, its input expressions
     k: int | None = None  # a smooth's number of centres, where the user chose it
+    by: bool = False  # the last column multiplies the smooth of the others
+    by_numeric: bool = False  # that column is any number, not a level's 0/1, so nothing is centred
 
 
 class Problem(NamedTuple):
     """Rows that a family cannot use."""
 
     rows: Array  # boolean, (n,)
-    part: Literal["response", "noise"]
+    part: Literal["response", "noise", "df"]
     fault: str  # completes "<column> ...", as in "is negative"
     cure: str  # a full sentence
 
@@ -61,8 +66,10 @@ def add_sums(left: Sums, right: Sums) -> Sums:
 
 
 def join_units(parts: list[Units]) -> Units:
+    dfs = [part.df for part in parts if part.df is not None]
     return Units(
         np.concatenate([part.y for part in parts]),
         np.concatenate([part.noise for part in parts]),
         np.concatenate([part.x for part in parts]),
+        np.concatenate(dfs) if dfs else None,
     )

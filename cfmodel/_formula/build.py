@@ -7,16 +7,17 @@ import copy
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cfmodel._formula.columns import complete_rows, is_missing
+from cfmodel._formula.columns import any_gap, find_gaps, is_missing, read_rows
 from cfmodel._formula.design import Design
 from cfmodel._formula.layout import Layout, lay_out
 from cfmodel._formula.learn import Learner
-from cfmodel._formula.parse import checked_context, parse_formula
+from cfmodel._formula.parse import checked_context, parse_formula, response_only
 from cfmodel._formula.syntax import called_name, column_of, label, parse_expression, spell
 from cfmodel._formula.variables import Factor, plain_level
 from cfmodel.errors import CfModelWarning, DataError, FormulaError
@@ -37,6 +38,8 @@ def build_design(
     noise_default: float | None,
     context: Mapping[str, Any] | None = None,
     levels: Mapping[str, Sequence[Any]] | None = None,
+    censored: bool = False,
+    quiet: bool = False,
 ) -> Design:
     """Learn a formula's factor levels and stateful transforms from the complete rows of `frame`.
 
@@ -55,6 +58,10 @@ def build_design(
     levels
         Where `frame` is a sample, the values that each of `Design.factor_columns` takes in the
         whole table.
+    censored
+        Whether rows that lack only their response count, so that their levels are known.
+    quiet
+        Whether to hold back warnings, which an earlier build has given.
     """
     context = checked_context(context)
     parsed = parse_formula(formula, list(frame.columns), context)
@@ -63,19 +70,25 @@ def build_design(
         if noise_default is None:
             raise _no_noise_error(formula, noise_name)
         noise_tree = parse_expression(repr(float(noise_default)).removesuffix(".0"), ())
-    rows = complete_rows(frame, parsed.columns, refuse_missing=False)
+    gaps = find_gaps(frame, parsed.columns)
+    rows = read_rows(frame, parsed.columns, ~any_gap(gaps, gaps, len(frame)))
     if not len(rows):
         raise _no_rows_error(frame, parsed.columns)
 
     learner = Learner(rows, context, {str(name): seen for name, seen in (levels or {}).items()})
     response = learner.single_number(parsed.response)
+    if censored:
+        needed = set(map(str, parsed.columns)) - response_only(parsed)
+        rows = read_rows(frame, needed, ~any_gap(gaps, needed, len(frame)))
+        learner = replace(learner, rows=rows)
     noise = learner.single_number(noise_tree)
+    df = None if parsed.df is None else learner.single_number(parsed.df)
     layout = lay_out(parsed.covariates, learner)
-    for doubt in (*_noise_doubts(noise_tree, noise_name), *_doubts(layout)):
-        warnings.warn(doubt, CfModelWarning, stacklevel=2)
+    for note in () if quiet else (*_noise_doubts(noise_tree, noise_name), *_doubts(layout)):
+        warnings.warn(note, CfModelWarning, stacklevel=2)
 
     columns = tuple(map(plain_level, parsed.columns))
-    variables = (response, noise, *layout.variables)
+    variables = (response, noise, *layout.variables, *([df] if df else []))
     used = [name for variable in variables for name in variable.expression.context_names]
     return Design(
         formula=formula,
@@ -90,6 +103,8 @@ def build_design(
         variables=tuple(layout.variables),
         products=tuple(layout.products),
         context={name: _snapshot(context[name]) for name in used},
+        df_variable=df,
+        noise_name=noise_name,
     )
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -48,25 +49,41 @@ def describe_rows(index: pd.Index, positions: Array) -> str:
     return f"{len(positions):,} rows ({shown}{', ...' if len(positions) > 5 else ''})"
 
 
-def complete_rows(frame: pd.DataFrame, labels: Sequence[Any], *, refuse_missing: bool) -> Rows:
-    names = [str(label) for label in labels]
-    columns = {}
-    incomplete = np.zeros(len(frame), dtype=bool)
-    for name, place in zip(names, find_columns(names, list(frame.columns)), strict=True):
-        columns[name] = column = frame.iloc[:, place]
-        missing = is_missing(column)
-        if refuse_missing and missing.any():
+def find_gaps(frame: pd.DataFrame, labels: Sequence[Any]) -> dict[str, Array]:
+    """Where values are missing, for each of these columns that lacks any."""
+    masks = {name: is_missing(column) for name, column in _select(frame, labels).items()}
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
+def any_gap(gaps: Mapping[str, Array], names: Iterable[str], count: int) -> Array:
+    """The rows that lack a value in any of these columns."""
+    masks = (gaps[name] for name in names if name in gaps)
+    return reduce(np.logical_or, masks, np.zeros(count, dtype=bool))
+
+
+def refuse_gaps(gaps: Mapping[str, Array], dropped: Array, index: pd.Index) -> None:
+    for name, mask in gaps.items():
+        if len(rows := np.flatnonzero(mask & dropped)):
             raise DataError(
-                f"{spell(name)} is missing in "
-                f"{describe_rows(frame.index, np.flatnonzero(missing))}. "
+                f"{spell(name)} is missing in {describe_rows(index, rows)}. "
                 'Fill in those values, or pass missing="drop" to leave the rows out.'
             )
-        incomplete |= missing
-    positions = np.flatnonzero(~incomplete)
-    for name, column in columns.items():
-        kept = column.array[positions] if len(positions) < len(frame) else column.array
-        columns[name] = standardise(pd.Series(kept, dtype=column.dtype, name=name, copy=False))
+
+
+def read_rows(frame: pd.DataFrame, labels: Iterable[Any], kept: Array) -> Rows:
+    """These columns in the rows that `kept` marks, where they must have values."""
+    positions = np.flatnonzero(kept)
+    columns = {}
+    for name, column in _select(frame, labels).items():
+        values = column.array[positions] if len(positions) < len(frame) else column.array
+        columns[name] = standardise(pd.Series(values, dtype=column.dtype, name=name, copy=False))
     return Rows(columns, positions, frame.index)
+
+
+def _select(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[str, pd.Series]:
+    names = [str(label) for label in labels]
+    places = find_columns(names, list(frame.columns))
+    return {name: frame.iloc[:, place] for name, place in zip(names, places, strict=True)}
 
 
 def is_missing(column: pd.Series) -> Array:

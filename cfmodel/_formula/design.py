@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
-from cfmodel._formula.columns import Rows, complete_rows
+from cfmodel._formula.columns import Rows, any_gap, find_gaps, read_rows, refuse_gaps
 from cfmodel._formula.expression import Expression
+from cfmodel._formula.syntax import spell
 from cfmodel._formula.variables import Factor, Numeric
-from cfmodel.errors import DataError, OptionError
+from cfmodel.errors import DataError, FormulaError, OptionError
+
+ALL_OR_NONE = (
+    "New data need every column of the formula. For the prior of unsampled units, give only the "
+    "covariates, or call get_prior."
+)
 
 
 @dataclass(frozen=True)
@@ -42,31 +48,94 @@ class Design:
     variables: tuple[Numeric | Factor, ...]
     products: tuple[Product, ...]
     context: dict[str, Any] = field(default_factory=dict)  # only the names that are used
+    df_variable: Numeric | None = None
+    noise_name: str = ""  # what the noise part means; the first saved format does not say
+
+    @property
+    def df(self) -> str | None:
+        """The text of the third part, if there is one."""
+        return self.df_variable.expression.text if self.df_variable else None
+
+    @property
+    def width(self) -> int:
+        return sum(len(term.columns) for term in self.terms)
+
+    @property
+    def vague_noise(self) -> float:
+        """The noise of a row that says nothing. Every noise but a variance counts information."""
+        return np.inf if self.noise_name.endswith("variance") else 0.0
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        return _columns_of(*self.variables)
+
+    @property
+    def response_only(self) -> list[str]:
+        """The columns that the response reads, and no other part."""
+        others = _columns_of(*self.variables, self.noise_variable, self.df_variable)
+        return [name for name in _columns_of(self.response_variable) if name not in others]
 
     def evaluate(
-        self, frame: pd.DataFrame, *, missing: Literal["drop", "raise"] = "drop"
+        self,
+        frame: pd.DataFrame,
+        *,
+        missing: str = "drop",
+        censored: bool = False,
+        unsampled: bool = False,
     ) -> tuple[Units, Array]:
-        """The complete rows of `frame` as new arrays, and their positions in it."""
-        if missing not in ("drop", "raise"):
-            raise OptionError(f'missing must be "drop" or "raise", not {missing!r}.')
-        rows = complete_rows(frame, self.columns, refuse_missing=missing == "raise")
-        x = np.zeros((len(rows), sum(len(term.columns) for term in self.terms)))
-        if not len(rows):
-            return Units(np.zeros(0), np.zeros(0), x), rows.positions
+        """The complete rows of `frame` as new arrays, and their positions in it.
 
-        y = self.response_variable.evaluate(rows, self.context)[:, 0].copy()
-        _require_finite(y, f"The response {self.response}", rows)
-        noise = self.noise_variable.evaluate(rows, self.context)[:, 0].copy()
-        if (undefined := np.isnan(noise)).any():
-            raise DataError(
-                f"The noise part {self.noise} is NaN in {rows.describe(undefined)}. "
-                "Change the expression, or remove those rows."
+        A row that lacks its response is kept, with y = NaN, if it is `censored`, or if
+        `unsampled` units are allowed and its noise says that it is one.
+        """
+        gaps = find_gaps(frame, self.columns)
+        kept = observed = ~any_gap(gaps, gaps, len(frame))
+        if gaps and censored:
+            kept = kept | self._lacks_only_response(gaps, len(frame))
+        if gaps and unsampled:
+            kept = kept | self._is_unsampled(frame, gaps)
+        _apply_policy(missing, gaps, ~kept, frame.index)
+        rows = seen = read_rows(frame, self.columns, observed)
+        if np.count_nonzero(kept) > len(seen):
+            rows = read_rows(frame, _columns_of(*self.variables, self.noise_variable), kept)
+
+        y = self._values(self.response_variable, seen)
+        _require_finite(y, f"The response {self.response}", seen)
+        noise = self._defined("noise", self.noise_variable, rows)
+        df = None if self.df_variable is None else self._defined("df", self.df_variable, seen)
+        if rows is not seen:
+            y = _spread(y, observed[kept], np.nan)
+            df = None if df is None else _spread(df, observed[kept], np.inf)
+        return Units(y, noise, self._matrix(rows), df), rows.positions
+
+    def evaluate_covariates(
+        self, frame: pd.DataFrame, *, missing: str = "drop"
+    ) -> tuple[Units, Array]:
+        """Like `evaluate`, for unsampled units: y is NaN, and the noise is `vague_noise`."""
+        gaps = find_gaps(frame, self.covariate_columns)
+        dropped = any_gap(gaps, gaps, len(frame))
+        _apply_policy(missing, gaps, dropped, frame.index)
+        rows = read_rows(frame, self.covariate_columns, ~dropped)
+        y, noise = np.full(len(rows), np.nan), np.full(len(rows), self.vague_noise)
+        df = None if self.df_variable is None else np.full(len(rows), np.inf)
+        return Units(y, noise, self._matrix(rows), df), rows.positions
+
+    def require_unsampled(self, frame: pd.DataFrame) -> None:
+        """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
+        names = _columns_of(self.noise_variable)
+        rows = read_rows(frame, names, ~any_gap(find_gaps(frame, names), names, len(frame)))
+        if (sampled := self._values(self.noise_variable, rows) != self.vague_noise).any():
+            absent = next(name for name in self.columns if name not in frame.columns)
+            raise FormulaError(
+                f"The data have no column {spell(str(absent))}, but they give a "
+                f"{self.noise} in {rows.describe(sampled)}. {ALL_OR_NONE}"
             )
-        values = [variable.evaluate(rows, self.context) for variable in self.variables]
-        with np.errstate(all="ignore"):
-            for product in self.products:
-                self._fill(x, product, values, rows)
-        return Units(y, noise, x), rows.positions
+
+    def count_missing_responses(self, frame: pd.DataFrame) -> int:
+        """How many rows lack their response and nothing else."""
+        if not find_gaps(frame, self.response_only):
+            return 0
+        return int(self._lacks_only_response(find_gaps(frame, self.columns), len(frame)).sum())
 
     def unsafe_expressions(self) -> list[str]:
         """The expressions that could run arbitrary code. None is executed to find out."""
@@ -78,8 +147,40 @@ class Design:
         return {name for expression in self._expressions() for name in expression.context_names}
 
     def _expressions(self) -> list[Expression]:
-        variables = (self.response_variable, *self.variables, self.noise_variable)
-        return [variable.expression for variable in variables]
+        variables = (self.response_variable, *self.variables, self.noise_variable, self.df_variable)
+        return [variable.expression for variable in variables if variable]
+
+    def _lacks_only_response(self, gaps: dict[str, Array], count: int) -> Array:
+        own = self.response_only
+        return any_gap(gaps, own, count) & ~any_gap(gaps, gaps.keys() - own, count)
+
+    def _is_unsampled(self, frame: pd.DataFrame, gaps: dict[str, Array]) -> Array:
+        needed = _columns_of(*self.variables, self.noise_variable)
+        found = any_gap(gaps, self.response_only, len(frame)) & ~any_gap(gaps, needed, len(frame))
+        rows = read_rows(frame, _columns_of(self.noise_variable), found)
+        found[rows.positions] = self._values(self.noise_variable, rows) == self.vague_noise
+        return found
+
+    def _values(self, variable: Numeric, rows: Rows) -> Array:
+        return variable.evaluate(rows, self.context)[:, 0].copy() if len(rows) else np.zeros(0)
+
+    def _defined(self, part: str, variable: Numeric, rows: Rows) -> Array:
+        values = self._values(variable, rows)
+        if (undefined := np.isnan(values)).any():
+            raise DataError(
+                f"The {part} part {variable.expression.text} is NaN in {rows.describe(undefined)}. "
+                "Change the expression, or remove those rows."
+            )
+        return values
+
+    def _matrix(self, rows: Rows) -> Array:
+        x = np.zeros((len(rows), self.width))
+        if len(rows):
+            values = [variable.evaluate(rows, self.context) for variable in self.variables]
+            with np.errstate(all="ignore"):
+                for product in self.products:
+                    self._fill(x, product, values, rows)
+        return x
 
     def _fill(self, x: Array, product: Product, values: list[Array], rows: Rows) -> None:
         """Write a product's columns. Indicators only choose the column that a row writes to."""
@@ -112,6 +213,24 @@ class Design:
             else:
                 at = np.flatnonzero(active)
                 x[at, chosen[at] + offset] = column[at] if np.ndim(column) else column
+
+
+def _columns_of(*variables: Numeric | Factor | None) -> list[str]:
+    names = (name for variable in variables if variable for name in variable.expression.columns)
+    return list(dict.fromkeys(names))
+
+
+def _apply_policy(missing: str, gaps: dict[str, Array], dropped: Array, index: pd.Index) -> None:
+    if missing == "raise":
+        refuse_gaps(gaps, dropped, index)
+    elif missing != "drop":
+        raise OptionError(f'missing must be "drop" or "raise", not {missing!r}.')
+
+
+def _spread(values: Array, places: Array, filler: float) -> Array:
+    result = np.full(len(places), filler)
+    result[places] = values
+    return result
 
 
 def _require_finite(values: Any, subject: str, rows: Rows) -> None:

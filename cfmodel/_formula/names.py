@@ -19,6 +19,14 @@ def closest(name: str, candidates: Iterable[str]) -> str | None:
     return folded[matches[0]] if matches else None
 
 
+def is_misspelt(name: str, candidates: Iterable[str]) -> bool:
+    """Whether a candidate is so like `name` that it was surely meant, as `Y` or `y_new` for `y`."""
+    extended = re.compile(rf"{re.escape(name.lower())}(.|[\W_].*)?")
+    folded = [candidate.strip().lower() for candidate in candidates]
+    near = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.8)
+    return bool(near) or any(map(extended.fullmatch, folded))
+
+
 def unknown_column(name: str, available: Sequence[str]) -> FormulaError:
     message = f"The data have no column {spell(name)}."
     for other in available:

@@ -26,6 +26,7 @@ class ParsedFormula(NamedTuple):
     response: ast.expr
     covariates: Covariates
     noise: ast.expr | None
+    df: ast.expr | None
     columns: list[Any]  # the data's own labels
 
 
@@ -49,27 +50,34 @@ def parse_formula(
 ) -> ParsedFormula:
     labels = list(available)
     names = [str(column) for column in labels]
-    left, middle, right = split_formula(formula)
+    left, middle, *right = split_formula(formula)
     response = parse_expression(left, names)
     covariates = expand(middle, names)
-    noise = None if right is None else parse_expression(right, names)
+    after = [parse_expression(text, names) for text in right]
 
     check_expression(response, names, context)
     for atom in covariates.atoms.values():
         for part in _parts(atom):
             check_expression(part, names, context)
-    if noise is not None:
-        check_expression(noise, names, context)
+    for tree in after:
+        check_expression(tree, names, context)
     if not columns_in(response):
         raise FormulaError(f"The response {left} reads no column. Name the column of estimates.")
     _check_terms(covariates, response)
 
     used = [covariates.atoms[name] for term in covariates.terms for name in term]
-    trees = [response, *used, *([] if noise is None else [noise])]
+    trees = [response, *used, *after]
     read = list(dict.fromkeys(column for tree in trees for column in columns_in(tree)))
-    return ParsedFormula(
-        response, covariates, noise, [labels[i] for i in find_columns(read, names)]
-    )
+    noise, df = [*after, None, None][:2]
+    columns = [labels[place] for place in find_columns(read, names)]
+    return ParsedFormula(response, covariates, noise, df, columns)
+
+
+def response_only(parsed: ParsedFormula) -> set[str]:
+    """The columns that the response reads, and no other part."""
+    others = [*parsed.covariates.atoms.values(), parsed.noise, parsed.df]
+    read = (column for tree in others if tree for column in columns_in(tree))
+    return set(columns_in(parsed.response)).difference(read)
 
 
 def _parts(atom: ast.expr) -> list[ast.expr]:

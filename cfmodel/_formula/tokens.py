@@ -17,7 +17,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_SHAPE = "Write it as response ~ covariates | noise."
+_SHAPE = "Write it as response ~ covariates | noise, or response ~ covariates | variance | df."
 
 
 class Token(NamedTuple):
@@ -53,16 +53,16 @@ def unquote(token: Token) -> str:
     return text[1:-1]
 
 
-def split_formula(formula: str) -> tuple[str, str, str | None]:
-    """The response, the covariates and the noise part, if there is one."""
+def split_formula(formula: str) -> list[str]:
+    """The response and the covariates, then the noise and its degrees of freedom if given."""
     if not isinstance(formula, str):
         raise FormulaError(
             'The formula must be a string such as "y ~ s(x) | sigma2", '
             f"not a {type(formula).__name__}."
         )
     marks = [token for token in tokenize(formula) if token.depth == 0 and token.text in ("~", "|")]
-    if [mark.text for mark in marks] not in (["~"], ["~", "|"]):
-        raise FormulaError(f"The formula {formula!r} needs one ~, then at most one |. {_SHAPE}")
+    if [mark.text for mark in marks] not in (["~"], ["~", "|"], ["~", "|", "|"]):
+        raise FormulaError(f"The formula {formula!r} needs one ~, then at most two |. {_SHAPE}")
     starts = [0, *(mark.end for mark in marks)]
     ends = [*(mark.start for mark in marks), len(formula)]
     response, covariates, *noise = (formula[a:b].strip() for a, b in zip(starts, ends, strict=True))
@@ -72,6 +72,6 @@ def split_formula(formula: str) -> tuple[str, str, str | None]:
         raise FormulaError(
             f"The formula {formula!r} has nothing after ~. For no covariates, put 1."
         )
-    if noise == [""]:
+    if "" in noise:
         raise FormulaError(f"The formula {formula!r} has nothing after |. {_SHAPE}")
-    return response, covariates, noise[0] if noise else None
+    return [response, covariates, *noise]

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from cfmodel._base.units import Check
-from cfmodel._formula import Design, build_design, needed_columns
-from cfmodel._formula.names import ADD_COLUMN
+from cfmodel._families.base import Family
+from cfmodel._formula import Design, build_design
+from cfmodel._formula.design import ALL_OR_NONE
+from cfmodel._formula.names import ADD_COLUMN, is_misspelt
+from cfmodel._formula.parse import checked_context, parse_formula, response_only
 from cfmodel._formula.syntax import spell
 from cfmodel._tables.base import Table
+from cfmodel._tables.blocks import Reader
 from cfmodel._tables.dask_design import build_dask_design
 from cfmodel._tables.dask_table import DaskTable
 from cfmodel._tables.inputs import column_names, is_dask, keep_columns
 from cfmodel._tables.memory_table import MemoryTable
 from cfmodel.errors import FormulaError
 
-__all__ = ["DaskTable", "MemoryTable", "Table", "open_table", "reopen_table"]
-
-_NEW_DATA = (
-    "New data need every column of the formula. For the prior alone, give a response of 0 and an "
-    "infinite variance, or an exposure or degrees of freedom of 0."
-)
+__all__ = [
+    "DaskTable",
+    "MemoryTable",
+    "Table",
+    "open_covariates",
+    "open_new",
+    "open_table",
+    "reopen_censored",
+    "reopen_table",
+]
 
 
 def open_table(
@@ -36,10 +45,16 @@ def open_table(
     check: Check,
     missing: str,
     context: Mapping[str, Any] | None,
+    censored: bool = False,
+    quiet: bool = False,
 ) -> Table:
-    """Build the design of `formula` on `data`, and check every row."""
+    """Build the design of `formula` on `data`, and check every row.
+
+    With `censored`, a row that lacks only its response is kept, with y = NaN.
+    """
     with _explaining_absence(data):
-        frame = keep_columns(data, needed_columns(formula, column_names(data), context=context))
+        parsed = parse_formula(formula, column_names(data), checked_context(context))
+        frame = keep_columns(data, parsed.columns)
 
     def build(rows: Any, levels: Any = None) -> Design:
         return build_design(
@@ -49,21 +64,90 @@ def open_table(
             noise_default=noise_default,
             context=context,
             levels=levels,
+            censored=censored,
+            quiet=quiet,
         )
 
-    if not is_dask(frame):
-        return MemoryTable(frame, build(frame), check=check, missing=missing)
-    table = DaskTable(frame, build_dask_design(frame, build), check=check, missing=missing)
+    if is_dask(frame):
+        design = build_dask_design(frame, build, response_only(parsed) if censored else ())
+    else:
+        design = build(frame)
+    table = _table(frame, Reader(design, check, missing, censored))
     table.validate()
     return table
 
 
-def reopen_table(data: Any, design: Design, *, check: Check, missing: str) -> Table:
-    """Apply an existing design to `data`. A Dask table is not read until it is used."""
-    with _explaining_absence(data, _NEW_DATA):
-        frame = keep_columns(data, list(design.columns))
-    kind = DaskTable if is_dask(frame) else MemoryTable
-    return kind(frame, design, check=check, missing=missing)
+def reopen_censored(table: Table, family: Family) -> Table:
+    """The same data with their censored rows. These may hold levels, so the design is new."""
+    if table.censored:
+        return table
+    return open_table(
+        table.frame,
+        table.design.formula,
+        noise_name=family.noise_name,
+        noise_default=family.noise_default,
+        check=family.problems,
+        missing=table._reader.missing,
+        context=table.design.context,
+        censored=True,
+        quiet=True,
+    )
+
+
+def reopen_table(
+    data: Any, design: Design, *, check: Check, missing: str, censored: bool = False
+) -> Table:
+    """Read `data` as the fitted rows were read. A Dask table is not read until it is used."""
+    return _reopen(data, design.columns, Reader(design, check, missing, censored))
+
+
+def open_new(
+    data: Any, design: Design, family: Family, *, missing: str, censored: bool = False
+) -> Table:
+    """Read new data, where an unsampled unit gets y = NaN and a noise that says nothing.
+
+    That is a row with such a noise and no response, or every row if there are only covariates.
+    """
+    design = replace(design, noise_name=family.noise_name)
+    reader = Reader(design, family.problems, missing, censored, "new")
+    available = [str(name) for name in column_names(data)]
+    read = [str(name) for name in design.columns]
+    absent = [name for name in read if name not in available]
+    unread = [
+        name for name in (*available, *_index_names(data)) if name not in read or name in absent
+    ]
+    response = set(design.response_variable.expression.columns) - set(design.covariate_columns)
+    if not response or response - set(absent) or any(is_misspelt(name, unread) for name in absent):
+        return _reopen(data, read, reader)
+    if set(read) - set(absent) <= set(design.covariate_columns):
+        return open_covariates(data, design, family, missing=missing)
+    needed = [*design.covariate_columns, *design.noise_variable.expression.columns]
+    return _reopen(data, dict.fromkeys(needed), replace(reader, rows="unsampled"))
+
+
+def open_covariates(data: Any, design: Design, family: Family, *, missing: str) -> Table:
+    """Read only the covariates of `data`, so that every row is an unsampled unit."""
+    design = replace(design, noise_name=family.noise_name)
+    reader = Reader(design, family.problems, missing, rows="covariates")
+    # Without covariates, any column will tell how many rows there are.
+    return _reopen(
+        data, design.covariate_columns or column_names(data)[:1], reader, "Add the column."
+    )
+
+
+def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_OR_NONE) -> Table:
+    with _explaining_absence(data, cure):
+        frame = keep_columns(data, list(columns))
+    return _table(frame, reader)
+
+
+def _index_names(data: Any) -> list[str]:
+    levels = data.index.names if isinstance(data, pd.DataFrame) else ()
+    return [str(name) for name in levels if name is not None]
+
+
+def _table(frame: Any, reader: Reader) -> Table:
+    return (DaskTable if is_dask(frame) else MemoryTable)(frame, reader)
 
 
 @contextmanager
@@ -73,7 +157,7 @@ def _explaining_absence(data: Any, cure: str = ADD_COLUMN) -> Iterator[None]:
         yield
     except FormulaError as error:
         message = str(error).replace(ADD_COLUMN, cure)
-        for level in data.index.names if isinstance(data, pd.DataFrame) else ():
-            if message.startswith(absent := f"The data have no column {spell(str(level))}."):
+        for level in _index_names(data):
+            if message.startswith(absent := f"The data have no column {spell(level)}."):
                 message = f"{absent} It is in the index: call reset_index() first."
         raise FormulaError(message) from None

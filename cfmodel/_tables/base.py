@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.units import Array, Check, Sums, Units, add_sums, join_units
-from cfmodel._formula import Design
+from cfmodel._base.units import Array, Sums, Units, add_sums, join_units
 from cfmodel._tables import sampling
 from cfmodel._tables.blocks import BlockFunction, Reader, no_complete_rows
+from cfmodel._tables.survey import Survey
 
 T = TypeVar("T")
 
@@ -23,18 +23,32 @@ class Table(ABC):
 
     lazy: bool
 
-    def __init__(self, frame: Any, design: Design, *, check: Check, missing: str) -> None:
+    def __init__(self, frame: Any, reader: Reader) -> None:
         self.frame = frame
-        self.design = design
-        self._reader = Reader(design, check, missing)
+        self.design = reader.design
+        self._reader = reader
 
     @property
-    @abstractmethod
-    def n_rows(self) -> int: ...
+    def censored(self) -> bool:
+        """Whether a row that lacks only its response is kept, with y = NaN."""
+        return self._reader.censored
 
     @property
+    def n_rows(self) -> int:
+        return self.validate().n_rows
+
+    @property
+    def n_complete(self) -> int:
+        return self.validate().n_complete
+
+    @property
+    def n_missing_response(self) -> int:
+        """The rows that lack their response and nothing else, whether kept or dropped."""
+        return self.validate().n_missing_response
+
     @abstractmethod
-    def n_complete(self) -> int: ...
+    def validate(self) -> Survey:
+        """Count and check the rows, once."""
 
     @property
     @abstractmethod
@@ -81,8 +95,10 @@ class Table(ABC):
         If there are no more than `size`, all come back in the input's order. Otherwise the sample
         and its order are the same for any row order, partitioning and units of measurement.
         """
+        has_df = self.design.df is not None
         if self.n_complete == 0 or size == 0:
-            return Units(np.empty(0), np.empty(0), np.empty((0, self._reader.width)))
+            none = np.empty(0)
+            return Units(none, none, np.empty((0, self.design.width)), none if has_df else None)
         label = "Sampling"
         count = self.n_complete
         if count > size:
@@ -91,8 +107,9 @@ class Table(ABC):
             return join_units(self._reduce(partial(_kept, keep), _concatenate, label))
         hasher = sampling.Hasher.from_ends(ends, keep, seed)
         tickets = self._draw_tickets(hasher, size, label)
-        find = partial(sampling.find_holders, hasher, pd.Index(np.unique(tickets.hashes)))
-        return sampling.redeem(tickets, self._reduce(find, sampling.merge_holders, label))
+        find = partial(sampling.find_holders, hasher, sampling.Winners(tickets.hashes))
+        holders = self._reduce(find, sampling.merge_holders, label)
+        return sampling.redeem(tickets, holders, has_df=has_df)
 
     @abstractmethod
     def with_svalue(self, frame: Any) -> Any:

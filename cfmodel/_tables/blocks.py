@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, cast
+from functools import reduce
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,19 +35,31 @@ class Reader:
     design: Design
     check: Check
     missing: str
+    censored: bool = False
+    # "new" rows may be unsampled units. In "covariates" all are, and in "unsampled" all must be.
+    rows: Literal["fitted", "new", "unsampled", "covariates"] = "fitted"
 
     @property
     def width(self) -> int:
-        return sum(len(term.columns) for term in self.design.terms)
+        return self.design.width
 
     @property
     def block_rows(self) -> int:
         return max(1, min(BLOCK_ROWS, BLOCK_NUMBERS // max(self.width, 1)))
 
     def evaluate(self, frame: pd.DataFrame) -> Block:
-        missing = cast(Literal["drop", "raise"], self.missing)  # the design checks it
-        units, positions = self.design.evaluate(frame, missing=missing)
-        return Block(Units(*map(_read_only, (units.y, units.noise, units.x))), positions)
+        if self.rows in ("fitted", "new"):
+            units, positions = self.design.evaluate(
+                frame, missing=self.missing, censored=self.censored, unsampled=self.rows == "new"
+            )
+        else:
+            if self.rows == "unsampled":
+                self.design.require_unsampled(frame)
+            units, positions = self.design.evaluate_covariates(frame, missing=self.missing)
+        for array in (units.y, units.noise, units.x, units.df):
+            if array is not None:
+                array.flags.writeable = False
+        return Block(units, positions)
 
     def blocks(self, frame: pd.DataFrame) -> Iterator[Block]:
         """Evaluate a block at a time, leaving out blocks with no complete row."""
@@ -58,22 +71,27 @@ class Reader:
             if len(units):
                 yield Block(units, positions + start)
 
-    def survey(self, index: pd.Index, blocks: Iterable[Block]) -> Survey:
-        found = Survey(len(index), 0, {})
-        for units, positions in blocks:
-            found = found.merge(survey_rows(self.check(units), positions, index))
-        return found
+    def survey(self, frame: pd.DataFrame, blocks: Iterable[Block]) -> Survey:
+        has_response = self.rows in ("fitted", "new")
+        absent = self.design.count_missing_responses(frame) if has_response else 0
+        surveys = (self.check_block(block, frame.index) for block in blocks)
+        return reduce(Survey.merge, surveys, Survey(len(frame), 0, {}, absent))
+
+    def check_block(self, block: Block, index: pd.Index) -> Survey:
+        problems = self.check(block.units)
+        if (absent := np.isnan(block.units.y)).any():
+            problems = [
+                problem._replace(rows=problem.rows & ~absent)
+                if problem.part == "response"
+                else problem
+                for problem in problems
+            ]
+        return survey_rows(problems, block.positions, index)
 
 
 def no_complete_rows(columns: Iterable[Any]) -> DataError:
     names = ", ".join(map(repr, columns))
     return DataError(f"The data have no complete rows. Give rows with values for {names}.")
-
-
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def fill_frame(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._formula import Design
-from cfmodel._formula.columns import is_missing, is_numeric
+from cfmodel._formula.columns import any_gap, find_gaps, is_numeric
 from cfmodel._formula.limits import MAX_COLUMNS
 from cfmodel._tables.blocks import no_complete_rows
 from cfmodel._tables.dask_tasks import map_reduce
@@ -31,11 +31,16 @@ class Digest(NamedTuple):
     n_complete: int
 
 
-def build_dask_design(frame: Any, build: Callable[[pd.DataFrame, Any], Design]) -> Design:
-    """Call `build(rows, levels)`. It sees every complete row if there are few enough."""
+def build_dask_design(
+    frame: Any, build: Callable[[pd.DataFrame, Any], Design], optional: Collection[str] = ()
+) -> Design:
+    """Call `build(rows, levels)`. It sees every complete row if there are few enough.
+
+    A row counts as complete without its `optional` columns.
+    """
     partitions = list(frame.to_delayed())
     quota = min(SAMPLE_ROWS, -(-32 * SAMPLE_ROWS // len(partitions)))
-    digest = map_reduce(partitions, partial(_digest, quota), _merge_digests, "Reading")
+    digest = map_reduce(partitions, partial(_digest, quota, optional), _merge_digests, "Reading")
     if digest is None:
         raise no_complete_rows(frame.columns)
     if len(digest.rows) == digest.n_complete:
@@ -45,16 +50,18 @@ def build_dask_design(frame: Any, build: Callable[[pd.DataFrame, Any], Design]) 
     crowded = [name for name in design.factor_columns if name in digest.crowded]
     if not crowded:
         return design
-    values = map_reduce(partitions, partial(_distinct_values, crowded), _merge_values, "Reading")
+    distinct = partial(_distinct_values, crowded, optional)
+    values = map_reduce(partitions, distinct, _merge_values, "Reading")
     return build(digest.rows, levels | {name: list(seen) for name, seen in values.items()})
 
 
-def _complete(partition: pd.DataFrame) -> pd.DataFrame:
-    return partition[~np.any([is_missing(column) for _, column in partition.items()], axis=0)]
+def _complete(partition: pd.DataFrame, optional: Collection[str]) -> pd.DataFrame:
+    gaps = find_gaps(partition, list(partition.columns))
+    return partition[~any_gap(gaps, gaps.keys() - optional, len(partition))]
 
 
-def _digest(quota: int, partition: pd.DataFrame) -> Digest | None:
-    rows = _complete(partition)
+def _digest(quota: int, optional: Collection[str], partition: pd.DataFrame) -> Digest | None:
+    rows = _complete(partition, optional)
     if len(rows) == 0:
         return None
     keys = np.random.default_rng(len(rows)).random(len(rows))
@@ -84,7 +91,9 @@ def _thin(digest: Digest, size: int) -> Digest:
     kept = np.zeros(len(rows), bool)
     kept[np.argpartition(keys, size)[:size]] = True
     for name, column in rows.items():
-        if is_numeric(column):  # a spline's boundary knots must span the whole table
+        if (
+            is_numeric(column) and column.notna().any()
+        ):  # a spline's boundary knots must span the whole table
             kept[[column.argmin(), column.argmax()]] = True
         firsts = None if name in crowded else _first_of_each_value(column)
         if firsts is None:
@@ -105,8 +114,10 @@ def _first_of_each_value(column: pd.Series) -> Array | None:
     return firsts if firsts.sum() <= FEW_VALUES else None
 
 
-def _distinct_values(names: list[Any], partition: pd.DataFrame) -> dict[Any, dict[Any, None]]:
-    rows = _complete(partition)
+def _distinct_values(
+    names: list[Any], optional: Collection[str], partition: pd.DataFrame
+) -> dict[Any, dict[Any, None]]:
+    rows = _complete(partition, optional)
     return _bounded({name: dict.fromkeys(rows[name].drop_duplicates().tolist()) for name in names})
 
 

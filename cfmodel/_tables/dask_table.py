@@ -32,20 +32,11 @@ class DaskTable(Table):
         return {name: value for name, value in vars(self).items() if name != "_partitions"}
 
     def validate(self) -> Survey:
-        """Count and check the rows, once."""
         if self._survey is None:
             survey = partial(_survey_partition, self._reader)
             self._survey = map_reduce(self._partitions, survey, Survey.merge, "Checking")
         self._survey.raise_faults(self.design)
         return self._survey
-
-    @property
-    def n_rows(self) -> int:
-        return self.validate().n_rows
-
-    @property
-    def n_complete(self) -> int:
-        return self.validate().n_complete
 
     @property
     def index(self) -> pd.Index:
@@ -96,7 +87,7 @@ class DaskTable(Table):
 
 
 def _survey_partition(reader: Reader, partition: pd.DataFrame) -> Survey:
-    return reader.survey(partition.index, reader.blocks(partition))
+    return reader.survey(partition, reader.blocks(partition))
 
 
 def _reduce_partition(
@@ -120,7 +111,7 @@ class _Collector:
     def _checked_blocks(self, partition: pd.DataFrame) -> Iterator[Block]:
         # New data are read here for the first time.
         for block in self.reader.blocks(partition):
-            survey = self.reader.survey(partition.index, [block])
+            survey = self.reader.check_block(block, partition.index)
             survey.raise_faults(self.reader.design, note=ONE_BLOCK)
             yield block
 

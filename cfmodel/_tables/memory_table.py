@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.progress import progress
-from cfmodel._base.units import Check, Units
-from cfmodel._formula import Design
+from cfmodel._base.units import Units
 from cfmodel._tables import sampling
 from cfmodel._tables.base import Table
-from cfmodel._tables.blocks import Block, BlockFunction, fill_frame
+from cfmodel._tables.blocks import Block, BlockFunction, Reader, fill_frame
+from cfmodel._tables.survey import Survey
 from cfmodel._tables.svalues import attach_svalue
 
 T = TypeVar("T")
@@ -28,22 +28,17 @@ class MemoryTable(Table):
 
     lazy = False
 
-    def __init__(self, frame: pd.DataFrame, design: Design, *, check: Check, missing: str) -> None:
-        super().__init__(frame, design, check=check, missing=missing)
+    def __init__(self, frame: pd.DataFrame, reader: Reader) -> None:
+        super().__init__(frame, reader)
         with self._blocks("Checking") as blocks:
-            self._survey = self._reader.survey(frame.index, blocks)
-        self._survey.raise_faults(design)
+            self._survey = reader.survey(frame, blocks)
+        self._survey.raise_faults(self.design)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_cache"}
 
-    @property
-    def n_rows(self) -> int:
-        return self._survey.n_rows
-
-    @property
-    def n_complete(self) -> int:
-        return self._survey.n_complete
+    def validate(self) -> Survey:
+        return self._survey
 
     @property
     def index(self) -> pd.Index:

@@ -12,16 +12,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cfmodel._base.units import Array, Units
 
-END_VALUES = 256  # fewer wild values than this at either end leave a column's scaling alone
+END_VALUES = 256  # fewer outliers than this at either end leave a column's scaling alone
 DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error
 # Keeps the origin off zero, where floats are too finely spaced to absorb rounding error, and
 # simple fractions off the edges between rounded values.
 OFFSET = 0.1 / np.pi
 TICKET_BATCH = 1 << 18
+_SIEVE_BITS = 20  # passes about one row in twenty to the exact search
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 Keep = Callable[[Units], Array]
@@ -43,9 +43,12 @@ def _hash_rows(bits: Array, seed: int) -> Array:
 
 
 def _kept_columns(keep: Keep, units: Units) -> Array:
-    """(2 + p, rows): y, noise and x."""
-    columns = np.empty((2 + units.x.shape[1], len(units)))
-    columns[0], columns[1], columns[2:] = units.y, units.noise, units.x.T
+    """(columns, rows): y, noise, x and any df."""
+    width = 2 + units.x.shape[1]
+    columns = np.empty((width + (units.df is not None), len(units)))
+    columns[0], columns[1], columns[2:width] = units.y, units.noise, units.x.T
+    if units.df is not None:
+        columns[width] = units.df
     kept = keep(units)
     return columns if kept.all() else columns.compress(kept, axis=1)
 
@@ -150,10 +153,25 @@ def _distinct(holders: Holders) -> Holders:
     return Holders(holders.columns.take(first, axis=1), holders.hashes[first], counts)
 
 
-def find_holders(hasher: Hasher, winners: pd.Index, units: Units) -> list[Holders]:
+class Winners:
+    """A set of hashes that threads may share, unlike a pandas Index."""
+
+    def __init__(self, hashes: Array) -> None:
+        self.hashes = np.unique(hashes)
+        self.sieve = np.zeros(1 << _SIEVE_BITS, dtype=bool)
+        self.sieve[self.hashes >> np.uint64(64 - _SIEVE_BITS)] = True
+
+    def among(self, hashes: Array) -> Array:
+        """The positions of the winners in `hashes`."""
+        rows = np.flatnonzero(self.sieve[hashes >> np.uint64(64 - _SIEVE_BITS)])
+        places = np.searchsorted(self.hashes, hashes[rows])
+        return rows[self.hashes.take(places, mode="clip") == hashes[rows]]
+
+
+def find_holders(hasher: Hasher, winners: Winners, units: Units) -> list[Holders]:
     columns = _kept_columns(hasher.keep, units)
     hashes = hasher.hash_columns(columns)
-    rows = np.flatnonzero(winners.get_indexer(pd.Index(hashes)) >= 0)
+    rows = winners.among(hashes)
     return [_distinct(Holders(columns.take(rows, axis=1), hashes[rows], np.ones(len(rows))))]
 
 
@@ -169,7 +187,7 @@ def merge_holders(left: list[Holders], right: list[Holders]) -> list[Holders]:
     return [_join(parts)] if sum(sizes) >= 2 * sizes[0] else parts
 
 
-def redeem(tickets: Tickets, parts: list[Holders]) -> Units:
+def redeem(tickets: Tickets, parts: list[Holders], *, has_df: bool) -> Units:
     """The rows that hold the tickets. Rows that share a hash take theirs in order of value."""
     holders = _join(parts)
     order = np.lexsort((*holders.columns, holders.hashes))
@@ -177,4 +195,5 @@ def redeem(tickets: Tickets, parts: list[Holders]) -> Units:
     ends = np.cumsum(counts)
     serials = (ends - counts)[np.searchsorted(hashes, tickets.hashes)] + tickets.occurrences
     columns = holders.columns.take(order[np.searchsorted(ends, serials, side="right")], axis=1)
-    return Units(columns[0], columns[1], np.ascontiguousarray(columns[2:].T))
+    x = np.ascontiguousarray(columns[2 : len(columns) - has_df].T)
+    return Units(columns[0], columns[1], x, columns[-1] if has_df else None)

@@ -21,18 +21,24 @@ class Survey:
     n_rows: int
     n_complete: int
     faults: Faults
+    n_missing_response: int = 0
 
     def merge(self, later: Survey) -> Survey:
         faults = dict(self.faults)
         for kind, (count, labels) in later.faults.items():
             count_before, labels_before = faults.get(kind, (0, []))
             faults[kind] = (count_before + count, (labels_before + labels)[:SHOWN_LABELS])
-        return Survey(self.n_rows + later.n_rows, self.n_complete + later.n_complete, faults)
+        return Survey(
+            self.n_rows + later.n_rows,
+            self.n_complete + later.n_complete,
+            faults,
+            self.n_missing_response + later.n_missing_response,
+        )
 
     def raise_faults(self, design: Design, *, note: str = "") -> None:
         sentences = []
         for (part, fault, cure), (count, labels) in self.faults.items():
-            name = design.response if part == "response" else design.noise
+            name = {"response": design.response, "noise": design.noise, "df": design.df}[part]
             shown = ", ".join(labels) + (", ..." if count > len(labels) else "")
             rows = f"row {shown}" if count == 1 else f"{count:,} rows ({shown})"
             sentences.append(f"{name} {fault} in {rows}. {cure}")

@@ -104,7 +104,7 @@ def test_needed_columns_are_the_tables_own_labels():
     ("formula", "message"),
     [
         ("y", "needs one ~"),
-        ("y ~ x | v | v", "at most one"),
+        ("y ~ x | v | v | v", "at most two"),
         ("~ x", "no response"),
         ("y ~ | v", "put 1"),
         ("y ~ x |", "nothing after"),

@@ -7,7 +7,7 @@ from cfmodel._formula.variables import Factor, Numeric
 from cfmodel._storage.record import Record
 
 RECORDS = {
-    "term": Record(Term, "name", "kind", "columns", "labels", "k"),
+    "term": Record(Term, "name", "kind", "columns", "labels", "k", "by", "by_numeric"),
     "product": Record(Product, "term", "start", "variables", "reduced"),
     "design": Record(
         Design,
@@ -23,6 +23,8 @@ RECORDS = {
         "variables",
         "products",
         "context",
+        "df_variable",
+        "noise_name",
     ),
     "expression": Record(Expression, "text", "columns", "context_names", "states"),
     "numeric_variable": Record(Numeric, "expression", "width"),
