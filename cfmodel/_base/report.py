@@ -15,7 +15,7 @@ class Effect:
     """How much of one part of the model a term takes up."""
 
     term: str
-    part: str  # "location", "spread" or "score"
+    part: str  # "location", "spread", "null", "shape" or "score"
     edf: float
     p_value: float = np.nan
 
@@ -32,6 +32,8 @@ class Report:
     converged: bool = True
     cv: dict[str, Array] = field(default_factory=dict)
     details: dict[str, str] = field(default_factory=dict)
+    prior_sd: float = np.nan  # the typical sd between units of equal covariates, on the link scale
+    null_share: float = np.nan
 
 
 def risk_ratio(loss: Array, raw_loss: Array) -> tuple[float, float]:

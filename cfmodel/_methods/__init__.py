@@ -31,6 +31,8 @@ def get_estimator(method: str, options: Mapping[str, Any]) -> Estimator:
         if name not in known:
             choices = ", ".join([*known, "seed"])
             cure = " For frequency weights, repeat the rows." if "weight" in name else ""
+            if name == "null":
+                cure = " Only the default method has exact nulls: leave method= out."
             raise OptionError(
                 f"method={method!r} has no option {name!r}. Its options are {choices}.{cure}"
             )

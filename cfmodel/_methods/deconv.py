@@ -15,8 +15,7 @@ from cfmodel._base.report import Effect, Report
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
-from cfmodel._methods.linear import held_out_loss
-from cfmodel._methods.rule import Rule, join_losses
+from cfmodel._methods.rule import Rule, held_out_loss, join_losses
 from cfmodel._numerics.special import invert_symmetric, normalise
 from cfmodel._tables.training import CHUNK_ROWS, Training
 

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfmodel._anchor.features import build_features
-from cfmodel._anchor.fitting import Settings, fit_anchor
-from cfmodel._anchor.inference import describe
-from cfmodel._anchor.prior import Anchor
 from cfmodel._base.options import whole_number
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
-from cfmodel._methods.linear import floored_estimate, held_out_loss
-from cfmodel._methods.rule import Estimate, Rule
+from cfmodel._methods.linear import LinearRule, floored_estimate, linear_rule
+from cfmodel._methods.rule import Estimate, Rule, held_out_loss
+from cfmodel._prior.blocks import build_features
+from cfmodel._prior.fit import conjugate_model, solve
+from cfmodel._prior.inference import describe
+from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
 
@@ -48,7 +48,7 @@ class Folds:
 @dataclass(frozen=True)
 class EbcfRule(Rule):
     folds: Folds
-    regressions: tuple[Anchor, ...]
+    regressions: tuple[LinearRule, ...]
     spreads: Array
 
     def prior(self, family: Family, units: Units) -> Prior:
@@ -56,16 +56,12 @@ class EbcfRule(Rule):
 
     def by_fold(self, units: Units) -> tuple[Prior, Array]:
         fold = self.folds.of(units)
-        location, doubt = np.empty(len(units)), np.empty(len(units))
-        for index, regression in enumerate(self.regressions):
+        location, known, beyond = np.empty((3, len(units)))
+        for index, rule in enumerate(self.regressions):
             rows = fold == index
-            surface = regression.surface(regression.features.matrix(units.x[rows]))
-            location[rows], doubt[rows] = surface.location, surface.doubt
+            location[rows], _, known[rows], beyond[rows] = rule.regression(units.x[rows])
         # Extrapolation, or a level that only this fold holds, leaves the regression unsure.
-        known = np.minimum(doubt, np.array([r.known_doubt for r in self.regressions])[fold])
-        return Prior(
-            np.zeros((1, 1)), location, (self.spreads[fold] + (doubt - known))[None]
-        ), known
+        return Prior(np.zeros((1, 1)), location, (self.spreads[fold] + beyond)[None]), known
 
     def base(self, family: Family, units: Units) -> Mixture:
         return family.posterior(units, self.by_fold(units)[0])
@@ -76,7 +72,7 @@ class EbcfRule(Rule):
 
 def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     family, pilot = training.family, training.pilot
-    if family.positive:
+    if not family.link.signed:
         raise OptionError(
             "method='ebcf' is defined for family='gaussian' only. Use the default method."
         )
@@ -87,12 +83,12 @@ def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
             "method='ebcf' has too few distinct rows to fit a regression outside each fold. "
             "Use the default method."
         )
-    features, settings = build_features(training, flexible=True), Settings(mixture=False)
+    model = conjugate_model(training, build_features(training))
 
-    def regression(index: int) -> tuple[Anchor, bool]:
+    def regression(index: int) -> tuple[LinearRule, bool]:
         others = training.subset(lambda units: split.of(units) != index)
-        result = fit_anchor(others, features, settings)
-        return result.anchor, result.converged
+        solution = solve(others, model)
+        return linear_rule(others, solution), solution.converged
 
     regressions, converged = zip(*map(regression, range(split.count)), strict=True)
     location = EbcfRule(split, regressions, np.zeros(split.count)).by_fold(pilot)[0].location
@@ -101,8 +97,8 @@ def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     members = [fold == i if np.sum(fold == i) >= 20 else fold >= 0 for i in range(split.count)]
     spreads = np.array([_stein_spread(squares[rows], pilot.noise[rows]) for rows in members])
     rule = EbcfRule(split, regressions, spreads)
-    overall = fit_anchor(training, features, settings)
-    fields = describe(training, overall)
+    overall = solve(training, model)
+    fields = describe(training, overall, plug_in(training, overall))
     fields["converged"] &= all(converged)
     details = {"Prior sd in each fold": ", ".join(f"{sd:.3g}" for sd in np.sqrt(spreads))}
     prior, change = rule.by_fold(pilot)[0], np.zeros(len(pilot))

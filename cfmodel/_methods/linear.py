@@ -9,59 +9,65 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cfmodel._anchor.features import build_features
-from cfmodel._anchor.fitting import AnchorFit, Settings, fit_anchor
-from cfmodel._anchor.held_out import held_out_priors
-from cfmodel._anchor.inference import describe
-from cfmodel._anchor.prior import Anchor
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Units
-from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.base import Family, Prior, moments_of
-from cfmodel._methods.rule import Estimate, Predictor, Rule, join_losses
+from cfmodel._families.base import Family, Prior
+from cfmodel._methods.anchored import PriorRule
+from cfmodel._methods.rule import Estimate, Rule, held_out_loss, join_losses
+from cfmodel._prior.blocks import build_features
+from cfmodel._prior.fit import Solution, conjugate_model, solve
+from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.inference import describe
+from cfmodel._prior.uncertainty import held_out, plug_in
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError
 
+_RUNAWAY_VARIANCE = 25  # of a fitted log rate: a factor of e⁵ either way is no estimate
+
 
 @dataclass(frozen=True)
-class LinearRule(Rule):
-    anchor: Anchor
+class LinearRule(PriorRule):
+    known: float  # the variance of m up to which it counts as fitted, and not extrapolated
+
+    def regression(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """m and τ², then the variance of m: as far as `known`, and beyond it."""
+        at, variance = self.fitted.at(x)
+        spread, known = self.fitted.model.sds(at.log_spread) ** 2, np.minimum(variance, self.known)
+        return at.location, spread, known, variance - known
 
     def prior(self, family: Family, units: Units) -> Prior:
-        return self.anchor.prior(units)[0]
-
-    def predictors(self, term: int) -> dict[str, Predictor]:
-        return anchor_predictors(self.anchor, term)
-
-    def base(self, family: Family, units: Units) -> Mixture:
-        return family.posterior(units, self.anchor.prior(units)[0])
+        return self._with_error(family, units)[0]
 
     def estimate(self, family: Family, units: Units) -> Estimate:
-        prior, doubt = self.anchor.prior(units)
-        return floored_estimate(family, units, prior, doubt.location[0])
+        return floored_estimate(family, units, *self._with_error(family, units))
+
+    def _with_error(self, family: Family, units: Units) -> tuple[Prior, Array]:
+        # Where m is extrapolated its error widens the prior, so that the unit's own data decide.
+        location, spread, known, beyond = self.regression(units.x)
+        return _one_component(family, location, spread + beyond), known
 
 
-def anchor_predictors(anchor: Anchor, term: int) -> dict[str, Predictor]:
-    def part(rows: Array, coefficients: Array, cov: Array) -> Predictor:
-        own = np.flatnonzero(np.isin(rows, anchor.features.rows_of(term)))
-        return Predictor(
-            lambda x: anchor.features.matrix(x)[rows[own]], coefficients[own], cov[np.ix_(own, own)]
-        )
+def linear_rule(training: Training, solution: Solution) -> LinearRule:
+    fitted = plug_in(training, solution)
 
-    parts = {
-        "location": part(np.arange(len(anchor.location)), anchor.location, anchor.location_cov),
-        "spread": part(anchor.spread_rows, anchor.spread, anchor.spread_cov),
-    }
-    return {name: each for name, each in parts.items() if each.cov.any()}
+    def largest(units: Units) -> tuple[list[float]]:
+        return ([fitted.at(units.x)[1].max(initial=0)],)  # lists add by joining
+
+    found = largest(training.pilot) if training.pilot_is_whole else training.total(largest)
+    return LinearRule(fitted, 1.5 * float(max(found[0])))
 
 
-def floored_estimate(family: Family, units: Units, prior: Prior, doubt: Array) -> Estimate:
+def _one_component(family: Family, location: Array, spread: Array) -> Prior:
+    return Prior(np.zeros((1, 1)), *family.classical(location, spread)[:2])
+
+
+def floored_estimate(family: Family, units: Units, prior: Prior, error: Array) -> Estimate:
     """The plug-in posterior of one component, never narrower than the regression's own error.
 
     Without the floor, a spread estimated as zero would give intervals of no width.
     """
     update = family.update(units, prior.location, prior.spread)
-    least = doubt * update.pull[0] ** 2
+    least = error * update.pull[0] ** 2
     posterior = family.mixture.single(update.mean[0], np.maximum(update.variance[0], least))
     return Estimate(
         family.report(posterior), update.variance[0] < least, np.zeros(len(units), bool)
@@ -79,29 +85,33 @@ def require_rows(training: Training, method: str) -> None:
 
 def fit(training: Training) -> tuple[Rule, Report]:
     require_rows(training, "linear")
-    features = build_features(training, flexible=False)
-    result = fit_anchor(training, features, Settings(mixture=False, adjust=False))
-    if training.family.discrete and _runs_off(result):
+    family, model = (
+        training.family,
+        conjugate_model(training, build_features(training, curves=False)),
+    )
+    solution = solve(training, model, penalised=False)
+    rule = linear_rule(training, solution)
+    if family.discrete and (not solution.converged or rule.known > _RUNAWAY_VARIANCE):
         training.warn(
             "Some rates have no finite maximum likelihood estimate, as when a group has no "
-            "cases, so the likelihood was penalised (Firth's adjustment)."
+            "cases, so the likelihood was penalised."
         )
-        result = fit_anchor(training, features, Settings(mixture=False))
-    spread = float(np.exp(result.anchor.spread[0]))
-    if spread < 1e-6 * np.median(training.family.working(training.pilot)[1]):
+        solution = solve(training, model)
+        rule = linear_rule(training, solution)
+    fields = describe(training, solution, rule.fitted)
+    if fields["prior_sd"] < 1e-3 * np.sqrt(np.median(family.working(training.pilot)[1])):
         training.warn(
             "The prior's spread is estimated as zero, so every unit is moved onto the regression "
             "and intervals show only its error. The default method allows for a small spread."
         )
-    details = {"Prior sd": f"{np.sqrt(spread):.4g}"}
-    losses = [held_out_loss(training.family, *part) for part in held_out_priors(training, result)]
-    report = Report(*join_losses(losses), details=details, **describe(training, result))
-    return LinearRule(result.anchor), report
+    return rule, Report(*_held_out_losses(family, rule.fitted, solution), **fields)
 
 
-def _runs_off(result: AnchorFit) -> bool:
-    return not result.converged or result.anchor.known_doubt > 25
-
-
-def held_out_loss(family: Family, units: Units, prior: Prior) -> tuple[Array, Array]:
-    return family.loss(units, lambda at: moments_of(family.posterior(at, prior)))
+def _held_out_losses(
+    family: Family, fitted: FittedPrior, solution: Solution
+) -> tuple[Array, Array]:
+    parts = []
+    for units, at, variance in held_out(fitted, solution):
+        prior = _one_component(family, at.location, fitted.base(at, variance).spread)
+        parts.append(held_out_loss(family, units, prior))
+    return join_losses(parts)

@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfmodel._anchor.features import build_features
-from cfmodel._anchor.fitting import Settings, fit_anchor
 from cfmodel._base.options import choice, number, positive_numbers, whole_number
 from cfmodel._base.report import Effect, Report, quadratic_p_value
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Moments, moments_of
-from cfmodel._methods.anchored import AnchoredRule
+from cfmodel._methods.anchored import straight_line_rule
 from cfmodel._methods.linear import require_rows
 from cfmodel._methods.paper_guard import (
     LEAST_SHAPE,
@@ -39,7 +37,7 @@ class PaperRule(Rule):
     coefficients: Array
     epsilon: float
     match_mgf: bool
-    fallback: AnchoredRule  # for units where the polynomial score has blown up
+    fallback: Rule  # for units where the polynomial score has blown up
     noisiest: float = np.inf  # units noisier than this, by `noisiness`, go to the fallback too
 
     def base(self, family: Family, units: Units) -> Mixture:
@@ -129,9 +127,7 @@ def fit(
     match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
     require_rows(training, "paper")
     family, noisiest = training.family, noise_limit(training)
-    straight = fit_anchor(
-        training, build_features(training, flexible=True, curves=False), Settings()
-    )
+    fallback, converged = straight_line_rule(training)
     scored = training.pilot  # every method's risk is of the same rows, so that they compare
     training = training.subset(lambda units: noisiness(family, units) <= noisiest)
     pilot, layout = training.pilot, lay_out(training, *sizes)
@@ -151,7 +147,6 @@ def fit(
     psi = -inverse @ total
     gradients = best.w + best.z * (psi @ best.z)
     cov = inverse @ np.atleast_2d(np.cov(gradients)) @ inverse * rows
-    fallback = AnchoredRule(straight.anchor)
     rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, fallback, noisiest)
     losses = _held_out_losses(family, scored, rule, best.path.held_out_solutions(best.penalty))
     warn_of_failure(training, lambda units: rule.moments(family, units, psi[:, None]), losses)
@@ -162,7 +157,7 @@ def fit(
     effects = _effects(training, layout, psi, cov, (inverse * gram).sum(axis=1))
     report = Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
     # ψ has a closed form, but the fallback, which may serve many rows, is iterated.
-    return rule, replace(report, converged=straight.converged)
+    return rule, replace(report, converged=converged)
 
 
 def _tune(

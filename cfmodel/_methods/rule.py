@@ -34,6 +34,11 @@ class Predictor(NamedTuple):
 
 
 class Rule(ABC):
+    @property
+    def null(self) -> float | None:
+        """The value at which the prior has a point mass."""
+        return None
+
     def prior(self, family: Family, units: Units) -> Prior | None:
         """Each unit's fitted prior, if the method has one."""
         return None
@@ -96,6 +101,11 @@ class Rule(ABC):
 def plain_estimate(distribution: Distribution) -> Estimate:
     nothing = np.zeros(len(distribution.mean), dtype=bool)
     return Estimate(distribution, nothing, nothing)
+
+
+def held_out_loss(family: Family, units: Units, prior: Prior) -> tuple[Array, Array]:
+    """The losses under priors that were fitted without their own units."""
+    return family.loss(units, lambda at: moments_of(family.posterior(at, prior)))
 
 
 def join_losses(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -24,6 +24,8 @@ RECORDS = {
         "converged",
         "cv",
         "details",
+        "prior_sd",
+        "null_share",
     ),
     "tally": Record(Tally, "rows", "floored", "guarded", "move", "sd"),
     "deconv_rule": Record(DeconvRule, "grid", "spread", "log_weights"),

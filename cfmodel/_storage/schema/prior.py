@@ -1,58 +1,49 @@
 """The records of a fitted prior."""
 
-from cfmodel._anchor.features import CurveBlock, Features, LinearBlock
-from cfmodel._anchor.prior import Anchor, NoiseTrend, SecondMode
-from cfmodel._methods.anchored import AnchoredRule
-from cfmodel._methods.bumps import Bumps, Correction
+from cfmodel._methods.anchored import PriorRule
 from cfmodel._methods.ebcf import EbcfRule, Folds
 from cfmodel._methods.linear import LinearRule
+from cfmodel._prior.bumps import Bumps, Correction
+from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
+from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.model import Model
 from cfmodel._storage.record import Record
 
 RECORDS = {
-    "linear_block": Record(
-        LinearBlock, "term", "labels", "columns", "mean", "scale", "blend", "penalised"
-    ),
+    "inputs": Record(Inputs, "columns", "mean", "scale", "by", "by_scale"),
+    "linear_block": Record(LinearBlock, "term", "labels", "inputs", "pooled", "blend"),
     "curve_block": Record(
-        CurveBlock,
-        "term",
-        "labels",
-        "columns",
-        "mean",
-        "scale",
-        "centres",
-        "bandwidth",
-        "loadings",
-        "line",
-        "penalised",
+        CurveBlock, "term", "labels", "inputs", "centres", "bandwidth", "loadings", "line"
     ),
     "features": Record(Features, "blocks"),
-    "noise_trend": Record(NoiseTrend, "mean", "sd", "bounds", "slope", "usual", "reach"),
-    "second_mode": Record(SecondMode, "coefficients", "cov", "rungs", "log_shares"),
-    "anchor": Record(
-        Anchor,
+    "prior_model": Record(
+        Model,
         "features",
-        "location",
-        "location_cov",
-        "spread_rows",
-        "spread",
-        "spread_cov",
-        "spread_range",
-        "log_weights",
-        "scales",
-        "slab",
-        "link_range",
-        "known_doubt",
-        "trend",
-        "extra_shape",
-        "visible",
-        "measured",
-        "resolution",
-        "mode",
+        "shape_rows",
+        "centre",
+        "scale",
+        "free_location",
+        "spike",
+        "ladder",
+        "slabs",
+        "skewed",
     ),
-    "anchored_rule": Record(AnchoredRule, "anchor", "correction"),
-    "bumps": Record(Bumps, "width", "centres", "mirrored", "columns", "mean", "sd"),
-    "correction": Record(Correction, "bumps", "coefficients", "cov"),
+    "bumps": Record(Bumps, "points", "spacings", "unit", "origin", "tails"),
+    "correction": Record(Correction, "bumps", "psi", "share"),
+    "fitted_prior": Record(
+        FittedPrior,
+        "model",
+        "coefficients",
+        "cov",
+        "limits",
+        "level_variances",
+        "ladder",
+        "spreading",
+        "unresolved",
+        "corrections",
+    ),
+    "prior_rule": Record(PriorRule, "fitted"),
+    "linear_rule": Record(LinearRule, "fitted", "known"),
     "folds": Record(Folds, "count", "origin", "scale", "salt"),
     "ebcf_rule": Record(EbcfRule, "folds", "regressions", "spreads"),
-    "linear_rule": Record(LinearRule, "anchor"),
 }

@@ -1,0 +1,1 @@
+"""The default method's prior. `model.py` states the model and its objective."""

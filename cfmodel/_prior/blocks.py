@@ -1,0 +1,116 @@
+"""Turn the formula's terms into blocks of features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cfmodel._base.units import Array, Term
+from cfmodel._numerics import radial
+from cfmodel._prior import defaults
+from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
+from cfmodel._tables.training import Training
+
+
+def build_features(training: Training, *, curves: bool = True) -> Features:
+    """Without `curves`, smooths are straight lines."""
+    blocks: list[LinearBlock | CurveBlock] = []
+    for number, term in enumerate(training.terms):
+        if term.kind == "smooth":
+            blocks += _smooth_blocks(training, number, term, curves)
+        elif term.kind == "random":
+            count = len(term.columns)
+            levels = Inputs(np.array(term.columns), np.zeros(count), np.ones(count))
+            blocks.append(LinearBlock(number, term.labels, levels, pooled=True))
+        elif training.usable[list(term.columns)].any():
+            blocks.append(_parametric_block(training, number, term))
+    return Features(tuple(blocks))
+
+
+def _parametric_block(training: Training, number: int, term: Term) -> LinearBlock:
+    kept = np.flatnonzero(training.usable[list(term.columns)])
+    columns, count = np.array(term.columns)[kept], len(kept)
+    scale, blend = training.x_sd[columns], 0.0
+    if term.kind == "factor":
+        # Under a ridge penalty this makes all levels exchangeable, the reference level too.
+        scale, blend = np.ones(count), (np.sqrt(count + 1) - 1) / count
+    inputs, labels = (
+        Inputs(columns, training.x_mean[columns], scale),
+        [term.labels[i] for i in kept],
+    )
+    return LinearBlock(number, tuple(labels), inputs, count > defaults.POOLED_COLUMNS, blend)
+
+
+def _smooth_blocks(
+    training: Training, number: int, term: Term, curves: bool
+) -> Iterator[LinearBlock | CurveBlock]:
+    x, columns, by = training.pilot.x, np.array(term.columns), None
+    mean, sd, usable = training.x_mean, training.x_sd, training.usable
+    rows, by_scale = training.census.ordinary, 1.0
+    if term.by:  # the smooth is shaped on the rows that it applies to
+        columns, by = columns[:-1], int(columns[-1])
+        x = x[x[:, by] != 0]
+        if len(x) == 0:
+            return
+        mean, sd, rows = x.mean(axis=0), x.std(axis=0), rows * len(x) // len(training.pilot)
+        sd = np.where(np.ptp(x, axis=0) > 0, sd, 0)
+        usable, by_scale = sd > 0, float(np.sqrt(np.mean(x[:, by] ** 2)))
+    names = dict(zip(term.columns, term.labels, strict=True))
+    if by is not None and term.by_numeric:  # such a smooth is not centred, so it has a level
+        level = Inputs(np.array([by]), np.zeros(1), np.array([by_scale]))
+        yield LinearBlock(number, (f"{term.name}:level",), level, pooled=True)
+
+    def inputs(chosen: Array) -> Inputs:
+        return Inputs(chosen, mean[chosen], sd[chosen], by, by_scale)
+
+    straight, varying = columns[usable[columns]], columns[sd[columns] > 0]
+    if len(straight):
+        labels = tuple(f"{term.name}:{names[column]}" for column in straight)
+        yield LinearBlock(number, labels, inputs(straight), pooled=curves)
+    if curves and rows < defaults.LEAST_ROWS_FOR_CURVES:
+        training.warn(f"With only {rows} usable rows, {term.name} is fitted as a straight line.")
+    elif curves and len(varying):
+        yield from _curve_block(training, number, inputs(varying), x, rows)
+
+
+def _curve_block(
+    training: Training, number: int, inputs: Inputs, x: Array, rows: int
+) -> Iterator[CurveBlock]:
+    term, points, width = training.terms[number], inputs.points(x), len(inputs.columns)
+    grown = round(defaults.JOINT_GROWTH * rows ** (1 / 3))
+    joint = min(max(grown, defaults.JOINT_CENTRES), defaults.MOST_JOINT_CENTRES)
+    count = term.k or (defaults.CENTRES if width == 1 else joint)
+    centres = radial.choose_centres(points, count, training.seed)
+    # More centres are a request for finer detail, which a wide kernel would smooth away.
+    detail = min(1, (defaults.JOINT_CENTRES / count) ** (1 / width))
+    bandwidth = float(defaults.BANDWIDTH * np.sqrt(width) * detail)
+    values, vectors = np.linalg.eigh(radial.matern(centres, centres, bandwidth))
+    stable = values > 1e-10 * values[-1]
+    whitening = (vectors[:, stable] / np.sqrt(values[stable])).T
+
+    if len(points) > defaults.SHAPING_ROWS:
+        ranks = np.linspace(0, len(points) - 1, defaults.SHAPING_ROWS).astype(int)
+        rounded = np.round(points, 8).T
+        points = points[
+            (np.argsort(rounded[0]) if width == 1 else np.lexsort(rounded[::-1]))[ranks]
+        ]
+    functions = whitening @ radial.matern(centres, points, bandwidth)
+    lines = np.vstack([np.ones(len(points)), points.T])
+    line = np.linalg.lstsq(lines.T, functions.T, rcond=1e-7)[0].T
+    bends = functions - line @ lines
+    values, vectors = np.linalg.eigh(bends @ bends.T / len(points))
+    order = np.flatnonzero(values > 1e-11)[::-1]
+    if len(centres) < min(count, 5):
+        shape = "a straight line" if len(order) == 0 else "one effect for each value"
+        training.warn(f"{term.name} has only {len(centres)} distinct values, so it fits {shape}.")
+    if len(order) == 0:
+        return
+    rotation = vectors[:, order].T / np.sqrt(values.sum())
+    # An eigenvector's sign is arbitrary, so fix it by the function's shape.
+    turned = rotation @ bends
+    rotation *= np.sign((turned * turned * turned) @ np.exp(points[:, 0].clip(-3, 3)))[:, None]
+    labels = tuple(f"{term.name}.{i + 1}" for i in range(len(order)))
+    yield CurveBlock(
+        number, labels, inputs, centres, bandwidth, rotation @ whitening, rotation @ line
+    )

@@ -1,0 +1,71 @@
+"""Every constant of the default prior, with its reason. `model.py` defines the symbols."""
+
+import numpy as np
+
+# The components
+
+# Neighbouring sds differ by this ratio, which mixes to within about 1% of any smooth tail.
+LADDER_RATIO = 2.5
+LADDER_POWERS = np.arange(-1, 4)  # cₖ = ratio^power
+# Two more sds, in units of the data's scale, so that a large effect keeps its size when τ is tiny.
+SLAB_SDS = np.array([10.0, 100.0])
+
+# The penalty
+
+# Each step away from c = 1 changes the log weight by a normal amount. The mean makes the prior
+# nearly normal until the data say otherwise, and lets the widest components add little variance.
+TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.5
+SLAB_STEP_MEAN = -4.0
+SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
+# Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
+# too small to see count as nulls, which errs toward fewer discoveries.
+SPIKE_COUNTS = {"estimated": (0.5, 3.0), "null": (10.0, 1.0)}
+# A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
+# rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
+TAU_RISE = 1.5
+BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
+BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
+# Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
+# the rise grows up to a limit at which the penalty only keeps an empty group's rate finite.
+ROWS_TO_POOL, LARGEST_RISE = 4.0, 30.0
+
+# The model matrix
+
+CENTRES, JOINT_CENTRES, MOST_JOINT_CENTRES = 12, 25, 100
+JOINT_GROWTH = 2.5  # centres for each cube root of the rows, the rate that balances bias and noise
+BANDWIDTH = 1.3  # in standard deviations of a covariate
+LEAST_ROWS_FOR_CURVES = 20
+SHAPING_ROWS = 4000  # enough to order a smooth's functions by their variance
+POOLED_COLUMNS = 10  # a term with more is a set of exchangeable effects, not of named coefficients
+SHAPE_CURVES, SHAPE_COLUMNS = 8, 60  # a term's share of log τ² and η, on which data say far less
+SATURATED = 0.85  # a joint smooth that uses this share of its functions needs more
+
+# The optimiser
+
+MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
+LONGEST_STEP = 1.5  # root mean square, on the scale of log τ²; the quadratic model holds no further
+WARM_UP_ROWS = 2048  # the long early steps are taken on this many rows, where they are cheap
+# A step that gains less than this in log likelihood, for each row, moves estimates by under 1% of
+# a standard error. Plain maximum likelihood is run to the digits that other programs print.
+TOLERANCE, EXACT_TOLERANCE = 2e-5, 1e-14
+PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
+
+# The error in the fitted prior
+
+NEGLIGIBLE = 2e-3  # a quadrature node or a correction with less weight is left out
+MOST_NODES = 8  # on each side of the fitted log τ²
+# The posterior mean of a variance whose estimate is zero, in its standard errors, under a flat
+# prior on the sd: 2^(1/2) Γ(3/4) / Γ(1/4).
+UNRESOLVED = 0.478
+
+# The correction
+
+BUMP_SPACING = 0.6  # of a precise unit's standard error; finer detail does not show in y
+BUMP_WIDTH = 0.6  # of the spacing, at which equal weights give a flat density
+FINEST_SPACING, COARSEST_SPACING = 0.08, 0.5  # in the prior's sds
+BUMP_CORE, BUMP_REACH = 1.5, 5.0  # evenly spaced within the core, and ever more widely beyond
+CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
+RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
+MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
+# Stated variances are estimates. If all are out by this share, so is the score-matching loss.
+VARIANCE_ERROR = 0.1

@@ -1,0 +1,122 @@
+"""The prior's model matrix: an intercept, then one or two blocks for each term."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._numerics import radial
+from cfmodel._prior import defaults
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Columns of `Units.x`, standardised, and any column that multiplies their functions."""
+
+    columns: Array
+    mean: Array
+    scale: Array
+    by: int | None = None
+    by_scale: float = 1.0
+
+    def points(self, x: Array) -> Array:
+        return (x[:, self.columns] - self.mean) / self.scale
+
+    def multiplied(self, rows: Array, x: Array) -> Array:
+        return rows if self.by is None else rows * (x[:, self.by] / self.by_scale)
+
+
+@dataclass(frozen=True)
+class LinearBlock:
+    term: int
+    labels: tuple[str, ...]
+    inputs: Inputs
+    pooled: bool  # its coefficients are exchangeable effects, and not of interest one by one
+    blend: float = 0.0  # each column gains this share of their sum
+
+    def rows(self, x: Array) -> Array:
+        rows = self.inputs.points(x).T
+        return self.inputs.multiplied(rows + self.blend * rows.sum(0) if self.blend else rows, x)
+
+    def to_data_scale(self) -> Array:
+        """The matrix that turns coefficients of `rows` into those of the data's own columns."""
+        scale = self.inputs.scale * self.inputs.by_scale
+        return (np.eye(len(scale)) + self.blend) / scale[:, None]
+
+
+@dataclass(frozen=True)
+class CurveBlock:
+    """What a Matérn process adds to a straight line, in order of falling importance."""
+
+    term: int
+    labels: tuple[str, ...]
+    inputs: Inputs
+    centres: Array
+    bandwidth: float
+    loadings: Array  # (labels, centres)
+    line: Array  # (labels, 1 + columns): the straight line taken out of each function
+    pooled = True
+
+    def rows(self, x: Array) -> Array:
+        points = self.inputs.points(x)
+        rows = self.loadings @ radial.matern(self.centres, points, self.bandwidth)
+        rows -= self.line @ np.vstack([np.ones(len(points)), points.T])
+        return self.inputs.multiplied(rows, x)
+
+
+@dataclass(frozen=True)
+class Features:
+    blocks: tuple[LinearBlock | CurveBlock, ...]
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([1] + [len(block.labels) for block in self.blocks])
+        return [slice(int(a), int(b)) for a, b in pairwise(ends)]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return ["Intercept", *(label for block in self.blocks for label in block.labels)]
+
+    @cached_property
+    def owners(self) -> Array:
+        """Each feature's block, and -1 for the intercept."""
+        return np.array([-1, *(i for i, block in enumerate(self.blocks) for _ in block.labels)])
+
+    @property
+    def shape_rows(self) -> Array:
+        """The features that the spread and the odds of a null use."""
+        rows = [0]
+        for block, part in zip(self.blocks, self.slices, strict=True):
+            own = range(part.start, part.stop)
+            if isinstance(block, CurveBlock):
+                rows += own[: defaults.SHAPE_CURVES]
+            elif len(own) <= defaults.SHAPE_COLUMNS:
+                rows += own
+        return np.array(rows)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def matrix(self, x: Array) -> Array:
+        """Shape (features, n)."""
+        out = np.ones((len(self), len(x)))
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            out[rows] = block.rows(x)
+        return out
+
+    def rows_of(self, term: int) -> Array:
+        blocks = [number for number, block in enumerate(self.blocks) if block.term == term]
+        return np.flatnonzero(np.isin(self.owners, blocks))
+
+    def to_data_scale(self) -> Array:
+        matrix = np.eye(len(self))
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            if isinstance(block, LinearBlock):
+                matrix[rows, rows] = block.to_data_scale()
+                if block.inputs.by is None:
+                    matrix[0, rows] = -block.inputs.mean @ matrix[rows, rows]
+        return matrix

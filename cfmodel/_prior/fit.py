@@ -1,0 +1,186 @@
+"""Maximise the objective by Newton's method with a line search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from cfmodel._base.units import Array, Sums, Units, add_sums
+from cfmodel._numerics.special import invert_symmetric
+from cfmodel._prior import defaults
+from cfmodel._prior.features import Features
+from cfmodel._prior.model import Model
+from cfmodel._prior.objective import Totals, totals
+from cfmodel._prior.penalty import Penalty
+from cfmodel._tables.training import CHUNK_ROWS, Training
+
+Chunks = list[tuple[Units, Array]]  # rows, with their model matrix
+Evaluate = Callable[[Array, Array], Totals]  # of the coefficients and the covariance of m's
+
+
+class Solution(NamedTuple):
+    model: Model
+    coefficients: Array
+    cov: Array  # given the ridges; m's block is taken as independent of the rest
+    penalty: Penalty
+    converged: bool
+    chunks: Chunks  # the pilot
+    on_pilot: Totals
+
+    @property
+    def location_cov(self) -> Array:
+        location = self.model.parts.location
+        return self.cov[location, location]
+
+
+def mixture_model(
+    training: Training, features: Features, centre: float | None = None, *, point_mass: bool = False
+) -> Model:
+    """The default's model, around a fixed `centre` on the link scale or an estimated one."""
+    screen, free = training.screen, centre is None
+    centre = screen.centre if centre is None else centre
+    return Model(
+        features,
+        features.shape_rows,
+        centre,
+        float(np.hypot(screen.scale, centre - screen.centre)),
+        free,
+        0.0 if point_mass else 1 / training.census.ordinary,
+        defaults.LADDER_RATIO**defaults.LADDER_POWERS,
+        defaults.SLAB_SDS,
+        skewed=free and training.family.link.signed,
+    )
+
+
+def conjugate_model(training: Training, features: Features) -> Model:
+    """One component, with one spread for all units."""
+    screen, intercept = training.screen, np.zeros(1, dtype=int)
+    return Model(
+        features, intercept, screen.centre, screen.scale, True, None, np.ones(1), np.zeros(0), False
+    )
+
+
+def solve(training: Training, model: Model, *, penalised: bool = True) -> Solution:
+    """Converge on a few rows, then on the pilot, and then on all the rows."""
+    pilot, rows = training.pilot, training.census.ordinary
+    informative = rows * training.family.informative_rows(pilot) / len(pilot)
+    newton = _Newton(Penalty(model, informative, active=penalised))
+    tolerance = defaults.TOLERANCE if penalised else defaults.EXACT_TOLERANCE
+    if len(pilot) > max(
+        2 * defaults.WARM_UP_ROWS, defaults.WARM_UP_ROWS * len(model.features) / 30
+    ):
+        few = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
+        newton.run(partial(on_chunks, training, model, few), 20 * defaults.TOLERANCE, 20)
+    chunks = in_chunks(model, pilot)
+    evaluate = partial(on_chunks, training, model, chunks)
+    converged, on_pilot = newton.run(evaluate, tolerance, defaults.MOST_STEPS)
+    if not training.pilot_is_whole:
+        everywhere = partial(_on_all_rows, training, model)
+        converged, _ = newton.run(everywhere, defaults.TOLERANCE, defaults.MOST_PASSES)
+        on_pilot = evaluate(newton.coefficients, newton.location_cov)
+    return Solution(
+        model, newton.coefficients, newton.cov, newton.penalty, converged, chunks, on_pilot
+    )
+
+
+def in_chunks(model: Model, units: Units) -> Chunks:
+    return [(chunk, model.features.matrix(chunk.x)) for chunk in units.blocks(CHUNK_ROWS)]
+
+
+def on_chunks(
+    training: Training, model: Model, chunks: Chunks, coefficients: Array, location_cov: Array
+) -> Totals:
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
+        parts = [totals(training.family, model, coefficients, location_cov, *c) for c in chunks]
+        return Totals(*reduce(add_sums, parts))
+
+
+def _on_all_rows(training: Training, model: Model, coefficients: Array, cov: Array) -> Totals:
+    family = training.family  # a Dask task must not drag the pilot along
+
+    def sums(units: Units) -> Sums:
+        with np.errstate(all="ignore"):
+            found = totals(family, model, coefficients, cov, units, model.features.matrix(units.x))
+        return found._replace(scores=[])
+
+    return Totals(*training.total(sums))
+
+
+class _Newton:
+    """Each step retunes the ridges, and then climbs the objective with them held."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty, self.parts, size = penalty, penalty.model.parts, len(penalty.mean)
+        self.coefficients, self.cov = penalty.start, np.zeros((size, size))
+        self.rows = 0
+
+    @property
+    def location_cov(self) -> Array:
+        return self.cov[self.parts.location, self.parts.location]
+
+    def run(self, evaluate: Evaluate, tolerance: float, most: int) -> tuple[bool, Totals]:
+        self.cov = self.cov * 0  # that of fewer rows would overstate the error in m
+        sums = evaluate(self.coefficients, self.location_cov)
+        for count in range(most):
+            step, gain = self._direction(sums)
+            if count and gain < tolerance * sums.rows:
+                return True, sums
+            found = self._line_search(evaluate, sums, step)
+            if found is None:  # rounding error hides whatever is left to gain
+                return gain < defaults.TOLERANCE * sums.rows, sums
+            self.coefficients, sums = found
+        return False, sums
+
+    def _direction(self, sums: Totals) -> tuple[Array, float]:
+        """The step, and the gain that it promises."""
+        penalty, location = self.penalty, self.parts.location
+        shape = slice(location.stop, None)
+        _, slope, bend = penalty.typical(self.coefficients)
+        gradient = sums.gradient + slope + penalty.active * sums.restriction
+        observed = np.triu(sums.curvature) + np.triu(sums.curvature, 1).T + np.diag(bend)
+        values, vectors = np.linalg.eigh(observed[shape, shape])
+        positive = np.zeros(observed.shape)
+        positive[location, location] = sums.information
+        positive[shape, shape] = (vectors * np.abs(values)) @ vectors.T
+        penalty.tune(self.coefficients, gradient, positive)
+        ridge = penalty.ridge
+        gradient = gradient - ridge * (self.coefficients - penalty.mean)
+        positive, observed = positive + np.diag(ridge), observed + np.diag(ridge)
+        self.cov = invert_symmetric(positive)
+        step = _ascent(observed, positive, gradient)
+        if step is None:
+            step = self.cov @ gradient
+        longest = np.abs(step[shape]).max()
+        return step * min(1, defaults.LONGEST_STEP / max(longest, 1e-300)), float(
+            gradient @ step
+        ) / 2
+
+    def _line_search(
+        self, evaluate: Evaluate, sums: Totals, step: Array
+    ) -> tuple[Array, Totals] | None:
+        penalty = self.penalty
+        start = sums.loglik + penalty.value(self.coefficients)
+        for _ in range(defaults.MOST_HALVINGS):
+            trial = self.coefficients + step
+            there = evaluate(trial, self.location_cov)
+            restriction = penalty.active * sums.restriction @ step  # its tangent stands in for it
+            value = there.loglik + penalty.value(trial) + restriction
+            if value >= start - 1e-14 * abs(start) and np.isfinite(there.curvature).all():
+                return trial, there
+            step = step / 2
+        return None
+
+
+def _ascent(observed: Array, positive: Array, gradient: Array) -> Array | None:
+    """Newton's step, with the curvature drawn toward a positive definite one as far as needed."""
+    for share in (0.0, 0.2, 0.5):
+        try:
+            factor = linalg.cho_factor(observed + share * (positive - observed), check_finite=False)
+        except linalg.LinAlgError:
+            continue
+        return linalg.cho_solve(factor, gradient, check_finite=False)
+    return None

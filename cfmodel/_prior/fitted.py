@@ -1,0 +1,85 @@
+"""The fitted prior, which gives the mixture for any covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._families.base import Family, Prior
+from cfmodel._numerics.special import normalise, quadratic_forms
+from cfmodel._prior.bumps import Correction
+from cfmodel._prior.model import Model, Predictors
+
+
+@dataclass(frozen=True)
+class FittedPrior:
+    model: Model
+    coefficients: Array
+    cov: Array
+    limits: Array  # (2, 3): m, t and η stay between these, however far x extrapolates
+    level_variances: Array  # for each block, what a level that was not seen adds to Var m
+    ladder: Array  # the model's ladder, spread out over the posterior of τ
+    spreading: Array  # (ladder and slabs, the model's ladder and slabs): how p maps onto it
+    unresolved: float = 0.0  # the least variance that data can tell from none, over Var m
+    corrections: tuple[Correction, ...] = ()
+
+    @cached_property
+    def _spread_model(self) -> Model:
+        return replace(self.model, ladder=self.ladder)
+
+    def at(self, x: Array, matrix: Array | None = None) -> tuple[Predictors, Array]:
+        """The prior's parameters, and the variance of the estimated m."""
+        model = self.model
+        matrix = model.features.matrix(x) if matrix is None else matrix
+        variance = np.zeros(len(x))
+        if model.free_location:
+            variance = quadratic_forms(self.cov[model.parts.location, model.parts.location], matrix)
+            for block in np.flatnonzero(self.level_variances):
+                unseen = ~matrix[model.features.slices[block]].any(axis=0)
+                variance += unseen * self.level_variances[block]
+        return self.limited(model.predictors(self.coefficients, matrix)), model.scale**2 * variance
+
+    def limited(self, at: Predictors) -> Predictors:
+        regressions = (np.clip(v, *ends) for v, ends in zip(at[:3], self.limits.T, strict=True))
+        return Predictors(*regressions, *at[3:])  # type: ignore[call-arg]
+
+    def base(self, at: Predictors, variance: Array) -> Prior:
+        """g₀, with the error in m and τ integrated out."""
+        tails = np.log(self.spreading @ np.exp(at.tails))
+        prior = self._spread_model.components(at._replace(tails=tails))
+        if not self.model.free_location:
+            return prior
+        spread = prior.spread + variance
+        if self.unresolved:
+            least = self.unresolved * variance
+            spread += least * (least / (least + spread))
+        return prior._replace(spread=spread)
+
+    def mixture(self, family: Family, at: Predictors, variance: Array) -> Prior:
+        """g: the base, and then the bumps of each correction."""
+        prior = self.base(at, variance)
+        if self.corrections:
+            prior = self._corrected(prior, at, variance)
+        return as_components(family, prior)
+
+    def _corrected(self, base: Prior, at: Predictors, variance: Array) -> Prior:
+        count, shape = len(base.spread), base.spread.shape
+        weights = [np.exp(base.log_weight) * max(1 - sum(c.share for c in self.corrections), 0)]
+        locations, spreads = [np.broadcast_to(base.location, shape)], [base.spread]
+        for correction in self.corrections:
+            bumps = correction.bumps.components(self.model, at, variance)
+            log_weight = np.vstack([base.log_weight, bumps.log_weight])
+            tilted = correction.share * normalise(log_weight + correction.tilt(count))[0]
+            weights[0] += tilted[:count]
+            weights.append(tilted[count:])
+            locations.append(np.broadcast_to(bumps.location, bumps.log_weight.shape))
+            spreads.append(np.broadcast_to(bumps.spread, bumps.log_weight.shape))
+        return Prior(np.log(np.vstack(weights)), np.vstack(locations), np.vstack(spreads))
+
+
+def as_components(family: Family, prior: Prior) -> Prior:
+    """A mixture in the family's own terms, in which wide components reach outward."""
+    return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])

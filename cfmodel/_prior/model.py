@@ -1,0 +1,159 @@
+"""The default prior, and the objective that fits it.
+
+**The prior.** On the link scale, write F(m, v) for the family's conjugate distribution with centre
+m and variance v: a normal, a gamma or a beta. Given covariates x,
+
+    g₀(θ | x) = π(x) F(m, c₀² τ²)  +  (1 − π(x)) Σₖ pₖ F(m + γ cₖ τ, cₖ² τ²)
+
+    m = m(x),  log τ² = t(x),  logit π = η(x):  three regressions on the formula's terms
+
+The first component is a spike, for units with no effect of their own. The cₖ are a fixed ladder
+of scales, so p sets the tails and γ their skew. The ladder ends in two slabs of fixed width.
+
+| Setting      | m         | c₀            | γ                      | Correction |
+|--------------|-----------|---------------|------------------------|------------|
+| No options   | estimated | 1 / rows      | estimated, for effects | yes        |
+| `center=`    | fixed     | 1 / rows      | 0                      | symmetric  |
+| `null=`      | fixed     | 0: point mass | 0                      | no         |
+| `"linear"`   | estimated | no spike      | 0, and one cₖ = 1      | no         |
+
+**Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, γ and p
+maximise
+
+    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(τ, π)  −  ½ log |Hₘ|
+
+S is diagonal: a ridge for each block of a term, for γ, and for the steps in log p. h is a weak
+prior on the typical τ and π. The last term, in which Hₘ is the curvature in m's coefficients,
+integrates them out as REML does. Each block's ridge maximises the Laplace approximation to the
+marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and `fit.py` the optimiser.
+
+**Its error.** `uncertainty.py` integrates over τ by quadrature and over m by Laplace's method.
+The result is again such a mixture, with more components and wider ones.
+
+**The correction.** Narrow components bⱼ on a grid, with weights qⱼ(x) that trace g₀, let the
+prior take any shape:
+
+    g(θ | x)  ∝  Σₖ exp(ψₖ) wₖ(x) Fₖ(θ)  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
+
+where wₖFₖ are the terms of g₀. ψ minimises the score-matching loss of Sugasawa and Zhao,
+
+    Σᵢ σᵢ² { S(yᵢ, xᵢ)² + 2 ∂S/∂y }  +  λ ψᵀ K⁻¹ ψ,        S = ∂ log f(y | x) / ∂y under g
+
+or the family's counterpart of it. Fits are averaged over λ, and over no correction, by their
+leave-one-out loss (`correction.py`, `matching.py`).
+
+Every output is then the exact posterior under g, so Tweedie's formula holds by construction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._families.base import Prior
+from cfmodel._prior.features import Features
+
+
+class Parts(NamedTuple):
+    """Where each part lies among the coefficients. A part that the model lacks is empty."""
+
+    location: slice
+    spread: slice
+    null: slice
+    skew: slice
+    tails: slice
+
+
+class Predictors(NamedTuple):
+    """The prior's parameters at some units. Each broadcasts against (components, n)."""
+
+    location: Array  # m
+    log_spread: Array  # t, less the log of the squared scale
+    null: Array  # η
+    skew: Array  # γ
+    tails: Array  # log p, of the ladder and then the slabs
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is fixed before the fit. Coefficients are free of the data's units."""
+
+    features: Features
+    shape_rows: Array  # the features that t and η use
+    centre: float  # m when its coefficients are zero
+    scale: float  # τ when its coefficients are zero, and the unit of m's
+    free_location: bool
+    spike: float | None  # c₀
+    ladder: Array  # the other cₖ
+    slabs: Array  # their sds, in units of the scale
+    skewed: bool
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.spike is not None
+
+    @cached_property
+    def parts(self) -> Parts:
+        sizes = [
+            len(self.features) * self.free_location,
+            len(self.shape_rows),
+            len(self.shape_rows) * self.is_mixture,
+            self.skewed,
+            len(self.ladder) + len(self.slabs) - 1,
+        ]
+        return Parts(*(slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))))
+
+    @cached_property
+    def tail_steps(self) -> Array:
+        """From the steps, which lead outward from c = 1, to log p; (components, steps)."""
+        count, plain = len(self.ladder) + len(self.slabs), int(np.argmin(np.abs(self.ladder - 1)))
+        component, step = np.arange(count)[:, None], np.arange(count - 1)
+        return np.where(step < plain, component <= step, component > step).astype(float)
+
+    def predictors(self, coefficients: Array, matrix: Array) -> Predictors:
+        """For one vector of coefficients, or a column of them for each unit."""
+        location, spread, null, skew, tails = (coefficients[part] for part in self.parts)
+        shape_matrix = matrix[self.shape_rows]
+
+        def along(values: Array, rows: Array) -> Array:
+            if len(values) == 0:
+                return np.zeros(rows.shape[1])
+            return values @ rows if values.ndim == 1 else np.einsum("pn,pn->n", values, rows)
+
+        logits = self.tail_steps @ (tails[:, None] if tails.ndim == 1 else tails)
+        logits -= logits.max(axis=0)
+        return Predictors(
+            self.centre + self.scale * along(location, matrix),
+            along(spread, shape_matrix),
+            along(null, shape_matrix),
+            skew.sum(axis=0),
+            logits - np.log(np.exp(logits).sum(axis=0)),
+        )
+
+    def sds(self, log_spread: Array) -> Array:
+        """cₖτ for the spike and the ladder; (components, n)."""
+        multiples = self.ladder if self.spike is None else np.r_[self.spike, self.ladder]
+        return multiples[:, None] * (self.scale * np.exp(0.5 * log_spread))
+
+    def components(self, at: Predictors) -> Prior:
+        """g₀: the spike, then the ladder, then the slabs."""
+        sds = self.sds(at.log_spread)
+        spread = np.empty((len(sds) + len(self.slabs), sds.shape[1]))
+        np.square(sds, out=spread[: len(sds)])
+        if not self.is_mixture:
+            return Prior(at.tails, at.location, spread)
+        spread[len(sds) :] = np.square(self.scale * self.slabs)[:, None]
+        location = at.location
+        if self.skewed:
+            location = np.tile(location, (len(spread), 1))
+            location[: len(sds)] += at.skew * sds
+        log_real = -np.maximum(at.null, 0) - np.log1p(np.exp(-np.abs(at.null)))
+        log_weight = np.empty(spread.shape)
+        log_weight[0] = log_real + at.null
+        np.add(at.tails, log_real, out=log_weight[1:])
+        return Prior(log_weight, location, spread)

@@ -1,0 +1,140 @@
+"""The log likelihood of the prior's coefficients and its derivatives, as sums over units."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Family, Slopes
+from cfmodel._numerics.special import normalise, quadratic_forms
+from cfmodel._prior.model import Model
+
+
+class UnitScores(NamedTuple):
+    """What a unit adds to the fit, from which the fit without it follows."""
+
+    location: Array  # the gradient in m, in units of the scale
+    information: Array  # and its curvature
+
+    shape: Array  # the gradient in all the other coefficients
+
+
+class Totals(NamedTuple):
+    """Sums over units. Lists add by joining."""
+
+    rows: Any
+    loglik: Any
+    gradient: Any
+    curvature: Any  # minus the Hessian; only its upper triangle is filled in
+    information: Any  # Hₘ: a positive definite stand-in for m's block of the curvature
+    restriction: Any  # the gradient of -½ log |Hₘ|
+    scores: list[UnitScores]
+
+
+def totals(
+    family: Family,
+    model: Model,
+    coefficients: Array,
+    location_cov: Array,
+    units: Units,
+    matrix: Array,
+) -> Totals:
+    """The gradient is exact. So is the curvature for normal data, whose form the others borrow."""
+    at, parts = model.predictors(coefficients, matrix), model.parts
+    prior = model.components(at)
+    slopes, spread = _slopes(family, model, units, prior.location, prior.spread)
+    shares, loglik = normalise(slopes.loglik + prior.log_weight)
+    scaled = len(shares) - len(model.slabs)  # the components that follow τ
+
+    def mean(values: Array) -> Array:
+        return np.einsum("kn,kn->n", shares[: len(values)], values)
+
+    # Each component's first and second derivatives, divided by its likelihood.
+    by_m, by_t = slopes.location * model.scale, slopes.log_spread[:scaled]
+    information = slopes.information * model.scale**2
+    kept = spread[:scaled] * slopes.information[:scaled]  # the prior's share of the variance
+    first = {"spread": by_t}
+    second = {("spread", "spread"): by_t * (by_t + 1 - 2 * kept) - 0.5 * kept * kept}
+    if model.free_location:
+        by_mm, by_mt = by_m * by_m - information, by_m[:scaled] * (by_t - kept)
+        first["location"] = by_m
+        second["location", "location"], second["location", "spread"] = by_mm, by_mt
+    if model.skewed:  # a component's centre moves with both γ and τ
+        sds = model.sds(at.log_spread) / model.scale
+        drift, by_mg = 0.5 * at.skew * sds, sds * by_mm[:scaled]
+        first["spread"], first["skew"] = by_t + drift * by_m[:scaled], sds * by_m[:scaled]
+        second["location", "spread"] = by_mt + 0.5 * at.skew * by_mg
+        mixed = second["location", "spread"] + 0.5 * by_m[:scaled]
+        second["spread", "spread"] += drift * (by_mt + mixed)
+        second["location", "skew"], second["spread", "skew"] = by_mg, sds * mixed
+        second["skew", "skew"] = sds * by_mg
+
+    shape_matrix = matrix[model.shape_rows]
+    rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix, "skew": matrix[:1]}
+    score = {name: mean(values) for name, values in first.items()}
+    bend = {(a, b): score[a] * score[b] - mean(values) for (a, b), values in second.items()}
+    size = len(coefficients)
+    curvature, each = np.zeros((size, size)), np.empty((size - parts.location.stop, len(units)))
+    if model.is_mixture:
+        null, weights, steps = shares[0], np.exp(at.tails), model.tail_steps
+        expected = np.exp(prior.log_weight[0])
+        by_tails = shares[1:] - weights * (1 - null)
+        for name, values in first.items():
+            covariance = shares * -score[name]
+            covariance[: len(values)] += shares[: len(values)] * values
+            bend[(name, "null") if name != "skew" else ("null", name)] = -covariance[0]
+            with_tails = rows[name] @ covariance.T
+            with_tails = with_tails[:, 1:] + with_tails[:, :1] * weights.T
+            curvature[getattr(parts, name), parts.tails] = -with_tails @ steps
+        score["null"] = null - expected
+        bend["null", "null"] = expected * (1 - expected) - null * (1 - null)
+        curvature[parts.null, parts.tails] = (shape_matrix * null) @ by_tails.T @ steps
+        total = by_tails.sum(axis=1)
+        among = by_tails @ by_tails.T + weights * total + (weights * total).T - np.diag(total)
+        curvature[parts.tails, parts.tails] = steps.T @ among @ steps
+        each[parts.tails.start - size :] = steps.T @ by_tails
+    for (a, b), weight in bend.items():
+        curvature[getattr(parts, a), getattr(parts, b)] = rows[a] @ (rows[b] * weight).T
+    start = 0
+    for name in ("spread", "null", "skew"):
+        if name in score:
+            np.multiply(rows[name], score[name], out=each[start : start + len(rows[name])])
+            start += len(rows[name])
+
+    gradient, restriction = np.zeros(size), np.zeros(size)
+    gradient[parts.location.stop :] = each.sum(axis=1)
+    unit, location_information = UnitScores(*np.zeros((2, 1)), each), np.zeros((0, 0))
+    if model.free_location:
+        # Not knowing a unit's component loses information. This form of the loss stays positive.
+        complete = mean(information)
+        lost = np.maximum(complete - bend["location", "location"], 0)
+        retained = complete / np.maximum(complete + lost, 1e-300)
+        variance = quadratic_forms(location_cov, matrix)
+        unit = UnitScores(score["location"], complete * retained, each)
+        weighted = matrix * np.sqrt(unit.information)
+        location_information = weighted @ weighted.T
+        gradient[parts.location] = matrix @ unit.location
+        falling = retained * mean(kept * information[:scaled])  # -d information / dt
+        restriction[parts.spread] = shape_matrix @ (0.5 * variance * falling)
+    return Totals(
+        len(units), loglik.sum(), gradient, curvature, location_information, restriction, [unit]
+    )
+
+
+def _slopes(
+    family: Family, model: Model, units: Units, location: Array, spread: Array
+) -> tuple[Slopes, Array]:
+    """The components' derivatives, through the family's own form of them."""
+    form = family.long_tailed if model.is_mixture else family.classical
+    location, spread, jacobian = form(location, spread)
+    slopes = family.slopes(units, location, spread)
+    if jacobian is None:
+        return slopes, spread
+    by_m, by_t = slopes.location, slopes.log_spread
+    chained = slopes._replace(
+        location=by_m * jacobian[0] + by_t * jacobian[2],
+        log_spread=by_m * jacobian[1] + by_t * jacobian[3],
+    )
+    return chained, spread

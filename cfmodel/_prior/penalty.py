@@ -1,0 +1,110 @@
+"""The objective's penalty: ridges that the data choose, and a weak prior on τ and π."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._numerics.special import invert_symmetric
+from cfmodel._prior import defaults
+from cfmodel._prior.model import Model
+
+
+class SdPrior(NamedTuple):
+    """The density s^rise (1 + s / scale)^-(rise + 1) of log s, for a standard deviation s."""
+
+    scale: Array | float
+    rise: Array | float
+
+    def at(self, sd: Array) -> tuple[Array, Array, Array]:
+        """The log density, its slope in log s, and minus its second derivative."""
+        share, fall = sd / (sd + self.scale), self.rise + 1
+        value = self.rise * np.log(sd) - fall * np.log1p(sd / self.scale)
+        return value, self.rise - fall * share, fall * share * (1 - share)
+
+
+class Penalty:
+    """S, β₀ and h of the objective. Without `active`, the fit is plain maximum likelihood."""
+
+    def __init__(self, model: Model, informative_rows: float, *, active: bool) -> None:
+        self.model, self.active, parts = model, active, model.parts
+        size = parts.tails.stop
+        self.mean, self._fixed = np.zeros(size), np.full(size, 1e-10)
+        self.mean[parts.tails] = defaults.TAIL_STEP_MEAN
+        self.mean[size - len(model.slabs) :] = defaults.SLAB_STEP_MEAN
+        self._fixed[parts.tails] = defaults.TAIL_STEP_SD**-2
+        self._fixed[parts.skew] = defaults.SKEW_SD**-2
+        self._counts = defaults.SPIKE_COUNTS["null" if model.spike == 0 else "estimated"]
+
+        blocks, owners = model.features.blocks, model.features.owners
+        plain = sum(len(block.labels) for block in blocks if not block.pooled)
+        plain_rise = (informative_rows / (defaults.ROWS_TO_POOL * max(plain, 1))) ** 2
+        members, priors = [], []
+        self.blocks: list[tuple[str, int]] = []
+        for name in defaults.BLOCK_RISE if active else ():
+            part = getattr(parts, name)
+            owner = owners if name == "location" else owners[model.shape_rows]
+            for number in np.unique(owner[1:]) if part.stop > part.start else ():
+                rise = defaults.BLOCK_RISE[name]
+                if name == "location" and not blocks[number].pooled:
+                    rise = min(rise + plain_rise, defaults.LARGEST_RISE)
+                members.append(
+                    np.isin(np.arange(size), part.start + np.flatnonzero(owner == number))
+                )
+                priors.append((defaults.BLOCK_SCALE[name], rise))
+                self.blocks.append((name, int(number)))
+        self._members = np.array(members, dtype=float).reshape(-1, size)
+        self._priors = SdPrior(*np.array(priors).reshape(-1, 2).T)
+        self.sds = np.asarray(self._priors.scale * self._priors.rise)
+
+    @property
+    def start(self) -> Array:
+        """β₀, with π where h would have it."""
+        start = self.mean.copy()
+        start[self.model.parts.null][:1] = np.log(self._counts[0] / self._counts[1])
+        return start
+
+    @property
+    def ridge(self) -> Array:
+        """The diagonal of S."""
+        return self._fixed + self.sds**-2 @ self._members
+
+    def value(self, coefficients: Array) -> float:
+        distance = coefficients - self.mean
+        return float(self.typical(coefficients)[0] - 0.5 * distance @ (self.ridge * distance))
+
+    def typical(self, coefficients: Array) -> tuple[float, Array, Array]:
+        """log h, its gradient, and the diagonal of minus its Hessian."""
+        value, gradient, curvature = 0.0, *np.zeros((2, len(coefficients)))
+        if self.active:
+            place = self.model.parts.spread.start
+            log_density, slope, bend = SdPrior(1.0, defaults.TAU_RISE).at(
+                np.exp(coefficients[place] / 2)
+            )
+            value, gradient[place], curvature[place] = float(log_density), slope / 2, bend / 4
+        if self.model.is_mixture:
+            place, (nulls, effects) = self.model.parts.null.start, self._counts
+            odds, share = coefficients[place], special.expit(coefficients[place])
+            value += nulls * special.log_expit(odds) + effects * special.log_expit(-odds)
+            gradient[place] = nulls - (nulls + effects) * share
+            curvature[place] = (nulls + effects) * share * (1 - share)
+        return value, gradient, curvature
+
+    def tune(self, coefficients: Array, gradient: Array, curvature: Array) -> None:
+        """Fellner-Schall updates of the ridges, on a quadratic model of the rest of the objective.
+
+        See Wood and Fasiolo (2017), Biometrics 73, 1071-1081.
+        """
+        target, rise = gradient + curvature @ (coefficients - self.mean), self._priors.rise
+        for _ in range(defaults.PENALTY_UPDATES if len(self.sds) else 0):
+            ridge = self.ridge
+            covariance = invert_symmetric(curvature + np.diag(ridge))
+            energy = self._members @ (ridge * np.square(covariance @ target))
+            freedom = self._members @ np.maximum(1 - ridge * np.diag(covariance), 0)
+            change = np.sqrt((energy + rise) / (freedom + rise - self._priors.at(self.sds)[1]))
+            self.sds = self.sds * change
+            if np.abs(change - 1).max() < 0.01:
+                break

@@ -1,0 +1,133 @@
+"""The error in the fitted prior: integrate over τ and m, and leave each unit out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array, Units
+from cfmodel._numerics.special import invert_symmetric, quadratic_forms
+from cfmodel._prior import defaults
+from cfmodel._prior.fit import Solution, on_chunks
+from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.model import Predictors
+from cfmodel._prior.objective import Totals
+from cfmodel._tables.training import Training
+
+# Nodes lie half a step of the ladder apart in log τ², so that their components coincide.
+_NODE_STEP = np.log(defaults.LADDER_RATIO)
+
+
+class _Node(NamedTuple):
+    """The posterior of m's coefficients at one value of τ, and that value's log weight."""
+
+    place: int
+    log_weight: float
+    mean: Array
+    cov: Array
+
+
+def plug_in(training: Training, solution: Solution) -> FittedPrior:
+    """The prior at the fitted τ."""
+    model = solution.model
+    regressions = np.hstack(
+        [model.predictors(solution.coefficients, matrix)[:3] for _, matrix in solution.chunks]
+    )
+    reach = np.array([training.family.link.reach, 1, 1])
+    limits = np.array([regressions.min(axis=1) - reach, regressions.max(axis=1) + reach])
+    level_variances = np.zeros(len(model.features.blocks))
+    for (part, block), sd in zip(solution.penalty.blocks, solution.penalty.sds, strict=True):
+        if (
+            part == "location"
+            and training.terms[model.features.blocks[block].term].kind == "random"
+        ):
+            level_variances[block] = sd**2
+    same = np.eye(len(model.ladder) + len(model.slabs))
+    return FittedPrior(
+        model, solution.coefficients, solution.cov, limits, level_variances, model.ladder, same
+    )
+
+
+def integrated(training: Training, solution: Solution) -> FittedPrior:
+    """The prior averaged over the posterior of its overall τ, with m refitted at each node."""
+    model, location = solution.model, solution.model.parts.location
+    nodes = _nodes(training, solution)
+    weights = np.exp([node.log_weight - nodes[0].log_weight for node in nodes])
+    weights = np.maximum(weights / weights.max() - defaults.NEGLIGIBLE, 0)
+    weights /= weights.sum()
+    coefficients, cov = solution.coefficients.copy(), solution.cov.copy()
+    if len(nodes) > 1:
+        coefficients[location] = mean = weights @ [node.mean for node in nodes]
+        spreads = [node.cov + np.outer(node.mean - mean, node.mean - mean) for node in nodes]
+        cov[location, location] = np.tensordot(weights, spreads, 1)
+
+    count, slabs = len(model.ladder), len(model.slabs)
+    places = np.array([node.place for node in nodes])[weights > 0]
+    half_steps = places[:, None] + 2 * defaults.LADDER_POWERS
+    distinct, rows = np.unique(half_steps, return_inverse=True)
+    spreading = np.zeros((len(distinct) + slabs, count + slabs))
+    spreading[rows.reshape(half_steps.shape), np.arange(count)] = weights[weights > 0, None]
+    spreading[-slabs:, -slabs:] = np.eye(slabs)
+
+    # With n rows for each of m's degrees of freedom, a variance of zero is estimated with a
+    # standard error of Var m · √(2n).
+    freedom = np.sum(1 - solution.penalty.ridge[location] * np.diag(solution.location_cov))
+    unresolved = defaults.UNRESOLVED * np.sqrt(2 * training.census.ordinary / max(freedom, 1))
+    fitted = plug_in(training, solution)
+    return FittedPrior(
+        model,
+        coefficients,
+        cov,
+        fitted.limits,
+        fitted.level_variances,
+        defaults.LADDER_RATIO ** (distinct / 2),
+        spreading,
+        float(unresolved),
+    )
+
+
+def _nodes(training: Training, solution: Solution) -> list[_Node]:
+    """The fitted τ, and its neighbours on each side for as long as they have any weight."""
+    model, penalty, fitted = solution.model, solution.penalty, solution.coefficients
+    location, place = model.parts.location, model.parts.spread.start
+
+    def node(steps: int, coefficients: Array, sums: Totals) -> _Node:
+        ridge, start = penalty.ridge[location], coefficients[location]
+        precision = sums.information + np.diag(ridge)
+        cov, gradient = invert_symmetric(precision), sums.gradient[location] - ridge * start
+        laplace = 0.5 * (gradient @ cov @ gradient - np.linalg.slogdet(precision)[1])
+        log_weight = sums.loglik + penalty.value(coefficients) + laplace
+        return _Node(steps, float(log_weight), start + cov @ gradient, cov)
+
+    nodes, cutoff = [node(0, fitted, solution.on_pilot)], np.log(defaults.NEGLIGIBLE)
+    # With many rows the quadratic model shows, without a pass over them, that one node is enough.
+    fall = 0.5 * _NODE_STEP**2 * solution.on_pilot.curvature[place, place]
+    for direction in (-1, 1) if training.pilot_is_whole and -fall > 3 * cutoff else ():
+        coefficients = fitted.copy()
+        for steps in direction * np.arange(1, defaults.MOST_NODES + 1):
+            coefficients[place] = fitted[place] + steps * _NODE_STEP
+            sums = on_chunks(training, model, solution.chunks, coefficients, solution.location_cov)
+            found = node(int(steps), coefficients, sums)
+            if not found.log_weight > max(each.log_weight for each in nodes) + cutoff:
+                break
+            nodes.append(found)
+    return nodes
+
+
+def held_out(fitted: FittedPrior, solution: Solution) -> Iterator[tuple[Units, Predictors, Array]]:
+    """Each chunk of the pilot, with `FittedPrior.at` one Newton step toward leaving a unit out."""
+    model, shape = fitted.model, slice(fitted.model.parts.location.stop, None)
+    for (units, matrix), own in zip(solution.chunks, solution.on_pilot.scores, strict=True):
+        location, variance = fitted.at(units.x, matrix)
+        coefficients = np.zeros((len(fitted.coefficients), len(units)))
+        moves = solution.cov[shape, shape] @ own.shape
+        # As in the fit, the quadratic model is trusted for one step's length.
+        moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
+        coefficients[shape] = fitted.coefficients[shape, None] - moves
+        plain = quadratic_forms(solution.location_cov, matrix) if model.free_location else 0.0
+        growth = 1 / np.maximum(1 - plain * own.information, 0.01)
+        shift = model.scale * plain * growth * own.location
+        at = model.predictors(coefficients, matrix)._replace(location=location.location - shift)
+        yield units, fitted.limited(at), variance * growth
