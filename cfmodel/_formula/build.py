@@ -15,7 +15,7 @@ import pandas as pd
 
 from cfmodel._formula.columns import any_gap, find_gaps, is_missing, read_rows
 from cfmodel._formula.design import Design
-from cfmodel._formula.layout import Layout, lay_out
+from cfmodel._formula.layout import Layout
 from cfmodel._formula.learn import Learner
 from cfmodel._formula.parse import checked_context, parse_formula, response_only
 from cfmodel._formula.syntax import called_name, column_of, label, parse_expression, spell
@@ -83,12 +83,14 @@ def build_design(
         learner = replace(learner, rows=rows)
     noise = learner.single_number(noise_tree)
     df = None if parsed.df is None else learner.single_number(parsed.df)
-    layout = lay_out(parsed.covariates, learner)
+    layout = Layout(parsed.covariates, learner)
     for note in () if quiet else (*_noise_doubts(noise_tree, noise_name), *_doubts(layout)):
         warnings.warn(note, CfModelWarning, stacklevel=2)
 
     columns = tuple(map(plain_level, parsed.columns))
-    variables = (response, noise, *layout.variables, *([df] if df else []))
+    covariates = tuple(entry.variable for entry in layout.learnt)
+    sources = {entry.level_source for entry in layout.learnt}
+    variables = (response, noise, *covariates, *([df] if df else []))
     used = [name for variable in variables for name in variable.expression.context_names]
     return Design(
         formula=formula,
@@ -97,10 +99,10 @@ def build_design(
         terms=tuple(layout.terms),
         columns=columns,
         has_intercept=True,
-        factor_columns=tuple(name for name in columns if str(name) in layout.level_sources),
+        factor_columns=tuple(name for name in columns if str(name) in sources),
         response_variable=response,
         noise_variable=noise,
-        variables=tuple(layout.variables),
+        variables=covariates,
         products=tuple(layout.products),
         context={name: _snapshot(context[name]) for name in used},
         df_variable=df,
@@ -158,9 +160,8 @@ def _noise_doubts(noise: ast.expr, noise_name: str) -> Iterator[str]:
 
 def _doubts(layout: Layout) -> Iterator[str]:
     """Things that are allowed but probably not meant."""
-    for term in layout.empty_terms:
-        yield f"The term {term} is left out, as it has no columns. A factor needs two levels."
-    for variable in layout.variables:
+    yield from layout.notes
+    for variable, *_ in layout.learnt:
         if isinstance(variable, Factor):
             trimmed: dict[str, str] = {}
             for level in (level for level in variable.levels if isinstance(level, str)):

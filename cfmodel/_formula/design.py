@@ -17,7 +17,7 @@ from cfmodel._formula.variables import Factor, Numeric
 from cfmodel.errors import DataError, FormulaError, OptionError
 
 ALL_OR_NONE = (
-    "New data need every column of the formula. For the prior of unsampled units, give only the "
+    "New data need every column of the formula. For the prior alone, give only the "
     "covariates, or call get_prior."
 )
 
@@ -30,6 +30,7 @@ class Product:
     start: int
     variables: tuple[int, ...]  # positions in `Design.variables`; the first varies fastest
     reduced: tuple[bool, ...]  # for each, whether it is a factor that uses its reduced coding
+    level: int | None = None  # of a single factor, where only that level's column is wanted
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,9 @@ class Design:
 
     def _fill(self, x: Array, product: Product, values: list[Array], rows: Rows) -> None:
         """Write a product's columns. Indicators only choose the column that a row writes to."""
+        if product.level is not None:
+            x[:, product.start] = values[product.variables[0]] == product.level
+            return
         chosen: Any = product.start
         active = None
         columns: list[tuple[int, Any]] = [(0, 1.0)]
@@ -193,7 +197,7 @@ class Design:
             if isinstance(variable, Factor) and reduced and np.ndim(variable.coding):
                 value = np.asarray(variable.coding)[value]
             elif isinstance(variable, Factor):
-                active = np.ones(len(x), dtype=bool) if active is None else active
+                active = (value >= 0) & (True if active is None else active)
                 if reduced:
                     active &= value != variable.coding
                     value = value - (value > variable.coding)

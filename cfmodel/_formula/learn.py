@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,8 @@ class Learnt(NamedTuple):
     full: list[str]  # column labels
     reduced: list[str]  # column labels when another term spans the reference level
     level_source: str | None = None  # the column whose distinct values decide the levels
+    ordered: bool = False
+    place: int = -1  # in `Design.variables`
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Learner:
             self._refuse_false_factor(expression, values, factorize(values, expression.text)[1])
             raise FormulaError(
                 f"{smooth} needs numbers, but {expression.text} is a factor. "
-                f"Write it as a term of its own: + {expression.text}."
+                f"Write it as a term of its own, + {expression.text}, or pool its levels with "
+                f"s({expression.text}, bs='re')."
             )
         if np.ndim(sample) > 1 and np.shape(sample)[1:] != (1,):
             raise FormulaError(f"{expression.text} gives several columns where one is needed.")
@@ -73,10 +76,27 @@ class Learner:
         labels = [f"{name}[{number + 1}]" for number in range(np.shape(sample)[1])]
         return Learnt(Numeric(expression, len(labels)), labels, labels)
 
-    def option(self, tree: ast.expr, call: ast.Call) -> Any:
+    def groups(self, tree: ast.expr, term: str) -> Learnt:
+        """The factor of a random term. Whole numbers are taken as labels."""
+        name = label(tree)
+        if called_name(tree) == "C":
+            learnt = self.covariate(tree)
+        else:
+            expression, _ = self._expression(tree, as_labels=True, covariate=True)
+            values = expression.evaluate(self.rows, self.context, as_labels=True)
+            if is_numeric(values) and (np.asarray(values, dtype=float) % 1 > 0).any():
+                raise FormulaError(
+                    f"{term} pools the levels of a factor, but {name} holds fractions. If they "
+                    f"are labels, write C({name}) there. For a slope in each level, write {name}:g."
+                )
+            learnt = self._factor(name, expression, declared=True)
+        assert isinstance(learnt.variable, Factor)
+        return learnt._replace(variable=replace(learnt.variable, pooled=True))
+
+    def option(self, tree: ast.expr, term: str) -> Any:
         if columns_in(tree):
             raise FormulaError(
-                f"In {label(call)}, {label(tree)} must be a constant, but it reads a column."
+                f"In {term}, {label(tree)} must be a constant, but it reads a column."
             )
         return evaluate_option(tree, self.context)
 
@@ -125,7 +145,7 @@ class Learner:
                 f"{label(call)} has an argument that C() does not take. Write C(g), "
                 "C(g, levels=['b', 'a']) or C(g, contr.treatment('b'))."
             )
-        return {name: self.option(value, call) for name, value in given}
+        return {name: self.option(value, label(call)) for name, value in given}
 
     def _factor(
         self,
@@ -151,6 +171,7 @@ class Learner:
             [f"{name}[{level}]" for level in levels],
             [name + suffix for suffix in suffixes],
             source,
+            getattr(self.rows.columns[expression.columns[0]].dtype, "ordered", False),
         )
 
     def _observed_levels(

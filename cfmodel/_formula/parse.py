@@ -11,6 +11,7 @@ import numpy as np
 from cfmodel._formula.algebra import Covariates, expand
 from cfmodel._formula.checks import check_expression
 from cfmodel._formula.names import find_columns
+from cfmodel._formula.smooths import read_smooth
 from cfmodel._formula.syntax import (
     called_name,
     columns_in,
@@ -84,30 +85,13 @@ def _parts(atom: ast.expr) -> list[ast.expr]:
     """The expressions in an atom: the arguments of s() and C(), or else the atom itself."""
     if not isinstance(atom, ast.Call) or called_name(atom) not in ("s", "C"):
         return [atom]
+    parts = [*atom.args, *(option.value for option in atom.keywords)]
     if called_name(atom) == "s":
-        _check_smooth(atom)
-    elif not atom.args:
+        read_smooth(atom)
+        return [x for part in parts for x in (_parts(part) if called_name(part) == "C" else [part])]
+    if not atom.args:
         raise FormulaError(f"{label(atom)} names no column. Write it as C(g).")
-    return [*atom.args, *(option.value for option in atom.keywords)]
-
-
-def _check_smooth(call: ast.Call) -> None:
-    if [option.arg for option in call.keywords].count("k") > 1:
-        raise FormulaError(f"{label(call)} gives k more than once. Keep one.")
-    for option in call.keywords:
-        if option.arg != "k":
-            raise FormulaError(
-                f"{label(call)} has the option {option.arg}, but the only option of s() is k, "
-                "the number of centres, as in s(x, k=20)."
-            )
-    if any(called_name(argument) == "C" for argument in call.args):
-        raise FormulaError(f"{label(call)} smooths a factor. Write C() as a term of its own.")
-    if not call.args or any(isinstance(a, ast.Constant | ast.Starred) for a in call.args):
-        raise FormulaError(
-            f"{label(call)} must list covariates, unquoted, as in s(x), s(x1, x2) or s(x, k=20)."
-        )
-    if len(set(map(label, call.args))) < len(call.args):
-        raise FormulaError(f"{label(call)} repeats a covariate. List each one once.")
+    return parts
 
 
 def _check_terms(covariates: Covariates, response: ast.expr) -> None:
@@ -124,7 +108,7 @@ def _check_terms(covariates: Covariates, response: ast.expr) -> None:
             if len(term) > 1 and called_name(atom) == "s":
                 raise FormulaError(
                     f"{label(atom)} cannot be part of an interaction. Smooth numeric covariates "
-                    "jointly with s(x1, x2), or add the terms, as in s(x) + g + x:g."
+                    "jointly with s(x1, x2), or give each level a smooth with g + s(x, by=g)."
                 )
             for part in _parts(atom):
                 repeated = label(without_identity(part)) == label(without_identity(response))

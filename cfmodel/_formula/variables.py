@@ -44,9 +44,10 @@ class Factor:
     expression: Expression
     levels: tuple[Any, ...]
     coding: int | Array  # the reference level's position, or a (levels, columns) contrast matrix
+    pooled: bool = False  # a level that was not seen is allowed
 
     def evaluate(self, rows: Rows, context: Mapping[str, Any]) -> Array:
-        """Each row's position in `levels`."""
+        """Each row's position in `levels`, which is −1 for a new level of a pooled factor."""
         text = self.expression.text
         codes, seen = factorize(self.expression.evaluate(rows, context, as_labels=True), text)
         if (codes < 0).any():
@@ -55,7 +56,7 @@ class Factor:
             )
         places = {level: place for place, level in enumerate(self.levels)}
         found = np.array([places.get(level, -1) for level in seen], dtype=np.intp)
-        if (found < 0).any():
+        if (found < 0).any() and not self.pooled:
             first = int(np.argmin(found))
             known = ", ".join(map(repr, self.levels[:8])) + (", ..." if self.levels[8:] else "")
             raise DataError(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cfmodel._base.units import Array, Sums, Units, add_sums, join_units
 from cfmodel._tables import sampling
-from cfmodel._tables.blocks import BlockFunction, Reader, no_complete_rows
+from cfmodel._tables.blocks import Block, BlockFunction, Reader, no_complete_rows
 from cfmodel._tables.survey import Survey
 
 T = TypeVar("T")
@@ -62,17 +62,23 @@ class Table(ABC):
 
     def collect(
         self,
-        fn: Callable[[Units], Array],
+        fn: Callable[..., Array],
         columns: Sequence[Any],
         *,
+        beside: Array | None = None,
         dtype: Any = float,
         label: str = "",
     ) -> Any:
         """A frame of `fn`'s (rows, columns) values, with the input's index and NaN where dropped.
 
-        `dtype` must be able to hold NaN. The frame is lazy if the table is.
+        `dtype` must be able to hold NaN. The frame is lazy if the table is. `beside` has a row for
+        each row of a table in memory, and `fn` then gets its block's rows as a second argument.
         """
-        return self._collect(partial(_unseeded, fn), pd.Index(columns), np.dtype(dtype), label)
+        if beside is not None and self.lazy:
+            raise ValueError("A Dask table's rows cannot be paired with an array.")
+        return self._collect(
+            partial(_unseeded, fn, beside), pd.Index(columns), np.dtype(dtype), label
+        )
 
     def collect_seeded(
         self,
@@ -134,12 +140,14 @@ class Table(ABC):
     def _draw_tickets(self, hasher: sampling.Hasher, size: int, label: str) -> sampling.Tickets: ...
 
 
-def _unseeded(fn: Callable[[Units], Array], units: Units, place: tuple[int, int]) -> Array:
-    return fn(units)
+def _unseeded(
+    fn: Callable[..., Array], beside: Array | None, block: Block, place: tuple[int, int]
+) -> Array:
+    return fn(block.units) if beside is None else fn(block.units, beside[block.positions])
 
 
-def _seeded(fn: Callable[..., Array], entropy: Any, units: Units, place: tuple[int, int]) -> Array:
-    return fn(units, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=place)))
+def _seeded(fn: Callable[..., Array], entropy: Any, block: Block, place: tuple[int, int]) -> Array:
+    return fn(block.units, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=place)))
 
 
 def _count_and_ends(keep: Callable[[Units], Array], units: Units) -> tuple[int, Array]:

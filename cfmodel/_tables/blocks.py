@@ -19,13 +19,14 @@ BLOCK_ROWS = 32_768
 BLOCK_NUMBERS = 4_000_000  # in one block's x
 ONE_BLOCK = "The table is read in blocks, and other blocks may hold more such rows."
 
-# Takes a block's units and its place, (partition, block), and returns a row for each unit.
-BlockFunction = Callable[[Units, tuple[int, int]], Array]
-
 
 class Block(NamedTuple):
     units: Units
     positions: Array  # increasing row numbers in the frame
+
+
+# Takes a block and its place, (partition, block), and returns a row for each unit.
+BlockFunction = Callable[[Block, tuple[int, int]], Array]
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def fill_frame(
     # Column-major, which is how pandas holds it.
     values = np.full((len(index), len(columns)), np.nan, dtype=dtype, order="F")
     for number, (units, positions) in enumerate(blocks):
-        result = fn(units, (partition, number))
+        result = fn(Block(units, positions), (partition, number))
         if result.shape != (len(units), len(columns)):
             raise ValueError(f"Expected shape {(len(units), len(columns))}, not {result.shape}.")
         first, last = positions[0], positions[-1]

@@ -125,3 +125,9 @@ def test_each_block_has_its_own_reproducible_draws(table_of, rows_of):
 
     assert draws(1).equals(draws(1))
     assert pd.concat([draws(1), draws(2), draws(None), draws(None)]).is_unique
+
+
+def test_values_beside_the_table_reach_their_rows(table_of, rows_of, small_blocks):
+    data = rows_of(100).mask(lambda d: d.x > 1)
+    frame = table_of(data).collect(lambda u, z: u.x + z, ["sum"], beside=data[["y"]].to_numpy())
+    np.testing.assert_array_equal(frame["sum"], data.x + data.y)

@@ -8,7 +8,7 @@ from cfmodel._storage.record import Record
 
 RECORDS = {
     "term": Record(Term, "name", "kind", "columns", "labels", "k", "by", "by_numeric"),
-    "product": Record(Product, "term", "start", "variables", "reduced"),
+    "product": Record(Product, "term", "start", "variables", "reduced", "level"),
     "design": Record(
         Design,
         "formula",
@@ -28,5 +28,5 @@ RECORDS = {
     ),
     "expression": Record(Expression, "text", "columns", "context_names", "states"),
     "numeric_variable": Record(Numeric, "expression", "width"),
-    "factor_variable": Record(Factor, "expression", "levels", "coding"),
+    "factor_variable": Record(Factor, "expression", "levels", "coding", "pooled"),
 }

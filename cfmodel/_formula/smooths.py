@@ -1,0 +1,66 @@
+"""What a call of s() asks for. Its options are those of mgcv (Wood, 2017)."""
+
+from __future__ import annotations
+
+import ast
+from typing import NamedTuple
+
+from cfmodel._formula.syntax import called_name, label
+from cfmodel.errors import FormulaError
+
+# mgcv's names for a general curve. One basis serves for them all.
+_CURVES = ("tp", "cr", "ps", "bs")
+_CYCLE = "For a cycle, write cc(x, df=6) or s(sin(2 * pi * x / period), cos(2 * pi * x / period))."
+_BY_LEVEL = "For a smooth in each level, write g + s(x, by=g)."
+_CURES = {"cc": _CYCLE, "cp": _CYCLE, "fs": _BY_LEVEL, "sz": _BY_LEVEL}
+
+
+class Smooth(NamedTuple):
+    name: str  # without by= and the name of a curve's basis
+    inputs: list[ast.expr]
+    k: ast.expr | None
+    by: ast.expr | None
+    random: bool
+
+
+def read_smooth(call: ast.Call) -> Smooth:
+    text = label(call)
+    options: dict[str | None, ast.expr] = {}
+    for option in call.keywords:
+        if option.arg not in ("k", "by", "bs"):
+            raise FormulaError(
+                f"{text} has the option {option.arg}, but the only options of s() are k, by and "
+                "bs, as in s(x, k=20), s(x, by=g) and s(g, bs='re')."
+            )
+        if options.setdefault(option.arg, option.value) is not option.value:
+            raise FormulaError(f"{text} gives {option.arg} more than once. Keep one.")
+    if not call.args or any(isinstance(a, ast.Constant | ast.Starred) for a in call.args):
+        raise FormulaError(
+            f"{text} must list covariates, unquoted, as in s(x), s(x1, x2) or s(x, k=20)."
+        )
+    if len(set(map(label, call.args))) < len(call.args):
+        raise FormulaError(f"{text} repeats a covariate. List each one once.")
+    if isinstance(options.get("by"), ast.Constant):
+        raise FormulaError(f"In {text}, by must be a covariate, unquoted, as in s(x, by=g).")
+    if _basis(options.get("bs"), text) == "re":
+        if len(options) > 1:
+            raise FormulaError(f"{text} pools levels, and takes no k or by. Write s(g, bs='re').")
+        return Smooth(text, call.args, None, None, True)
+    if any(called_name(argument) == "C" for argument in call.args):
+        raise FormulaError(
+            f"{text} smooths a factor. Write C() as a term of its own, or add bs='re' to pool "
+            "its levels."
+        )
+    plain = ast.Call(call.func, call.args, [each for each in call.keywords if each.arg == "k"])
+    return Smooth(label(plain), call.args, options.get("k"), options.get("by"), False)
+
+
+def _basis(option: ast.expr | None, text: str) -> str:
+    if option is None:
+        return _CURVES[0]
+    if not isinstance(option, ast.Constant) or not isinstance(option.value, str):
+        raise FormulaError(f"In {text}, bs must be a name in quotes, as in s(g, bs='re').")
+    if option.value not in (*_CURVES, "re"):
+        cure = _CURES.get(option.value, "Leave bs out for a curve, or pool a factor with bs='re'.")
+        raise FormulaError(f"{text} asks for a basis that s() does not have. {cure}")
+    return option.value
