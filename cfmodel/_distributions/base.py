@@ -60,18 +60,18 @@ class Point(Distribution):
 class Unknown(Distribution):
     """No data and no prior: half the mass lies at each end of the range."""
 
-    def __init__(self, estimate: Array, lowest: float) -> None:
+    def __init__(self, estimate: Array, lowest: float, highest: float = np.inf) -> None:
         self.mean, self.variance = estimate, np.full(len(estimate), np.inf)
-        self.lowest = lowest
+        self.lowest, self.highest = lowest, highest
 
     def cdf(self, at: Array) -> Array:
-        return np.select([at <= self.lowest, at == np.inf], [0.0, 1.0], 0.5)
+        return np.select([at <= self.lowest, at >= self.highest], [0.0, 1.0], 0.5)
 
     def sf(self, at: Array) -> Array:
         return 1 - self.cdf(at)
 
     def quantile(self, level: Array) -> Array:
-        return np.select([level < 0.5, level > 0.5], [self.lowest, np.inf], self.mean)
+        return np.select([level < 0.5, level > 0.5], [self.lowest, self.highest], self.mean)
 
 
 class Reciprocal(Distribution):

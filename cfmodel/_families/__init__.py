@@ -4,15 +4,37 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
+
+from cfmodel._base.options import whole_number
 from cfmodel._families.base import Family
 from cfmodel.errors import OptionError
 
 _MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
 FAMILIES: dict[str, Family] = {m.FAMILY.name: m.FAMILY for m in _MODULES if hasattr(m, "FAMILY")}
 
+_WIDEST_CENSORING = 200  # a censored row's posterior has components for each count in the range
+
 
 def get_family(name: str) -> Family:
     if not isinstance(name, str) or name not in FAMILIES:
         raise OptionError(f"There is no family {name!r}. Choose one of {', '.join(FAMILIES)}.")
     return FAMILIES[name]
+
+
+def in_force(family: Family, options: Mapping[str, Any]) -> Family:
+    """The family, or its variant for the option `censored`."""
+    if (ends := options.get("censored")) is None:
+        return family
+    listed = np.ravel(np.asarray(ends, dtype=object)).tolist()
+    if len(listed) != 2:
+        raise OptionError(
+            "censored must be the least and the greatest suppressed count, as in (0, 9), "
+            f"not {ends!r}."
+        )
+    low = whole_number("The least count in censored", listed[0], 0, 10**9)
+    high = whole_number("The greatest count in censored", listed[1], low, low + _WIDEST_CENSORING)
+    return family.censored(low, high)

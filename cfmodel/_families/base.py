@@ -19,6 +19,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.links import Link
 from cfmodel._numerics.special import normalise
+from cfmodel.errors import OptionError
 
 
 class Prior(NamedTuple):
@@ -87,19 +88,36 @@ class Family(ABC):
     noise_default: float | None = None
     loss_name: str
     positive = False  # the parameter is positive, and the link is its logarithm
-    discrete = False  # the score is a forward difference, not a derivative
+    discrete = False  # y is a whole number
     link: Link
     mixture: type[Mixture]
     methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "mle")  # that suit it
     has_score = True  # Tweedie's formula holds, so the score and the MGF mean something
+    risk_note = "estimated by leaving each unit out"
+    variant = ""  # what sets a variant apart from the plain family of the same name
+    censoring: tuple[int, int] | None = None  # the range in which a response of NaN lies
+
+    @property
+    def description(self) -> str:
+        return f"{self.name}, with {self.variant}" if self.variant else self.name
+
+    def censored(self, low: int, high: int) -> Family:
+        raise OptionError(
+            f"censored= is for suppressed counts, and family={self.name!r} has none. Use "
+            "family='poisson' or 'binomial', or leave it out."
+        )
 
     # The rows
 
     @abstractmethod
     def problems(self, units: Units) -> list[Problem]: ...
 
-    @abstractmethod
-    def is_exact(self, units: Units) -> Array: ...
+    def is_exact(self, units: Units) -> Array:
+        return np.zeros(len(units), dtype=bool)
+
+    def unblurred(self, units: Units, centre: float, spread: float) -> Units:
+        """The rows, with zeros for values that are zero but for rounding error."""
+        return units
 
     @abstractmethod
     def is_vague(self, units: Units) -> Array:
@@ -129,6 +147,10 @@ class Family(ABC):
     def working(self, units: Units) -> tuple[Array, Array]:
         """A roughly normal estimate of the link, and its variance."""
 
+    @abstractmethod
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        """How many typical deviations each raw estimate lies from a prior with these moments."""
+
     # Conjugacy
 
     @abstractmethod
@@ -156,11 +178,31 @@ class Family(ABC):
         """Each component's, on the conjugate scale."""
 
     @abstractmethod
-    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
-        """Each component's log chance of a response below y, and above it.
+    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+        """Each component's log P(Y ≤ y) and log P(Y > y); a count y is whole, and may be -1."""
 
-        `rng` splits the mass that a count has at y itself (Dunn and Smyth, 1996).
+    def response_range(self, units: Units) -> tuple[Units, Units]:
+        """The rows with the ends of a range (low, high] that holds each count."""
+        return with_response(units, units.y - 1), units
+
+    def marginal_tails(
+        self, units: Units, prior: Prior, rng: np.random.Generator | None = None
+    ) -> Tails:
+        """Each component's log P(Y ≤ y) and log P(Y > y), for any y.
+
+        With `rng`, a count lies at random within its own mass (Dunn and Smyth, 1996).
         """
+        _, location, spread = prior
+        if not self.discrete:
+            return self.log_tails(units, location, spread)
+        if rng is None:
+            return self.log_tails(with_response(units, np.floor(units.y)), location, spread)
+        low, high = (
+            np.exp(self.log_tails(end, location, spread)) for end in self.response_range(units)
+        )
+        u = rng.random(len(units))
+        below, above = np.log(u * high + (1 - u) * low)
+        return below, above
 
     def posterior(self, units: Units, prior: Prior) -> Mixture:
         return self._posterior(self.update(units, prior.location, prior.spread), prior)
@@ -195,49 +237,51 @@ class Family(ABC):
         """The score, and its slope in y, that give these posterior moments."""
 
     @abstractmethod
-    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
-        """The moments after these additions to the score and its slope (Tweedie, Robbins)."""
-
-    @abstractmethod
     def canonical(self, value: Array) -> Array:
         """From the reported scale to the canonical parameter, which the MGF describes."""
 
     @abstractmethod
-    def canonical_sd(self, moments: Moments) -> Array: ...
+    def log_mgf(self, mixture: Mixture, t: complex | Array) -> Array: ...
 
     @abstractmethod
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        """Unbiased estimates of each unit's loss: for the rule `moments`, and for raw estimates."""
+
+    # Only a family that lists "paper" among its methods needs the rest.
+
+    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
+        """The moments after these additions to the score and its slope (Tweedie, Robbins)."""
+        raise NotImplementedError
+
+    def canonical_sd(self, moments: Moments) -> Array:
+        raise NotImplementedError
+
     def dispersion(self, units: Units) -> Array:
         """φ of Theorem 2: the MGF at t integrates the score from y to y + φt."""
-
-    @abstractmethod
-    def log_mgf(self, mixture: Mixture, t: complex | Array) -> Array: ...
+        raise NotImplementedError
 
     def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
         """The `Coordinate` in which the paper's basis is polynomial."""
         return y, 1.0, 0.0
 
-    @abstractmethod
     def standardiser(
         self, units: Units, location: Array, spread: Array
     ) -> tuple[Coordinate, Array]:
         """A coordinate that is near N(0, 1) under this prior, and the prior's share of that 1."""
+        raise NotImplementedError
 
     def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
         """What each basis function adds to the score and to its slope."""
         return basis.derivatives(y)
 
-    @abstractmethod
     def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
         """Z and W of the loss (ψᵀZ)² + 2 ψᵀW for a correction to the posterior `base`."""
+        raise NotImplementedError
 
     def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
         """Z, W and each unit's weight in the paper's objective, which starts from `flat`."""
         z, w = self.matching(units, basis, lambda at: moments_of(self.flat(at)))
         return z, w, np.ones(len(units))
-
-    @abstractmethod
-    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
-        """Unbiased estimates of each unit's loss: for the rule `moments`, and for raw estimates."""
 
 
 def moments_of(distribution: Distribution) -> Moments:

@@ -22,7 +22,6 @@ from cfmodel._families.base import (
     Family,
     Moments,
     MomentsAt,
-    Prior,
     Slopes,
     Tails,
     Update,
@@ -30,6 +29,8 @@ from cfmodel._families.base import (
 from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
+
+_ROUNDED = 1e-20  # of a typical variance: a smaller one is a zero that rounding has blurred
 
 
 class Gamma(Family):
@@ -50,6 +51,13 @@ class Gamma(Family):
 
     def is_exact(self, units: Units) -> Array:
         return units.noise == np.inf
+
+    def unblurred(self, units: Units, centre: float, spread: float) -> Units:
+        blurred = units.y < _ROUNDED * np.exp(centre)
+        return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        return np.abs(units.y * np.exp(-centre) - 1) / np.sqrt(2 / units.noise + spread)
 
     def is_vague(self, units: Units) -> Array:
         # The model gives an exact zero no probability: it shows ties, not a tiny variance.
@@ -91,9 +99,9 @@ class Gamma(Family):
         mean = np.exp(-location)
         return Moments(mean, mean**2 * np.maximum(spread, LEAST_SPREAD))
 
-    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
-        spread, half = np.maximum(prior.spread, LEAST_SPREAD), units.noise / 2
-        odds = half * units.y * np.exp(-prior.location) * spread
+    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+        spread, half = np.maximum(spread, LEAST_SPREAD), units.noise / 2
+        odds = half * np.maximum(units.y, 0) * np.exp(-location) * spread
         below, above = beta_tails(half, 1 / spread, odds)
         return floored_log(below), floored_log(above)
 

@@ -16,12 +16,13 @@ from cfmodel._families.base import (
     Family,
     Moments,
     MomentsAt,
-    Prior,
     Slopes,
     Tails,
     Update,
 )
 from cfmodel._families.links import IDENTITY
+
+_ROUNDED = 1e-28  # of the squared effects: a smaller variance is a zero that rounding has blurred
 
 
 class Gaussian(Family):
@@ -35,7 +36,23 @@ class Gaussian(Family):
 
     def problems(self, units: Units) -> list[Problem]:
         cure = "A sampling variance is zero or more: correct these rows, or set them to NaN."
-        return [Problem(units.noise < 0, "noise", "is negative", cure)]
+        found = [Problem(units.noise < 0, "noise", "is negative", cure)]
+        if units.df is not None:
+            cure = (
+                "Degrees of freedom are above zero, and inf for a known variance: correct these "
+                "rows, or set them to NaN."
+            )
+            found.append(
+                Problem((units.df <= 0) & (units.noise < np.inf), "df", "is zero or less", cure)
+            )
+        return found
+
+    def unblurred(self, units: Units, centre: float, spread: float) -> Units:
+        blurred = units.noise < _ROUNDED * (centre**2 + spread)
+        return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        return np.abs(units.y - centre) / np.sqrt(units.noise + spread)
 
     def is_exact(self, units: Units) -> Array:
         return units.noise == 0
@@ -84,8 +101,8 @@ class Gaussian(Family):
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         return Moments(location, spread)
 
-    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
-        z = (units.y - prior.location) / np.sqrt(prior.spread + units.noise)
+    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+        z = (units.y - location) / np.sqrt(spread + units.noise)
         return special.log_ndtr(z), special.log_ndtr(-z)
 
     def flat(self, units: Units) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ from cfmodel._families.base import (
     Family,
     Moments,
     MomentsAt,
-    Prior,
     Reparametrised,
     Slopes,
     Tails,
     Update,
     with_response,
 )
+from cfmodel._families.censored import Censored
+from cfmodel._families.limits import ExactLimits, or_end
 from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
@@ -47,7 +49,7 @@ class Poisson(Family):
         correct = "Correct these rows, or set them to NaN."
         return [
             Problem(y < 0, "response", "is negative", counts),
-            Problem(y != np.round(y), "response", "is not a whole number", counts),
+            Problem(np.abs(y - np.round(y)) > 0, "response", "is not a whole number", counts),
             Problem(
                 exposure < 0, "noise", "is negative", f"Give the exposure, not its log. {correct}"
             ),
@@ -60,16 +62,21 @@ class Poisson(Family):
             ),
         ]
 
-    def is_exact(self, units: Units) -> Array:
-        return np.zeros(len(units), dtype=bool)
-
     def is_vague(self, units: Units) -> Array:
         return units.noise == 0
 
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
-        return Units(
-            units.y, np.where(units.noise == 0, np.exp(-70 - centre), units.noise), units.x
-        )
+        vague = self.is_vague(units)
+        exposure = np.where(vague, np.exp(-70 - centre), units.noise)
+        return replace(units, y=np.where(vague, 0, units.y), noise=exposure)
+
+    def censored(self, low: int, high: int) -> Family:
+        return CensoredPoisson(self, low, high)
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        expected = units.noise * np.exp(centre)
+        # With the 1, a single case is never far out, however small its exposure.
+        return np.abs(units.y - expected) / np.sqrt(1 + expected + spread * expected**2)
 
     def informative_rows(self, units: Units) -> float:
         return float(min(units.y.sum(), len(units)))
@@ -110,22 +117,22 @@ class Poisson(Family):
         mean = np.exp(location)
         return Moments(mean, mean**2 * np.maximum(spread, LEAST_SPREAD))
 
-    def marginal_tails(self, units: Units, prior: Prior, rng: np.random.Generator) -> Tails:
-        spread, y = np.maximum(prior.spread, LEAST_SPREAD), units.y
-        odds = units.noise * np.exp(prior.location) * spread
-        more, at_most = beta_tails(y + 1, 1 / spread, odds)
-        at_least, fewer = beta_tails(np.maximum(y, 1), 1 / spread, odds)
-        at_least, fewer = np.where(y > 0, at_least, 1), np.where(y > 0, fewer, 0)
-        u = rng.random(len(y))
-        below, above = u * at_most + (1 - u) * fewer, u * more + (1 - u) * at_least
-        return floored_log(below), floored_log(above)
+    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+        spread, y = np.maximum(spread, LEAST_SPREAD), units.y
+        odds = units.noise * np.exp(location) * spread
+        more, at_most = beta_tails(np.maximum(y + 1, 1), 1 / spread, odds)
+        return floored_log(at_most * (y >= 0)), floored_log(np.where(y >= 0, more, 1))
 
     def flat(self, units: Units) -> Any:
         mean = (units.y + 1) / units.noise
         return GammaMixture.single(mean, mean / units.noise)
 
     def unshrunk(self, units: Units) -> Distribution:
-        return _Garwood(units.y, units.noise)
+        """Garwood's limits."""
+        rate, some = units.y / units.noise, units.y > 0
+        variance = rate / units.noise
+        lower = or_end(~some, 0, GammaMixture.single(rate[some], variance[some]))
+        return ExactLimits(rate, variance, lower, self.flat(units))
 
     def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
         mean, variance = moments
@@ -196,31 +203,9 @@ def _one_fewer(units: Units) -> Units:
     return with_response(units, np.maximum(units.y - 1, 0))
 
 
-class _Garwood(Distribution):
-    """The raw rate with Garwood's limits: the lower half of one gamma, the upper of the next."""
-
-    def __init__(self, count: Array, exposure: Array) -> None:
-        self.count, self.exposure = count, exposure
-        self.mean = count / exposure
-        self.variance = self.mean / exposure
-
-    def cdf(self, at: Array) -> Array:
-        x = np.maximum(at, 0) * self.exposure
-        lower = np.where(self.count > 0, special.gammainc(np.maximum(self.count, 1), x), at >= 0)
-        return np.maximum(np.minimum(lower, 0.5), special.gammainc(self.count + 1, x))
-
-    def sf(self, at: Array) -> Array:
-        x = np.maximum(at, 0) * self.exposure
-        lower = np.where(self.count > 0, special.gammaincc(np.maximum(self.count, 1), x), at <= 0)
-        return np.minimum(np.maximum(lower, 0.5), special.gammaincc(self.count + 1, x))
-
-    def atom(self, at: Array) -> Array:
-        return 0.5 * ((self.count == 0) & (at == 0))
-
-    def quantile(self, level: Array) -> Array:
-        shape = self.count + (level > 0.5)
-        count = np.where(shape > 0, special.gammaincinv(np.maximum(shape, 1), level), 0)
-        return np.where(level == 0.5, self.mean, count / self.exposure)
+class CensoredPoisson(Censored, Poisson):
+    def log_carrier(self, y: Array, noise: Array) -> Array:
+        return -special.gammaln(y + 1)
 
 
 FAMILY = Poisson()

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from cfmodel._base.options import choice
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Term, Units
 from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
-from cfmodel._families import get_family
+from cfmodel._families import get_family, in_force
 from cfmodel._families.base import Family
+from cfmodel._families.student import STUDENT
 from cfmodel._methods import get_estimator
 from cfmodel._methods.mle import RawRule
+from cfmodel._methods.moderation import Moderation, fit_moderation
 from cfmodel._methods.rule import Rule
+from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
-from cfmodel._tables.training import CHUNK_ROWS, Census, Source, prepare_training
+from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, prepare_training
+from cfmodel.errors import FormulaError, OptionError
 
 
 @dataclass(frozen=True)
@@ -29,17 +34,36 @@ class Fit:
     census: Census
     rule: Rule
     report: Report
-    notes: tuple[str, ...]
+    notes: tuple[str, ...]  # warnings
+    advice: tuple[str, ...] = ()  # for the summary alone
+    censoring: tuple[int, int] | None = None
+    has_df: bool = False
+    moderation: Moderation | None = None
 
     @property
     def family(self) -> Family:
-        return get_family(self.family_name)
+        """The family in force, which may be a variant of the named one."""
+        if self.has_df:
+            return STUDENT
+        return in_force(get_family(self.family_name), {"censored": self.censoring})
+
+    def prepared(self, units: Units) -> Units:
+        """A table's rows as the screen, the rule and the family take them."""
+        return self.moderation(units) if self.moderation else units
+
+    def require_score(self) -> None:
+        if not self.family.has_score:
+            raise OptionError(
+                f"Tweedie's formula does not hold with {self.family.variant}, so this fit has no "
+                "score function, design matrices or MGF. Use the posterior's quantile(), prob() "
+                "or sample()."
+            )
 
     def distribution(self, units: Units) -> Distribution:
-        family, screen = self.family, self.screen
-        ordinary, exact, vague, wild = screen.routes(family, units)
+        family, screen, units = self.family, self.screen, self.prepared(units)
+        ordinary, exact, vague, outlying = screen.routes(family, units)
         if isinstance(self.rule, RawRule):
-            ordinary, wild = np.zeros_like(wild), ordinary | wild
+            ordinary, outlying = np.zeros_like(outlying), ordinary | outlying
         if ordinary.all():
             return self.rule.estimate(family, screen.regularised(family, units)).distribution
         parts: list[tuple[Array, Distribution]] = [(exact, Point(units.y[exact]))]
@@ -48,22 +72,27 @@ class Fit:
                 regular = screen.regularised(family, units.take(rows))
                 parts.append((rows, rule.estimate(family, regular).distribution))
             elif rows.any():
-                lowest = 0.0 if family.positive else -np.inf
-                parts.append((rows, Unknown(family.estimate(units.take(rows)), lowest)))
-        if wild.any():
-            parts.append((wild, family.unshrunk(units.take(wild))))
+                estimate = family.estimate(units.take(rows))
+                parts.append((rows, Unknown(estimate, family.link.lowest, family.link.highest)))
+        if outlying.any():
+            parts.append((outlying, family.unshrunk(units.take(outlying))))
         return Patchwork(parts)
 
     def by_rule(self, units: Units, fn: Callable[[Rule, Units], Array], out: Array) -> Array:
         """Fill `out`, of shape (columns, n), wherever a rule applies."""
         family = self.family
-        ordinary, _, vague, wild = self.screen.routes(family, units)
-        for rows, rule in ((ordinary, self.rule), (vague, self.rule.for_vague), (wild, RawRule())):
+        ordinary, _, vague, outlying = self.screen.routes(family, units)
+        for rows, rule in (
+            (ordinary, self.rule),
+            (vague, self.rule.for_vague),
+            (outlying, RawRule()),
+        ):
             if rows.any() and rule:
                 out[:, rows] = fn(rule, self.screen.regularised(family, units.take(rows)))
         return out
 
     def mgfs(self, units: Units, points: Array) -> Array:
+        self.require_score()
         family = self.family
         out = np.full((len(points), len(units)), np.nan, dtype=points.dtype)
         exact = family.is_exact(units)
@@ -73,11 +102,13 @@ class Fit:
 
     def scores(self, units: Units) -> Array:
         """The score and its slope. An exact unit's density has neither."""
+        self.require_score()
         family, out = self.family, np.full((2, len(units)), np.nan)
         return self.by_rule(units, lambda rule, part: np.array(rule.score(family, part)), out)
 
     def design(self, units: Units, side: int) -> Array:
         """Z for side 0 and W for side 1, with NaN for rows that the rule does not serve."""
+        self.require_score()
         family = self.family
         out = np.full((len(self.rule.design_labels), len(units)), np.nan)
         rows = self.screen.routes(family, units).ordinary
@@ -87,7 +118,7 @@ class Fit:
     def tally(self, units: Units) -> Sums:
         """Floored and guarded units; total move and total posterior sd, in standard errors."""
         family, total = self.family, np.zeros(4)
-        for chunk in self.screen.ordinary(family, units).blocks(CHUNK_ROWS):
+        for chunk in self.screen.ordinary(family, self.prepared(units)).blocks(CHUNK_ROWS):
             posterior, floored, guarded = self.rule.estimate(family, chunk)
             if isinstance(self.rule, RawRule):
                 total[3] += len(chunk)
@@ -97,30 +128,46 @@ class Fit:
             total += (
                 floored.sum(),
                 guarded.sum(),
-                move.sum(),
+                np.nansum(move),  # a censored row has no raw estimate
                 (np.sqrt(posterior.variance) / error).sum(),
             )
         return (total,)
 
 
 def run_fit(
-    source: Source,
+    table: Table,
     family: Family,
     terms: tuple[Term, ...],
     method: str,
     seed: int,
     options: dict[str, Any],
 ) -> Fit:
+    family, has_df = _family_in_force(family, table, options), table.design.df is not None
+    moderated = choice("moderated", options.get("moderated", False), (True, False))
+    options = {name: options[name] for name in options if name not in ("moderated", "censored")}
     estimator = get_estimator(method, options)
+    if method not in family.methods:
+        raise OptionError(
+            f"method={method!r} does not suit family {family.description}. Choose one of "
+            f"{', '.join(family.methods)}."
+        )
+    moderation, converged = None, True
+    warnings: list[str] = []
+    if has_df and not moderated and method != "mle":
+        moderation, warnings, converged = fit_moderation(table, terms, seed)
+    if has_df and not table.total(_count_finite_df)[0]:
+        family = get_family(family.name)  # every variance is known, though a new row's may not be
+    source = MappedSource(table, moderation) if moderation else table
     training = prepare_training(source, family, terms, seed)
+    training.warnings.extend(warnings)
     if method != "anchored" or len(training.pilot) == 0:
         training.require_noisy_rows()
     rule, report = estimator(training, **options)
-    if wild := training.census.wild:
+    if outlying := training.census.outlying:
         training.warn(
-            f"{wild} {'row has' if wild == 1 else 'rows have'} a response or covariate far beyond "
-            "all the others. Such rows are left out of the fit and returned unshrunken. Check them "
-            "for errors, or take the log of a skewed covariate."
+            f"{outlying} {'row has' if outlying == 1 else 'rows have'} a response or covariate "
+            "far beyond all the others. Such rows are left out of the fit and returned unshrunken. "
+            "Check them for errors, or take the log of a skewed covariate."
         )
     risk, error = risk_ratio(report.loss, report.raw_loss)
     if risk + 4 * error < -0.05:
@@ -130,7 +177,30 @@ def run_fit(
             "rely on the risk or the intervals."
         )
     notes = () if isinstance(rule, RawRule) else tuple(training.warnings)
-    return Fit(family.name, method, seed, training.screen, training.census, rule, report, notes)
+    report = replace(report, converged=report.converged and converged)
+    fit = Fit(family.name, method, seed, training.screen, training.census, rule, report, notes)
+    return replace(fit, censoring=family.censoring, has_df=has_df, moderation=moderation)
+
+
+def _count_finite_df(units: Units) -> Sums:
+    return (np.count_nonzero(units.df != np.inf),)
+
+
+def _family_in_force(family: Family, table: Table, options: dict[str, Any]) -> Family:
+    family = in_force(family, options)
+    if table.design.df is None:
+        if options.get("moderated") is True:
+            raise OptionError(
+                "moderated=True needs the variances' total degrees of freedom, as in "
+                "y ~ x | se**2 | df_total."
+            )
+        return family
+    if family.name != STUDENT.name:
+        raise FormulaError(
+            f"A part after a second | gives the degrees of freedom of a variance, which "
+            f"family={family.name!r} does not have. Leave out | {table.design.df}."
+        )
+    return STUDENT
 
 
 def in_chunks(fn: Callable[[Units], Array]) -> Callable[[Units], Array]:

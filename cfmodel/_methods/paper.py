@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.options import choice, number, positive_numbers, whole_number
-from cfmodel._base.report import Effect, Report, quadratic_p_value
+from cfmodel._base.report import Effect, Report
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._distributions.mixture import Mixture
@@ -28,6 +28,7 @@ from cfmodel._score.basis import Layout, PaperDesign, lay_out
 from cfmodel._score.mgf_intervals import POINTS, MgfMatched
 from cfmodel._score.ridge import RidgePath, ridge_inverse
 from cfmodel._tables.training import CHUNK_ROWS, Training
+from cfmodel.errors import OptionError
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,11 @@ def fit(
     a, epsilon = whole_number("a", a, 0, 1), number("epsilon", epsilon, 0)
     match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
     require_rows(training, "paper")
+    for term in training.terms:
+        if term.by or term.kind == "random":
+            raise OptionError(
+                f"method='paper' has no basis for {term.name}. Use plain terms, or the default."
+            )
     family, noisiest = training.family, noise_limit(training)
     fallback, converged = straight_line_rule(training)
     scored = training.pilot  # every method's risk is of the same rows, so that they compare
@@ -154,7 +160,7 @@ def fit(
         "Bandwidth h": f"{design.bandwidth:g}",
         "Penalty λ": f"{best.penalty / len(pilot):.3g}",
     }
-    effects = _effects(training, layout, psi, cov, (inverse * gram).sum(axis=1))
+    effects = _effects(training, layout, (inverse * gram).sum(axis=1))
     report = Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
     # ψ has a closed form, but the fallback, which may serve many rows, is iterated.
     return rule, replace(report, converged=converged)
@@ -196,13 +202,11 @@ def _held_out_losses(
     return join_losses(parts)
 
 
-def _effects(
-    training: Training, layout: Layout, psi: Array, cov: Array, edf: Array
-) -> tuple[Effect, ...]:
-    effects = [Effect("response", "score", float(edf[layout.owners < 0].sum()))]
-    for index, term in enumerate(training.terms):
-        own = np.flatnonzero(layout.owners == index)
-        if len(own):
-            p_value = quadratic_p_value(psi[own], cov[np.ix_(own, own)], np.eye(len(own)))
-            effects.append(Effect(term.name, "score", float(edf[own].sum()), p_value))
-    return tuple(effects)
+def _effects(training: Training, layout: Layout, edf: Array) -> tuple[Effect, ...]:
+    """With no p-values: the paper has no test of a term, and a Wald test of ψ is far too eager."""
+    names = {-1: "response", **{index: term.name for index, term in enumerate(training.terms)}}
+    return tuple(
+        Effect(name, "score", float(edf[layout.owners == index].sum()))
+        for index, name in names.items()
+        if index in layout.owners
+    )

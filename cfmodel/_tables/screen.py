@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,9 @@ from cfmodel._base.units import Array, Term, Units
 from cfmodel._families.base import Family
 from cfmodel.errors import DataError
 
-# A value is wild when it lies this many times further out than every ordinary one.
+# A value is outlying when it lies this many times further out than every ordinary one.
 _RESPONSE_GAP = 20.0
 _COVARIATE_GAP = 5.0
-# A variance below this share of what it is measured against is a zero that rounding has blurred.
-_ROUNDED_NOISE = 1e-28
-_ROUNDED_VARIANCE = 1e-20
 _NORMAL_MEDIAN_SQUARE = 0.4549
 
 
@@ -26,7 +23,11 @@ class Routes(NamedTuple):
     ordinary: Array
     exact: Array
     vague: Array
-    wild: Array
+    outlying: Array
+
+    @property
+    def wild(self) -> Array:
+        return self.outlying
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Screen:
         units = self._with_true_zeros(family, units)
         exact, vague = family.is_exact(units), family.is_vague(units)
         far = _remoteness(family, units, self.centre, self.spread) > self.response_limit
-        wild = (far | self._far_covariates(units)) & ~exact & ~vague
-        return Routes(~(exact | vague | wild), exact, vague, wild)
+        outlying = (far | self._far_covariates(units)) & ~exact & ~vague
+        return Routes(~(exact | vague | outlying), exact, vague, outlying)
 
     def exact_evidence(self, family: Family, units: Units) -> Array:
         """The exact rows that are not far out."""
@@ -67,13 +68,7 @@ class Screen:
         return family.regularised(self._with_true_zeros(family, units), self.centre, self.scale)
 
     def _with_true_zeros(self, family: Family, units: Units) -> Units:
-        if family.discrete:
-            return units
-        if family.positive:
-            blurred = units.y < _ROUNDED_VARIANCE * np.exp(self.centre)
-            return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
-        blurred = units.noise < _ROUNDED_NOISE * (self.centre**2 + self.spread)
-        return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
+        return family.unblurred(units, self.centre, self.spread)
 
 
 def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Screen:
@@ -83,10 +78,10 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
         raise DataError(f"Every {family.parameter} is zero, so there is nothing to shrink toward.")
     centre, spread = _robust_prior(link, variance)
     precise = float(np.quantile(variance, 0.25))
-    scale = float(np.sqrt(spread + (min(precise, 1) if family.positive else precise)))
+    scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
     remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
     x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
-    for column in (c for term in terms if term.kind != "factor" for c in term.columns):
+    for column in (c for term in terms if term.kind in ("numeric", "smooth") for c in term.columns):
         x_centre[column] = np.median(units.x[:, column])
         distance = np.abs(units.x[:, column] - x_centre[column])
         if np.count_nonzero(distance) >= 5:
@@ -109,15 +104,9 @@ def _robust_prior(link: Array, variance: Array) -> tuple[float, float]:
 
 
 def _remoteness(family: Family, units: Units, centre: float, spread: float) -> Array:
-    """How many typical deviations each raw estimate lies from the centre."""
-    if family.positive:
-        centre = np.exp(centre)
-        spread = centre**2 * spread
     with np.errstate(all="ignore"):  # exact and vague rows, which are routed elsewhere
-        variance = family.sampling_variance(centre, units.noise)
-        if family.discrete:  # a single case is never wild, however small its exposure
-            variance = variance + 1 / units.noise**2
-        return np.abs(family.estimate(units) - centre) / np.sqrt(variance + spread)
+        remoteness = family.remoteness(units, centre, spread)
+    return np.where(np.isnan(units.y), 0, remoteness)
 
 
 def _limit(distances: Array, gap: float) -> float:

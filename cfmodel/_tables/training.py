@@ -17,7 +17,7 @@ from cfmodel.errors import DataError
 PILOT_ROWS = 50_000
 CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
 _PILOT_NUMBERS = 10_000_000
-_LEAST_ROWS = 3
+LEAST_ROWS = 3
 _LEFT_OUT = "Left out of the fit as constant, or collinear with other covariates"
 
 
@@ -28,13 +28,33 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
+class MappedSource:
+    """A source whose rows each pass through `change`."""
+
+    source: Source
+    change: Callable[[Units], Units]
+
+    def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums:
+        change = self.change  # a Dask task must not drag the table along
+        return self.source.total(lambda units: fn(change(units)), label=label)
+
+    def sample(self, keep: Callable[[Units], Array], size: int, seed: int) -> Units:
+        change = self.change
+        return change(self.source.sample(lambda units: keep(change(units)), size, seed))
+
+
+@dataclass(frozen=True)
 class Census:
     """How many complete rows took each route."""
 
     ordinary: int
     exact: int
     vague: int
-    wild: int
+    outlying: int
+
+    @property
+    def wild(self) -> int:
+        return self.outlying
 
 
 @dataclass(frozen=True)
@@ -120,7 +140,7 @@ class Training:
 
     @cached_property
     def _ranking(self) -> Array:
-        y, noise, x = self.pilot.y, self.pilot.noise, self.pilot.x
+        y, noise, x = np.nan_to_num(self.pilot.y, nan=-1), self.pilot.noise, self.pilot.x
         order = np.argsort(y)
         same = np.diff(y[order]) == 0
         tied = np.r_[same, False] | np.r_[False, same]
@@ -192,7 +212,7 @@ def _screened_pilot(
     size = _pilot_size(terms)
 
     def learn(noisy: Units) -> Screen:
-        if len(noisy) >= _LEAST_ROWS:
+        if len(noisy) >= LEAST_ROWS:
             return learn_screen(family, noisy, terms)
         exact = source.sample(lambda u: family.is_exact(u) & np.isfinite(links(u)), size, seed)
         _require_rows(family, len(noisy) + len(exact))
@@ -241,10 +261,11 @@ def _columns(
 
 
 def _require_rows(family: Family, count: int) -> None:
-    if count < _LEAST_ROWS:
-        zeros = ", and for responses of zero" if family.positive and not family.discrete else ""
+    if count < LEAST_ROWS:
+        zero = family.is_vague(Units(np.zeros(1), np.ones(1), np.empty((1, 0))))[0]
+        zeros = ", and for responses of zero" if zero else ""
         raise DataError(
-            f"Shrinkage needs at least {_LEAST_ROWS} usable rows, and these data have "
+            f"Shrinkage needs at least {LEAST_ROWS} usable rows, and these data have "
             f"{count}. Check for missing values, for zero or infinite values of the "
             f"{family.noise_name}{zeros}."
         )
@@ -258,6 +279,9 @@ def _independent_columns(
     scale, rank = np.where(varying, sd, np.inf), 0
     for term in sorted(terms, key=lambda term: term.kind == "smooth"):
         for column in term.columns:
+            if _is_penalised(term, column):
+                usable[column] = varying[column]
+                continue
             correlation = covariance[column] / (scale * scale[column])
             rest = correlation - factor[:rank, column] @ factor[:rank]
             if rest[column] > 1e-9:
@@ -266,13 +290,19 @@ def _independent_columns(
     return usable
 
 
+def _is_penalised(term: Term, column: int) -> bool:
+    """Whether a column acts only through penalised coefficients, which collinearity cannot harm."""
+    return term.kind == "random" or (term.by and column == term.columns[-1])
+
+
 def _warn_of_unusable(training: Training) -> None:
     # A smooth may share its straight-line part with another term, as in x + s(x).
     left_out = [
         label
         for term in training.terms
         for column, label in zip(term.columns, term.labels, strict=True)
-        if training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth")
+        if not _is_penalised(term, column)
+        and (training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth"))
     ]
     if left_out:
         more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""

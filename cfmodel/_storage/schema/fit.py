@@ -4,6 +4,7 @@ from cfmodel._base.report import Effect, Report, Tally
 from cfmodel._methods.deconv import DeconvRule
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.mle import RawRule
+from cfmodel._methods.moderation import Moderation
 from cfmodel._methods.paper import PaperRule
 from cfmodel._score.basis import Kernels, PaperDesign
 from cfmodel._storage.record import Record
@@ -30,8 +31,21 @@ RECORDS = {
     "tally": Record(Tally, "rows", "floored", "guarded", "move", "sd"),
     "deconv_rule": Record(DeconvRule, "grid", "spread", "log_weights"),
     "fit": Record(
-        Fit, "family_name", "method", "seed", "screen", "census", "rule", "report", "notes"
+        Fit,
+        "family_name",
+        "method",
+        "seed",
+        "screen",
+        "census",
+        "rule",
+        "report",
+        "notes",
+        "advice",
+        "censoring",
+        "has_df",
+        "moderation",
     ),
+    "moderation": Record(Moderation, "scale", "screen", "rule"),
     "raw_rule": Record(RawRule),
     "paper_rule": Record(
         PaperRule,
@@ -60,5 +74,5 @@ RECORDS = {
         "noise_is_covariate",
     ),
     "screen": Record(Screen, "centre", "spread", "scale", "response_limit", "x_centre", "x_limit"),
-    "census": Record(Census, "ordinary", "exact", "vague", "wild"),
+    "census": Record(Census, "ordinary", "exact", "vague", wild="outlying"),
 }

@@ -1,0 +1,221 @@
+"""y ~ Binomial(trials, p).
+
+A component is Beta(a, b) with a = (1 + e^location) / spread and b = (1 + e^-location) / spread.
+Its mean is expit(location), and `spread` = 1/a + 1/b is about the variance of its logit.
+
+Robbins's ratio f(y + 1) / f(y) does not exist at y = trials, so the score is that ratio for one
+more trial, which gives the posterior mean exactly, and its slope is that for two more.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array, Problem, Units
+from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.beta import BetaMixture, beta_moments
+from cfmodel._families.base import (
+    EXTRA_SHAPE,
+    LEAST_SPREAD,
+    Family,
+    Moments,
+    MomentsAt,
+    Reparametrised,
+    Slopes,
+    Tails,
+    Update,
+)
+from cfmodel._families.censored import Censored
+from cfmodel._families.limits import ExactLimits, or_end
+from cfmodel._families.links import LOGIT
+from cfmodel._numerics.beta_binomial import beta_binomial_tails, log_rising, rising_slope
+from cfmodel._numerics.special import floored_log
+
+
+class Binomial(Family):
+    name = "binomial"
+    parameter = "probability"
+    noise_name = "number of trials"
+    noise_default = 1.0
+    loss_name = "squared error × trials, with one trial left out"
+    positive = True
+    discrete = True
+    link = LOGIT
+    mixture = BetaMixture
+    methods: tuple[str, ...] = ("anchored", "linear", "mle")
+
+    def problems(self, units: Units) -> list[Problem]:
+        y, trials = units.y, units.noise
+        form = "as in successes ~ x | trials"
+        counts = f"Give the count of successes and not a proportion, {form}; round(p * n) is one."
+        whole = "Give the whole number of trials, or set these rows to NaN."
+        return [
+            Problem(y < 0, "response", "is negative", counts),
+            Problem(np.abs(y - np.round(y)) > 0, "response", "is not a whole number", counts),
+            Problem(trials < 0, "noise", "is negative", whole),
+            Problem(trials == np.inf, "noise", "is infinite", whole),
+            Problem(trials != np.round(trials), "noise", "is not a whole number", whole),
+            Problem(
+                (y > trials) & (trials >= 0),
+                "response",
+                "is more than the number of trials",
+                f"Give successes plus failures after |, {form}. With no |, a row is one trial.",
+            ),
+        ]
+
+    def is_vague(self, units: Units) -> Array:
+        return units.noise == 0
+
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        vague = self.is_vague(units)
+        y, trials = np.where(vague, 0, units.y), np.where(vague, 1e-30, units.noise)
+        return replace(units, y=y, noise=trials)
+
+    def censored(self, low: int, high: int) -> Family:
+        return CensoredBinomial(self, low, high)
+
+    def informative_rows(self, units: Units) -> float:
+        return float(min(units.y.sum(), (units.noise - units.y).sum(), len(units)))
+
+    def estimate(self, units: Units) -> Array:
+        return units.y / np.where(units.noise > 0, units.noise, np.nan)
+
+    def sampling_variance(self, value: Array | float, noise: Array) -> Array:
+        return value * (1 - value) / noise
+
+    def working(self, units: Units) -> tuple[Array, Array]:
+        # Adding 1/2 to both counts would make every small sample of a rare event look common.
+        pooled = (units.y.sum() + 0.5) / (units.noise.sum() + 1)
+        successes, failures = (
+            np.where(count > 0, count, np.minimum(units.noise * odds, 0.5))
+            for count, odds in (
+                (units.y, pooled / (1 - pooled)),
+                (units.noise - units.y, (1 - pooled) / pooled),
+            )
+        )
+        return np.log(successes / failures), 1 / successes + 1 / failures
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        # Any probability is within the prior's reach, however rare the event is elsewhere.
+        return np.zeros(len(units))
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        (a, b), trials = _shapes(location, spread), units.noise
+        size = a + b
+        both = rising_slope(size, trials)
+        by_a = a * (rising_slope(a, units.y) - both)
+        by_b = b * (rising_slope(b, trials - units.y) - both)
+        p, q = a / size, b / size
+        # The quasi-likelihood's information, which is Fisher's for one trial or a small spread.
+        information = trials * p * q * (size + 1) / (size + np.maximum(trials, 1))
+        return Slopes(_loglik(units, a, b), p * by_a - q * by_b, -by_a - by_b, information, 0.0)
+
+    def update(self, units: Units, location: Array, spread: Array) -> Update:
+        a, b = _shapes(location, spread)
+        mean, variance = beta_moments(a + units.y, b + (units.noise - units.y))
+        size = a + b
+        share = size / (size + units.noise)
+        pull, stretch = share * a * b / size**2, share * (mean - a / size)
+        return Update(_loglik(units, a, b), mean, variance, pull, stretch)
+
+    def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
+        """The beta with both shapes larger."""
+        a, b = _shapes(location, spread)
+        p, q, new_a, new_b = a / (a + b), b / (a + b), a + EXTRA_SHAPE, b + EXTRA_SHAPE
+        kept_a, kept_b, new_spread = a / new_a, b / new_b, 1 / new_a + 1 / new_b
+        on_a, on_b = kept_a / (new_a * new_spread), kept_b / (new_b * new_spread)
+        jacobian = p * kept_a + q * kept_b, kept_b - kept_a, q * on_b - p * on_a, on_a + on_b
+        return np.log(new_a / new_b), new_spread, jacobian
+
+    def classical(self, location: Array, dispersion: Array) -> Reparametrised:
+        """Beta-binomial regression: a + b = 4 / dispersion for every unit."""
+        half = np.clip(location, -_FARTHEST, _FARTHEST) / 2
+        return location, dispersion * np.cosh(half) ** 2, (1.0, 0.0, np.tanh(half), 1.0)
+
+    def prior_moments(self, location: Array, spread: Array) -> Moments:
+        return Moments(*beta_moments(*_shapes(location, np.maximum(spread, LEAST_SPREAD))))
+
+    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+        a, b = _shapes(location, np.maximum(spread, LEAST_SPREAD))
+        at_most, more = beta_binomial_tails(units.y, units.noise, a, b)
+        return floored_log(at_most), floored_log(more)
+
+    def flat(self, units: Units) -> Any:
+        return BetaMixture.single(*beta_moments(units.y + 1, units.noise - units.y + 1))
+
+    def unshrunk(self, units: Units) -> Distribution:
+        """Clopper and Pearson's limits."""
+        successes, failures, rate = units.y, units.noise - units.y, self.estimate(units)
+
+        def limit(a: Array, b: Array, end: float) -> Distribution:
+            inside = (a > 0) & (b > 0)
+            return or_end(~inside, end, BetaMixture.single(*beta_moments(a[inside], b[inside])))
+
+        lower, upper = limit(successes, failures + 1, 0), limit(successes + 1, failures, 1)
+        return ExactLimits(rate, self.sampling_variance(rate, units.noise), lower, upper)
+
+    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
+        (p, variance), y, failures = moments, units.y, units.noise - units.y
+        q = 1 - p
+        bend = np.log1p(variance / p**2) + np.log1p(variance / q**2)
+        bend -= 2 * np.log1p(-variance / (p * q))
+        carrier = np.log1p(1 / (y + 1)) + np.log1p(1 / (failures + 1))
+        return np.log(p * (failures + 1) / (q * (y + 1))), bend - carrier
+
+    def canonical(self, value: Array) -> Array:
+        return special.logit(value)
+
+    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
+        return mixture.log_odds_moment(t)
+
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        """Leave one trial out: unbiased for the loss at one trial fewer, so one trial gives 0."""
+        rate, fewer = units.y / units.noise, np.maximum(units.noise - 1, 0)
+        divisor = np.maximum(fewer, 1)
+
+        def move(y: Array) -> Array:
+            return moments(replace(units, y=y, noise=fewer)).mean - y / divisor
+
+        less_success, less_failure = (
+            move(np.maximum(units.y - 1, 0)),
+            move(np.minimum(units.y, fewer)),
+        )
+        raw = units.y * (1 - rate) / divisor
+        excess = rate * less_success**2 + (1 - rate) * less_failure**2
+        return raw + fewer * (excess + 2 * raw * (less_failure - less_success)), raw
+
+
+class CensoredBinomial(Censored, Binomial):
+    loss_name = "squared error × trials"
+
+    def log_carrier(self, y: Array, noise: Array) -> Array:
+        return -np.log1p(noise) - special.betaln(y + 1, noise - y + 1)
+
+    def largest_count(self, noise: Array) -> Array:
+        return noise
+
+
+_FARTHEST = 100.0  # a logit that an optimiser may try, beyond which the shapes would overflow
+
+
+def _shapes(location: Array, spread: Array) -> tuple[Array, Array]:
+    odds = np.exp(np.clip(location, -_FARTHEST, _FARTHEST))
+    return (1 + odds) / spread, (1 + 1 / odds) / spread
+
+
+def _loglik(units: Units, a: Array, b: Array) -> Array:
+    successes, failures = units.y, units.noise - units.y
+    at_mean = -successes * np.log1p(b / a) - failures * np.log1p(a / b)
+    return (
+        at_mean
+        + log_rising(a, successes)
+        + log_rising(b, failures)
+        - log_rising(a + b, units.noise)
+    )
+
+
+FAMILY = Binomial()

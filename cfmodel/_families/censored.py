@@ -1,0 +1,90 @@
+"""Counts of which some are suppressed: a response of NaN is known only to lie in a range."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cfmodel._base.units import Array, Problem, Units
+from cfmodel._distributions.base import Distribution, Patchwork
+from cfmodel._families.base import Family, MomentsAt, with_response
+from cfmodel._families.latent import Cases, Latent
+from cfmodel._families.limits import ExactLimits
+
+
+class Censored(Latent):
+    methods: tuple[str, ...] = ("anchored",)
+    variant = "censored counts"
+    censoring: tuple[int, int]
+
+    def __init__(self, plain: Family, low: int, high: int) -> None:
+        self.plain, self.censoring = plain, (low, high)
+
+    @abstractmethod
+    def log_carrier(self, y: Array, noise: Array) -> Array:
+        """What `loglik` leaves out of the log chance of y; -inf for a count that cannot occur."""
+
+    def largest_count(self, noise: Array) -> Array | float:
+        return np.inf
+
+    def _ends(self, units: Units) -> tuple[Units, Units]:
+        """The rows with their least possible counts, and with their greatest."""
+        low, high = self.censoring
+        hidden, most = np.isnan(units.y), np.minimum(high, self.largest_count(units.noise))
+        least, greatest = (np.where(hidden, end, units.y) for end in (low, most))
+        return with_response(units, least), with_response(units, greatest)
+
+    def problems(self, units: Units) -> list[Problem]:
+        low, hidden = self.censoring[0], np.isnan(units.y)
+        impossible = hidden & (low > np.where(units.noise == 0, 0, self.largest_count(units.noise)))
+        fault = f"is too small for a censored count of {low} or more"
+        cure = "Lower the range in censored=, or give these rows their counts."
+        return [*self.plain.problems(units), Problem(impossible, "noise", fault, cure)]
+
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        regular = self.plain.regularised(units, centre, scale)
+        return replace(regular, y=np.where(self.is_vague(units), regular.y, units.y))
+
+    def informative_rows(self, units: Units) -> float:
+        return self.plain.informative_rows(self._filled(units))
+
+    def working(self, units: Units) -> tuple[Array, Array]:
+        return self.plain.working(self._filled(units))
+
+    def _filled(self, units: Units) -> Units:
+        """Each hidden count as near as it can be to what the pooled rate expects."""
+        low, high = (end.y for end in self._ends(units))
+        y = low
+        for _ in range(5):
+            y = np.clip(units.noise * ((y.sum() + 0.5) / (units.noise.sum() or 1)), low, high)
+        return with_response(units, y)
+
+    def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
+        hidden = np.isnan(units.y)
+        if len(rows := np.flatnonzero(~hidden)):
+            yield Cases(rows, units.y[rows], units.noise[rows], np.zeros((1, 1, len(rows))))
+        if len(rows := np.flatnonzero(hidden)):
+            noise, (low, high) = units.noise[rows], self.censoring
+            counts = np.arange(low, high + 1.0)[:, None, None] + np.zeros(len(rows))
+            possible = np.minimum(counts, self.largest_count(noise))
+            carrier = np.where(counts == possible, self.log_carrier(possible, noise), -np.inf)
+            yield Cases(rows, possible, noise, carrier)
+
+    def response_range(self, units: Units) -> tuple[Units, Units]:
+        least, most = self._ends(units)
+        return with_response(least, least.y - 1), most
+
+    def unshrunk(self, units: Units) -> Distribution:
+        hidden = np.isnan(units.y)
+        least, most = (self.plain.unshrunk(end) for end in self._ends(units.take(hidden)))
+        unknown = np.full(hidden.sum(), np.nan)
+        shown = self.plain.unshrunk(units.take(~hidden))
+        return Patchwork([(~hidden, shown), (hidden, ExactLimits(unknown, unknown, least, most))])
+
+    def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
+        """Posterior expected losses; the raw one is that of a table with nothing suppressed."""
+        mean, variance = moments(units)
+        return variance * units.noise, self.sampling_variance(mean, units.noise) * units.noise

@@ -1,0 +1,116 @@
+"""Variants of a family in which something about each row is unknown, and is summed over.
+
+Given that quantity the prior is conjugate, so the posterior is a longer mixture of the same kind.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array, Units
+from cfmodel._distributions.base import Distribution, Patchwork
+from cfmodel._families.base import Family, Prior, Slopes, Update
+from cfmodel._numerics.special import normalise
+
+_BLOCK_NUMBERS = 60_000  # in one array of cases × components × rows, to stay in the cache
+
+
+class Cases(NamedTuple):
+    """What some rows may really have been. The last three broadcast to (cases, 1, rows)."""
+
+    rows: Array  # their positions
+    y: Array
+    noise: Array
+    log_weight: Array
+
+    def take(self, part: slice) -> Cases:
+        return Cases(*(values[..., part] for values in self))
+
+    @property
+    def units(self) -> Units:
+        return Units(self.y, self.noise, np.empty((0, 0)))
+
+
+class Latent(Family):
+    """Goes before the plain family among a variant's bases."""
+
+    has_score = False
+    risk_note = "as the fitted model expects it; it is not an unbiased estimate"
+    plain: Family
+
+    @abstractmethod
+    def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
+        """Groups that partition the rows. With `moments`, enough cases for a posterior variance."""
+
+    def collapsed(
+        self,
+        units: Units,
+        location: Array,
+        spread: Array,
+        collapse: Callable[[Cases, Array, Array], tuple[Array, ...]],
+        outputs: int,
+        moments: bool = False,
+    ) -> Array:
+        """`collapse` of every block of rows; shape (outputs, components, n)."""
+        shape = np.broadcast_shapes(np.shape(location), np.shape(spread), (len(units),))
+        location, spread = (_per_row(values, len(units)) for values in (location, spread))
+        out = np.empty((outputs, max(len(location), len(spread)), len(units)))
+        for group in self.cases(units, location, spread, moments):
+            size = _BLOCK_NUMBERS // (len(group.log_weight) * out.shape[1]) + 1
+            for start in range(0, len(group.rows), size):
+                block = group.take(slice(start, start + size))
+                values = collapse(block, location[None, :, block.rows], spread[None, :, block.rows])
+                for target, value in zip(out, values, strict=True):
+                    target[:, block.rows] = value
+        return out.reshape(outputs, *shape)
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
+            each = self.plain.slopes(cases.units, location, spread)
+            shares, loglik = normalise(each.loglik + cases.log_weight)
+            slope = average(shares, each.location)
+            # Louis (1982): what a known case would tell, less what not knowing it loses.
+            information = average(shares, each.information - np.square(each.location - slope))
+            return loglik, slope, average(shares, each.log_spread), np.maximum(information, 0)
+
+        loglik, slope, by_spread, information = self.collapsed(units, location, spread, collapse, 4)
+        return Slopes(loglik, slope, by_spread, information, 0.0)
+
+    def update(self, units: Units, location: Array, spread: Array) -> Update:
+        def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
+            each = self.plain.update(cases.units, location, spread)
+            shares, loglik = normalise(each.loglik + cases.log_weight)
+            mean = average(shares, each.mean)
+            variance = average(shares, each.variance + np.square(each.mean - mean))
+            return loglik, mean, variance, average(shares, each.pull), average(shares, each.stretch)
+
+        return Update(*self.collapsed(units, location, spread, collapse, 5, moments=True))
+
+    def posterior(self, units: Units, prior: Prior) -> Any:
+        """A mixture for each group of rows. Only a family with a score must give one for all."""
+        log_weight, location, spread = (_per_row(values, len(units)) for values in prior)
+        parts: list[tuple[Array, Distribution]] = []
+        for cases in self.cases(units, location, spread, True):
+            rows, mask = cases.rows, np.zeros(len(units), dtype=bool)
+            each = self.plain.update(cases.units, location[None, :, rows], spread[None, :, rows])
+            joint = each.loglik + cases.log_weight + log_weight[:, rows]
+            joint, means, variances = (
+                values.reshape(-1, len(rows))
+                for values in np.broadcast_arrays(joint, each.mean, each.variance)
+            )
+            mask[rows] = True
+            parts.append((mask, self.mixture(normalise(joint)[0], means, variances)))
+        return Patchwork(parts) if parts else self.plain.posterior(units, prior)
+
+
+def average(shares: Array, values: Array) -> Array:
+    return np.einsum("qkn,qkn->kn", shares, np.broadcast_to(values, shares.shape))
+
+
+def _per_row(values: Array, count: int) -> Array:
+    values = np.atleast_2d(values)
+    return np.broadcast_to(values, (len(values), count))

@@ -1,0 +1,118 @@
+"""Estimated variances borrow strength from each other before the effects do, as in limma.
+
+The default method fits them with the gamma family, along the formula's terms. Each posterior of a
+precision is then matched to one scaled chi-square, which makes the estimate's error Student's t.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array, Term, Units, join_units
+from cfmodel._families.gamma import FAMILY as GAMMA
+from cfmodel._methods import anchored
+from cfmodel._methods.rule import Rule
+from cfmodel._tables.screen import Screen
+from cfmodel._tables.training import (
+    CHUNK_ROWS,
+    LEAST_ROWS,
+    MappedSource,
+    Source,
+    Training,
+    prepare_training,
+)
+
+_CHECKED_ROWS = 4000
+_LOW_TAIL = 0.05
+_FALSE_ALARM = 1e-4
+
+
+@dataclass(frozen=True)
+class Moderation:
+    scale: float  # a typical variance, in units of which the others are fitted
+    screen: Screen
+    rule: Rule
+
+    def __call__(self, units: Units) -> Units:
+        """The rows with moderated variances and their total degrees of freedom."""
+        return join_units([self._moderated(chunk) for chunk in units.blocks(CHUNK_ROWS)])
+
+    def _moderated(self, units: Units) -> Units:
+        assert units.df is not None
+        variances = _variances(units, self.scale)
+        routes = self.screen.routes(GAMMA, variances)
+        rows = (routes.ordinary | routes.vague) & _is_estimated(units)
+        if not rows.any():
+            return units
+        regular = self.screen.regularised(GAMMA, variances.take(rows))
+        posterior = self.rule.estimate(GAMMA, regular).distribution
+        noise, df = units.noise.copy(), units.df.copy()
+        noise[rows] = self.scale * posterior.mean
+        df[rows] = 2 * posterior.mean**2 / posterior.variance
+        return replace(units, noise=noise, df=df)
+
+
+def fit_moderation(
+    source: Source, terms: tuple[Term, ...], seed: int
+) -> tuple[Moderation | None, list[str], bool]:
+    """The moderation, if enough variances are estimates; its warnings; whether it converged."""
+    sample = source.sample(
+        lambda units: _is_estimated(units) & (units.noise > 0), _CHECKED_ROWS, seed
+    )
+    if len(sample) < LEAST_ROWS:
+        return None, [], True
+    assert sample.df is not None
+    scale, width = float(np.median(sample.noise)), sample.x.shape[1]
+    if np.ptp(np.log(sample.df)) > 1e-9:  # the variance of a mean falls as its sample grows
+        terms = (*terms, Term("s(log(df))", "smooth", (width,), ("log(df)",)))
+    training = prepare_training(
+        MappedSource(source, lambda u: _variances(u, scale)), GAMMA, terms, seed
+    )
+    rule, report = anchored.fit(training)
+    warnings = []
+    if zeros := source.total(lambda u: (np.sum(_is_estimated(u) & (u.noise == 0)),))[0]:
+        warnings.append(
+            f"{zeros:,} estimated {'variance is' if zeros == 1 else 'variances are'} exactly zero, "
+            "which comes from ties or rounding. Such rows are given the variance that is typical "
+            "at their covariates."
+        )
+    if _vary_too_little(training, rule, sum(effect.edf for effect in report.effects)):
+        warnings.append(
+            "The variances vary less than estimates on these degrees of freedom would, so "
+            "moderating them overstates their precision. If they are moderated or pooled already, "
+            "as limma's are, pass moderated=True. Otherwise check the formula's df part."
+        )
+    return Moderation(scale, training.screen, rule), warnings, report.converged
+
+
+def _is_estimated(units: Units) -> Array:
+    assert units.df is not None
+    return np.isfinite(units.df) & np.isfinite(units.noise)
+
+
+def _variances(units: Units, scale: float) -> Units:
+    """The variances as gamma responses, with log df as a last column. Known ones say nothing."""
+    assert units.df is not None
+    estimated = _is_estimated(units)
+    x = np.column_stack([units.x, np.log(np.where(estimated, units.df, 1))])
+    return Units(np.where(estimated, units.noise / scale, 1), np.where(estimated, units.df, 0), x)
+
+
+def _vary_too_little(training: Training, rule: Rule, edf: float) -> bool:
+    """Whether the variances scatter less than chance alone would make them, overall or downward.
+
+    Moderated ones may scatter enough overall, but they have a floor.
+    """
+    units = training.thinned(_CHECKED_ROWS)
+    prior, count, half = rule.prior(GAMMA, units), len(units), units.noise / 2
+    assert prior is not None
+    ratio = units.y / GAMMA.prior_distribution(prior).quantile(np.full(count, 0.5))
+    level = special.gammainc(half, half * ratio)
+    scores = special.ndtri(np.clip(level, 1e-12, 1 - 1e-12))
+    overall = special.chdtr(max(count - edf - 1, 1), scores @ scores)
+    # Half of the true variances are below the prior's median, whatever its shape.
+    downward = special.bdtr(np.sum(level < _LOW_TAIL), count, _LOW_TAIL / 2)
+    return bool(min(overall, downward) < _FALSE_ALARM)
