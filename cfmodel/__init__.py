@@ -1,6 +1,7 @@
 """Empirical Bayes shrinkage with covariates, by conditional score matching."""
 
 from cfmodel import datasets, rbridge
+from cfmodel._deseq2.shrink import shrink
 from cfmodel._results.compare import compare
 from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, fit
@@ -37,4 +38,5 @@ __all__ = [
     "fit",
     "load",
     "rbridge",
+    "shrink",
 ]

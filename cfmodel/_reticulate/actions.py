@@ -15,6 +15,7 @@ from cfmodel._results.compare import compare
 from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
+from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
 from cfmodel._reticulate.wire import doubles, read_formula, read_table
 from cfmodel._reticulate.wording import Wording
 
@@ -117,6 +118,7 @@ ACTIONS: dict[str, Callable[[Message, Wording], Any]] = {
     "mgf": _mgf,
     "score": _score,
     "summary": _summary,
+    **DESEQ2_ACTIONS,
 }
 
 

@@ -1,27 +1,45 @@
 #' Shrink DESeq2's fold changes
 #'
-#' Use this in place of `DESeq2::lfcShrink()`. It fits `log2FoldChange ~ covariates | lfcSE^2` with
-#' [cfmodel()], so the prior can follow expression, gene length or any other covariate.
+#' Use this in place of `DESeq2::lfcShrink()`, with the same arguments. It fits
+#' `log2FoldChange ~ covariates | lfcSE^2` with [cfmodel()] and `null = 0`, so the odds that a gene
+#' changes, and the size of the change, can follow expression, gene length or any other covariate.
 #'
-#' @param x A `DESeqResults` with unshrunken fold changes, or a fitted `DESeqDataSet`.
+#' @section Genes that need care:
+#' A gene whose p-value DESeq2 withholds as a count outlier is shrunken, but has no s-value. To call
+#' such genes too, pass `res = results(dds, cooksCutoff = FALSE)`.
+#'
+#' DESeq2 can report a fold change near 25 for a gene with no reads in one group. Given the data
+#' set, such a gene is estimated again from its counts. Given results alone, its fold change is cut
+#' to what its reads allow, it has no s-value, and a warning names it.
+#'
+#' A gene with no reads, before or after DESeq2 replaces outliers, has `NA` results.
+#'
+#' @param x,dds A fitted `DESeqDataSet`, or a `DESeqResults` with unshrunken fold changes.
 #' @param formula The covariates, as a one-sided formula. It can name `expr` (the natural log of
 #'   `baseMean`), and then the columns of the results, of `data` and of the data set's `rowData()`,
-#'   in that order of precedence.
+#'   in that order of precedence. A number or a name in this place is `coef`, as in `lfcShrink()`.
 #' @param coef For a `DESeqDataSet`, a name or position in `DESeq2::resultsNames(x)`.
 #' @param contrast For a `DESeqDataSet`, any contrast that `DESeq2::results()` takes.
-#' @param res For a `DESeqDataSet`, results to shrink in place of a `coef` or `contrast`.
+#' @param res For a `DESeqDataSet`, the results to shrink. A `coef` or `contrast` beside it must
+#'   name the same comparison.
 #' @param lfcThreshold If positive, an s-value counts a log2 fold change smaller than this as an
 #'   error, as well as a wrong sign.
 #' @param svalue `FALSE` leaves the s-values out, so that `plotMA()` colours genes by `padj`. A
 #'   positive `lfcThreshold` always brings them.
 #' @param data More covariates. Rows are matched to genes by their names, or by position if they
 #'   have none.
-#' @param ... Further arguments of [cfmodel()]. `center = 0` shrinks toward zero, as `lfcShrink()`
-#'   does; by default the centre is estimated.
+#' @param ... Further arguments of [cfmodel()]. `center`, `null = NULL` or another `method` turns
+#'   `null = 0` off. `lfcShrink()`'s `type`, `apeAdapt` and `apeMethod` are refused.
+#' @param returnList `TRUE` returns a list of the results, `res`, and the [cfmodel()] fit, `fit`.
+#' @param format For a `DESeqDataSet`, `"GRanges"` or `"GRangesList"` returns the genes' ranges,
+#'   with the results as their metadata columns.
+#' @param saveCols For a `DESeqDataSet`, names or positions of `rowData()` columns to add.
+#' @param parallel,BPPARAM Accepted, as in `lfcShrink()`. The fit is quick, and does not use them.
+#' @param quiet Whether to hide messages. Warnings are always given.
 #' @return A `DESeqResults` with the same genes in the same order. `log2FoldChange` is the
 #'   posterior mean, `lfcSE` is the posterior standard deviation, and `svalue` is new. `stat` is
-#'   removed; `pvalue`, `padj` and any other columns are unchanged. Genes with no estimate keep
-#'   their `NA`. `DESeq2::priorInfo(result)$fit` is the [cfmodel()] fit.
+#'   removed; `pvalue`, `padj` and any other columns are unchanged.
+#'   `DESeq2::priorInfo(result)$fit` is the [cfmodel()] fit.
 #' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON")) && requireNamespace("DESeq2", quietly = TRUE)
 #' \donttest{
 #' dds <- DESeq2::DESeq(DESeq2::makeExampleDESeqDataSet(n = 500, betaSD = 1), quiet = TRUE)
@@ -29,29 +47,60 @@
 #' DESeq2::plotMA(shrunken)
 #' }
 #' @export
+# nolint start: object_name_linter.
 cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res = NULL,
-                      lfcThreshold = 0, # nolint: object_name_linter.
-                      svalue = TRUE, data = NULL, ...) {
+                      lfcThreshold = 0, svalue = TRUE, data = NULL, ..., dds = NULL,
+                      returnList = FALSE, format = "DataFrame", saveCols = NULL, parallel = FALSE,
+                      BPPARAM = NULL, quiet = FALSE) {
+  # nolint end
   if (!requireNamespace("DESeq2", quietly = TRUE)) {
     refuse("dependency", 'cf_shrink() needs DESeq2. Run BiocManager::install("DESeq2").')
   }
-  if (missing(formula)) {
-    environment(formula) <- baseenv() # or a saved result would carry all of x
-  }
-  formula <- shrinkage_formula(as_formula(formula, parent.frame()))
+  refuse_estimator_arguments(...names())
   check_threshold(lfcThreshold)
-  results <- raw_results(x, coef, contrast, res)
-  fit <- cfmodel(formula, gene_table(results, x, data, all.vars(formula)), "gaussian", ...)
+  check_flags(svalue = svalue, returnList = returnList, parallel = parallel, quiet = quiet)
+  unnamed <- c(list(dds), if (!missing(x)) list(x), if (!missing(formula)) list(formula))
+  asked <- place_arguments(unnamed, coef, contrast, res)
+  format <- check_format(format, saveCols, asked$dds)
+  formula <- shrinkage_formula(as_formula(asked$formula, parent.frame()))
+
+  results <- raw_results(asked)
+  genes <- usable_estimates(results, asked$dds)
+  table <- gene_table(genes$results, asked$dds, data, all.vars(formula))
+  fit <- do.call(cfmodel, c(list(formula, table, "gaussian"), with_null(list(...))), quote = TRUE)
   fit$call <- match.call()
-  posterior <- posterior_columns(fit, threshold = lfcThreshold)
-  lost <- has_estimate(results) & is.na(posterior$mean)
+  posterior <- gene_posteriors(fit, genes, lfcThreshold)
+  shrunken <- shrunken_results(results, posterior, fit, lfcThreshold, svalue)
+  shrunken <- format_results(shrunken, asked$dds, format, saveCols, quiet)
+  if (returnList) list(res = shrunken, fit = fit) else shrunken
+}
+
+with_null <- function(options) {
+  call <- match.call(cfmodel, as.call(c(list(quote(cfmodel), NULL, NULL, NULL), options)))
+  default_method <- is.null(call$method) || identical(call$method, "anchored")
+  if (default_method && !any(c("null", "center") %in% names(options))) {
+    options$null <- 0
+  }
+  if (is.null(options[["null"]])) {
+    options[["null"]] <- NULL
+  }
+  options
+}
+
+gene_posteriors <- function(fit, genes, threshold) {
+  posterior <- posterior_columns(fit, threshold = threshold)
+  lost <- has_estimate(genes$results) & is.na(posterior$mean)
   if (any(lost)) {
     caution(
-      "A covariate is missing in ", describe_rows(lost, rownames(results)),
+      "A covariate is missing in ", describe_rows(lost, rownames(genes$results)),
       ", whose fold changes are now NA. Fill it in to keep them."
     )
   }
-  shrunken_results(results, posterior, fit, lfcThreshold, svalue)
+  # An s-value describes a list, so genes that cannot be on it must not count toward the others'.
+  lfsr <- replace(posterior$lfsr, genes$withheld, NA)
+  running_mean <- cumsum(sort(lfsr)) / seq_len(sum(!is.na(lfsr)))
+  posterior$svalue <- running_mean[rank(lfsr, na.last = "keep", ties.method = "max")]
+  posterior
 }
 
 shrinkage_formula <- function(covariates) {
@@ -69,62 +118,12 @@ shrinkage_formula <- function(covariates) {
   stats::as.formula(whole, env = environment(covariates))
 }
 
-raw_results <- function(x, coef, contrast, res) {
-  if (inherits(x, "DESeqDataSet")) {
-    x <- data_set_results(x, coef, contrast, res)
-  } else if (!is.null(c(coef, contrast)) || !is.null(res)) {
-    refuse("option", "coef, contrast and res go with a DESeqDataSet. Leave them out for results.")
-  }
-  needed <- c("baseMean", "log2FoldChange", "lfcSE")
-  if (!inherits(x, "DESeqResults") || !all(needed %in% names(x))) {
-    refuse(
-      "data", "cf_shrink() needs a DESeqDataSet, or a DESeqResults with baseMean, log2FoldChange ",
-      "and lfcSE. For another table, use cfmodel(log2FoldChange ~ s(log(baseMean)) | lfcSE^2, x)."
-    )
-  }
-  if (any(DESeq2::priorInfo(x)$type != "none")) {
-    refuse(
-      "data", "These fold changes are shrunken already. Pass what results() returns after DESeq() ",
-      "with betaPrior = FALSE."
-    )
-  }
-  x
-}
-
-data_set_results <- function(dds, coef, contrast, res) {
-  names <- DESeq2::resultsNames(dds)
-  if (!is.null(res)) {
-    if (!identical(rownames(res), rownames(dds)) || NROW(res) != nrow(dds)) {
-      refuse("data", "res must have the genes of the DESeqDataSet, in the same order.")
-    }
-    return(res)
-  }
-  if (length(names) == 0) {
-    refuse("data", "The DESeqDataSet has no estimates yet. Run DESeq() on it first.")
-  }
-  if (is.null(coef) == is.null(contrast)) {
-    refuse("option", "Give either coef or contrast. The coefficients are: ", toString(names), ".")
-  }
-  if (is.null(coef)) {
-    return(DESeq2::results(dds, contrast = contrast))
-  }
-  place <- match(coef, if (is.numeric(coef)) seq_along(names) else names)
-  if (length(place) != 1 || is.na(place)) {
-    refuse("option", "coef must be the name or position of one of: ", toString(names), ".")
-  }
-  DESeq2::results(dds, name = names[place])
-}
-
-has_estimate <- function(results) {
-  !is.na(results$log2FoldChange) & !is.na(results$lfcSE)
-}
-
-gene_table <- function(results, x, data, wanted) {
+gene_table <- function(results, dds, data, wanted) {
   columns <- c(
     list(expr = log(replace(results$baseMean, results$baseMean == 0, NA))),
     read_table(results)$columns,
     if (!is.null(data)) aligned_columns(read_table(data), results),
-    if (inherits(x, "DESeqDataSet")) read_table(S4Vectors::mcols(x))$columns
+    if (!is.null(dds)) read_table(S4Vectors::mcols(dds))$columns
   )
   columns <- columns[!duplicated(names(columns))]
   columns <- columns[vapply(columns, is.atomic, TRUE) | names(columns) %in% wanted]
@@ -179,4 +178,30 @@ shrunken_results <- function(results, posterior, fit, threshold, svalue) {
     type = "cfmodel", package = "cfmodel", version = utils::packageVersion("cfmodel"), fit = fit
   )
   results
+}
+
+format_results <- function(results, dds, format, saved, quiet) {
+  # cbind() would lose the class, and a new column loses the priorInfo.
+  prior <- DESeq2::priorInfo(results)
+  columns <- if (!is.null(saved)) S4Vectors::mcols(dds)[, saved, drop = FALSE]
+  for (name in setdiff(names(columns), names(results))) {
+    results[[name]] <- columns[[name]]
+  }
+  DESeq2::priorInfo(results) <- prior
+  if (format == "DataFrame") {
+    return(results)
+  }
+  ranges <- SummarizedExperiment::rowRanges(dds)
+  if (format == "GRangesList" && inherits(ranges, "GRanges")) {
+    caution("The data set has one range for each gene, so the result is a GRanges.")
+  }
+  if (format == "GRanges" && inherits(ranges, "GRangesList")) {
+    if (any(lengths(ranges) == 0)) {
+      refuse("data", 'Some genes have no range. Use format = "DataFrame" or "GRangesList".')
+    }
+    if (!quiet) message("Each gene's ranges are merged into one.")
+    ranges <- unlist(range(ranges))
+  }
+  S4Vectors::mcols(ranges) <- results
+  ranges
 }

@@ -13,21 +13,29 @@ cf_shrink(
   lfcThreshold = 0,
   svalue = TRUE,
   data = NULL,
-  ...
+  ...,
+  dds = NULL,
+  returnList = FALSE,
+  format = "DataFrame",
+  saveCols = NULL,
+  parallel = FALSE,
+  BPPARAM = NULL,
+  quiet = FALSE
 )
 }
 \arguments{
-\item{x}{A \code{DESeqResults} with unshrunken fold changes, or a fitted \code{DESeqDataSet}.}
+\item{x, dds}{A fitted \code{DESeqDataSet}, or a \code{DESeqResults} with unshrunken fold changes.}
 
 \item{formula}{The covariates, as a one-sided formula. It can name \code{expr} (the natural log of
 \code{baseMean}), and then the columns of the results, of \code{data} and of the data set's \code{rowData()},
-in that order of precedence.}
+in that order of precedence. A number or a name in this place is \code{coef}, as in \code{lfcShrink()}.}
 
 \item{coef}{For a \code{DESeqDataSet}, a name or position in \code{DESeq2::resultsNames(x)}.}
 
 \item{contrast}{For a \code{DESeqDataSet}, any contrast that \code{DESeq2::results()} takes.}
 
-\item{res}{For a \code{DESeqDataSet}, results to shrink in place of a \code{coef} or \code{contrast}.}
+\item{res}{For a \code{DESeqDataSet}, the results to shrink. A \code{coef} or \code{contrast} beside it must
+name the same comparison.}
 
 \item{lfcThreshold}{If positive, an s-value counts a log2 fold change smaller than this as an
 error, as well as a wrong sign.}
@@ -38,19 +46,43 @@ positive \code{lfcThreshold} always brings them.}
 \item{data}{More covariates. Rows are matched to genes by their names, or by position if they
 have none.}
 
-\item{...}{Further arguments of \code{\link[=cfmodel]{cfmodel()}}. \code{center = 0} shrinks toward zero, as \code{lfcShrink()}
-does; by default the centre is estimated.}
+\item{...}{Further arguments of \code{\link[=cfmodel]{cfmodel()}}. \code{center}, \code{null = NULL} or another \code{method} turns
+\code{null = 0} off. \code{lfcShrink()}'s \code{type}, \code{apeAdapt} and \code{apeMethod} are refused.}
+
+\item{returnList}{\code{TRUE} returns a list of the results, \code{res}, and the \code{\link[=cfmodel]{cfmodel()}} fit, \code{fit}.}
+
+\item{format}{For a \code{DESeqDataSet}, \code{"GRanges"} or \code{"GRangesList"} returns the genes' ranges,
+with the results as their metadata columns.}
+
+\item{saveCols}{For a \code{DESeqDataSet}, names or positions of \code{rowData()} columns to add.}
+
+\item{parallel, BPPARAM}{Accepted, as in \code{lfcShrink()}. The fit is quick, and does not use them.}
+
+\item{quiet}{Whether to hide messages. Warnings are always given.}
 }
 \value{
 A \code{DESeqResults} with the same genes in the same order. \code{log2FoldChange} is the
 posterior mean, \code{lfcSE} is the posterior standard deviation, and \code{svalue} is new. \code{stat} is
-removed; \code{pvalue}, \code{padj} and any other columns are unchanged. Genes with no estimate keep
-their \code{NA}. \code{DESeq2::priorInfo(result)$fit} is the \code{\link[=cfmodel]{cfmodel()}} fit.
+removed; \code{pvalue}, \code{padj} and any other columns are unchanged.
+\code{DESeq2::priorInfo(result)$fit} is the \code{\link[=cfmodel]{cfmodel()}} fit.
 }
 \description{
-Use this in place of \code{DESeq2::lfcShrink()}. It fits \code{log2FoldChange ~ covariates | lfcSE^2} with
-\code{\link[=cfmodel]{cfmodel()}}, so the prior can follow expression, gene length or any other covariate.
+Use this in place of \code{DESeq2::lfcShrink()}, with the same arguments. It fits
+\code{log2FoldChange ~ covariates | lfcSE^2} with \code{\link[=cfmodel]{cfmodel()}} and \code{null = 0}, so the odds that a gene
+changes, and the size of the change, can follow expression, gene length or any other covariate.
 }
+\section{Genes that need care}{
+
+A gene whose p-value DESeq2 withholds as a count outlier is shrunken, but has no s-value. To call
+such genes too, pass \code{res = results(dds, cooksCutoff = FALSE)}.
+
+DESeq2 can report a fold change near 25 for a gene with no reads in one group. Given the data
+set, such a gene is estimated again from its counts. Given results alone, its fold change is cut
+to what its reads allow, it has no s-value, and a warning names it.
+
+A gene with no reads, before or after DESeq2 replaces outliers, has \code{NA} results.
+}
+
 \examples{
 \dontshow{if (nzchar(Sys.getenv("RETICULATE_PYTHON")) && requireNamespace("DESeq2", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 \donttest{

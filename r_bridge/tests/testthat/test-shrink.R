@@ -16,13 +16,13 @@ test_that("the result is a DESeqResults with Python's numbers and the NA rows in
   expect_named(shrunken, c("baseMean", "log2FoldChange", "lfcSE", "pvalue", "padj", "svalue"))
   expect_identical(shrunken$padj, raw$padj)
   expect_true(all(is.na(shrunken$log2FoldChange[c(3, 100)])))
-  python <- function(...) {
-    python_answer("log2FoldChange ~ s(log(baseMean)) | lfcSE**2", as.data.frame(raw), ...)
+  python <- function(result) {
+    python_answer("log2FoldChange ~ 1 | lfcSE**2", as.data.frame(raw), 'method="mle"', result)
   }
-  changed <- as.data.frame(shrunken)[c("log2FoldChange", "lfcSE", "svalue")]
-  expect_close(changed, python()[c("mean", "mean_se", "svalue")], 1e-8)
+  changed <- c("log2FoldChange", "lfcSE", "svalue")
+  expect_close(as.data.frame(shrunken)[changed], python("cf.shrink(data)")[changed], 1e-8)
   large <- cf_shrink(raw, lfcThreshold = 1)
-  expect_close(large$svalue, python(result = "fit.get_prediction().svalue(1)"), 1e-8)
+  expect_close(large$svalue, python("cf.shrink(data, lfc_threshold=1)")$svalue, 1e-8)
   expect_identical(S4Vectors::metadata(large)$lfcThreshold, 1)
 })
 
@@ -46,13 +46,81 @@ test_that("DESeq2's own methods take the result", {
 
 test_that("a data set takes a coefficient, any contrast, or results", {
   expect_identical(cf_shrink(dds, coef = "condition_B_vs_A")$svalue, shrunken$svalue)
-  expect_identical(cf_shrink(dds, coef = 2)$svalue, shrunken$svalue)
   expect_identical(cf_shrink(dds, res = raw)$svalue, shrunken$svalue)
   contrast <- c("condition", "C", "B")
   expect_identical(
     cf_shrink(dds, contrast = contrast, center = 0)$svalue,
     cf_shrink(DESeq2::results(dds, contrast = contrast), center = 0)$svalue
   )
+})
+
+test_that("null = 0 is the default, unless the call chooses another prior", {
+  expect_same_fit <- function(actual, ...) {
+    fit <- cfmodel(log2FoldChange ~ s(log(baseMean)) | lfcSE^2, raw, ...)
+    expect_close(actual$log2FoldChange, fitted(fit), 1e-8)
+  }
+  expect_same_fit(shrunken, null = 0)
+  expect_same_fit(cf_shrink(raw, method = "anchored"), null = 0)
+  expect_same_fit(cf_shrink(raw, center = 0), center = 0)
+  expect_same_fit(cf_shrink(raw, null = NULL))
+  expect_same_fit(cf_shrink(raw, method = "mle"), method = "mle")
+})
+
+test_that("the calls of lfcShrink work with the name swapped, as do released ones", {
+  calls <- expression(
+    cf_shrink(dds, 2), cf_shrink(dds, "condition_B_vs_A", res = raw), cf_shrink(dds = dds, 2),
+    cf_shrink(dds = dds, coef = 2, quiet = TRUE, parallel = FALSE, format = "DataFrame"),
+    cf_shrink(dds, contrast = c("condition", "B", "A"), res = raw, parallel = TRUE, BPPARAM = NULL),
+    cf_shrink(res = raw), cf_shrink(x = dds, ~ s(expr), 2), cf_shrink(raw, "~ s(expr)")
+  )
+  for (call in calls) {
+    expect_identical(eval(call)$svalue, shrunken$svalue, label = deparse1(call))
+  }
+  expect_error(cf_shrink(dds, 2, type = "apeglm"), "Leave type out", class = "cfmodel_option_error")
+  expect_error(cf_shrink(dds, 2, apeMethod = "nbinomC"), "Leave apeMethod out")
+  expect_error(cf_shrink(dds, 2, coef = 3), "one coef")
+  expect_error(cf_shrink(dds, raw), "res = res")
+  expect_error(cf_shrink(dds, 2, quiet = "yes"), "quiet must be TRUE or FALSE")
+})
+
+test_that("format, saveCols and returnList shape the result as in lfcShrink", {
+  both <- cf_shrink(dds, 2, saveCols = "gc", returnList = TRUE)
+  expect_s3_class(both$fit, "cfmodel")
+  expect_s4_class(both$res, "DESeqResults")
+  expect_identical(DESeq2::priorInfo(both$res)$type, "cfmodel")
+  expect_identical(both$res$gc, S4Vectors::mcols(dds)$gc)
+  ranges <- cf_shrink(dds, 2, format = "GRanges", saveCols = "gc")
+  expect_identical(as.character(ranges), as.character(DESeq2::results(dds, format = "GRanges")))
+  expect_identical(as.list(S4Vectors::mcols(ranges)), as.list(both$res))
+
+  exons <- dds
+  S4Vectors::mcols(ranges) <- NULL
+  exon_ranges <- methods::as(ranges, "GRangesList")
+  S4Vectors::mcols(exon_ranges) <- S4Vectors::mcols(dds)
+  SummarizedExperiment::rowRanges(exons) <- exon_ranges
+  expect_s4_class(cf_shrink(exons, 2, format = "GRangesList"), "GRangesList")
+  expect_s4_class(expect_silent(cf_shrink(exons, 2, format = "GRanges", quiet = TRUE)), "GRanges")
+  expect_error(cf_shrink(raw, format = "GRanges"), "res = res")
+  expect_error(cf_shrink(dds, 2, saveCols = "typo"), "saveCols must be")
+})
+
+test_that("res must hold the comparison that coef or contrast names", {
+  expect_error(cf_shrink(dds, coef = "condition_C_vs_A", res = raw), "another comparison")
+  expect_error(cf_shrink(dds, contrast = c("condition", "A", "B"), res = raw), "another comparison")
+  expect_error(cf_shrink(dds, coef = "typo", res = raw), "condition_B_vs_A")
+})
+
+test_that("nothing is shrunken twice", {
+  with_prior <- DESeq2::nbinomWaldTest(dds, betaPrior = TRUE, quiet = TRUE)
+  contrast <- c("condition", "B", "A")
+  normal <- DESeq2::lfcShrink(dds, coef = 2, type = "normal", quiet = TRUE)
+  undescribed <- function(x) DESeq2::DESeqResults(S4Vectors::DataFrame(as.data.frame(x)))
+  expect_error(cf_shrink(with_prior, contrast = contrast), "shrunken already")
+  its_results <- DESeq2::results(with_prior, contrast)
+  for (twice in list(its_results, shrunken, normal, undescribed(normal))) {
+    expect_error(cf_shrink(twice), "shrunken already")
+  }
+  expect_identical(cf_shrink(undescribed(raw))$svalue, shrunken$svalue)
 })
 
 test_that("covariates come from rowData, or from data by gene name", {
@@ -68,9 +136,6 @@ test_that("covariates come from rowData, or from data by gene name", {
 })
 
 test_that("misuse is refused", {
-  expect_error(cf_shrink(shrunken), "shrunken already")
-  normal <- DESeq2::lfcShrink(dds, coef = 2, type = "normal", quiet = TRUE)
-  expect_error(cf_shrink(normal), "shrunken already")
   expect_error(cf_shrink(dds), "either coef or contrast")
   expect_error(cf_shrink(dds, coef = 9), "condition_B_vs_A")
   expect_error(cf_shrink(unfitted, coef = 2), "Run DESeq")

@@ -1,0 +1,69 @@
+"""What a table of DESeq2's results says about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+
+Columns = Mapping[str, Array]
+
+# DESeq2 floors fitted counts at 0.5, so a fit that converges leaves an empty group at 0.5 / e.
+EMPTY_GROUP_COUNT = 0.5 / np.e
+# In log2 units above a gene's mean count, such a fit puts its fold change at 3.4 with two equal
+# groups, and under 8 unless the groups differ 50-fold in size. One that runs away lands near 17.
+_RUNAWAY = 8.0
+# Between two empty groups it can stop anywhere, and only the counts can tell. There its standard
+# error is about 3, so a smaller estimate than this does no harm.
+_WORTH_CHECKING = 5.0
+
+
+class Genes(NamedTuple):
+    estimate: Array  # NaN for a gene without reads; bounded by its reads where it ran away
+    runaway: Array  # DESeq2's optimiser drifted along a flat likelihood
+    large: Array  # to be checked against the counts, where they are at hand
+    outlier: Array  # DESeq2 withheld the p-value, because of Cook's distance
+
+
+def read_genes(columns: Columns) -> Genes:
+    mean, stated = columns["baseMean"], columns["log2FoldChange"]
+    # A gene whose only reads were replaced as outliers is written as 0 ± 0, and not as missing.
+    stated = np.where((mean == 0) & (stated == 0), np.nan, stated)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        reads = np.log2(1 + mean)
+    runaway = np.isfinite(stated) & (np.abs(stated) > reads + _RUNAWAY)
+    bound = reads + np.log2(2 / EMPTY_GROUP_COUNT)
+    untested = np.isnan(columns.get("pvalue", np.zeros(len(mean))))
+    outlier = untested & ~np.isnan(stated) & ~untested.all()
+    large = np.isfinite(stated) & (np.abs(stated) > _WORTH_CHECKING)
+    return Genes(np.where(runaway, np.sign(stated) * bound, stated), runaway, large, outlier)
+
+
+def looks_shrunken(columns: Columns) -> bool:
+    """Whether the estimates have changed since they were tested.
+
+    Shrinking replaces the fold change and its standard error, and leaves the test alone.
+    """
+    if "svalue" in columns:
+        return True
+    estimate, se = columns["log2FoldChange"], columns["lfcSE"]
+    if "stat" in columns:
+        z = columns["stat"]
+        if not (z < -0.1).any():  # a likelihood ratio, which says nothing of the estimate
+            return False
+    elif "pvalue" in columns:
+        z = -special.ndtri(columns["pvalue"] / 2) * np.sign(estimate)
+    else:
+        return False
+    tested = np.isfinite(z) & np.isfinite(estimate) & np.isfinite(se) & (z != 0)
+    if not tested.any():
+        return False
+    estimate, se, z = estimate[tested], se[tested], z[tested]
+    rounding = 0.01 * (1 + np.abs(z) + se)  # of a table that was written with two decimals
+    # A Wald test, against any threshold, leaves that one threshold for every gene.
+    thresholds = np.abs(estimate - z * se), np.abs(estimate) + np.abs(z) * se
+    return all(np.mean(np.abs(each - np.median(each)) > rounding) > 0.1 for each in thresholds)

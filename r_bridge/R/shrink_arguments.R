@@ -1,0 +1,151 @@
+# cf_shrink() takes lfcShrink()'s calls as well as its own. This file finds what a call asks for.
+
+refuse_estimator_arguments <- function(names) {
+  found <- intersect(names, c("type", "apeAdapt", "apeMethod"))
+  if (length(found) > 0) {
+    refuse(
+      "option", found[1], " chooses among the estimators of lfcShrink(), and cf_shrink() has its ",
+      "own. Leave ", found[1], " out, or call DESeq2::lfcShrink()."
+    )
+  }
+}
+
+check_flags <- function(...) {
+  flags <- list(...)
+  for (name in names(flags)) {
+    if (length(flags[[name]]) != 1 || !flags[[name]] %in% c(TRUE, FALSE)) {
+      refuse("option", name, " must be TRUE or FALSE.")
+    }
+  }
+}
+
+check_format <- function(format, saved, dds) {
+  formats <- c("DataFrame", "GRanges", "GRangesList")
+  format <- tryCatch(match.arg(format, formats), error = function(error) {
+    refuse("option", "format must be one of: ", toString(formats), ".")
+  })
+  if (is.null(dds) && (format != "DataFrame" || !is.null(saved))) {
+    refuse("option", "format and saveCols read the DESeqDataSet. Call cf_shrink(dds, res = res).")
+  }
+  columns <- if (!is.null(saved)) names(S4Vectors::mcols(dds))
+  if (anyNA(find_places(saved, columns))) {
+    refuse("option", "saveCols must be names or positions among: ", toString(columns), ".")
+  }
+  format
+}
+
+find_places <- function(wanted, names) {
+  match(wanted, if (is.numeric(wanted)) seq_along(names) else names)
+}
+
+is_formula <- function(value) {
+  is.language(value) || (is.character(value) && any(grepl("~", value, fixed = TRUE)))
+}
+
+# `leading` holds whichever of dds, x and formula were given: the object, then a formula or a coef.
+place_arguments <- function(leading, coef, contrast, res) {
+  leading <- Filter(Negate(is.null), leading)
+  formulas <- Filter(is_formula, leading)
+  others <- Filter(Negate(is_formula), leading)
+  if (length(others) > 1) {
+    if (length(others) > 2 || !is.null(coef) || !is.atomic(others[[2]])) {
+      refuse(
+        "option", "Give cf_shrink() one data set, and then one coef or a formula. Name the other ",
+        "arguments, as in cf_shrink(dds, coef = 2, res = res)."
+      )
+    }
+    coef <- others[[2]]
+  }
+  # The default is made apart from this frame, or a saved result would carry the data set.
+  formula <- c(formulas, stats::as.formula("~ s(expr)", env = baseenv()))[[1]]
+  if (inherits(others[1][[1]], "DESeqDataSet")) {
+    return(list(dds = others[[1]], coef = coef, contrast = contrast, res = res, formula = formula))
+  }
+  tables <- Filter(Negate(is.null), c(utils::head(others, 1), list(res)))
+  if (length(c(coef, contrast)) > 0 || length(tables) > 1) {
+    refuse("option", "coef, contrast and res go with a DESeqDataSet. Leave them out for results.")
+  }
+  list(res = tables[1][[1]], formula = formula)
+}
+
+raw_results <- function(asked) {
+  if (isTRUE(attr(asked$dds, "betaPrior"))) {
+    refuse_shrunken()
+  }
+  named <- !is.null(asked$coef) || !is.null(asked$contrast)
+  if (is.null(asked$res) && !is.null(asked$dds)) {
+    return(named_results(asked$dds, asked$coef, asked$contrast))
+  }
+  res <- check_results(asked$res)
+  if (!is.null(asked$dds) && !same_genes(res, asked$dds)) {
+    refuse("data", "res must have the genes of the DESeqDataSet, in the same order.")
+  }
+  if (named && !same_estimates(res, named_results(asked$dds, asked$coef, asked$contrast))) {
+    refuse(
+      "option", "res holds another comparison than coef or contrast names. Leave res out, or make ",
+      "it with results(dds, name = ) or results(dds, contrast = ) for that comparison."
+    )
+  }
+  res
+}
+
+check_results <- function(res) {
+  needed <- c("baseMean", "log2FoldChange", "lfcSE")
+  if (!inherits(res, "DESeqResults") || !all(needed %in% names(res))) {
+    refuse(
+      "data", "cf_shrink() needs a DESeqDataSet, or a DESeqResults with baseMean, log2FoldChange ",
+      "and lfcSE. For another table, use ",
+      "cfmodel(log2FoldChange ~ s(log(baseMean)) | lfcSE^2, x, null = 0)."
+    )
+  }
+  # results() loses its priorInfo, so after betaPrior = TRUE only the description can tell.
+  if (any(DESeq2::priorInfo(res)$type != "none") || described_as(res, "MAP|MMSE")) {
+    refuse_shrunken()
+  }
+  res
+}
+
+described_as <- function(results, estimator) {
+  about <- S4Vectors::mcols(results)$description[names(results) == "log2FoldChange"]
+  any(grepl(sprintf("^log2 fold change \\((%s)\\)", estimator), about))
+}
+
+refuse_shrunken <- function() {
+  refuse(
+    "data", "These fold changes are shrunken already. Pass what results() returns after DESeq() ",
+    "with betaPrior = FALSE."
+  )
+}
+
+named_results <- function(dds, coef, contrast) {
+  names <- DESeq2::resultsNames(dds)
+  if (length(names) == 0) {
+    refuse("data", "The DESeqDataSet has no estimates yet. Run DESeq() on it first.")
+  }
+  if (is.null(coef) == is.null(contrast)) {
+    refuse("option", "Give either coef or contrast. The coefficients are: ", toString(names), ".")
+  }
+  if (is.null(coef)) {
+    return(DESeq2::results(dds, contrast = contrast))
+  }
+  place <- find_places(coef, names)
+  if (length(place) != 1 || is.na(place)) {
+    refuse(
+      "option", "coef must be the name or position of one of: ", toString(names), ". ",
+      "Give a contrast as contrast =, and covariates as a formula."
+    )
+  }
+  DESeq2::results(dds, name = names[place])
+}
+
+same_genes <- function(res, dds) {
+  identical(rownames(res), rownames(dds)) && nrow(res) == nrow(dds)
+}
+
+# By the numbers, since one comparison has many names. Only a contrast zeroes two empty groups.
+same_estimates <- function(one, other) {
+  one <- one$log2FoldChange
+  other <- other$log2FoldChange
+  both <- which(one != 0 & other != 0)
+  length(both) > 0 && all(abs(one - other)[both] < 1e-6)
+}

@@ -1,0 +1,63 @@
+skip_if_not_installed("DESeq2")
+
+# Groups A and B have six samples each, so DESeq2 flags their outliers. It replaces those of C.
+set.seed(1)
+group <- factor(rep(c("A", "B", "C"), c(6, 6, 7)))
+level <- 2^runif(400, 3, 11) * 2^outer(rnorm(400) * (runif(400) < 0.3), group == "B")
+counts <- matrix(rnbinom(length(level), mu = level, size = 20), nrow(level))
+spiked <- 1:5
+patchy <- 6:11 # reads in two samples of B
+elsewhere <- 12:21 # reads in three samples of C
+switched_on <- 22
+emptied <- 23
+counts[spiked, ] <- rpois(5 * 19, 100)
+counts[spiked, 12] <- 10000
+counts[c(patchy, elsewhere, switched_on, emptied), ] <- 0
+counts[patchy, 7:8] <- round(runif(12, 600, 900))
+counts[elsewhere, 13:15] <- round(runif(30, 600, 2000))
+counts[switched_on, 7:12] <- rpois(6, 5000)
+counts[emptied, 19] <- 900
+storage.mode(counts) <- "integer"
+dds <- DESeq2::DESeqDataSetFromMatrix(counts, data.frame(group), ~group)
+dds <- suppressMessages(DESeq2::DESeq(dds, quiet = TRUE))
+raw <- DESeq2::results(dds, name = "group_B_vs_A")
+shrunken <- cf_shrink(dds, 2)
+
+test_that("count outliers are not called, and do not count toward other genes' s-values", {
+  expect_true(all(is.na(raw$pvalue[spiked])))
+  expect_identical(is.na(shrunken$svalue), is.na(raw$pvalue) | raw$baseMean == 0)
+  expect_false(anyNA(shrunken$log2FoldChange[spiked]))
+  lfsr <- as.data.frame(DESeq2::priorInfo(shrunken)$fit)$lfsr[!is.na(shrunken$svalue)]
+  expect_close(stats::na.omit(shrunken$svalue), sapply(lfsr, function(x) mean(lfsr[lfsr <= x])))
+  unfiltered <- DESeq2::results(dds, name = "group_B_vs_A", cooksCutoff = FALSE)
+  expect_false(anyNA(cf_shrink(dds, res = unfiltered)$svalue[spiked]))
+})
+
+test_that("a runaway fold change is estimated again from the counts", {
+  expect_gt(min(raw$log2FoldChange[patchy]), 20)
+  expect_lt(max(shrunken$log2FoldChange[patchy]), 12)
+  expect_gt(min(shrunken$svalue[patchy]), 0.005)
+  expect_close(shrunken$log2FoldChange[switched_on], raw$log2FoldChange[switched_on], 0.5)
+  expect_lt(shrunken$svalue[switched_on], 1e-10)
+  reversed <- cf_shrink(dds, res = DESeq2::results(dds, contrast = c(0, -1, 0)))
+  expect_close(reversed$log2FoldChange[patchy], -shrunken$log2FoldChange[patchy], 0.2)
+})
+
+test_that("a fold change between two empty groups is not called", {
+  expect_gt(max(abs(raw$stat[elsewhere])), 3)
+  expect_lt(max(abs(shrunken$log2FoldChange[elsewhere])), 1)
+})
+
+test_that("without the counts, a runaway fold change is cut, withheld and named", {
+  expect_warning(alone <- cf_shrink(raw), "rows \\(6, 7, 8", class = "cfmodel_warning")
+  expect_lt(max(alone$log2FoldChange[patchy]), 12)
+  expect_true(all(is.na(alone$svalue[patchy])))
+  expect_lt(alone$svalue[switched_on], 1e-10)
+  raw$log2FoldChange[100] <- 1
+  expect_warning(cf_shrink(dds, res = raw), "beyond what the reads allow")
+})
+
+test_that("a gene left with no reads after outlier replacement passes quietly", {
+  expect_identical(c(raw$baseMean[emptied], raw$lfcSE[emptied]), c(0, 0))
+  expect_true(is.na(expect_silent(cf_shrink(dds, 2))$log2FoldChange[emptied]))
+})

@@ -1,0 +1,81 @@
+"""`cf.shrink` on live PyDESeq2."""
+
+import copy
+import importlib.util
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cfmodel as cf
+
+pytestmark = [
+    pytest.mark.skipif(
+        importlib.util.find_spec("pydeseq2") is None
+        and os.environ.get("CFMODEL_REQUIRE_PYDESEQ2") != "1",
+        reason="PyDESeq2 is not installed",
+    ),
+    pytest.mark.filterwarnings("ignore::RuntimeWarning:pydeseq2"),
+]
+
+
+def statistics(counts, groups, contrast):
+    from pydeseq2.dds import DeseqDataSet
+    from pydeseq2.ds import DeseqStats
+
+    counts = pd.DataFrame(counts.T).rename(index=str, columns=str)
+    samples = pd.DataFrame({"group": list(groups)}, index=counts.index)
+    dds = DeseqDataSet(counts=counts, metadata=samples, design="~ group", quiet=True, n_cpus=1)
+    dds.deseq2()
+    return DeseqStats(dds, contrast=["group", *contrast], quiet=True, n_cpus=1)
+
+
+def simulate(genes, changed, rng):
+    truth = rng.normal(0, 1, genes) * (rng.random(genes) < 0.3)
+    mean = 2 ** rng.uniform(2, 10, (genes, 1)) * 2 ** np.outer(truth, changed - 0.5)
+    size = 1 / (0.05 + 2 / mean.mean(axis=1, keepdims=True))
+    return rng.negative_binomial(size, size / (size + mean)), truth
+
+
+def test_it_beats_lfc_shrink_and_refuses_its_output():
+    counts, truth = simulate(800, np.repeat([0, 1], 3), np.random.default_rng(0))
+    stats = statistics(counts, "AAABBB", "BA")
+    ours = cf.shrink(stats)
+    assert not hasattr(stats, "results_df")
+    stats.summary()
+    pd.testing.assert_frame_equal(cf.shrink(stats.results_df), ours)
+
+    stats.lfc_shrink("group[T.B]")
+    errors = [np.mean((each["log2FoldChange"] - truth) ** 2) for each in (ours, stats.results_df)]
+    assert errors[0] < errors[1]
+    for twice in (stats, stats.results_df):
+        with pytest.raises(cf.DataError, match="shrunken already"):
+            cf.shrink(twice)
+    with pytest.raises(cf.DataError, match="DeseqStats"):
+        cf.shrink(stats.dds)
+
+
+def test_outliers_empty_genes_and_runaway_fold_changes():
+    rng, groups = np.random.default_rng(1), np.repeat(list("ABC"), [6, 6, 7])
+    counts, _ = simulate(150, groups == "B", rng)
+    counts[:4] = 0
+    counts[0] = [100] * 11 + [10_000] + [100] * 7  # flagged, as B is too small for replacement
+    counts[1, -1] = 900  # replaced, which leaves no reads
+    counts[2, 6:8] = 700, 800
+    counts[3, 6:12] = rng.poisson(5000, 6)
+    stats = statistics(counts, groups, "BA")
+    stats.dds.var["gc"] = rng.random(150)
+    stats.summary()
+    assert stats.results_df.loc["1", "lfcSE"] == 0
+    # Where PyDESeq2's optimiser stops differs between machines.
+    stats.results_df.loc["2", ["log2FoldChange", "lfcSE"]] = 25, 3
+    before = copy.deepcopy(stats.results_df)
+
+    shrunken = cf.shrink(stats, "~ expr + gc")
+    pd.testing.assert_frame_equal(stats.results_df, before)
+    assert shrunken["svalue"][["0", "1"]].isna().all()
+    assert 0 < shrunken.loc["2", "log2FoldChange"] < 12
+    assert shrunken.loc["2", "svalue"] > 0.001
+    assert shrunken.loc["3", "log2FoldChange"] > 12
+    assert shrunken.loc["3", "svalue"] < 1e-10

@@ -1,0 +1,136 @@
+"""`cf.shrink` on tables of results."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import stats
+
+import cfmodel as cf
+
+CHANGED = ["log2FoldChange", "lfcSE", "svalue"]
+
+
+def wald(table, z):
+    return table.assign(stat=z, pvalue=2 * stats.norm.sf(np.abs(z)))
+
+
+@pytest.fixture
+def table():
+    rng, n = np.random.default_rng(0), 400
+    mean = 2 ** rng.uniform(1, 11, n)
+    se = np.sqrt(0.03 + 2 / mean)
+    y = rng.normal(rng.normal(0, 1.5, n) * (rng.random(n) < 0.3), se)
+    columns = {"baseMean": mean, "log2FoldChange": y, "lfcSE": se, "gc": rng.random(n)}
+    return wald(pd.DataFrame(columns, index=[f"g{i}" for i in range(n)]), y / se)
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        ({}, {"null": 0}),
+        ({"center": 0}, {"center": 0}),
+        ({"null": None}, {}),
+        ({"method": "mle"}, {"method": "mle"}),
+    ],
+)
+def test_it_is_the_fit_with_a_null_unless_another_prior_is_chosen(table, given, meant):
+    before = table.copy()
+    shrunken = cf.shrink(table, lfc_threshold=0.5, **given)
+    post = cf.fit("log2FoldChange ~ s(log(baseMean)) | lfcSE**2", table, **meant).get_prediction()
+    expected = table.assign(
+        log2FoldChange=post.predicted_mean, lfcSE=post.se_mean, svalue=post.svalue(0.5)
+    )
+    pd.testing.assert_frame_equal(shrunken, expected)
+    pd.testing.assert_frame_equal(table, before)
+
+
+def test_other_kinds_of_table_and_repeated_names_give_the_same_numbers(table):
+    expected = cf.shrink(table)[CHANGED].to_numpy()
+    for other in (pl.DataFrame(table.to_dict("list")), table.set_axis(["gene"] * len(table))):
+        np.testing.assert_allclose(cf.shrink(other)[CHANGED], expected)
+
+
+def test_covariates_are_matched_by_label_or_else_by_position(table):
+    expected = cf.shrink(table, "~ expr + gc")["svalue"]
+    gc = table.pop("gc").to_frame()
+    for data in (gc[::-1], gc.to_dict("list")):
+        pd.testing.assert_series_equal(cf.shrink(table, "expr + gc", data=data)["svalue"], expected)
+    numbered = table.reset_index(drop=True).sort_values("pvalue")
+    found = cf.shrink(numbered, "~ expr + gc", data=gc.reset_index(drop=True))
+    np.testing.assert_allclose(found["svalue"].sort_index(), expected, rtol=1e-3, atol=1e-6)
+    for data, message in [
+        (gc[1:], "lacks gene 'g0'"),
+        (pd.concat([gc, gc[:1]]), "repeats a gene"),
+        ({"gc": [1, 2]}, "one row for each gene"),
+    ]:
+        with pytest.raises(cf.DataError, match=message):
+            cf.shrink(table, "~ gc", data=data)
+    with pytest.warns(cf.CfModelWarning, match="missing in gene 'g3'"):
+        cf.shrink(table, "~ gc", data=gc.drop("g3").reindex(gc.index))
+
+
+def test_outliers_are_not_called_and_empty_genes_pass_quietly(table):
+    table.loc["g0", ["log2FoldChange", "stat", "pvalue"]] = 6, 6 / table.loc["g0", "lfcSE"], np.nan
+    table.loc["g1", ["baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue"]] = 0, 0, 0, 0, 1
+    table.loc["g2"] = [0] + [np.nan] * 5
+    shrunken = cf.shrink(table)
+    assert shrunken.loc["g0", "log2FoldChange"] > 4
+    assert shrunken.loc[["g1", "g2"], CHANGED].isna().all(axis=None)
+    fit = cf.fit("log2FoldChange ~ s(log(baseMean)) | lfcSE**2", table.drop(["g1", "g2"]), null=0)
+    lfsr = fit.summary_frame()["lfsr"].drop("g0")
+    expected = lfsr.map(lambda cut: lfsr[lfsr <= cut].mean()).reindex(table.index)
+    np.testing.assert_allclose(shrunken["svalue"], expected, rtol=1e-6)
+
+
+def test_a_runaway_fold_change_is_cut_withheld_and_named(table):
+    table.loc["g0", ["baseMean", "log2FoldChange", "lfcSE"]] = 100, -25, 3
+    table.loc["g1", ["baseMean", "log2FoldChange", "lfcSE"]] = 20_000, 17.7, 0.85  # truly off or on
+    with pytest.warns(cf.CfModelWarning, match="of gene 'g0' is beyond"):
+        shrunken = cf.shrink(table)
+    assert -11 < shrunken.loc["g0", "log2FoldChange"] < 0
+    assert np.isnan(shrunken.loc["g0", "svalue"])
+    assert shrunken.loc["g1", "log2FoldChange"] > 17
+    assert shrunken.loc["g1", "svalue"] < 1e-10
+
+
+def test_nothing_is_shrunken_twice(table):
+    once = cf.shrink(table)
+    for twice in (once, once.drop(columns="svalue"), once.drop(columns=["svalue", "stat"])):
+        with pytest.raises(cf.DataError, match="shrunken already"):
+            cf.shrink(twice)
+
+
+def test_other_tests_and_rounding_are_not_taken_for_shrinkage(table):
+    y, se = table["log2FoldChange"], table["lfcSE"]
+    for other in (
+        table.round(2),
+        table.drop(columns="stat"),
+        table[["baseMean", "log2FoldChange", "lfcSE"]],
+        wald(table, np.sign(y) * np.maximum(y.abs() - 1, 0) / se),
+        wald(table, (y - 1) / se),
+        table.assign(stat=(y / se) ** 2 + stats.chi2.rvs(2, size=len(y), random_state=0)),
+    ):
+        assert cf.shrink(other, method="mle")["svalue"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"formula": "y ~ expr"}, cf.FormulaError, "covariates alone"),
+        ({"formula": "~ s(expr) | gc"}, cf.FormulaError, "covariates alone"),
+        ({"formula": "~ s(pvalue)"}, cf.FormulaError, "fitted to the noise"),
+        ({"lfc_threshold": -1}, cf.OptionError, "0 or more"),
+        ({"family": "poisson"}, cf.OptionError, "Leave family out"),
+    ],
+)
+def test_misuse_is_refused(table, arguments, error, message):
+    with pytest.raises(error, match=message):
+        cf.shrink(table, **arguments)
+
+
+def test_a_bad_table_is_refused(table):
+    with pytest.raises(cf.DataError, match="no column 'lfcSE'"):
+        cf.shrink(table.drop(columns="lfcSE"))
+    with pytest.raises(cf.DataError, match="'baseMean' must be one column of numbers"):
+        cf.shrink(table.assign(baseMean="1,5"))
