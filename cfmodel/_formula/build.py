@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import ast
 import copy
-import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,17 +15,11 @@ from cfmodel._formula.columns import any_gap, find_gaps, is_missing, read_rows
 from cfmodel._formula.design import Design
 from cfmodel._formula.layout import Layout
 from cfmodel._formula.learn import Learner
+from cfmodel._formula.noise import noise_warning
 from cfmodel._formula.parse import checked_context, parse_formula, response_only
-from cfmodel._formula.syntax import called_name, column_of, label, parse_expression, spell
-from cfmodel._formula.variables import Factor, plain_level
+from cfmodel._formula.syntax import parse_expression, spell
+from cfmodel._formula.variables import plain_level
 from cfmodel.errors import CfModelWarning, DataError, FormulaError
-
-_STANDARD_ERROR = re.compile(
-    r"(.*_)?(se|sei|sem|sd|std|stdev|stddev|bse|lfcse|s_e|se_?beta(hat)?"
-    r"|(std|st|standard)_?(err|error|dev|deviation))\d*(_.*)?|sigma"
-)
-_EXPOSURES = {"expected", "exposure", "population", "pop", "person_years", "pyears"}
-_VARIANCE = re.compile(r"(.*_)?(var|variance|sq|squared?|se_?2|sd_?2|lfcse_?2)(_.*)?")
 
 
 def build_design(
@@ -84,7 +76,8 @@ def build_design(
     noise = learner.single_number(noise_tree)
     df = None if parsed.df is None else learner.single_number(parsed.df)
     layout = Layout(parsed.covariates, learner)
-    for note in () if quiet else (*_noise_doubts(noise_tree, noise_name), *_doubts(layout)):
+    notes = [noise_warning(noise.expression.text, noise_name), *layout.notes, *learner.notes]
+    for note in () if quiet else dict.fromkeys(filter(None, notes)):
         warnings.warn(note, CfModelWarning, stacklevel=2)
 
     columns = tuple(map(plain_level, parsed.columns))
@@ -133,41 +126,3 @@ def _no_rows_error(frame: pd.DataFrame, columns: Sequence[Any]) -> DataError:
         f"No row is complete: {worst} is missing in {counts[worst]:,} of {len(frame):,} rows. "
         "Fill in the missing values, or leave that column out of the formula."
     )
-
-
-def _noise_doubts(noise: ast.expr, noise_name: str) -> Iterator[str]:
-    logged = isinstance(noise, ast.Call) and called_name(noise) in ("log", "np.log")
-    if logged and noise_name == "exposure":
-        yield (
-            f"The part after | is the exposure, and not an offset, but it is {label(noise)}. "
-            f"Drop the log. If you mean it, write I({label(noise)})."
-        )
-    if noise_name == "sampling variance" and (column := column_of(noise)) is not None:
-        words = re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=S[ED])", "_", column)).lower()
-        if _STANDARD_ERROR.fullmatch(words) and not _VARIANCE.fullmatch(words):
-            name = spell(column)
-            yield (
-                f"The part after | must be a variance, but {name} is named like a standard "
-                f"error. If it is one, write {name}**2. If it is a variance, write I({name})."
-            )
-        if words in _EXPOSURES:
-            yield (
-                f"The part after | must be a variance, but {spell(column)} is named like an "
-                f'exposure. For counts, pass family="poisson". If it is a variance, write '
-                f"I({spell(column)})."
-            )
-
-
-def _doubts(layout: Layout) -> Iterator[str]:
-    """Things that are allowed but probably not meant."""
-    yield from layout.notes
-    for variable, *_ in layout.learnt:
-        if isinstance(variable, Factor):
-            trimmed: dict[str, str] = {}
-            for level in (level for level in variable.levels if isinstance(level, str)):
-                if (twin := trimmed.setdefault(level.strip(), level)) != level:
-                    yield (
-                        f"{variable.expression.text} has the levels {twin!r} and {level!r}, which "
-                        "differ only in spaces. If they are the same, trim them with .str.strip()."
-                    )
-                    break

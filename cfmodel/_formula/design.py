@@ -87,7 +87,8 @@ class Design:
         """The complete rows of `frame` as new arrays, and their positions in it.
 
         A row that lacks its response is kept, with y = NaN, if it is `censored`, or if
-        `unsampled` units are allowed and its noise says that it is one.
+        `unsampled` units are allowed and its noise says that it is one. An exact row needs no
+        covariates: if one of its terms is undefined, as log(0) is, all its x are NaN.
         """
         gaps = find_gaps(frame, self.columns)
         kept = observed = ~any_gap(gaps, gaps, len(frame))
@@ -101,13 +102,14 @@ class Design:
             rows = read_rows(frame, _columns_of(*self.variables, self.noise_variable), kept)
 
         y = self._values(self.response_variable, seen)
-        _require_finite(y, f"The response {self.response}", seen)
+        _require(np.isfinite(y), f"The response {self.response}", seen)
         noise = self._defined("noise", self.noise_variable, rows)
         df = None if self.df_variable is None else self._defined("df", self.df_variable, seen)
         if rows is not seen:
             y = _spread(y, observed[kept], np.nan)
             df = None if df is None else _spread(df, observed[kept], np.inf)
-        return Units(y, noise, self._matrix(rows), df), rows.positions
+        exact = self._is_exact(noise) & (True if df is None else df == np.inf)
+        return Units(y, noise, self._matrix(rows, exact), df), rows.positions
 
     def evaluate_covariates(
         self, frame: pd.DataFrame, *, missing: str = "drop"
@@ -119,7 +121,7 @@ class Design:
         rows = read_rows(frame, self.covariate_columns, ~dropped)
         y, noise = np.full(len(rows), np.nan), np.full(len(rows), self.vague_noise)
         df = None if self.df_variable is None else np.full(len(rows), np.inf)
-        return Units(y, noise, self._matrix(rows), df), rows.positions
+        return Units(y, noise, self._matrix(rows, np.zeros(len(rows), bool)), df), rows.positions
 
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
@@ -174,20 +176,34 @@ class Design:
             )
         return values
 
-    def _matrix(self, rows: Rows) -> Array:
+    def _is_exact(self, noise: Array) -> Array:
+        if not self.noise_name:
+            return np.zeros(len(noise), dtype=bool)
+        return noise == (0 if self.vague_noise else np.inf)
+
+    def _matrix(self, rows: Rows, exact: Array) -> Array:
         x = np.zeros((len(rows), self.width))
         if len(rows):
             values = [variable.evaluate(rows, self.context) for variable in self.variables]
+            undefined = np.zeros(len(rows), dtype=bool)
             with np.errstate(all="ignore"):
                 for product in self.products:
-                    self._fill(x, product, values, rows)
+                    finite = self._fill(x, product, values)
+                    if not finite.all():
+                        _require(finite | exact, f"The term {product.term}", rows)
+                        undefined |= ~finite
+            x[undefined] = np.nan
         return x
 
-    def _fill(self, x: Array, product: Product, values: list[Array], rows: Rows) -> None:
-        """Write a product's columns. Indicators only choose the column that a row writes to."""
+    def _fill(self, x: Array, product: Product, values: list[Array]) -> Any:
+        """Write a product's columns, and tell in which rows they are finite.
+
+        Indicators only choose the column that a row writes to.
+        """
+        finite: Any = np.True_
         if product.level is not None:
             x[:, product.start] = values[product.variables[0]] == product.level
-            return
+            return finite
         chosen: Any = product.start
         active = None
         columns: list[tuple[int, Any]] = [(0, 1.0)]
@@ -211,12 +227,13 @@ class Design:
             ]
             stride *= value.shape[1]
         for offset, column in columns:
-            _require_finite(column, f"The term {product.term}", rows)
+            finite = np.isfinite(column) if finite is np.True_ else finite & np.isfinite(column)
             if active is None:
                 x[:, chosen + offset] = column
             else:
                 at = np.flatnonzero(active)
                 x[at, chosen[at] + offset] = column[at] if np.ndim(column) else column
+        return finite
 
 
 def _columns_of(*variables: Numeric | Factor | None) -> list[str]:
@@ -237,8 +254,8 @@ def _spread(values: Array, places: Array, filler: float) -> Array:
     return result
 
 
-def _require_finite(values: Any, subject: str, rows: Rows) -> None:
-    if not (finite := np.isfinite(values)).all():
+def _require(finite: Array, subject: str, rows: Rows) -> None:
+    if not finite.all():
         raise DataError(
             f"{subject} is NaN or infinite in {rows.describe(~finite)}. Remove those rows, set "
             "their values to NaN to have them dropped, or change the expression, as in log(x + 1)."

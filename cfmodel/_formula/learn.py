@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from cfmodel._formula.functions import as_number
 from cfmodel._formula.limits import MAX_COLUMNS, check_width
 from cfmodel._formula.rowwise import check_row_wise, probe
 from cfmodel._formula.syntax import called_name, column_of, columns_in, label
-from cfmodel._formula.text import looks_numeric, text_error
+from cfmodel._formula.text import describe_twins, find_twins, looks_numeric, text_error
 from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level
 from cfmodel.errors import DataError, FormulaError
 
@@ -45,6 +45,7 @@ class Learner:
     rows: Rows
     context: Mapping[str, Any]
     levels: Mapping[str, Sequence[Any]]  # values in the whole table, where `rows` are a sample
+    notes: list[str] = field(default_factory=list)  # what is allowed but probably not meant
 
     def single_number(self, tree: ast.expr, *, smooth: str | None = None) -> Numeric:
         """A response, a noise part, or an input of the term `smooth`."""
@@ -159,6 +160,7 @@ class Learner:
         source = None
         if levels is None:
             levels, source = self._observed_levels(expression, declared)
+            self._note_twins(expression.text, levels)
         elif np.ndim(levels) != 1 or not 0 < len(set(levels)) == len(levels):
             raise FormulaError(f"In {name}, levels must be a list that names each level once.")
         levels = tuple(map(plain_level, levels))
@@ -195,6 +197,18 @@ class Learner:
             return sorted(seen, key=lambda level: (isinstance(level, str), level)), source
         order = {plain_level(level): at for at, level in enumerate(values.cat.categories)}
         return sorted(seen, key=order.__getitem__) if set(seen) <= set(order) else seen, source
+
+    def _note_twins(self, name: str, levels: list[Any]) -> None:
+        if len(levels) > MAX_COLUMNS + 1 or not (twins := find_twins(levels)):
+            return
+        first, second = twins[0]
+        padded = str(first) != str(second) and str(first).strip() == str(second).strip()
+        cure = "trim them with .str.strip()" if padded else "recode one as the other"
+        more = f" It has {len(twins)} such pairs." if twins[1:] else ""
+        self.notes.append(
+            f"{name} has the levels {describe_twins(first, second)}.{more} If they are the same, "
+            f"{cure}."
+        )
 
     def _levels_elsewhere(self, expression: Expression, source: str) -> list[Any]:
         column = pd.Series(list(self.levels[source]), name=source, dtype=object).dropna()

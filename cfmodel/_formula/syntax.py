@@ -23,9 +23,10 @@ _R_WORDS = {
 }
 
 
-def parse_expression(text: str, columns: Collection[str]) -> ast.expr:
+def parse_expression(text: str, columns: Collection[str] | None) -> ast.expr:
     """Read arithmetic in Python's or R's spelling. Nothing is executed."""
     tokens = tokenize(text)
+    columns = [token.text for token in tokens] if columns is None else columns
     stand_ins: dict[str, str] = {}
     pieces = []
     for at, token in enumerate(tokens):

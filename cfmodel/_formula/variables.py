@@ -13,6 +13,7 @@ from cfmodel._base.units import Array
 from cfmodel._formula.columns import Rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_number
+from cfmodel._formula.text import describe_twins, fold
 from cfmodel.errors import DataError, FormulaError
 
 
@@ -56,15 +57,25 @@ class Factor:
             )
         places = {level: place for place, level in enumerate(self.levels)}
         found = np.array([places.get(level, -1) for level in seen], dtype=np.intp)
-        if (found < 0).any() and not self.pooled:
-            first = int(np.argmin(found))
-            known = ", ".join(map(repr, self.levels[:8])) + (", ..." if self.levels[8:] else "")
-            raise DataError(
-                f"{text} has the level {seen[first]!r} in {rows.describe(codes == first)}, but "
-                f"the model knows only {known}. Remove or recode those rows, or fit again with "
-                "that level."
-            )
+        if (found < 0).any():
+            self._check_new_levels({at: seen[at] for at in np.flatnonzero(found < 0)}, codes, rows)
         return found[codes]
+
+    def _check_new_levels(self, new: dict[Any, Any], codes: Array, rows: Rows) -> None:
+        twins = {fold(level): level for level in self.levels}
+        for code, level in new.items():
+            if (twin := twins.get(fold(level))) is not None:
+                fault = f"knows the first of {describe_twins(twin, level)}. Recode those rows"
+            elif self.pooled:
+                continue
+            else:
+                known = ", ".join(map(repr, self.levels[:8])) + (", ..." if self.levels[8:] else "")
+                fault = f"knows only {known}. Remove or recode those rows"
+            raise DataError(
+                f"{self.expression.text} has the level {level!r} in "
+                f"{rows.describe(codes == code)}, but the model {fault}, or fit again with that "
+                "level."
+            )
 
 
 def factorize(values: Any, text: str) -> tuple[Array, list[Any]]:

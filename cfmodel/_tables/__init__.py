@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
-
-import pandas as pd
 
 from cfmodel._base.units import Check
 from cfmodel._families.base import Family
 from cfmodel._formula import Design, build_design
 from cfmodel._formula.design import ALL_OR_NONE
-from cfmodel._formula.names import ADD_COLUMN, is_misspelt
+from cfmodel._formula.names import is_misspelt
 from cfmodel._formula.parse import checked_context, parse_formula, response_only
-from cfmodel._formula.syntax import spell
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Reader
 from cfmodel._tables.dask_design import build_dask_design
 from cfmodel._tables.dask_table import DaskTable
-from cfmodel._tables.inputs import column_names, is_dask, keep_columns
+from cfmodel._tables.explain import explaining_absence, finding_bad_cells
+from cfmodel._tables.inputs import column_names, index_names, is_dask, keep_columns
 from cfmodel._tables.memory_table import MemoryTable
-from cfmodel.errors import FormulaError
 
 __all__ = [
     "DaskTable",
@@ -52,7 +48,7 @@ def open_table(
 
     With `censored`, a row that lacks only its response is kept, with y = NaN.
     """
-    with _explaining_absence(data):
+    with explaining_absence(data):
         parsed = parse_formula(formula, column_names(data), checked_context(context))
         frame = keep_columns(data, parsed.columns)
 
@@ -68,12 +64,13 @@ def open_table(
             quiet=quiet,
         )
 
-    if is_dask(frame):
-        design = build_dask_design(frame, build, response_only(parsed) if censored else ())
-    else:
-        design = build(frame)
-    table = _table(frame, Reader(design, check, missing, censored))
-    table.validate()
+    with finding_bad_cells(frame):
+        if is_dask(frame):
+            design = build_dask_design(frame, build, response_only(parsed) if censored else ())
+        else:
+            design = build(frame)
+        table = _table(frame, Reader(design, check, missing, censored))
+        table.validate()
     return table
 
 
@@ -114,7 +111,7 @@ def open_new(
     read = [str(name) for name in design.columns]
     absent = [name for name in read if name not in available]
     unread = [
-        name for name in (*available, *_index_names(data)) if name not in read or name in absent
+        name for name in (*available, *index_names(data)) if name not in read or name in absent
     ]
     response = set(design.response_variable.expression.columns) - set(design.covariate_columns)
     if not response or response - set(absent) or any(is_misspelt(name, unread) for name in absent):
@@ -136,28 +133,11 @@ def open_covariates(data: Any, design: Design, family: Family, *, missing: str) 
 
 
 def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_OR_NONE) -> Table:
-    with _explaining_absence(data, cure):
+    with explaining_absence(data, cure):
         frame = keep_columns(data, list(columns))
-    return _table(frame, reader)
-
-
-def _index_names(data: Any) -> list[str]:
-    levels = data.index.names if isinstance(data, pd.DataFrame) else ()
-    return [str(name) for name in levels if name is not None]
+    with finding_bad_cells(frame):
+        return _table(frame, reader)
 
 
 def _table(frame: Any, reader: Reader) -> Table:
     return (DaskTable if is_dask(frame) else MemoryTable)(frame, reader)
-
-
-@contextmanager
-def _explaining_absence(data: Any, cure: str = ADD_COLUMN) -> Iterator[None]:
-    """Give an absent column the cure that fits: the formula layer sees only the column names."""
-    try:
-        yield
-    except FormulaError as error:
-        message = str(error).replace(ADD_COLUMN, cure)
-        for level in _index_names(data):
-            if message.startswith(absent := f"The data have no column {spell(level)}."):
-                message = f"{absent} It is in the index: call reset_index() first."
-        raise FormulaError(message) from None

@@ -55,7 +55,7 @@ class Table(ABC):
     def index(self) -> pd.Index: ...
 
     def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums:
-        """Add up `fn` over the blocks of complete rows, in a fixed order. No block is empty."""
+        """Add up `fn` over the blocks of complete rows, in a fixed order."""
         if self.n_complete == 0:
             raise no_complete_rows(self.design.columns)
         return self._reduce(fn, add_sums, label)

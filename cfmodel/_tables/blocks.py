@@ -24,6 +24,11 @@ class Block(NamedTuple):
     units: Units
     positions: Array  # increasing row numbers in the frame
 
+    def with_covariates(self) -> Units:
+        """The units, but for exact ones whose covariates are undefined, which inform no fit."""
+        undefined = np.isnan(self.units.x[:, :1]).ravel()
+        return self.units.take(~undefined) if undefined.any() else self.units
+
 
 # Takes a block and its place, (partition, block), and returns a row for each unit.
 BlockFunction = Callable[[Block, tuple[int, int]], Array]

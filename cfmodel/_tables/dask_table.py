@@ -93,7 +93,7 @@ def _survey_partition(reader: Reader, partition: pd.DataFrame) -> Survey:
 def _reduce_partition(
     reader: Reader, fn: Callable[[Units], T], merge: Callable[[T, T], T], partition: pd.DataFrame
 ) -> T | None:
-    results = (fn(block.units) for block in reader.blocks(partition))
+    results = (fn(block.with_covariates()) for block in reader.blocks(partition))
     first = next(results, None)
     return None if first is None else reduce(merge, results, first)
 
@@ -117,7 +117,7 @@ class _Collector:
 
 
 def _count_hashes(reader: Reader, hasher: sampling.Hasher, partition: pd.DataFrame) -> pd.DataFrame:
-    parts = [hasher(block.units) for block in reader.blocks(partition)]
+    parts = [hasher(block.with_covariates()) for block in reader.blocks(partition)]
     hashes, counts = np.unique(np.concatenate([np.empty(0, np.uint64), *parts]), return_counts=True)
     return pd.DataFrame({"hash": hashes, "count": counts})
 

@@ -42,6 +42,12 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
+def index_names(data: Any) -> list[str]:
+    frame = data._meta if is_dask(data) else data
+    levels = frame.index.names if isinstance(frame, pd.DataFrame) else ()
+    return [str(name) for name in levels if name is not None]
+
+
 def keep_columns(data: Any, names: list[Any]) -> Any:
     """The named columns: lazily for Dask, and otherwise as a pandas frame that shares nothing."""
     available = column_names(data)

@@ -71,7 +71,7 @@ class MemoryTable(Table):
 
     def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:
         with self._blocks(label) as blocks:
-            return reduce(merge, (fn(block.units) for block in blocks))
+            return reduce(merge, (fn(block.with_covariates()) for block in blocks))
 
     def _collect(
         self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
@@ -81,5 +81,5 @@ class MemoryTable(Table):
 
     def _draw_tickets(self, hasher: sampling.Hasher, size: int, label: str) -> sampling.Tickets:
         with self._blocks(label) as blocks:
-            hashes = np.concatenate([hasher(block.units) for block in blocks])
+            hashes = np.concatenate([hasher(block.with_covariates()) for block in blocks])
         return sampling.draw_tickets(*np.unique(hashes, return_counts=True), size)

@@ -125,10 +125,35 @@ def test_a_factor_with_one_level_is_left_out(build, frame):
     assert [(term.name, term.columns) for term in design.terms] == [("x", (0,))]
 
 
-def test_levels_that_differ_in_spaces_warn(build, frame):
-    frame.loc["r0", "g"] = "a "
-    with pytest.warns(CfModelWarning, match="'a' and 'a '"):
-        build("y ~ g", frame)
+@pytest.mark.parametrize(
+    ("usual", "odd", "message"),
+    [
+        ("a", "a ", "'a' and 'a ', .* spaces.*strip"),
+        ("North East", "North\xa0East", r"North\\xa0East.* spaces"),
+        ("North East", "North  East", "spaces"),
+        ("Pacific", "pacific", "case"),
+        ("Straße", "STRASSE", "case"),
+        ("Qu\u00e9bec", "Que\u0301bec", r"Que\\u0301bec.* Unicode form"),
+        ("Ohio", "\ufeffOhio", "Unicode form"),
+        ("Hawai'i", "Hawai\u2019i", "Unicode form"),
+    ],
+)
+def test_levels_that_read_alike(build, frame, usual, odd, message):
+    frame["g"] = pd.Series([odd] + [usual] * 19 + ["other"] * 20, frame.index, dtype=object)
+    for formula in ("y ~ C(g)", "y ~ s(g, bs='re')", "y ~ C(g) + s(x, by=C(g))"):
+        with pytest.warns(CfModelWarning, match=message) as caught:
+            build(formula, frame)
+        assert len(caught) == 1
+        with pytest.raises(DataError, match=r"in row 'r0'.*differ only in"):
+            build(formula, frame[1:]).evaluate(frame)
+
+
+def test_only_levels_that_read_alike_and_are_not_listed_warn(build, frame):
+    with pytest.warns(CfModelWarning, match="7 and '7'"):
+        build("y ~ C(g)", frame.assign(g=[7, "7"] * 20))
+    assert build("y ~ g", frame.assign(g=np.resize(["Leon", "León"], 40))).width == 1
+    frame["g"] = np.resize(["AA", "Aa", "aa"], 40)
+    assert build("y ~ C(g, levels=['AA', 'Aa', 'aa'])", frame).width == 2
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cfmodel._base.units import Term
 from cfmodel._formula import needed_columns
-from cfmodel.errors import CfModelError, CfModelWarning, FormulaError
+from cfmodel.errors import CfModelError, FormulaError
 
 
 @pytest.mark.parametrize(
@@ -215,24 +215,6 @@ def test_the_noise_part_is_required_or_has_a_default(build, units, frame):
     assert_array_equal(units("y ~ x", frame, noise_default=2.5).noise, np.full(40, 2.5))
     with pytest.raises(FormulaError, match="lacks the sampling variance"):
         build("y ~ x", frame, noise_default=None)
-
-
-@pytest.mark.parametrize(
-    "name", ["se", "SE", "lfcSE", "sd", "std_err", "stderr", "std.error", "sebetahat", "beta_se"]
-)
-def test_a_bare_standard_error_warns(build, frame, name):
-    frame[name] = frame.v
-    with pytest.warns(CfModelWarning, match=rf"write {name}\*\*2"):
-        build(f"y ~ x | {name}", frame)
-    # Warnings are errors in this suite.
-    build(f"y ~ x | {name}^2", frame)
-    build(f"y ~ x | I({name})", frame)
-    build(f"y ~ x | {name}", frame, noise_name="exposure")
-
-
-@pytest.mark.parametrize("name", ["sigma2", "se2", "se_squared", "var", "vi", "noise", "MSE"])
-def test_a_bare_variance_does_not_warn(build, frame, name):
-    assert build(f"y ~ x | {name}", frame.rename(columns={"v": name})).noise == name
 
 
 PIECES = [*"xzgn012+-*/:^(),.`'|~={}[] ", "s(", "C(", "I(", "log(", "poly(", "k=", "%in%", "**"]

@@ -98,3 +98,23 @@ def test_unsampled_units_in_new_data(given, family, vague):
 def test_unsampled_units_without_covariates_are_counted():
     design = opened({"y": [1, 2]}, "y ~ 1 | 1").design
     assert open_new({"area": list("abc")}, design, GAUSSIAN, missing="raise").n_complete == 3
+
+
+def test_an_exact_row_needs_no_covariates(given):
+    data = {"y": [0, 1, 2, 3], "v": [0, 1, 1, 0], "m": [0, 1, 1, 1], "g": list("abab")}
+    table = opened(given(data), "y ~ s(log(m)) + g | v", missing="raise")
+    np.testing.assert_array_equal(values(table)[[0, 3]], [[0, 0, NAN, NAN], [3, 0, 0, 1]])
+    assert table.sample(everything, 9, 0).y.tolist() == [1, 2, 3]
+    assert table.total(lambda units: (len(units),)) == (3,)
+    for formula, family in [("y ~ log(m) | v", POISSON), ("y ~ log(m) | v | 3", GAUSSIAN)]:
+        with pytest.raises(DataError, match="infinite in row 0"):
+            opened(given(data), formula, family)
+
+
+@pytest.mark.parametrize("formula", ["t ~ g | 1", "y ~ g + t | 1", "y ~ g | t**2"])
+def test_an_error_quotes_the_bad_cell_or_none(given, formula):
+    data = pd.DataFrame({"y": 1.0, "g": [*"aba", None], "t": ["1.5", " 2", "3e1", "-"]})
+    with pytest.raises(DataError, match=r"^t .* such as '-' in row 3\."):
+        opened(given(data), formula)
+    with pytest.raises(DataError, match=r"^t .* its numbers as text\. Convert"):
+        opened(given(data[:3]), formula)
