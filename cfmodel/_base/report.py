@@ -66,3 +66,4 @@ class Tally:
     guarded: int
     move: float  # the mean distance from the raw estimate, in its standard errors
     sd: float  # the mean posterior sd, in the same
+    confident: tuple[float, ...] = ()  # a reference value, and the units surely above and below it

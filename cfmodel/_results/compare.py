@@ -1,68 +1,156 @@
-"""Rank the methods on a user's own data."""
+"""Rank methods and formulas on a user's own data."""
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from cfmodel._base.options import seed_value
 from cfmodel._base.report import risk_ratio
+from cfmodel._base.units import Array
 from cfmodel._families import get_family
-from cfmodel._methods import METHODS, get_estimator
-from cfmodel._results.model import CfModel
+from cfmodel._methods import get_estimator
+from cfmodel._results.model import CfModel, open_model
+from cfmodel._results.paired import complete_in_all, shared_pilots
+from cfmodel._results.results import CfResults
 from cfmodel.errors import CfModelWarning, DataError, OptionError
+
+_ABOUT_THE_DATA = ("moderated", "censored")  # options that every method must honour
 
 
 def compare(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     *,
-    family: str = "gaussian",
+    family: Any = "gaussian",
     methods: Sequence[str] | None = None,
     missing: str = "drop",
     seed: int = 0,
     context: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
-    """Fit several methods, and tabulate their cross-validated risks, the best first.
+    """Fit several methods or formulas, and tabulate their cross-validated risks, the best first.
 
-    `methods` defaults to all that suit the family. The other parameters are those of :func:`fit`.
+    Parameters
+    ----------
+    formula : str or sequence of str
+        Several formulas must have the same response and noise. All are fitted to the rows that
+        are complete for every one of them.
+    data, family, missing, seed, context
+        As in :func:`fit`.
+    methods : sequence of str, optional
+        By default all that suit the data, or with a list of formulas the default method alone.
+    **options
+        As in :func:`fit`. Each goes to the methods that have it.
 
     Returns
     -------
     DataFrame
-        Indexed by method. ``risk`` is a share of the raw estimates' risk, with the standard error
-        ``risk_se``. ``gap`` is the excess over the best method; ``gap_se`` is its standard error,
-        which is the one to judge a difference by, as the methods share their noise.
+        Indexed by method, or with a list of formulas by formula and method. ``risk`` is a share of
+        the raw estimates' risk, with the standard error ``risk_se``. ``gap`` is the excess over the
+        best fit, on the same rows; ``gap_se`` is its standard error, which is the one to judge a
+        difference by, as the fits share their noise.
+
+    Notes
+    -----
+    The risk takes the covariates to be free of the response's noise. A covariate that shares that
+    noise, such as one computed from the same sample as the response, predicts the error and so
+    wins falsely.
+
+    Examples
+    --------
+    >>> import cfmodel as cf
+    >>> genes = cf.datasets.load_airway().head(1000)
+    >>> cf.compare("y ~ s(expr) | sigma2", genes, methods=["mle", "linear"]).index.tolist()
+    ['linear', 'mle']
+    >>> ranking = cf.compare(["y ~ 1 | sigma2", "y ~ s(expr) | sigma2"], genes)
     """
-    sampling = get_family(family)
-    suited = [name for name in METHODS if not (name == "ebcf" and sampling.positive)]
+    several = isinstance(formula, Iterable) and not isinstance(formula, str)
+    formulas: list[Any] = list(formula) if several else [formula]
+    if not formulas:
+        raise OptionError("formula is an empty list. Give at least one.")
+    models = [open_model(each, data, family, missing, context, options) for each in formulas]
+    chosen = ["anchored"] if several and methods is None else methods
+    table = compare_models(dict(zip(formulas, models, strict=True)), chosen, seed, options)
+    return table if several else table.droplevel("formula")
+
+
+def compare_models(
+    models: Mapping[str, CfModel], methods: Any, seed: int, options: dict[str, Any]
+) -> pd.DataFrame:
+    """The ranking, by label and method. The models' tables have the same rows in the same order."""
+    kept = _on_common_rows([model._for_options(options) for model in models.values()], options)
+    pilots = (
+        shared_pilots([model._table for model in kept], seed_value(seed)) if kept[1:] else [None]
+    )
+    settings = _settings(kept[0], methods, options)
+    fits: dict[tuple[str, str], CfResults] = {}
+    losses = []
+    for label, model, pilot in zip(models, kept, pilots, strict=True):
+        for method, own in settings.items():
+            try:
+                results = model._fit(method, seed, own, pilot, stacklevel=4)
+            except (DataError, OptionError) as error:
+                if methods is not None or not fits:
+                    raise
+                if isinstance(error, DataError):
+                    warnings.warn(f"{method} is left out: {error}", CfModelWarning, stacklevel=3)
+                continue
+            fits[label, method], report = results, results._fit.report
+            losses.append(pilot.losses(results._fit) if pilot else [report.loss, report.raw_loss])
+    return _ranking(fits, np.array(losses))
+
+
+def _on_common_rows(models: list[CfModel], options: dict[str, Any]) -> list[CfModel]:
+    if len(models) == 1:
+        return models
+    common = complete_in_all([model._table for model in models])
+    count = int(common.sum().compute() if models[0]._table.lazy else common.sum())
+    if lost := max(model._table.n_complete for model in models) - count:
+        warnings.warn(
+            f"The formulas are compared on the {count:,} rows that are complete for all of them. "
+            f"One of them alone could use {lost:,} more.",
+            CfModelWarning,
+            stacklevel=4,
+        )
+        rows = common if models[0]._table.lazy else common.to_numpy()
+        return [model._reopened(model._table.frame[rows], options) for model in models]
+    return models
+
+
+def _settings(model: CfModel, methods: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each method's share of the options."""
     several = isinstance(methods, Iterable) and not isinstance(methods, str)
+    suited = list(get_family(model.family).methods)
     chosen: list[Any] = suited if methods is None else list(methods) if several else [methods]
     if not chosen:
         raise OptionError("methods is empty. Name at least one, or leave it out.")
-    for name in chosen:
-        get_estimator(name, {})
-    model, fits = CfModel(formula, data, family=family, missing=missing, context=context), {}
-    for name in chosen:
-        try:
-            fits[name] = model._fit(name, seed, {})
-        except DataError as error:
-            if methods is not None or not fits:
-                raise
-            warnings.warn(f"{name} is left out: {error}", CfModelWarning, stacklevel=2)
-    best = min(fits.values(), key=lambda results: results.risk)._fit.report
-    rows = {
-        name: (
-            results.risk,
-            results.risk_se,
-            *risk_ratio(results._fit.report.loss - best.loss, best.raw_loss),
-            results.df_model,
-            results.converged,
-        )
-        for name, results in fits.items()
-    }
+    settings = {}
+    for method in chosen:
+        known = [
+            *_ABOUT_THE_DATA,
+            *list(inspect.signature(get_estimator(method, {})).parameters)[1:],
+        ]
+        settings[method] = {name: value for name, value in options.items() if name in known}
+    for name in options:
+        if not any(name in own for own in settings.values()):
+            raise OptionError(f"None of the methods {', '.join(chosen)} has an option {name!r}.")
+    return settings
+
+
+def _ranking(fits: dict[tuple[str, str], CfResults], losses: Array) -> pd.DataFrame:
+    losses = losses[:, :, ~np.isnan(losses).any(axis=(0, 1))]
+    risks = [risk_ratio(*pair) for pair in losses]
+    best, raw = losses[np.argmin([risk for risk, _ in risks])]
+    rows = [
+        (*risk, *risk_ratio(loss - best, raw), results.df_model, results.converged)
+        for risk, (loss, _), results in zip(risks, losses, fits.values(), strict=True)
+    ]
+    index = pd.MultiIndex.from_tuples(list(fits), names=["formula", "method"])
     columns = ["risk", "risk_se", "gap", "gap_se", "df_model", "converged"]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-    return table.rename_axis("method").sort_values("risk", kind="stable")
+    return pd.DataFrame(rows, index, columns).sort_values("risk", kind="stable")

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from cfmodel._base.options import choice, seed_value
-from cfmodel._families import get_family
+from cfmodel._families import get_family, in_force
 from cfmodel._methods.fit import run_fit
+from cfmodel._results import habits
 from cfmodel._results.results import CfResults
 from cfmodel._tables import Table, open_table
 from cfmodel.errors import CfModelWarning, ConvergenceWarning
@@ -19,8 +20,20 @@ class CfModel:
 
         y | θ ~ family(θ, noise),    θ | x ~ an unknown prior g(x)
 
-    The model keeps its own copy of the columns that it needs. The parameters are those of
-    :func:`cfmodel.fit`.
+    The model keeps its own copy of the columns that it needs.
+
+    Parameters
+    ----------
+    formula, data, family, missing, context
+        As in :func:`cfmodel.fit`.
+    **statsmodels
+        Arguments such as ``exposure`` and ``subset`` are refused, with what to write instead.
+
+    Examples
+    --------
+    >>> import cfmodel as cf
+    >>> cf.CfModel("y ~ s(expr) | sigma2", cf.datasets.load_airway())
+    <cfmodel.CfModel 'y ~ s(expr) | sigma2', family='gaussian'>
     """
 
     _table: Table
@@ -30,12 +43,27 @@ class CfModel:
         formula: str,
         data: Any,
         *,
-        family: str = "gaussian",
+        family: Any = "gaussian",
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
+        **statsmodels: Any,
     ) -> None:
-        sampling = get_family(family)
-        self._family, self._missing = family, choice("missing", missing, ("drop", "raise"))
+        habits.refuse_model_arguments(formula, statsmodels)
+        self._open(formula, data, family, missing, context, {})
+
+    def _open(
+        self,
+        formula: str,
+        data: Any,
+        family: Any,
+        missing: str,
+        context: Mapping[str, Any] | None,
+        options: Mapping[str, Any],
+        quiet: bool = False,
+    ) -> CfModel:
+        self._family = habits.family_name(family)
+        sampling = in_force(get_family(self._family), options)
+        self._missing = choice("missing", missing, ("drop", "raise"))
         self._table = open_table(
             data,
             formula,
@@ -44,7 +72,10 @@ class CfModel:
             check=sampling.problems,
             missing=missing,
             context=context,
+            censored=sampling.censoring is not None,
+            quiet=quiet,
         )
+        return self
 
     @classmethod
     def from_formula(
@@ -52,12 +83,28 @@ class CfModel:
         formula: str,
         data: Any,
         *,
-        family: str = "gaussian",
+        family: Any = "gaussian",
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
+        **statsmodels: Any,
     ) -> CfModel:
-        """The constructor, under its statsmodels name."""
-        return cls(formula, data, family=family, missing=missing, context=context)
+        """The constructor, under its statsmodels name.
+
+        Parameters
+        ----------
+        formula, data, family, missing, context, **statsmodels
+            As in :class:`CfModel`.
+
+        Returns
+        -------
+        CfModel
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> model = cf.CfModel.from_formula("y ~ s(expr) | sigma2", cf.datasets.load_airway())
+        """
+        return cls(formula, data, family=family, missing=missing, context=context, **statsmodels)
 
     @classmethod
     def _from_table(cls, table: Table, family: str, missing: str) -> CfModel:
@@ -67,27 +114,65 @@ class CfModel:
 
     @property
     def formula(self) -> str:
+        """The formula, as it was given."""
         return self._table.design.formula
 
     @property
     def family(self) -> str:
+        """The name of the family."""
         return self._family
 
     def __repr__(self) -> str:
         return f"<cfmodel.CfModel {self.formula!r}, family={self.family!r}>"
 
     def fit(self, method: str = "anchored", *, seed: int = 0, **options: Any) -> CfResults:
-        """Estimate the score. See :func:`cfmodel.fit` for the methods and their options."""
-        return self._fit(method, seed, options)
+        """Fit the model.
 
-    def _fit(self, method: str, seed: int, options: dict[str, Any]) -> CfResults:
+        Parameters
+        ----------
+        method, seed, **options
+            As in :func:`cfmodel.fit`.
+
+        Returns
+        -------
+        CfResults
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> model = cf.CfModel("y ~ expr | sigma2", cf.datasets.load_airway())
+        >>> model.fit("linear").nobs
+        22369
+        """
+        habits.refuse_fit_arguments(options)
+        return self._for_options(options)._fit(method, seed, options)
+
+    def _for_options(self, options: Mapping[str, Any]) -> CfModel:
+        """The model with the rows that `options` call for: `censored` keeps missing responses."""
+        if options.get("censored") is None and not self._table.censored:
+            return self
+        return self._reopened(self._table.frame, options)
+
+    def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
+        """A new model of some of the table's rows. They decide the levels, so its design is new."""
+        settings = self._family, self._missing, self._table.design.context, options
+        return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
+
+    def _fit(
+        self,
+        method: str,
+        seed: int,
+        options: dict[str, Any],
+        source: Any = None,
+        stacklevel: int = 3,
+    ) -> CfResults:
         family, terms = get_family(self._family), self._table.design.terms
-        fit = run_fit(self._table, family, terms, method, seed_value(seed), options)
+        fit = run_fit(source or self._table, family, terms, method, seed_value(seed), options)
         for note in fit.notes:
-            warnings.warn(note, CfModelWarning, stacklevel=3)
+            warnings.warn(note, CfModelWarning, stacklevel=stacklevel)
         if not fit.report.converged:
             message = f"The {method} fit did not converge. Try fewer terms, or a smaller k in s()."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
         return CfResults(self, fit)
 
 
@@ -95,7 +180,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    family: str = "gaussian",
+    family: Any = "gaussian",
     method: str = "anchored",
     missing: str = "drop",
     seed: int = 0,
@@ -106,25 +191,32 @@ def fit(
 
     Parameters
     ----------
-    formula
-        ``response ~ covariates | noise``, as in ``"y ~ s(expr) + gene_length | se**2"``.
-    data
+    formula : str
+        ``response ~ covariates | noise``, as in ``"y ~ s(expr) + gene_length | se**2"``. Where
+        ``gaussian`` variances are estimates, add their degrees of freedom: ``| s2 / n | n - 1``.
+    data : table
         A pandas, polars or Dask DataFrame, an Arrow table, or a mapping of columns.
-    family
-        ``"gaussian"``: estimates, whose noise is the sampling variance. ``"poisson"``: counts,
-        whose noise is the exposure (1 if left out). ``"gamma"``: sample variances, whose noise is
-        the degrees of freedom.
-    method
-        ``"anchored"``, ``"paper"``, ``"linear"``, ``"deconv"``, ``"ebcf"`` or ``"mle"``.
-    missing
-        ``"drop"`` leaves incomplete rows out, with NaN as their results. ``"raise"`` refuses them.
-    seed
+    family : {"gaussian", "binomial", "poisson", "gamma"}
+        ``"gaussian"``: estimates, whose noise is the sampling variance. ``"binomial"``: successes,
+        whose noise is the number of trials. ``"poisson"``: counts, whose noise is the exposure (1
+        if left out). ``"gamma"``: sample variances, whose noise is the degrees of freedom. The
+        first three may be statsmodels' family objects.
+    method : {"anchored", "paper", "linear", "deconv", "ebcf", "mle"}
+        The default, the paper's estimator, a linear model, two classical rivals, or no shrinkage.
+    missing : {"drop", "raise"}
+        Leave incomplete rows out, with NaN as their results, or refuse them.
+    seed : int
         Fixes the basis centres, the folds of ``"ebcf"``, and the tuning sample of a large table.
-    context
+    context : mapping, optional
         Further functions and constants that the formula may name.
     **options
-        For ``"anchored"``: `center` (a fixed prior centre; 0 keeps every sign) and `correction`
-        (False keeps the parametric anchor alone).
+        About the data: `moderated` (True if the variances are moderated already, and the degrees
+        of freedom are the total, as from limma) and `censored` (a range such as ``(0, 9)``, in
+        which each missing count is known to lie).
+
+        For ``"anchored"``: `null` (a value that effects may equal exactly; use 0 to make lists of
+        discoveries), `center` (a fixed prior centre) and `correction` (False keeps the prior's
+        shape parametric).
 
         For ``"paper"``: `J` (centres for each smooth, 15), `q` (degree in y, 2), `h` and `lam`
         (the grids of bandwidths and penalties), `a` (1 weights the loss by 1 / variance, 0 does
@@ -135,6 +227,10 @@ def fit(
 
         For ``"ebcf"``: `folds` (5).
 
+    Returns
+    -------
+    CfResults
+
     Examples
     --------
     >>> import cfmodel as cf
@@ -143,5 +239,18 @@ def fit(
     >>> results.summary_frame().shape
     (22369, 6)
     """
-    model = CfModel(formula, data, family=family, missing=missing, context=context)
-    return model._fit(method, seed, options)
+    return open_model(formula, data, family, missing, context, options)._fit(method, seed, options)
+
+
+def open_model(
+    formula: str,
+    data: Any,
+    family: Any,
+    missing: str,
+    context: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+) -> CfModel:
+    """A model that is ready to be fitted with `options`."""
+    habits.refuse_model_arguments(formula, ())
+    habits.refuse_fit_arguments(options)
+    return CfModel.__new__(CfModel)._open(formula, data, family, missing, context, options)

@@ -3,26 +3,43 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from cfmodel._base.options import choice, number
 from cfmodel._base.report import Tally, risk_ratio
 from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._report.plots import PlotMethods
+from cfmodel._report.coefficients import coefficient_table
+from cfmodel._report.reference import confident_units
+from cfmodel._report.rows import no_prior
+from cfmodel._results import habits
+from cfmodel._results.augment import beside
+from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
-from cfmodel._tables import Table, reopen_table
-from cfmodel.errors import DataError
+from cfmodel._tables import Table, open_covariates, open_new
+from cfmodel.errors import DataError, OptionError
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-    from cfmodel._results.model import CfModel
+
+class Model(Protocol):
+    """What results know of the :class:`CfModel` that made them."""
+
+    _table: Table
+    _missing: str
+
+    @property
+    def formula(self) -> str: ...
+
+    @property
+    def family(self) -> str: ...
+
+    def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
 class CfResults(PlotMethods):
@@ -31,7 +48,7 @@ class CfResults(PlotMethods):
     Results for the units have the data's index and order, with NaN in dropped rows.
     """
 
-    def __init__(self, model: CfModel, fit: Fit, tally: Tally | None = None) -> None:
+    def __init__(self, model: Model, fit: Fit, tally: Tally | None = None) -> None:
         self._model, self._fit, self._saved_tally = model, fit, tally
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,52 +60,106 @@ class CfResults(PlotMethods):
         settings = f"family={model.family!r}, method={self.method!r}"
         return f"<cfmodel.CfResults {model.formula!r}, {settings}>"
 
+    if not TYPE_CHECKING:  # where it would make every misspelt name look valid
+
+        def __getattr__(self, name: str) -> Any:
+            if cure := habits.attribute_cure(name):
+                raise AttributeError(f"CfResults has no {name}. {cure}")
+            return object.__getattribute__(self, name)
+
     # The model
 
     @property
-    def model(self) -> CfModel:
+    def model(self) -> Model:
+        """The :class:`CfModel`, which can be fitted again by another method."""
         return self._model
 
     @property
     def method(self) -> str:
+        """The name of the method."""
         return self._fit.method
 
     @property
     def nobs(self) -> int:
         """The number of complete rows."""
         census = self._fit.census
-        return census.ordinary + census.exact + census.vague + census.wild
+        return census.ordinary + census.exact + census.vague + census.outlying
 
     @property
     def converged(self) -> bool:
+        """Whether the optimiser converged."""
         return self._fit.report.converged
 
     @property
     def params(self) -> pd.Series:
         """The coefficients.
 
-        Those of the prior's location come first, then of its log variance (``log_tau2:``), then
-        of any second mode (``mode2:``) and correction. For ``method="paper"`` they are the
+        Those of the prior's location come first, then of its log variance (``log_tau2:``), of the
+        log odds of a null (``null:``) and of any correction. For ``method="paper"`` they are the
         score's ψ.
         """
-        report = self._fit.report
-        return pd.Series(report.params, index=list(report.labels), dtype=float, copy=True)
+        return self._coefficients("coef")
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`, given the chosen penalties."""
-        report = self._fit.report
-        return pd.Series(np.sqrt(np.diag(report.cov)), index=list(report.labels), dtype=float)
+        return self._coefficients("se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._coefficients("z")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of `params`, and not of the units.
+
+        They are NaN where zero is no hypothesis: for ``log_tau2:Intercept`` and for
+        ``method="paper"``. To test a smooth or a factor as a whole, see `summary`.
+        """
+        return self._coefficients("p")
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`. Location, spread and correction are taken as independent."""
+        """The covariance of `params`, given the chosen penalties.
+
+        Returns
+        -------
+        DataFrame
+            With a row and a column for each coefficient.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> results.cov_params().index.equals(results.params.index)
+        True
+        """
         labels = list(self._fit.report.labels)
         return pd.DataFrame(self._fit.report.cov, index=labels, columns=labels, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for `params`, in columns 0 and 1. `summary_frame` has the units'."""
-        margin = -special.ndtri(number("alpha", alpha, 0, 1) / 2) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        """Wald intervals for `params`. `summary_frame` has the units' intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals hold 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> lower, upper = results.conf_int(alpha=0.1).loc["Intercept"]
+        """
+        table = coefficient_table(self._fit, number("alpha", alpha, 0, 1))
+        return table[["lower", "upper"]].set_axis([0, 1], axis="columns")
 
     @property
     def edf(self) -> pd.Series:
@@ -121,11 +192,44 @@ class CfResults(PlotMethods):
         """The standard error of `risk`."""
         return risk_ratio(self._fit.report.loss, self._fit.report.raw_loss)[1]
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit in tables, which print as text and have ``as_html()`` and ``as_latex()``."""
+    @property
+    def null_share(self) -> float:
+        """The prior chance of an exact null, averaged over the units; NaN without ``null=``."""
+        return float(self._fit.report.null_share)
+
+    def summary(self, alpha: float = 0.05, *, reference: float | None = None) -> Summary:
+        """The fit in tables: the prior, the gain from shrinking, the terms and the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            The coefficients' intervals hold 1 - `alpha`.
+        reference : float, optional
+            The summary counts the units that are surely above this value, and below it. The
+            default is the fit's `null`, or 0 for effects that lie around 0, or else the average.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> "Between-unit sd" in results.summary().as_text()
+        True
+        """
+        from cfmodel._report.markup import CfSummary
         from cfmodel._report.summary import summarise
 
-        return summarise(self, number("alpha", alpha, 0, 1))
+        level, tally = number("alpha", alpha, 0, 1), self._tally
+        if reference is not None or (self._model._table.n_rows and not tally.confident):
+            tally = replace(
+                tally, confident=confident_units(self._fit, self._rows(None), reference)
+            )
+        return CfSummary(*summarise(self._fit, self._model.formula, tally, level, reference))
 
     # The units
 
@@ -141,25 +245,168 @@ class CfResults(PlotMethods):
         column = in_chunks(lambda u: (fit.family.estimate(u) - fit.distribution(u).mean)[None])
         return self._rows(None).collect(column, ["resid"])["resid"]
 
-    def get_prediction(self, new: Any = None) -> Posterior:
-        """The posterior of the fitted units, or of `new` ones, which need the same columns."""
+    def get_prediction(self, new: Any = None, **statsmodels: Any) -> Posterior:
+        """The posterior of the fitted units, or of new ones.
+
+        Parameters
+        ----------
+        new : table, optional
+            Units with the formula's columns. An unsampled unit gets its prior: give only the
+            covariates, or a missing response beside an infinite variance or no exposure or trials.
+        **statsmodels
+            ``exog`` is another name for `new`.
+
+        Returns
+        -------
+        Posterior
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> doubled = results.get_prediction().prob(lower=1)
+        """
+        new = habits.new_table("get_prediction", new, statsmodels)
         return self._posterior if new is None else Posterior(self._fit, self._rows(new))
 
-    def predict(self, new: Any = None) -> pd.Series:
-        """Shrunken estimates for `new` units. Give one an infinite variance to get its prior."""
-        return self.get_prediction(new).predicted_mean
+    def predict(self, new: Any = None, **statsmodels: Any) -> pd.Series:
+        """The shrunken estimates of the fitted units, or of new ones.
+
+        Parameters
+        ----------
+        new : table, optional
+            As in :meth:`get_prediction`. An unsampled unit gets its prior's mean.
+        **statsmodels
+            ``exog`` is another name for `new`.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> measured = results.predict({"y": [2.0], "sigma2": [0.5], "expr": [6.0]})
+        >>> unsampled = results.predict({"expr": [6.0]})
+        """
+        return self.get_prediction(habits.new_table("predict", new, statsmodels)).predicted_mean
+
+    def get_prior(self, new: Any = None) -> Posterior:
+        """The fitted prior at each unit's covariates: what is known of it without its response.
+
+        Parameters
+        ----------
+        new : table, optional
+            Only its covariates are read. The default is the data of the fit, with the rows whose
+            response or noise is missing.
+
+        Returns
+        -------
+        Posterior
+            With the prior's means, quantiles, CDF and draws.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> results.get_prior({"expr": [3.0, 8.0]}).quantile([0.05, 0.95]).shape
+        (2, 2)
+        """
+        fit, model = self._fit, self._model
+        if fit.method in ("paper", "mle"):
+            raise no_prior(fit)
+        data = self._rows(None).frame if new is None else new
+        return Posterior(
+            fit, open_covariates(data, model._table.design, fit.family, missing=model._missing)
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each input row; see :meth:`Posterior.summary_frame`."""
+        """Each unit's shrunken estimate, with its standard deviation and interval.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals hold 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each input row, with the columns of :meth:`Posterior.summary_frame`.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> list(results.summary_frame())
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'lfsr', 'svalue']
+        """
         return self._posterior.summary_frame(alpha)
+
+    def augment(self, data: Any, alpha: float = 0.05, *, prefix: str = "") -> Any:
+        """A copy of a table, with the columns of `summary_frame` added.
+
+        The results come from the table's own columns, so its rows may be in any order. ``svalue``
+        and ``qvalue`` describe lists drawn from this table.
+
+        Parameters
+        ----------
+        data : table
+            The fitted units or new ones, as in :meth:`get_prediction`.
+        alpha : float
+            The intervals hold 1 - `alpha`.
+        prefix : str
+            Starts the name of each new column.
+
+        Returns
+        -------
+        table
+            Of the same kind as `data`: pandas, polars, Dask, Arrow or a dict.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> best = results.augment(genes).nlargest(3, "mean")[["symbol", "y", "mean"]]
+        """
+        if data is None:
+            raise OptionError("augment needs the table to add the results to.")
+        return beside(data, self.get_prediction(data).summary_frame(alpha), prefix)
 
     # The score
 
     def score_function(self, new: Any = None, *, derivative: int = 0) -> pd.Series:
         """The fitted score ∂ log m(y | x) / ∂y, or with ``derivative=1`` its derivative in y.
 
-        For ``poisson`` these are log f(y + 1) / f(y) and its forward difference. For ``gamma``
-        the score is the carrier-adjusted one.
+        For counts these are log f(y + 1) / f(y) and its forward difference. For ``gamma`` the
+        score is the carrier-adjusted one.
+
+        Parameters
+        ----------
+        new : table, optional
+            As in :meth:`get_prediction`.
+        derivative : {0, 1}
+            The score, or its derivative.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        Tweedie's formula gives the shrunken estimates.
+
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> tweedie = genes["y"] + genes["sigma2"] * results.score_function()
+        >>> bool((tweedie - results.fittedvalues).abs().max() < 1e-8)
+        True
         """
         order, fit = int(choice("derivative", derivative, (0, 1))), self._fit
         name = ("score", "score_derivative")[order]
@@ -169,8 +416,23 @@ class CfResults(PlotMethods):
     def design_matrices(self, new: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Z, the score's basis at each unit, and W, its derivative in y.
 
-        For ``method="paper"`` the columns match `params`. Other methods have a column ``anchor``,
-        the parametric score, whose coefficient is 1, and then any ``correction`` columns.
+        Parameters
+        ----------
+        new : table, optional
+            As in :meth:`get_prediction`.
+
+        Returns
+        -------
+        Z, W : DataFrame
+            For ``method="paper"`` the columns match `params`. Other methods have the column
+            ``anchor``: the score under the fitted prior, whose coefficient is 1.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> z, w = results.design_matrices()
         """
         table, fit = self._rows(new), self._fit
         z = table.collect(in_chunks(lambda units: fit.design(units, 0)), fit.rule.design_labels)
@@ -181,14 +443,31 @@ class CfResults(PlotMethods):
         """Write the fit, with the columns it used, to a file that :func:`cfmodel.load` opens.
 
         The rows of a Dask table stay where they are: pass them to `get_prediction` after loading.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, which is replaced if it exists.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> results.save("airway.cfmodel")
+        >>> cf.load("airway.cfmodel").nobs
+        1000
         """
         save(path, self._model._table, self._model._missing, self._fit, self._tally)
+
+    def _coefficients(self, column: str) -> pd.Series:
+        return coefficient_table(self._fit)[column].rename(None)
 
     def _rows(self, new: Any) -> Table:
         table = self._model._table
         if new is not None:
-            check, missing = self._fit.family.problems, self._model._missing
-            return reopen_table(new, table.design, check=check, missing=missing)
+            family, missing = self._fit.family, self._model._missing
+            return open_new(new, table.design, family, missing=missing, censored=table.censored)
         if self._saved_tally and table.n_rows == 0:
             raise DataError(
                 "This fit was saved from a Dask table, whose rows are not in the file. Pass the "
@@ -206,6 +485,13 @@ class CfResults(PlotMethods):
             return self._saved_tally
         table, count = self._model._table, self._fit.census.ordinary
         floored, guarded, move, sd = table.total(self._fit.tally, label="Summarising")[0]
+        # A Dask table's rows are not saved, so they could not be counted after loading.
+        confident = confident_units(self._fit, table) if table.lazy else ()
         return Tally(
-            table.n_rows, int(floored), int(guarded), float(move / count), float(sd / count)
+            table.n_rows,
+            int(floored),
+            int(guarded),
+            float(move / count),
+            float(sd / count),
+            confident,
         )

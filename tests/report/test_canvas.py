@@ -14,7 +14,7 @@ from cfmodel.errors import DependencyError, OptionError
 
 
 def every_plot(results, term):
-    simple = ("shrinkage", "ma", "score", "cv", "qq", "intervals")
+    simple = ("shrinkage", "ma", "score", "cv", "qq", "intervals", "prior")
     return [*(getattr(results, f"plot_{n}") for n in simple), partial(results.plot_partial, term)]
 
 
@@ -23,7 +23,7 @@ def test_plots_draw_on_the_given_axes_and_touch_nothing_else(fitted, pyplot, fam
     from matplotlib.figure import Figure
 
     before, figure = dict(pyplot.rcParams.copy().items()), Figure()
-    for plot, ax in zip(every_plot(fitted(family), "x"), figure.subplots(7), strict=True):
+    for plot, ax in zip(every_plot(fitted(family), "x"), figure.subplots(8), strict=True):
         assert plot(ax=ax) is ax
         assert np.isfinite(ax.dataLim.bounds).all()
     figure.savefig(io.BytesIO(), dpi=20)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -23,9 +25,19 @@ def test_each_bandwidth_has_a_curve_and_the_least_loss_is_marked(fitted):
 
 
 def test_the_default_is_drawn_against_no_correction(fitted):
-    drawn, table = labelled(fitted().plot_cv()), fitted().cv_results
-    level = next(line for label, line in drawn.items() if label.startswith("no correction"))
-    assert list(level.get_ydata()) == [table.cv[0]] * 2
+    ax, table = fitted().plot_cv(), fitted().cv_results
+    drawn, finite = labelled(ax), np.isfinite(table["lambda"])
+    plain = table[~finite].iloc[0]
+    assert list(drawn[f"no correction (weight {plain.weight:.0%})"].get_ydata()) == [plain.cv] * 2
+    for frame, curve in table[finite].sort_values("lambda").groupby("frame"):
+        assert_array_equal(drawn[f"{frame} correction"].get_xydata(), curve[["lambda", "cv"]])
+
+
+def test_a_fit_of_saved_format_1_has_a_curve_for_each_width():
+    results = cf.load(
+        Path(__file__).parents[1] / "fixtures/saved_fits_v1/gaussian_anchored.cfmodel"
+    )
+    drawn, table = labelled(results.plot_cv()), results.cv_results
     losses = [line.get_ydata() for name, line in drawn.items() if name.startswith("width")]
     assert_array_equal(np.sort(np.concatenate(losses)), np.sort(table.cv[1:]))
 

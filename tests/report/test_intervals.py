@@ -26,6 +26,7 @@ CLASSICAL = {
 def test_the_largest_units_have_classical_and_shrunken_intervals(fitted, data, family):
     results = fitted(family)
     ax, top = results.plot_intervals(top=12, alpha=0.2), results.fittedvalues.abs().nlargest(12)
+    top = results.fittedvalues[top.index].sort_values(ascending=False)
     assert names(ax) == list(top.index)
     assert_allclose(ends(ax, 0).T, CLASSICAL[family](data.loc[top.index]))
     assert_allclose(ends(ax, 1), results.get_prediction().conf_int(0.2).loc[top.index], rtol=1e-6)
@@ -52,9 +53,9 @@ def test_exact_units_are_points_and_empty_ones_are_skipped(data):
     data["y"] = np.r_[np.nan, -6, 9, data.y[3:]]
     data["v"] = np.r_[1, 0, np.inf, data.v[3:]]
     ax = cf.fit("y ~ 1 | v", data).plot_intervals(top=50, labels=range(30))
-    assert names(ax)[0] == "1"
+    assert names(ax)[-1] == "1"
     assert sorted(map(int, names(ax))) == [1, *range(3, 30)]
-    assert_allclose([ends(ax, 0)[0], ends(ax, 1)[0]], -6)
+    assert_allclose([ends(ax, 0)[-1], ends(ax, 1)[-1]], -6)
 
 
 def test_a_dask_table_is_searched_whole(data):
@@ -67,3 +68,14 @@ def test_a_dask_table_is_searched_whole(data):
     )
     assert names(lazy) == names(eager)
     assert_allclose(ends(lazy, 1), ends(eager, 1), rtol=1e-6)
+
+
+def test_either_end_can_be_shown_and_the_title_says_which(fitted):
+    means = fitted().fittedvalues
+    for which, expected in {"highest": means.nlargest(5), "lowest": means.nsmallest(5)}.items():
+        ax = fitted().plot_intervals(top=5, which=which)
+        assert (names(ax), ax.get_title()) == (list(expected.index), f"The 5 {which}")
+    above = (means[means.abs().nlargest(20).index] > 0).sum()
+    assert fitted().plot_intervals().get_title().endswith(f"0: {above} above, {20 - above} below")
+    with pytest.raises(OptionError, match="which must be"):
+        fitted().plot_intervals(which="best")

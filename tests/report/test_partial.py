@@ -68,6 +68,38 @@ def test_a_surface_has_its_inputs_on_the_right_axes(data):
     assert checked > 100
 
 
+def test_a_smooth_by_a_factor_has_each_levels_curve(data):
+    signs = data.g.map({"a": 1, "b": -1, "c": 0})
+    data["y"] = signs * np.sin(2 * data.x) + np.random.default_rng(1).normal(0, 0.2, len(data))
+    results = cf.fit("y ~ g + s(x, by=g) | 0.03", data, correction=False)
+    ax = results.plot_partial("s(x, by=g)")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["g[a]", "g[b]", "g[c]"]
+    for line, (level, rows) in zip(ax.lines, data.groupby("g"), strict=False):
+        (x, effect), sign = line.get_data(), signs[rows.index[0]]
+        assert (x[0], x[-1]) == (rows.x.min(), rows.x.max())
+        assert np.std(effect - sign * np.sin(2 * x)) < 0.07
+        assert_allclose(results.plot_partial(f"s(x):g[{level}]").lines[0].get_ydata(), effect)
+    assert len(results.plot_partial("x").lines) == len(ax.lines)
+
+
+def test_a_smooth_by_a_number_is_its_slope(data):
+    data["y"] = data.z * (2 + np.sin(data.x)) + np.random.default_rng(1).normal(0, 0.2, len(data))
+    ax = cf.fit("y ~ s(x, by=z) | 0.03", data, correction=False).plot_partial("s(x, by=z)")
+    x, effect = ax.lines[0].get_data()
+    assert_allclose(effect, 2 + np.sin(x), atol=0.15)
+    assert ax.get_ylabel().endswith("per unit of z")
+
+
+def test_a_pooled_factor_shows_its_shrunken_levels(data):
+    data["area"] = np.arange(len(data)) % 30
+    data["y"] = data.y + np.random.default_rng(1).normal(0, 0.3, 30)[data.area]
+    results = cf.fit('y ~ s(area, bs="re") | v', data, method="linear")
+    effect = results.plot_partial('s(area, bs="re")').lines[0].get_xdata()
+    prior = results.get_prior({"area": range(30)}).predicted_mean
+    assert_allclose(effect - effect.mean(), prior - prior.mean(), atol=1e-9)
+    assert 0.05 < effect.std() < 0.9 * data.groupby("area").y.mean().std()
+
+
 def test_what_has_no_effect_to_draw_is_refused(fitted, data, pyplot):
     for results, term, part, message in [
         (fitted(), "w", "location", r"\('s\(x\)', 'z', 'g'\), not 'w'"),

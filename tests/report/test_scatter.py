@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import cfmodel as cf
-from cfmodel._report.plots import rows
+from cfmodel._report import rows
 from cfmodel.errors import CfModelWarning, OptionError
 
 

@@ -44,7 +44,7 @@ def test_the_summary_says_which_covariates_matter_and_how_hard_the_fit_shrinks()
     shown = [float(coefficient[i]) for i in (0, 1, 3, 4)]
     assert shown == pytest.approx([np.asarray(column)[place] for column in expected], rel=1e-3)
     move, sd = results.resid.abs() / error, results.get_prediction().se_mean / error
-    assert float(cells(text, "Mean move:")[0][0]) == pytest.approx(move.mean(), abs=0.006)
+    assert float(cells(text, "Mean shift from raw:")[0][0]) == pytest.approx(move.mean(), abs=0.006)
     assert float(cells(text, "Mean posterior sd:")[0][0]) == pytest.approx(sd.mean(), abs=0.006)
 
 
@@ -53,7 +53,7 @@ def test_floored_variances_are_counted():
     results = cf.fit("y ~ x | noise", data, method="paper", epsilon=0.5)
     floored = np.isclose(results.get_prediction().se_mean ** 2, 0.5 * data.noise, rtol=1e-9).sum()
     assert 0 < floored < len(data)
-    assert cells(str(results.summary()), "Variances floored:") == [[str(floored)]]
+    assert cells(str(results.summary()), "Variances raised to a minimum:") == [[str(floored)]]
 
 
 def test_a_warning_from_the_fit_is_repeated():

@@ -53,3 +53,43 @@ def test_a_method_with_too_few_rows_is_left_out_unless_it_was_asked_for():
 def test_bad_methods_are_named(methods, message):
     with pytest.raises(cf.OptionError, match=message):
         cf.compare(FORMULA, simulated.units(), methods=methods)
+
+
+def test_formulas_are_compared_on_the_rows_that_all_can_use():
+    data = simulated.units(trend=lambda x: x)
+    data.loc[:49, "x"] = data.loc[100:119, "unrelated"] = np.nan
+    formulas = ["y ~ unrelated | noise", "y ~ x | noise"]
+    with pytest.warns(cf.CfModelWarning, match="330 rows.*50 more"):
+        table = cf.compare(formulas, data)
+    assert list(table.index) == [(formula, "anchored") for formula in formulas[::-1]]
+    for formula in formulas:
+        assert table.risk[formula, "anchored"] == pytest.approx(cf.fit(formula, data.dropna()).risk)
+    assert table.gap.iloc[1] > 3 * table.gap_se.iloc[1]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_gaps_stay_paired_when_pilots_and_far_rows_differ(monkeypatch, lazy):
+    monkeypatch.setattr("cfmodel._tables.training.PILOT_ROWS", 300)
+    data = simulated.units(n=2000, trend=lambda x: x)
+    data.loc[0, "unrelated"] = np.nan
+    data.loc[1:2000:250, "unrelated"] = 1e6
+    if lazy:
+        data = pytest.importorskip("dask.dataframe").from_pandas(data, 3)
+    with pytest.warns(cf.CfModelWarning, match="far beyond|complete for all"):
+        table = cf.compare(["y ~ x | noise", "y ~ x + unrelated | noise"], data, methods="linear")
+    # Nearly the same fit, so the losses cancel if they are those of the same rows.
+    assert 0 < table.gap_se.max() < 0.05 * table.risk_se.min()
+
+
+def test_formulas_of_different_data_are_refused():
+    for other in ("truth ~ x | noise", "y ~ x | 2 * noise"):
+        with pytest.raises(cf.OptionError, match="differ in their response or noise"):
+            cf.compare([FORMULA, other], simulated.units())
+
+
+def test_an_option_goes_to_the_methods_that_have_it():
+    data = simulated.units(prior="sparse", trend=np.zeros_like)
+    table = cf.compare(FORMULA, data, methods=["anchored", "linear"], null=0)
+    assert table.risk["anchored"] == cf.fit(FORMULA, data, null=0).risk
+    with pytest.raises(cf.OptionError, match="None of the methods linear has an option 'null'"):
+        cf.compare(FORMULA, data, methods="linear", null=0)

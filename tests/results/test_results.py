@@ -96,7 +96,7 @@ def test_a_curved_effect_takes_more_degrees_of_freedom_than_none():
     ("options", "message"),
     [
         ({"method": "bayes"}, "no method 'bayes'.*anchored"),
-        ({"family": "binomial"}, "no family 'binomial'.*poisson"),
+        ({"family": "normal"}, "no family 'normal'.*poisson"),
         ({"missing": "ignore"}, "missing must be"),
         ({"seed": 0.5}, "seed must be"),
         ({"centre": 0}, "no option 'centre'.*center"),
@@ -114,7 +114,7 @@ def test_a_curved_effect_takes_more_degrees_of_freedom_than_none():
         ({"method": "paper", "intervals": "exact"}, "intervals must be"),
         ({"method": "deconv", "df": 1}, "df must be"),
         ({"method": "ebcf", "folds": 1}, "folds must be"),
-        ({"method": "ebcf", "family": "poisson"}, "gaussian"),
+        ({"method": "ebcf", "family": "poisson"}, "does not suit"),
     ],
 )
 def test_bad_options_are_named(options, message):

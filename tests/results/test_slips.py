@@ -1,6 +1,5 @@
 """Habits from other packages, which must not pass in silence or be sent to the wrong cure."""
 
-import numpy as np
 import pytest
 import simulated
 
@@ -28,10 +27,3 @@ def test_an_offset_is_sent_after_the_bar():
 def test_an_index_level_is_named_as_one():
     with pytest.raises(cf.FormulaError, match=r"no column x\..*reset_index"):
         cf.fit("y ~ x | expected", COUNTS.set_index(["unrelated", "x"]), family="poisson")
-
-
-def test_new_data_without_a_response_are_told_how_to_get_the_prior():
-    results = cf.fit("y ~ x | expected", COUNTS, family="poisson")
-    with pytest.raises(cf.FormulaError, match=r"no column y\..*prior alone"):
-        results.predict(COUNTS[["x"]])
-    assert np.isfinite(results.predict(COUNTS[["x"]].assign(y=0, expected=0))).all()

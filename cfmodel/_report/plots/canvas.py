@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cfmodel._base.units import Array
+from cfmodel._report.rows import is_skewed
 from cfmodel.errors import DependencyError, OptionError
 
 BLUE, RED, GREY, PALE = "#20639b", "#d1495b", "#707070", "#c4c4c4"
@@ -58,12 +59,6 @@ def legend(ax: Any, **options: Any) -> None:
     for handle in ax.legend(fontsize="small", **options).legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set(sizes=[25], alpha=1)
-
-
-def is_skewed(values: Array) -> bool:
-    """Whether values that are never negative would huddle at one end of a linear axis."""
-    positive = values[values > 0]
-    return bool(len(positive) and values.min() >= 0 and positive.max() > 10 * np.median(positive))
 
 
 def spread_out(ax: Any, axes: str, values: Array) -> None:

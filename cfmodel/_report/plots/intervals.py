@@ -1,72 +1,37 @@
-"""The raw and shrunken intervals of the top units."""
+"""The raw and shrunken intervals of some units, one above another."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.options import number, whole_number
-from cfmodel._base.units import Array, Units
-from cfmodel._formula import Design
-from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._base.units import Array
+from cfmodel._families.base import Family
 from cfmodel._report.plots import canvas
-from cfmodel._tables import Table, reopen_table
+from cfmodel._report.views.intervals import Intervals
+from cfmodel._tables import Table
 from cfmodel.errors import OptionError
 
-if TYPE_CHECKING:
-    from cfmodel._results.results import CfResults
 
-
-def intervals(results: CfResults, top: int, alpha: float, labels: Any, ax: Any) -> Any:
-    count, tail = whole_number("top", top, 1, 200), number("alpha", alpha, 0, 1) / 2
-    table, fit = results._rows(None), results._fit
-    family, positions = fit.family, None
-    if table.lazy:
-        best = partial(_top_rows, fit, table.design, count)
-        rows = best(table.frame.map_partitions(best, meta=table.frame._meta).compute())
-    else:
-        positions = _top_positions(fit, table, count)
-        rows = table.frame.iloc[positions]
-    names = _names(labels, table, rows.index, positions)
-    units, _ = table.design.evaluate(rows)
-    columns = ["mean", "mean_ci_lower", "mean_ci_upper"]
-    shrunk = results.get_prediction(rows).summary_frame(alpha)[columns].to_numpy().T
-    raw, noisy = np.tile(family.estimate(units), (3, 1)), ~family.is_exact(units)
-    classical = family.unshrunk(units.take(noisy))
-    raw[1:, noisy] = [classical.quantile(np.full(noisy.sum(), p)) for p in (tail, 1 - tail)]
-
-    ax, places = canvas.open_axes(ax, max(1.2 + 0.24 * len(rows), 2.5)), np.arange(len(rows))
-    if family.positive:
-        canvas.spread_out(ax, "x", np.r_[raw, shrunk].ravel())
-    elif min(raw.min(), shrunk.min()) < 0 < max(raw.max(), shrunk.max()):
-        ax.axvline(0, **canvas.GUIDE)
-    layers = (("Raw", raw, -0.18, "#a0a0a0"), ("Shrunken", shrunk, 0.18, canvas.BLUE))
+def draw(view: Intervals, family: Family, table: Table, labels: Any, ax: Any) -> Any:
+    names, count = _names(labels, table, view.keys, view.positions), len(view.keys)
+    ax, places = canvas.open_axes(ax, max(1.5 + 0.24 * count, 2.5)), np.arange(count)
+    if not family.link.signed:
+        canvas.spread_out(ax, "x", np.r_[view.raw, view.shrunk].ravel())
+    layers = (("Raw", view.raw, -0.18, "#a0a0a0"), ("Shrunken", view.shrunk, 0.18, canvas.BLUE))
     for label, (middle, lower, upper), offset, color in layers:
         ax.hlines(places + offset, lower, upper, color=color, linewidth=1.5)
         ax.plot(middle, places + offset, "o", color=color, markersize=4, label=label)
+    if view.reference is not None:
+        ax.axvline(view.reference, **canvas.GUIDE)
     ax.set_yticks(places, names, **canvas.VERBATIM)
-    ax.set_ylim(len(rows) + 0.5 + len(rows) / 25, -0.7)  # a free row for the legend
+    ax.set_ylim(count + 0.5 + count / 25, -0.7)  # a free row for the legend
+    ax.set_title(view.title, size="medium")
     canvas.legend(ax, loc="lower right", ncols=2, frameon=False, borderaxespad=0.1)
-    level = f"{100 * (1 - 2 * tail):.6g}%"
-    return canvas.finish(ax, f"{family.parameter.capitalize()}, with {level} interval", "")
-
-
-def _top_positions(fit: Fit, table: Table, count: int) -> Array:
-    def size(units: Units) -> Array:
-        sizes = np.abs(fit.distribution(units).mean)
-        return np.where(fit.family.is_vague(units), np.nan, sizes)[None]
-
-    sizes = table.collect(in_chunks(size), ["size"], label="Ranking")["size"]
-    return sizes.reset_index(drop=True).dropna().nlargest(count).index.to_numpy()
-
-
-def _top_rows(fit: Fit, design: Design, count: int, frame: pd.DataFrame) -> pd.DataFrame:
-    table = reopen_table(frame, design, check=fit.family.problems, missing="drop")
-    return frame.iloc[_top_positions(fit, table, count)]
+    return canvas.finish(ax, view.xlabel, "")
 
 
 def _names(labels: Any, table: Table, keys: pd.Index, positions: Array | None) -> list[str]:

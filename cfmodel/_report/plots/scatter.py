@@ -2,36 +2,32 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cfmodel._base.options import number
 from cfmodel._base.units import Array
+from cfmodel._families.base import Family
 from cfmodel._report.plots import canvas
-from cfmodel._report.plots.rows import Covariate, Shown, not_shown, shown_rows
-
-if TYPE_CHECKING:
-    from cfmodel._results.results import CfResults
+from cfmodel._report.rows import is_skewed
+from cfmodel._report.views.scatter import Ma, Score, Shrinkage
 
 _LEAST_FOR_LOWESS = 10
 
 
-def shrinkage(results: CfResults, color: Any, ax: Any) -> Any:
-    shown, family = shown_rows(results), results._fit.family
-    raw, noise = family.estimate(shown.units), shown.units.noise
-    shrunk = shown.pick(results.predict(shown.frame))
-    ax = canvas.open_axes(ax)
-    if family.positive:
-        canvas.spread_out(ax, "xy", np.r_[raw, shrunk])
-    style = {"label": results.method, **canvas.dots(len(raw))}
+def shrinkage(view: Shrinkage, family: Family, label: str, color: Any, ax: Any) -> Any:
+    ax, seen, notes = canvas.open_axes(ax), ~np.isnan(view.raw), list(view.notes)
+    if not family.link.signed:
+        canvas.spread_out(ax, "xy", np.r_[view.raw_range.ravel(), view.shrunk])
+    raw, shrunk, noise = view.raw[seen], view.shrunk[seen], view.noise[seen]
+    style = {"label": label, **canvas.dots(len(raw))}
     finite = noise[(noise > 0) & np.isfinite(noise)]
     low, high = np.quantile(finite, [0.01, 0.99]) if len(finite) else (1, 1)
     if color is None and high > low:
         from matplotlib.colors import LogNorm, Normalize
 
         # Yellow is always the noisy end: a large variance, but a small exposure.
-        errors = family.sampling_variance(1.0, np.array([low, high]))
+        errors = family.sampling_variance(0.5, np.array([low, high]))
         points = ax.scatter(
             raw,
             shrunk,
@@ -44,51 +40,43 @@ def shrinkage(results: CfResults, color: Any, ax: Any) -> Any:
         bar.solids.set_alpha(1)
     else:
         ax.scatter(raw, shrunk, color=canvas.BLUE if color is None else color, **style)
-    ends = [raw.min(), raw.max()]
+    if not seen.all():
+        faint = {"color": canvas.PALE, "linewidth": 0.5, "zorder": 0, "rasterized": True}
+        ax.hlines(view.shrunk[~seen], *view.raw_range[:, ~seen], **faint)
+        notes.append(f"Grey lines span the possible raw values of {(~seen).sum():,} censored rows")
+    ends = [view.raw_range.min(), view.raw_range.max()]
     ax.plot(ends, ends, **canvas.GUIDE)
-    return canvas.finish(ax, f"Raw {family.parameter}", f"Shrunken {family.parameter}", shown.notes)
+    if view.reference is not None:
+        ax.axvline(view.reference, **canvas.GUIDE)
+        ax.axhline(view.reference, **canvas.GUIDE)
+    return canvas.finish(ax, f"Raw {family.parameter}", f"Shrunken {family.parameter}", notes)
 
 
-def ma(results: CfResults, x: Any, svalue: float, ax: Any) -> Any:
-    level = number("svalue", svalue, 0, 1)
-    shown, family = shown_rows(results), results._fit.family
-    covariate = shown.covariate(x)
-    posterior = results.get_prediction(shown.frame)
-    known, notes = _placeable(shown, covariate)
-    at, raw = covariate.values[known], family.estimate(shown.units)[known]
-    shrunk = shown.pick(posterior.predicted_mean)[known]
-    hits = np.zeros(len(at), dtype=bool)
-    if not family.positive:
-        hits = shown.pick(posterior.svalue())[known] < level
+def ma(view: Ma, family: Family, ax: Any) -> Any:
+    at, shrunk, hits = view.x, view.shrunk, view.hits
     ax, style = canvas.open_axes(ax), canvas.dots(len(at))
-    if covariate.is_noise:
+    if view.is_noise:
         canvas.spread_out(ax, "x", at)
-    if family.positive:
-        canvas.spread_out(ax, "y", np.r_[raw, shrunk])
-    ax.scatter(at, raw, color=canvas.PALE, label="Raw", **style)
+    if not family.link.signed:
+        canvas.spread_out(ax, "y", np.r_[view.raw, shrunk])
+    ax.scatter(at, view.raw, color=canvas.PALE, label="Raw", **style)
     ax.scatter(at[~hits], shrunk[~hits], color=canvas.BLUE, label="Shrunken", **style)
-    if not family.positive:
-        label = f"Shrunken, s-value < {level:g} ({hits.sum():,})"
-        ax.scatter(at[hits], shrunk[hits], color=canvas.RED, label=label, **style)
-        if shrunk.min(initial=np.inf) <= 0 <= shrunk.max(initial=-np.inf):
-            ax.axhline(0, **canvas.GUIDE)
+    if view.reference is not None:
+        ax.scatter(at[hits], shrunk[hits], color=canvas.RED, label=view.label, **style)
+        ax.axhline(view.reference, **canvas.GUIDE)
     canvas.legend(ax, loc="best")
-    return canvas.finish(ax, covariate.name, family.parameter.capitalize(), notes)
+    return canvas.finish(ax, view.xlabel, family.parameter.capitalize(), view.notes)
 
 
-def score(results: CfResults, x: Any, color: Any, ax: Any) -> Any:
-    shown = shown_rows(results, exact=False)
-    covariate = shown.covariate(x)
-    known, notes = _placeable(shown, covariate)
-    at, scores = covariate.values[known], shown.pick(results.score_function(shown.frame))[known]
-    ax = canvas.open_axes(ax)
-    if covariate.is_noise:
+def score(view: Score, label: str, color: Any, ax: Any) -> Any:
+    ax, at, scores = canvas.open_axes(ax), view.x, view.score
+    if view.is_noise:
         canvas.spread_out(ax, "x", at)
-    if canvas.is_skewed(-scores):  # the carrier-adjusted score of a variance is a negated precision
+    if is_skewed(-scores):  # the carrier-adjusted score of a variance is a negated precision
         ax.set_yscale("symlog", linthresh=np.abs(scores[scores < 0]).min())
     elif scores.max(initial=0) > 0:
         ax.axhline(0, **canvas.GUIDE)
-    style = {"label": results.method, **canvas.dots(len(at))}
+    style = {"label": label, **canvas.dots(len(at))}
     style["alpha"] *= 0.7
     ax.scatter(at, scores, color=canvas.BLUE if color is None else color, **style)
     if len(np.unique(at)) >= _LEAST_FOR_LOWESS:
@@ -97,13 +85,7 @@ def score(results: CfResults, x: Any, color: Any, ax: Any) -> Any:
         curve = _lowess(at, scores, ax)
         halo = [withStroke(linewidth=3.5, foreground="white")]
         ax.plot(*curve, color=canvas.RED if color is None else color, lw=2, path_effects=halo)
-    return canvas.finish(ax, covariate.name, "Score", notes)
-
-
-def _placeable(shown: Shown, covariate: Covariate) -> tuple[Array, list[str]]:
-    known = np.isfinite(covariate.values)
-    lost = [] if known.all() else [not_shown(~known, f"with no finite {covariate.name}")]
-    return known, shown.notes + lost
+    return canvas.finish(ax, view.xlabel, "Score", view.notes)
 
 
 def _lowess(x: Array, y: Array, ax: Any) -> tuple[Array, Array]:

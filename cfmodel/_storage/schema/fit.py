@@ -28,7 +28,7 @@ RECORDS = {
         "prior_sd",
         "null_share",
     ),
-    "tally": Record(Tally, "rows", "floored", "guarded", "move", "sd"),
+    "tally": Record(Tally, "rows", "floored", "guarded", "move", "sd", "confident"),
     "deconv_rule": Record(DeconvRule, "grid", "spread", "log_weights"),
     "fit": Record(
         Fit,

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Family, Prior, with_response
+from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
 from cfmodel.errors import OptionError
-
-if TYPE_CHECKING:
-    from cfmodel._results.results import CfResults
 
 MOST_POINTS = 50_000
 _MOST_NUMBERS = 10_000_000
@@ -44,7 +43,8 @@ class Shown:
         design, choices = self.table.design, {}
         for term in design.terms:
             if term.kind == "smooth" or (term.kind == "numeric" and len(term.columns) == 1):
-                for label, column in zip(term.labels, term.columns, strict=True):
+                inputs = term.columns[: -1 if term.by else None]
+                for label, column in zip(term.labels, inputs, strict=False):
                     choices[label] = Covariate(label, self.units.x[:, column])
             elif term.kind == "numeric" and (source := self.source_of(term.name)):
                 choices[source.name] = source
@@ -88,16 +88,16 @@ class Shown:
         return Covariate("x" if name is None else str(name), values)
 
 
-def shown_rows(results: CfResults, *, exact: bool = True) -> Shown:
+def shown_rows(fit: Fit, table: Table, *, exact: bool = True) -> Shown:
     """The complete rows that say something and fit on a page; `exact` keeps noiseless ones."""
-    table, fit, notes = results._rows(None), results._fit, []
+    notes = []
     width = sum(len(term.columns) for term in table.design.terms)
     share = min(MOST_POINTS, _MOST_NUMBERS // max(width, 1)) / table.n_complete
-    frame, origins = _thinned(table, share, fit.seed)
-    units, positions = table.design.evaluate(frame)
+    frame, origins = thinned(table, share, fit.seed)
+    units, positions = read_units(table, frame)
     if share < 1:
         notes.append(f"A random sample of {len(units):,} of {table.n_complete:,} rows")
-    routes = fit.screen.routes(fit.family, units)
+    routes = fit.screen.routes(fit.family, fit.prepared(units))
     hidden = {"with no information": routes.vague, "far beyond the others": routes.wild}
     if not exact:
         hidden["known exactly"] = routes.exact
@@ -106,7 +106,12 @@ def shown_rows(results: CfResults, *, exact: bool = True) -> Shown:
     return Shown(table, frame, origins, positions[keep], units.take(keep), notes)
 
 
-def _thinned(table: Table, share: float, seed: int) -> tuple[pd.DataFrame, Array | None]:
+def read_units(table: Table, frame: pd.DataFrame) -> tuple[Units, Array]:
+    """The units among some of the table's own rows, and their positions in `frame`."""
+    return table.design.evaluate(frame, censored=table.censored)
+
+
+def thinned(table: Table, share: float, seed: int) -> tuple[pd.DataFrame, Array | None]:
     frame = table.frame
     if table.lazy:
         sample = frame.sample(frac=share, random_state=seed % 2**32) if share < 1 else frame
@@ -116,6 +121,42 @@ def _thinned(table: Table, share: float, seed: int) -> tuple[pd.DataFrame, Array
     rng = np.random.default_rng(seed)
     origins = np.sort(rng.choice(len(frame), round(share * len(frame)), replace=False))
     return frame.iloc[origins], origins
+
+
+def raw_estimates(family: Family, units: Units) -> Array:
+    """NaN where the response is censored."""
+    return np.where(np.isnan(units.y), np.nan, family.estimate(units))
+
+
+def range_ends(family: Family, units: Units) -> tuple[Units, Units]:
+    """The units at the least and at the greatest response that each may have had."""
+    low, high = family.censoring or (np.nan, np.nan)
+    # A count cannot exceed its trials, which the range may.
+    most = family.link.highest * units.noise if family.link.highest < np.inf else np.inf
+    least, greatest = (
+        with_response(units, np.where(np.isnan(units.y), np.minimum(end, most), units.y))
+        for end in (low, high)
+    )
+    return least, greatest
+
+
+def fitted_prior(fit: Fit, units: Units) -> Prior:
+    prior = fit.rule.prior(fit.family, units)
+    if prior is None:
+        raise no_prior(fit)
+    return prior
+
+
+def no_prior(fit: Fit) -> OptionError:
+    return OptionError(
+        f"method={fit.method!r} has no prior. Fit the default method, or method='linear'."
+    )
+
+
+def is_skewed(values: Array) -> bool:
+    """Whether values that are never negative would huddle at one end of a linear axis."""
+    positive = values[values > 0]
+    return bool(len(positive) and values.min() >= 0 and positive.max() > 10 * np.median(positive))
 
 
 def not_shown(rows: Array, why: str) -> str:

@@ -1,0 +1,63 @@
+"""The value against which units are called high or low."""
+
+from __future__ import annotations
+
+from functools import partial, reduce
+
+import numpy as np
+
+from cfmodel._base.options import number
+from cfmodel._base.units import Array, Sums, Units, add_sums
+from cfmodel._distributions.base import Distribution
+from cfmodel._methods.fit import Fit
+from cfmodel._tables import Table
+from cfmodel._tables.training import CHUNK_ROWS
+
+CONFIDENCE = 0.95
+# Further than this many typical deviations from the data, as for incomes, zero is no hypothesis.
+_NEAR_ZERO = 3.0
+
+
+def reference_value(fit: Fit, given: float | None = None) -> float | None:
+    """`given`, or the null value, or zero if the effects lie around it; otherwise None."""
+    link = fit.family.link
+    if given is not None:
+        return number("reference", given, link.lowest, link.highest)
+    if fit.rule.null is not None:
+        return fit.rule.null
+    near = link.signed and abs(fit.screen.centre) < _NEAR_ZERO * fit.screen.scale
+    return 0.0 if near else None
+
+
+def wrong_side(posterior: Distribution, reference: float) -> Array:
+    """The chance of not being above `reference`, and of not being below it; shape (2, n)."""
+    at = np.full(len(posterior.mean), reference)
+    return np.array([posterior.cdf(at), posterior.sf(at)])
+
+
+def confident_units(fit: Fit, table: Table, given: float | None = None) -> tuple[float, ...]:
+    """The reference, by default the average, and how many units are surely above and below it."""
+    reference = reference_value(fit, given)
+    if reference is None:
+        total, count = table.total(partial(_sum_of_means, fit), label="Summarising")
+        reference = float(total / count)
+    above, below = table.total(partial(_count_sure, fit, reference), label="Summarising")[0]
+    return reference, float(above), float(below)
+
+
+def _informative(fit: Fit, units: Units) -> list[Units]:
+    routes = fit.screen.routes(fit.family, fit.prepared(units))
+    chunks = units.take(routes.ordinary | routes.exact).blocks(CHUNK_ROWS)
+    return [chunk for chunk in chunks if len(chunk)]
+
+
+def _sum_of_means(fit: Fit, units: Units) -> Sums:
+    sums = ((fit.distribution(u).mean.sum(), len(u)) for u in _informative(fit, units))
+    return reduce(add_sums, sums, (0.0, 0))
+
+
+def _count_sure(fit: Fit, reference: float, units: Units) -> Sums:
+    counts = np.zeros(2)
+    for chunk in units.blocks(CHUNK_ROWS):
+        counts += (wrong_side(fit.distribution(chunk), reference) <= 1 - CONFIDENCE).sum(axis=1)
+    return (counts,)

@@ -1,0 +1,102 @@
+"""The raw and shrunken intervals of the units at one end of the table, or at both."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.options import choice, number, whole_number
+from cfmodel._base.units import Array, Units
+from cfmodel._distributions.base import Distribution
+from cfmodel._formula import Design
+from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._report.reference import reference_value
+from cfmodel._report.rows import range_ends, raw_estimates, read_units
+from cfmodel._tables import Table
+from cfmodel._tables.blocks import BLOCK_ROWS
+
+
+class Intervals(NamedTuple):
+    positions: Array | None  # of the rows in the table; unknown for Dask
+    keys: pd.Index
+    raw: Array  # (3, n): the estimate, which is NaN where censored, and its limits
+    shrunk: Array
+    reference: float | None
+    title: str
+    xlabel: str
+
+
+def intervals_view(
+    fit: Fit,
+    table: Table,
+    top: int = 20,
+    which: str = "extreme",
+    alpha: float = 0.05,
+    reference: float | None = None,
+) -> Intervals:
+    count, tail = whole_number("top", top, 1, 200), number("alpha", alpha, 0, 1) / 2
+    family, value = fit.family, reference_value(fit, reference)
+    if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
+        which = "lowest" if family.link.signed and fit.screen.centre < 0 else "highest"
+    size = partial(_size, fit, which, value)
+    if table.lazy:
+        best = partial(_top_rows, size, table.design, table.censored, count)
+        rows = best(table.frame.map_partitions(best, meta=table.frame._meta).compute())
+        positions = None
+    else:
+        sizes = table.collect(in_chunks(size), ["size"], label="Ranking")["size"]
+        positions = _largest(sizes.reset_index(drop=True), count)
+        rows = table.frame.iloc[positions]
+
+    units, _ = read_units(table, rows)
+    posterior = fit.distribution(units)
+    shrunk = np.array([posterior.mean, _quantile(posterior, tail), _quantile(posterior, 1 - tail)])
+    raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.is_exact(units)
+    least, greatest = (family.unshrunk(end) for end in range_ends(family, units.take(noisy)))
+    raw[1:, noisy] = [_quantile(least, tail), _quantile(greatest, 1 - tail)]
+
+    title = f"The {len(rows)} {which}"
+    if len(rows) == table.n_complete:
+        title = f"All {len(rows)}, the {which} first"
+    if which == "extreme" and value is not None:
+        above, below = (shrunk[0] > value).sum(), (shrunk[0] < value).sum()
+        title = f"The {len(rows)} furthest from {value:g}: {above} above, {below} below"
+        order = np.argsort(-shrunk[0], kind="stable")
+        rows, raw, shrunk = rows.iloc[order], raw[:, order], shrunk[:, order]
+        positions = None if positions is None else positions[order]
+    xlabel = f"{family.parameter.capitalize()}, with {100 * (1 - 2 * tail):.6g}% interval"
+    return Intervals(positions, rows.index, raw, shrunk, value, title, xlabel)
+
+
+def _quantile(distribution: Distribution, level: float) -> Array:
+    return distribution.quantile(np.full(len(distribution.mean), level))
+
+
+def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
+    """What the units are ranked by, the largest first; NaN for those with no information."""
+    size, link = fit.distribution(units).mean, fit.family.link
+    if which == "extreme":
+        with np.errstate(divide="ignore"):  # a raw rate of zero is as far off as can be
+            size = np.abs(link.forward(size) - link.forward(reference))
+    return np.where(fit.family.is_vague(units), np.nan, -size if which == "lowest" else size)[None]
+
+
+def _largest(sizes: pd.Series, count: int) -> Array:
+    return sizes.dropna().nlargest(count).index.to_numpy()
+
+
+def _top_rows(
+    size: Callable[[Units], Array], design: Design, censored: bool, count: int, frame: pd.DataFrame
+) -> pd.DataFrame:
+    sizes = np.full(len(frame), np.nan)
+    for start in range(0, len(frame), BLOCK_ROWS):
+        units, positions = design.evaluate(
+            frame.iloc[start : start + BLOCK_ROWS], censored=censored
+        )
+        if len(units):
+            sizes[start + positions] = in_chunks(size)(units)[:, 0]
+    return frame.iloc[_largest(pd.Series(sizes), count)]

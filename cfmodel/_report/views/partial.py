@@ -1,0 +1,208 @@
+"""One term's partial effect on the prior."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.options import choice, number
+from cfmodel._base.units import Array, Term
+from cfmodel._formula.variables import Factor
+from cfmodel._methods.fit import Fit
+from cfmodel._report.rows import columns_of, shown_rows, squeeze, variables_of
+from cfmodel._tables import Table
+from cfmodel.errors import OptionError
+
+# From values of a term's columns, (n, columns), to its effects and their limits, (3, n).
+Effect = Callable[[Array], Array]
+
+GRID_SIDE = 80  # of a surface, whose first input varies fastest
+_CURVE_POINTS = 200
+_TOO_FAR = 0.08  # from any unit, as a share of the plot's side
+
+
+class Partial(NamedTuple):
+    kind: str  # "curve", "levels" or "surface"
+    title: str
+    names: tuple[str, ...]  # of the inputs
+    x: Array  # numbers, or the names of levels
+    effect: Array  # NaN where a surface is far from any unit
+    lower: Array
+    upper: Array
+    rug: Array  # some units' inputs: (n,) for a curve, (n, 2) for a surface
+    x2: Array | None = None
+    group: Array | None = None  # each point's level, for a smooth with by=
+
+
+def partial_view(
+    fit: Fit,
+    table: Table,
+    term: str,
+    part: str = "location",
+    alpha: float = 0.05,
+    against: Any = None,
+) -> Partial:
+    """`against` has a number for each row: the input of a basis that came as a matrix."""
+    choice("part", part, ("location", "spread", "null"))
+    z = -special.ndtri(number("alpha", alpha, 0, 1) / 2)
+    found, *siblings = _find_terms(table, term)
+    title = _title(fit, part)
+    if found.by:
+        return _by(fit, table, [found, *siblings], part, z)
+    effect = _effect(fit, table, found, part, z)
+    variables = variables_of(table, found.name)
+    if len(variables) == 1 and isinstance(variables[0], Factor):
+        return _levels(title, found.name, variables[0].levels, effect(_coded(found, variables[0])))
+    if found.kind == "random":
+        return _levels(title, found.name, found.labels, effect(np.eye(len(found.columns))))
+    shown = shown_rows(fit, table)
+    x = shown.units.x[:, list(found.columns)]
+    if len(found.columns) == 1:
+        at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
+        return _curve(title, found.labels[0], at, effect(at[:, None]), x[:, 0])
+    if found.kind == "smooth" and len(found.columns) == 2 and np.ptp(x, axis=0).all():
+        return _surface(title, found.labels, x, effect)
+    source = shown.source_of(found.name) if against is None else shown.covariate(against)
+    if found.kind == "numeric" and source:
+        at, first = np.unique(source.values, return_index=True)
+        return _curve(title, source.name, at, effect(x[first]), source.values)
+    raise OptionError(
+        f"{found.name} cannot be drawn: plot_partial takes a factor, a numeric term of one "
+        "covariate, or a smooth of one or two that vary. See params for its coefficients."
+    )
+
+
+def _title(fit: Fit, part: str) -> str:
+    link = fit.family.link
+    scale = "" if link.signed else f", {link.label(fit.family.parameter)}"
+    quantity = {
+        "location": f"prior's centre{scale}",
+        "spread": "prior's spread, log τ²",
+        "null": "log odds of a null",
+    }
+    return f"Effect on the {quantity[part]}"
+
+
+def _find_terms(table: Table, name: str) -> list[Term]:
+    """One term, or those of a smooth with a curve for each level."""
+    terms = table.design.terms
+    wanted = _plain(name) if isinstance(name, str) else None
+    named = [term for term in terms if wanted in (_plain(term.name), _plain(_whole(term)))]
+    reading = [t for t in terms if wanted in map(squeeze, (*t.labels, *columns_of(table, t.name)))]
+    if len({_whole(term) for term in named or reading}) == 1:
+        return named or reading
+    if not terms:
+        raise OptionError("The formula has no covariates, so there is no term to plot.")
+    names = ", ".join(map(repr, dict.fromkeys(map(_whole, terms))))
+    raise OptionError(f"term must be one of the formula's terms ({names}), not {name!r}.")
+
+
+def _plain(name: str) -> str:
+    """A term's name, with s(x, by=g) written as the summary has it: s(x):g."""
+    name = re.sub(r',bs="(?!re")\w+"', "", squeeze(name).replace("'", '"'))
+    return re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", name)
+
+
+def _whole(term: Term) -> str:
+    """The name without the level, for one level's smooth."""
+    return term.name.removesuffix(f"[{_level(term)}]")
+
+
+def _level(term: Term) -> str:
+    return term.labels[-1].partition("[")[2][:-1] if term.by and not term.by_numeric else ""
+
+
+def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Partial:
+    """Each level's smooth over its own units; for a numeric by, the effect of one unit of it."""
+    first, x = terms[0], shown_rows(fit, table).units.x
+    title = _title(fit, part) + (f", per unit of {first.labels[-1]}" if first.by_numeric else "")
+    if len(first.columns) > 2 and (len(first.columns) > 3 or terms[1:]):
+        raise OptionError(
+            f"plot_partial draws one surface of two inputs at a time. Name one level's, as in "
+            f"{first.name!r}, or see params."
+        )
+    acting = [t for t in terms if part in (fit.rule.predictors(table.design.terms.index(t)) or ())]
+    curves = {}
+    for term in acting or terms:
+        inputs = x[x[:, term.columns[-1]] != 0][:, list(term.columns[:-1])]
+        effect = partial(_at_one, _effect(fit, table, term, part, z))
+        if len(inputs) and inputs.shape[1] == 2:
+            return _surface(title, term.labels[:2], inputs, effect)
+        if len(inputs):
+            at = np.linspace(inputs.min(), inputs.max(), _CURVE_POINTS)
+            curves[term.labels[-1]] = at, effect(at[:, None]), inputs[:, 0]
+    if not curves:
+        raise OptionError(f"The plot's sample of rows has none for {first.name}. See params.")
+    at, band, values = (
+        np.concatenate(parts, axis=-1) for parts in zip(*curves.values(), strict=True)
+    )
+    group = None if first.by_numeric else np.repeat(list(curves), _CURVE_POINTS)
+    return _curve(title, first.labels[0], at, band, values)._replace(group=group)
+
+
+def _at_one(effect: Effect, inputs: Array) -> Array:
+    return effect(np.c_[inputs, np.ones(len(inputs))])
+
+
+def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
+    terms = table.design.terms
+    parts = fit.rule.predictors(terms.index(term))
+    if parts is None:
+        raise OptionError(
+            f"method={fit.method!r} has no one prior for a term to act on. Fit the default "
+            "method or method='linear', or use plot_score."
+        )
+    if part == "null" and fit.rule.null is None:
+        raise OptionError('This fit has no exact nulls. Fit with null=0 to plot part="null".')
+    if not parts:
+        raise OptionError(f"{term.name} was left out of the fit. Plot another term.")
+    if part not in parts:
+        others = " or ".join(f'part="{name}"' for name in parts)
+        raise OptionError(f"{term.name} does not act on the {part} in this fit. Plot {others}.")
+    predictor = parts[part]
+
+    def effect(values: Array) -> Array:
+        x = np.zeros((len(values), sum(len(each.columns) for each in terms)))
+        x[:, list(term.columns)] = values
+        matrix = predictor.matrix(x)
+        margin = z * np.sqrt(np.maximum((matrix * (predictor.cov @ matrix)).sum(axis=0), 0))
+        return predictor.coefficients @ matrix + np.array([[0], [-1], [1]]) * margin
+
+    return effect
+
+
+def _curve(title: str, name: str, at: Array, band: Array, values: Array) -> Partial:
+    # Evenly spaced ranks keep the rug's density readable, however many units there are.
+    rug = np.sort(values)[np.unique(np.linspace(0, len(values) - 1, 300).astype(int))]
+    return Partial("curve", title, (name,), at, band[0], band[1], band[2], rug)
+
+
+def _coded(term: Term, factor: Factor) -> Array:
+    """The term's columns at each level."""
+    coded = np.eye(len(factor.levels))
+    if len(term.columns) == len(coded):
+        return coded
+    return (
+        np.asarray(factor.coding) if np.ndim(factor.coding) else np.delete(coded, factor.coding, 1)
+    )
+
+
+def _levels(title: str, name: str, levels: tuple[Any, ...], band: Array) -> Partial:
+    names = np.array([str(level) for level in levels])
+    return Partial("levels", title, (name,), names, band[0], band[1], band[2], np.zeros(0))
+
+
+def _surface(title: str, names: tuple[str, ...], x: Array, effect: Effect) -> Partial:
+    from scipy.spatial import KDTree
+
+    low, span = x.min(axis=0), np.ptp(x, axis=0)
+    square = np.stack(np.meshgrid(*[np.linspace(0, 1, GRID_SIDE)] * 2), axis=-1).reshape(-1, 2)
+    far = KDTree((x - low) / span).query(square)[0] > max(_TOO_FAR, 1 / np.sqrt(len(x)))
+    grid, some = low + span * square, x[:: -(-len(x) // 1000)]
+    band = np.where(far, np.nan, effect(grid))
+    return Partial("surface", title, names, grid[:, 0], band[0], band[1], band[2], some, grid[:, 1])

@@ -1,0 +1,122 @@
+"""The plots, the summary and the comparison for successes, censored counts and Student's t."""
+
+import functools
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import cfmodel as cf
+from cfmodel._report import views
+
+CASES = {
+    "binomial": ("wins ~ x | n", {"family": "binomial"}),
+    "censored binomial": ("some_wins ~ x | n", {"family": "binomial", "censored": (1, 5)}),
+    "censored poisson": ("some_cases ~ x | n", {"family": "poisson", "censored": (0, 5)}),
+    "t": ("y ~ x | s2 | 4", {}),
+    "t with nulls": ("sparse ~ x | s2 | 4", {"null": 0}),
+}
+
+
+@functools.cache
+def table():
+    rng = np.random.default_rng(0)
+    x, n = rng.uniform(-1, 1, 300), rng.integers(2, 60, 300)
+    link, v = x + rng.normal(0, 0.5, 300), 0.3 * 8 / rng.chisquare(8, 300)
+    wins = pd.Series(rng.binomial(n, special.expit(link)))
+    cases = pd.Series(rng.poisson(0.2 * n * np.exp(link)))
+    noise = rng.normal(0, np.sqrt(v))
+    return pd.DataFrame({"x": x, "n": n, "wins": wins, "cases": cases}).assign(
+        some_wins=wins.mask(wins.between(1, 5)),
+        some_cases=cases.mask(cases <= 5),
+        y=link + noise,
+        sparse=rng.normal(0, 3, 300) * (rng.random(300) < special.expit(3 * x - 1)) + noise,
+        s2=v * rng.chisquare(4, 300) / 4,
+    )
+
+
+@functools.cache
+def fit(case):
+    formula, options = CASES[case]
+    return cf.fit(formula, table(), **options)
+
+
+def view(name, case, **options):
+    return getattr(views, f"{name}_view")(fit(case)._fit, fit(case)._rows(None), **options)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_plot_is_drawn(case):
+    from matplotlib.figure import Figure
+
+    figure, results = Figure(), fit(case)
+    for name, ax in zip(("shrinkage", "ma", "intervals"), figure.subplots(3), strict=True):
+        assert np.isfinite(getattr(results, f"plot_{name}")(ax=ax).dataLim.bounds).all()
+    figure.savefig(io.BytesIO(), dpi=20)
+    assert_allclose(view("ma", case).shrunk, results.fittedvalues)
+    if case == "binomial":
+        assert_allclose(view("score", case).score, results.score_function())
+    else:
+        with pytest.raises(cf.OptionError, match="Tweedie"):
+            results.plot_score()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_true_model_passes_the_checks(case):
+    assert stats.kstest(view("qq", case).residuals, "norm").pvalue > 0.01
+    prior = view("prior", case)
+    assert np.abs(np.cumsum(prior.observed - prior.marginal)).max() < 0.06
+    assert prior.observed.sum() > 0.97
+
+
+def test_censored_rows_are_spread_where_their_counts_were():
+    prior, data = view("prior", "censored poisson"), table()
+    hidden = (data.cases / data.n)[data.some_cases.isna()]
+    truth = np.histogram(hidden, prior.edges)[0] / len(data)
+    assert np.abs(np.cumsum(prior.censored - truth)).max() < 0.04
+
+
+def test_a_censored_raw_interval_spans_its_range():
+    drawn = view("intervals", "censored poisson", which="lowest", top=5)
+    exposure = table().n[drawn.positions]
+    assert np.isnan(drawn.raw[0]).all()
+    assert_allclose(drawn.raw[1:], [0 * exposure, stats.gamma.ppf(0.975, 6) / exposure])
+
+
+def test_a_raw_interval_is_students():
+    drawn = view("intervals", "t", top=5)
+    rows = table().iloc[drawn.positions]
+    assert_allclose(drawn.raw[1:], stats.t.interval(0.95, 4, rows.y, np.sqrt(rows.s2)))
+
+
+def test_the_odds_of_a_null_follow_the_covariate():
+    x, effect = fit("t with nulls").plot_partial("x", part="null").lines[0].get_data()
+    slope = fit("t with nulls").params["null:x"]
+    assert_allclose(effect, slope * (x - table().x.mean()), atol=1e-9)
+    assert slope < -1
+    with pytest.raises(cf.OptionError, match="Fit with null=0"):
+        fit("t").plot_partial("x", part="null")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_summary_and_the_comparison_use_every_row(case):
+    (formula, options), text = CASES[case], str(fit(case).summary())
+    assert re.search(r"No. observations: +300\n", text)
+    assert not re.search(r"\b(nan|inf)\b", text)
+    ranking = cf.compare([formula, formula.replace("~ x", "~ 1")], table(), **options)
+    assert ranking.index[0] == (formula, "anchored")
+    assert ranking.risk.iloc[0] == pytest.approx(fit(case).risk)
+
+
+def test_a_model_can_be_fitted_with_its_censored_rows_and_without():
+    formula, options = CASES["censored poisson"]
+    model = cf.CfModel(formula, table(), family="poisson")
+    results = model.fit(censored=options["censored"])
+    assert results.fittedvalues.equals(fit("censored poisson").fittedvalues)
+    assert results.predict(table()).equals(results.fittedvalues)
+    assert cf.fit(formula, table(), missing="raise", **options).nobs == 300
+    assert results.model.fit("mle").nobs == model.fit("mle").nobs == table().some_cases.count()
