@@ -28,6 +28,10 @@ class Distribution(ABC):
     def quantile(self, level: Array) -> Array:
         """The inverse of `cdf`, for levels strictly between 0 and 1."""
 
+    def quantiles(self, levels: Array) -> Array:
+        """Every unit's quantile at each of some increasing levels; shape (levels, n)."""
+        return np.array([self.quantile(np.full(len(self.mean), level)) for level in levels])
+
     def atom(self, at: Array) -> Array:
         """P(θ = at)."""
         return np.zeros(len(at))

@@ -67,12 +67,6 @@ class BetaMixture(Mixture):
         terms = _log_rising(a, np.where(exists, t, 0)) + _log_rising(b, np.where(exists, -t, 0))
         return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
 
-    def _with_mean(self, mean: Array) -> Mixture:
-        return self
-
-    def _spread_out(self, extra: Array) -> Array:
-        return extra
-
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.beta(*_shapes(means, variances))
 

@@ -13,8 +13,6 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._numerics.roots import invert_tail
 from cfmodel._numerics.special import normalise
 
-_LEAST_WITHIN_SHARE = 0.25
-
 
 class Mixture(Distribution):
     """`weights`, `means` and `variances` have shape (components, n)."""
@@ -22,28 +20,11 @@ class Mixture(Distribution):
     def __init__(self, weights: Array, means: Array, variances: Array) -> None:
         self.weights, self.means, self.variances = weights, means, variances
         self.mean = _dot(weights, means)
-        self._within = _dot(weights, variances)
-        self.variance = self._within + _dot(weights, np.square(means - self.mean))
+        self.variance = _dot(weights, variances) + _dot(weights, np.square(means - self.mean))
 
     @classmethod
     def single(cls, mean: Array, variance: Array) -> Mixture:
         return cls(np.ones((1, len(mean))), mean[None], variance[None])
-
-    def widened(self, extra: Array) -> Mixture:
-        """The mixture with `extra` added to each component's variance."""
-        return type(self)(self.weights, self.means, self.variances + extra)
-
-    def matched(self, mean: Array, variance: Array) -> Mixture:
-        """A similar mixture with this mean and, as far as its components allow, this variance.
-
-        Components keep their places as far as they can. Shifting and scaling the whole would
-        drag a spike at zero off zero, and so make a doubtful sign look certain.
-        """
-        moved = self._with_mean(mean)
-        lacking = variance - moved.variance
-        share = np.clip(1 + lacking / moved._within, _LEAST_WITHIN_SHARE, 1)
-        variances = moved.variances * share + moved._spread_out(np.maximum(lacking, 0))
-        return type(self)(moved.weights, moved.means, variances)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         rows = np.arange(len(self.mean))[:, None]
@@ -52,13 +33,6 @@ class Mixture(Distribution):
         for below in np.cumsum(self.weights, axis=0)[:-1]:
             chosen += level > below[:, None]
         return self._draw(self.means[chosen, rows], self.variances[chosen, rows], rng)
-
-    @abstractmethod
-    def _with_mean(self, mean: Array) -> Mixture: ...
-
-    @abstractmethod
-    def _spread_out(self, extra: Array) -> Array:
-        """Additions to the components' variances whose weighted sum is at most `extra`."""
 
     @abstractmethod
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
@@ -141,21 +115,6 @@ class NormalMixture(Mixture):
     def log_mgf(self, t: complex) -> Array:
         return _log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
 
-    def _with_mean(self, mean: Array) -> Mixture:
-        # An exponential tilt is the smallest change, in relative entropy, that moves a mean.
-        tilted: Mixture = self
-        for _ in range(2):
-            reach = 1 / np.sqrt(tilted.variances.max(axis=0))
-            t = np.clip((mean - tilted.mean) / tilted.variance, -reach, reach)
-            exponent = t * (tilted.means - tilted.mean + 0.5 * t * tilted.variances)
-            weights = tilted.weights * np.exp(np.minimum(exponent, 300))
-            weights /= weights.sum(axis=0)
-            tilted = NormalMixture(weights, tilted.means + t * tilted.variances, tilted.variances)
-        return NormalMixture(tilted.weights, tilted.means + (mean - tilted.mean), tilted.variances)
-
-    def _spread_out(self, extra: Array) -> Array:
-        return extra
-
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.normal(means, np.sqrt(variances))
 
@@ -215,14 +174,6 @@ class GammaMixture(Mixture):
         exists = np.real(ratio) > -1
         terms = -self.shapes * special.log1p(np.where(exists, ratio, 0))
         return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
-
-    def _with_mean(self, mean: Array) -> Mixture:
-        ratio = mean / self.mean
-        return GammaMixture(self.weights, self.means * ratio, self.variances * ratio**2)
-
-    def _spread_out(self, extra: Array) -> Array:
-        # A gamma much wider than its mean is a spike at zero, with quantiles of 1e-100.
-        return self.means**2 * np.minimum(extra / _dot(self.weights, self.means**2), 1)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.gamma(means**2 / variances, variances / means)

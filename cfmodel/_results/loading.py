@@ -25,13 +25,25 @@ def load(
 
     Parameters
     ----------
-    path
+    path : str or path
         The file.
-    trusted
+    trusted : bool, default False
         A formula is code. By default, a file is refused if its formula goes beyond arithmetic and
         the built-in transforms. Pass True only for a file whose source you trust.
-    context
+    context : mapping, optional
         The functions that the formula took from ``context``, which a file cannot hold.
+
+    Returns
+    -------
+    CfResults
+
+    Examples
+    --------
+    >>> import cfmodel as cf
+    >>> genes = cf.datasets.load_airway().head(1000)
+    >>> cf.fit("y ~ s(expr) | sigma2", genes).save("airway.cfmodel")
+    >>> cf.load("airway.cfmodel").nobs
+    1000
     """
     choice("trusted", trusted, (True, False))
     context = checked_context(context)
@@ -55,7 +67,8 @@ def load(
         raise SavedFitError(
             f"The formula in {path} uses {absent}, which a file cannot hold. Pass it in context=."
         )
-    table = reopen_table(frame, design, check=check, missing=missing)
+    censored = fit.censoring is not None
+    table = reopen_table(frame, design, check=check, missing=missing, censored=censored)
     model = CfModel._from_table(table, fit.family_name, missing)
     if supplied and table.n_rows:
         again = CfResults(model, fit)._tally

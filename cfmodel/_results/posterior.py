@@ -13,7 +13,9 @@ from cfmodel._base.options import number, seed_value, whole_number
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._results.ranking import TableRanking
 from cfmodel._tables import Table
+from cfmodel._tables.training import CHUNK_ROWS
 from cfmodel.errors import OptionError
 
 
@@ -22,7 +24,8 @@ class Posterior:
 
     Every result has the data's index and order, with NaN in rows dropped for missing values.
     It is a pandas object, or a lazy Dask one for a Dask table. The parameter is the effect
-    (``gaussian``), the rate per unit of exposure (``poisson``) or the variance (``gamma``).
+    (``gaussian``), the rate per unit of exposure (``poisson``), the probability (``binomial``) or
+    the variance (``gamma``).
     """
 
     def __init__(self, fit: Fit, table: Table) -> None:
@@ -42,17 +45,52 @@ class Posterior:
         return self._moments["mean_se"].copy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed intervals that hold 1 - `alpha`, as columns ``lower`` and ``upper``."""
+        """Equal-tailed credible intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each interval holds 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> list(posterior.conf_int(alpha=0.1))
+        ['lower', 'upper']
+        """
         tail = number("alpha", alpha, 0, 1) / 2
         return self._collect(["lower", "upper"], lambda d: _quantiles(d, [tail, 1 - tail]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row.
+        """The estimate, its standard error and its interval for each row.
 
-        The ``gaussian`` family adds ``lfsr`` and ``svalue``, and a fit with ``null=`` adds
-        ``lfdr`` and ``qvalue``.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each interval holds 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. The ``gaussian`` family
+            adds ``lfsr`` and ``svalue``, and a fit with ``null=`` adds ``lfdr`` and ``qvalue``.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
+        >>> list(posterior.summary_frame())[4:]
+        ['lfsr', 'svalue', 'lfdr', 'qvalue']
         """
-        tail, null = number("alpha", alpha, 0, 1) / 2, self._null
+        tail, null = number("alpha", alpha, 0, 1) / 2, self._fit.rule.null
         signed = self._fit.family.link.signed
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         names += ["lfsr"] * signed + ["lfdr"] * (null is not None)
@@ -67,17 +105,72 @@ class Posterior:
         return self._table.with_svalue(frame) if signed else frame
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:
-        """Posterior quantiles: a Series for one level in (0, 1), a column each for several."""
+        """Posterior quantiles.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        Series or DataFrame
+            A Series for one level, and a column each for several.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> medians = posterior.quantile(0.5)
+        >>> quartiles = posterior.quantile([0.25, 0.75])
+        """
         levels = [number("q", level, 0, 1) for level in _listed("q", q)]
         frame = self._collect(levels, lambda d: _quantiles(d, levels))
         return frame if np.ndim(q) else frame[levels[0]]
 
     def cdf(self, a: Any) -> pd.Series:
-        """P(parameter ≤ `a`), where `a` is one number or one for each row of the data."""
+        """P(parameter ≤ `a`).
+
+        Parameters
+        ----------
+        a : float or array_like
+            One number, or one for each row of the data.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> not_positive = posterior.cdf(0)
+        >>> below_raw = posterior.cdf(genes["y"])
+        """
         return self._at_bounds("cdf", {"a": a}, lambda d, at: d.cdf(at))
 
     def prob(self, lower: Any = None, upper: Any = None) -> pd.Series:
-        """P(`lower` < parameter ≤ `upper`). A bound is None, one number, or one for each row."""
+        """P(`lower` < parameter ≤ `upper`).
+
+        Parameters
+        ----------
+        lower, upper : float or array_like, optional
+            One number, or one for each row of the data. None is no bound.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> doubled = posterior.prob(lower=1)
+        >>> small = posterior.prob(-0.5, 0.5)
+        """
 
         def between(d: Distribution, low: Array, high: Array) -> Array:
             if (low > high).any():
@@ -96,26 +189,176 @@ class Posterior:
         return self._at_bounds("prob", bounds, between)
 
     def lfsr(self, threshold: float = 0) -> pd.Series:
-        """The local false sign rate: the smaller of P(θ ≤ `threshold`) and P(θ ≥ -`threshold`).
+        """The local false sign rate: the chance that the likelier sign is wrong.
 
-        With a positive threshold it is the chance that the effect has the wrong sign or is small.
+        Parameters
+        ----------
+        threshold : float, default 0
+            An effect within this distance of the null value counts as an error too.
+
+        Returns
+        -------
+        Series
+
+        Notes
+        -----
+        It is the smaller of P(θ - null ≤ `threshold`) and P(θ - null ≥ -`threshold`), so an exact
+        null is an error. Without ``null=``, signs are measured from zero. ``gaussian`` only.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
+        >>> bool((posterior.lfsr(threshold=1) >= posterior.lfsr()).all())
+        True
         """
         return self._lfsr_frame(threshold)["lfsr"]
 
     def svalue(self, threshold: float = 0) -> pd.Series:
-        """The mean `lfsr` of the rows at least as certain: the error rate of a list cut there."""
+        """The mean `lfsr` of the rows at least as certain: the error rate of a list cut there.
+
+        Parameters
+        ----------
+        threshold : float, default 0
+            An effect within this distance of the null value counts as an error too.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
+        >>> hits = genes[posterior.svalue() < 0.05]
+        """
         return self._table.with_svalue(self._lfsr_frame(threshold))["svalue"]
 
     def lfdr(self) -> pd.Series:
-        """The local false discovery rate: the chance that the effect is exactly the null value."""
+        """The local false discovery rate: the chance that the effect is exactly the null value.
+
+        Returns
+        -------
+        Series
+
+        Notes
+        -----
+        It needs a fit with ``null=``. Data can hardly tell a tiny effect from none, so this leans
+        on the prior more than `lfsr` does.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
+        >>> real = genes[posterior.lfdr() < 0.2]
+        """
         return self._lfdr_frame()["lfdr"]
 
     def qvalue(self) -> pd.Series:
-        """The mean `lfdr` of the rows at least as certain: the share of nulls in that list."""
+        """The mean `lfdr` of the rows at least as certain: the share of nulls in that list.
+
+        Returns
+        -------
+        Series
+
+        Notes
+        -----
+        It needs a fit with ``null=``.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
+        >>> hits = genes[posterior.qvalue() < 0.05]
+        """
         return self._table.with_svalue(self._lfdr_frame())["qvalue"]
 
+    def ranks(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each unit's expected rank among the rows, with an interval. The largest has rank 1.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each interval holds at least 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            ``rank``, and the whole numbers ``lower`` (the best plausible rank) and ``upper``.
+
+        Notes
+        -----
+        Ties, as at an exact null, are broken at random, so tied units share their average rank and
+        their intervals span the tied places. Units are independent given the fitted prior. The
+        integrals use no draws, and the table must be in memory.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> league = posterior.ranks().sort_values("rank")
+        >>> list(league)
+        ['rank', 'lower', 'upper']
+        """
+        tail, ranked = number("alpha", alpha, 0, 1) / 2, self._ranked
+        return ranked.frame(ranked.ranking.ranks(tail), ["rank", "lower", "upper"])
+
+    def prob_top(self, k: int) -> pd.Series:
+        """The chance that each unit is among the `k` largest.
+
+        Parameters
+        ----------
+        k : int
+            The number of places.
+
+        Returns
+        -------
+        Series
+            The chances add up to `k`, or to the number of units if that is less.
+
+        Notes
+        -----
+        Ties are broken at random, as in :meth:`ranks`. The chances are good to about 0.01.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> round(float(posterior.prob_top(10).sum()))
+        10
+        """
+        k, ranked = whole_number("k", k, 1, 2**62), self._ranked
+        return ranked.frame(ranked.ranking.prob_top(k)[None], ["prob_top"])["prob_top"]
+
     def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
-        """`n` draws for each row, one in each column. ``seed=None`` gives fresh draws."""
+        """Independent draws from each row's posterior.
+
+        Parameters
+        ----------
+        n : int, default 1
+            The number of draws for each row.
+        seed : int or None, default 0
+            None gives fresh draws.
+
+        Returns
+        -------
+        DataFrame
+            A column for each draw.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> posterior.sample(5).shape
+        (1000, 5)
+        """
         size, fit = whole_number("n", n, 1, 10**7), self._fit
         return self._table.collect_seeded(
             lambda units, rng: in_chunks(lambda u: fit.distribution(u).sample(size, rng).T)(units),
@@ -127,18 +370,56 @@ class Posterior:
     def mgf(self, t: float | Sequence[float]) -> pd.Series | pd.DataFrame:
         """E[exp(tθ)] from the fitted score, for the canonical parameter θ (Theorems 1 and 2).
 
-        θ is the effect, the log of the rate, or -1 / variance. Intervals and draws come from a
-        proper distribution that approximates this MGF and also allows for the fit's own error.
+        Parameters
+        ----------
+        t : float or sequence of float
+            The points.
+
+        Returns
+        -------
+        Series or DataFrame
+            A Series for one point, and a column each for several.
+
+        Notes
+        -----
+        θ is the effect, the log of the rate, the log odds, or -1 / variance. For ``method="paper"``
+        this may be no distribution's MGF, and intervals and draws only approximate it. A fit with
+        estimated variances or censored counts has no score, and raises an error.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> fold_change = posterior.mgf(0.693)  # log 2, as y is a log2 fold change
         """
         return self._transform("mgf", t, 1.0)
 
     def characteristic(self, t: float | Sequence[float]) -> pd.Series | pd.DataFrame:
-        """E[exp(itθ)], from the fitted score as in :meth:`mgf`."""
+        """E[exp(itθ)], from the fitted score as in :meth:`mgf`.
+
+        Parameters
+        ----------
+        t : float or sequence of float
+            The points.
+
+        Returns
+        -------
+        Series or DataFrame
+            A Series for one point, and a column each for several.
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
+        >>> values = posterior.characteristic([0.5, 1.0])
+        """
         return self._transform("characteristic", t, 1j)
 
-    @property
-    def _null(self) -> float | None:
-        return getattr(self._fit.rule, "null", None)
+    @cached_property
+    def _ranked(self) -> TableRanking:
+        return TableRanking(self._fit, self._table)
 
     @cached_property
     def _moments(self) -> Any:
@@ -157,11 +438,11 @@ class Posterior:
             )
         if (size := number("threshold", threshold)) < 0:
             raise OptionError("threshold is a size of effect, so it cannot be negative.")
-        null = self._null or 0.0
+        null = self._fit.rule.null or 0.0
         return self._collect(["lfsr"], lambda d: [_false_sign_rate(d, null, size)])
 
     def _lfdr_frame(self) -> Any:
-        if (null := self._null) is None:
+        if (null := self._fit.rule.null) is None:
             cure = (
                 "Fit the default method with null=0, or use lfsr and svalue."
                 if self._fit.family.link.signed
@@ -178,20 +459,25 @@ class Posterior:
         return frame if np.ndim(t) else frame[name]
 
     def _at_bounds(self, name: str, bounds: dict[str, Any], fn: Callable[..., Array]) -> Any:
-        values = [self._per_complete_row(*bound) for bound in bounds.items()]
-        done = 0  # rows with their own bounds are in memory, where blocks come in order
+        values, fit = np.broadcast_arrays(*map(self._per_row, bounds, bounds.values())), self._fit
 
-        def column(d: Distribution) -> list[Array]:
-            nonlocal done
-            count = len(d.mean)
-            at = [v[done : done + count] if v.ndim else np.full(count, v) for v in values]
-            done += count
-            unknown = np.isnan(at).any(axis=0)
-            return [np.where(unknown, np.nan, fn(d, *np.where(unknown, 0, at)))]
+        def column(units: Units, own: Array) -> Array:
+            out = np.empty((len(units), 1))
+            for first in range(0, len(units), CHUNK_ROWS):
+                rows = slice(first, first + CHUNK_ROWS)
+                unknown = np.isnan(own[rows]).any(axis=1)
+                found = fn(fit.distribution(units.take(rows)), *np.where(unknown, 0, own[rows].T))
+                out[rows, 0] = np.where(unknown, np.nan, found)
+            return out
 
-        return self._collect([name], column)[name]
+        at = np.stack(values, axis=-1)
+        if at.ndim == 2:
+            return self._table.collect(column, [name], beside=at, label="Posterior")[name]
+        return self._table.collect(
+            lambda units: column(units, np.tile(at, (len(units), 1))), [name], label="Posterior"
+        )[name]
 
-    def _per_complete_row(self, name: str, value: Any) -> Array:
+    def _per_row(self, name: str, value: Any) -> Array:
         try:
             array = np.asarray("" if value is None else value, dtype=float)  # not None as NaN
         except (TypeError, ValueError):
@@ -206,11 +492,7 @@ class Posterior:
             )
         if isinstance(value, pd.Series) and not value.index.equals(self._table.index):
             raise OptionError(f"The index of {name} is not the data's. Reindex it to match.")
-
-        def ones(units: Units) -> Array:
-            return np.ones((len(units), 1))
-
-        return array[self._table.collect(ones, ["kept"])["kept"].notna().to_numpy()]
+        return array
 
 
 def _listed(name: str, value: Any) -> list[Any]:

@@ -119,37 +119,6 @@ def test_power_moments_keep_their_digits_for_huge_shapes(shape):
     assert_allclose(mixture.log_power_moment(2.0), np.log1p(1 / shape), atol=1e-11)
 
 
-@both_kinds
-@given(st.floats(-0.1, 3), st.floats(1, 2.5))
-def test_a_matched_mixture_has_the_mean_and_at_least_the_variance(kind, shift, widening):
-    mixture = repeated(kind, 1)
-    mean, variance = mixture.mean + shift * np.sqrt(mixture.variance), widening * mixture.variance
-    matched = mixture.matched(mean, variance)
-    assert_allclose(matched.mean, mean)
-    assert_allclose(matched.weights.sum(), 1)
-    assert matched.variance >= variance * (1 - 1e-9)
-    assert_allclose(mixture.matched(mixture.mean, variance).variance, variance)
-
-
-@both_kinds
-def test_matching_a_mixture_to_itself_changes_nothing(kind):
-    mixture = repeated(kind, len(LEVELS))
-    same = mixture.matched(mixture.mean, mixture.variance)
-    assert_allclose(same.quantile(LEVELS), mixture.quantile(LEVELS), rtol=1e-6)
-
-
-def test_a_gamma_mixture_is_not_widened_into_a_spike_at_zero():
-    mixture = repeated(GammaMixture, 1)
-    wide = mixture.matched(0.1 * mixture.mean, 10 * mixture.variance)
-    assert wide.quantile(np.array([0.5])) > 0.1 * wide.mean
-
-
-def test_moving_the_mean_leaves_a_spike_at_zero_with_a_doubtful_sign():
-    mixture = repeated(NormalMixture, 1, *np.array([[0.8, 0.2], [0, 1], [1e-6, 1]]))
-    moved = mixture.matched(mixture.mean + 0.1, mixture.variance)
-    assert moved.cdf(np.zeros(1))[0] > 0.25
-
-
 def test_a_component_of_no_variance_is_a_point_mass():
     parts = np.array([[0.25, 0.25, 0.1, 0.4], [1.0, 1.0, 4.0, 2.0], [0, 0, 0, 1]])
     normal, at = stats.norm(2), np.array([-np.inf, 0, 1, 3, 4, 9, np.inf])

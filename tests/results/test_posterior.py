@@ -149,6 +149,11 @@ def test_a_positive_parameter_has_no_sign(family):
         ("cdf", [pd.Series(0.0, index=range(600, 0, -1))], "Reindex"),
         ("prob", [2, 1], "must not exceed"),
         ("lfsr", [-1], "cannot be negative"),
+        ("lfdr", [], "no exact null.*null=0"),
+        ("qvalue", [], "no exact null.*null=0"),
+        ("ranks", [1], "alpha must be"),
+        ("prob_top", [0], "k must be"),
+        ("prob_top", [0.1], "k must be"),
         ("sample", [0], "n must be"),
         ("sample", [2, -1], "seed must be"),
         ("mgf", [np.nan], "t must be"),
@@ -158,3 +163,39 @@ def test_a_positive_parameter_has_no_sign(family):
 def test_bad_arguments_are_named(name, arguments, message):
     with pytest.raises(cf.OptionError, match=message):
         getattr(posterior_of(), name)(*arguments)
+
+
+@functools.cache
+def with_nulls(null):
+    rng = np.random.default_rng(0)
+    truth = null + rng.normal(0, 3, 3000) * (rng.random(3000) < 0.3)
+    data = pd.DataFrame({"y": rng.normal(truth), "noise": 1.0, "truth": truth})
+    data.loc[:1, ["y", "noise"]] = [[null, 0], [null + 1, 0]]
+    return data, cf.fit("y ~ 1 | noise", data, null=null)
+
+
+def test_an_exact_null_is_a_false_discovery_and_a_false_sign():
+    data, results = with_nulls(1)
+    posterior, frame = results.get_prediction(), results.summary_frame()
+    assert list(frame)[4:] == ["lfsr", "svalue", "lfdr", "qvalue"]
+    for name in list(frame)[4:]:
+        assert_allclose(getattr(posterior, name)(), frame[name])
+    assert frame.loc[:1, ["lfsr", "lfdr"]].to_numpy().tolist() == [[1, 1], [0, 0]]
+    assert_allclose(
+        frame.qvalue[:50], [frame.lfdr[frame.lfdr <= v].mean() for v in frame.lfdr[:50]]
+    )
+    assert (data.truth == 1)[frame.qvalue < 0.1].mean() == pytest.approx(0.09, abs=0.035)
+    draws = posterior.sample(4000)[:100] - 1
+    assert_allclose(frame.lfdr[:100], (draws == 0).mean(axis=1), atol=0.035)
+    for size in (0, 0.5):
+        wrong = np.minimum((draws <= size).mean(axis=1), (draws >= -size).mean(axis=1))
+        assert_allclose(posterior.lfsr(size)[:100], wrong, atol=0.035)
+
+
+def test_error_rates_follow_the_null_value_and_match_with_dask():
+    dd = pytest.importorskip("dask.dataframe")
+    data, results = with_nulls(1)
+    lazy, frame = results.get_prediction(dd.from_pandas(data, 3)), results.summary_frame()
+    assert_allclose(frame.iloc[:, 4:], with_nulls(0)[1].summary_frame().iloc[:, 4:], rtol=1e-5)
+    pd.testing.assert_frame_equal(lazy.summary_frame().compute(), frame, rtol=1e-9)
+    pd.testing.assert_series_equal(lazy.qvalue().compute(), frame.qvalue, rtol=1e-9)
