@@ -88,8 +88,11 @@ class Shown:
         return Covariate("x" if name is None else str(name), values)
 
 
-def shown_rows(fit: Fit, table: Table, *, exact: bool = True) -> Shown:
-    """The complete rows that say something and fit on a page; `exact` keeps noiseless ones."""
+def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = True) -> Shown:
+    """The complete rows that say something and fit on a page.
+
+    `exact` keeps the noiseless ones, and `undefined` those of them whose terms have no value.
+    """
     notes = []
     width = sum(len(term.columns) for term in table.design.terms)
     share = min(MOST_POINTS, _MOST_NUMBERS // max(width, 1)) / table.n_complete
@@ -101,6 +104,8 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True) -> Shown:
     hidden = {"with no information": routes.vague, "far beyond the others": routes.wild}
     if not exact:
         hidden["known exactly"] = routes.exact
+    elif not undefined:
+        hidden["with an undefined term"] = np.isnan(units.x).any(axis=1)
     notes += [not_shown(rows, why) for why, rows in hidden.items() if rows.any()]
     keep = ~np.any(list(hidden.values()), axis=0)
     return Shown(table, frame, origins, positions[keep], units.take(keep), notes)

@@ -16,7 +16,7 @@ _VALUE_WIDTH = 50
 _PARTS = {
     "location": "location is its centre{scale}",
     "spread": "spread (log_tau2) is its log variance",
-    "null": "null is the log odds that a unit is exactly null",
+    "null": "null is the log odds that a unit {null}",
     "shape": "the correction bends its shape, by score matching",
 }
 
@@ -69,6 +69,7 @@ def _overview(fit: Fit, formula: str, tally: Tally) -> Section:
     facts = {
         "Formula": formula,
         "Family": family.description,
+        **({"Censored range": "{} to {}".format(*family.censoring)} if family.censoring else {}),
         "Method": fit.method + (" (the default)" if fit.method == "anchored" else ""),
         "No. observations": f"{complete:,}",
         "Dropped (missing)": f"{tally.rows - complete:,}",
@@ -106,10 +107,10 @@ def _shrinkage(fit: Fit, tally: Tally) -> Section:
     }
     if tally.confident:
         value, above, below = tally.confident
-        name = f"{value:.4g}"
-        facts["Confident units"] = (
-            f"{above + below:,.0f}: {above:,.0f} above {name}, {below:,.0f} below"
-        )
+        sides = f"{above:,.0f} above {value:.4g} and {below:,.0f} below"
+        facts["Confident units"] = f"{above + below:,.0f} ({sides})"
+    if fit.family.censoring:
+        del facts["Mean shift from raw"]  # a censored row has no raw estimate
     mended = {"Variances raised to a minimum": tally.floored, "Shifts cut back": tally.guarded}
     return _facts("Shrinkage", facts | _counts(mended))
 
@@ -150,10 +151,10 @@ def _notes(fit: Fit, tally: Tally, reference: float | None) -> list[str]:
             f"side of {value:.4g}{average}."
         )
     present = {effect.part for effect in report.effects}
-    if parts := [
-        text.format(scale=_scale(fit)) for part, text in _PARTS.items() if part in present
-    ]:
-        notes.append(f"The prior is the distribution of the true values: {'; '.join(parts)}.")
+    null = "lies at the centre itself" if fit.rule.null is None else f"is exactly {fit.rule.null:g}"
+    if parts := "; ".join(text for part, text in _PARTS.items() if part in present):
+        words = parts.format(scale=_scale(fit), null=null)
+        notes.append(f"The prior is the distribution of the true values: {words}.")
     if any(np.isfinite(effect.p_value) for effect in report.effects):
         notes.append("P-values are approximate, and take the units to be independent.")
     if any(label.startswith("mode2:") for label in report.labels):  # saved format 1

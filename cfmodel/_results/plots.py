@@ -137,7 +137,8 @@ class PlotMethods(ABC):
             covariate's name will do where only one term reads it.
         part : {"location", "spread", "null"}
             The prior's centre, which is on the log scale for rates and variances and the logit
-            scale for probabilities; its log variance; or, with ``null=``, the log odds of a null.
+            scale for probabilities; its log variance; or the log odds of a null, which without
+            ``null=`` is a unit that lies at the centre.
         alpha : float
             The pointwise band holds 1 - `alpha`.
         ax : matplotlib.axes.Axes, optional

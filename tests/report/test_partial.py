@@ -100,11 +100,19 @@ def test_a_pooled_factor_shows_its_shrunken_levels(data):
     assert 0.05 < effect.std() < 0.9 * data.groupby("area").y.mean().std()
 
 
+def test_an_exact_row_with_an_undefined_term_is_passed_over(data):
+    data.loc["unit0", ["y", "v", "e"]] = 0
+    results = cf.fit("y ~ log(e) | v", data, method="linear")
+    assert results.plot_partial("e").lines[0].get_xdata()[0] == np.log(data.e[1:].min())
+    assert "1 row with no finite log(e)" in results.plot_ma().texts[0].get_text()
+
+
 def test_what_has_no_effect_to_draw_is_refused(fitted, data, pyplot):
     for results, term, part, message in [
         (fitted(), "w", "location", r"\('s\(x\)', 'z', 'g'\), not 'w'"),
         (fitted(), "z", "scale", "part must be"),
         (fitted(method="linear"), "z", "spread", "does not act on the spread"),
+        (fitted(method="linear"), "z", "null", "with null=0"),
         (fitted(method="paper"), "z", "location", "no one prior"),
         (cf.fit("y ~ z | v", data, center=0), "z", "location", "does not act on the location"),
         (cf.fit("y ~ z:g | v", data), "z:g", "location", "cannot be drawn"),

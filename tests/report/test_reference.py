@@ -20,7 +20,7 @@ def highlighted(ax):
 
 
 def confident(summary):
-    found = re.search(r"Confident units: +\S+ (\d+) above (\S+), (\d+) below", str(summary))
+    found = re.search(r"Confident units: +\S+ \((\d+) above (\S+) and (\d+) below", str(summary))
     return int(found[1]), float(found[2]), int(found[3])
 
 

@@ -13,6 +13,9 @@ from cfmodel._report.views.cv import Cv
 def draw(view: Cv, ax: Any) -> Any:
     ax, notes = canvas.open_axes(ax), []
     ax.set_xscale("log")
+    decades = np.log10(view.penalty)
+    ax.set_xlim(10 ** np.floor(decades.min() - 0.1), 10 ** np.ceil(decades.max() + 0.1))
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     for place, name in enumerate(dict.fromkeys(view.curve)):
         own, color = view.curve == name, f"C{place}"
         points = view.penalty[own], view.loss[own]

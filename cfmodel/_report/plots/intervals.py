@@ -30,7 +30,7 @@ def draw(view: Intervals, family: Family, table: Table, labels: Any, ax: Any) ->
     ax.set_yticks(places, names, **canvas.VERBATIM)
     ax.set_ylim(count + 0.5 + count / 25, -0.7)  # a free row for the legend
     ax.set_title(view.title, size="medium")
-    canvas.legend(ax, loc="lower right", ncols=2, frameon=False, borderaxespad=0.1)
+    canvas.legend(ax, loc="lower right", ncols=2, edgecolor="none", framealpha=1, borderaxespad=0.1)
     return canvas.finish(ax, view.xlabel, "")
 
 

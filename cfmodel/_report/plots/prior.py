@@ -11,6 +11,7 @@ from cfmodel._report.plots import canvas
 from cfmodel._report.views.prior import PriorView
 
 _TALLEST_PRIOR = 3.0  # times the histogram, which a spike would otherwise flatten
+_HEADROOM = 1.45  # for the legend
 
 
 def draw(view: PriorView, ax: Any) -> Any:
@@ -41,12 +42,12 @@ def draw(view: PriorView, ax: Any) -> Any:
         arrow = {"color": canvas.RED, "linewidth": 2, "marker": "^", "markevery": [1], "zorder": 3}
         exact = f"Prior: {view.atom_mass:.0%} exactly {view.atom:g}"
         ax.plot([view.atom] * 2, [0, 1.05 * top], label=exact, **arrow)
-    if prior.max() > 1.3 * top:
+    if prior.max() > _HEADROOM * top:
         label += ", peak cut off"
     ax.plot((fine[1:] + fine[:-1]) / 2, prior, color=canvas.BLUE, linewidth=2, label=label)
     if view.reference is not None:
         ax.axvline(view.reference, **canvas.GUIDE)
-    ax.set_ylim(0, 1.3 * top)
-    canvas.legend(ax, loc="best")
+    ax.set_ylim(0, _HEADROOM * top)
+    canvas.legend(ax, loc="best", title="\n".join(view.notes) or None, title_fontsize="x-small")
     ylabel = "Density, per factor of 10" if view.log else "Density"
-    return canvas.finish(ax, view.xlabel, ylabel, view.notes)
+    return canvas.finish(ax, view.xlabel, ylabel)

@@ -18,7 +18,7 @@ _LEAST_FOR_LOWESS = 10
 def shrinkage(view: Shrinkage, family: Family, label: str, color: Any, ax: Any) -> Any:
     ax, seen, notes = canvas.open_axes(ax), ~np.isnan(view.raw), list(view.notes)
     if not family.link.signed:
-        canvas.spread_out(ax, "xy", np.r_[view.raw_range.ravel(), view.shrunk])
+        canvas.spread_out(ax, "xy", np.r_[view.raw, view.shrunk])
     raw, shrunk, noise = view.raw[seen], view.shrunk[seen], view.noise[seen]
     style = {"label": label, **canvas.dots(len(raw))}
     finite = noise[(noise > 0) & np.isfinite(noise)]
@@ -40,11 +40,12 @@ def shrinkage(view: Shrinkage, family: Family, label: str, color: Any, ax: Any) 
         bar.solids.set_alpha(1)
     else:
         ax.scatter(raw, shrunk, color=canvas.BLUE if color is None else color, **style)
+    drawn = raw if seen.all() else np.r_[raw, view.shrunk, view.raw_range[0].min()]
+    ends = [drawn.min(), drawn.max()]
     if not seen.all():
         faint = {"color": canvas.PALE, "linewidth": 0.5, "zorder": 0, "rasterized": True}
-        ax.hlines(view.shrunk[~seen], *view.raw_range[:, ~seen], **faint)
+        ax.hlines(view.shrunk[~seen], *view.raw_range[:, ~seen].clip(*ends), **faint)
         notes.append(f"Grey lines span the possible raw values of {(~seen).sum():,} censored rows")
-    ends = [view.raw_range.min(), view.raw_range.max()]
     ax.plot(ends, ends, **canvas.GUIDE)
     if view.reference is not None:
         ax.axvline(view.reference, **canvas.GUIDE)

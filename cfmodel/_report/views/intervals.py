@@ -59,12 +59,13 @@ def intervals_view(
     least, greatest = (family.unshrunk(end) for end in range_ends(family, units.take(noisy)))
     raw[1:, noisy] = [_quantile(least, tail), _quantile(greatest, 1 - tail)]
 
-    title = f"The {len(rows)} {which}"
-    if len(rows) == table.n_complete:
-        title = f"All {len(rows)}, the {which} first"
+    whole = len(rows) == table.n_complete
+    title = f"All {len(rows)}, the {which} first" if whole else f"The {len(rows)} {which}"
     if which == "extreme" and value is not None:
         above, below = (shrunk[0] > value).sum(), (shrunk[0] < value).sum()
         title = f"The {len(rows)} furthest from {value:g}: {above} above, {below} below"
+        if whole:
+            title = f"All {len(rows)}: {above} above {value:g}, {below} below"
         order = np.argsort(-shrunk[0], kind="stable")
         rows, raw, shrunk = rows.iloc[order], raw[:, order], shrunk[:, order]
         positions = None if positions is None else positions[order]

@@ -60,7 +60,7 @@ def partial_view(
         return _levels(title, found.name, variables[0].levels, effect(_coded(found, variables[0])))
     if found.kind == "random":
         return _levels(title, found.name, found.labels, effect(np.eye(len(found.columns))))
-    shown = shown_rows(fit, table)
+    shown = shown_rows(fit, table, undefined=False)
     x = shown.units.x[:, list(found.columns)]
     if len(found.columns) == 1:
         at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
@@ -83,7 +83,7 @@ def _title(fit: Fit, part: str) -> str:
     quantity = {
         "location": f"prior's centre{scale}",
         "spread": "prior's spread, log τ²",
-        "null": "log odds of a null",
+        "null": f"log odds of {'lying at the centre' if fit.rule.null is None else 'a null'}",
     }
     return f"Effect on the {quantity[part]}"
 
@@ -119,7 +119,7 @@ def _level(term: Term) -> str:
 
 def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Partial:
     """Each level's smooth over its own units; for a numeric by, the effect of one unit of it."""
-    first, x = terms[0], shown_rows(fit, table).units.x
+    first, x = terms[0], shown_rows(fit, table, undefined=False).units.x
     title = _title(fit, part) + (f", per unit of {first.labels[-1]}" if first.by_numeric else "")
     if len(first.columns) > 2 and (len(first.columns) > 3 or terms[1:]):
         raise OptionError(
@@ -157,13 +157,14 @@ def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
             f"method={fit.method!r} has no one prior for a term to act on. Fit the default "
             "method or method='linear', or use plot_score."
         )
-    if part == "null" and fit.rule.null is None:
-        raise OptionError('This fit has no exact nulls. Fit with null=0 to plot part="null".')
     if not parts:
         raise OptionError(f"{term.name} was left out of the fit. Plot another term.")
     if part not in parts:
         others = " or ".join(f'part="{name}"' for name in parts)
-        raise OptionError(f"{term.name} does not act on the {part} in this fit. Plot {others}.")
+        cure = ", or fit the default method with null=0" if part == "null" else ""
+        raise OptionError(
+            f"{term.name} does not act on the {part} in this fit. Plot {others}{cure}."
+        )
     predictor = parts[part]
 
     def effect(values: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import constants, special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior, with_response
-from cfmodel._methods.fit import Fit
+from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.reference import reference_value
 from cfmodel._report.rows import (
     fitted_prior,
@@ -22,7 +22,7 @@ from cfmodel._report.rows import (
 from cfmodel._tables import Table
 
 _AVERAGED_UNITS = 500
-_MOST_COMPONENTS = 5000  # over all those units
+_MOST_COMPONENTS = 3000  # over all those units
 _PRIOR_BINS = 120
 _TRIMMED = 0.005  # of the raw estimates, at each end
 
@@ -51,8 +51,12 @@ def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorV
     some = _spaced(units)
     prior, null = _lighter(fitted_prior(fit, some), len(some)), fit.rule.null
     raw, hidden = raw_estimates(family, units), np.isnan(units.y)
-    possible = np.concatenate([family.estimate(end) for end in range_ends(family, units)])
-    edges, log = _edges(family, possible, null)
+    likely = raw
+    if hidden.any():  # a censored range on a tiny exposure would stretch the axis for nothing
+        least, most = (family.estimate(end) for end in range_ends(family, units.take(hidden)))
+        mean = in_chunks(lambda chunk: fit.distribution(chunk).mean[None])(units.take(hidden))
+        likely = np.r_[raw[~hidden], least, np.clip(mean[:, 0], least, most)]
+    edges, log = _edges(family, likely, null)
 
     observed: Array = -np.diff((raw > edges[:, None]).mean(axis=1))
     censored = np.zeros(len(observed))
@@ -96,7 +100,7 @@ def _lighter(prior: Prior, count: int) -> Prior:
 
 
 def _edges(family: Family, raw: Array, null: float | None) -> tuple[Array, bool]:
-    count, link = int(np.clip(np.sqrt(len(raw)), 8, 60)), family.link
+    count, link = int(np.clip(np.sqrt(len(raw)), 8, 50)), family.link
     low, high = (
         np.quantile(raw, _TRIMMED, method="lower"),
         np.quantile(raw, 1 - _TRIMMED, method="higher"),
