@@ -20,7 +20,7 @@ import pandas as pd
 from matplotlib import pyplot
 
 HERE = Path(__file__).resolve().parent
-VIGNETTES = ("airway_python", "county_rates")
+VIGNETTES = ("airway_python", "county_rates", "league_table")
 
 
 def kind(statement: ast.stmt) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -37,6 +38,8 @@ class CfModel:
     """
 
     _table: Table
+    _censoring: tuple[int, int] | None = None  # the range that the table was checked against
+    _context: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -75,6 +78,10 @@ class CfModel:
             censored=sampling.censoring is not None,
             quiet=quiet,
         )
+        # Reopening needs names that only options read, as in s(x, k=K), which the design forgets.
+        words = set(re.findall(r"\w+", formula))
+        self._context = {name: value for name, value in (context or {}).items() if name in words}
+        self._censoring = sampling.censoring
         return self
 
     @classmethod
@@ -149,13 +156,15 @@ class CfModel:
 
     def _for_options(self, options: Mapping[str, Any]) -> CfModel:
         """The model with the rows that `options` call for: `censored` keeps missing responses."""
-        if options.get("censored") is None and not self._table.censored:
+        wanted = in_force(get_family(self._family), options).censoring
+        if wanted == self._censoring and self._table.censored == (wanted is not None):
             return self
         return self._reopened(self._table.frame, options)
 
     def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
         """A new model of some of the table's rows. They decide the levels, so its design is new."""
-        settings = self._family, self._missing, self._table.design.context, options
+        context = {**(self._context or {}), **self._table.design.context}
+        settings = self._family, self._missing, context, options
         return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
 
     def _fit(

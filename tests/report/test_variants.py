@@ -114,6 +114,8 @@ def test_the_summary_and_the_comparison_use_every_row(case):
 def test_a_model_can_be_fitted_with_its_censored_rows_and_without():
     formula, options = CASES["censored poisson"]
     model = cf.CfModel(formula, table(), family="poisson")
+    curved = cf.CfModel("some_cases ~ s(x, k=K) | n", table(), family="poisson", context={"K": 5})
+    assert curved.fit(censored=(0, 5)).nobs == 300
     results = model.fit(censored=options["censored"])
     assert results.fittedvalues.equals(fit("censored poisson").fittedvalues)
     assert results.predict(table()).equals(results.fittedvalues)

@@ -23,12 +23,12 @@ def draw(view: Cv, ax: Any) -> Any:
         if view.weight is not None:
             ax.scatter(*points, s=900 * view.weight[own], color=color, alpha=0.3, linewidths=0)
             notes = ["A disc's area is that candidate's weight in the fit"]
-    marked = [] if view.baseline is None else [view.baseline]
-    if view.chosen:
-        mark = {"fmt": "o", "color": "black", "capsize": 3, "zorder": 3}
-        ax.errorbar(*view.chosen, label=view.chosen_label, **mark)
-        marked += [view.chosen[1] - view.chosen[2], view.chosen[1] + view.chosen[2]]
+    penalty, loss, error = view.chosen
+    mark = {"fmt": "o", "color": "black", "capsize": 3, "zorder": 3}
+    ax.errorbar(penalty, loss, error, label=view.chosen_label, **mark)
+    marked = [loss - error, loss + error]
     if view.baseline is not None:
+        marked.append(view.baseline)
         ax.axhline(view.baseline, color="black", linewidth=1, label=view.baseline_label)
     # Small penalties can lose by orders of magnitude, which would flatten the part that matters.
     low, stiffest = min([view.loss.min(), *marked]), view.loss[view.penalty == view.penalty.max()]

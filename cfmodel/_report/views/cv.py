@@ -17,7 +17,7 @@ class Cv(NamedTuple):
     penalty: Array
     loss: Array
     weight: Array | None  # where the fit averages over its candidates
-    chosen: tuple[float, float, float] | None  # a penalty, its loss and the standard error
+    chosen: tuple[float, float, float]  # a penalty, its loss and the standard error
     chosen_label: str
     baseline: float | None  # the loss with no correction
     baseline_label: str
@@ -34,7 +34,10 @@ def cv_view(fit: Fit) -> Cv:
     finite, averaged = np.isfinite(table["lambda"]), "weight" in table
     tried, plain = table[finite].assign(curve=_curve_names), table[~finite]
     tried = pd.concat(part.sort_values("lambda") for _, part in tried.groupby("curve", sort=False))
-    best = tried.loc[tried["selected"], ["lambda", "cv", "cv_se"]].to_numpy(dtype=float)
+    marked, name = tried["selected"], "most weight" if averaged else "chosen"
+    if not marked.any():  # its error shows why no correction won
+        marked, name = tried["cv"] == tried["cv"].min(), "best correction"
+    best = tried[marked].iloc[0]
     verdict = " (chosen)" if plain["selected"].any() else ""
     if averaged:
         verdict = f" (weight {plain['weight'].sum():.0%})"
@@ -43,8 +46,8 @@ def cv_view(fit: Fit) -> Cv:
         tried["lambda"].to_numpy(),
         tried["cv"].to_numpy(),
         tried["weight"].to_numpy() if averaged else None,
-        (best[0, 0], best[0, 1], best[0, 2]) if len(best) else None,
-        f"{'most weight' if averaged else 'chosen'} ± 1 se",
+        (float(best["lambda"]), float(best["cv"]), float(best["cv_se"])),
+        f"{name} ± 1 se",
         float(plain["cv"].iloc[0]) if len(plain) else None,
         f"no correction{verdict}",
         "Leave-one-out loss" + (", less that with no correction" if len(plain) else ""),
