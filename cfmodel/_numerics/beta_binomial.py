@@ -65,9 +65,11 @@ def log_logit_density(offset: Array, a: Array, b: Array) -> Array:
     size = a + b
     peak = 0.5 * np.log(a * b / (2 * np.pi * size)) + log_gamma_remainder(size)
     peak -= log_gamma_remainder(a) + log_gamma_remainder(b)
-    offset = np.clip(offset, -600, 600)
-    return (
-        peak
-        - a * np.log1p(b / size * np.expm1(-offset))
-        - b * np.log1p(a / size * np.expm1(offset))
-    )
+    offset, p, q = np.clip(offset, -600, 600), a / size, b / size
+    return peak - a * _log_blend(p, q, -offset) - b * _log_blend(q, p, offset)
+
+
+def _log_blend(p: Array, q: Array, x: Array) -> Array:
+    """log(p + q eˣ) for p + q = 1."""
+    change = q * np.expm1(x)
+    return np.where(change > -0.5, np.log1p(np.maximum(change, -0.5)), np.log(p + q * np.exp(x)))
