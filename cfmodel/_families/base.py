@@ -42,7 +42,6 @@ class Slopes(NamedTuple):
     location: Array
     log_spread: Array
     information: Array  # Fisher's, for the location
-    information_slope: Array | float  # d log(information) / d location
 
 
 class Update(NamedTuple):
@@ -52,14 +51,6 @@ class Update(NamedTuple):
     mean: Array
     variance: Array
     pull: Array  # d mean / d location
-    stretch: Array  # d mean / d log(spread)
-
-
-class Doubt(NamedTuple):
-    """The variances with which a prior was estimated."""
-
-    location: Array
-    log_spread: Array
 
 
 class Basis(Protocol):
@@ -70,14 +61,12 @@ class Basis(Protocol):
     def derivatives(self, y: Array) -> tuple[Array, Array]: ...
 
 
-Coordinate = Callable[[Array], tuple[Array, Array | float, Array | float]]  # u(y), u', u''
 MomentsAt = Callable[[Units], Moments]
 # d location' / d location, d location' / d log spread, then the same two for log spread'.
 Jacobian = tuple[Array | float, Array | float, Array | float, Array | float]
 Reparametrised = tuple[Array, Array, Jacobian | None]  # None for the identity
 Tails = tuple[Array, Array]
 
-EXTRA_SHAPE = 0.25  # keeps a very wide gamma or beta from being a spike at the boundary
 LEAST_SPREAD = 1e-10  # a gamma or beta this narrow is a point, and its functions are still accurate
 
 
@@ -87,7 +76,6 @@ class Family(ABC):
     noise_name: str
     noise_default: float | None = None
     loss_name: str
-    positive = False  # the parameter is positive, and the link is its logarithm
     discrete = False  # y is a whole number
     link: Link
     mixture: type[Mixture]
@@ -205,16 +193,7 @@ class Family(ABC):
         return below, above
 
     def posterior(self, units: Units, prior: Prior) -> Mixture:
-        return self._posterior(self.update(units, prior.location, prior.spread), prior)
-
-    def posteriors(self, units: Units, prior: Prior, doubt: Doubt) -> tuple[Mixture, Mixture]:
-        """The posterior, and the same widened for the prior's error (Kass and Steffey, 1989)."""
         update = self.update(units, prior.location, prior.spread)
-        plain = self._posterior(update, prior)
-        extra = doubt.location * update.pull**2 + doubt.log_spread * update.stretch**2
-        return plain, plain.widened(extra)
-
-    def _posterior(self, update: Update, prior: Prior) -> Mixture:
         weights, _ = normalise(update.loglik + prior.log_weight)
         return self.mixture(weights, update.mean, update.variance)
 
@@ -261,27 +240,16 @@ class Family(ABC):
         raise NotImplementedError
 
     def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
-        """The `Coordinate` in which the paper's basis is polynomial."""
+        """The coordinate u(y) in which the paper's basis is polynomial, with u' and u''."""
         return y, 1.0, 0.0
-
-    def standardiser(
-        self, units: Units, location: Array, spread: Array
-    ) -> tuple[Coordinate, Array]:
-        """A coordinate that is near N(0, 1) under this prior, and the prior's share of that 1."""
-        raise NotImplementedError
 
     def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
         """What each basis function adds to the score and to its slope."""
         return basis.derivatives(y)
 
-    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
-        """Z and W of the loss (ψᵀZ)² + 2 ψᵀW for a correction to the posterior `base`."""
-        raise NotImplementedError
-
     def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
         """Z, W and each unit's weight in the paper's objective, which starts from `flat`."""
-        z, w = self.matching(units, basis, lambda at: moments_of(self.flat(at)))
-        return z, w, np.ones(len(units))
+        raise NotImplementedError
 
 
 def moments_of(distribution: Distribution) -> Moments:

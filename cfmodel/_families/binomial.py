@@ -19,7 +19,6 @@ from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.beta import BetaMixture, beta_moments
 from cfmodel._families.base import (
-    EXTRA_SHAPE,
     LEAST_SPREAD,
     Family,
     Moments,
@@ -35,6 +34,11 @@ from cfmodel._families.links import LOGIT
 from cfmodel._numerics.beta_binomial import beta_binomial_tails, log_rising, rising_slope
 from cfmodel._numerics.special import floored_log
 
+# Keeps a very wide beta from being two spikes. It is also the least shape that a prior can have,
+# so it lies well below those of U-shaped rates, which reach 0.1.
+_EXTRA_SHAPE = 0.02
+_FARTHEST = 100.0  # a logit that an optimiser may try, beyond which the shapes would overflow
+
 
 class Binomial(Family):
     name = "binomial"
@@ -42,7 +46,6 @@ class Binomial(Family):
     noise_name = "number of trials"
     noise_default = 1.0
     loss_name = "squared error × trials, with one trial left out"
-    positive = True
     discrete = True
     link = LOGIT
     mixture = BetaMixture
@@ -112,20 +115,18 @@ class Binomial(Family):
         p, q = a / size, b / size
         # The quasi-likelihood's information, which is Fisher's for one trial or a small spread.
         information = trials * p * q * (size + 1) / (size + np.maximum(trials, 1))
-        return Slopes(_loglik(units, a, b), p * by_a - q * by_b, -by_a - by_b, information, 0.0)
+        return Slopes(_loglik(units, a, b), p * by_a - q * by_b, -by_a - by_b, information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         a, b = _shapes(location, spread)
         mean, variance = beta_moments(a + units.y, b + (units.noise - units.y))
         size = a + b
-        share = size / (size + units.noise)
-        pull, stretch = share * a * b / size**2, share * (mean - a / size)
-        return Update(_loglik(units, a, b), mean, variance, pull, stretch)
+        return Update(_loglik(units, a, b), mean, variance, a * b / (size * (size + units.noise)))
 
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The beta with both shapes larger."""
         a, b = _shapes(location, spread)
-        p, q, new_a, new_b = a / (a + b), b / (a + b), a + EXTRA_SHAPE, b + EXTRA_SHAPE
+        p, q, new_a, new_b = a / (a + b), b / (a + b), a + _EXTRA_SHAPE, b + _EXTRA_SHAPE
         kept_a, kept_b, new_spread = a / new_a, b / new_b, 1 / new_a + 1 / new_b
         on_a, on_b = kept_a / (new_a * new_spread), kept_b / (new_b * new_spread)
         jacobian = p * kept_a + q * kept_b, kept_b - kept_a, q * on_b - p * on_a, on_a + on_b
@@ -197,9 +198,6 @@ class CensoredBinomial(Censored, Binomial):
 
     def largest_count(self, noise: Array) -> Array:
         return noise
-
-
-_FARTHEST = 100.0  # a logit that an optimiser may try, beyond which the shapes would overflow
 
 
 def _shapes(location: Array, spread: Array) -> tuple[Array, Array]:

@@ -18,7 +18,6 @@ from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
     Basis,
-    Coordinate,
     Family,
     Moments,
     MomentsAt,
@@ -38,7 +37,6 @@ class Gamma(Family):
     parameter = "variance"
     noise_name = "degrees of freedom"
     loss_name = "relative squared error of the precision"
-    positive = True
     link = LOG
     mixture = GammaMixture
 
@@ -86,14 +84,13 @@ class Gamma(Family):
         gamma = self._evidence(units, location, spread)
         information = gamma.shape * gamma.count / (gamma.total + 1)
         slopes = -gamma.log_mean_slope(), gamma.log_spread_slope()
-        return Slopes(gamma.loglik(), *slopes, information, 0.0)
+        return Slopes(gamma.loglik(), *slopes, information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = self._evidence(units, location, spread)
         mean = np.exp(-location) * gamma.ratio
         pull = -mean * gamma.prior_share
-        stretch = gamma.prior_share * (mean - np.exp(-location))
-        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull, stretch)
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         mean = np.exp(-location)
@@ -134,24 +131,12 @@ class Gamma(Family):
     def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
         return np.log(y), 1 / y, -1 / y**2
 
-    def standardiser(
-        self, units: Units, location: Array, spread: Array
-    ) -> tuple[Coordinate, Array]:
-        total = spread + _trigamma(units.noise / 2)
-        sd = np.sqrt(total)
-        return lambda y: (
-            (np.log(y) - location) / sd,
-            1 / (sd * y),
-            -1 / (sd * y**2),
-        ), spread / total
-
-    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
+    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
         """Hyvärinen's loss with the weight y², which removes the boundary term at zero."""
         y, half = units.y, units.noise / 2
         first, second = basis.derivatives(y)
         first = first * y
-        drift = half + 1 - half * y * base(units).mean
-        return first / np.sqrt(half), (second * y**2 + drift * first) / half
+        return first / np.sqrt(half), (second * y**2 + first) / half, np.ones(len(y))
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Stein's estimate of (df / 2) · y² · (estimated precision - precision)²."""

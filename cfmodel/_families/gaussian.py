@@ -12,7 +12,6 @@ from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._families.base import (
     Basis,
-    Coordinate,
     Family,
     Moments,
     MomentsAt,
@@ -88,7 +87,7 @@ class Gaussian(Family):
         squared *= precision
         squared *= spread
         squared *= 0.5
-        return Slopes(loglik, slope, squared, precision, 0.0)
+        return Slopes(loglik, slope, squared, precision)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         precision = 1 / (spread + units.noise)
@@ -96,7 +95,7 @@ class Gaussian(Family):
         loglik = 0.5 * (np.log(precision) - residual**2 * precision)
         kept, pull = spread * precision, precision * units.noise
         move = kept * residual
-        return Update(loglik, location + move, kept * units.noise, pull, pull * move)
+        return Update(loglik, location + move, kept * units.noise, pull)
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         return Moments(location, spread)
@@ -127,20 +126,6 @@ class Gaussian(Family):
 
     def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
         return mixture.log_mgf(t)
-
-    def standardiser(
-        self, units: Units, location: Array, spread: Array
-    ) -> tuple[Coordinate, Array]:
-        total = spread + units.noise
-        slope = 1 / np.sqrt(total)
-        return lambda y: ((y - location) * slope, slope, 0.0), spread / total
-
-    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
-        first, second = basis.derivatives(units.y)
-        second *= units.noise
-        second += (base(units).mean - units.y) * first
-        first *= np.sqrt(units.noise)
-        return first, second
 
     def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
         first, second = basis.derivatives(units.y)

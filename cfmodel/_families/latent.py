@@ -77,8 +77,7 @@ class Latent(Family):
             information = average(shares, each.information - np.square(each.location - slope))
             return loglik, slope, average(shares, each.log_spread), np.maximum(information, 0)
 
-        loglik, slope, by_spread, information = self.collapsed(units, location, spread, collapse, 4)
-        return Slopes(loglik, slope, by_spread, information, 0.0)
+        return Slopes(*self.collapsed(units, location, spread, collapse, 4))
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
@@ -86,9 +85,9 @@ class Latent(Family):
             shares, loglik = normalise(each.loglik + cases.log_weight)
             mean = average(shares, each.mean)
             variance = average(shares, each.variance + np.square(each.mean - mean))
-            return loglik, mean, variance, average(shares, each.pull), average(shares, each.stretch)
+            return loglik, mean, variance, average(shares, each.pull)
 
-        return Update(*self.collapsed(units, location, spread, collapse, 5, moments=True))
+        return Update(*self.collapsed(units, location, spread, collapse, 4, moments=True))
 
     def posterior(self, units: Units, prior: Prior) -> Any:
         """A mixture for each group of rows. Only a family with a score must give one for all."""

@@ -12,10 +12,8 @@ from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
-    EXTRA_SHAPE,
     LEAST_SPREAD,
     Basis,
-    Coordinate,
     Family,
     Moments,
     MomentsAt,
@@ -31,6 +29,8 @@ from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 
+_EXTRA_SHAPE = 0.25  # keeps a very wide gamma from being a spike at zero
+
 
 class Poisson(Family):
     name = "poisson"
@@ -38,7 +38,6 @@ class Poisson(Family):
     noise_name = "exposure"
     noise_default = 1.0
     loss_name = "squared error × exposure"
-    positive = True
     discrete = True
     link = LOG
     mixture = GammaMixture
@@ -98,18 +97,17 @@ class Poisson(Family):
         gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
         information = gamma.expected * gamma.prior_share
         slopes = gamma.log_mean_slope(), gamma.log_spread_slope()
-        return Slopes(gamma.loglik(), *slopes, information, gamma.prior_share)
+        return Slopes(gamma.loglik(), *slopes, information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
         mean = np.exp(location) * gamma.ratio
         pull = mean * gamma.prior_share
-        stretch = gamma.prior_share * (mean - np.exp(location))
-        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull, stretch)
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
 
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The gamma with a larger shape and the same rate."""
-        extra = EXTRA_SHAPE * spread
+        extra = _EXTRA_SHAPE * spread
         kept = 1 / (1 + extra)
         return location + np.log1p(extra), spread * kept, (1.0, extra * kept, 0.0, kept)
 
@@ -156,33 +154,9 @@ class Poisson(Family):
     def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
         return mixture.log_power_moment(t)
 
-    def standardiser(
-        self, units: Units, location: Array, spread: Array
-    ) -> tuple[Coordinate, Array]:
-        expected, sd = units.noise * np.exp(location), np.sqrt(spread)
-
-        def stabilised(y: Array) -> Array:
-            # Anscombe's transform for the negative binomial, with an offset that reaches y = -1.
-            return 2 / sd * np.arcsinh(sd * np.sqrt(y + 1))
-
-        centre = stabilised(expected)
-        share = spread * expected / (1 + spread * expected)
-        return lambda y: (stabilised(y) - centre, np.nan, np.nan), share
-
     def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
         here, above, beyond = (basis.values(y + step) for step in range(3))
         return above - here, (beyond - above) - (above - here)
-
-    def matching(self, units: Units, basis: Basis, base: MomentsAt) -> tuple[Array, Array]:
-        """One Newton step on the proper rule softplus(s(y)) + 1{y ≥ 1} softplus(-s(y - 1))."""
-        y, below = units.y, _one_fewer(units)
-        upward = special.expit(self.score(units, base(units))[0])
-        downward = special.expit(-self.score(below, base(below))[0])
-        here = basis.values(y)
-        rise, last_rise = basis.values(y + 1) - here, here - basis.values(below.y)
-        # The weight must be free of y. It puts the rule on the scale of relative squared error.
-        weight = 1 + units.noise * base(Units(0 * y, 1e-30 * units.noise, units.x)).mean
-        return np.sqrt(weight * upward) * rise, weight * (upward * rise - downward * last_rise)
 
     def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
         """The discrete Hyvärinen score of section 3.2, with its boundary terms at 0 and 1."""

@@ -111,7 +111,7 @@ def _grid(training: Training) -> Array:
 
     def extremes(units: Units) -> Sums:
         # The working value of a zero depends on the other rows, so the pilot speaks for zeros.
-        units = units.take(units.y > 0) if family.positive else units
+        units = units.take(units.y > family.link.lowest)
         reach = reaches(units) if len(units) else np.zeros(1)
         return ([reach.min(), reach.max()],)  # lists add by joining
 

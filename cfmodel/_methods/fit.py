@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from cfmodel._base.options import choice
-from cfmodel._base.report import Report, risk_ratio
+from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Sums, Term, Units
 from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
 from cfmodel._families import get_family, in_force
 from cfmodel._families.base import Family
 from cfmodel._families.student import STUDENT
 from cfmodel._methods import get_estimator
+from cfmodel._methods.cautions import precision_trend, warnings_about
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import Moderation, fit_moderation
 from cfmodel._methods.rule import Rule
@@ -163,23 +164,30 @@ def run_fit(
     if method != "anchored" or len(training.pilot) == 0:
         training.require_noisy_rows()
     rule, report = estimator(training, **options)
-    if outlying := training.census.outlying:
-        training.warn(
-            f"{outlying} {'row has' if outlying == 1 else 'rows have'} a response or covariate "
-            "far beyond all the others. Such rows are left out of the fit and returned unshrunken. "
-            "Check them for errors, or take the log of a skewed covariate."
-        )
-    risk, error = risk_ratio(report.loss, report.raw_loss)
-    if risk + 4 * error < -0.05:
-        training.warn(
-            f"The estimated risk is negative ({risk:.2f}), as the responses vary less than their "
-            f"{family.noise_name} implies. It may be misstated, or the rows selected, so do not "
-            "rely on the risk or the intervals."
-        )
-    notes = () if isinstance(rule, RawRule) else tuple(training.warnings)
     report = replace(report, converged=report.converged and converged)
-    fit = Fit(family.name, method, seed, training.screen, training.census, rule, report, notes)
-    return replace(fit, censoring=family.censoring, has_df=has_df, moderation=moderation)
+    notes: list[str] = []
+    advice: list[str] = []
+    if not isinstance(rule, RawRule):
+        notes = training.warnings + warnings_about(table, training, rule, report)
+    # Only a centre that is estimated along the covariates can be told to follow the noise.
+    fixed = any(options.get(name) is not None for name in ("center", "null"))
+    regresses = method in ("anchored", "linear") and not fixed
+    if regresses and (trend := precision_trend(table, training, rule)):
+        (notes if trend[1] else advice).append(trend[0])
+    return Fit(
+        family.name,
+        method,
+        seed,
+        training.screen,
+        training.census,
+        rule,
+        report,
+        tuple(notes),
+        tuple(advice),
+        family.censoring,
+        has_df,
+        moderation,
+    )
 
 
 def _count_finite_df(units: Units) -> Sums:

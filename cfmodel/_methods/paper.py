@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +24,9 @@ from cfmodel._methods.paper_guard import (
 )
 from cfmodel._methods.rule import Estimate, Expansion, Rule, join_losses
 from cfmodel._score.basis import Layout, PaperDesign, lay_out
+from cfmodel._score.hyvarinen import tune, weighted_matching
 from cfmodel._score.mgf_intervals import POINTS, MgfMatched
-from cfmodel._score.ridge import RidgePath, ridge_inverse
+from cfmodel._score.ridge import ridge_inverse
 from cfmodel._tables.training import CHUNK_ROWS, Training
 from cfmodel.errors import OptionError
 
@@ -71,7 +71,7 @@ class PaperRule(Rule):
     def estimate(self, family: Family, units: Units) -> Estimate:
         (mean, variance), guarded = self.moments(family, units, self.coefficients[:, None])
         floor = self.epsilon * family.sampling_variance(mean, units.noise)
-        if family.positive:
+        if not family.link.signed:
             floor = np.minimum(floor, mean**2 / LEAST_SHAPE)
         floored = (variance < floor) & ~guarded
         reference = family.mixture.single(mean[~guarded], np.maximum(variance, floor)[~guarded])
@@ -92,22 +92,6 @@ class PaperRule(Rule):
         # A floored variance shows that the fitted MGF is no distribution's, so it is not matched.
         usable = np.isfinite(ratios).all(axis=0) & ~floored
         return MgfMatched(family.report(reference), np.where(usable, ratios, 0))
-
-
-def weighted_matching(
-    family: Family, design: PaperDesign, units: Units, a: int, scale: float
-) -> tuple[Array, Array]:
-    z, w, weight = family.published_matching(units, design.basis(family, units), a)
-    return z * np.sqrt(weight / scale), w * (weight / scale)
-
-
-class _Tuned(NamedTuple):
-    loss: float
-    design: PaperDesign
-    penalty: float
-    path: RidgePath
-    z: Array
-    w: Array
 
 
 def fit(
@@ -140,7 +124,7 @@ def fit(
     z, _, weight = family.published_matching(pilot, layout.design.basis(family, pilot), a)
     # Dividing by this frees λ from the units of y and of its variance.
     scale = float(np.mean(weight * z[0] ** 2)) or 1.0
-    best, cv = _tune(training, layout.design, bandwidths, lambdas, a, scale)
+    best, cv = tune(training, layout.design, bandwidths, lambdas, a, scale)
     design, rows = best.design, training.census.ordinary
 
     def sums(units: Units) -> Sums:
@@ -164,27 +148,6 @@ def fit(
     report = Report(*losses, layout.labels, psi, cov, effects=effects, cv=cv, details=details)
     # ψ has a closed form, but the fallback, which may serve many rows, is iterated.
     return rule, replace(report, converged=converged)
-
-
-def _tune(
-    training: Training, design: PaperDesign, bandwidths: Array, lambdas: Array, a: int, scale: float
-) -> tuple[_Tuned, dict[str, Array]]:
-    pilot, best, rows = training.pilot, None, []
-    penalties = lambdas * len(pilot)
-    for bandwidth in bandwidths if design.kernels else bandwidths[:1]:
-        design = replace(design, bandwidth=float(bandwidth))
-        z, w = weighted_matching(training.family, design, pilot, a, scale)
-        path = RidgePath(z, w)
-        losses = path.held_out_losses(penalties)
-        mean, error = losses.mean(axis=1), losses.std(axis=1) / np.sqrt(len(pilot))
-        if best is None or mean.min() < best.loss:
-            best = _Tuned(mean.min(), design, penalties[mean.argmin()], path, z, w)
-        freedom = path.degrees_of_freedom(penalties)
-        rows.append([np.full(len(lambdas), bandwidth), lambdas, freedom, mean, error])
-    assert best is not None
-    cv = dict(zip(("h", "lambda", "edf", "cv", "cv_se"), np.hstack(rows), strict=True))
-    cv["selected"] = np.arange(len(cv["cv"])) == cv["cv"].argmin()
-    return best, cv
 
 
 def _held_out_losses(

@@ -23,7 +23,7 @@ LEAST_SHAPE = 0.5
 
 def blown_up(family: Family, units: Units, moments: Moments, safe: Mixture) -> Array:
     """Whether an estimate lies far outside the span of the raw one and a plain shrunken one."""
-    invalid = moments.mean <= 0 if family.positive else np.zeros(len(units), dtype=bool)
+    invalid = moments.mean <= family.link.lowest
     mean = np.where(invalid, safe.mean, moments.mean)
     value = family.report(family.mixture.single(mean, safe.variance)).mean
     shrunk, raw = family.report(safe), family.estimate(units)
@@ -31,7 +31,7 @@ def blown_up(family: Family, units: Units, moments: Moments, safe: Mixture) -> A
     beyond = np.maximum(np.minimum(raw, shrunk.mean) - value, value - np.maximum(raw, shrunk.mean))
     widest = _LARGEST_VARIANCE * family.sampling_variance(mean, units.noise)
     blown = invalid | (np.abs(moments.variance) > widest)
-    if family.positive:
+    if not family.link.signed:
         least = np.where(raw > 0, np.minimum(raw, shrunk.mean), shrunk.mean)
         blown |= (value < _LEAST_SHARE * least) | (moments.variance > mean**2 / LEAST_SHAPE)
     return blown | (beyond > _GUARD_MARGIN * np.sqrt(variance))
@@ -44,7 +44,7 @@ def noisiness(family: Family, units: Units) -> Array:
 def noise_limit(training: Training) -> float:
     family, screen = training.family, training.screen
     signal = screen.scale**2
-    if family.positive:  # the prior's variance at a typical value, on the scale of `noisiness`
+    if not family.link.signed:  # the prior's variance at a typical value, as `noisiness` has it
         typical, one = np.exp(screen.centre), np.ones(1)
         ratio = family.sampling_variance(1.0, one) / family.sampling_variance(typical, one)
         signal *= typical**2 * ratio[0]
@@ -67,7 +67,7 @@ def warn_of_failure(
     if (share := np.concatenate([guarded for _, guarded in parts]).mean()) > 0.5:
         warn(f"broke down for {share:.0%} of the rows, which got a parametric estimate instead")
     means = np.concatenate([moments.mean for moments, _ in parts])
-    if not training.family.positive and means.var() > 1.1 * pilot.y.var() > 0:
+    if training.family.link.signed and means.var() > 1.1 * pilot.y.var() > 0:
         warn("spreads the estimates out here, as it does when the stated variances are too large")
     if training.family.discrete:
         # Under any prior, the posterior means account for the cases that were seen.

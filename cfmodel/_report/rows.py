@@ -101,7 +101,7 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
     if share < 1:
         notes.append(f"A random sample of {len(units):,} of {table.n_complete:,} rows")
     routes = fit.screen.routes(fit.family, fit.prepared(units))
-    hidden = {"with no information": routes.vague, "far beyond the others": routes.wild}
+    hidden = {"with no information": routes.vague, "far beyond the others": routes.outlying}
     if not exact:
         hidden["known exactly"] = routes.exact
     elif not undefined:

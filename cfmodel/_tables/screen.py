@@ -25,10 +25,6 @@ class Routes(NamedTuple):
     vague: Array
     outlying: Array
 
-    @property
-    def wild(self) -> Array:
-        return self.outlying
-
 
 @dataclass(frozen=True)
 class Screen:

@@ -52,10 +52,6 @@ class Census:
     vague: int
     outlying: int
 
-    @property
-    def wild(self) -> int:
-        return self.outlying
-
 
 @dataclass(frozen=True)
 class Training:
@@ -105,7 +101,7 @@ class Training:
         if added == 0:
             return self
         share = 1 if self.pilot_is_whole else len(self.pilot) / self.census.ordinary
-        size = min(int(np.ceil(added * share)), _pilot_size(self.terms))
+        size = min(int(np.ceil(added * share)), pilot_size(self.terms))
         exact = family.nearly_exact(source.sample(usable, size, self.seed), screen.scale)
         columns, mean, sd = _columns(self.terms, origin, count, *moments)
         wider = replace(
@@ -201,7 +197,7 @@ def prepare_training(
     return training
 
 
-def _pilot_size(terms: tuple[Term, ...]) -> int:
+def pilot_size(terms: tuple[Term, ...]) -> int:
     width = sum(len(term.columns) + (term.k or 0) for term in terms)
     return min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
 
@@ -209,7 +205,7 @@ def _pilot_size(terms: tuple[Term, ...]) -> int:
 def _screened_pilot(
     source: Source, family: Family, terms: tuple[Term, ...], seed: int
 ) -> tuple[Screen, Units]:
-    size = _pilot_size(terms)
+    size = pilot_size(terms)
 
     def learn(noisy: Units) -> Screen:
         if len(noisy) >= LEAST_ROWS:

@@ -65,7 +65,7 @@ def nodes(family):
     if family.discrete:
         return np.arange(200.0), np.ones(200)
     grid = np.arange(-12, 12, 0.02)
-    return (np.exp(grid), 0.02 * np.exp(grid)) if family.positive else (grid, 0.02)
+    return (np.exp(grid), 0.02 * np.exp(grid)) if not family.link.signed else (grid, 0.02)
 
 
 def bayes_rule(family):
@@ -73,19 +73,23 @@ def bayes_rule(family):
 
 
 def posterior_expectation(family, function):
-    values = np.linspace(1e-9 if family.positive else -15, 25, 40_001)[:, None]
+    values = np.linspace(-15 if family.link.signed else 1e-9, 25, 40_001)[:, None]
     joint = component(family, LOCATIONS, SPREADS).pdf(values) @ WEIGHTS[:, None]
     joint = joint * density(sampling(family, values), units_at(family).y)
     return integrate.trapezoid(function(values) * joint, axis=0) / integrate.trapezoid(joint.T)
 
 
-class Waves:
-    """Two bounded functions of y, with no likeness to the package's own bases."""
+class Powers:
+    """The link of y and its square, with derivatives by differences."""
+
+    def __init__(self, family):
+        self.link = family.link
 
     def values(self, y):
-        return np.array([np.sin(y), y]) * np.exp(-(y**2) / 20)
+        return self.link.forward(y) ** np.array([[1], [2]])
 
-    def derivatives(self, y, step=1e-4):
+    def derivatives(self, y):
+        step = 1e-4 * self.link.slope(self.link.forward(y))
         below, here, above = (self.values(y + shift) for shift in (-step, 0, step))
         return (above - below) / (2 * step), (above - 2 * here + below) / step**2
 
@@ -164,15 +168,17 @@ def test_the_loss_estimate_is_unbiased_for_a_nonlinear_rule(family, value):
     assert_allclose(np.array(family.loss(units, rule)) @ mass, realised @ mass, rtol=1e-6)
 
 
-@pytest.mark.parametrize("size", [0, 0.01, 0.3])
-def test_matching_has_its_population_minimum_at_the_true_score(family, size):
+@pytest.mark.parametrize("name", ["gaussian", "gamma"])
+def test_the_papers_loss_has_its_population_minimum_at_the_true_score(name):
+    family = get_family(name)
     y, weights = nodes(family)
-    truth = size * np.array([1.0, -0.7])
-    mass = weights * mixed_marginal(family, y) * np.exp(truth @ Waves().values(y))
-    z, w = family.matching(units_at(family, y), Waves(), bayes_rule(family))
-    found = -np.linalg.solve((z * mass) @ z.T, w @ mass)
-    # Counts take one Newton step, which is right to first order.
-    assert_allclose(found, truth, atol=1e-6 + family.discrete * 0.5 * size**2)
+    truth = np.array([0.8, -1.5])
+    # The flat prior's marginal is 1 for an effect and 1 / y for a variance.
+    mass = weights * np.exp(truth @ Powers(family).values(y)) / (1 if family.link.signed else y)
+    z, w, weight = family.published_matching(units_at(family, y), Powers(family), 1)
+    assert_allclose(
+        -np.linalg.solve((z * mass * weight) @ z.T, w @ (mass * weight)), truth, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", ["poisson", "gamma"])

@@ -1,0 +1,194 @@
+"""Signs, in the rows' values, that a table is not what the model takes it for.
+
+Each function returns a sentence for the user, or None. None of them changes the fit.
+"""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from cfmodel._base.report import Report, risk_ratio
+from cfmodel._base.units import Array, Sums, Units
+from cfmodel._families.base import with_response
+from cfmodel._methods.rule import Rule
+from cfmodel._numerics.special import normalise
+from cfmodel._tables.base import Table
+from cfmodel._tables.training import Training
+
+_CHECKED_ROWS = 2048
+_MISSED_ROWS = 7.0  # when this many are expected, none is seen once in a thousand tables
+
+_CODE = re.compile(r"(\d)\1{2,}|99|9{2,}[78]")  # as in -666666666, 99 and 999.8
+_MOST_CODES, _ENDS = 4, 9
+# How many times further out than every other value a code lies: one that is written like a code,
+# and one that is merely repeated. A variance is a square, so it needs a far wider gap.
+_GAPS = {"response": (3.0, 20.0), "noise": (10.0, 1e6)}
+
+_LEAST_STATISTIC = 20.0  # a chi-square on one degree of freedom
+_NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
+
+
+def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[str]:
+    found = (
+        _outlying(training),
+        _negative_risk(training, report),
+        _missing_codes(table, training),
+        _false_zeros(training),
+        _selected_responses(table, training, rule),
+    )
+    return [text for text in found if text]
+
+
+def _rows_have(count: int) -> str:
+    return "1 row has" if count == 1 else f"{count:,} rows have"
+
+
+def _outlying(training: Training) -> str | None:
+    if not training.census.outlying:
+        return None
+    return (
+        f"{_rows_have(training.census.outlying)} a response or covariate far beyond all the "
+        "others. Such rows are left out of the fit and returned unshrunken. Check them for errors, "
+        "or take the log of a skewed covariate."
+    )
+
+
+def _negative_risk(training: Training, report: Report) -> str | None:
+    risk, error = risk_ratio(report.loss, report.raw_loss)
+    if not risk + 4 * error < -0.05:
+        return None
+    return (
+        f"The estimated risk is negative ({risk:.2f}), as the responses vary less than their "
+        f"{training.family.noise_name} implies. It may be misstated, or the rows selected, so do "
+        "not rely on the risk or the intervals."
+    )
+
+
+def _missing_codes(table: Table, training: Training) -> str | None:
+    """The screen misses a code that is common, or that has a huge variance beside it."""
+    design, pilot = table.design, training.pilot
+    parts = zip(
+        _GAPS,
+        (design.response, design.noise),
+        (pilot.y, pilot.noise),
+        table.total(_ends),
+        strict=True,
+    )
+    for part, name, typical, blocks in parts:
+        values, places = np.unique(
+            np.concatenate([block[0] for block in blocks]), return_inverse=True
+        )
+        counts = np.bincount(places, np.concatenate([block[1] for block in blocks]))
+        if len(values) < _ENDS or np.isnan(typical).all():
+            continue
+        distance = np.abs(values - np.nanmedian(typical)) if part == "response" else values
+        order = np.argsort(-distance)[: _MOST_CODES + 1]
+        values, counts, distance = values[order], counts[order], distance[order]
+        # The widest gap at or after each value.
+        gap = np.maximum.accumulate((distance[:-1] / distance[1:])[::-1])[::-1]
+        written = [_is_written_like_a_code(value, part == "noise") for value in values[:-1]]
+        as_written, as_repeated = _GAPS[part]
+        coded = (written & (gap > as_written)) | ((counts[:-1] > 1) & (gap > as_repeated))
+        if (count := int(counts[:-1][coded].sum())) > training.census.outlying:
+            shown = " or ".join(f"{value:.10g}" for value in values[:-1][coded])
+            return (
+                f"{_rows_have(count)} {shown} for {name}, which is far beyond all the others and "
+                "looks like a code for a missing value. It was fitted as a number: if it is a "
+                "code, set it to NaN."
+            )
+    return None
+
+
+def _ends(units: Units) -> Sums:
+    """The least and greatest few distinct values of each part, with their counts."""
+
+    def ends(values: Array) -> list[Array]:
+        counted = np.array(np.unique(values[np.isfinite(values)], return_counts=True))
+        return [np.delete(counted, slice(_ENDS, -_ENDS), axis=1)]  # lists add by joining
+
+    return ends(units.y), ends(units.noise)
+
+
+def _is_written_like_a_code(value: float, or_its_root: bool) -> bool:
+    forms = [abs(value), np.sqrt(abs(value))][: 1 + or_its_root]
+    return any(_CODE.fullmatch(f"{form:.12g}".replace(".", "")) and form >= 99 for form in forms)
+
+
+def _false_zeros(training: Training) -> str | None:
+    """Exact rows at the very end of the responses' range, where p(1 - p) / n vanishes."""
+    family, noisy = training.family, training.pilot.y
+    if not (training.census.exact and family.link.signed):
+        return None
+    low, high = noisy.min(), noisy.max()
+
+    def at_ends(units: Units) -> Sums:
+        y = units.y[family.is_exact(units)]
+        return (y[(y < low) | (y > high)].tolist(),)
+
+    values, counts = np.unique(training.source.total(at_ends)[0], return_counts=True)
+    bound = (values == 0) | (np.isin(values, (1, 100)) & (values > high))
+    suspect = (bound & (low > 0)) | (counts > 1)
+    suspect &= (values == values.min(initial=low)) | (values == values.max(initial=high))
+    if not suspect.any():
+        return None
+    shown = " or ".join(f"{value:g}" for value in values[suspect])
+    return (
+        f"{_rows_have(int(counts[suspect].sum()))} a variance of zero and a response of {shown}, "
+        "at the end of its range. Such rows are kept as exact, but a variance like p * (1 - p) / n "
+        "is zero for the noisiest units. For counts use family='binomial' or 'poisson'; otherwise "
+        "give a pooled variance."
+    )
+
+
+def _selected_responses(table: Table, training: Training, rule: Rule) -> str | None:
+    """Missing counts, beside a gap below the least positive one that the fit cannot account for."""
+    family, pilot = training.family, training.pilot
+    if not family.discrete or family.censoring or not table.n_missing_response:
+        return None
+    positive = pilot.y[pilot.y > 0]
+    low, high = int(len(positive) < len(pilot)), int(positive.min()) - 1 if len(positive) else -1
+    if high < low:
+        return None
+    units = pilot.take(np.lexsort((pilot.noise, pilot.y))[:_CHECKED_ROWS])
+    location = family.link.forward(rule.estimate(family, units).distribution.mean)[None]
+    below, through = (
+        np.exp(family.log_tails(with_response(units, 0 * units.y + end), location, 0 * location)[0])
+        for end in (low - 1, high)
+    )
+    if (through - below).sum() < _MISSED_ROWS:
+        return None
+    gap = f"from {low} to {high}" if high > low else f"of {low}"
+    return (
+        f"{_rows_have(table.n_missing_response)} no response, and no row has a count {gap}, so "
+        "small counts seem to be suppressed. Leaving them out biases the other rows upward. Pass "
+        f"censored=({low}, {high}), or the range that the table's source gives."
+    )
+
+
+def precision_trend(table: Table, training: Training, rule: Rule) -> tuple[str, bool] | None:
+    """Advice, and whether it is pressing, if the prior's centre should follow the log noise.
+
+    This is a score test. Under the fitted prior a unit's score has mean zero whatever its noise.
+    """
+    family, units = training.family, training.thinned(_CHECKED_ROWS)
+    level = np.log(units.noise)
+    if np.ptp(level) < 1e-9 or (prior := rule.prior(family, units)) is None:
+        return None
+    slopes = family.slopes(units, prior.location, prior.spread)
+    score = np.einsum("kn,kn->n", normalise(slopes.loglik + prior.log_weight)[0], slopes.location)
+    if not (size := np.abs(score).max()) > 0:
+        return None
+    score /= size
+    terms = score * (level - np.average(level, weights=score**2))
+    statistic = terms.sum() ** 2 / max(terms @ terms, 1e-300)
+    if statistic < max(_LEAST_STATISTIC, _NOTABLE_SHARE * len(units)):
+        return None
+    noise = table.design.noise
+    return (
+        f"The {family.parameter} {'rises' if terms.sum() > 0 else 'falls'} with {noise}, which "
+        f"the prior ignores, so the noisiest units are drawn toward the wrong value. Add "
+        f"s(log({noise})) to the formula, unless {noise} was computed from the response or shares "
+        "its noise."
+    ), bool(statistic > _LARGE_SHARE * len(units))
