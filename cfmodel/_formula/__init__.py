@@ -2,6 +2,6 @@
 
 from cfmodel._formula.build import build_design
 from cfmodel._formula.design import Design
-from cfmodel._formula.parse import needed_columns
+from cfmodel._formula.parse import parse_formula
 
-__all__ = ["Design", "build_design", "needed_columns"]
+__all__ = ["Design", "build_design", "parse_formula"]

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from cfmodel._formula.backend import expand_terms
+from cfmodel._formula.backend import expand_terms, token_spans
 from cfmodel._formula.limits import MAX_COLUMNS, check_width
-from cfmodel._formula.syntax import label, parse_expression
-from cfmodel._formula.tokens import Token, tokenize
+from cfmodel._formula.syntax import label, outline, parse_expression
 from cfmodel.errors import FormulaError
 
 _POWERS = ("**", "^")
 _OPERATORS = ("+", "-", "*", "/", ":", "%in%", "(", ")", *_POWERS)
+_ATOM = re.compile(r"\.?[^\W\d]|[`{]")  # how a column or a call begins
+_SIGN = re.compile(r"""\*\*|%in%|[=!<>]=|['"].*|[\w.]+|\S""", re.DOTALL)
 _MAX_PRODUCTS = 10 * MAX_COLUMNS  # formulaic lists every product before it drops the repeats
 
 
@@ -29,7 +31,7 @@ def expand(text: str, columns: Collection[str]) -> Covariates:
     _check_powers(pieces, atoms)
     if _count_products(pieces) > _MAX_PRODUCTS:
         check_width(_MAX_PRODUCTS, text)
-    terms = expand_terms(" ".join(pieces))
+    terms = expand_terms(" ".join(pieces)) if pieces else None
     if terms is None or any(name not in atoms for term in terms for name in term):
         raise FormulaError(
             f"The covariates {text!r} are malformed. Join terms with +, put arithmetic inside "
@@ -42,59 +44,54 @@ def expand(text: str, columns: Collection[str]) -> Covariates:
 
 
 def _replace_atoms(text: str, columns: Collection[str]) -> tuple[dict[str, ast.expr], list[str]]:
-    """Leave only operators and stand-in names, so that formulaic sees none of our syntax."""
-    tokens = tokenize(text)
+    """Leave only operators and stand-in names, as formulaic cannot read R's expressions."""
     names: dict[str, str] = {}
     atoms = {}
     pieces: list[str] = []
-    at = 0
-    while at < len(tokens):
-        token = tokens[at]
-        if token.kind in ("name", "quoted") or token.text == "{":
-            at = _end_of_atom(tokens, at)
-            source = text[token.start : tokens[at].end]
-            tree = parse_expression(f"I({source[1:-1]})" if token.text == "{" else source, columns)
+    for source in _tokens(text):
+        if _ATOM.match(source):
+            tree = parse_expression(f"I({source[1:-1]})" if source[0] == "{" else source, columns)
             name = names.setdefault(ast.dump(tree), f"v{len(names)}")
             atoms[name] = tree
             pieces.append(name)
         else:
-            _check_operator(token, pieces[-1] if pieces else "", text)
-            pieces.append(token.text)
-        at += 1
+            for piece in _SIGN.findall(source):
+                _check_operator(piece, pieces[-1] if pieces else "", text)
+                pieces.append(piece)
     return atoms, pieces
 
 
-def _end_of_atom(tokens: list[Token], at: int) -> int:
-    """The last token of the name, call or chain of methods that starts here."""
-    depth = tokens[at].depth
-    while at + 1 < len(tokens):
-        following = tokens[at + 1]
-        is_method = following.kind == "name" and following.text.startswith(".")
-        inside = following.depth > depth or tokens[at].depth > depth or tokens[at].text in "([{"
-        if not (inside or is_method or following.text in ("(", "[")):
-            break
-        at += 1
-    return at
+def _tokens(text: str) -> list[str]:
+    """formulaic's tokens, but s (x) and x.abs().clip(1) are one each."""
+    # It would skip %% and {}, and take a backslash for an escape.
+    plain = re.sub(r"(%in%)|%|\\|\{(?=\})|(?<=\{)\}", lambda found: found[1] or "@", outline(text))
+    spans: list[slice] = []
+    for span in token_spans(re.sub(r"(?<=[\w.)\]])(\s+)([(\[])", r"\2\1", plain)):
+        if spans and _ATOM.match(text[spans[-1]]) and re.match(r"\.[^\W\d]", text[span]):
+            span = slice(spans.pop().start, span.stop)
+        spans.append(span)
+    return [text[span] for span in spans]
 
 
-def _check_operator(token: Token, previous: str, text: str) -> None:
-    if token.text == ".":
+def _check_operator(piece: str, previous: str, text: str) -> None:
+    if piece == ".":
         raise FormulaError(
             "A formula cannot use . for all other columns: they often include functions of the "
             "response, such as its p-value. Name each covariate."
         )
-    if token.text == "|":
+    if piece == "|":
         raise FormulaError(
             f"The covariates {text!r} hold a | inside parentheses. For a grouping variable write "
-            "C(g), and put the noise part last, outside all parentheses."
+            "C(g), or s(g, bs='re') to pool its levels. Put the noise part last, outside all "
+            "parentheses."
         )
-    if token.kind == "string":
-        raise FormulaError(f"{token.text} is in quotes. Put a column's name in backticks.")
-    is_intercept = token.text in ("0", "1") and previous in ("", "+", "-", "(")
-    is_order = token.kind == "number" and previous in _POWERS
-    if not (token.text in _OPERATORS or is_intercept or is_order):
+    if piece[0] in "'\"":
+        raise FormulaError(f"{piece} is in quotes. Put a column's name in backticks.")
+    is_intercept = piece in ("0", "1") and previous in ("", "+", "-", "(")
+    is_order = piece[0] in "0123456789." and previous in _POWERS
+    if not (piece in _OPERATORS or is_intercept or is_order):
         raise FormulaError(
-            f"{token.text} has no meaning between the terms of {text!r}. Put arithmetic and "
+            f"{piece} has no meaning between the terms of {text!r}. Put arithmetic and "
             "comparisons inside I(), as in I(x / 1000), and odd column names in backticks."
         )
 

@@ -1,4 +1,4 @@
-"""All that cfmodel takes from formulaic: term algebra, factor coding and stateful transforms."""
+"""All that cfmodel takes from formulaic: tokens, term algebra, codings and stateful transforms."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
@@ -25,14 +26,28 @@ CONTRASTS = {
 Product = tuple[tuple[str, bool], ...]  # variables, each with whether it loses its first level
 
 
-def expand_terms(algebra: str) -> list[tuple[str, ...]] | None:
+def token_spans(text: str) -> list[slice]:
+    """Where each name, call, number, bracket and run of operators lies; empty if malformed."""
+    try:
+        tokens: list[Any] = list(tokenize(text))
+    except FormulaicError:
+        return []
+    # A token leaves out the closing mark of {x} and %in%.
+    return [
+        slice(token.source_start, token.source_end + 1 + (text[token.source_start] in "{%"))
+        for token in tokens
+    ]
+
+
+@lru_cache(maxsize=128)
+def expand_terms(algebra: str) -> tuple[tuple[str, ...], ...] | None:
     """The variables of each term, where () is the intercept; None if the algebra is malformed."""
     try:
         formula: Any = Formula(algebra)
         terms = [tuple(factor.expr for factor in term.factors) for term in formula]
     except (FormulaicError, AttributeError, StopIteration, SyntaxError, TypeError, ValueError):
         return None
-    return [() if term == ("1",) else term for term in terms]
+    return tuple(() if term == ("1",) else term for term in terms)
 
 
 @lru_cache(maxsize=128)

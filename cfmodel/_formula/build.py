@@ -11,24 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._formula.columns import any_gap, find_gaps, is_missing, read_rows
+from cfmodel._formula.columns import Cells
 from cfmodel._formula.design import Design
 from cfmodel._formula.layout import Layout
 from cfmodel._formula.learn import Learner
 from cfmodel._formula.noise import noise_warning
-from cfmodel._formula.parse import checked_context, parse_formula, response_only
+from cfmodel._formula.parse import ParsedFormula
 from cfmodel._formula.syntax import parse_expression, spell
 from cfmodel._formula.variables import plain_level
 from cfmodel.errors import CfModelWarning, DataError, FormulaError
 
 
 def build_design(
-    formula: str,
+    parsed: ParsedFormula,
     frame: pd.DataFrame,
     *,
     noise_name: str,
     noise_default: float | None,
-    context: Mapping[str, Any] | None = None,
     levels: Mapping[str, Sequence[Any]] | None = None,
     censored: bool = False,
     quiet: bool = False,
@@ -37,16 +36,14 @@ def build_design(
 
     Parameters
     ----------
-    formula
-        As in ``"y ~ s(x) + g | sigma2"``.
+    parsed
+        The formula, read against the columns of `frame`.
     frame
         The training data, or a sample of them.
     noise_name
         What the part after ``|`` means, for messages.
     noise_default
         Its value where the formula has no such part; None if it is required.
-    context
-        Constants and functions that the formula may use.
     levels
         Where `frame` is a sample, the values that each of `Design.factor_columns` takes in the
         whole table.
@@ -55,24 +52,22 @@ def build_design(
     quiet
         Whether to hold back warnings, which an earlier build has given.
     """
-    context = checked_context(context)
-    parsed = parse_formula(formula, list(frame.columns), context)
+    formula, context = parsed.text, parsed.context
     noise_tree = parsed.noise
     if noise_tree is None:
         if noise_default is None:
             raise _no_noise_error(formula, noise_name)
         noise_tree = parse_expression(repr(float(noise_default)).removesuffix(".0"), ())
-    gaps = find_gaps(frame, parsed.columns)
-    rows = read_rows(frame, parsed.columns, ~any_gap(gaps, gaps, len(frame)))
+    cells = Cells(frame, parsed.columns)
+    rows = cells.rows(cells.present())
     if not len(rows):
-        raise _no_rows_error(frame, parsed.columns)
+        raise _no_rows_error(cells)
 
     learner = Learner(rows, context, {str(name): seen for name, seen in (levels or {}).items()})
     response = learner.single_number(parsed.response)
     if censored:
-        needed = set(map(str, parsed.columns)) - response_only(parsed)
-        rows = read_rows(frame, needed, ~any_gap(gaps, needed, len(frame)))
-        learner = replace(learner, rows=rows)
+        needed = cells.columns.keys() - parsed.response_only
+        learner = replace(learner, rows=cells.rows(cells.present(needed), needed))
     noise = learner.single_number(noise_tree)
     df = None if parsed.df is None else learner.single_number(parsed.df)
     layout = Layout(parsed.covariates, learner)
@@ -83,21 +78,18 @@ def build_design(
     columns = tuple(map(plain_level, parsed.columns))
     covariates = tuple(entry.variable for entry in layout.learnt)
     sources = {entry.level_source for entry in layout.learnt}
-    variables = (response, noise, *covariates, *([df] if df else []))
-    used = [name for variable in variables for name in variable.expression.context_names]
     return Design(
         formula=formula,
         response=response.expression.text,
         noise=noise.expression.text,
         terms=tuple(layout.terms),
         columns=columns,
-        has_intercept=True,
         factor_columns=tuple(name for name in columns if str(name) in sources),
         response_variable=response,
         noise_variable=noise,
         variables=covariates,
         products=tuple(layout.products),
-        context={name: _snapshot(context[name]) for name in used},
+        context={name: _snapshot(value) for name, value in context.items()},
         df_variable=df,
         noise_name=noise_name,
     )
@@ -117,12 +109,12 @@ def _no_noise_error(formula: str, noise_name: str) -> FormulaError:
     )
 
 
-def _no_rows_error(frame: pd.DataFrame, columns: Sequence[Any]) -> DataError:
-    if not len(frame):
+def _no_rows_error(cells: Cells) -> DataError:
+    if not len(cells.index):
         return DataError("The data have no rows.")
-    counts = {spell(str(name)): int(is_missing(frame[name]).sum()) for name in columns}
-    worst = max(counts, key=counts.__getitem__)
+    worst = max(cells.gaps, key=lambda name: cells.gaps[name].sum())
     return DataError(
-        f"No row is complete: {worst} is missing in {counts[worst]:,} of {len(frame):,} rows. "
-        "Fill in the missing values, or leave that column out of the formula."
+        f"No row is complete: {spell(worst)} is missing in {cells.gaps[worst].sum():,} of "
+        f"{len(cells.index):,} rows. Fill in the missing values, or leave that column out of the "
+        "formula."
     )

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from cfmodel._base.units import Array
 from cfmodel._formula.names import find_columns
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.text import text_error
-from cfmodel.errors import DataError
+from cfmodel.errors import DataError, OptionError
 
 _TIMES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 _NUMBERS = (numbers.Real, Decimal, np.bool_)
@@ -49,45 +48,55 @@ def describe_rows(index: pd.Index, positions: Array) -> str:
     return f"{len(positions):,} rows ({shown}{', ...' if len(positions) > 5 else ''})"
 
 
-def find_gaps(frame: pd.DataFrame, labels: Sequence[Any]) -> dict[str, Array]:
-    """Where values are missing, for each of these columns that lacks any."""
-    masks = {name: is_missing(column) for name, column in _select(frame, labels).items()}
-    return {name: mask for name, mask in masks.items() if mask.any()}
+class Cells:
+    """Some columns of a frame, and where their values are missing."""
 
+    def __init__(self, frame: pd.DataFrame, labels: Iterable[Any]) -> None:
+        names, available = [str(label) for label in labels], frame.columns.tolist()
+        places = zip(names, find_columns(names, available), strict=True)
+        self.index = frame.index
+        self.columns = {
+            name: frame[available[at]] if frame.columns.is_unique else frame.iloc[:, at]
+            for name, at in places
+        }
+        masks = {name: is_missing(column) for name, column in self.columns.items()}
+        self.gaps = {name: mask for name, mask in masks.items() if mask.any()}
 
-def any_gap(gaps: Mapping[str, Array], names: Iterable[str], count: int) -> Array:
-    """The rows that lack a value in any of these columns."""
-    masks = (gaps[name] for name in names if name in gaps)
-    return reduce(np.logical_or, masks, np.zeros(count, dtype=bool))
+    def present(self, names: Iterable[str] | None = None) -> Array:
+        """The rows that have a value in all these columns; by default, in every one."""
+        found = np.ones(len(self.index), dtype=bool)
+        for name in self.gaps.keys() & (self.gaps if names is None else names):
+            found &= ~self.gaps[name]
+        return found
 
+    def rows(self, kept: Array, names: Iterable[str] | None = None) -> Rows:
+        """The rows that `kept` marks, which must have values in these columns."""
+        positions = np.flatnonzero(kept)
+        columns = {}
+        for name in self.columns if names is None else names:
+            column = self.columns[name]
+            if len(positions) < len(column):
+                values = column.array[positions]
+                column = pd.Series(values, dtype=column.dtype, name=name, copy=False)
+            columns[name] = standardise(column if column.name == name else column.rename(name))
+        return Rows(columns, positions, self.index)
 
-def refuse_gaps(gaps: Mapping[str, Array], dropped: Array, index: pd.Index) -> None:
-    for name, mask in gaps.items():
-        if len(rows := np.flatnonzero(mask & dropped)):
-            raise DataError(
-                f"{spell(name)} is missing in {describe_rows(index, rows)}. "
-                'Fill in those values, or pass missing="drop" to leave the rows out.'
-            )
-
-
-def read_rows(frame: pd.DataFrame, labels: Iterable[Any], kept: Array) -> Rows:
-    """These columns in the rows that `kept` marks, where they must have values."""
-    positions = np.flatnonzero(kept)
-    columns = {}
-    for name, column in _select(frame, labels).items():
-        values = column.array[positions] if len(positions) < len(frame) else column.array
-        columns[name] = standardise(pd.Series(values, dtype=column.dtype, name=name, copy=False))
-    return Rows(columns, positions, frame.index)
-
-
-def _select(frame: pd.DataFrame, labels: Iterable[Any]) -> dict[str, pd.Series]:
-    names = [str(label) for label in labels]
-    places = find_columns(names, list(frame.columns))
-    return {name: frame.iloc[:, place] for name, place in zip(names, places, strict=True)}
+    def allow_dropping(self, kept: Array, missing: str) -> None:
+        """Raise an error if the option `missing` forbids leaving out the other rows."""
+        if missing not in ("drop", "raise"):
+            raise OptionError(f'missing must be "drop" or "raise", not {missing!r}.')
+        for name, mask in self.gaps.items() if missing == "raise" else ():
+            if len(rows := np.flatnonzero(mask & ~kept)):
+                raise DataError(
+                    f"{spell(name)} is missing in {describe_rows(self.index, rows)}. "
+                    'Fill in those values, or pass missing="drop" to leave the rows out.'
+                )
 
 
 def is_missing(column: pd.Series) -> Array:
     if column.dtype.kind == "f":
+        if isinstance(column.dtype, np.dtype):
+            return np.isnan(column.to_numpy())
         # Nullable and Arrow floats can hold a NaN that isna() does not report.
         return np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
     return np.asarray(column.isna(), dtype=bool)
@@ -98,7 +107,7 @@ def standardise(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return column.array.__arrow_array__().to_pandas().rename(column.name)
-    if isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.CategoricalDtype) or dtype == np.float64:
         return column
     if dtype.kind in "biuf":
         wide = {"b": np.bool_, "i": np.int64, "u": np.uint64, "f": np.float64}[dtype.kind]

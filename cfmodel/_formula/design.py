@@ -10,11 +10,11 @@ import pandas as pd
 
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
-from cfmodel._formula.columns import Rows, any_gap, find_gaps, read_rows, refuse_gaps
+from cfmodel._formula.columns import Cells, Rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.variables import Factor, Numeric
-from cfmodel.errors import DataError, FormulaError, OptionError
+from cfmodel.errors import DataError, FormulaError
 
 ALL_OR_NONE = (
     "New data need every column of the formula. For the prior alone, give only the "
@@ -42,13 +42,12 @@ class Design:
     noise: str
     terms: tuple[Term, ...]
     columns: tuple[Any, ...]  # the data columns that are read
-    has_intercept: bool
     factor_columns: tuple[Any, ...]  # those whose distinct values decide a factor's levels
     response_variable: Numeric
     noise_variable: Numeric
     variables: tuple[Numeric | Factor, ...]
     products: tuple[Product, ...]
-    context: dict[str, Any] = field(default_factory=dict)  # only the names that are used
+    context: dict[str, Any] = field(default_factory=dict)  # only the names that appear
     df_variable: Numeric | None = None
     noise_name: str = ""  # what the noise part means; the first saved format does not say
 
@@ -90,16 +89,16 @@ class Design:
         `unsampled` units are allowed and its noise says that it is one. An exact row needs no
         covariates: if one of its terms is undefined, as log(0) is, all its x are NaN.
         """
-        gaps = find_gaps(frame, self.columns)
-        kept = observed = ~any_gap(gaps, gaps, len(frame))
-        if gaps and censored:
-            kept = kept | self._lacks_only_response(gaps, len(frame))
-        if gaps and unsampled:
-            kept = kept | self._is_unsampled(frame, gaps)
-        _apply_policy(missing, gaps, ~kept, frame.index)
-        rows = seen = read_rows(frame, self.columns, observed)
+        cells = Cells(frame, self.columns)
+        kept = observed = cells.present()
+        if cells.gaps and censored:
+            kept = cells.present(cells.gaps.keys() - self.response_only)
+        if cells.gaps and unsampled:
+            kept = kept | self._is_unsampled(cells)
+        cells.allow_dropping(kept, missing)
+        rows = seen = cells.rows(observed)
         if np.count_nonzero(kept) > len(seen):
-            rows = read_rows(frame, _columns_of(*self.variables, self.noise_variable), kept)
+            rows = cells.rows(kept, _columns_of(*self.variables, self.noise_variable))
 
         y = self._values(self.response_variable, seen)
         _require(np.isfinite(y), f"The response {self.response}", seen)
@@ -115,18 +114,17 @@ class Design:
         self, frame: pd.DataFrame, *, missing: str = "drop"
     ) -> tuple[Units, Array]:
         """Like `evaluate`, for unsampled units: y is NaN, and the noise is `vague_noise`."""
-        gaps = find_gaps(frame, self.covariate_columns)
-        dropped = any_gap(gaps, gaps, len(frame))
-        _apply_policy(missing, gaps, dropped, frame.index)
-        rows = read_rows(frame, self.covariate_columns, ~dropped)
+        cells = Cells(frame, self.covariate_columns)
+        cells.allow_dropping(kept := cells.present(), missing)
+        rows = cells.rows(kept)
         y, noise = np.full(len(rows), np.nan), np.full(len(rows), self.vague_noise)
         df = None if self.df_variable is None else np.full(len(rows), np.inf)
         return Units(y, noise, self._matrix(rows, np.zeros(len(rows), bool)), df), rows.positions
 
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
-        names = _columns_of(self.noise_variable)
-        rows = read_rows(frame, names, ~any_gap(find_gaps(frame, names), names, len(frame)))
+        cells = Cells(frame, _columns_of(self.noise_variable))
+        rows = cells.rows(cells.present())
         if (sampled := self._values(self.noise_variable, rows) != self.vague_noise).any():
             absent = next(name for name in self.columns if name not in frame.columns)
             raise FormulaError(
@@ -136,9 +134,10 @@ class Design:
 
     def count_missing_responses(self, frame: pd.DataFrame) -> int:
         """How many rows lack their response and nothing else."""
-        if not find_gaps(frame, self.response_only):
+        if not Cells(frame, self.response_only).gaps:
             return 0
-        return int(self._lacks_only_response(find_gaps(frame, self.columns), len(frame)).sum())
+        cells = Cells(frame, self.columns)
+        return int((cells.present(cells.gaps.keys() - self.response_only) & ~cells.present()).sum())
 
     def unsafe_expressions(self) -> list[str]:
         """The expressions that could run arbitrary code. None is executed to find out."""
@@ -153,14 +152,10 @@ class Design:
         variables = (self.response_variable, *self.variables, self.noise_variable, self.df_variable)
         return [variable.expression for variable in variables if variable]
 
-    def _lacks_only_response(self, gaps: dict[str, Array], count: int) -> Array:
-        own = self.response_only
-        return any_gap(gaps, own, count) & ~any_gap(gaps, gaps.keys() - own, count)
-
-    def _is_unsampled(self, frame: pd.DataFrame, gaps: dict[str, Array]) -> Array:
-        needed = _columns_of(*self.variables, self.noise_variable)
-        found = any_gap(gaps, self.response_only, len(frame)) & ~any_gap(gaps, needed, len(frame))
-        rows = read_rows(frame, _columns_of(self.noise_variable), found)
+    def _is_unsampled(self, cells: Cells) -> Array:
+        found = cells.present(_columns_of(*self.variables, self.noise_variable))
+        found &= ~cells.present(self.response_only)
+        rows = cells.rows(found, _columns_of(self.noise_variable))
         found[rows.positions] = self._values(self.noise_variable, rows) == self.vague_noise
         return found
 
@@ -239,13 +234,6 @@ class Design:
 def _columns_of(*variables: Numeric | Factor | None) -> list[str]:
     names = (name for variable in variables if variable for name in variable.expression.columns)
     return list(dict.fromkeys(names))
-
-
-def _apply_policy(missing: str, gaps: dict[str, Array], dropped: Array, index: pd.Index) -> None:
-    if missing == "raise":
-        refuse_gaps(gaps, dropped, index)
-    elif missing != "drop":
-        raise OptionError(f'missing must be "drop" or "raise", not {missing!r}.')
 
 
 def _spread(values: Array, places: Array, filler: float) -> Array:

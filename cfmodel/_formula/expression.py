@@ -18,7 +18,14 @@ from cfmodel._formula import backend
 from cfmodel._formula.columns import Rows
 from cfmodel._formula.functions import CONSTANTS, FUNCTIONS, as_float, as_number, comparable
 from cfmodel._formula.limits import check_width
-from cfmodel._formula.syntax import called_name, columns_in, dotted_name, label, parse_expression
+from cfmodel._formula.syntax import (
+    called_name,
+    columns_in,
+    dotted_name,
+    label,
+    parse_expression,
+    spell,
+)
 from cfmodel.errors import CfModelError, DataError, FormulaError
 
 # Spline and polynomial bases are learnt from at most this many order statistics.
@@ -62,6 +69,10 @@ class Expression:
 
     def evaluate(self, rows: Rows, context: Mapping[str, Any], *, as_labels: bool = False) -> Any:
         """The raw result. With `as_labels`, integer columns stay integers."""
+        if self.columns and self.text == spell(self.columns[0]):  # the commonest case by far
+            column = rows.columns[self.columns[0]]
+            if column.dtype == np.float64:
+                return column
         return self._run(self._program()[0], rows, context, as_labels)
 
     def _program(self) -> tuple[CodeType, tuple[CodeType, ...]]:

@@ -122,8 +122,8 @@ class Layout:
             return
         if len(by.full) > 1 and _grouping(smooth.by) not in self._grouped:
             self.notes.append(
-                f"Each smooth of {name} by {text} is centred, so the levels are fitted with one "
-                f"mean. Add + {text} to give each its own."
+                f"Each smooth of {name} by {text} is centred, so the levels have no means of their "
+                f"own. Add + {text}."
             )
         # Beside a smooth for all levels, an ordered factor's are differences from its first.
         for level in range(by.ordered and _inputs(smooth) in self._shared, len(by.full)):

@@ -114,6 +114,8 @@ class Learner:
                     "column, so that it stays with its rows."
                 )
             return expression, value
+        if column_of(tree) is not None:
+            return expression, self.rows.columns[expression.columns[0]]
         for name in expression.context_names:
             value = self.context[name]
             per_row = isinstance(value, np.ndarray | pd.Series) and value.ndim > 0
@@ -130,8 +132,7 @@ class Learner:
             # The whole column holds the value that best explains the fault.
             expression.evaluate(self.rows, self.context, as_labels=as_labels)
             raise
-        if column_of(tree) is None:
-            check_row_wise(expression, few, self.context, as_labels=as_labels)
+        check_row_wise(expression, few, self.context, as_labels=as_labels)
         return expression, sample
 
     def _require_numbers(self, expression: Expression, sample: Any) -> None:

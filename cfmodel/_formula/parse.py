@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,26 +18,35 @@ from cfmodel._formula.syntax import (
     called_name,
     columns_in,
     label,
+    outline,
     parse_expression,
     without_identity,
 )
-from cfmodel._formula.tokens import split_formula
 from cfmodel.errors import FormulaError, OptionError
+
+_SHAPE = "Write it as response ~ covariates | noise, or response ~ covariates | variance | df."
+_EMPTY_PARTS = (
+    f"no response. {_SHAPE}",
+    "nothing after ~. For no covariates, put 1.",
+    f"nothing after |. {_SHAPE}",
+)
 
 
 class ParsedFormula(NamedTuple):
+    text: str
     response: ast.expr
     covariates: Covariates
     noise: ast.expr | None
     df: ast.expr | None
     columns: list[Any]  # the data's own labels
+    context: dict[str, Any]  # only the names that appear
 
-
-def needed_columns(
-    formula: str, available: Sequence[Any], *, context: Mapping[str, Any] | None = None
-) -> list[Any]:
-    """The labels of the columns that a formula reads. Nothing in the formula is executed."""
-    return parse_formula(formula, available, checked_context(context)).columns
+    @property
+    def response_only(self) -> set[str]:
+        """The columns that the response reads, and no other part."""
+        others = [*self.covariates.atoms.values(), self.noise, self.df]
+        read = (column for tree in others if tree for column in columns_in(tree))
+        return set(columns_in(self.response)).difference(read)
 
 
 def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -47,11 +58,12 @@ def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 
 def parse_formula(
-    formula: str, available: Sequence[Any], context: Mapping[str, Any]
+    formula: str, available: Sequence[Any], context: Mapping[str, Any] | None = None
 ) -> ParsedFormula:
-    labels = list(available)
+    """Nothing in the formula is executed."""
+    labels, context = list(available), checked_context(context)
     names = [str(column) for column in labels]
-    left, middle, *right = split_formula(formula)
+    left, middle, *right = _split(formula)
     response = parse_expression(left, names)
     covariates = expand(middle, names)
     after = [parse_expression(text, names) for text in right]
@@ -71,14 +83,29 @@ def parse_formula(
     read = list(dict.fromkeys(column for tree in trees for column in columns_in(tree)))
     noise, df = [*after, None, None][:2]
     columns = [labels[place] for place in find_columns(read, names)]
-    return ParsedFormula(response, covariates, noise, df, columns)
+    nodes = (node for tree in (*trees, *covariates.atoms.values()) for node in ast.walk(tree))
+    named = [node.id for node in nodes if isinstance(node, ast.Name) and node.id in context]
+    return ParsedFormula(
+        formula, response, covariates, noise, df, columns, {name: context[name] for name in named}
+    )
 
 
-def response_only(parsed: ParsedFormula) -> set[str]:
-    """The columns that the response reads, and no other part."""
-    others = [*parsed.covariates.atoms.values(), parsed.noise, parsed.df]
-    read = (column for tree in others if tree for column in columns_in(tree))
-    return set(columns_in(parsed.response)).difference(read)
+def _split(formula: str) -> list[str]:
+    """The response and the covariates, then the noise and its degrees of freedom if given."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            'The formula must be a string such as "y ~ s(x) | sigma2", '
+            f"not a {type(formula).__name__}."
+        )
+    marks = list(re.finditer("[~|]", outline(formula, hide_brackets=True)))
+    if "".join(mark[0] for mark in marks) not in ("~", "~|", "~||"):
+        raise FormulaError(f"The formula {formula!r} needs one ~, then at most two |. {_SHAPE}")
+    cuts = [-1, *(mark.start() for mark in marks), len(formula)]
+    parts = [formula[start + 1 : end].strip() for start, end in pairwise(cuts)]
+    if "" in parts:
+        fault = _EMPTY_PARTS[min(parts.index(""), 2)]
+        raise FormulaError(f"The formula {formula!r} has {fault}")
+    return parts
 
 
 def _parts(atom: ast.expr) -> list[ast.expr]:

@@ -3,51 +3,67 @@
 from __future__ import annotations
 
 import ast
-import copy
 import keyword
 import re
 from collections.abc import Collection
 
-from cfmodel._formula.tokens import NAME, Token, tokenize, unquote
 from cfmodel.errors import FormulaError
 
+_NAME = r"\.?[^\W\d]\w*(?:\.\w+)*\.*"  # R allows dots anywhere in a name
+_QUOTED = r"""(?P<column>`[^`]+`|\bQ\(\s*(?:"[^"`]+"|'[^'`]+')\s*\))"""
+_QUOTED += r"""|(?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+# What R and Python may spell differently, and what must be stepped over to find it.
+_FOREIGN = rf"{_QUOTED}|(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?|(?P<name>{_NAME})"
+_FOREIGN += r"|%in%|!(?!=)|[$^]|\s+"
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _RESERVED = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 _NAMESPACES = {"np", "contr"}
 _R_ONLY = {"%in%": "np.isin(g, c('a', 'b'))", "!": "(flag == 0) or !=", "$": "the bare column name"}
-_R_WORDS = {
-    "^": "**",
-    "TRUE": "True",
-    "FALSE": "False",
-    "factor": "C",
-    "as.factor": "C",
-}
+_R_WORDS = {"^": "**", "TRUE": "True", "FALSE": "False", "factor": "C", "as.factor": "C"}
+
+
+def outline(text: str, *, hide_brackets: bool = False) -> str:
+    """The text with _ over whatever is in quotes, and optionally in brackets, which must match."""
+    marks = list(re.sub(_QUOTED, lambda found: "_" * len(found[0]), text))
+    awaited: list[str] = []
+    for at, mark in enumerate(marks):
+        if mark in "`'\"":
+            raise FormulaError(f"A {mark} is never closed in {text!r}. Close it or remove it.")
+        if mark == "#":
+            raise FormulaError(f"{text!r} holds a #. Put an odd column name in backticks.")
+        if mark in _CLOSERS:
+            awaited.append(_CLOSERS[mark])
+        elif mark in _CLOSERS.values() and (not awaited or awaited.pop() != mark):
+            raise FormulaError(f"A {mark} closes nothing in {text!r}. Check the brackets.")
+        if awaited and hide_brackets:
+            marks[at] = "_"
+    if awaited:
+        raise FormulaError(f"A {awaited[-1]} is missing from {text!r}. Check the brackets.")
+    return "".join(marks)
 
 
 def parse_expression(text: str, columns: Collection[str] | None) -> ast.expr:
-    """Read arithmetic in Python's or R's spelling. Nothing is executed."""
-    tokens = tokenize(text)
-    columns = [token.text for token in tokens] if columns is None else columns
+    """Read arithmetic in Python's or R's spelling. Nothing is executed.
+
+    Without `columns`, any name that is not called is one.
+    """
     stand_ins: dict[str, str] = {}
-    pieces = []
-    for at, token in enumerate(tokens):
-        before = tokens[at - 1] if at else None
-        after = tokens[at + 1].text if at + 1 < len(tokens) else ""
-        if token.text in _R_ONLY:
-            raise FormulaError(f"{text!r} uses R's {token.text}. Write {_R_ONLY[token.text]}.")
-        column, rest = _leading_column(token, before, after, columns)
-        if column is not None:
-            stand_in = f"_cfmodel_column_{at}"
-            stand_ins[stand_in] = f"`{column}`"
-            pieces.append(stand_in + rest)
-        elif token.kind == "number":
-            pieces.append(token.text.removesuffix("L"))
-        else:
-            joint = "" if before is None or before.end == token.start else " "
-            pieces.append(joint + _R_WORDS.get(token.text, token.text))
-            continue
-        pieces[-1] = " " + pieces[-1]
+
+    def to_python(found: re.Match[str]) -> str:
+        if found[0] in _R_ONLY:
+            raise FormulaError(f"{text!r} uses R's {found[0]}. Write {_R_ONLY[found[0]]}.")
+        if found["number"] or found[0].isspace():
+            return f" {found['number'] or ''}"
+        column, rest = _leading_column(found, columns)
+        if column is None:
+            return _R_WORDS.get(found[0], found[0])
+        stand_ins[stand_in := f"_cfmodel_column_{found.start()}"] = f"`{column}`"
+        return f" {stand_in}{rest}"
+
+    outline(text)
+    code = re.sub(_FOREIGN, to_python, text).strip()
     try:
-        tree = ast.parse("".join(pieces).strip(), mode="eval").body
+        tree = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"{text!r} is not a valid expression. If it holds a column name with spaces or "
@@ -60,23 +76,24 @@ def parse_expression(text: str, columns: Collection[str] | None) -> ast.expr:
 
 
 def _leading_column(
-    token: Token, before: Token | None, after: str, columns: Collection[str]
+    found: re.Match[str], columns: Collection[str] | None
 ) -> tuple[str | None, str]:
-    """The column with which a token begins, and any attributes that follow it."""
-    if token.kind == "quoted":
-        return unquote(token), ""
-    if token.kind != "name" or token.text in _RESERVED or after == "=":
+    """The column with which a piece of text begins, and any attributes that follow it."""
+    name, before, after = found[0], found.string[: found.start()], found.string[found.end() :]
+    if found["column"]:
+        return (name if name.startswith("`") else name[2:-1].strip())[1:-1], ""
+    if not found["name"] or name in _RESERVED or re.match(r"\s*=(?!=)", after):
         return None, ""
-    if token.text.startswith(".") and before and (before.kind != "operator" or before.text in ")]"):
+    if name.startswith(".") and re.search(r"""[\w.)\]`'"]\s*$""", before):
         return None, ""  # an attribute of what precedes it
-    if after != "(":
-        return (token.text if token.text in columns else None), ""
+    if not after.lstrip().startswith("("):
+        return (name if columns is None or name in columns else None), ""
     # A method, as in gene.length.clip(0) or name.str.startswith("MT").
-    parts = token.text.split(".")
-    if parts[0] not in _NAMESPACES and token.text not in _R_WORDS:
+    parts = name.split(".")
+    if parts[0] not in _NAMESPACES and name not in _R_WORDS:
         for size in range(len(parts) - 1, 0, -1):
-            if (name := ".".join(parts[:size])) in columns:
-                return name, token.text[len(name) :]
+            if (column := ".".join(parts[:size])) in (columns or ()):
+                return column, name[len(column) :]
     return None, ""
 
 
@@ -116,14 +133,14 @@ def without_identity(tree: ast.expr) -> ast.expr:
 
 def spell(column: str) -> str:
     """A column's name as it is written in a formula."""
-    bare = re.fullmatch(NAME, column) and not keyword.iskeyword(column)
+    bare = re.fullmatch(_NAME, column) and not keyword.iskeyword(column)
     return column if bare else f"`{column}`"
 
 
 def label(tree: ast.expr) -> str:
     """The expression as a user would write it."""
-    tree = copy.deepcopy(tree)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and (column := column_of(node)) is not None:
-            node.id = spell(column)
-    return ast.unparse(tree)
+    return re.sub(_QUOTED, _respelt, ast.unparse(tree))
+
+
+def _respelt(found: re.Match[str]) -> str:
+    return spell(found[0][1:-1]) if found[0].startswith("`") else found[0]

@@ -8,10 +8,9 @@ from typing import Any
 
 from cfmodel._base.units import Check
 from cfmodel._families.base import Family
-from cfmodel._formula import Design, build_design
+from cfmodel._formula import Design, build_design, parse_formula
 from cfmodel._formula.design import ALL_OR_NONE
 from cfmodel._formula.names import is_misspelt
-from cfmodel._formula.parse import checked_context, parse_formula, response_only
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Reader
 from cfmodel._tables.dask_design import build_dask_design
@@ -49,16 +48,15 @@ def open_table(
     With `censored`, a row that lacks only its response is kept, with y = NaN.
     """
     with explaining_absence(data):
-        parsed = parse_formula(formula, column_names(data), checked_context(context))
+        parsed = parse_formula(formula, column_names(data), context)
         frame = keep_columns(data, parsed.columns)
 
     def build(rows: Any, levels: Any = None) -> Design:
         return build_design(
-            formula,
+            parsed,
             rows,
             noise_name=noise_name,
             noise_default=noise_default,
-            context=context,
             levels=levels,
             censored=censored,
             quiet=quiet,
@@ -66,7 +64,7 @@ def open_table(
 
     with finding_bad_cells(frame):
         if is_dask(frame):
-            design = build_dask_design(frame, build, response_only(parsed) if censored else ())
+            design = build_dask_design(frame, build, parsed.response_only if censored else ())
         else:
             design = build(frame)
         table = _table(frame, Reader(design, check, missing, censored))

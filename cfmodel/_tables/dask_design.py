@@ -11,7 +11,7 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._formula import Design
-from cfmodel._formula.columns import any_gap, find_gaps, is_numeric
+from cfmodel._formula.columns import Cells, is_numeric
 from cfmodel._formula.limits import MAX_COLUMNS
 from cfmodel._tables.blocks import no_complete_rows
 from cfmodel._tables.dask_tasks import map_reduce
@@ -56,8 +56,8 @@ def build_dask_design(
 
 
 def _complete(partition: pd.DataFrame, optional: Collection[str]) -> pd.DataFrame:
-    gaps = find_gaps(partition, list(partition.columns))
-    return partition[~any_gap(gaps, gaps.keys() - optional, len(partition))]
+    cells = Cells(partition, partition.columns)
+    return partition[cells.present(cells.gaps.keys() - optional)]
 
 
 def _digest(quota: int, optional: Collection[str], partition: pd.DataFrame) -> Digest | None:

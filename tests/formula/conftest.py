@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cfmodel._formula import build_design
+from cfmodel._formula import build_design, parse_formula
 
 
 @pytest.fixture(scope="session")
@@ -32,9 +32,11 @@ def frame(make_frame):
 
 @pytest.fixture(scope="session")
 def build():
-    def build(formula, frame, **options):
+    def build(formula, frame, context=None, **options):
         defaults = {"noise_name": "sampling variance", "noise_default": 1.0}
-        return build_design(formula, frame, **(defaults | options))
+        return build_design(
+            parse_formula(formula, frame.columns, context), frame, **(defaults | options)
+        )
 
     return build
 

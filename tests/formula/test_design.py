@@ -97,7 +97,7 @@ def test_only_the_explicit_context_is_seen(build, frame):
         build("y ~ I(x > cutoff)", frame)
     context = {"cutoff": cutoff, "x": 0, "size": 7, "unused": object()}
     design = build("y ~ I(x > cutoff) + s(z, k=size)", frame, context=context)
-    assert design.context == {"cutoff": 2}
+    assert design.context == {"cutoff": 2, "size": 7}
     assert design.terms[1].k == 7
     assert_array_equal(design.evaluate(frame)[0].x[:, 0], frame.x > 2)
 

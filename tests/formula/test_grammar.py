@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cfmodel._base.units import Term
-from cfmodel._formula import needed_columns
+from cfmodel._formula import parse_formula
 from cfmodel.errors import CfModelError, FormulaError
 
 
@@ -39,6 +39,11 @@ def test_terms_describe_their_columns(build, frame):
     )
     x = design.evaluate(frame)[0].x
     assert_allclose(x[:, [0, 1, 4]], np.column_stack([np.log(frame.x), frame.z, frame.n]))
+
+
+def test_spaces_and_chains_of_methods_stay_within_a_term(build, frame):
+    design = build("y ~ log (x) +\n `z`.abs().pow(2) + s (x, k = 5)", frame)
+    assert [term.name for term in design.terms] == ["log(x)", "z.abs().pow(2)", "s(x, k=5)"]
 
 
 def test_braces_are_short_for_i(build, frame):
@@ -97,7 +102,7 @@ def test_odd_column_names(units, frame, name):
 def test_needed_columns_are_the_tables_own_labels():
     available = ["p", "se", 7, "gene.length", "y", "k"]
     formula = "y ~ s(log(gene.length + a), k=5) + `7` | se^2"
-    assert needed_columns(formula, available, context={"a": 1}) == ["y", "gene.length", 7, "se"]
+    assert parse_formula(formula, available, {"a": 1}).columns == ["y", "gene.length", 7, "se"]
 
 
 @pytest.mark.parametrize(
@@ -120,6 +125,8 @@ def test_needed_columns_are_the_tables_own_labels():
         ("y ~ (x)^2", r"I\(x\*\*2\)"),
         ("y ~ x*x", r"I\(x\*\*2\)"),
         ("y ~ x/1000", r"inside I\(\)"),
+        ("y ~ x %% 2", r"inside I\(\)"),
+        ("y ~ x + {} z", "not a valid expression"),
         ("y ~ x/1", r"inside I\(\)"),
         ("y ~ 'x'", "backticks"),
         ("y ~ x - z", "never added"),
