@@ -12,6 +12,7 @@ from cfmodel._base.units import Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Cells, Rows
 from cfmodel._formula.expression import Expression
+from cfmodel._formula.matrix import Product
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel.errors import DataError, FormulaError
@@ -20,17 +21,6 @@ ALL_OR_NONE = (
     "New data need every column of the formula. For the prior alone, give only the "
     "covariates, or call get_prior."
 )
-
-
-@dataclass(frozen=True)
-class Product:
-    """Adjacent columns of `Units.x`: every product of one column from each of some variables."""
-
-    term: str
-    start: int
-    variables: tuple[int, ...]  # positions in `Design.variables`; the first varies fastest
-    reduced: tuple[bool, ...]  # for each, whether it is a factor that uses its reduced coding
-    level: int | None = None  # of a single factor, where only that level's column is wanted
 
 
 @dataclass(frozen=True)
@@ -111,15 +101,20 @@ class Design:
         return Units(y, noise, self._matrix(rows, exact), df), rows.positions
 
     def evaluate_covariates(
-        self, frame: pd.DataFrame, *, missing: str = "drop"
+        self, frame: pd.DataFrame, *, missing: str = "drop", lenient: bool = False
     ) -> tuple[Units, Array]:
-        """Like `evaluate`, for unsampled units: y is NaN, and the noise is `vague_noise`."""
+        """Like `evaluate`, for unsampled units: y is NaN, and the noise is `vague_noise`.
+
+        If `lenient`, rows with an undefined term or an unknown level are dropped too.
+        """
         cells = Cells(frame, self.covariate_columns)
         cells.allow_dropping(kept := cells.present(), missing)
         rows = cells.rows(kept)
-        y, noise = np.full(len(rows), np.nan), np.full(len(rows), self.vague_noise)
-        df = None if self.df_variable is None else np.full(len(rows), np.inf)
-        return Units(y, noise, self._matrix(rows, np.zeros(len(rows), bool)), df), rows.positions
+        x, positions = self._matrix(rows, np.full(len(rows), lenient)), rows.positions
+        if (undefined := np.isnan(x[:, :1]).ravel()).any():
+            x, positions = x[~undefined], positions[~undefined]
+        df = None if self.df_variable is None else np.full(len(x), np.inf)
+        return Units(np.full(len(x), np.nan), np.full(len(x), self.vague_noise), x, df), positions
 
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
@@ -176,59 +171,25 @@ class Design:
             return np.zeros(len(noise), dtype=bool)
         return noise == (0 if self.vague_noise else np.inf)
 
-    def _matrix(self, rows: Rows, exact: Array) -> Array:
+    def _matrix(self, rows: Rows, excused: Array) -> Array:
+        """An `excused` row with an undefined term is all NaN; any other is an error."""
         x = np.zeros((len(rows), self.width))
-        if len(rows):
-            values = [variable.evaluate(rows, self.context) for variable in self.variables]
-            undefined = np.zeros(len(rows), dtype=bool)
-            with np.errstate(all="ignore"):
-                for product in self.products:
-                    finite = self._fill(x, product, values)
-                    if not finite.all():
-                        _require(finite | exact, f"The term {product.term}", rows)
-                        undefined |= ~finite
-            x[undefined] = np.nan
+        if not len(rows):
+            return x
+        values = [
+            variable.codes(rows, self.context, excused)
+            if isinstance(variable, Factor)
+            else variable.evaluate(rows, self.context)
+            for variable in self.variables
+        ]
+        undefined = np.zeros(len(rows), dtype=bool)
+        with np.errstate(all="ignore"):
+            for product in self.products:
+                defined = product.fill(x, self.variables, values)
+                _require(defined | excused, f"The term {product.term}", rows)
+                undefined |= ~defined
+        x[np.flatnonzero(undefined)] = np.nan
         return x
-
-    def _fill(self, x: Array, product: Product, values: list[Array]) -> Any:
-        """Write a product's columns, and tell in which rows they are finite.
-
-        Indicators only choose the column that a row writes to.
-        """
-        finite: Any = np.True_
-        if product.level is not None:
-            x[:, product.start] = values[product.variables[0]] == product.level
-            return finite
-        chosen: Any = product.start
-        active = None
-        columns: list[tuple[int, Any]] = [(0, 1.0)]
-        stride = 1
-        for place, reduced in zip(product.variables, product.reduced, strict=True):
-            variable, value = self.variables[place], values[place]
-            if isinstance(variable, Factor) and reduced and np.ndim(variable.coding):
-                value = np.asarray(variable.coding)[value]
-            elif isinstance(variable, Factor):
-                active = (value >= 0) & (True if active is None else active)
-                if reduced:
-                    active &= value != variable.coding
-                    value = value - (value > variable.coding)
-                chosen = chosen + stride * value
-                stride *= len(variable.levels) - reduced
-                continue
-            columns = [
-                (offset + stride * j, column * value[:, j])
-                for j in range(value.shape[1])
-                for offset, column in columns
-            ]
-            stride *= value.shape[1]
-        for offset, column in columns:
-            finite = np.isfinite(column) if finite is np.True_ else finite & np.isfinite(column)
-            if active is None:
-                x[:, chosen + offset] = column
-            else:
-                at = np.flatnonzero(active)
-                x[at, chosen[at] + offset] = column[at] if np.ndim(column) else column
-        return finite
 
 
 def _columns_of(*variables: Numeric | Factor | None) -> list[str]:

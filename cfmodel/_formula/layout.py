@@ -14,9 +14,9 @@ import numpy as np
 from cfmodel._base.units import Term
 from cfmodel._formula.algebra import Covariates
 from cfmodel._formula.backend import full_rank_products
-from cfmodel._formula.design import Product
 from cfmodel._formula.learn import Learner, Learnt
 from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, check_width
+from cfmodel._formula.matrix import Product
 from cfmodel._formula.smooths import Smooth, read_smooth
 from cfmodel._formula.syntax import called_name, columns_in, label
 from cfmodel._formula.variables import Factor, Numeric

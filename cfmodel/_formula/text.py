@@ -42,7 +42,7 @@ def looks_numeric(values: Sequence[Any]) -> bool:
 
 def is_bad_cell(value: Any) -> bool:
     """Whether this value would make a reader of CSV files take its column for text."""
-    return not (isinstance(value, numbers.Real) or _PLAIN_NUMBER.fullmatch(str(value)))
+    return not (isinstance(value, numbers.Real) or _PLAIN_NUMBER.fullmatch(str(value) or "nan"))
 
 
 def text_error(name: str, values: Sequence[Any], *, may_be_factor: bool = False) -> DataError:

@@ -16,6 +16,8 @@ from cfmodel._formula.functions import as_number
 from cfmodel._formula.text import describe_twins, fold
 from cfmodel.errors import DataError, FormulaError
 
+NEW_LEVEL, UNDEFINED = -1, -2  # in place of a position among a factor's levels
+
 
 @dataclass(frozen=True)
 class Numeric:
@@ -47,35 +49,33 @@ class Factor:
     coding: int | Array  # the reference level's position, or a (levels, columns) contrast matrix
     pooled: bool = False  # a level that was not seen is allowed
 
-    def evaluate(self, rows: Rows, context: Mapping[str, Any]) -> Array:
-        """Each row's position in `levels`, which is −1 for a new level of a pooled factor."""
+    def codes(self, rows: Rows, context: Mapping[str, Any], excused: Array) -> Array:
+        """Each row's position in `levels`, or NEW_LEVEL. An `excused` row may be UNDEFINED."""
         text = self.expression.text
         codes, seen = factorize(self.expression.evaluate(rows, context, as_labels=True), text)
-        if (codes < 0).any():
-            raise DataError(
-                f"{text} is NaN in {rows.describe(codes < 0)}. Change it or remove those rows."
-            )
         places = {level: place for place, level in enumerate(self.levels)}
-        found = np.array([places.get(level, -1) for level in seen], dtype=np.intp)
-        if (found < 0).any():
-            self._check_new_levels({at: seen[at] for at in np.flatnonzero(found < 0)}, codes, rows)
-        return found[codes]
+        twins = {} if places.keys() >= set(seen) else {fold(level): level for level in places}
 
-    def _check_new_levels(self, new: dict[Any, Any], codes: Array, rows: Rows) -> None:
-        twins = {fold(level): level for level in self.levels}
-        for code, level in new.items():
-            if (twin := twins.get(fold(level))) is not None:
-                fault = f"knows the first of {describe_twins(twin, level)}. Recode those rows"
-            elif self.pooled:
-                continue
-            else:
-                known = ", ".join(map(repr, self.levels[:8])) + (", ..." if self.levels[8:] else "")
-                fault = f"knows only {known}. Remove or recode those rows"
-            raise DataError(
-                f"{self.expression.text} has the level {level!r} in "
-                f"{rows.describe(codes == code)}, but the model {fault}, or fit again with that "
-                "level."
-            )
+        def place(level: Any) -> int:
+            if level in places:
+                return places[level]
+            return NEW_LEVEL if self.pooled and fold(level) not in twins else UNDEFINED
+
+        found = np.array([*map(place, seen), UNDEFINED], dtype=np.intp)[codes]
+        if not (faulty := (found == UNDEFINED) & ~excused).any():
+            return found
+        code = codes[faulty].min()
+        where = rows.describe(faulty & (codes == code))
+        if code < 0:
+            raise DataError(f"{text} is NaN in {where}. Change it or remove those rows.")
+        if (twin := twins.get(fold(seen[code]))) is not None:
+            known = f"the first of {describe_twins(twin, seen[code])}"
+        else:
+            known = f"only {', '.join(map(repr, self.levels[:8]))}{', ...' * (len(places) > 8)}"
+        raise DataError(
+            f"{text} has the level {seen[code]!r} in {where}, but the model knows {known}. "
+            "Remove or recode those rows, or fit again with that level."
+        )
 
 
 def factorize(values: Any, text: str) -> tuple[Array, list[Any]]:

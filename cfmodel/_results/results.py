@@ -321,7 +321,10 @@ class CfResults(PlotMethods):
             raise no_prior(fit)
         data = self._rows(None).frame if new is None else new
         return Posterior(
-            fit, open_covariates(data, model._table.design, fit.family, missing=model._missing)
+            fit,
+            open_covariates(
+                data, model._table.design, fit.family, missing=model._missing, lenient=new is None
+            ),
         )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -120,10 +120,15 @@ def open_new(
     return _reopen(data, dict.fromkeys(needed), replace(reader, rows="unsampled"))
 
 
-def open_covariates(data: Any, design: Design, family: Family, *, missing: str) -> Table:
-    """Read only the covariates of `data`, so that every row is an unsampled unit."""
+def open_covariates(
+    data: Any, design: Design, family: Family, *, missing: str, lenient: bool = False
+) -> Table:
+    """Read only the covariates of `data`, so that every row is an unsampled unit.
+
+    A fit's own rows are read `lenient`ly, as those that it did not use may have undefined terms.
+    """
     design = replace(design, noise_name=family.noise_name)
-    reader = Reader(design, family.problems, missing, rows="covariates")
+    reader = Reader(design, family.problems, missing, rows="covariates", lenient=lenient)
     # Without covariates, any column will tell how many rows there are.
     return _reopen(
         data, design.covariate_columns or column_names(data)[:1], reader, "Add the column."

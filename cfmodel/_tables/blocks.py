@@ -44,6 +44,7 @@ class Reader:
     censored: bool = False
     # "new" rows may be unsampled units. In "covariates" all are, and in "unsampled" all must be.
     rows: Literal["fitted", "new", "unsampled", "covariates"] = "fitted"
+    lenient: bool = False  # see `Design.evaluate_covariates`
 
     @property
     def width(self) -> int:
@@ -61,7 +62,9 @@ class Reader:
         else:
             if self.rows == "unsampled":
                 self.design.require_unsampled(frame)
-            units, positions = self.design.evaluate_covariates(frame, missing=self.missing)
+            units, positions = self.design.evaluate_covariates(
+                frame, missing=self.missing, lenient=self.lenient
+            )
         for array in (units.y, units.noise, units.x, units.df):
             if array is not None:
                 array.flags.writeable = False
@@ -107,14 +110,20 @@ def fill_frame(
     columns: pd.Index,
     dtype: np.dtype,
     partition: int = 0,
+    mapper: Callable[..., Iterator[None]] = map,
 ) -> pd.DataFrame:
     """A frame of `fn`'s values at the blocks' positions, and NaN elsewhere."""
     # Column-major, which is how pandas holds it.
     values = np.full((len(index), len(columns)), np.nan, dtype=dtype, order="F")
-    for number, (units, positions) in enumerate(blocks):
-        result = fn(Block(units, positions), (partition, number))
-        if result.shape != (len(units), len(columns)):
-            raise ValueError(f"Expected shape {(len(units), len(columns))}, not {result.shape}.")
-        first, last = positions[0], positions[-1]
-        values[slice(first, last + 1) if last - first < len(units) else positions] = result
+
+    def fill(numbered: tuple[int, Block]) -> None:
+        number, block = numbered
+        result, count = fn(block, (partition, number)), len(block.units)
+        if result.shape != (count, len(columns)):
+            raise ValueError(f"Expected shape {(count, len(columns))}, not {result.shape}.")
+        first, last = block.positions[[0, -1]]
+        values[slice(first, last + 1) if last - first < count else block.positions] = result
+
+    for _ in mapper(fill, enumerate(blocks)):
+        pass
     return pd.DataFrame(values, index=index.copy(), columns=columns.copy(), copy=False)

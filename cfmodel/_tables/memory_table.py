@@ -17,6 +17,7 @@ from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Block, BlockFunction, Reader, fill_frame
 from cfmodel._tables.survey import Survey
 from cfmodel._tables.svalues import attach_svalue
+from cfmodel._tables.threads import map_in_order
 
 T = TypeVar("T")
 
@@ -71,15 +72,15 @@ class MemoryTable(Table):
 
     def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:
         with self._blocks(label) as blocks:
-            return reduce(merge, (fn(block.with_covariates()) for block in blocks))
+            return reduce(merge, map_in_order(fn, map(Block.with_covariates, blocks)))
 
     def _collect(
         self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
     ) -> pd.DataFrame:
         with self._blocks(label) as blocks:
-            return fill_frame(fn, blocks, self.frame.index, columns, dtype)
+            return fill_frame(fn, blocks, self.frame.index, columns, dtype, mapper=map_in_order)
 
     def _draw_tickets(self, hasher: sampling.Hasher, size: int, label: str) -> sampling.Tickets:
         with self._blocks(label) as blocks:
-            hashes = np.concatenate([hasher(block.with_covariates()) for block in blocks])
+            hashes = np.concatenate([*map_in_order(hasher, map(Block.with_covariates, blocks))])
         return sampling.draw_tickets(*np.unique(hashes, return_counts=True), size)

@@ -126,7 +126,7 @@ def test_needed_columns_are_the_tables_own_labels():
         ("y ~ x*x", r"I\(x\*\*2\)"),
         ("y ~ x/1000", r"inside I\(\)"),
         ("y ~ x %% 2", r"inside I\(\)"),
-        ("y ~ x + {} z", "not a valid expression"),
+        ("y ~ x + {} z", "no meaning"),
         ("y ~ x/1", r"inside I\(\)"),
         ("y ~ 'x'", "backticks"),
         ("y ~ x - z", "never added"),

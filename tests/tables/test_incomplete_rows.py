@@ -113,8 +113,21 @@ def test_an_exact_row_needs_no_covariates(given):
 
 @pytest.mark.parametrize("formula", ["t ~ g | 1", "y ~ g + t | 1", "y ~ g | t**2"])
 def test_an_error_quotes_the_bad_cell_or_none(given, formula):
-    data = pd.DataFrame({"y": 1.0, "g": [*"aba", None], "t": ["1.5", " 2", "3e1", "-"]})
+    data = pd.DataFrame({"y": 1.0, "g": [*"aba", None], "t": ["1.5", " 2e1", "", "-"]})
     with pytest.raises(DataError, match=r"^t .* such as '-' in row 3\."):
         opened(given(data), formula)
     with pytest.raises(DataError, match=r"^t .* its numbers as text\. Convert"):
         opened(given(data[:3]), formula)
+
+
+def test_a_fits_own_rows_are_read_leniently_for_their_prior(given):
+    data = given({"y": [1, 2, NAN, NAN, NAN], "m": [1, 1, 1, 0, 1], "g": list("abbbc")})
+    design = opened(data, "y ~ log(m) + C(g, contr.sum)").design
+    x = values(open_covariates(data, design, GAUSSIAN, missing="drop", lenient=True))[:, 3]
+    np.testing.assert_array_equal(x, [1, -1, -1, NAN, NAN])
+
+
+def test_reopening_keeps_the_constants_that_options_read():
+    data = {"y": [1, 2, NAN], "x": [1, 2, 3]}
+    table = opened(data, "y ~ s(x, k=size)", POISSON, context={"size": 5})
+    assert reopen_censored(table, POISSON).design.terms[0].k == 5

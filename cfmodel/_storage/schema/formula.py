@@ -1,8 +1,9 @@
 """The records of a formula."""
 
 from cfmodel._base.units import Term
-from cfmodel._formula.design import Design, Product
+from cfmodel._formula.design import Design
 from cfmodel._formula.expression import Expression
+from cfmodel._formula.matrix import Product
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel._storage.record import Record
 
