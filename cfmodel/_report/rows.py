@@ -105,7 +105,7 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
     if not exact:
         hidden["known exactly"] = routes.exact
     elif not undefined:
-        hidden["with an undefined term"] = np.isnan(units.x).any(axis=1)
+        hidden["with an undefined term"] = np.isnan(units.x.sum(axis=1))
     notes += [not_shown(rows, why) for why, rows in hidden.items() if rows.any()]
     keep = ~np.any(list(hidden.values()), axis=0)
     return Shown(table, frame, origins, positions[keep], units.take(keep), notes)
