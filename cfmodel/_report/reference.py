@@ -14,19 +14,23 @@ from cfmodel._tables import Table
 from cfmodel._tables.training import CHUNK_ROWS
 
 CONFIDENCE = 0.95
-# Further than this many typical deviations from the data, as for incomes, zero is no hypothesis.
-_NEAR_ZERO = 3.0
+# With fewer raw estimates than this share on one side of it, as for incomes, zero is no hypothesis.
+_LEAST_ON_EACH_SIDE = 0.02
 
 
-def reference_value(fit: Fit, given: float | None = None) -> float | None:
-    """`given`, or the null value, or zero if the effects lie around it; otherwise None."""
+def reference_value(fit: Fit, table: Table, given: float | None = None) -> float | None:
+    """`given`, or the null value, or zero if the raw estimates lie around it; otherwise None."""
     link = fit.family.link
     if given is not None:
         return number("reference", given, link.lowest, link.highest)
-    if fit.rule.null is not None:
+    if fit.rule.null is not None or not link.signed:
         return fit.rule.null
-    near = link.signed and abs(fit.screen.centre) < _NEAR_ZERO * fit.screen.scale
-    return 0.0 if near else None
+    sides = table.total(_count_signs)
+    return 0.0 if min(sides) > _LEAST_ON_EACH_SIDE * sum(sides) else None
+
+
+def _count_signs(units: Units) -> Sums:
+    return np.count_nonzero(units.y > 0), np.count_nonzero(units.y < 0)
 
 
 def wrong_side(posterior: Distribution, reference: float) -> Array:
@@ -37,7 +41,7 @@ def wrong_side(posterior: Distribution, reference: float) -> Array:
 
 def confident_units(fit: Fit, table: Table, given: float | None = None) -> tuple[float, ...]:
     """The reference, by default the average, and how many units are surely above and below it."""
-    reference = reference_value(fit, given)
+    reference = reference_value(fit, table, given)
     if reference is None:
         total, count = table.total(partial(_sum_of_means, fit), label="Summarising")
         reference = float(total / count)

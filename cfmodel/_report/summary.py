@@ -10,7 +10,7 @@ import numpy as np
 from cfmodel._base.report import Tally, risk_ratio
 from cfmodel._methods.fit import Fit
 from cfmodel._report.coefficients import coefficient_table
-from cfmodel._report.reference import CONFIDENCE, reference_value
+from cfmodel._report.reference import CONFIDENCE
 
 _VALUE_WIDTH = 50
 _PARTS = {
@@ -144,7 +144,7 @@ def _notes(fit: Fit, tally: Tally, reference: float | None) -> list[str]:
     if tally.confident:
         value = tally.confident[0]
         average = (
-            ", the average shrunken estimate" if reference_value(fit, reference) is None else ""
+            ", the average shrunken estimate" if value not in (reference, fit.rule.null, 0) else ""
         )
         notes.append(
             f"A confident unit has at least a {CONFIDENCE:.0%} posterior chance of lying on its "

@@ -62,6 +62,9 @@ def compare(
     noise, such as one computed from the same sample as the response, predicts the error and so
     wins falsely.
 
+    With ``| df`` or ``censored=`` the risk is the loss that each fit itself expects. ``gap_se``
+    then takes the two risks as independent, and is only a rough guide.
+
     Examples
     --------
     >>> import cfmodel as cf
@@ -146,11 +149,14 @@ def _settings(model: CfModel, methods: Any, options: dict[str, Any]) -> dict[str
 def _ranking(fits: dict[tuple[str, str], CfResults], losses: Array) -> pd.DataFrame:
     losses = losses[:, :, ~np.isnan(losses).any(axis=(0, 1))]
     risks = [risk_ratio(*pair) for pair in losses]
-    best, raw = losses[np.argmin([risk for risk, _ in risks])]
-    rows = [
-        (*risk, *risk_ratio(loss - best, raw), results.df_model, results.converged)
-        for risk, (loss, _), results in zip(risks, losses, fits.values(), strict=True)
-    ]
+    first = np.argmin([risk for risk, _ in risks])
+    (best, raw), (least, error), rows = losses[first], risks[first], []
+    for place, results in enumerate(fits.values()):
+        (risk, risk_se), gap_se = risks[place], risk_ratio(losses[place, 0] - best, raw)[1]
+        if place != first and not results._fit.family.has_score:
+            # Expected losses pair so closely that they would hide the error of the priors' spreads.
+            gap_se = float(np.hypot(risk_se, error))
+        rows.append((risk, risk_se, risk - least, gap_se, results.df_model, results.converged))
     index = pd.MultiIndex.from_tuples(list(fits), names=["formula", "method"])
     columns = ["risk", "risk_se", "gap", "gap_se", "df_model", "converged"]
     return pd.DataFrame(rows, index, columns).sort_values("risk", kind="stable")

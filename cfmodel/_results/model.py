@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -39,7 +38,6 @@ class CfModel:
 
     _table: Table
     _censoring: tuple[int, int] | None = None  # the range that the table was checked against
-    _context: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -78,9 +76,6 @@ class CfModel:
             censored=sampling.censoring is not None,
             quiet=quiet,
         )
-        # Reopening needs names that only options read, as in s(x, k=K), which the design forgets.
-        words = set(re.findall(r"\w+", formula))
-        self._context = {name: value for name, value in (context or {}).items() if name in words}
         self._censoring = sampling.censoring
         return self
 
@@ -163,8 +158,7 @@ class CfModel:
 
     def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
         """A new model of some of the table's rows. They decide the levels, so its design is new."""
-        context = {**(self._context or {}), **self._table.design.context}
-        settings = self._family, self._missing, context, options
+        settings = self._family, self._missing, self._table.design.context, options
         return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
 
     def _fit(

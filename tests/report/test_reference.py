@@ -12,7 +12,7 @@ import cfmodel as cf
 @pytest.fixture(scope="module")
 def areas():
     rng = np.random.default_rng(0)
-    return pd.DataFrame({"y": rng.normal(1, 0.15, 300), "v": rng.uniform(0.001, 0.01, 300)})
+    return pd.DataFrame({"y": rng.normal(1, 0.4, 300), "v": rng.uniform(0.001, 0.01, 300)})
 
 
 def highlighted(ax):

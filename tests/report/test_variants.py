@@ -121,3 +121,11 @@ def test_a_model_can_be_fitted_with_its_censored_rows_and_without():
     assert results.predict(table()).equals(results.fittedvalues)
     assert cf.fit(formula, table(), missing="raise", **options).nobs == 300
     assert results.model.fit("mle").nobs == model.fit("mle").nobs == table().some_cases.count()
+
+
+def test_an_unrelated_covariate_does_not_win_or_lose_surely():
+    data = table().assign(junk=np.random.default_rng(1).normal(size=300))
+    for case in ("t", "censored poisson"):
+        formula, options = CASES[case]
+        ranking = cf.compare([formula, formula.replace("~ x", "~ x + junk")], data, **options)
+        assert ranking.gap.iloc[1] < 2 * ranking.gap_se.iloc[1]

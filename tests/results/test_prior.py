@@ -78,3 +78,10 @@ def test_a_method_without_a_prior_says_so(method):
     with pytest.raises(cf.OptionError, match="has no prior"):
         results.get_prior(NEW)
     assert method == "paper" or results.predict(NEW).isna().all()
+
+
+def test_a_fitted_row_whose_term_is_undefined_has_no_prior():
+    data = simulated.units().assign(size=lambda rows: np.exp(rows.x))
+    data.loc[0, ["y", "size"]] = np.nan, 0
+    prior = cf.fit("y ~ log(size) | noise", data, method="linear").get_prior()
+    assert list(np.flatnonzero(prior.predicted_mean.isna())) == [0]

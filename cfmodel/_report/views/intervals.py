@@ -39,7 +39,7 @@ def intervals_view(
     reference: float | None = None,
 ) -> Intervals:
     count, tail = whole_number("top", top, 1, 200), number("alpha", alpha, 0, 1) / 2
-    family, value = fit.family, reference_value(fit, reference)
+    family, value = fit.family, reference_value(fit, table, reference)
     if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
         which = "lowest" if family.link.signed and fit.screen.centre < 0 else "highest"
     size = partial(_size, fit, which, value)

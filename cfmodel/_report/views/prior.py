@@ -45,7 +45,7 @@ class PriorView(NamedTuple):
 
 
 def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorView:
-    value = None if reference is None else reference_value(fit, reference)
+    value = None if reference is None else reference_value(fit, table, reference)
     shown, family = shown_rows(fit, table, exact=False), fit.family
     units = fit.screen.regularised(family, fit.prepared(shown.units))
     some = _spaced(units)

@@ -54,7 +54,7 @@ class Score(NamedTuple):
 
 
 def shrinkage_view(fit: Fit, table: Table, reference: float | None = None) -> Shrinkage:
-    value = None if reference is None else reference_value(fit, reference)
+    value = None if reference is None else reference_value(fit, table, reference)
     shown, family = shown_rows(fit, table), fit.family
     units = shown.units
     ends = np.array([family.estimate(end) for end in range_ends(family, units)])
@@ -65,7 +65,7 @@ def shrinkage_view(fit: Fit, table: Table, reference: float | None = None) -> Sh
 def ma_view(
     fit: Fit, table: Table, x: Any = None, svalue: float = 0.005, reference: float | None = None
 ) -> Ma:
-    level, value = number("svalue", svalue, 0, 1), reference_value(fit, reference)
+    level, value = number("svalue", svalue, 0, 1), reference_value(fit, table, reference)
     shown = shown_rows(fit, table)
     covariate = shown.covariate(x)
     known, notes = _placeable(shown, covariate)
