@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
+from cfmodel._base.options import whole_number
 from cfmodel._methods.fit import Fit
 from cfmodel._report import views
 from cfmodel._report.plots import cv, intervals, partial, prior, qq, scatter
@@ -77,7 +78,7 @@ class PlotMethods(ABC):
             than this. Where the plot shows a sample of the rows, the s-values are the sample's.
         reference : float, optional
             The value to compare units with, such as a rate of 1. The default is the fit's `null`,
-            or else 0 for effects that lie around 0. Without one, nothing is highlighted.
+            or else 0 if raw effects lie on both sides of it. Without one, nothing is highlighted.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default on a new figure.
 
@@ -245,7 +246,7 @@ class PlotMethods(ABC):
         Parameters
         ----------
         top : int
-            How many units, from the whole table however large.
+            How many units, up to 200, from the whole table however large.
         which : {"extreme", "highest", "lowest"}
             Which shrunken estimates; the title says so. ``"extreme"`` takes the furthest from
             `reference` on either side, by ratio for rates and variances and by odds ratio for
@@ -271,6 +272,6 @@ class PlotMethods(ABC):
         >>> results.plot_intervals(top=5, which="lowest", labels=genes["symbol"]).get_title()
         'The 5 lowest'
         """
-        table = self._rows(None)
+        table, top = self._rows(None), whole_number("top", top, 1, 200)
         view = views.intervals_view(self._fit, table, top, which, alpha, reference)
         return intervals.draw(view, self._fit.family, table, labels, ax)

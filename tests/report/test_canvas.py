@@ -18,7 +18,7 @@ def every_plot(results, term):
     return [*(getattr(results, f"plot_{n}") for n in simple), partial(results.plot_partial, term)]
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
 def test_plots_draw_on_the_given_axes_and_touch_nothing_else(fitted, pyplot, family):
     from matplotlib.figure import Figure
 

@@ -38,7 +38,7 @@ def intervals_view(
     alpha: float = 0.05,
     reference: float | None = None,
 ) -> Intervals:
-    count, tail = whole_number("top", top, 1, 200), number("alpha", alpha, 0, 1) / 2
+    count, tail = whole_number("top", top, 1, 2**31 - 1), number("alpha", alpha, 0, 1) / 2
     family, value = fit.family, reference_value(fit, table, reference)
     if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
         which = "lowest" if family.link.signed and fit.screen.centre < 0 else "highest"
