@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,20 +12,22 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._results.compare import compare
+from cfmodel._families import get_family
+from cfmodel._formula.noise import noise_warning
+from cfmodel._results.compare import compare_models
 from cfmodel._results.loading import load
-from cfmodel._results.model import CfModel
+from cfmodel._results.model import CfModel, open_model
+from cfmodel._results.posterior import Posterior
 from cfmodel._results.results import CfResults
 from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
-from cfmodel._reticulate.wire import doubles, read_formula, read_table
+from cfmodel._reticulate.views import describe_view
+from cfmodel._reticulate.wire import Message, doubles, read_formula, read_table
 from cfmodel._reticulate.wording import Wording
-
-Message = dict[str, Any]
+from cfmodel.errors import CfModelWarning
 
 
 def _fit(request: Message, wording: Wording) -> Message:
-    formula, data, settings = _problem(request)
-    model = CfModel(formula, data, **settings)
+    model = _model(request, request)
     results = model.fit(request["method"], seed=request["seed"], **dict(request["options"]))
     report = results._fit.report
     return {
@@ -46,13 +49,20 @@ def _fit(request: Message, wording: Wording) -> Message:
         "risk": results.risk,
         "risk_se": results.risk_se,
         "converged": results.converged,
+        "prior_sd": np.array([report.prior_sd]),
+        "null_share": np.array([report.null_share]),
     }
 
 
 def _compare(request: Message, wording: Wording) -> Message:
-    formula, data, settings = _problem(request)
-    table = compare(formula, data, methods=request["methods"], seed=request["seed"], **settings)
-    return {"method": table.index.tolist(), **_columns(table)}
+    problems = enumerate(request["problems"], start=1)
+    models = {str(number): _model(problem, request) for number, problem in problems}
+    table = compare_models(models, request["methods"], request["seed"], dict(request["options"]))
+    return {
+        "formula": table.index.get_level_values("formula").to_numpy(dtype=float),
+        "method": table.index.get_level_values("method").tolist(),
+        **_columns(table),
+    }
 
 
 def _predict(request: Message, wording: Wording) -> Message:
@@ -90,6 +100,18 @@ def _mgf(request: Message, wording: Wording) -> Message:
     return {"real": values.real, "imaginary": values.imag}
 
 
+def _ranks(request: Message, wording: Wording) -> Message:
+    posterior = _distribution(request)
+    columns = _columns(posterior.ranks(request["alpha"]))
+    if request["top"] is not None:
+        columns["prob_top"] = posterior.prob_top(request["top"])
+    return columns
+
+
+def _view(request: Message, wording: Wording) -> Message:
+    return describe_view(_reopen(request)[0], request["view"], request["settings"] or {}, wording)
+
+
 def _score(request: Message, wording: Wording) -> Message:
     results, new = _reopen(request)
     return {"score": results.score_function(new)}
@@ -97,7 +119,7 @@ def _score(request: Message, wording: Wording) -> Message:
 
 def _summary(request: Message, wording: Wording) -> Message:
     """The summary's lines of text. R sets its tables of numbers itself."""
-    summary: Any = _reopen(request)[0].summary()
+    summary: Any = _reopen(request)[0].summary(reference=request["reference"])
     sections = [section for section in summary._sections if section.header is None]
     rows = [row for section in sections for row in section.rows]
     return {
@@ -116,21 +138,28 @@ ACTIONS: dict[str, Callable[[Message, Wording], Any]] = {
     "quantile": _quantile,
     "sample": _sample,
     "mgf": _mgf,
+    "ranks": _ranks,
+    "view": _view,
     "score": _score,
     "summary": _summary,
     **DESEQ2_ACTIONS,
 }
 
 
-def _problem(request: Message) -> tuple[str, pd.DataFrame, Message]:
-    formula, context = read_formula(request["formula"], request["variables"])
-    settings = {"family": request["family"], "missing": request["missing"], "context": context}
-    return formula, read_table(request["table"], request["variables"]), settings
+def _model(problem: Message, settings: Message) -> CfModel:
+    variables, family = problem["variables"], settings["family"]
+    formula, context = read_formula(problem["formula"], variables)
+    data, options = read_table(problem["table"], variables), dict(settings["options"])
+    # The formula's own check of the noise part sees only its stand-in.
+    for label in (each["label"] for each in variables if each["role"] == "noise"):
+        if message := noise_warning(label, get_family(family).noise_name):
+            warnings.warn(message, CfModelWarning, stacklevel=1)
+    return open_model(formula, data, family, settings["missing"], context, options)
 
 
-def _distribution(request: Message) -> Any:
+def _distribution(request: Message) -> Posterior:
     results, new = _reopen(request)
-    return results.get_prediction(new)
+    return results.get_prior(new) if request["prior"] else results.get_prediction(new)
 
 
 def _columns(table: pd.DataFrame) -> Message:

@@ -1,7 +1,8 @@
 """Columns as bytes, and the formula that reads them.
 
 R evaluates each variable of a formula and sends it under a stand-in name. A variable is a dict of
-``name``, ``label`` (its R text), ``width`` (its number of columns), ``logical`` and ``contrasts``.
+``name``, ``label`` (its R text), ``role``, ``width`` (its number of columns), ``logical`` and
+``contrasts``.
 """
 
 from __future__ import annotations
@@ -16,11 +17,14 @@ from cfmodel._base.units import Array
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.text import looks_numeric
 
+Message = dict[str, Any]
 Variable = dict[str, Any]
 
 
 def encode(value: Any) -> Any:
     """Replace each array by its bytes, in column-major order."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
+        return {"text": value.tolist()}
     if isinstance(value, np.ndarray | pd.Series):
         return {"doubles": bytearray(np.asarray(value, dtype="<f8").tobytes(order="F"))}
     if isinstance(value, dict):
@@ -67,12 +71,15 @@ def read_table(table: dict[str, Any], variables: list[Variable]) -> pd.DataFrame
     size = int(table["size"])
     columns: dict[str, Any] = {}
     for variable, column in zip(variables, table["columns"], strict=True):
+        if column is None:  # new data may hold only the covariates
+            continue
         values, names = doubles(column["values"]), column_names(variable)
         if column["levels"] is None:
             columns.update(zip(names, values.reshape(len(names), size), strict=True))
             continue
         codes = np.nan_to_num(values).astype(np.int64) - 1
-        labels = pd.Categorical.from_codes(codes, pd.Index(column["levels"], dtype=object))
+        levels = pd.Index(column["levels"], dtype=object)
+        labels = pd.Categorical.from_codes(codes, levels, ordered=column["ordered"])
         # Left as text, numbers that were misread get the formula layer's error.
         misread = column["text"] and looks_numeric(column["levels"])
         columns[variable["name"]] = np.asarray(labels, dtype=object) if misread else labels

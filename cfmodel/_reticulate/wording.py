@@ -12,8 +12,18 @@ _R_PHRASES = {
     ),
     r"\.str\.strip\(\)": "trimws()",
     r"\bC\((\w+)\)": r"factor(\1)",
-    r"(?<=\w)\*\*(?=\d)": "^",
+    r"\bC\(\)": "factor()",
+    r"(?<=[\w)\]`])\*\*(?=\d)": "^",
     r"(?<=\w) to NaN\b": " to NA",
+    r"\band inf for\b": "and Inf for",
+    r"(censored=|as in )\((?=\d)": r"\1c(",
+    r"=None\b": "=NULL",
+    r"\bget_prior\b": "cf_prior()",
+    r"\bprob\(lower=": "cf_prob(fit, lower=",
+    r"the posterior's quantile\(\), prob\(\) or sample\(\)": "quantile(), cf_prob() or cf_draws()",
+    r"\bplot_partial\b": 'plot(fit, "term")',
+    r"\bplot_(score|qq|prior|cv)\b": r'plot(fit, "\1")',
+    r"\b([Ss]ee) params\b": r"\1 coef()",
     r"\bTrue or False\b": "TRUE or FALSE",
     r"=(True|False)\b": lambda found: f"={found[1].upper()}",
 }
@@ -29,10 +39,14 @@ class Wording:
             text: variable
             for variable in variables
             for text in (spelling(variable), *column_names(variable))
-            if variable["name"] != variable["label"]
+            if variable["name"] != variable["label"]  # as for a noise column of release 0.1.0
         }
         longest_first = sorted(self._variables, key=len, reverse=True)
         self._pattern = f"(?P<name>{'|'.join(map(re.escape, longest_first)) or '(?!)'})"
+
+    @property
+    def stand_ins(self) -> list[str]:
+        return list(self._variables)
 
     def term(self, text: str) -> str:
         return re.sub(self._pattern, lambda found: self._variables[found["name"]]["label"], text)

@@ -11,8 +11,7 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
     check_same_rows(x, read_table(data))
   }
   added <- posterior_columns(x, newdata, conf.level)
-  renamed <- c(mean = "fitted", mean_se = "se.fit", mean_ci_lower = "lower", mean_ci_upper = "upper")
-  names(added) <- paste0(".", c(renamed, names(added)[-seq_along(renamed)]))
+  names(added) <- paste0(".", c("fitted", "se.fit", "lower", "upper", names(added)[-(1:4)]))
   if (is.null(newdata)) {
     added$.resid <- unname(x$residuals)
   }

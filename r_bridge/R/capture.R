@@ -84,17 +84,19 @@ detach_function <- function(f, seen = list()) {
   }
   environment(copy) <- new.env(parent = top)
   seen <- c(seen, list(list(original = f, copy = copy)))
-  while (length(names) > 0 && !identical(home, top) && !identical(home, emptyenv())) {
-    for (name in intersect(names, names(home))) {
-      value <- tryCatch(list(get(name, home)), error = function(error) NULL) # a missing argument
-      if (!is.null(value)) {
-        assign(name, detach_function(value[[1]], seen), environment(copy))
-      }
-    }
-    names <- setdiff(names, names(home))
-    home <- parent.env(home)
-  }
+  list2env(lapply(local_values(names, home, top), detach_function, seen), environment(copy))
   copy
+}
+
+# The values of those names that are bound in `env`, or around it short of `top`.
+local_values <- function(names, env, top) {
+  if (identical(env, top) || identical(env, emptyenv())) {
+    return(list())
+  }
+  values <- lapply(intersect(names, names(env)), function(name) {
+    tryCatch(mget(name, env), error = function(error) NULL) # an argument that cannot be evaluated
+  })
+  c(do.call(c, values), local_values(setdiff(names, names(env)), parent.env(env), top))
 }
 
 # A function that uses one of these may read any variable around it.

@@ -6,21 +6,26 @@
 #' whose prior \eqn{g} is unknown, and gives each unit's posterior.
 #'
 #' @section Set-up:
-#' The fitting is done by the Python package cfmodel. Set the environment variable
-#' `RETICULATE_PYTHON` to the Python that has it, in `~/.Renviron` for example.
+#' The fitting is done in Python, by code that comes with this package. With reticulate 1.41 or
+#' later, the first fit downloads a Python and the libraries that it needs. To use a Python of your
+#' own, name it in the environment variable `RETICULATE_PYTHON`, in `~/.Renviron` for example. If it
+#' lacks anything, the error gives the command to run.
 #'
 #' @section Formulas:
-#' A formula is `response ~ covariates | noise`. The response and the noise part are plain
-#' arithmetic, so `se^2` is a square. The covariates are terms as in [lm()], with `s(x)`,
-#' `s(x1, x2)` or `s(x, k = 20)` for a smooth. There is always an intercept.
+#' A formula is `response ~ covariates | noise`, or `response ~ covariates | variance | df` where
+#' the variances are estimates. The covariates are terms as in [lm()], with `s(x)`, `s(x1, x2)` or
+#' `s(x, k = 20)` for a smooth, `s(x, by = g)` for a smooth in each level, and `s(g, bs = "re")` for
+#' a pooled factor. There is always an intercept. The other parts are plain arithmetic, so `se^2` is
+#' a square.
 #'
 #' R evaluates every expression, in `data` and then in the formula's environment. Factors keep
 #' their levels' order and their contrasts. New data get what the training data taught, such as the
 #' basis of `poly(x, 2)` or the median in `I(x > median(x))`.
 #'
 #' @section Saving:
-#' A fit is a plain R object, so [saveRDS()] and [readRDS()] work. It holds the formula's code:
-#' read only files that you trust.
+#' A fit is a plain R object, so [saveRDS()] and [readRDS()] work. It holds the columns, constants
+#' and functions that the formula reads, and the row names. As that includes code, read only files
+#' that you trust.
 #'
 #' @section Conditions:
 #' Errors have the class `cfmodel_error`, and a narrower one such as `cfmodel_formula_error`,
@@ -28,20 +33,27 @@
 #' of a fit which did not converge is also a `cfmodel_convergence_warning`.
 #'
 #' @param formula As in `y ~ s(expr) + gene_length | se^2`.
-#' @param data A data frame, a tibble, an S4 `DataFrame` or a named list.
+#' @param data A data frame, a tibble, an S4 `DataFrame`, a named list, a limma fit or an edgeR
+#'   test.
 #' @param family `"gaussian"`: estimates, whose noise is the sampling variance. `"poisson"`: counts,
-#'   whose noise is the exposure (1 if left out); results are rates. `"gamma"`: sample variances,
-#'   whose noise is the degrees of freedom.
+#'   whose noise is the exposure (1 if left out); results are rates. `"binomial"`: successes, whose
+#'   noise is the trials, or `cbind(successes, failures)`; results are probabilities. `"gamma"`:
+#'   sample variances, whose noise is the degrees of freedom. [glm()]'s `poisson` and `binomial`
+#'   work too.
 #' @param method `"anchored"`, `"paper"`, `"linear"`, `"deconv"`, `"ebcf"` or `"mle"`.
-#' @param ... Options of the method, named as in Python's `cfmodel.fit`. For `"anchored"`,
-#'   `center = 0` fixes the prior's centre at zero, and `correction = FALSE` keeps the parametric
-#'   anchor alone.
+#' @param ... Options of the method, named as in Python's `cfmodel.fit`. Those of the default are:
+#'   * `null = 0`: effects may be exactly this value. It brings `lfdr` and `qvalue`.
+#'   * `moderated = TRUE`: the variances are moderated already, as limma's are, and `df` is the
+#'     total.
+#'   * `censored = c(0, 9)`: a missing count lies in this range.
+#'   * `center = 0`: fixes the prior's centre.
+#'   * `correction = FALSE`: keeps the parametric prior alone.
 #' @param missing `"drop"` leaves incomplete rows out, with `NA` as their results. `"raise"` refuses
 #'   them.
 #' @param seed Fixes whatever is random in the fit. R's own random numbers are not used.
-#' @return An object of class `cfmodel`. See [predict.cfmodel()] for the units' posteriors,
-#'   [summary.cfmodel()] for the model, [plot.cfmodel()] and [tidy.cfmodel()].
-#' @seealso [cf_shrink()] for DESeq2, and [cf_compare()] to choose a method.
+#' @return An object of class `cfmodel`. See [predict.cfmodel()], [cf_prob()] and [cf_ranks()] for
+#'   the units, [summary.cfmodel()] for the model, [plot.cfmodel()] and [tidy.cfmodel()].
+#' @seealso [cf_shrink()] for DESeq2, and [cf_compare()] to choose a method or a formula.
 #' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON"))
 #' units <- data.frame(x = runif(300), se = runif(300, 0.3, 1))
 #' units$y <- rnorm(300, sin(5 * units$x), sqrt(0.1 + units$se^2))
@@ -57,10 +69,11 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
   formula <- as_formula(formula, parent.frame())
   family <- family_name(family)
   table <- read_table(data)
-  design <- with_recipe(data, build_design(formula, table))
+  censored <- !is.null(list(...)[["censored"]])
+  design <- with_recipe(data, build_design(formula, table, family, censored))
   reply <- with_recipe(data, ask_python("fit", c(
-    problem(design, family, missing, seed),
-    list(method = check_method(method), options = encode_options(list(...)))
+    encode_design(design), encode_settings(family, missing, seed, list(...)),
+    list(method = check_method(method))
   )))
   data <- used_columns(data, table, design)
   formula <- portable_formula(formula, design, names(table$columns))
@@ -76,49 +89,24 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
       fitted.values = stats::setNames(reply$fitted, design$row_names),
       residuals = stats::setNames(reply$residuals, design$row_names),
       nobs = as.integer(reply$nobs), df_model = reply$df_model, risk = reply$risk,
-      risk_se = reply$risk_se, converged = reply$converged, design = design, saved = reply$saved
+      risk_se = reply$risk_se, converged = reply$converged, prior_sd = reply$prior_sd,
+      null_share = reply$null_share, design = design, saved = reply$saved
     ),
     class = "cfmodel"
   )
 }
 
-#' Rank the methods on your own data
-#'
-#' Fits several methods, and tabulates their cross-validated risks, the best first.
-#'
-#' @inheritParams cfmodel
-#' @param methods The methods to fit. The default is all that suit the family.
-#' @return A data frame with a row for each `method`. `risk` is a share of the raw estimates' risk,
-#'   with the standard error `risk_se`. `gap` is the excess over the best method. Judge it by
-#'   `gap_se`, as the methods share their noise. `df_model` and `converged` describe each fit.
-#' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON"))
-#' units <- data.frame(x = runif(300))
-#' units$y <- rnorm(300, sin(5 * units$x), 1.1)
-#' cf_compare(y ~ s(x) | 1, units, methods = c("anchored", "linear", "mle"))
-#' @export
-cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL,
-                       missing = "drop", seed = 0) {
-  formula <- as_formula(formula, parent.frame())
-  reply <- ask_python("compare", c(
-    problem(build_design(formula, read_table(data)), family_name(family), missing, seed),
-    list(methods = encode_option(methods, "methods"))
-  ))
-  reply$converged <- reply$converged == 1
-  list2DF(reply)
-}
-
-problem <- function(design, family, missing, seed) {
-  noise <- Find(function(variable) variable$role == "noise", design$variables)
-  if (family == "poisson" && called_name(noise$expr) == "log") {
-    caution(
-      "The part after | is the exposure, and not an offset, but it is ", noise$label,
-      ". Drop the log. If you mean it, write I(", noise$label, ")."
-    )
-  }
+encode_design <- function(design) {
   values <- lapply(design$variables, `[[`, "value")
   list(
     formula = design$skeleton, variables = describe_variables(design),
-    table = encode_table(list(values = values, size = design$size, row_names = design$row_names)),
-    family = family, missing = encode_option(missing, "missing"), seed = encode_option(seed, "seed")
+    table = encode_table(list(values = values, size = design$size, row_names = design$row_names))
+  )
+}
+
+encode_settings <- function(family, missing, seed, options) {
+  list(
+    family = family, missing = encode_option(missing, "missing"),
+    seed = encode_option(seed, "seed"), options = encode_options(options)
   )
 }

@@ -1,6 +1,7 @@
 # Evaluate a formula's variables on the training data, and remember what new data will need.
-build_design <- function(formula, table) {
-  design <- split_formula(formula)
+# With `censored`, a row that lacks only its response stays in the fit.
+build_design <- function(formula, table, family, censored = FALSE, prefix = "") {
+  design <- split_formula(formula, family, prefix)
   env <- if (is.null(environment(formula))) globalenv() else environment(formula)
   if (is.null(table$size)) {
     table$size <- NROW(suppressWarnings(evaluate(design$variables[[1]], table$columns, env)))
@@ -10,8 +11,12 @@ build_design <- function(formula, table) {
   }
   variables <- lapply(design$variables, capture, table, env)
   check_response_unused(variables)
-  variables <- evaluate_variables(variables, table)
-  complete <- !has_missing(lapply(variables, `[[`, "value"), table$size)
+  if (censored) {
+    check_noise_known(variables)
+  }
+  variables <- evaluate_variables(variables, table, censored)
+  needed <- if (censored) variables[-1] else variables
+  complete <- !has_missing(lapply(needed, `[[`, "value"), table$size)
   dummies <- fully_coded(design$covariates)
   variables <- lapply(variables, function(variable) variable[names(variable) != "available"])
   list(
@@ -24,20 +29,33 @@ build_design <- function(formula, table) {
 }
 
 # The columns and outside vectors that the formula reads.
-design_inputs <- function(design) {
-  inputs <- unlist(lapply(design$variables, `[[`, "inputs"), recursive = FALSE)
+design_inputs <- function(design, roles = NULL) {
+  variables <- Filter(function(each) is.null(roles) || each$role %in% roles, design$variables)
+  inputs <- unlist(lapply(variables, `[[`, "inputs"), recursive = FALSE)
   as.list(inputs[!duplicated(names(inputs))])
 }
 
 check_response_unused <- function(variables) {
   response <- variables[[1]]
   source <- names(Filter(is.atomic, response$inputs))
-  for (variable in Filter(function(each) each$role %in% c("term", "smooth"), variables)) {
+  for (variable in Filter(function(each) each$role %in% covariate_roles, variables)) {
     same_source <- length(source) == 1 && identical(names(variable$inputs), source)
     if (same_source || variable$label == response$label) {
       refuse(
         "formula", "The covariate ", variable$label, " repeats the response ", response$label,
         ", so the prior would be fitted to the noise. Remove it."
+      )
+    }
+  }
+}
+
+check_noise_known <- function(variables) {
+  response <- variables[[1]]
+  for (noise in Filter(function(each) each$role == "noise", variables)) {
+    if (all(names(response$inputs) %in% names(noise$inputs))) {
+      refuse(
+        "formula", "Where ", response$label, " is censored, ", noise$label, " is unknown too. ",
+        "Give the trials or the exposure a column of its own, as in successes ~ x | trials."
       )
     }
   }
@@ -63,14 +81,19 @@ evaluate <- function(variable, inputs, env = variable$env) {
   value
 }
 
+# Quote a cell that is not a number, from the column that has the fewest.
 text_hint <- function(inputs) {
-  for (name in names(Filter(is.character, inputs))) {
-    text <- stats::na.omit(inputs[[name]])
-    odd <- text[is.na(suppressWarnings(as.numeric(text)))]
-    return(paste0(
-      " ", name, " holds text, such as ", sQuote(c(odd, text)[1], FALSE), ". If it should hold ",
-      "numbers, see the dec= and na.strings= options of read.csv()."
-    ))
+  texts <- lapply(Filter(function(x) is.character(x) || is.factor(x), inputs), function(column) {
+    text <- as.character(column[!is.na(column)])
+    odd <- text[is.na(suppressWarnings(as.numeric(text))) & nzchar(trimws(text))]
+    list(share = length(odd) / max(length(text), 1), example = c(odd, text)[1])
+  })
+  if (length(texts) > 0) {
+    place <- which.min(vapply(texts, `[[`, 1, "share"))
+    paste0(
+      " ", names(texts)[place], " holds text, such as ", sQuote(texts[[place]]$example, FALSE),
+      ". If it should hold numbers, see the dec= and na.strings= options of read.csv()."
+    )
   }
 }
 
@@ -83,7 +106,7 @@ as_column <- function(value, variable, size) {
   if (!typeof(value) %in% c("double", "integer", "logical", "character")) {
     refuse("data", label, " must give a number or a label for each row, not ", class(value)[1], ".")
   }
-  if (variable$role == "noise" && length(value) == 1 && length(variable$inputs) == 0) {
+  if (variable$role %in% c("noise", "df") && length(value) == 1 && length(variable$inputs) == 0) {
     value <- rep(value, size)
   }
   if (NROW(value) != size) {
@@ -95,19 +118,38 @@ as_column <- function(value, variable, size) {
   if (length(value) > size) {
     return(as_matrix_column(value, variable))
   }
-  if (is.factor(value)) value else as.vector(unclass(value))
+  if (is.factor(value)) {
+    return(value)
+  }
+  value <- as.vector(unclass(value))
+  if (variable$role == "pooled") as_groups(value) else value
+}
+
+# Whole numbers are labels, and must read alike whether they are integers or doubles.
+as_groups <- function(value) {
+  if (is.logical(value)) {
+    return(factor(value))
+  }
+  if (!is.numeric(value) || !all((value %% 1) %in% 0 | is.na(value))) {
+    return(value)
+  }
+  levels <- sort(unique(value))
+  factor(match(value, levels), seq_along(levels), sprintf("%.0f", levels))
 }
 
 as_matrix_column <- function(value, variable) {
   if (variable$role != "term" || is.character(value) || length(dim(value)) != 2) {
-    refuse("formula", variable$label, " gives several columns where one is needed.")
+    refuse(
+      "formula", variable$label, " gives several columns where one is needed.",
+      if (variable$role == "response") " For successes and failures, write cbind(a, b) there."
+    )
   }
   matrix(as.double(value), nrow(value))
 }
 
 # As in lm(), a variable sees every row, so ifelse(is.na(x), 0, x) keeps its rows. One that fails
 # because of rows that are dropped anyway, as poly(x, 2) does, sees the other rows alone.
-evaluate_variables <- function(variables, table) {
+evaluate_variables <- function(variables, table, censored) {
   size <- table$size
   on_rows <- function(variable, rows) {
     if (!all(rows)) {
@@ -122,7 +164,8 @@ evaluate_variables <- function(variables, table) {
     tryCatch(without_nan_warning(on_rows(variable, rep(TRUE, size))), cfmodel_error = identity)
   })
   kept <- !Reduce(`|`, Map(function(variable, attempt) {
-    has_missing(variable$inputs, size) &
+    drops <- !censored || variable$role != "response"
+    drops & has_missing(variable$inputs, size) &
       (inherits(attempt, "error") | has_missing(list(attempt[["value"]]), size))
   }, variables, attempts))
 
@@ -134,7 +177,8 @@ evaluate_variables <- function(variables, table) {
     } else if (failed) {
       stop(attempt)
     }
-    check_defined(attempt$value, variable, kept, table$row_names)
+    known <- !(censored && variable$role == "response") | !has_missing(variable$inputs, size)
+    check_defined(attempt$value, variable, kept & known, table$row_names)
     attempt
   }, variables, attempts)
 }

@@ -9,14 +9,15 @@ called_name <- function(expr) {
   if (is.call(expr) && is.name(expr[[1]])) as.character(expr[[1]]) else ""
 }
 
+formula_rule <- "The formula must be an R formula, such as y ~ s(x) | se^2"
+
 as_formula <- function(formula, env) {
-  must <- "The formula must be an R formula, such as y ~ s(x) | se^2"
-  given <- formula <- argument_value(formula, "formula", must)
+  given <- formula <- argument_value(formula, "formula", formula_rule)
   if (is_text(formula)) {
     formula <- tryCatch(stats::as.formula(formula, env = env), error = function(error) NULL)
   }
   if (!inherits(formula, "formula")) {
-    refuse("formula", paste(c(paste0(must, "."), recipe_for(given)), collapse = " "))
+    refuse("formula", paste(c(paste0(formula_rule, "."), recipe_for(given)), collapse = " "))
   }
   formula
 }
@@ -26,7 +27,11 @@ formula_parts <- function(right) {
   if (called_name(right) == "|") c(formula_parts(right[[2]]), right[[3]]) else list(right)
 }
 
-split_formula <- function(formula) {
+# A variable's role is "response", "noise" or "df", or one of these.
+covariate_roles <- c("term", "smooth", "pooled")
+
+# `prefix` keeps apart the stand-ins of formulas that go to Python together.
+split_formula <- function(formula, family, prefix = "") {
   if (length(formula) != 3) {
     refuse("formula", "The formula has no response. Write it as response ~ covariates | noise.")
   }
@@ -35,26 +40,41 @@ split_formula <- function(formula) {
     label <- deparse1(expr, backtick = TRUE)
     key <- paste(role, label)
     if (is.null(variables[[key]])) {
-      # A bare noise column keeps its name, so that Python can warn of a standard error.
-      bare <- role == "noise" && is.name(expr) && grepl("^[^`]+$", as.character(expr))
-      name <- if (bare) as.character(expr) else sprintf("cfvar%d_", length(variables) + 1)
+      name <- sprintf("cfvar%s%03d_", prefix, length(variables) + 1)
       variables[[key]] <<- list(name = name, label = label, expr = expr, role = role)
     }
     variables[[key]]$name
   }
 
-  right <- formula[[3]]
-  has_noise <- called_name(right) == "|"
-  response <- stand_in(formula[[2]], "response")
-  covariates <- skeleton_of(if (has_noise) right[[2]] else right, stand_in, environment(formula))
-  noise <- if (has_noise) paste0(" | `", stand_in(right[[3]], "noise"), "`")
-  terms <- gsub("(cfvar[0-9]+_)", "`\\1`", deparse1(covariates))
+  parts <- with_trials(c(formula[[2]], formula_parts(formula[[3]])), family)
+  if (length(parts) > 4) {
+    refuse("formula", "A formula has at most two |, as in response ~ covariates | variance | df.")
+  }
+  response <- stand_in(parts[[1]], "response")
+  covariates <- skeleton_of(parts[[2]], stand_in, environment(formula))
+  after <- unlist(Map(stand_in, parts[-(1:2)], c("noise", "df")[seq_len(length(parts) - 2)]))
+  skeleton <- paste(response, "~", paste(c(deparse1(covariates), after), collapse = " | "))
   list(
-    skeleton = paste0("`", response, "` ~ ", terms, noise),
+    skeleton = gsub("(cfvar[0-9]+_)", "`\\1`", skeleton),
     covariates = covariates,
     constants = smooth_constants(formula[[3]], environment(formula)),
     variables = unname(variables)
   )
+}
+
+# glm()'s cbind(successes, failures) ~ x is successes ~ x | successes + failures.
+with_trials <- function(parts, family) {
+  counts <- parts[[1]]
+  if (called_name(counts) != "cbind") {
+    return(parts)
+  }
+  if (family != "binomial" || length(counts) != 3 || length(parts) > 2) {
+    refuse(
+      "formula", "cbind() goes with family = binomial, and brings its own trials. Write ",
+      "cbind(successes, failures) ~ x, or successes ~ x | trials."
+    )
+  }
+  list(counts[[2]], parts[[2]], call("+", counts[[2]], counts[[3]]))
 }
 
 skeleton_of <- function(expr, stand_in, env) {
@@ -81,8 +101,8 @@ check_term <- function(expr, name) {
   }
   cure <- switch(name,
     "|" = paste(
-      "A formula has at most one |, before the noise part and outside all parentheses. Write a",
-      "grouping variable as factor(g), and a logical or as I(a | b)."
+      "A | stands before the noise part, outside all parentheses. Write a grouping variable as",
+      'factor(g), or as s(g, bs = "re") to pool its levels, and a logical or as I(a | b).'
     ),
     offset = offset_cure,
     te = ,
@@ -97,18 +117,26 @@ check_term <- function(expr, name) {
 smooth_skeleton <- function(call, stand_in, env) {
   arguments <- as.list(call)[-1]
   names <- if (is.null(names(arguments))) character(length(arguments)) else names(arguments)
-  if (!all(names %in% c("", "k")) || sum(names == "k") > 1) {
+  options <- names[names != ""]
+  if (!all(options %in% c("k", "by", "bs")) || anyDuplicated(options)) {
     refuse(
-      "formula", "In ", deparse1(call), ", the only option of s() is k, the number of centres, ",
-      "as in s(x, k = 20)."
+      "formula", "In ", deparse1(call), ", the only options of s() are k, by and bs, as in ",
+      's(x, k = 20), s(x, by = g) and s(g, bs = "re").'
     )
   }
-  inputs <- lapply(unname(arguments[names == ""]), function(x) as.name(stand_in(x, "smooth")))
-  k <- eval(arguments[["k"]], env)
-  if (!is.null(k) && !is_number(k)) {
-    refuse("formula", "In ", deparse1(call), ", k must be one whole number.")
+  constant <- function(name, is_valid, must) {
+    value <- tryCatch(eval(arguments[[name]], env), error = function(error) NA)
+    if (!is.null(value) && !is_valid(value)) {
+      refuse("formula", "In ", deparse1(call), ", ", name, " must be ", must, ".")
+    }
+    if (is.numeric(value)) as.double(value) else unname(value)
   }
-  as.call(c(quote(s), inputs, if (!is.null(k)) list(k = as.double(k))))
+  k <- constant("k", is_number, "one whole number")
+  bs <- constant("bs", function(bs) is_text(bs) && grepl("^\\w+$", bs), 'a name, such as "re"')
+  role <- if (identical(bs, "re")) "pooled" else "smooth"
+  inputs <- lapply(unname(arguments[names == ""]), function(x) as.name(stand_in(x, role)))
+  by <- if (!is.null(arguments[["by"]])) as.name(stand_in(arguments[["by"]], "term"))
+  as.call(c(quote(s), inputs, Filter(Negate(is.null), list(k = k, by = by, bs = bs))))
 }
 
 # What the options of the smooths read, as size in s(x, k = size).

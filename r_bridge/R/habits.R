@@ -74,7 +74,8 @@ recipe_for <- function(object) {
   } else if (inherits(object, c("DGEList", "DGEGLM", "DGELRT", "DGEExact", "TopTags"))) {
     paste(
       "For edgeR, run test <- glmQLFTest(glmQLFit(y, design), coef = 2), and then cfmodel(logFC ~",
-      "s(logCPM) | logFC^2 / F | df.total, test, null = 0, moderated = TRUE)."
+      "s(logCPM) | ifelse(F > 1e-8, logFC^2 / F, Inf) | df.total, test, null = 0,",
+      "moderated = TRUE)."
     )
   } else if (inherits(object, "rma")) {
     "For metafor, pass the table that escalc() returns: cfmodel(yi ~ x | vi, table)."
@@ -98,11 +99,6 @@ foreign_table <- function(data) {
     parts <- list_parts(data)
     gene_columns(c(parts$table, parts["df.total"], parts$genes), parts$table)
   }
-}
-
-# as.list() leaves these objects their class, under which [ selects genes.
-list_parts <- function(object) {
-  stats::setNames(lapply(names(object), function(name) object[[name]]), names(object))
 }
 
 gene_columns <- function(parts, genes) {

@@ -1,33 +1,80 @@
-# The values of a design's variables in new rows.
-new_table <- function(design, newdata) {
+# The values of a design's variables in new rows. Those that are not read are NULL.
+new_table <- function(design, newdata, prior = FALSE) {
   table <- read_table(newdata, "newdata")
-  needed <- names(design_inputs(design))
+  roles <- if (prior) covariate_roles else roles_given(design, names(table$columns))
+  read <- vapply(design$variables, function(variable) variable$role %in% roles, TRUE)
+  columns <- new_columns(table, names(design_inputs(design, roles)), prior)
+  size <- unique(vapply(columns, NROW, 1L))
+  if (length(size) != 1) {
+    size <- if (length(size) == 0) table$size %||% NROW(table$columns[[1]])
+  }
+  if (is.null(size)) {
+    refuse("data", "The columns of newdata differ in length. Give each a value for each row.")
+  }
+  variables <- design$variables[read]
+  no_response <- if (read[1]) has_missing(list(new_values(variables[[1]], columns, size)), size)
+  values <- lapply(variables, new_values_where_possible, columns, size, no_response %||% FALSE)
+  kept <- !Reduce(`|`, init = logical(size), Map(function(variable, value) {
+    has_missing(columns[names(variable$inputs)], size) & has_missing(list(value), size)
+  }, variables, values))
+  Map(check_defined, values, variables, list(kept), list(table$row_names))
+  values <- replace(vector("list", length(read)), read, values)
+  list(values = values, size = size, row_names = table$row_names)
+}
+
+# Unsampled units have covariates, and at most a noise that says nothing. Anything else that is
+# absent, or a response under a slightly different name, is a slip.
+roles_given <- function(design, available) {
+  covariates <- names(design_inputs(design, covariate_roles))
+  own <- function(roles) setdiff(names(design_inputs(design, roles)), covariates)
+  response <- own("response")
+  others <- setdiff(available, names(design_inputs(design)))
+  slip <- any(response %in% available) || any(grepl("[$@[]", response)) ||
+    any(vapply(response, is_misspelt, TRUE, others))
+  if (length(response) == 0 || slip) {
+    return(c(covariate_roles, "response", "noise", "df"))
+  }
+  c(covariate_roles, if (any(own(c("noise", "df")) %in% available)) "noise")
+}
+
+# As Y or y_new is for y.
+is_misspelt <- function(name, candidates) {
+  name <- tolower(name)
+  candidates <- tolower(trimws(candidates))
+  extended <- startsWith(candidates, name) &
+    grepl("^(.|[^[:alnum:]].*)?$", substring(candidates, nchar(name) + 1))
+  any(extended | drop(utils::adist(name, candidates)) <= nchar(name) / 4)
+}
+
+new_columns <- function(table, needed, prior) {
   columns <- take_columns(table$columns, needed)
   absent <- setdiff(needed, names(columns))
   if (length(absent) > 0) {
     refuse(
-      "data", "newdata lacks ", toString(absent), ". It needs every column that the formula ",
-      "reads, with the response and the noise part."
+      "data", "newdata lacks ", toString(absent), ". It needs every ",
+      if (prior) "covariate." else "column that the formula reads or, for the prior alone, only ",
+      if (!prior) "the covariates."
     )
   }
-  size <- unique(vapply(columns, NROW, 1L))
-  if (length(size) != 1) {
-    refuse("data", "The columns of newdata differ in length. Give each a value for each row.")
+  columns
+}
+
+# As in training, rows that are dropped anyway must not spoil the others.
+new_values_where_possible <- function(variable, columns, size, no_response) {
+  on_rows <- function(usable, otherwise) {
+    rows <- which(usable)
+    tryCatch(
+      take_rows(
+        new_values(variable, lapply(columns, take_rows, rows), length(rows)),
+        match(seq_len(size), rows)
+      ),
+      cfmodel_formula_error = function(error) otherwise %||% stop(error)
+    )
   }
-  no_response <- has_missing(list(new_values(design$variables[[1]], columns, size)), size)
-  values <- lapply(design$variables, function(variable) {
-    tryCatch(new_values(variable, columns, size), cfmodel_formula_error = function(error) {
-      # As in training, rows that are dropped anyway must not spoil the others.
-      rows <- which(!no_response & !has_missing(columns[names(variable$inputs)], size))
-      value <- new_values(variable, lapply(columns, take_rows, rows), length(rows))
-      take_rows(value, match(seq_len(size), rows))
-    })
+  tryCatch(new_values(variable, columns, size), cfmodel_formula_error = function(error) {
+    complete <- !has_missing(columns[names(variable$inputs)], size)
+    on_rows(complete, on_rows(complete & !no_response, NULL))
   })
-  kept <- !Reduce(`|`, Map(function(variable, value) {
-    has_missing(columns[names(variable$inputs)], size) & has_missing(list(value), size)
-  }, design$variables, values))
-  Map(check_defined, values, design$variables, list(kept), list(table$row_names))
-  list(values = values, size = size, row_names = table$row_names)
 }
 
 new_values <- function(variable, columns, size) {

@@ -1,100 +1,114 @@
 #' Plot a fit
 #'
-#' @param x A fit from [cfmodel()].
-#' @param which `"shrinkage"`: the shrunken estimates against the raw ones. `"ma"`: both against a
-#'   covariate. `"score"`: the fitted score against a covariate, with a lowess curve.
-#'   `"intervals"`: the intervals of the top units, which are those whose sign is most certain or,
-#'   for counts and variances, those with the highest lower bounds.
-#' @param covariate A numeric variable of the formula, as text such as `"log(baseMean)"`. The
-#'   default is the first numeric covariate.
-#' @param top The number of intervals to draw.
-#' @param level The intervals' probability.
-#' @param ... Graphical parameters for [plot.default()], such as `main` or `ylim`.
-#' @return The data frame that was drawn, invisibly.
+#' `plot()` draws with base graphics, and `ggplot2::autoplot()` returns the same picture as a
+#' ggplot. A plot of the units shows a sample of about 50,000 of a larger table. It leaves out units
+#' with no information, and those far beyond all the others. A note on the plot says so.
+#'
+#' | `which` | Shows | Takes |
+#' |---|---|---|
+#' | `"shrinkage"` | The shrunken estimates against the raw ones | `reference`, `labels`, `top` |
+#' | `"ma"` | Both against a covariate | `covariate`, `svalue`, `reference`, `labels`, `top` |
+#' | `"score"` | The fitted score against a covariate | `covariate`, `labels`, `top` |
+#' | `"intervals"` | Raw and shrunken intervals | `side`, `level`, `reference`, `labels`, `top` |
+#' | `"term"` | What one term adds to the prior | `term`, `part`, `level` |
+#' | `"prior"` | The fitted prior, and the raw estimates that it implies | `reference` |
+#' | `"qq"` | A normal Q-Q plot of the units under the fitted prior | |
+#' | `"cv"` | The leave-one-out loss against the penalty | |
+#'
+#' @param x,object A fit from [cfmodel()].
+#' @param which The plot; see the table.
+#' @param covariate A numeric variable of the formula, as text such as `"log(baseMean)"`, or a
+#'   number for each row. The default is the first numeric covariate, or else the noise.
+#' @param top The number of intervals to draw, or of the highest and lowest units to label.
+#' @param level The probability of the intervals, or of a term's band.
+#' @param ... Graphical parameters for [plot.default()], such as `main` or `ylim`. `autoplot()`
+#'   takes none: add layers to its result.
+#' @param term A term as `summary()` names it, or its covariate. The default is the first.
+#' @param part `"location"`: the prior's centre, on the log or logit scale where the parameter is
+#'   bounded. `"spread"`: its log variance. `"null"`: the log odds of a null. The default is
+#'   `"location"`, or `"null"` for a fit with `null`.
+#' @param side Which units get intervals: the `"highest"`, the `"lowest"`, the most `"extreme"` on
+#'   either side of `reference`, or those `"surest"` of their side of it. Where there is no
+#'   reference, the surest have the highest lower bounds.
+#' @param reference The value to compare the units with, such as a rate of 1. The default is the
+#'   null value, or zero for effects that lie around it.
+#' @param svalue Units that differ from `reference` with an s-value below this stand out.
+#' @param labels The units' names: one for each row, or `TRUE` for the row names, which the
+#'   intervals have by default.
+#' @return `plot()` returns the data frame that was drawn, invisibly. `autoplot()` returns a ggplot.
+#' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON"))
+#' areas <- data.frame(name = month.name, urban = runif(12), expected = runif(12, 5, 50))
+#' areas$cases <- rpois(12, areas$expected * rgamma(12, 4, 4))
+#' fit <- cfmodel(cases ~ urban | expected, areas, family = poisson)
+#' plot(fit, "intervals", side = "highest", reference = 1, labels = areas$name)
+#' plot(fit, "term", term = "urban")
 #' @export
-plot.cfmodel <- function(x, which = c("shrinkage", "ma", "score", "intervals"), covariate = NULL,
-                         top = 20, level = 0.95, ...) {
-  shrunken <- unname(x$fitted.values)
-  units <- unit_frame(
-    list(raw = shrunken + unname(x$residuals), shrunken = shrunken), x$design$row_names
+plot.cfmodel <- function(x, which = "shrinkage", covariate = NULL, top = 20, level = 0.95, ...,
+                         term = NULL, part = NULL, side = "surest", reference = NULL,
+                         svalue = 0.005, labels = NULL) {
+  figure <- make_figure(x, which, environment(), names(match.call()))
+  draw_base(figure, ...)
+  invisible(figure$data)
+}
+
+#' @rdname plot.cfmodel
+#' @exportS3Method ggplot2::autoplot
+autoplot.cfmodel <- function(object, # nolint: object_name_linter.
+                             which = "shrinkage", covariate = NULL, top = 20, level = 0.95, ...,
+                             term = NULL, part = NULL, side = "surest", reference = NULL,
+                             svalue = 0.005, labels = NULL) {
+  check_no_dots(...)
+  draw_ggplot(make_figure(object, which, environment(), names(match.call())))
+}
+
+make_figure <- function(fit, which, settings, given) {
+  makers <- list(
+    shrinkage = shrinkage_figure, ma = ma_figure, score = score_figure,
+    intervals = intervals_figure, term = term_figure, prior = prior_figure, qq = qq_figure,
+    cv = cv_figure
   )
-  invisible(switch(match.arg(which),
-    shrinkage = plot_shrinkage(units, ...),
-    ma = plot_ma(units, find_covariate(x, covariate), ...),
-    score = plot_score(units, ask_fit("score", x)$score, find_covariate(x, covariate), ...),
-    intervals = plot_intervals(units, posterior_columns(x, level = level), top, ...)
-  ))
-}
-
-shrunken_colour <- "#0072B2"
-raw_colour <- "grey65"
-
-# The caller's graphical parameters replace the defaults.
-scatter <- function(x, y, defaults, ...) {
-  colour <- grDevices::adjustcolor(shrunken_colour, if (length(x) > 1000) 0.4 else 0.8)
-  defaults <- utils::modifyList(list(pch = 16, cex = 0.6, col = colour), defaults)
-  settings <- utils::modifyList(defaults, list(...))
-  do.call(function(...) graphics::plot(x, y, ...), settings, quote = TRUE)
-}
-
-find_covariate <- function(fit, label) {
-  numeric <- Filter(function(v) is.numeric(v$value) && NCOL(v$value) == 1, fit$design$variables)
-  labels <- vapply(numeric, `[[`, "", "label")
-  roles <- vapply(numeric, `[[`, "", "role")
-  found <- if (is.null(label)) roles %in% c("term", "smooth") else labels %in% label
-  if (!any(found)) {
-    refuse("option", "Set covariate to one of: ", toString(dQuote(unique(labels), FALSE)), ".")
+  which <- choose_one(which, names(makers), "which")
+  takes <- function(maker) names(formals(maker))[-1]
+  unused <- setdiff(intersect(given, unlist(lapply(makers, takes))), takes(makers[[which]]))
+  if (length(unused) > 0) {
+    caution("The ", dQuote(which, FALSE), " plot has no use for ", toString(unused), ".")
   }
-  numeric[found][[1]]
+  do.call(makers[[which]], c(list(fit), mget(takes(makers[[which]]), settings)), quote = TRUE)
 }
 
-plot_shrinkage <- function(units, ...) {
-  scatter(units$raw, units$shrunken, list(xlab = "Raw estimate", ylab = "Shrunken estimate"), ...)
-  graphics::abline(0, 1, lty = 2)
-  units
+ask_view <- function(fit, view, ...) {
+  ask_fit("view", fit, view = view, settings = list(...))
 }
 
-plot_ma <- function(units, covariate, ...) {
-  units$covariate <- covariate$value
-  colours <- c(raw_colour, shrunken_colour)
-  scatter(
-    rep(units$covariate, 2), c(units$raw, units$shrunken),
-    list(xlab = covariate$label, ylab = "Estimate", col = rep(colours, each = nrow(units))), ...
-  )
-  graphics::legend("topright", c("raw", "shrunken"), col = colours, pch = 16, bty = "n")
-  units
+# A figure describes a picture, which draw_base() and draw_ggplot() draw alike.
+new_figure <- function(data, layers, xlab, ylab, ...) {
+  list(data = data, layers = Filter(Negate(is.null), layers), xlab = xlab, ylab = ylab, ...)
 }
 
-plot_score <- function(units, score, covariate, ...) {
-  units$covariate <- covariate$value
-  units$score <- score
-  scatter(units$covariate, score, list(xlab = covariate$label, ylab = "Score"), ...)
-  finite <- is.finite(units$covariate) & is.finite(score)
-  graphics::lines(stats::lowess(units$covariate[finite], score[finite]), lwd = 2)
-  units
-}
-
-plot_intervals <- function(units, posterior, top, ...) {
-  if (!is_number(top) || top < 1) {
-    refuse("option", "top must be a number of units, 1 or more.")
+# The dots are the layer's columns. One with a `key` is in the legend.
+new_layer <- function(kind, ..., colour = blue, key = NULL, size = 1, alpha = 1) {
+  if (all(lengths(list(...)) > 0)) {
+    list(kind = kind, at = data.frame(...), colour = colour, key = key, size = size, alpha = alpha)
   }
-  units$lower <- posterior$mean_ci_lower
-  units$upper <- posterior$mean_ci_upper
-  doubt <- if (is.null(posterior$lfsr)) -units$lower else posterior$lfsr
-  units <- units[utils::head(order(doubt, -abs(units$shrunken), na.last = NA), top), ]
-  units <- units[order(units$shrunken), ]
-  height <- seq_len(nrow(units))
+}
 
-  margins <- graphics::par("mai")
-  margins[2] <- max(graphics::strwidth(rownames(units), "inches", cex = 0.8)) + 0.4
-  before <- graphics::par(mai = margins)
-  on.exit(graphics::par(before))
-  limits <- range(unlist(units), finite = TRUE)
-  xlab <- "Shrunken estimate and interval (cross: raw)"
-  defaults <- list(xlab = xlab, ylab = "", yaxt = "n", xlim = limits, cex = 1)
-  scatter(units$shrunken, height, defaults, ...)
-  graphics::segments(units$lower, height, units$upper, height, col = shrunken_colour)
-  graphics::points(units$raw, height, pch = 4, col = "grey40")
-  graphics::axis(2, height, rownames(units), las = 1, cex.axis = 0.8)
-  units
+keyed_layers <- function(figure) {
+  Filter(function(layer) !is.null(layer$key), figure$layers)
+}
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+blue <- "#0072B2"
+red <- "#D55E00"
+grey <- "grey60"
+
+several_colours <- function(count) {
+  few <- c(blue, red, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+  if (count <= length(few)) few[seq_len(count)] else grDevices::hcl.colors(count, "Dark 3")
+}
+
+# Few units get large dots, and many get small, faint ones.
+dots_layer <- function(x, y, ...) {
+  count <- sum(is.finite(x) & is.finite(y))
+  size <- if (count <= 50) 1.2 else if (count <= 1000) 0.7 else 0.4
+  new_layer("points", x = x, y = y, size = size, alpha = if (count > 1000) 0.4 else 0.85, ...)
 }

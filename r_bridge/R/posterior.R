@@ -1,4 +1,4 @@
-#' Probabilities, quantiles and draws
+#' Probabilities, quantiles, draws and the prior
 #'
 #' These describe each unit's posterior or, for the result of `cf_prior()`, the fitted prior at its
 #' covariates. Results have a row for each row of the data, with `NA` where a row was dropped.
@@ -26,6 +26,7 @@
 #' fit <- cfmodel(cases ~ urban | expected, areas, family = poisson)
 #' head(cf_prob(fit, lower = 1))
 #' head(quantile(fit, c(0.1, 0.9)))
+#' as.data.frame(cf_prior(fit, data.frame(urban = c(0.1, 0.9))))
 #' @export
 cf_prob <- function(x, lower = NULL, upper = NULL, newdata = NULL) {
   if (is.null(lower) && is.null(upper)) {
@@ -46,7 +47,7 @@ quantile.cfmodel <- function(x, probs = c(0.025, 0.5, 0.975), ..., newdata = NUL
   }
   units <- units_of(x, newdata)
   values <- ask_units("quantile", units, levels = as.list(as.double(probs)))
-  unit_matrix(values, units, paste0(formatC(100 * probs, format = "fg", width = 1, digits = 7), "%"))
+  unit_matrix(values, units, names(stats::quantile(0, probs)))
 }
 
 #' @rdname cf_prob
@@ -54,7 +55,7 @@ quantile.cfmodel <- function(x, probs = c(0.025, 0.5, 0.975), ..., newdata = NUL
 cf_draws <- function(x, n = 1, seed = NULL, newdata = NULL) {
   units <- units_of(x, newdata)
   seed <- encode_option(seed %||% sample.int(.Machine$integer.max, 1), "seed")
-  unit_matrix(ask_units("sample", units, n = encode_option(n, "n"), seed = seed), units)
+  unit_matrix(ask_units("sample", units, n = encode_option(n, "n"), seed = seed), units, width = n)
 }
 
 #' @rdname cf_prob
@@ -72,23 +73,55 @@ cf_mgf <- function(x, t, newdata = NULL) {
   unit_matrix(values, units, as.character(t))
 }
 
+#' @rdname cf_prob
+#' @export
+cf_prior <- function(x, newdata = NULL) {
+  fit <- check_fit(x)
+  table <- if (!is.null(newdata)) new_table(fit$design, newdata, prior = TRUE)
+  units <- units_at(fit, table, prior = TRUE)
+  structure(list(units = units, moments = ask_units("predict", units)), class = "cfmodel_prior")
+}
+
+#' @export
+quantile.cfmodel_prior <- quantile.cfmodel
+
+#' @export
+print.cfmodel_prior <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_no_dots(..., harmless = print_arguments)
+  writeLines(paste("The fitted prior of", deparse1(x$units$fit$formula)))
+  moments <- unit_frame(list(mean = x$moments$mean, sd = x$moments$mean_se), x$units$row_names)
+  print(utils::head(moments, 10), digits = digits)
+  if (nrow(moments) > 10) {
+    writeLines(sprintf("and %d more rows: see as.data.frame()", nrow(moments) - 10))
+  }
+  invisible(x)
+}
+
 check_fit <- function(x) {
   if (!inherits(x, "cfmodel")) {
     refuse("option", "This needs a fit from cfmodel(), not ", class(x)[1], ".")
   }
+  x
 }
 
 # The units that a question is about: the fit, the table of any new ones, and their names.
 units_of <- function(x, newdata = NULL) {
-  check_fit(x)
-  table <- if (!is.null(newdata)) new_table(x$design, newdata)
-  rows <- table %||% x$design
-  list(fit = x, table = table, size = rows$size, row_names = rows$row_names)
+  prior <- inherits(x, "cfmodel_prior")
+  if (prior && is.null(newdata)) {
+    return(x$units)
+  }
+  fit <- check_fit(if (prior) x$units$fit else x)
+  units_at(fit, if (!is.null(newdata)) new_table(fit$design, newdata, prior), prior)
+}
+
+units_at <- function(fit, table, prior) {
+  rows <- table %||% fit$design
+  list(fit = fit, prior = prior, table = table, size = rows$size, row_names = rows$row_names)
 }
 
 ask_units <- function(action, units, ...) {
   ask_python(action, list(
-    saved = units$fit$saved, variables = describe_variables(units$fit$design),
+    saved = units$fit$saved, variables = describe_variables(units$fit$design), prior = units$prior,
     table = if (!is.null(units$table)) encode_table(units$table), ...
   ))
 }
@@ -116,6 +149,6 @@ in_row_order <- function(values, name, units) {
   unname(values[rows])
 }
 
-unit_matrix <- function(values, units, column_names = NULL) {
-  matrix(values, units$size, dimnames = list(units$row_names, column_names))
+unit_matrix <- function(values, units, column_names = NULL, width = length(column_names)) {
+  matrix(values, units$size, width, dimnames = list(units$row_names, column_names))
 }

@@ -1,13 +1,13 @@
 #' The units' posteriors
 #'
 #' Results have a row for each row of the data, in order, with `NA` where a row was dropped. They
-#' describe the effect (`"gaussian"`), the rate per unit of exposure (`"poisson"`) or the variance
-#' (`"gamma"`). `fitted()` gives the shrunken estimates too, and `residuals()` gives the raw
-#' estimates less the shrunken ones.
+#' describe the effect (`"gaussian"`), the rate per unit of exposure (`"poisson"`), the probability
+#' (`"binomial"`) or the variance (`"gamma"`). `fitted()` gives the shrunken estimates too, and
+#' `residuals()` gives the raw estimates less the shrunken ones.
 #'
 #' @param object,x A fit from [cfmodel()].
-#' @param newdata New units, with their response and noise part. An infinite variance gives the
-#'   prior at a unit's covariates.
+#' @param newdata New units, with their response and noise part. A table of covariates alone gets
+#'   the prior, and so does a unit with an infinite variance, or no exposure or trials.
 #' @param se.fit Whether to return the posterior standard deviations as well.
 #' @param interval `"confidence"` adds equal-tailed posterior intervals.
 #' @param level The intervals' probability.
@@ -21,7 +21,8 @@
 #'
 #'   `as.data.frame()` returns `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`. The Gaussian
 #'   family adds `lfsr`, the chance that the sign is wrong, and `svalue`, the mean `lfsr` of the
-#'   units that are at least as certain.
+#'   units that are at least as certain. A fit with `null` also has `lfdr`, the chance of an exact
+#'   null, and its running mean `qvalue`.
 #' @export
 predict.cfmodel <- function(object, newdata = NULL,
                             se.fit = FALSE, # nolint: object_name_linter.
@@ -69,6 +70,9 @@ as.data.frame.cfmodel <- function(x,
   names <- if (is.null(row.names)) units$row_names else as.character(row.names)
   unit_frame(unit_columns(units, level, threshold), names)
 }
+
+#' @export
+as.data.frame.cfmodel_prior <- as.data.frame.cfmodel
 
 posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = 0) {
   unit_columns(units_of(object, newdata), level, threshold)

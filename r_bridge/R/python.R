@@ -31,6 +31,9 @@ decode <- function(value) {
     numbers <- readBin(value$doubles, "double", length(value$doubles) / 8, endian = "little")
     return(replace(numbers, is.nan(numbers), NA_real_))
   }
+  if (identical(names(value), "text")) {
+    return(as.character(unlist(value$text)))
+  }
   if (length(value) == 0) character() else lapply(value, decode)
 }
 
@@ -44,6 +47,9 @@ encode_text <- function(text) {
 }
 
 encode_column <- function(values) {
+  if (is.null(values)) {
+    return(NULL)
+  }
   text <- is.character(values)
   if (text) {
     values <- factor(values)
@@ -52,7 +58,10 @@ encode_column <- function(values) {
     return(list(values = encode_numbers(values), levels = NULL, text = FALSE))
   }
   levels <- replace(levels(values), is.na(levels(values)), "<NA>")
-  list(values = encode_numbers(unclass(values)), levels = encode_text(levels), text = text)
+  list(
+    values = encode_numbers(unclass(values)), levels = encode_text(levels), text = text,
+    ordered = is.ordered(values)
+  )
 }
 
 encode_table <- function(table) {
@@ -71,8 +80,9 @@ describe_variables <- function(design) {
       list(name = colnames(contrasts)[j], values = encode_numbers(contrasts[, j]))
     })
     list(
-      name = variable$name, label = variable$label, width = NCOL(variable$value),
-      logical = is.logical(variable$value) && variable$role == "term", contrasts = columns
+      name = variable$name, label = variable$label, role = variable$role,
+      width = NCOL(variable$value), contrasts = columns,
+      logical = is.logical(variable$value) && variable$role == "term"
     )
   }))
 }

@@ -2,10 +2,12 @@
 #'
 #' `summary()` shows which covariates matter, how hard the fit shrinks and what risk it expects to
 #' save. `coef()`, `vcov()` and `confint()` describe the coefficients: those of the prior's
-#' location, then of its log variance (`log_tau2:`), then of the correction. For the units'
-#' intervals, see [predict.cfmodel()]. `nobs()` counts the complete rows.
+#' location, then of its log variance (`log_tau2:`), then of the log odds of a null (`null:`), then
+#' of the correction. For the units' intervals,
+#' see [predict.cfmodel()]. `nobs()` counts the complete rows.
 #'
 #' @param object,x A fit from [cfmodel()], or its summary.
+#' @param reference Confident units are counted on each side of this value, such as a rate of 1.
 #' @param parm The names or positions of some coefficients. The default is all.
 #' @param level The Wald intervals' level.
 #' @param digits The number of significant digits to print.
@@ -14,9 +16,9 @@
 #'   of freedom and p-value, and its `coefficients` is a matrix of the coefficients that can be read
 #'   one by one. The other methods return what they do for [lm()].
 #' @export
-summary.cfmodel <- function(object, ...) {
+summary.cfmodel <- function(object, ..., reference = NULL) {
   check_no_dots(...)
-  text <- ask_fit("summary", object)
+  text <- ask_fit("summary", object, reference = encode_option(reference, "reference"))
   facts <- stats::setNames(text$values, text$labels)
   facts[["Formula:"]] <- deparse1(object$formula)
   coefficients <- coefficient_matrix(object)[object$headline, , drop = FALSE]
@@ -60,6 +62,7 @@ print.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
     sprintf(
       "Risk / raw risk: %s (se %s)", format(x$risk, digits = digits), format(x$risk_se, digits = 2)
     ),
+    if (is_number(x$null_share)) sprintf("Share of nulls: %.1f%%", 100 * x$null_share),
     if (!x$converged) "The fit did not converge."
   ))
   invisible(x)
@@ -111,7 +114,8 @@ coefficient_matrix <- function(object) {
   estimate <- object$coefficients
   error <- sqrt(diag(object$vcov))
   # A basis function's coefficient tests nothing alone, and a log variance of zero is no hypothesis.
-  tested <- object$headline & names(estimate) != "log_tau2:(Intercept)"
+  tested <- object$headline & names(estimate) != "log_tau2:(Intercept)" &
+    object$method != "paper"
   z <- replace(estimate / error, !tested, NA)
   p <- 2 * stats::pnorm(-abs(z))
   cbind(Estimate = estimate, "Std. Error" = error, "z value" = z, "Pr(>|z|)" = p)

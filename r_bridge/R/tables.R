@@ -10,17 +10,23 @@ read_table <- function(data, argument = "data") {
     })
     return(list(columns = columns, size = nrow(data), row_names = rownames(data)))
   }
-  foreign <- foreign_table(data)
-  if (!is.null(foreign)) {
-    return(foreign)
-  }
+  foreign_table(data) %||% list_table(data, argument)
+}
+
+list_table <- function(data, argument) {
   if (is.null(data) || (is.list(data) && !is.null(names(data)))) {
-    return(list(columns = as.list(data), size = NULL, row_names = NULL))
+    return(list(columns = list_parts(data), size = NULL, row_names = NULL))
   }
+  cure <- if (is.null(dim(data))) variance_cure else "Convert it with as.data.frame()."
   refuse(
     "data", argument, " must be a data frame, a tibble, a DataFrame or a named list, not ",
-    class(data)[1], ". ", if (is.null(dim(data))) variance_cure else "Convert it with as.data.frame()."
+    class(data)[1], ". ", cure
   )
+}
+
+# as.list() leaves a list its class, under which [ may select rows.
+list_parts <- function(object) {
+  stats::setNames(lapply(seq_along(names(object)), function(i) .subset2(object, i)), names(object))
 }
 
 take_columns <- function(columns, names) {

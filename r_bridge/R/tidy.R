@@ -24,7 +24,9 @@ generics::augment
 #' @return `tidy()` has a row for each coefficient. Those of basis functions have no test.
 #'
 #'   `glance()` has one row. Its `risk` is the cross-validated risk as a share of the raw
-#'   estimates'.
+#'   estimates'. `prior_sd` is the typical between-unit standard deviation, on the log or logit
+#'   scale where the parameter is bounded. `null_share` is the prior chance of a null, averaged over
+#'   the units. Each is `NA` where it does not apply.
 #'
 #'   `augment()` adds each unit's posterior to the data, as `.fitted`, `.se.fit`, `.lower` and
 #'   `.upper`; `.lfsr` and `.svalue` for the Gaussian family; `.lfdr` and `.qvalue` with
@@ -51,5 +53,8 @@ tidy.cfmodel <- function(x,
 #' @export
 glance.cfmodel <- function(x, ...) {
   check_no_dots(...)
-  list2DF(x[c("family", "method", "nobs", "df_model", "risk", "risk_se", "converged")])
+  columns <- c(
+    "family", "method", "nobs", "df_model", "risk", "risk_se", "converged", "prior_sd", "null_share"
+  )
+  list2DF(sapply(columns, function(name) x[[name]] %||% NA_real_, simplify = FALSE))
 }

@@ -5,7 +5,8 @@
 \alias{quantile.cfmodel}
 \alias{cf_draws}
 \alias{cf_mgf}
-\title{Probabilities, quantiles and draws}
+\alias{cf_prior}
+\title{Probabilities, quantiles, draws and the prior}
 \usage{
 cf_prob(x, lower = NULL, upper = NULL, newdata = NULL)
 
@@ -14,6 +15,8 @@ cf_prob(x, lower = NULL, upper = NULL, newdata = NULL)
 cf_draws(x, n = 1, seed = NULL, newdata = NULL)
 
 cf_mgf(x, t, newdata = NULL)
+
+cf_prior(x, newdata = NULL)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, or a prior from \code{cf_prior()}.}
@@ -54,5 +57,6 @@ areas$cases <- rpois(100, areas$expected * rgamma(100, 4, 4 - 2 * areas$urban))
 fit <- cfmodel(cases ~ urban | expected, areas, family = poisson)
 head(cf_prob(fit, lower = 1))
 head(quantile(fit, c(0.1, 0.9)))
+as.data.frame(cf_prior(fit, data.frame(urban = c(0.1, 0.9))))
 \dontshow{\}) # examplesIf}
 }

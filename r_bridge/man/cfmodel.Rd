@@ -17,17 +17,26 @@ cfmodel(
 \arguments{
 \item{formula}{As in \code{y ~ s(expr) + gene_length | se^2}.}
 
-\item{data}{A data frame, a tibble, an S4 \code{DataFrame} or a named list.}
+\item{data}{A data frame, a tibble, an S4 \code{DataFrame}, a named list, a limma fit or an edgeR
+test.}
 
 \item{family}{\code{"gaussian"}: estimates, whose noise is the sampling variance. \code{"poisson"}: counts,
-whose noise is the exposure (1 if left out); results are rates. \code{"gamma"}: sample variances,
-whose noise is the degrees of freedom.}
+whose noise is the exposure (1 if left out); results are rates. \code{"binomial"}: successes, whose
+noise is the trials, or \code{cbind(successes, failures)}; results are probabilities. \code{"gamma"}:
+sample variances, whose noise is the degrees of freedom. \code{\link[=glm]{glm()}}'s \code{poisson} and \code{binomial}
+work too.}
 
 \item{method}{\code{"anchored"}, \code{"paper"}, \code{"linear"}, \code{"deconv"}, \code{"ebcf"} or \code{"mle"}.}
 
-\item{...}{Options of the method, named as in Python's \code{cfmodel.fit}. For \code{"anchored"},
-\code{center = 0} fixes the prior's centre at zero, and \code{correction = FALSE} keeps the parametric
-anchor alone.}
+\item{...}{Options of the method, named as in Python's \code{cfmodel.fit}. Those of the default are:
+\itemize{
+\item \code{null = 0}: effects may be exactly this value. It brings \code{lfdr} and \code{qvalue}.
+\item \code{moderated = TRUE}: the variances are moderated already, as limma's are, and \code{df} is the
+total.
+\item \code{censored = c(0, 9)}: a missing count lies in this range.
+\item \code{center = 0}: fixes the prior's centre.
+\item \code{correction = FALSE}: keeps the parametric prior alone.
+}}
 
 \item{missing}{\code{"drop"} leaves incomplete rows out, with \code{NA} as their results. \code{"raise"} refuses
 them.}
@@ -35,8 +44,8 @@ them.}
 \item{seed}{Fixes whatever is random in the fit. R's own random numbers are not used.}
 }
 \value{
-An object of class \code{cfmodel}. See \code{\link[=predict.cfmodel]{predict.cfmodel()}} for the units' posteriors,
-\code{\link[=summary.cfmodel]{summary.cfmodel()}} for the model, \code{\link[=plot.cfmodel]{plot.cfmodel()}} and \code{\link[=tidy.cfmodel]{tidy.cfmodel()}}.
+An object of class \code{cfmodel}. See \code{\link[=predict.cfmodel]{predict.cfmodel()}}, \code{\link[=cf_prob]{cf_prob()}} and \code{\link[=cf_ranks]{cf_ranks()}} for
+the units, \code{\link[=summary.cfmodel]{summary.cfmodel()}} for the model, \code{\link[=plot.cfmodel]{plot.cfmodel()}} and \code{\link[=tidy.cfmodel]{tidy.cfmodel()}}.
 }
 \description{
 Fits the model
@@ -46,15 +55,19 @@ whose prior \eqn{g} is unknown, and gives each unit's posterior.
 }
 \section{Set-up}{
 
-The fitting is done by the Python package cfmodel. Set the environment variable
-\code{RETICULATE_PYTHON} to the Python that has it, in \verb{~/.Renviron} for example.
+The fitting is done in Python, by code that comes with this package. With reticulate 1.41 or
+later, the first fit downloads a Python and the libraries that it needs. To use a Python of your
+own, name it in the environment variable \code{RETICULATE_PYTHON}, in \verb{~/.Renviron} for example. If it
+lacks anything, the error gives the command to run.
 }
 
 \section{Formulas}{
 
-A formula is \code{response ~ covariates | noise}. The response and the noise part are plain
-arithmetic, so \code{se^2} is a square. The covariates are terms as in \code{\link[=lm]{lm()}}, with \code{s(x)},
-\code{s(x1, x2)} or \code{s(x, k = 20)} for a smooth. There is always an intercept.
+A formula is \code{response ~ covariates | noise}, or \code{response ~ covariates | variance | df} where
+the variances are estimates. The covariates are terms as in \code{\link[=lm]{lm()}}, with \code{s(x)}, \code{s(x1, x2)} or
+\code{s(x, k = 20)} for a smooth, \code{s(x, by = g)} for a smooth in each level, and \code{s(g, bs = "re")} for
+a pooled factor. There is always an intercept. The other parts are plain arithmetic, so \code{se^2} is
+a square.
 
 R evaluates every expression, in \code{data} and then in the formula's environment. Factors keep
 their levels' order and their contrasts. New data get what the training data taught, such as the
@@ -63,8 +76,9 @@ basis of \code{poly(x, 2)} or the median in \code{I(x > median(x))}.
 
 \section{Saving}{
 
-A fit is a plain R object, so \code{\link[=saveRDS]{saveRDS()}} and \code{\link[=readRDS]{readRDS()}} work. It holds the formula's code:
-read only files that you trust.
+A fit is a plain R object, so \code{\link[=saveRDS]{saveRDS()}} and \code{\link[=readRDS]{readRDS()}} work. It holds the columns, constants
+and functions that the formula reads, and the row names. As that includes code, read only files
+that you trust.
 }
 
 \section{Conditions}{
@@ -86,5 +100,5 @@ plot(fit)
 \dontshow{\}) # examplesIf}
 }
 \seealso{
-\code{\link[=cf_shrink]{cf_shrink()}} for DESeq2, and \code{\link[=cf_compare]{cf_compare()}} to choose a method.
+\code{\link[=cf_shrink]{cf_shrink()}} for DESeq2, and \code{\link[=cf_compare]{cf_compare()}} to choose a method or a formula.
 }

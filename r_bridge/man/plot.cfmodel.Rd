@@ -2,37 +2,99 @@
 % Please edit documentation in R/plot.R
 \name{plot.cfmodel}
 \alias{plot.cfmodel}
+\alias{autoplot.cfmodel}
 \title{Plot a fit}
 \usage{
 \method{plot}{cfmodel}(
   x,
-  which = c("shrinkage", "ma", "score", "intervals"),
+  which = "shrinkage",
   covariate = NULL,
   top = 20,
   level = 0.95,
-  ...
+  ...,
+  term = NULL,
+  part = NULL,
+  side = "surest",
+  reference = NULL,
+  svalue = 0.005,
+  labels = NULL
+)
+
+autoplot.cfmodel(
+  object,
+  which = "shrinkage",
+  covariate = NULL,
+  top = 20,
+  level = 0.95,
+  ...,
+  term = NULL,
+  part = NULL,
+  side = "surest",
+  reference = NULL,
+  svalue = 0.005,
+  labels = NULL
 )
 }
 \arguments{
-\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}.}
+\item{x, object}{A fit from \code{\link[=cfmodel]{cfmodel()}}.}
 
-\item{which}{\code{"shrinkage"}: the shrunken estimates against the raw ones. \code{"ma"}: both against a
-covariate. \code{"score"}: the fitted score against a covariate, with a lowess curve.
-\code{"intervals"}: the intervals of the top units, which are those whose sign is most certain or,
-for counts and variances, those with the highest lower bounds.}
+\item{which}{The plot; see the table.}
 
-\item{covariate}{A numeric variable of the formula, as text such as \code{"log(baseMean)"}. The
-default is the first numeric covariate.}
+\item{covariate}{A numeric variable of the formula, as text such as \code{"log(baseMean)"}, or a
+number for each row. The default is the first numeric covariate, or else the noise.}
 
-\item{top}{The number of intervals to draw.}
+\item{top}{The number of intervals to draw, or of the highest and lowest units to label.}
 
-\item{level}{The intervals' probability.}
+\item{level}{The probability of the intervals, or of a term's band.}
 
-\item{...}{Graphical parameters for \code{\link[=plot.default]{plot.default()}}, such as \code{main} or \code{ylim}.}
+\item{...}{Graphical parameters for \code{\link[=plot.default]{plot.default()}}, such as \code{main} or \code{ylim}. \code{autoplot()}
+takes none: add layers to its result.}
+
+\item{term}{A term as \code{summary()} names it, or its covariate. The default is the first.}
+
+\item{part}{\code{"location"}: the prior's centre, on the log or logit scale where the parameter is
+bounded. \code{"spread"}: its log variance. \code{"null"}: the log odds of a null. The default is
+\code{"location"}, or \code{"null"} for a fit with \code{null}.}
+
+\item{side}{Which units get intervals: the \code{"highest"}, the \code{"lowest"}, the most \code{"extreme"} on
+either side of \code{reference}, or those \code{"surest"} of their side of it. Where there is no
+reference, the surest have the highest lower bounds.}
+
+\item{reference}{The value to compare the units with, such as a rate of 1. The default is the
+null value, or zero for effects that lie around it.}
+
+\item{svalue}{Units that differ from \code{reference} with an s-value below this stand out.}
+
+\item{labels}{The units' names: one for each row, or \code{TRUE} for the row names, which the
+intervals have by default.}
 }
 \value{
-The data frame that was drawn, invisibly.
+\code{plot()} returns the data frame that was drawn, invisibly. \code{autoplot()} returns a ggplot.
 }
 \description{
-Plot a fit
+\code{plot()} draws with base graphics, and \code{ggplot2::autoplot()} returns the same picture as a
+ggplot. A plot of the units shows a sample of about 50,000 of a larger table. It leaves out units
+with no information, and those far beyond all the others. A note on the plot says so.
+}
+\details{
+\tabular{lll}{
+   \code{which} \tab Shows \tab Takes \cr
+   \code{"shrinkage"} \tab The shrunken estimates against the raw ones \tab \code{reference}, \code{labels}, \code{top} \cr
+   \code{"ma"} \tab Both against a covariate \tab \code{covariate}, \code{svalue}, \code{reference}, \code{labels}, \code{top} \cr
+   \code{"score"} \tab The fitted score against a covariate \tab \code{covariate}, \code{labels}, \code{top} \cr
+   \code{"intervals"} \tab Raw and shrunken intervals \tab \code{side}, \code{level}, \code{reference}, \code{labels}, \code{top} \cr
+   \code{"term"} \tab What one term adds to the prior \tab \code{term}, \code{part}, \code{level} \cr
+   \code{"prior"} \tab The fitted prior, and the raw estimates that it implies \tab \code{reference} \cr
+   \code{"qq"} \tab A normal Q-Q plot of the units under the fitted prior \tab  \cr
+   \code{"cv"} \tab The leave-one-out loss against the penalty \tab  \cr
+}
+}
+\examples{
+\dontshow{if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
+areas <- data.frame(name = month.name, urban = runif(12), expected = runif(12, 5, 50))
+areas$cases <- rpois(12, areas$expected * rgamma(12, 4, 4))
+fit <- cfmodel(cases ~ urban | expected, areas, family = poisson)
+plot(fit, "intervals", side = "highest", reference = 1, labels = areas$name)
+plot(fit, "term", term = "urban")
+\dontshow{\}) # examplesIf}
 }

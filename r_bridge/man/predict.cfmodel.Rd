@@ -34,8 +34,8 @@
 \arguments{
 \item{object, x}{A fit from \code{\link[=cfmodel]{cfmodel()}}.}
 
-\item{newdata}{New units, with their response and noise part. An infinite variance gives the
-prior at a unit's covariates.}
+\item{newdata}{New units, with their response and noise part. A table of covariates alone gets
+the prior, and so does a unit with an infinite variance, or no exposure or trials.}
 
 \item{se.fit}{Whether to return the posterior standard deviations as well.}
 
@@ -58,11 +58,12 @@ and \code{upr}. With \code{se.fit = TRUE} that is the element \code{fit} of a li
 
 \code{as.data.frame()} returns \code{mean}, \code{mean_se}, \code{mean_ci_lower} and \code{mean_ci_upper}. The Gaussian
 family adds \code{lfsr}, the chance that the sign is wrong, and \code{svalue}, the mean \code{lfsr} of the
-units that are at least as certain.
+units that are at least as certain. A fit with \code{null} also has \code{lfdr}, the chance of an exact
+null, and its running mean \code{qvalue}.
 }
 \description{
 Results have a row for each row of the data, in order, with \code{NA} where a row was dropped. They
-describe the effect (\code{"gaussian"}), the rate per unit of exposure (\code{"poisson"}) or the variance
-(\code{"gamma"}). \code{fitted()} gives the shrunken estimates too, and \code{residuals()} gives the raw
-estimates less the shrunken ones.
+describe the effect (\code{"gaussian"}), the rate per unit of exposure (\code{"poisson"}), the probability
+(\code{"binomial"}) or the variance (\code{"gamma"}). \code{fitted()} gives the shrunken estimates too, and
+\code{residuals()} gives the raw estimates less the shrunken ones.
 }

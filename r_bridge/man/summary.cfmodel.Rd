@@ -10,7 +10,7 @@
 \alias{confint.cfmodel}
 \title{The fitted model}
 \usage{
-\method{summary}{cfmodel}(object, ...)
+\method{summary}{cfmodel}(object, ..., reference = NULL)
 
 \method{print}{summary.cfmodel}(x, digits = max(3, getOption("digits") - 3), ...)
 
@@ -29,6 +29,8 @@
 
 \item{...}{Not used.}
 
+\item{reference}{Confident units are counted on each side of this value, such as a rate of 1.}
+
 \item{digits}{The number of significant digits to print.}
 
 \item{parm}{The names or positions of some coefficients. The default is all.}
@@ -43,6 +45,7 @@ one by one. The other methods return what they do for \code{\link[=lm]{lm()}}.
 \description{
 \code{summary()} shows which covariates matter, how hard the fit shrinks and what risk it expects to
 save. \code{coef()}, \code{vcov()} and \code{confint()} describe the coefficients: those of the prior's
-location, then of its log variance (\verb{log_tau2:}), then of the correction. For the units'
-intervals, see \code{\link[=predict.cfmodel]{predict.cfmodel()}}. \code{nobs()} counts the complete rows.
+location, then of its log variance (\verb{log_tau2:}), then of the log odds of a null (\verb{null:}), then
+of the correction. For the units' intervals,
+see \code{\link[=predict.cfmodel]{predict.cfmodel()}}. \code{nobs()} counts the complete rows.
 }

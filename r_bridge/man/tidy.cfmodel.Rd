@@ -33,7 +33,9 @@ errors stay on the log scale, as in broom.}
 \code{tidy()} has a row for each coefficient. Those of basis functions have no test.
 
 \code{glance()} has one row. Its \code{risk} is the cross-validated risk as a share of the raw
-estimates'.
+estimates'. \code{prior_sd} is the typical between-unit standard deviation, on the log or logit
+scale where the parameter is bounded. \code{null_share} is the prior chance of a null, averaged over
+the units. Each is \code{NA} where it does not apply.
 
 \code{augment()} adds each unit's posterior to the data, as \code{.fitted}, \code{.se.fit}, \code{.lower} and
 \code{.upper}; \code{.lfsr} and \code{.svalue} for the Gaussian family; \code{.lfdr} and \code{.qvalue} with

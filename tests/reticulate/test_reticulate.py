@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import cfmodel as cf
 from cfmodel._reticulate import PROTOCOL, answer
+from cfmodel._reticulate.actions import ACTIONS
+from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
 from cfmodel._reticulate.wire import doubles, encode
 from cfmodel._reticulate.wording import Wording
 
@@ -20,12 +22,17 @@ R_NA = struct.pack("<Q", 0x7FF00000000007A2)
 
 
 def variable(number, label, **changes):
-    plain = {"name": f"cfvar{number}_", "label": label, "width": 1, "logical": False}
-    return {**plain, "contrasts": [], **changes}
+    plain = {"name": f"cfvar{number}_", "label": label, "role": "term", "width": 1}
+    return {**plain, "logical": False, "contrasts": [], **changes}
 
 
 def column(values, levels=None, text=False):
-    return {"values": encode(np.asarray(values))["doubles"], "levels": levels, "text": text}
+    return {
+        "values": encode(np.asarray(values))["doubles"],
+        "levels": levels,
+        "text": text,
+        "ordered": False,
+    }
 
 
 @pytest.fixture
@@ -49,7 +56,7 @@ def asked(data):
             variable(1, "y"),
             variable(2, "powers(x)", width=2),
             variable(3, "g"),
-            variable(4, "se^2"),
+            variable(4, "se^2", role="noise"),
         ],
         "table": {"size": len(data), "rows": None, "columns": columns},
         **{"family": "gaussian", "method": "linear", "missing": "drop", "seed": 0.0, "options": []},
@@ -81,13 +88,21 @@ def test_a_fit_is_pythons_fit_under_rs_names(asked, data):
     assert value["labels"][:5] == ["(Intercept)", "powers(x)1", "powers(x)2", "ga", "gb"]
 
 
-@pytest.mark.parametrize("action", ["fit", "compare", "predict", "posterior", "score", "summary"])
+@pytest.mark.parametrize("action", sorted(set(ACTIONS) - set(DESEQ2_ACTIONS)))
 def test_only_plain_values_cross(asked, action):
-    saved = answer("fit", asked)["value"]["saved"]
-    more = {"saved": saved, "alpha": 0.1, "threshold": 1.0, "methods": ["linear", "mle"]}
+    more = {
+        "saved": answer("fit", asked)["value"]["saved"],
+        "problems": [asked],
+        "bounds": {"lower": column([0.0])["values"], "upper": None},
+        "settings": {"term": "g", "part": None, "alpha": 0.1, "sources": []},
+        **{"prior": False, "alpha": 0.1, "threshold": 1.0, "methods": ["linear", "mle"]},
+        **{"levels": [0.1], "n": 2.0, "t": [1.0], "imaginary": True, "top": 3.0},
+        **{"view": "term", "reference": None},
+    }
     reply = answer(action, asked | more)
     assert reply["error"] is None
-    assert {type(leaf) for leaf in leaves(reply["value"])} <= {str, int, float, bool, bytearray}
+    plain = {str, int, float, bool, bytearray, type(None)}
+    assert {type(leaf) for leaf in leaves(reply["value"])} <= plain
     assert not [leaf for leaf in leaves(reply) if isinstance(leaf, str) and "cfvar" in leaf]
 
 

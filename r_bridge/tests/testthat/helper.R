@@ -10,6 +10,8 @@ simulate_units <- function(n = 200) {
   units$y <- rnorm(n, effect, units$se)
   units$cases <- rpois(n, units$expected * exp(effect / 2))
   units$s2 <- exp(effect) * rchisq(n, units$df) / units$df
+  units$trials <- ceiling(units$expected) + 5
+  units$hits <- rbinom(n, units$trials, plogis(effect))
   units
 }
 

@@ -71,3 +71,99 @@ test_that("the linear method is metafor's BLUP", {
   expect_close(coef(fit)[1:4], coef(reference), 1e-6)
   expect_close(exp(coef(fit)[["log_tau2:(Intercept)"]]), reference$tau2, 1e-6)
 })
+
+test_that("R and Python agree on exact nulls", {
+  units$y[1:120] <- rnorm(120, 0, units$se[1:120])
+  fit <- cfmodel(y ~ x | se^2, units, null = 0)
+  expected <- python_answer("y ~ x | se**2", units, "null=0")
+  expect_named(as.data.frame(fit), names(expected))
+  expect_close(as.data.frame(fit), expected)
+  expect_close(augment(fit)[c(".lfdr", ".qvalue")], expected[c("lfdr", "qvalue")])
+  share <- python_answer("y ~ x | se**2", units, "null=0", "[fit.null_share]")
+  expect_close(glance(fit)$null_share, share)
+  expect_output(print(fit), "Share of nulls")
+  expect_output(print(summary(fit)), "Share of nulls")
+  expect_error(cfmodel(y ~ x | se^2, units, null = 0, center = 0), class = "cfmodel_option_error")
+})
+
+test_that("R and Python agree on estimated variances", {
+  units$v <- 0.3 * units$s2
+  fit <- cfmodel(y ~ x | v | df - 1, units)
+  expect_close(as.data.frame(fit), python_answer("y ~ x | v | df - 1", units))
+  expect_close(predict(fit, units[5:3, ]), fitted(fit)[5:3])
+  expect_close(
+    fitted(update(fit, . ~ . | . | 9, moderated = TRUE)),
+    python_answer("y ~ x | v | 9", units, "moderated=True")$mean
+  )
+  expect_error(cfmodel(y ~ x | v | df - 5, units), "df - 5 is", class = "cfmodel_data_error")
+  expect_error(cf_mgf(fit, 1), "cf_prob()", fixed = TRUE)
+})
+
+test_that("R and Python agree on proportions, however glm() would write them", {
+  expected <- python_answer("hits ~ x | trials", units, "family='binomial'")
+  units$misses <- units$trials - units$hits
+  fit <- cfmodel(cbind(hits, misses) ~ x, units, binomial)
+  expect_close(as.data.frame(fit), expected)
+  expect_close(fitted(cfmodel(hits ~ x | trials, units, binomial())), expected$mean)
+  expect_close(predict(fit, units[3:1, c("hits", "misses", "x")]), expected$mean[3:1])
+  expect_close(predict(fit, units["x"]), as.data.frame(cf_prior(fit))$mean)
+  expect_error(cfmodel(cbind(hits, misses) ~ x, units), "family = binomial")
+  expect_error(cfmodel(cbind(hits, misses) ~ x | trials, units, binomial), "its own trials")
+  expect_error(cfmodel(hits / trials ~ x | trials, units, "binomial"), class = "cfmodel_data_error")
+  expect_error(cfmodel(hits ~ x | trials, units, binomial("probit")), "no choice of link")
+})
+
+test_that("R and Python agree on censored counts, whose rows keep their covariates", {
+  units$g[units$cases < 3] <- "only small"
+  units$cases[units$cases < 10] <- NA
+  fit <- cfmodel(cases ~ x + g | expected, units, poisson, censored = c(0, 9))
+  expected <- python_answer("cases ~ x + g | expected", units, "family='poisson', censored=(0, 9)")
+  expect_close(as.data.frame(fit), expected)
+  expect_identical(nobs(fit), nrow(units))
+  coded <- update(fit, . ~ poly(x, 2) + ordered(g))
+  expect_false(anyNA(fitted(coded)))
+  expect_close(predict(coded, units), fitted(coded))
+  expect_error(
+    cfmodel(cbind(cases, 99 - cases) ~ x, units, binomial, censored = c(0, 9)), "column of its own"
+  )
+})
+
+test_that("R and Python agree on smooths by level and pooled factors", {
+  units$school <- rep(1:20, 10)
+  units$y <- units$y + rnorm(20)[units$school]
+  fit <- expect_silent(cfmodel(y ~ g + s(x, by = g, k = 5) + s(school, bs = "re") | se^2, units))
+  python <- function(result) {
+    python_answer('y ~ g + s(x, by=g, k=5) + s(school, bs="re") | se**2', units, result = result)
+  }
+  expect_close(fitted(fit), python("fit.fittedvalues"))
+  new <- transform(units, school = 99)
+  expect_close(predict(fit, new), python("fit.predict(data.assign(school=99))"))
+  expect_true("school20" %in% names(coef(fit)))
+  expect_close(predict(fit, transform(units[1:3, ], school = as.double(school))), fitted(fit)[1:3])
+  expect_false(any(grepl("cfvar", c(names(coef(fit)), summary(fit)$terms$term))))
+
+  units$school <- factor(units$school)
+  units$o <- ordered(units$g)
+  fit <- linear(y ~ o + s(x) + s(x, by = o) + s(school, bs = "re") | se^2, units)
+  expect_identical(grep(":o", summary(fit)$terms$term, value = TRUE), c("s(x):o[b]", "s(x):o[c]"))
+  unseen <- predict(fit, transform(units[c(1, 1), ], school = c("new", "newer")))
+  expect_equal(unseen[[1]], unseen[[2]])
+})
+
+test_that("R and Python agree on ranks", {
+  units$x[2] <- NA
+  table <- cf_ranks(linear(y ~ x | se^2, units), level = 0.8, top = 10)
+  expect_identical(dimnames(table), list(rownames(units), c("rank", "lower", "upper", "prob_top")))
+  result <- "(p := fit.get_prediction()).ranks(0.2).assign(top=p.prob_top(10))"
+  expect_close(table, python_answer("y ~ x | se**2", units, "method='linear'", result))
+})
+
+test_that("cf_compare() ranks formulas on their common rows", {
+  units$g[1] <- NA
+  formulas <- list(none = y ~ 1 | se^2, y ~ ordered(g) + poly(x, 2) | se^2)
+  expect_warning(table <- cf_compare(formulas, units, methods = "linear"), "199 rows")
+  expect_identical(table$formula, c("y ~ ordered(g) + poly(x, 2) | se^2", "none"))
+  risks <- vapply(formulas[2:1], function(formula) linear(formula, units[-1, ])$risk, 1)
+  expect_close(table[c("risk", "gap")], c(risks, risks - risks[1]), 1e-6)
+  expect_error(cf_compare(c(y ~ 1 | se^2, -y ~ x | se^2), units), "-y", class = "cfmodel_error")
+})

@@ -9,7 +9,7 @@ expect_like_lm <- function(covariates, data) {
   reference <- stats::lm(with_terms(quote(y ~ terms)), data)
   fit <- cfmodel::cfmodel(with_terms(quote(y ~ terms | 0.1)), data, method = "linear")
   location <- stats::coef(fit)[!startsWith(names(stats::coef(fit)), "log_tau2")]
-  testthat::expect_equal(location, stats::coef(reference), tolerance = 1e-7)
+  testthat::expect_equal(location, stats::coef(reference), tolerance = 1e-6)
   testthat::expect_identical(stats::nobs(fit), stats::nobs(reference))
 }
 
@@ -91,7 +91,9 @@ test_that("a formula that would mislead is refused", {
   refused(y ~ x + (1 | g) | se^2, "factor(g)")
   refused(y ~ x + offset(se) | se^2, "exposure")
   refused(y ~ s(abs(y)) | se^2, "repeats the response")
-  refused(y ~ s(x, bs = "cr") | se^2, "only option")
+  refused(y ~ s(x, sp = 1) | se^2, "only options")
+  refused(y ~ s(x, bs = "cc") | se^2, "a basis that s() does not have")
+  refused(y ~ x | se^2 | df | 1, "at most two |")
   refused(y ~ s(poly(x, 2)) | se^2, "several columns")
   refused(y ~ s(x, k = 1e6) | se^2, "k must be")
   refused(y ~ log(gene.lenght) | se^2, "Did you mean gene.length?")

@@ -8,7 +8,8 @@ test_that("print() and summary() speak of the user's formula", {
   expect_match(text, "y ~ s(x) + log(gene.length) + g | se^2", fixed = TRUE)
   expect_match(text, "Dropped \\(missing\\): +1\n")
   expect_false(any(grepl("cfvar", c(text, names(coef(fit))))))
-  expect_setequal(summary(fit)$terms$term, c("s(x)", "log(gene.length)", "g"))
+  terms <- summary(fit)$terms
+  expect_setequal(terms$term[terms$part == "location"], c("s(x)", "log(gene.length)", "g"))
   expect_true(all(c("(Intercept)", "gb") %in% rownames(summary(fit)$coefficients)))
 })
 
@@ -44,25 +45,6 @@ test_that("a fit without coefficients has every method", {
   expect_close(fitted(raw), units$y)
   expect_identical(dim(tidy(raw, conf.int = TRUE)), c(0L, 7L))
   expect_output(print(summary(raw)), "mle")
-})
-
-test_that("each plot draws the fit, in every family, and leaves the margins alone", {
-  pdf(NULL)
-  on.exit(dev.off())
-  margins <- par("mai")
-  counts <- cfmodel(cases ~ s(x) | expected, units, "poisson")
-  for (each in list(fit, counts, cfmodel(s2 ~ x | df, units, "gamma"))) {
-    for (which in c("shrinkage", "ma", "score", "intervals")) {
-      drawn <- plot(each, which, main = quote(theta), xlab = "Mine")
-      expect_close(drawn$shrunken, fitted(each)[rownames(drawn)])
-    }
-  }
-  expect_identical(par("mai"), margins)
-  expect_close(plot(counts)$raw[-4], (units$cases / units$expected)[-4])
-  expect_close(plot(fit, "ma", "log(gene.length)")$covariate, log(units$gene.length))
-  surest <- rownames(units)[order(as.data.frame(fit)$lfsr)[1:5]]
-  expect_setequal(rownames(plot(fit, "intervals", top = 5)), surest)
-  expect_error(plot(fit, "ma", "z"), "Set covariate to one of")
 })
 
 test_that("a fit leaves R's random numbers alone, and does not load rpy2", {

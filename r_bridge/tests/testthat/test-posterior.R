@@ -42,6 +42,34 @@ test_that("draws follow the posterior, and set.seed()", {
   expect_identical(cf_draws(fit), first)
 })
 
+test_that("the prior needs only covariates", {
+  new <- data.frame(x = c(0.2, NA, 0.9), row.names = c("a", "b", "c"))
+  expected <- coef(fit)[[1]] + coef(fit)[[2]] * new$x
+  prior <- cf_prior(fit, new)
+  table <- as.data.frame(prior)
+  expect_identical(rownames(table), rownames(new))
+  expect_close(table$mean, expected)
+  expect_close(table$mean_se, c(1, NA, 1) * sqrt(spread), 0.02)
+  expect_close(cf_prob(prior, upper = 1), pnorm(1, expected, table$mean_se))
+  expect_close(quantile(prior, 0.9), qnorm(0.9, expected, table$mean_se), 1e-8)
+  expect_identical(dim(cf_draws(prior, 5)), c(3L, 5L))
+  expect_output(print(prior), "The fitted prior of y ~ x")
+  expect_close(as.data.frame(cf_prior(fit))$mean, centre)
+  expect_close(as.data.frame(cf_prior(fit, units))$mean, centre)
+  for (unsampled in list(new, cbind(new, se = Inf), cbind(new, se = Inf, y = NA))) {
+    expect_close(predict(fit, unsampled), expected)
+  }
+  expect_length(predict(linear(y ~ 1 | 0.3, units), new), 3)
+})
+
+test_that("a response that is lost by a slip does not give the prior", {
+  slips <- list(data.frame(x = 1, Y = 2), data.frame(x = 1, y_new = 2), data.frame(x = 1, se = 1))
+  for (new in slips) {
+    expect_error(predict(fit, new), "(lacks|no column) y", class = "cfmodel_error")
+  }
+  expect_error(predict(linear(units$y ~ 1 | units$se^2, NULL), units), "lacks units")
+})
+
 test_that("questions that make no sense are refused", {
   refused <- function(call, cure) expect_error(call, cure, class = "cfmodel_option_error")
   refused(cf_prob(fit), "lower, upper or both")

@@ -53,7 +53,7 @@ test_that("an expression that cannot carry over to new data is refused", {
 
   outside <- units$x
   expect_error(predict(linear(y ~ outside | se^2, units), units), "newdata lacks outside")
-  expect_error(predict(fit, units["x"]), "newdata lacks y, se")
+  expect_error(predict(fit, units[c("x", "y")]), "newdata lacks se")
   expect_error(predict(fit, transform(units, x = "1")), "x holds labels")
   expect_error(predict(fit, new_data = units), "no argument new_data")
 })

@@ -3,12 +3,12 @@ formulas <- list(
   gaussian = y ~ s(x) | se^2, poisson = cases ~ s(x) | expected, gamma = s2 ~ s(x) | df
 )
 
-test_that("zero and infinite variances do not affect the fit", {
+test_that("an exact row is kept as it is, and one with an infinite variance has no effect", {
   units$se[1:2] <- c(0, Inf)
   fit <- cfmodel(y ~ s(x) | se^2, units)
   expect_identical(unlist(as.data.frame(fit)[1, 1:2], use.names = FALSE), c(units$y[1], 0))
   expect_close(predict(fit, transform(units[2, ], y = 100)), fitted(fit)[2])
-  expect_close(fitted(fit)[-(1:2)], fitted(cfmodel(y ~ s(x) | se^2, units[-(1:2), ])), 1e-8)
+  expect_close(fitted(fit)[-2], fitted(cfmodel(y ~ s(x) | se^2, units[-2, ])), 1e-8)
 })
 
 test_that("the scale of y does not matter", {
@@ -49,14 +49,40 @@ test_that("numbers read as text are refused, with R's cure", {
   expect_error(cfmodel(factor(cases) ~ 1, units, "poisson"), "must be numeric")
 })
 
+test_that("an error quotes the cell that is not a number", {
+  units$x <- replace(as.character(units$x), c(3, 50), c("", "n/a"))
+  for (formula in c(y ~ x | se^2, y ~ log(x) | se^2, x ~ 1 | se^2, y ~ I((g == "a") * x) | se^2)) {
+    expect_error(cfmodel(formula, units), "'n/a'", class = "cfmodel_error")
+  }
+})
+
+test_that("DESeq2's genes with no reads pass quietly", {
+  genes <- with(units, data.frame(baseMean = exp(5 * x), log2FoldChange = y, lfcSE = se))
+  genes[1, ] <- 0
+  genes[2, ] <- c(0, NA, NA)
+  formula <- log2FoldChange ~ s(log(baseMean)) | lfcSE^2
+  fit <- expect_silent(cfmodel(formula, genes, null = 0))
+  expect_close(fitted(fit), c(0, NA, fitted(cfmodel(formula, genes[-(1:2), ], null = 0))))
+  expect_close(predict(fit, genes[1:4, ]), fitted(fit)[1:4])
+  expect_identical(which(is.na(as.data.frame(cf_prior(fit))$mean)), 1:2)
+})
+
 test_that("doubts arrive as R warnings", {
   expect_warning(linear(y ~ x | se, units), "write se^2", fixed = TRUE, class = "cfmodel_warning")
   expect_silent(linear(y ~ x | I(se), units))
+  units$t <- units$y / units$se
+  for (formula in c(y ~ x | abs(y / t), y ~ x | sqrt(s2), y ~ x | units$se)) {
+    expect_match(capture_warnings(linear(formula, units)), "standard error.*\\^2")
+  }
+  expect_silent(linear(y ~ x | (y / t)^2, units))
+  twins <- transform(units, g = replace(g, 1:9, "A"))
+  expect_warning(linear(y ~ g | se^2, twins), "g has .*'A'")
+  expect_warning(linear(y ~ ordered(g) | se^2, twins), "'A'")
   expect_warning(linear(y ~ x + I(2 * x) | se^2, units), "I(2 * x)", fixed = TRUE)
 })
 
 test_that("what a family cannot use is refused", {
-  expect_error(cfmodel(y ~ x | -se, units), "-se is negative", class = "cfmodel_data_error")
+  expect_error(cfmodel(y ~ x | -s2, units), "-s2 is negative", class = "cfmodel_data_error")
   expect_error(cfmodel(cases + 0.5 ~ x, units, "poisson"), "not a whole number")
   expect_error(cfmodel(log(s2) ~ x | df, units, "gamma"), "log(s2) is negative", fixed = TRUE)
   expect_error(cfmodel(cases ~ x, units, poisson("sqrt")), "no choice of link")
@@ -89,4 +115,16 @@ test_that("a logged exposure, as in glm's offset, warns", {
     cfmodel(cases ~ 1 | log(expected), areas, family = "poisson"), "not an offset",
     class = "cfmodel_warning"
   )
+})
+
+test_that("the warnings about a table's values give cures in R", {
+  hidden <- transform(simulate_units(600), cases = replace(cases, cases < 10, NA))
+  expect_warning(linear(cases ~ x | expected, hidden, "poisson"), "censored=c(0, 9)", fixed = TRUE)
+
+  set.seed(1)
+  sloped <- data.frame(se = exp(runif(600, -2, 0)))
+  sloped$y <- rnorm(600, 2 * log(sloped$se), sloped$se)
+  notes <- function(formula) summary(suppressWarnings(linear(formula, sloped)))$notes
+  expect_match(notes(y ~ 1 | se^2), "Add s(log(se^2))", fixed = TRUE, all = FALSE)
+  expect_false(any(grepl("Add s", notes(y ~ s(log(se^2)) | se^2))))
 })

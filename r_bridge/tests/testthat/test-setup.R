@@ -9,7 +9,8 @@ bare_python <- function(folders = character()) {
   system2(reticulate::py_config()$python, c("-m venv --without-pip", shQuote(home)))
   python <- file.path(home, "bin", "python")
   path <- paste(folders, collapse = .Platform$path.sep)
-  list(path = python, env = paste0(c("RETICULATE_PYTHON=", "PYTHONPATH="), shQuote(c(python, path))))
+  env <- paste0(c("RETICULATE_PYTHON=", "PYTHONPATH="), shQuote(c(python, path)))
+  list(path = python, env = env)
 }
 
 test_that("a Python that cannot start is named", {
@@ -32,7 +33,8 @@ test_that("a Python with only the requirements runs the R package's own copy", {
   packages <- dirname(dirname(reticulate::import("formulaic")$`__file__`))
   others <- tempfile()
   dir.create(others)
-  file.symlink(grep("cfmodel[^/]*$", dir(packages, full.names = TRUE), invert = TRUE, value = TRUE), others)
+  kept <- grep("cfmodel", dir(packages), invert = TRUE, value = TRUE)
+  file.symlink(file.path(packages, kept), others)
   output <- in_new_r(
     c("setwd(tempdir())", first_fit, "cat('', reticulate::import('cfmodel')$`__file__`, '\n')"),
     env = bare_python(others)$env
