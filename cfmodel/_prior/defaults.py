@@ -25,6 +25,9 @@ SPIKE_COUNTS = {"estimated": (0.5, 3.0), "null": (10.0, 1.0)}
 TAU_RISE = 1.5
 BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
 BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
+# Where the stated variances follow the covariates, so do their errors, and those mimic effects on
+# τ and π that no number of rows would expose. Curves and lines then pay these ridges for each row.
+ROW_RIDGES = 0.3, 0.003
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the rise grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_RISE = 4.0, 30.0

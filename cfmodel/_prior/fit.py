@@ -68,23 +68,35 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     """Converge on a few rows, then on the pilot, and then on all the rows."""
     pilot, rows = training.pilot, training.census.ordinary
     informative = rows * training.family.informative_rows(pilot) / len(pilot)
-    newton = _Newton(Penalty(model, informative, active=penalised))
+    chunks = in_chunks(model, pilot)
+    trend = _noise_trend(chunks) if model.is_mixture and training.family.link.signed else 0.0
+    newton = _Newton(Penalty(model, informative, trend, active=penalised))
     tolerance = defaults.TOLERANCE if penalised else defaults.EXACT_TOLERANCE
     if len(pilot) > max(
         2 * defaults.WARM_UP_ROWS, defaults.WARM_UP_ROWS * len(model.features) / 30
     ):
         few = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
-        newton.run(partial(on_chunks, training, model, few), 20 * defaults.TOLERANCE, 20)
-    chunks = in_chunks(model, pilot)
+        newton.run(partial(on_chunks, training, model, few), defaults.WARM_UP_ROWS, 20 * defaults.TOLERANCE, 20)
     evaluate = partial(on_chunks, training, model, chunks)
-    converged, on_pilot = newton.run(evaluate, tolerance, defaults.MOST_STEPS)
+    converged, on_pilot = newton.run(evaluate, len(pilot), tolerance, defaults.MOST_STEPS)
     if not training.pilot_is_whole:
         everywhere = partial(_on_all_rows, training, model)
-        converged, _ = newton.run(everywhere, defaults.TOLERANCE, defaults.MOST_PASSES)
+        converged, _ = newton.run(everywhere, rows, defaults.TOLERANCE, defaults.MOST_PASSES)
         on_pilot = evaluate(newton.coefficients, newton.location_cov)
     return Solution(
         model, newton.coefficients, newton.cov, newton.penalty, converged, chunks, on_pilot
     )
+
+
+def _noise_trend(chunks: Chunks) -> float:
+    """The variance that a regression on the features explains in the log noise, less chance."""
+    logs = np.concatenate([np.log(units.noise) for units, _ in chunks])
+    logs = np.clip(logs, *np.quantile(logs, [0.01, 0.99]))
+    pieces = np.split(logs - logs.mean(), np.cumsum([len(units) for units, _ in chunks[:-1]]))
+    gram = sum(matrix @ matrix.T for _, matrix in chunks)
+    total = sum(matrix @ piece for (_, matrix), piece in zip(chunks, pieces, strict=True))
+    explained = total @ np.linalg.solve(gram + np.eye(len(total)), total)
+    return float(max(explained - len(total) * logs.var(), 0) / len(logs))
 
 
 def in_chunks(model: Model, units: Units) -> Chunks:
@@ -116,18 +128,18 @@ class _Newton:
     def __init__(self, penalty: Penalty) -> None:
         self.penalty, self.parts, size = penalty, penalty.model.parts, len(penalty.mean)
         self.coefficients, self.cov = penalty.start, np.zeros((size, size))
-        self.rows = 0
 
     @property
     def location_cov(self) -> Array:
         return self.cov[self.parts.location, self.parts.location]
 
-    def run(self, evaluate: Evaluate, tolerance: float, most: int) -> tuple[bool, Totals]:
-        self.cov = self.cov * 0  # that of fewer rows would overstate the error in m
+    def run(self, evaluate: Evaluate, rows: int, tolerance: float, most: int) -> tuple[bool, Totals]:
+        self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
         sums = evaluate(self.coefficients, self.location_cov)
-        for count in range(most):
+        for _ in range(most):
+            started = self.cov.any()  # or else the sums lack the error in m
             step, gain = self._direction(sums)
-            if count and gain < tolerance * sums.rows:
+            if started and gain < tolerance * rows:
                 return True, sums
             found = self._line_search(evaluate, sums, step)
             if found is None:  # rounding error hides whatever is left to gain

@@ -10,6 +10,7 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
+from cfmodel._prior.features import CurveBlock
 from cfmodel._prior.model import Model
 
 
@@ -29,7 +30,10 @@ class SdPrior(NamedTuple):
 class Penalty:
     """S, β₀ and h of the objective. Without `active`, the fit is plain maximum likelihood."""
 
-    def __init__(self, model: Model, informative_rows: float, *, active: bool) -> None:
+    def __init__(
+        self, model: Model, informative_rows: float, noise_trend: float, *, active: bool
+    ) -> None:
+        """`noise_trend` is the variance of the part of the log stated variance that x predicts."""
         self.model, self.active, parts = model, active, model.parts
         size = parts.tails.stop
         self.mean, self._fixed = np.zeros(size), np.full(size, 1e-10)
@@ -40,6 +44,12 @@ class Penalty:
         self._counts = defaults.SPIKE_COUNTS["null" if model.spike == 0 else "estimated"]
 
         blocks, owners = model.features.blocks, model.features.owners
+        curved = np.array([False, *(isinstance(blocks[b], CurveBlock) for b in owners[1:])])
+        self._per_row = np.zeros(size)
+        for part in (parts.spread, parts.null)[: 2 * model.is_mixture]:
+            ridges = np.where(curved[model.shape_rows], *defaults.ROW_RIDGES)
+            self._per_row[part][1:] = ridges[1:] * noise_trend / (1 + noise_trend)
+        self.rows = 0
         plain = sum(len(block.labels) for block in blocks if not block.pooled)
         plain_rise = (informative_rows / (defaults.ROWS_TO_POOL * max(plain, 1))) ** 2
         members, priors = [], []
@@ -70,7 +80,7 @@ class Penalty:
     @property
     def ridge(self) -> Array:
         """The diagonal of S."""
-        return self._fixed + self.sds**-2 @ self._members
+        return self._fixed + self.rows * self._per_row + self.sds**-2 @ self._members
 
     def value(self, coefficients: Array) -> float:
         distance = coefficients - self.mean
@@ -102,8 +112,8 @@ class Penalty:
         for _ in range(defaults.PENALTY_UPDATES if len(self.sds) else 0):
             ridge = self.ridge
             covariance = invert_symmetric(curvature + np.diag(ridge))
-            energy = self._members @ (ridge * np.square(covariance @ target))
-            freedom = self._members @ np.maximum(1 - ridge * np.diag(covariance), 0)
+            energy = self._members @ np.square(covariance @ target) / self.sds**2
+            freedom = self._members @ np.maximum(1 / ridge - np.diag(covariance), 0) / self.sds**2
             change = np.sqrt((energy + rise) / (freedom + rise - self._priors.at(self.sds)[1]))
             self.sds = self.sds * change
             if np.abs(change - 1).max() < 0.01:
