@@ -30,17 +30,17 @@ class Bumps:
     def frame(self) -> str:
         return "relative" if self.origin is None else "absolute"
 
-    def components(self, model: Model, at: Predictors, variance: Array) -> Prior:
+    def components(self, model: Model, at: Predictors, blur: Array | float) -> Prior:
         tau = model.scale * np.exp(0.5 * at.log_spread)
         points, spacings = self.unit * self.points[:, None], self.unit * self.spacings[:, None]
         widths = np.square(defaults.BUMP_WIDTH * spacings)
         if self.origin is None:
-            location, spread = at.location + tau * points, tau**2 * widths + variance
+            location, spread = at.location + tau * points, tau**2 * widths
         else:
             location, spread = self.origin + points, widths
             points, spacings = (location - at.location) / tau, spacings / tau
         # qⱼ is the ladder's mass over the bump's cell.
-        mass, blur, skew = 1e-300, np.square(spacings) / 12, np.mean(at.skew)
+        mass, blur, skew = 1e-300, np.square(spacings) / 12 + blur / tau**2, np.mean(at.skew)
         for weight, multiple in zip(self.tails, model.ladder, strict=True):
             total = multiple**2 + blur
             exponent = np.maximum(-0.5 * np.square(points - skew * multiple) / total, -600)

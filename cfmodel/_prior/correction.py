@@ -37,7 +37,7 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
     frames: list[tuple[Bumps, list[Candidate]]] = []
     for absolute in (False, True)[: 1 + (model.free_location and len(model.features) > 1)]:
         bumps = lay_out(model, at, noise_sd, absolute=absolute)
-        components = as_components(family, bumps.components(model, at, variance))
+        components = as_components(family, fitted.bump_components(bumps, at, variance))
         matching, path = Matching(family, units, base, components), []
         for candidate in matching.path(_basis(bumps, symmetric)):
             path.append(candidate)
@@ -73,7 +73,7 @@ def _basis(bumps: Bumps, symmetric: bool) -> Array:
     root = np.linalg.cholesky(np.exp(-distance / defaults.CORRELATION_LENGTH))
     if symmetric:
         root = (root + root[::-1]) / np.sqrt(2)
-    return linalg.block_diag(2 * np.eye(2), root)
+    return linalg.block_diag(np.diag(defaults.BASE_TILT_SDS), root)
 
 
 def _error(candidate: Candidate) -> float:

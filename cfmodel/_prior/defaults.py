@@ -19,10 +19,10 @@ SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries.
-SPIKE_COUNTS = {"estimated": (0.5, 3.0), "null": (10.0, 1.0)}
+SPIKE_COUNTS = {"estimated": (0.3, 6.0), "null": (10.0, 1.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
-TAU_RISE = 1.5
+TAU_RISE = 2.0
 BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
 BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
 # Where the stated variances follow the covariates, so do their errors, and those mimic effects on
@@ -68,6 +68,9 @@ BUMP_WIDTH = 0.6  # of the spacing, at which equal weights give a flat density
 FINEST_SPACING, COARSEST_SPACING = 0.08, 0.5  # in the prior's sds
 BUMP_CORE, BUMP_REACH = 1.5, 5.0  # evenly spaced within the core, and ever more widely beyond
 CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
+# The sds of ψ for the spike and for the rest of g₀. The loss says little about how sharp a spike
+# is, and one that is too heavy gives intervals that are too short.
+BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
 # Stated variances are estimates. If all are out by this share, so is the score-matching loss.

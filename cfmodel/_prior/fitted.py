@@ -10,7 +10,7 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise, quadratic_forms
-from cfmodel._prior.bumps import Correction
+from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.model import Model, Predictors
 
 
@@ -50,6 +50,15 @@ class FittedPrior:
         """g₀, with the error in m and τ integrated out."""
         tails = np.log(self.spreading @ np.exp(at.tails))
         prior = self._spread_model.components(at._replace(tails=tails))
+        return self._widened(prior, variance)
+
+    def bump_components(self, bumps: Bumps, at: Predictors, variance: Array) -> Prior:
+        """Bumps that move with m share its error. For the others it blurs only their weights."""
+        if bumps.origin is None:
+            return self._widened(bumps.components(self.model, at, 0.0), variance)
+        return bumps.components(self.model, at, (1 + self.unresolved / 2) * variance)
+
+    def _widened(self, prior: Prior, variance: Array) -> Prior:
         if not self.model.free_location:
             return prior
         spread = prior.spread + variance
@@ -70,7 +79,7 @@ class FittedPrior:
         weights = [np.exp(base.log_weight) * max(1 - sum(c.share for c in self.corrections), 0)]
         locations, spreads = [np.broadcast_to(base.location, shape)], [base.spread]
         for correction in self.corrections:
-            bumps = correction.bumps.components(self.model, at, variance)
+            bumps = self.bump_components(correction.bumps, at, variance)
             log_weight = np.vstack([base.log_weight, bumps.log_weight])
             tilted = correction.share * normalise(log_weight + correction.tilt(count))[0]
             weights[0] += tilted[:count]
