@@ -29,7 +29,7 @@ class PriorRule(Rule):
 
     @property
     def null(self) -> float | None:
-        return self.fitted.model.centre if self.fitted.model.spike == 0 else None
+        return self.fitted.model.centre if self.fitted.model.spike == "point" else None
 
     def prior(self, family: Family, units: Units) -> Prior:
         return self.fitted.mixture(family, *self.fitted.at(units.x))

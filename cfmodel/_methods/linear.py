@@ -20,7 +20,7 @@ from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.inference import describe
 from cfmodel._prior.uncertainty import held_out, plug_in
 from cfmodel._tables.training import Training
-from cfmodel.errors import DataError
+from cfmodel.errors import DataError, OptionError
 
 _RUNAWAY_VARIANCE = 25  # of a fitted log rate: a factor of e⁵ either way is no estimate
 
@@ -31,7 +31,7 @@ class LinearRule(PriorRule):
 
     def regression(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """m and τ², then the variance of m: as far as `known`, and beyond it."""
-        at, variance = self.fitted.at(x)
+        at, (variance, _) = self.fitted.at(x)
         spread, known = self.fitted.model.sds(at.log_spread) ** 2, np.minimum(variance, self.known)
         return at.location, spread, known, variance - known
 
@@ -85,6 +85,11 @@ def require_rows(training: Training, method: str) -> None:
 
 def fit(training: Training) -> tuple[Rule, Report]:
     require_rows(training, "linear")
+    for term in (term for term in training.terms if term.kind == "random"):
+        raise OptionError(
+            f"method='linear' pools nothing, so it cannot fit {term.name}. Use the default method, "
+            "or write the factor as a plain term."
+        )
     family, model = (
         training.family,
         conjugate_model(training, build_features(training, curves=False)),

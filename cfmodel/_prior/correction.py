@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from cfmodel._base.units import Array
+from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Family
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction, lay_out
 from cfmodel._prior.fitted import FittedPrior, as_components
-from cfmodel._prior.matching import Candidate, Matching
+from cfmodel._prior.matching import Candidate, Loss, Matching
 from cfmodel._tables.training import Training
 
+Path = tuple[Bumps, list[Candidate]]  # a frame, and its fits for falling λ
 _CV_COLUMNS = ("frame", "lambda", "edf", "cv", "cv_se")
 
 
@@ -29,31 +31,50 @@ NO_CORRECTION = Average((), np.zeros((0, 0)), 0.0, 0.0, {})
 
 
 def fit_correction(training: Training, fitted: FittedPrior) -> Average:
-    family, units, model = training.family, training.scored, fitted.model
-    at, variance = fitted.at(units.x)
+    """A large table's few rows decide first whether a frame is worth the time of all of them."""
+    model, units = fitted.model, training.scored
+    absolute = [False, True][: 1 + (model.free_location and len(model.features) > 1)]
+    if len(units) > 2 * defaults.WARM_UP_ROWS:
+        few = training.thinned(defaults.WARM_UP_ROWS)
+        few = few.take(training.family.working(few)[1] > 1e-10 * model.scale**2)  # not exact rows
+        frames = _paths(training.family, fitted, few, absolute)
+        absolute = [b.origin is not None for b, path in frames if max(map(_log_weight, path)) > 0]
+        if not absolute:
+            return _average(frames, len(few), usable=False)
+    frames = _paths(training.family, fitted, units, absolute)
+    return _average(frames, len(units), usable=True) if frames else NO_CORRECTION
+
+
+def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]) -> list[Path]:
+    if len(units) < 2:
+        return []
+    model, (at, variance) = fitted.model, fitted.at(units.x)
     base = as_components(family, fitted.base(at, variance))
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
-    frames: list[tuple[Bumps, list[Candidate]]] = []
-    for absolute in (False, True)[: 1 + (model.free_location and len(model.features) > 1)]:
+    loss, paths = Loss(family, units, base), []
+    for absolute in frames if loss.unit > 0 else ():  # with no cases there is nothing to match
         bumps = lay_out(model, at, noise_sd, absolute=absolute)
         components = as_components(family, fitted.bump_components(bumps, at, variance))
-        matching, path = Matching(family, units, base, components), []
-        for candidate in matching.path(_basis(bumps, symmetric)):
+        path: list[Candidate] = []
+        for candidate in Matching(loss, components).path(_basis(bumps, symmetric)):
             path.append(candidate)
-            if _log_weight(candidate) < max(map(_log_weight, path)) - 3:
+            if len(path) > 1 and _log_weight(candidate) < _log_weight(path[-2]):
                 break
-        frames.append((bumps, path))
+        paths.append((bumps, path))
+    return paths
 
+
+def _average(frames: list[Path], count: int, *, usable: bool) -> Average:
     tried = [candidate for _, path in frames for candidate in path]
-    weights = special.softmax([np.log(len(defaults.RIDGES)), *map(_log_weight, tried)])
-    weights = np.maximum(weights - defaults.NEGLIGIBLE, 0)
-    weights /= weights.sum()
-    rest = iter(weights[1:])
-    corrections, covs, edf, optimism = [], [], 0.0, np.zeros(len(units))
+    log_weights = np.array([_log_weight(each) if usable else -np.inf for each in tried])
+    weights = special.softmax(np.r_[np.log(len(defaults.RIDGES)), log_weights])
+    corrections, covs, edf, optimism, start = [], [], 0.0, 0.0, 1
     for bumps, path in frames:
-        own = np.array([next(rest) for _ in path])
-        if (share := own.sum()) > 0:
+        own, start = weights[start : start + len(path)], start + len(path)
+        share = max(own.sum() - defaults.LEAST_SHARE, 0) / (1 - defaults.LEAST_SHARE)
+        own *= share / max(own.sum(), 1e-300)
+        if share > 0:
             mean = {
                 name: np.tensordot(own / share, [getattr(each, name) for each in path], 1)
                 for name in ("psi", "cov", "edf", "optimism")
@@ -61,10 +82,11 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
             corrections.append(Correction(bumps, mean["psi"], float(share)))
             covs.append(mean["cov"])
             edf, optimism = edf + share * mean["edf"], optimism + share * mean["optimism"]
-    cv = _cv_table(frames, len(units))
+    weights[0] = max(1 - weights[1:].sum(), 0)
+    cv = _cv_table(frames, count)
     cv.update(weight=weights, selected=np.arange(len(weights)) == weights.argmax())
     cov = linalg.block_diag(np.zeros((0, 0)), *covs)
-    return Average(tuple(corrections), cov, float(edf), matching.unit * optimism, cv)
+    return Average(tuple(corrections), cov, float(edf), optimism, cv)
 
 
 def _basis(bumps: Bumps, symmetric: bool) -> Array:
@@ -87,7 +109,7 @@ def _log_weight(candidate: Candidate) -> float:
     return float(-candidate.held_out.sum() - _error(candidate)) / 2
 
 
-def _cv_table(frames: list[tuple[Bumps, list[Candidate]]], count: int) -> dict[str, Array]:
+def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:
     rows = [("relative", np.inf, 0.0, 0.0, 0.0)]
     for bumps, path in frames:
         rows += [

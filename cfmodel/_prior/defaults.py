@@ -19,10 +19,11 @@ SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries.
-SPIKE_COUNTS = {"estimated": (0.3, 6.0), "null": (10.0, 1.0)}
+SPIKE_COUNTS = {"narrow": (0.3, 6.0), "point": (10.0, 1.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
 TAU_RISE = 2.0
+SPIKE_WIDTH = 0.1, 1.0  # the scale and the rise for c₀
 BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
 BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
 # Where the stated variances follow the covariates, so do their errors, and those mimic effects on
@@ -55,7 +56,7 @@ PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
 
-NEGLIGIBLE = 2e-3  # a quadrature node or a correction with less weight is left out
+NEGLIGIBLE = 2e-3  # a quadrature node with less weight is left out
 MOST_NODES = 8  # on each side of the fitted log τ²
 # The posterior mean of a variance whose estimate is zero, in its standard errors, under a flat
 # prior on the sd: 2^(1/2) Γ(3/4) / Γ(1/4).
@@ -72,6 +73,7 @@ CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
 # is, and one that is too heavy gives intervals that are too short.
 BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
+LEAST_SHARE = 0.1  # taken off each frame's weight, so that an idle one fades out and costs no time
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
 # Stated variances are estimates. If all are out by this share, so is the score-matching loss.
 VARIANCE_ERROR = 0.1

@@ -49,7 +49,7 @@ def mixture_model(
         centre,
         float(np.hypot(screen.scale, centre - screen.centre)),
         free,
-        0.0 if point_mass else 1 / training.census.ordinary,
+        "point" if point_mass else "narrow",
         defaults.LADDER_RATIO**defaults.LADDER_POWERS,
         defaults.SLAB_SDS,
         skewed=free and training.family.link.signed,
@@ -76,7 +76,12 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
         2 * defaults.WARM_UP_ROWS, defaults.WARM_UP_ROWS * len(model.features) / 30
     ):
         few = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
-        newton.run(partial(on_chunks, training, model, few), defaults.WARM_UP_ROWS, 20 * defaults.TOLERANCE, 20)
+        newton.run(
+            partial(on_chunks, training, model, few),
+            defaults.WARM_UP_ROWS,
+            20 * defaults.TOLERANCE,
+            20,
+        )
     evaluate = partial(on_chunks, training, model, chunks)
     converged, on_pilot = newton.run(evaluate, len(pilot), tolerance, defaults.MOST_STEPS)
     if not training.pilot_is_whole:
@@ -133,13 +138,16 @@ class _Newton:
     def location_cov(self) -> Array:
         return self.cov[self.parts.location, self.parts.location]
 
-    def run(self, evaluate: Evaluate, rows: int, tolerance: float, most: int) -> tuple[bool, Totals]:
+    def run(
+        self, evaluate: Evaluate, rows: int, tolerance: float, most: int
+    ) -> tuple[bool, Totals]:
         self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
         sums = evaluate(self.coefficients, self.location_cov)
         for _ in range(most):
             started = self.cov.any()  # or else the sums lack the error in m
             step, gain = self._direction(sums)
             if started and gain < tolerance * rows:
+                self.coefficients = self.coefficients + step  # too short to need checking
                 return True, sums
             found = self._line_search(evaluate, sums, step)
             if found is None:  # rounding error hides whatever is left to gain

@@ -31,15 +31,16 @@ class FittedPrior:
         return replace(self.model, ladder=self.ladder)
 
     def at(self, x: Array, matrix: Array | None = None) -> tuple[Predictors, Array]:
-        """The prior's parameters, and the variance of the estimated m."""
+        """The prior's parameters, and two variances of m: in all, and from estimating it."""
         model = self.model
         matrix = model.features.matrix(x) if matrix is None else matrix
         variance = np.zeros(len(x))
         if model.free_location:
             variance = quadratic_forms(self.cov[model.parts.location, model.parts.location], matrix)
-            for block in np.flatnonzero(self.level_variances):
-                unseen = ~matrix[model.features.slices[block]].any(axis=0)
-                variance += unseen * self.level_variances[block]
+        variance = np.array([variance, variance])
+        for block in np.flatnonzero(self.level_variances):
+            unseen = ~matrix[model.features.slices[block]].any(axis=0)
+            variance[0] += unseen * self.level_variances[block]
         return self.limited(model.predictors(self.coefficients, matrix)), model.scale**2 * variance
 
     def limited(self, at: Predictors) -> Predictors:
@@ -56,14 +57,14 @@ class FittedPrior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""
         if bumps.origin is None:
             return self._widened(bumps.components(self.model, at, 0.0), variance)
-        return bumps.components(self.model, at, (1 + self.unresolved / 2) * variance)
+        return bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
 
     def _widened(self, prior: Prior, variance: Array) -> Prior:
         if not self.model.free_location:
             return prior
-        spread = prior.spread + variance
+        spread = prior.spread + variance[0]
         if self.unresolved:
-            least = self.unresolved * variance
+            least = self.unresolved * variance[1]
             spread += least * (least / (least + spread))
         return prior._replace(spread=spread)
 

@@ -57,7 +57,7 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
         effects += _effects(training, solution, fitted, part)
     plain = [label for block in features.blocks if not block.pooled for label in block.labels]
     headline = ["Intercept", *plain]
-    if model.spike == 0:
+    if model.spike == "point":
         headline += [PREFIXES["null"] + label for label in plain]
     if not model.is_mixture:  # otherwise it is the spread at x = 0, of one component among many
         headline.append(PREFIXES["spread"] + "Intercept")
@@ -69,7 +69,7 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
         "effects": tuple(effects),
         "converged": solution.converged,
         "prior_sd": sd,
-        "null_share": null_share if model.spike == 0 else np.nan,
+        "null_share": null_share if model.spike == "point" else np.nan,
     }
 
 

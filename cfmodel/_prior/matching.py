@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Moments, Prior
+from cfmodel._families.base import Family, Moments, Prior, Update, moments_of
 from cfmodel._numerics.special import normalise
 from cfmodel._prior import defaults
 
@@ -20,8 +20,16 @@ from cfmodel._prior import defaults
 class _Point(NamedTuple):
     """One response at which a unit's loss reads the posterior: y, or for counts a neighbour."""
 
-    sums: Array  # (3, groups, n): likelihood times 1, E[θ] and E[θ²], with θ standardised
-    square: Array  # the loss is square · mean² + linear · mean + scatter · variance + a constant
+    units: Units
+    marginal: Array  # its log likelihood under g₀
+    moments: Moments  # under g₀; θ is standardised by these
+    sums: Array  # (3, 2, n): for the spike and for the rest, the weight times 1, E[θ] and E[θ²]
+
+
+class _Weights(NamedTuple):
+    """The loss at a point is square · mean² + linear · mean + scatter · variance + a constant."""
+
+    square: Array
     linear: Array
     scatter: Array
 
@@ -39,38 +47,47 @@ class Candidate(NamedTuple):
     cov: Array
     edf: float
     held_out: Array  # each unit's loss under the fit without it, less that of g₀
-    optimism: Array  # the part of that which leaving the unit out adds
+    optimism: Array  # the part of that which leaving the unit out adds, in the loss's own units
     scatter: float
 
 
-class Matching:
-    """ψ has one value for the spike, one for the rest of the base, and one for each bump."""
+class Loss:
+    """The family's loss around the posterior under g₀, in units of the raw estimates' mean loss."""
 
-    def __init__(self, family: Family, units: Units, base: Prior, bumps: Prior) -> None:
-        tables: list[Array] = []
-        moments: list[Moments] = []
+    def __init__(self, family: Family, units: Units, base: Prior) -> None:
+        self.family, self.points = family, []
 
         def record(at: Units) -> Moments:
-            table, found = _table(family, at, base, bumps)
-            tables.append(table)
-            moments.append(found)
-            return found
+            self.points.append(_point(family, at, base))
+            return self.points[-1].moments
 
-        def loss_with(place: int, mean: float, variance: float) -> Array:
+        def change(place: int, mean: float, variance: float) -> Array:
+            moments = [point.moments for point in self.points]
             centre, spread = moments[place]
-            moved = Moments(centre + mean * np.sqrt(spread), spread * variance)
-            answers = iter([*moments[:place], moved, *moments[place + 1 :]])
-            return family.loss(units, lambda _: next(answers))[0]
+            moments[place] = Moments(centre + mean * np.sqrt(spread), spread * variance)
+            answers = iter(moments)
+            return (family.loss(units, lambda _: next(answers))[0] - loss) / self.unit
 
         loss, raw = family.loss(units, record)
-        self.unit, self.points = float(raw.mean()), []
-        for place, table in enumerate(tables):
+        self.unit, self.weights = float(raw.mean()), []
+        for place in range(len(self.points) if self.unit > 0 else 0):
             # Every family's loss is quadratic in the moments, so these differences are exact.
-            up, down, wider = (
-                (loss_with(place, *change) - loss) / self.unit
-                for change in ((1, 1), (-1, 1), (0, 2))
-            )
-            self.points.append(_Point(table, (up + down) / 2, (up - down) / 2, wider))
+            up, down = change(place, 1, 1), change(place, -1, 1)
+            self.weights.append(_Weights((up + down) / 2, (up - down) / 2, change(place, 0, 2)))
+
+
+class Matching:
+    """ψ has one value for the spike, one for the rest of g₀, and one for each bump."""
+
+    def __init__(self, loss: Loss, bumps: Prior) -> None:
+        self.unit, self.points = loss.unit, []
+        for point, weights in zip(loss.points, loss.weights, strict=True):
+            update = loss.family.update(point.units, bumps.location, bumps.spread)
+            weight = np.exp(np.clip(update.loglik + bumps.log_weight - point.marginal, -60, 60))
+            sums = np.empty((3, 2 + len(weight), weight.shape[1]))
+            sums[:, :2] = point.sums
+            _fill(sums[:, 2:], weight, update, point.moments)
+            self.points.append((sums, *weights))
 
     def loss(self, psi: Array) -> float:
         tilt, total = np.exp(psi - psi.max()), 0.0
@@ -125,27 +142,22 @@ class Matching:
                 moves @ moves.T,
                 float(2 * (inverse * gram).sum()),
                 here.loss + optimism,
-                optimism,
+                self.unit * optimism,
                 float(here.scatter.sum()),
             )
 
 
-def _table(family: Family, units: Units, base: Prior, bumps: Prior) -> tuple[Array, Moments]:
-    """`_Point.sums`, and the moments under the base alone, by which θ is standardised."""
-    old, new = (family.update(units, prior.location, prior.spread) for prior in (base, bumps))
-    shares, total = normalise(old.loglik + base.log_weight)
-    posterior = family.mixture(shares, old.mean, old.variance)
-    sd, sums = np.sqrt(posterior.variance), np.empty((3, 2 + len(bumps.log_weight), len(units)))
+def _point(family: Family, units: Units, base: Prior) -> _Point:
+    update = family.update(units, base.location, base.spread)
+    shares, marginal = normalise(update.loglik + base.log_weight)
+    moments = moments_of(family.mixture(shares, update.mean, update.variance))
+    sums = np.empty((3, *shares.shape))
+    _fill(sums, shares, update, moments)
+    return _Point(units, marginal, moments, np.stack([sums[:, 0], sums[:, 1:].sum(axis=1)], axis=1))
 
-    def fill(out: Array, weight: Array, mean: Array, variance: Array) -> Array:
-        distance = (mean - posterior.mean) / sd
-        out[0] = weight
-        np.multiply(weight, distance, out=out[1])
-        np.multiply(weight, distance * distance + variance / posterior.variance, out=out[2])
-        return out
 
-    own = fill(np.empty((3, *shares.shape)), shares, old.mean, old.variance)
-    sums[:, 0], sums[:, 1] = own[:, 0], own[:, 1:].sum(axis=1)
-    weight = np.exp(np.clip(new.loglik + bumps.log_weight - total, -60, 60))
-    fill(sums[:, 2:], weight, new.mean, new.variance)
-    return sums, Moments(posterior.mean, posterior.variance)
+def _fill(sums: Array, weight: Array, update: Update, moments: Moments) -> None:
+    distance = (update.mean - moments.mean) / np.sqrt(moments.variance)
+    sums[0] = weight
+    np.multiply(weight, distance, out=sums[1])
+    np.multiply(weight, distance * distance + update.variance / moments.variance, out=sums[2])

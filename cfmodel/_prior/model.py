@@ -12,18 +12,18 @@ of scales, so p sets the tails and γ their skew. The ladder ends in two slabs o
 
 | Setting      | m         | c₀            | γ                      | Correction |
 |--------------|-----------|---------------|------------------------|------------|
-| No options   | estimated | 1 / rows      | estimated, for effects | yes        |
-| `center=`    | fixed     | 1 / rows      | 0                      | symmetric  |
+| No options   | estimated | estimated     | estimated, for effects | yes        |
+| `center=`    | fixed     | estimated     | 0                      | symmetric  |
 | `null=`      | fixed     | 0: point mass | 0                      | no         |
 | `"linear"`   | estimated | no spike      | 0, and one cₖ = 1      | no         |
 
-**Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, γ and p
+**Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, c₀, γ and p
 maximise
 
-    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(τ, π)  −  ½ log |Hₘ|
+    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(τ, π, c₀)  −  ½ log |Hₘ|
 
 S is diagonal: a ridge for each block of a term, for γ, and for the steps in log p. h is a weak
-prior on the typical τ and π. The last term, in which Hₘ is the curvature in m's coefficients,
+prior on the typical τ, π and c₀. The last term, in which Hₘ is the curvature in m's coefficients,
 integrates them out as REML does. Each block's ridge maximises the Laplace approximation to the
 marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and `fit.py` the optimiser.
 
@@ -65,6 +65,7 @@ class Parts(NamedTuple):
     location: slice
     spread: slice
     null: slice
+    width: slice
     skew: slice
     tails: slice
 
@@ -75,6 +76,7 @@ class Predictors(NamedTuple):
     location: Array  # m
     log_spread: Array  # t, less the log of the squared scale
     null: Array  # η
+    width: Array  # log c₀²
     skew: Array  # γ
     tails: Array  # log p, of the ladder and then the slabs
 
@@ -88,7 +90,7 @@ class Model:
     centre: float  # m when its coefficients are zero
     scale: float  # τ when its coefficients are zero, and the unit of m's
     free_location: bool
-    spike: float | None  # c₀
+    spike: str | None  # "narrow" if c₀ is estimated, "point" if it is zero
     ladder: Array  # the other cₖ
     slabs: Array  # their sds, in units of the scale
     skewed: bool
@@ -103,6 +105,7 @@ class Model:
             len(self.features) * self.free_location,
             len(self.shape_rows),
             len(self.shape_rows) * self.is_mixture,
+            self.spike == "narrow",
             self.skewed,
             len(self.ladder) + len(self.slabs) - 1,
         ]
@@ -117,7 +120,7 @@ class Model:
 
     def predictors(self, coefficients: Array, matrix: Array) -> Predictors:
         """For one vector of coefficients, or a column of them for each unit."""
-        location, spread, null, skew, tails = (coefficients[part] for part in self.parts)
+        location, spread, null, width, skew, tails = (coefficients[part] for part in self.parts)
         shape_matrix = matrix[self.shape_rows]
 
         def along(values: Array, rows: Array) -> Array:
@@ -131,27 +134,28 @@ class Model:
             self.centre + self.scale * along(location, matrix),
             along(spread, shape_matrix),
             along(null, shape_matrix),
+            width.sum(axis=0),
             skew.sum(axis=0),
             logits - np.log(np.exp(logits).sum(axis=0)),
         )
 
     def sds(self, log_spread: Array) -> Array:
-        """cₖτ for the spike and the ladder; (components, n)."""
-        multiples = self.ladder if self.spike is None else np.r_[self.spike, self.ladder]
-        return multiples[:, None] * (self.scale * np.exp(0.5 * log_spread))
+        """cₖτ along the ladder; (components, n)."""
+        return self.ladder[:, None] * (self.scale * np.exp(0.5 * log_spread))
 
     def components(self, at: Predictors) -> Prior:
         """g₀: the spike, then the ladder, then the slabs."""
         sds = self.sds(at.log_spread)
-        spread = np.empty((len(sds) + len(self.slabs), sds.shape[1]))
-        np.square(sds, out=spread[: len(sds)])
         if not self.is_mixture:
-            return Prior(at.tails, at.location, spread)
-        spread[len(sds) :] = np.square(self.scale * self.slabs)[:, None]
+            return Prior(at.tails, at.location, sds * sds)
+        spread, ladder = np.empty((1 + len(at.tails), sds.shape[1])), slice(1, 1 + len(sds))
+        spread[0] = self.scale**2 * np.exp(at.log_spread + at.width) * (self.spike == "narrow")
+        np.square(sds, out=spread[ladder])
+        spread[ladder.stop :] = np.square(self.scale * self.slabs)[:, None]
         location = at.location
         if self.skewed:
             location = np.tile(location, (len(spread), 1))
-            location[: len(sds)] += at.skew * sds
+            location[ladder] += at.skew * sds
         log_real = -np.maximum(at.null, 0) - np.log1p(np.exp(-np.abs(at.null)))
         log_weight = np.empty(spread.shape)
         log_weight[0] = log_real + at.null

@@ -11,6 +11,8 @@ from cfmodel._families.base import Family, Slopes
 from cfmodel._numerics.special import normalise, quadratic_forms
 from cfmodel._prior.model import Model
 
+_STEP = 1e-5  # in log τ², for a second derivative by finite differences
+
 
 class UnitScores(NamedTuple):
     """What a unit adds to the fit, from which the fit without it follows."""
@@ -41,7 +43,7 @@ def totals(
     units: Units,
     matrix: Array,
 ) -> Totals:
-    """The gradient is exact. So is the curvature for normal data, whose form the others borrow."""
+    """The gradient is exact. So is the curvature, but that in m it is Fisher's information."""
     at, parts = model.predictors(coefficients, matrix), model.parts
     prior = model.components(at)
     slopes, spread = _slopes(family, model, units, prior.location, prior.spread)
@@ -55,24 +57,39 @@ def totals(
     by_m, by_t = slopes.location * model.scale, slopes.log_spread[:scaled]
     information = slopes.information * model.scale**2
     kept = spread[:scaled] * slopes.information[:scaled]  # the prior's share of the variance
-    first = {"spread": by_t}
-    second = {("spread", "spread"): by_t * (by_t + 1 - 2 * kept) - 0.5 * kept * kept}
+    if family.link.signed:  # the normal's own forms, which also serve for Student's t
+        by_tt, by_mt = by_t * (by_t + 1 - 2 * kept) - 0.5 * kept * kept, by_t - kept
+        by_mt *= by_m[:scaled]
+    else:
+        wider = _slopes(family, model, units, prior.location, prior.spread[:scaled] * (1 + _STEP))[
+            0
+        ]
+        by_tt = by_t * by_t + (wider.log_spread - by_t) / _STEP
+        by_mt = by_m[:scaled] * by_t + (wider.location * model.scale - by_m[:scaled]) / _STEP
+    first, second = {"spread": by_t}, {("spread", "spread"): by_tt}
+    if model.spike == "narrow":
+        first["width"] = by_t[:1]
+        second["spread", "width"] = second["width", "width"] = by_tt[:1]
+        if model.free_location:
+            second["location", "width"] = by_mt[:1]
     if model.free_location:
-        by_mm, by_mt = by_m * by_m - information, by_m[:scaled] * (by_t - kept)
+        by_mm = by_m * by_m - information
         first["location"] = by_m
         second["location", "location"], second["location", "spread"] = by_mm, by_mt
     if model.skewed:  # a component's centre moves with both γ and τ
-        sds = model.sds(at.log_spread) / model.scale
+        sds = np.r_[0, model.ladder][:, None] * np.exp(0.5 * at.log_spread)
         drift, by_mg = 0.5 * at.skew * sds, sds * by_mm[:scaled]
         first["spread"], first["skew"] = by_t + drift * by_m[:scaled], sds * by_m[:scaled]
         second["location", "spread"] = by_mt + 0.5 * at.skew * by_mg
         mixed = second["location", "spread"] + 0.5 * by_m[:scaled]
-        second["spread", "spread"] += drift * (by_mt + mixed)
+        second["spread", "spread"] = by_tt + drift * (by_mt + mixed)
+        second["width", "skew"] = by_tt[:0]
         second["location", "skew"], second["spread", "skew"] = by_mg, sds * mixed
         second["skew", "skew"] = sds * by_mg
 
     shape_matrix = matrix[model.shape_rows]
-    rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix, "skew": matrix[:1]}
+    rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix}
+    rows["width"] = rows["skew"] = matrix[:1]
     score = {name: mean(values) for name, values in first.items()}
     bend = {(a, b): score[a] * score[b] - mean(values) for (a, b), values in second.items()}
     size = len(coefficients)
@@ -84,7 +101,9 @@ def totals(
         for name, values in first.items():
             covariance = shares * -score[name]
             covariance[: len(values)] += shares[: len(values)] * values
-            bend[(name, "null") if name != "skew" else ("null", name)] = -covariance[0]
+            bend[
+                (name, "null") if name in ("location", "spread") else ("null", name)
+            ] = -covariance[0]
             with_tails = rows[name] @ covariance.T
             with_tails = with_tails[:, 1:] + with_tails[:, :1] * weights.T
             curvature[getattr(parts, name), parts.tails] = -with_tails @ steps
@@ -98,7 +117,7 @@ def totals(
     for (a, b), weight in bend.items():
         curvature[getattr(parts, a), getattr(parts, b)] = rows[a] @ (rows[b] * weight).T
     start = 0
-    for name in ("spread", "null", "skew"):
+    for name in ("spread", "null", "width", "skew"):
         if name in score:
             np.multiply(rows[name], score[name], out=each[start : start + len(rows[name])])
             start += len(rows[name])

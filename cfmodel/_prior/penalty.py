@@ -41,7 +41,7 @@ class Penalty:
         self.mean[size - len(model.slabs) :] = defaults.SLAB_STEP_MEAN
         self._fixed[parts.tails] = defaults.TAIL_STEP_SD**-2
         self._fixed[parts.skew] = defaults.SKEW_SD**-2
-        self._counts = defaults.SPIKE_COUNTS["null" if model.spike == 0 else "estimated"]
+        self._counts = defaults.SPIKE_COUNTS[model.spike or "narrow"]
 
         blocks, owners = model.features.blocks, model.features.owners
         curved = np.array([False, *(isinstance(blocks[b], CurveBlock) for b in owners[1:])])
@@ -75,6 +75,7 @@ class Penalty:
         """β₀, with π where h would have it."""
         start = self.mean.copy()
         start[self.model.parts.null][:1] = np.log(self._counts[0] / self._counts[1])
+        start[self.model.parts.width] = 2 * np.log(np.prod(defaults.SPIKE_WIDTH))
         return start
 
     @property
@@ -89,12 +90,13 @@ class Penalty:
     def typical(self, coefficients: Array) -> tuple[float, Array, Array]:
         """log h, its gradient, and the diagonal of minus its Hessian."""
         value, gradient, curvature = 0.0, *np.zeros((2, len(coefficients)))
-        if self.active:
-            place = self.model.parts.spread.start
-            log_density, slope, bend = SdPrior(1.0, defaults.TAU_RISE).at(
-                np.exp(coefficients[place] / 2)
-            )
-            value, gradient[place], curvature[place] = float(log_density), slope / 2, bend / 4
+        parts = self.model.parts
+        priors = [(parts.spread.start, SdPrior(1.0, defaults.TAU_RISE))] * self.active
+        if self.model.spike == "narrow":
+            priors.append((parts.width.start, SdPrior(*defaults.SPIKE_WIDTH)))
+        for place, prior in priors:  # the coefficient is the log of a variance
+            log_density, slope, bend = prior.at(np.exp(coefficients[place] / 2))
+            value, gradient[place], curvature[place] = value + log_density, slope / 2, bend / 4
         if self.model.is_mixture:
             place, (nulls, effects) = self.model.parts.null.start, self._counts
             odds, share = coefficients[place], special.expit(coefficients[place])
