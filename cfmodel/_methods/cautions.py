@@ -6,12 +6,13 @@ Each function returns a sentence for the user, or None. None of them changes the
 from __future__ import annotations
 
 import re
+from functools import partial
 
 import numpy as np
 
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
-from cfmodel._families.base import with_response
+from cfmodel._families.base import Family, with_response
 from cfmodel._methods.rule import Rule
 from cfmodel._numerics.special import normalise
 from cfmodel._tables.base import Table
@@ -73,7 +74,7 @@ def _missing_codes(table: Table, training: Training) -> str | None:
         _GAPS,
         (design.response, design.noise),
         (pilot.y, pilot.noise),
-        table.total(_ends),
+        table.total(partial(_ends, training.family)),
         strict=True,
     )
     for part, name, typical, blocks in parts:
@@ -101,11 +102,13 @@ def _missing_codes(table: Table, training: Training) -> str | None:
     return None
 
 
-def _ends(units: Units) -> Sums:
+def _ends(family: Family, units: Units) -> Sums:
     """The least and greatest few distinct values of each part, with their counts."""
 
+    informative = ~family.is_vague(units)
+
     def ends(values: Array) -> list[Array]:
-        counted = np.array(np.unique(values[np.isfinite(values)], return_counts=True))
+        counted = np.array(np.unique(values[informative & np.isfinite(values)], return_counts=True))
         return [np.delete(counted, slice(_ENDS, -_ENDS), axis=1)]  # lists add by joining
 
     return ends(units.y), ends(units.noise)

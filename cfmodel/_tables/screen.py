@@ -14,6 +14,7 @@ from cfmodel.errors import DataError
 # A value is outlying when it lies this many times further out than every ordinary one.
 _RESPONSE_GAP = 20.0
 _COVARIATE_GAP = 5.0
+_LARGEST_POWER = 120  # of ten; squares of such values leave room for a fit's own factors
 _NORMAL_MEDIAN_SQUARE = 0.4549
 
 
@@ -72,6 +73,7 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
     link, variance = family.working(units)
     if np.isnan(link).any():
         raise DataError(f"Every {family.parameter} is zero, so there is nothing to shrink toward.")
+    _require_workable_sizes(family, link, variance, units.x, terms)
     centre, spread = _robust_prior(link, variance)
     precise = float(np.quantile(variance, 0.25))
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
@@ -83,6 +85,25 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
         if np.count_nonzero(distance) >= 5:
             x_limit[column] = _limit(distance[distance > 0], _COVARIATE_GAP)
     return Screen(centre, spread, scale, _limit(remoteness, _RESPONSE_GAP), x_centre, x_limit)
+
+
+def _require_workable_sizes(
+    family: Family, link: Array, variance: Array, x: Array, terms: tuple[Term, ...]
+) -> None:
+    typical = family.link.inverse(np.median(link))
+    if family.link.signed:
+        typical = max(np.median(np.abs(link)), np.sqrt(np.median(variance)))
+    sizes = {f"The {family.parameter}": typical}
+    for term in (term for term in terms if term.kind in ("numeric", "smooth")):
+        for column, label in zip(term.columns, term.labels, strict=True):
+            values = np.abs(x[:, column])
+            sizes[label] = np.median(values[values > 0]) if values.any() else 1
+    for name, size in sizes.items():
+        if not 10.0**-_LARGEST_POWER < size < 10.0**_LARGEST_POWER:
+            raise DataError(
+                f"{name} is typically about {size:.0e}, which is too far from 1 to compute with. "
+                "Rescale it, as by a change of units."
+            )
 
 
 def _robust_prior(link: Array, variance: Array) -> tuple[float, float]:

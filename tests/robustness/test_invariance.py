@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from robustness.cases import FAMILIES, PAIRS, distance, fit, over, simulate
 
+import cfmodel as cf
+
 
 @cache
 def reference(family, method):
@@ -27,7 +29,7 @@ def rescaled(table, family, factor):
 
 
 @over(PAIRS)
-@pytest.mark.parametrize("factor", [1e-9, 1e9])
+@pytest.mark.parametrize("factor", [1e-100, 1e100])
 def test_units_of_the_response_or_exposure(family, method, factor):
     table, expected = reference(family, method)
     results = fit(rescaled(table, family, factor), family, method)
@@ -36,6 +38,18 @@ def test_units_of_the_response_or_exposure(family, method, factor):
     if family == "gaussian":
         lfsr = results.get_prediction().lfsr()
         np.testing.assert_allclose(lfsr, expected.get_prediction().lfsr(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("factor", [1e-150, 1e150])
+def test_units_beyond_floating_point_are_refused(family, factor):
+    table = simulate(family, 30)
+    for data, name in (
+        (rescaled(table, family, factor), "The"),
+        (table.assign(z=factor * table.z), "z"),
+    ):
+        with pytest.raises(cf.DataError, match=f"^{name} .* Rescale it"):
+            fit(data, family, "anchored")
 
 
 @over(PAIRS, "gaussian")

@@ -1,4 +1,4 @@
-"""Rows that are exact, or that say nothing, get the right answer and leave the fit alone."""
+"""Rows that are exact, or that say nothing, get the right answer."""
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,36 @@ def test_exact_rows_are_returned_as_they_are(family, method):
     results = fit(with_rows(table, noise=EXACT[family], y=values), family, method)
     frame = results.summary_frame()
     assert frame[VALUES][:5].to_numpy().tolist() == [[y, 0, y, y] for y in values]
-    assert distance(frame[5:], fit(table, family, method).summary_frame()) < 1e-6
     assert results.nobs == len(table) + 5
+    if method != "anchored":
+        assert distance(frame[5:], fit(table, family, method).summary_frame()) < 1e-6
+
+
+@pytest.mark.parametrize("family", EXACT)
+def test_exact_rows_teach_the_default_its_prior(family):
+    table = simulate(family, 300)
+    noisy, exact = table[:6], table[6:].assign(y=table["truth"], noise=EXACT[family])
+    results = fit(pd.concat([noisy, exact]), family, "anchored")
+    assert results.params["z"] == pytest.approx(0.2, abs=0.05)
+    assert results.bse["z"] < 0.03
+
+
+@pytest.mark.parametrize("family", EXACT)
+def test_an_exact_row_far_out_teaches_nothing(family):
+    table = simulate(family)
+    frame = fit(
+        with_rows(table, noise=EXACT[family], y=1e300)[4:], family, "anchored"
+    ).summary_frame()
+    assert distance(frame[1:], fit(table, family, "anchored").summary_frame()) < 1e-6
+
+
+def test_exact_rows_count_toward_the_three_that_the_default_needs():
+    table = {"y": [1.0, 2, 3, 4], "se": [0, 0, 1, 1]}
+    means = cf.fit("y ~ 1 | se**2", table).fittedvalues
+    assert list(means[:2]) == [1, 2]
+    assert 2 < means[2] < means[3] < 4
+    with pytest.raises(cf.DataError, match="at least 3"):
+        cf.fit("y ~ 1 | se**2", table, method="deconv")
 
 
 @over(PAIRS, "gaussian")
@@ -44,7 +72,7 @@ def test_a_variance_that_is_only_rounding_error_counts_as_zero(family, method):
     table = simulate(family)
     results = fit(with_rows(table, noise=1e-40), family, method)
     assert (results.resid[:5] == 0).all()
-    assert results.risk == pytest.approx(fit(table, family, method).risk)
+    assert results.risk == pytest.approx(fit(with_rows(table, noise=0.0), family, method).risk)
 
 
 @over(PAIRS)
