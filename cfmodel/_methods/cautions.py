@@ -184,9 +184,10 @@ def precision_trend(table: Table, training: Training, rule: Rule) -> tuple[str, 
     if not (size := np.abs(score).max()) > 0:
         return None
     score /= size
-    terms = score * (level - np.average(level, weights=score**2))
-    statistic = terms.sum() ** 2 / max(terms @ terms, 1e-300)
-    if statistic < max(_LEAST_STATISTIC, _NOTABLE_SHARE * len(units)):
+    level -= level.mean()
+    terms = score * level
+    share = terms.sum() ** 2 / ((score @ score) * (level @ level))
+    if share < _NOTABLE_SHARE or terms.sum() ** 2 < _LEAST_STATISTIC * (terms @ terms):
         return None
     noise = table.design.noise
     return (
@@ -194,4 +195,4 @@ def precision_trend(table: Table, training: Training, rule: Rule) -> tuple[str, 
         f"the prior ignores, so the noisiest units are drawn toward the wrong value. Add "
         f"s(log({noise})) to the formula, unless {noise} was computed from the response or shares "
         "its noise."
-    ), bool(statistic > _LARGE_SHARE * len(units))
+    ), bool(share > _LARGE_SHARE)

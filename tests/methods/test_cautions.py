@@ -1,4 +1,4 @@
-"""Tables that would give a plausible wrong answer, and ordinary ones that look a little like them."""
+"""Tables that would give a plausible wrong answer, and ordinary ones that resemble them."""
 
 import numpy as np
 import pytest
@@ -63,7 +63,7 @@ def with_telling_noise(family, slope):
 def test_precision_that_predicts_the_parameter_is_pointed_out(family):
     def advised(table, formula="y ~ x + z | noise", **options):
         results, notes = fit_noting(table, family, "anchored", formula, correction=False, **options)
-        return "s(log(noise))" in str(results.summary()), bool(notes)
+        return "Add s(log(noise))" in " ".join(str(results.summary()).split()), bool(notes)
 
     assert advised(with_telling_noise(family, 0)) == (False, False)
     telling = with_telling_noise(family, 0.25)
