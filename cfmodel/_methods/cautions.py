@@ -19,7 +19,7 @@ from cfmodel._tables.base import Table
 from cfmodel._tables.training import Training
 
 _CHECKED_ROWS = 2048
-_MISSED_ROWS = 7.0  # when this many are expected, none is seen once in a thousand tables
+_MISSED_ROWS = 5.0  # when this many are expected, under 1% of tables have none
 
 _CODE = re.compile(r"(\d)\1{2,}|99|9{2,}[78]")  # as in -666666666, 99 and 999.8
 _MOST_CODES, _ENDS = 4, 9
@@ -155,9 +155,12 @@ def _selected_responses(table: Table, training: Training, rule: Rule) -> str | N
     if high < low:
         return None
     units = pilot.take(np.lexsort((pilot.noise, pilot.y))[:_CHECKED_ROWS])
-    location = family.link.forward(rule.estimate(family, units).distribution.mean)[None]
+    # Each row's posterior serves as a prior for a second count, as every method has one.
+    posterior = rule.estimate(family, units).distribution
+    location = family.link.forward(posterior.mean)[None]
+    spread = np.minimum(posterior.variance / family.link.slope(location) ** 2, 1)
     below, through = (
-        np.exp(family.log_tails(with_response(units, 0 * units.y + end), location, 0 * location)[0])
+        np.exp(family.log_tails(with_response(units, 0 * units.y + end), location, spread)[0])
         for end in (low - 1, high)
     )
     if (through - below).sum() < _MISSED_ROWS:
