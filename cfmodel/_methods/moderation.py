@@ -71,7 +71,7 @@ def fit_moderation(
     training = prepare_training(
         MappedSource(source, lambda u: _variances(u, scale)), GAMMA, terms, seed
     )
-    rule, report = anchored.fit(training)
+    rule, report = anchored.fit(training, correction=False)  # one chi-square has no room for it
     warnings = []
     if zeros := source.total(lambda u: (np.sum(_is_estimated(u) & (u.noise == 0)),))[0]:
         warnings.append(
