@@ -29,7 +29,7 @@ _CURE = (
 # What an error says when none of the values at hand is to blame.
 NO_BAD_CELL = "holds its numbers as text"
 # Word processors and spreadsheets swap these as one types.
-_TYPOGRAPHY = str.maketrans("‘’“”‐–—−\u200b", "''\"\"---- ")
+_TYPOGRAPHY = str.maketrans("‘’“”‐–—−", "''\"\"----")
 
 
 def looks_numeric(values: Sequence[Any]) -> bool:
@@ -59,8 +59,7 @@ def text_error(name: str, values: Sequence[Any], *, may_be_factor: bool = False)
 def fold(level: Any) -> str:
     """A label as it reads, whatever its case, Unicode form, punctuation style and spacing."""
     text = unicodedata.normalize("NFKD", str(level)).casefold().translate(_TYPOGRAPHY)
-    visible = "".join(char for char in text if unicodedata.category(char) != "Cf")
-    return " ".join(visible.split())
+    return "".join(char for char in "".join(text.split()) if unicodedata.category(char) != "Cf")
 
 
 def find_twins(levels: Iterable[Any]) -> list[tuple[Any, Any]]:
@@ -77,8 +76,10 @@ def describe_twins(first: Any, second: Any) -> str:
         difference = "that one is text"
     elif "".join(one.split()) == "".join(other.split()):
         difference = "spaces"
-    elif one.casefold().split() == other.casefold().split():
+    elif one.casefold() == other.casefold():
         difference = "case"
+    elif (one + other).isascii():
+        difference = "case and spaces"
     else:
         return f"{first!a} and {second!a}, which differ only in Unicode form"
     return f"{first!r} and {second!r}, which differ only in {difference}"

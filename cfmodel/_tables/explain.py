@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._formula.columns import describe_rows, is_missing
+from cfmodel._formula.design import ALL_OR_NONE
 from cfmodel._formula.names import ADD_COLUMN
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.text import NO_BAD_CELL, is_bad_cell
@@ -26,6 +27,8 @@ def explaining_absence(data: Any, cure: str = ADD_COLUMN) -> Iterator[None]:
         yield
     except FormulaError as error:
         message = str(error).replace(ADD_COLUMN, cure)
+        if cure == ALL_OR_NONE and message.endswith("?"):  # the guess at a name may be wrong
+            message += f" {cure}"
         for name in index_names(data):
             if message.startswith(absent := f"The data have no column {spell(name)}."):
                 message = f"{absent} It is in the index: call reset_index() first."

@@ -7,7 +7,7 @@ key, and the smallest keys win. Each step merges across blocks, so partitions do
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error
 # simple fractions off the edges between rounded values.
 OFFSET = 0.1 / np.pi
 TICKET_BATCH = 1 << 18
-_SIEVE_BITS = 20  # passes about one row in twenty to the exact search
+_SIEVE_BITS = 22  # passes about one row in eighty to the exact search
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 Keep = Callable[[Units], Array]
@@ -29,9 +29,12 @@ Keep = Callable[[Units], Array]
 
 def _mix(bits: Array) -> Array:
     """The SplitMix64 finaliser (Steele, Lea and Flood, 2014): a bijection that scrambles bits."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+    bits = bits ^ (bits >> np.uint64(30))
+    bits *= np.uint64(0xBF58476D1CE4E5B9)
+    bits ^= bits >> np.uint64(27)
+    bits *= np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> np.uint64(31)
+    return bits
 
 
 def _hash_rows(bits: Array, seed: int) -> Array:
@@ -103,10 +106,14 @@ class Hasher:
 
     def hash_columns(self, columns: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
-            scaled = (columns - self.origin) / self.spread + OFFSET
+            scaled = columns - self.origin
+            scaled /= self.spread
+            scaled += OFFSET
         scaled[np.isnan(scaled)] = np.inf  # NaN's bits vary by platform
         # Dropping bits keeps significant digits, so values far out stay distinct too.
-        return _hash_rows(scaled.view(np.uint64) >> np.uint64(DROPPED_BITS), self.seed)
+        bits = scaled.view(np.uint64)
+        bits >>= np.uint64(DROPPED_BITS)
+        return _hash_rows(bits, self.seed)
 
 
 class Tickets(NamedTuple):
@@ -124,18 +131,25 @@ def best_tickets(parts: list[Tickets], size: int) -> Tickets:
 
 def draw_tickets(hashes: Array, counts: Array, size: int) -> Tickets:
     """The winning tickets of distinct `hashes`, each shared by `counts` rows."""
-    ends = np.cumsum(counts)
-    total = int(counts.sum())
-    best = Tickets(hashes[:0], hashes[:0], ends[:0])
+    best = Tickets(hashes[:0], hashes[:0], counts[:0])
+    for owners, occurrences in _ticket_batches(hashes, counts):
+        keys = _mix(owners + occurrences.astype(np.uint64) * _STRIDE)
+        alive = keys < best.keys[-1] if len(best.keys) == size else slice(None)
+        best = best_tickets([best, Tickets(keys[alive], owners[alive], occurrences[alive])], size)
+    return best
+
+
+def _ticket_batches(hashes: Array, counts: Array) -> Iterator[tuple[Array, Array]]:
+    """Every (hash, occurrence). The first occurrences, most often nearly all, need no search."""
+    for start in range(0, len(hashes), TICKET_BATCH):
+        owners = hashes[start : start + TICKET_BATCH]
+        yield owners, np.zeros(len(owners), counts.dtype)
+    hashes, counts = hashes[counts > 1], counts[counts > 1]
+    ends, total = np.cumsum(counts - 1), int(counts.sum()) - len(counts)
     for start in range(0, total, TICKET_BATCH):
         serials = np.arange(start, min(start + TICKET_BATCH, total))
-        owners = np.searchsorted(ends, serials, side="right")
-        occurrences = serials - ends[owners] + counts[owners]
-        keys = _mix(hashes[owners] + occurrences.astype(np.uint64) * _STRIDE)
-        alive = keys < best.keys[-1] if len(best.keys) == size else slice(None)
-        batch = Tickets(keys[alive], hashes[owners[alive]], occurrences[alive])
-        best = best_tickets([best, batch], size)
-    return best
+        places = np.searchsorted(ends, serials, side="right")
+        yield hashes[places], serials - ends[places] + counts[places]
 
 
 class Holders(NamedTuple):
@@ -163,7 +177,7 @@ class Winners:
 
     def among(self, hashes: Array) -> Array:
         """The positions of the winners in `hashes`."""
-        rows = np.flatnonzero(self.sieve[hashes >> np.uint64(64 - _SIEVE_BITS)])
+        rows = np.flatnonzero(self.sieve[(hashes >> np.uint64(64 - _SIEVE_BITS)).view(np.int64)])
         places = np.searchsorted(self.hashes, hashes[rows])
         return rows[self.hashes.take(places, mode="clip") == hashes[rows]]
 

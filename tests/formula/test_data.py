@@ -131,6 +131,7 @@ def test_a_factor_with_one_level_is_left_out(build, frame):
         ("a", "a ", "'a' and 'a ', .* spaces.*strip"),
         ("North East", "North\xa0East", r"North\\xa0East.* spaces"),
         ("North East", "North  East", "spaces"),
+        ("North East", "northeast", "case and spaces"),
         ("Pacific", "pacific", "case"),
         ("Straße", "STRASSE", "case"),
         ("Qu\u00e9bec", "Que\u0301bec", r"Que\\u0301bec.* Unicode form"),

@@ -23,11 +23,17 @@ def several_blocks_and_batches():
 @pytest.fixture(scope="module")
 def tables(rows_of):
     plain = rows_of(3000)
-    wild = plain.copy()
-    wild.loc[0], wild.loc[1], wild.loc[2:400, "v"] = 1e200, [-1e15, 0, -1e15], np.inf
+    outlying = plain.copy()
+    outlying.loc[0], outlying.loc[1], outlying.loc[2:400, "v"] = 1e200, [-1e15, 0, -1e15], np.inf
     counts = plain.assign(y=np.floor(plain.v), v=1.0, x=np.sign(plain.x))
     spread = plain.assign(v=10 ** (12 * stats.norm.cdf(plain.x) - 6))
-    return {"plain": plain, "wild": wild, "counts": counts, "spread": spread, "few": plain[:230]}
+    return {
+        "plain": plain,
+        "outlying": outlying,
+        "counts": counts,
+        "spread": spread,
+        "few": plain[:230],
+    }
 
 
 def test_all_kept_rows_come_back_in_order_when_they_fit(table_of, tables, stack):
@@ -47,7 +53,7 @@ def test_a_sample_holds_distinct_kept_rows(table_of, tables, stack):
 
 @settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(
-    name=st.sampled_from(["plain", "wild", "counts", "spread", "few"]),
+    name=st.sampled_from(["plain", "outlying", "counts", "spread", "few"]),
     powers=st.tuples(*[st.floats(-9, 9)] * 3),
     shift=st.floats(-1000, 1000),
     seed=st.integers(0, 2**32),
@@ -89,7 +95,7 @@ def test_rows_closer_than_the_rounding_are_sampled_evenly_in_any_order(table_of)
     assert stats.kstest((found[abs(found - 1) < 1e-6] - 1) / 2e-9, "uniform").pvalue > 0.001
 
 
-def test_wild_values_do_not_collapse_the_hashes(table_of, tables):
-    units = table_of(tables["wild"]).sample(everything, 3000, 0)
+def test_outlying_values_do_not_collapse_the_hashes(table_of, tables):
+    units = table_of(tables["outlying"]).sample(everything, 3000, 0)
     hasher = sampling.Hasher.from_ends(sampling.find_ends(everything, units), everything, 0)
     assert len(set(hasher(units))) == 3000
