@@ -51,3 +51,9 @@ def test_the_prior_mean_is_mgcvs_fit(data, mgcv, name):
     # Each misses the true mean by 0.1 to 0.2, and that mean varies by 0.6 or more.
     assert np.sqrt(np.mean(gap**2)) < 0.06
     assert abs(gap[ROWS]) < 0.1
+
+
+def test_a_new_level_has_the_variance_between_levels_as_well(data):
+    results = cf.fit("random ~ x + s(h, bs='re') | 0.5", data[:ROWS])
+    seen, new = results.get_prior({"x": 0.5, "h": [1, 0]}).se_mean ** 2
+    assert new - seen == pytest.approx(0.6**2, rel=0.4)
