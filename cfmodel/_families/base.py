@@ -42,6 +42,7 @@ class Slopes(NamedTuple):
     location: Array
     log_spread: Array
     information: Array  # Fisher's, for the location
+    kept: Array  # the prior's share of the variance: -d log(information) / d log(spread)
 
 
 class Update(NamedTuple):
@@ -123,6 +124,10 @@ class Family(ABC):
         """How many rows' worth of evidence these hold on a regression; rare events give fewer."""
         return float(len(units))
 
+    def caution(self, units: Units) -> str | None:
+        """A warning, if rows of this kind cannot tell the prior."""
+        return None
+
     def estimate(self, units: Units) -> Array:
         """The raw estimate, on the reported scale."""
         return units.y
@@ -146,6 +151,10 @@ class Family(ABC):
 
     @abstractmethod
     def update(self, units: Units, location: Array, spread: Array) -> Update: ...
+
+    def jeffreys(self, location: float) -> tuple[float, float]:
+        """The log of Jeffreys's prior for the link, and its slope. It keeps a rate of 0 finite."""
+        return 0.0, 0.0
 
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The default prior's components: wide ones reach outward, and do not pile up at an end."""

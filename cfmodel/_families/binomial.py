@@ -84,6 +84,15 @@ class Binomial(Family):
     def informative_rows(self, units: Units) -> float:
         return float(min(units.y.sum(), (units.noise - units.y).sum(), len(units)))
 
+    def caution(self, units: Units) -> str | None:
+        if units.noise.max() > 1:
+            return None
+        return (
+            "Every row is a single trial, so the data cannot show how much units differ, and each "
+            "row's estimate rests on an assumed spread. Give a row for each unit, with its total "
+            "successes and trials, as in successes ~ x | trials."
+        )
+
     def estimate(self, units: Units) -> Array:
         return units.y / np.where(units.noise > 0, units.noise, np.nan)
 
@@ -115,13 +124,17 @@ class Binomial(Family):
         p, q = a / size, b / size
         # The quasi-likelihood's information, which is Fisher's for one trial or a small spread.
         information = trials * p * q * (size + 1) / (size + np.maximum(trials, 1))
-        return Slopes(_loglik(units, a, b), p * by_a - q * by_b, -by_a - by_b, information)
+        kept = size / (size + 1) - size / (size + np.maximum(trials, 1))
+        return Slopes(_loglik(units, a, b), p * by_a - q * by_b, -by_a - by_b, information, kept)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         a, b = _shapes(location, spread)
         mean, variance = beta_moments(a + units.y, b + (units.noise - units.y))
         size = a + b
         return Update(_loglik(units, a, b), mean, variance, a * b / (size * (size + units.noise)))
+
+    def jeffreys(self, location: float) -> tuple[float, float]:
+        return -np.logaddexp(location / 2, -location / 2), -np.tanh(location / 2) / 2
 
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The beta with both shapes larger."""

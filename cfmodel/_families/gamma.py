@@ -84,7 +84,7 @@ class Gamma(Family):
         gamma = self._evidence(units, location, spread)
         information = gamma.shape * gamma.count / (gamma.total + 1)
         slopes = -gamma.log_mean_slope(), gamma.log_spread_slope()
-        return Slopes(gamma.loglik(), *slopes, information)
+        return Slopes(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = self._evidence(units, location, spread)

@@ -84,10 +84,10 @@ class Gaussian(Family):
         loglik -= squared
         loglik *= 0.5
         squared -= 1
-        squared *= precision
-        squared *= spread
+        kept = spread * precision
+        squared *= kept
         squared *= 0.5
-        return Slopes(loglik, slope, squared, precision)
+        return Slopes(loglik, slope, squared, precision, kept)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         precision = 1 / (spread + units.noise)

@@ -75,9 +75,10 @@ class Latent(Family):
             slope = average(shares, each.location)
             # Louis (1982): what a known case would tell, less what not knowing it loses.
             information = average(shares, each.information - np.square(each.location - slope))
-            return loglik, slope, average(shares, each.log_spread), np.maximum(information, 0)
+            by_spread, kept = average(shares, each.log_spread), average(shares, each.kept)
+            return loglik, slope, by_spread, np.maximum(information, 0), kept
 
-        return Slopes(*self.collapsed(units, location, spread, collapse, 4))
+        return Slopes(*self.collapsed(units, location, spread, collapse, 5))
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:

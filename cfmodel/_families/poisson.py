@@ -97,13 +97,16 @@ class Poisson(Family):
         gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
         information = gamma.expected * gamma.prior_share
         slopes = gamma.log_mean_slope(), gamma.log_spread_slope()
-        return Slopes(gamma.loglik(), *slopes, information)
+        return Slopes(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
         mean = np.exp(location) * gamma.ratio
         pull = mean * gamma.prior_share
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
+
+    def jeffreys(self, location: float) -> tuple[float, float]:
+        return location / 2, 0.5
 
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The gamma with a larger shape and the same rate."""

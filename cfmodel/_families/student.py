@@ -84,7 +84,8 @@ class Student(Latent, Gaussian):
         loglik, slope, by_spread = self.collapsed(units, location, spread, collapse, 3)
         # Fisher's information is this at both ends, of no spread and of much.
         information = 1 / (spread + units.noise * (1 + 2 / (_freedom(units) + 1)))
-        return Slopes(loglik, slope, by_spread, np.broadcast_to(information, slope.shape))
+        information = np.broadcast_to(information, slope.shape)
+        return Slopes(loglik, slope, by_spread, information, spread * information)
 
     def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:

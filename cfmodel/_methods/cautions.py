@@ -33,6 +33,7 @@ _NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
 
 def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[str]:
     found = (
+        training.family.caution(training.pilot),
         _outlying(training),
         _negative_risk(training, report),
         _missing_codes(table, training),

@@ -39,6 +39,13 @@ def test_likelihood_and_slopes():
         np.testing.assert_allclose(exact, (loglik(*step) - loglik(*-step)) / 2e-5, atol=1e-5)
 
 
+def test_kept_is_how_fast_information_falls_with_the_spread():
+    here, wider = (FAMILY.slopes(UNITS, PRIOR.location, PRIOR.spread * c) for c in (1, 1 + 1e-6))
+    np.testing.assert_allclose(
+        here.kept, np.log(here.information / wider.information) * 1e6, atol=1e-5
+    )
+
+
 def test_a_vanishing_spread_gives_the_binomial():
     slopes = FAMILY.slopes(UNITS, np.full((1, 1), -1.0), np.full((1, 1), 1e-14))
     y, n, p = UNITS.y, UNITS.noise, special.expit(-1)

@@ -90,7 +90,8 @@ def test_no_successes_or_no_failures_at_all(method, share):
 @shrinking
 def test_one_trial_each_gives_a_regression_and_admits_the_unknown_spread(method):
     table = rates(rows=800, trials=1)
-    results = fit(table, method, "k ~ x")
+    results, notes = fit_noting(table, "binomial", method, "k ~ x")
+    assert "single trial" in notes
     assert results.params["x"] == pytest.approx(0.4, abs=0.2)
     assert np.isnan(results.risk)
     assert sane_frame(results)["mean"].mean() == pytest.approx(table.k.mean(), abs=0.02)
