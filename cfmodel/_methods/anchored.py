@@ -13,6 +13,7 @@ from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
 from cfmodel._methods.rule import Predictor, Rule, held_out_loss, join_losses
+from cfmodel._methods.shared_bias import warn_of_shared_bias
 from cfmodel._prior.blocks import build_features
 from cfmodel._prior.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._prior.fit import Solution, mixture_model, solve
@@ -76,6 +77,8 @@ def fit(
         fields["params"] = np.r_[fields["params"], psi]
         fields["cov"] = block_diag(fields["cov"], average.cov)
         fields["effects"] += (Effect("correction", "shape", average.edf),)
+    if centre is None and family.link.signed:
+        warn_of_shared_bias(training, fitted)
     details = {}
     if center is not None:
         details["Centre"] = f"fixed at {center:g}"

@@ -47,11 +47,11 @@ SATURATED = 0.85  # a joint smooth that uses this share of its functions needs m
 # The optimiser
 
 MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
-LONGEST_STEP = 1.5  # root mean square, on the scale of log τ²; the quadratic model holds no further
+LONGEST_STEP = 1.5  # in any coefficient of the shape, as the quadratic model holds no further
 WARM_UP_ROWS = 2048  # the long early steps are taken on this many rows, where they are cheap
 # A step that gains less than this in log likelihood, for each row, moves estimates by under 1% of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
-TOLERANCE, EXACT_TOLERANCE = 2e-5, 1e-14
+TOLERANCE, EXACT_TOLERANCE = 5e-5, 1e-14
 PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior

@@ -7,7 +7,6 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from cfmodel._base.units import Array, Sums, Units, add_sums
 from cfmodel._numerics.special import invert_symmetric
@@ -170,14 +169,11 @@ class _Newton:
         ridge = penalty.ridge
         gradient = gradient - ridge * (self.coefficients - penalty.mean)
         positive, observed = positive + np.diag(ridge), observed + np.diag(ridge)
-        self.cov = invert_symmetric(positive)
-        step = _ascent(observed, positive, gradient)
-        if step is None:
-            step = self.cov @ gradient
-        longest = np.abs(step[shape]).max()
-        return step * min(1, defaults.LONGEST_STEP / max(longest, 1e-300)), float(
-            gradient @ step
-        ) / 2
+        self.cov = np.zeros(positive.shape)
+        for block in (location, shape):
+            self.cov[block, block] = invert_symmetric(positive[block, block])
+        step = _damped_step(observed, positive[location, location], gradient)
+        return step, float(gradient @ step) / 2
 
     def _line_search(
         self, evaluate: Evaluate, sums: Totals, step: Array
@@ -195,12 +191,23 @@ class _Newton:
         return None
 
 
-def _ascent(observed: Array, positive: Array, gradient: Array) -> Array | None:
-    """Newton's step, with the curvature drawn toward a positive definite one as far as needed."""
-    for share in (0.0, 0.2, 0.5):
-        try:
-            factor = linalg.cho_factor(observed + share * (positive - observed), check_finite=False)
-        except linalg.LinAlgError:
-            continue
-        return linalg.cho_solve(factor, gradient, check_finite=False)
-    return None
+def _damped_step(curvature: Array, information: Array, gradient: Array) -> Array:
+    """Newton's step, turned uphill where the objective is convex, and kept short (Levenberg).
+
+    m's coefficients come first. They are solved for given the rest, with their `information` in
+    place of their curvature where that is too flat to trust.
+    """
+    count = len(information)
+    own, mixed = curvature[:count, :count], curvature[:count, count:]
+    try:
+        np.linalg.cholesky(own - 0.2 * information)
+    except np.linalg.LinAlgError:
+        own, mixed = information, 0 * mixed
+    inverse = invert_symmetric(own)
+    values, vectors = np.linalg.eigh(curvature[count:, count:] - mixed.T @ inverse @ mixed)
+    slope = vectors.T @ (gradient[count:] - mixed.T @ inverse @ gradient[:count])
+    dampings = np.r_[1e-300, np.geomspace(1e-6, 1, 40) * np.linalg.norm(slope) + 1e-300]
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = vectors @ (slope[:, None] / (np.abs(values)[:, None] + dampings))
+    shape = steps[:, np.argmax(np.abs(steps).max(axis=0) <= defaults.LONGEST_STEP)]
+    return np.r_[inverse @ (gradient[:count] - mixed @ shape), shape]

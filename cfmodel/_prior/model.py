@@ -17,8 +17,8 @@ of scales, so p sets the tails and γ their skew. The ladder ends in two slabs o
 | `null=`      | fixed     | 0: point mass | 0                      | no         |
 | `"linear"`   | estimated | no spike      | 0, and one cₖ = 1      | no         |
 
-**Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, c₀, γ and p
-maximise
+**Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, c₀, γ
+and p maximise
 
     Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(τ, π, c₀)  −  ½ log |Hₘ|
 

@@ -126,16 +126,16 @@ def totals(
     gradient[parts.location.stop :] = each.sum(axis=1)
     unit, location_information = UnitScores(*np.zeros((2, 1)), each), np.zeros((0, 0))
     if model.free_location:
-        # Not knowing a unit's component loses information. This form of the loss stays positive.
-        complete = mean(information)
-        lost = np.maximum(complete - bend["location", "location"], 0)
-        retained = complete / np.maximum(complete + lost, 1e-300)
-        variance = quadratic_forms(location_cov, matrix)
-        unit = UnitScores(score["location"], complete * retained, each)
+        # The information of a unit's mean sd is near a mixture's own, whether the unit's component
+        # is clear or not, and unlike the observed information it is never negative.
+        sds = 1 / np.sqrt(np.maximum(information, 1e-300))
+        mean_sd = mean(sds)
+        unit = UnitScores(score["location"], 1 / (mean_sd * mean_sd), each)
         weighted = matrix * np.sqrt(unit.information)
         location_information = weighted @ weighted.T
         gradient[parts.location] = matrix @ unit.location
-        falling = retained * mean(kept * information[:scaled])  # -d information / dt
+        falling = unit.information * mean(kept * sds[:scaled]) / mean_sd  # -d information / dt
+        variance = quadratic_forms(location_cov, matrix)
         restriction[parts.spread] = shape_matrix @ (0.5 * variance * falling)
     return Totals(
         len(units), loglik.sum(), gradient, curvature, location_information, restriction, [unit]

@@ -1,0 +1,60 @@
+"""Warn when a fit's confident signs come from its centre, and not from the units' own data.
+
+No model can tell a bias that the units share from a real common shift. But it can see that its
+calls rest on that shift, by counting those that survive when effects may be exactly zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array, Units
+from cfmodel._prior.defaults import WARM_UP_ROWS
+from cfmodel._prior.features import Features
+from cfmodel._prior.fit import mixture_model, solve
+from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.uncertainty import plug_in
+from cfmodel._tables.training import Training
+
+_LEVEL = 0.05
+_LEAST_CALLS, _LEAST_SAMPLED = 150, 15  # in the table, and among the rows that stand for it
+_EXCESS = 4  # times as many calls as exact nulls allow
+
+
+def warn_of_shared_bias(training: Training, fitted: FittedPrior) -> None:
+    units = training.thinned(WARM_UP_ROWS)
+    each_stands_for = training.census.ordinary / len(units)
+    called = _calls(training, fitted, units)
+    count, se = int(called.sum()), np.sqrt(units.noise)
+    if count < max(_LEAST_CALLS / each_stands_for, _LEAST_SAMPLED):
+        return
+    # A centre that stands out from the noise is plain to see in the raw estimates.
+    if np.median(np.abs(fitted.at(units.x[called])[0].location) / se[called]) > 1:
+        return
+    # Benjamini and Hochberg's calls are about as many or fewer, and usually spare a second fit.
+    p_values = np.sort(2 * special.ndtr(-np.abs(units.y) / se))
+    passing = np.flatnonzero(p_values <= _LEVEL * np.arange(1, len(units) + 1) / len(units))
+    if count <= _EXCESS * passing.max(initial=0):
+        return
+    few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
+    solution = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
+    if count > _EXCESS * _calls(few, plug_in(few, solution), units).sum():
+        training.warn(
+            f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, mostly "
+            "because the prior's centre is not zero. A bias that the units share would do the "
+            "same. If effects may be exactly zero, pass null=0 before making a list of them."
+        )
+
+
+def _calls(training: Training, fitted: FittedPrior, units: Units) -> Array:
+    family, zero = training.family, np.zeros(len(units))
+    posterior = family.posterior(units, fitted.mixture(family, *fitted.at(units.x)))
+    below = posterior.cdf(zero)
+    lfsr = np.minimum(below, 1 - below + posterior.atom(zero))
+    order = np.argsort(lfsr)
+    called = np.empty(len(units), dtype=bool)
+    called[order] = np.cumsum(lfsr[order]) < _LEVEL * np.arange(1, len(units) + 1)
+    return called
