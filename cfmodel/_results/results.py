@@ -386,8 +386,8 @@ class CfResults(PlotMethods):
     def score_function(self, new: Any = None, *, derivative: int = 0) -> pd.Series:
         """The fitted score ∂ log m(y | x) / ∂y, or with ``derivative=1`` its derivative in y.
 
-        For counts these are log f(y + 1) / f(y) and its forward difference. For ``gamma`` the
-        score is the carrier-adjusted one.
+        For counts these are log f(y + 1) / f(y) and its forward difference, where for
+        ``binomial`` f has one more trial. For ``gamma`` the score is the carrier-adjusted one.
 
         Parameters
         ----------
