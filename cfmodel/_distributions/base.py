@@ -15,6 +15,7 @@ class Distribution(ABC):
 
     mean: Array
     variance: Array
+    components = 1  # the most that one unit has
 
     @abstractmethod
     def cdf(self, at: Array) -> Array:
@@ -28,8 +29,15 @@ class Distribution(ABC):
     def quantile(self, level: Array) -> Array:
         """The inverse of `cdf`, for levels strictly between 0 and 1."""
 
-    def quantiles(self, levels: Array) -> Array:
-        """Every unit's quantile at each of some increasing levels; shape (levels, n)."""
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        """`cdf` and `sf`, which may be quicker together."""
+        return self.cdf(at), self.sf(at)
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        """Every unit's quantile at each level; shape (levels, n).
+
+        Unless `precise`, far quantiles may have only two or three digits.
+        """
         return np.array([self.quantile(np.full(len(self.mean), level)) for level in levels])
 
     def atom(self, at: Array) -> Array:
@@ -82,7 +90,7 @@ class Reciprocal(Distribution):
     """1/θ for a positive θ, centred on 1/E[θ], which exists even where E[1/θ] does not."""
 
     def __init__(self, inner: Distribution) -> None:
-        self.inner = inner
+        self.inner, self.components = inner, inner.components
         self.mean = 1 / inner.mean
         self.variance = inner.variance * self.mean**2 * self.mean**2
 
@@ -94,6 +102,9 @@ class Reciprocal(Distribution):
 
     def quantile(self, level: Array) -> Array:
         return _invert(self.inner.quantile(np.minimum(1 - level, 1 - 2e-16)))
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        return _invert(self.inner.quantiles(np.minimum(1 - levels, 1 - 2e-16), precise=precise))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return _invert(self.inner.sample(size, rng))
@@ -108,7 +119,7 @@ class Patchwork(Distribution):
     """Different distributions for different rows; the masks partition the rows."""
 
     def __init__(self, parts: list[tuple[Array, Distribution]]) -> None:
-        self.parts = parts
+        self.parts, self.components = parts, max(part.components for _, part in parts)
         self.mean = self._gather(lambda _, part: part.mean)
         self.variance = self._gather(lambda _, part: part.variance)
 
@@ -129,6 +140,13 @@ class Patchwork(Distribution):
 
     def quantile(self, level: Array) -> Array:
         return self._gather(lambda rows, part: part.quantile(level[rows]))
+
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        below, above = self._gather(lambda rows, part: np.transpose(part.tails(at[rows])), 2).T
+        return below, above
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        return self._gather(lambda _, p: p.quantiles(levels, precise=precise).T, len(levels)).T
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._gather(lambda _, part: part.sample(size, rng), size)

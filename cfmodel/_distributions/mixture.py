@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._numerics.roots import invert_tail
+from cfmodel._distributions.quantiles import UNDERFLOW, Columns, NormalCurves, SkewCurves, dot
 from cfmodel._numerics.special import normalise
 
 
@@ -19,8 +20,8 @@ class Mixture(Distribution):
 
     def __init__(self, weights: Array, means: Array, variances: Array) -> None:
         self.weights, self.means, self.variances = weights, means, variances
-        self.mean = _dot(weights, means)
-        self.variance = _dot(weights, variances) + _dot(weights, np.square(means - self.mean))
+        self.components, self.mean = len(weights), dot(weights, means)
+        self.variance = dot(weights, variances) + dot(weights, np.square(means - self.mean))
 
     @classmethod
     def single(cls, mean: Array, variance: Array) -> Mixture:
@@ -37,83 +38,131 @@ class Mixture(Distribution):
     @abstractmethod
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
 
-    def _cantelli(self, level: Array) -> tuple[Array, Array]:
-        """Bounds on a quantile that hold for any distribution with these two moments."""
-        sd, odds = np.sqrt(self.variance), np.sqrt(level / (1 - level))
-        return self.mean - sd / odds, self.mean + sd * odds
+    def quantile(self, level: Array) -> Array:
+        return self._quantiles(level[None], True)[0]
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        return self._quantiles(np.repeat(levels[:, None], len(self.mean), axis=1), precise)
+
+    def _quantiles(self, levels: Array, precise: bool) -> Array:
+        """For levels of shape (any, n)."""
+        if len(self.weights) == 1:
+            return self._single_quantiles(levels)
+        units, flat = np.tile(np.arange(len(self.mean)), len(levels)), levels.ravel()
+        tail, sign = np.minimum(flat, 1 - flat), np.where(flat > 0.5, -1.0, 1.0)
+        return self._solve(units, tail, sign, precise).reshape(levels.shape)
+
+    @abstractmethod
+    def _single_quantiles(self, levels: Array) -> Array: ...
+
+    @abstractmethod
+    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+        """These units' values with this much mass below, or above where `sign` is -1."""
+
+
+class _Atom(NamedTuple):
+    """One point for each unit, and the mass at it and strictly on either side."""
+
+    place: Array
+    mass: Array
+    below: Array
+    above: Array
 
 
 class NormalMixture(Mixture):
     """A component of variance zero is a point mass."""
 
-    @cached_property
-    def _inverse_sds(self) -> Array:
-        return 1 / np.sqrt(np.where(self.variances > 0, self.variances, 1))
-
-    def _mass(self, gaps: Array) -> Array:
-        parts = np.where(self.variances > 0, special.ndtr(gaps * self._inverse_sds), gaps >= 0)
-        return np.minimum(_dot(self.weights, parts), 1)
-
     def cdf(self, at: Array) -> Array:
-        return self._mass(at - self.means)
+        return self.tails(at)[0]
 
     def sf(self, at: Array) -> Array:
-        return self._mass(self.means - at)
+        return self.tails(at)[1]
+
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        known = (each for each in self._atoms if np.array_equal(each.place, at))
+        _, mass, below, above = next(known, None) or self._around(at)
+        return np.minimum(below + mass, 1), np.minimum(above + mass, 1)
 
     def atom(self, at: Array) -> Array:
-        return np.minimum(_dot(self.weights, (self.variances == 0) & (self.means == at)), 1)
+        weights, means = self._points
+        return np.minimum(dot(weights, means == at), 1)
 
-    def quantile(self, level: Array) -> Array:
-        points = self.variances == 0
-        if not points.any():
-            return self._smooth_quantile(level)
-        upper, tail = level > 0.5, np.minimum(level, 1 - level)
-        out, passed = np.full(len(level), np.nan), np.zeros(len(level))
-        for k in np.flatnonzero(points.any(axis=1)):
-            at = self.means[k]
-            through = np.where(upper, self.sf(at), self.cdf(at))
-            out = np.where(
-                points[k] & (through - self.atom(at) < tail) & (tail <= through), at, out
+    @cached_property
+    def _points(self) -> tuple[Array, Array]:
+        """The weights and places of the point masses."""
+        rows = np.flatnonzero((self.variances == 0).any(axis=1))
+        return self.weights[rows] * (self.variances[rows] == 0), self.means[rows]
+
+    @cached_property
+    def _normals(self) -> tuple[Array, Array, Array]:
+        """The weights, means and sds of the other components."""
+        if len(self._points[0]) == 0:
+            return self.weights, self.means, np.sqrt(self.variances)
+        rows = np.flatnonzero(self.variances.any(axis=1))
+        weights, variances = self.weights[rows], self.variances[rows]
+        if not (smooth := variances > 0).all():
+            widest = variances.max(axis=0)
+            weights, variances = (
+                weights * smooth,
+                np.where(smooth, variances, widest + (widest == 0)),
             )
-            passed += self.weights[k] * points[k] * (through < tail)
-        rows = np.isnan(out)
-        weights = (self.weights * ~points)[:, rows]
+        return weights, self.means[rows], np.sqrt(variances)
+
+    @cached_property
+    def _atoms(self) -> list[_Atom]:
+        atoms: list[_Atom] = []
+        for place in self._points[1]:
+            if not any(np.array_equal(place, each.place) for each in atoms):
+                atoms.append(self._around(place))
+        return atoms
+
+    def _around(self, at: Array) -> _Atom:
+        weights, means, sds = self._normals
+        z = at - means
+        z /= sds
+        # One call gives each component's smaller tail, which has the digits of both.
+        lower, smaller = weights * (z < 0), special.ndtr(-np.abs(z))
+        upper = weights - lower
+        crossing = dot(lower - upper, smaller)
+        below, above = upper.sum(axis=0) + crossing, lower.sum(axis=0) - crossing
+        weights, means = self._points
+        below += dot(weights, means < at)
+        above += dot(weights, means > at)
+        return _Atom(at, self.atom(at), below, above)
+
+    def _single_quantiles(self, levels: Array) -> Array:
+        return self.mean + np.sqrt(self.variance) * special.ndtri(levels)
+
+    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+        weights, means, sds = self._normals
+        if not self._atoms:
+            sd = np.sqrt(self.variance)
+            curves = NormalCurves(weights, (means - self.mean) / sd, sd / sds)
+            return self.mean[units] + sd[units] * curves.solve(units, tail, sign, precise)
+        # A level falls in a point mass, or else among the normals, less the points before it.
+        out, left = np.full(len(units), np.nan), tail.copy()
+        for number, (place, mass, below, above) in enumerate(self._atoms):
+            for earlier in self._atoms[:number]:
+                mass = mass * (place != earlier.place)
+            before, mass = np.where(sign > 0, below[units], above[units]), mass[units]
+            out = np.where((before < tail) & (tail <= before + mass), place[units], out)
+            left -= mass * (before + mass < tail)
         total = weights.sum(axis=0)
-        variances = np.where(points, self.variances.max(axis=0), self.variances)
-        rest = NormalMixture(weights / total, self.means[:, rows], variances[:, rows])
-        share = (tail - passed)[rows] / total
-        inner = np.clip(np.where(upper[rows], 1 - share, share), 1e-300, 1 - 2e-16)
-        out[rows] = rest._smooth_quantile(inner)
+        if len(rows := np.flatnonzero(np.isnan(out))):
+            shares = np.divide(weights, total, out=np.ones_like(weights), where=total > 0)
+            normals, share = (
+                NormalMixture(shares, means, sds * sds),
+                left[rows] / total[units[rows]],
+            )
+            tail, flip = (
+                np.maximum(np.minimum(share, 1 - share), 1e-300),
+                np.where(share > 0.5, -1, 1),
+            )
+            out[rows] = normals._solve(units[rows], tail, sign[rows] * flip, precise)
         return out
 
-    def _smooth_quantile(self, level: Array) -> Array:
-        sd = np.sqrt(self.variance)
-        if len(self.weights) == 1:
-            return self.mean + sd * special.ndtri(level)
-        # Reflect upper quantiles, and standardise, so that every root lies in a lower tail.
-        sign = np.where(level > 0.5, -1.0, 1.0)
-        tail = np.minimum(level, 1 - level)
-        slopes = self._inverse_sds * sd
-        offsets = (self.means - self.mean) * self._inverse_sds * sign
-
-        def evaluate(at: Array, weights: Array, slopes: Array, offsets: Array) -> list[Array]:
-            z = at * slopes
-            z -= offsets
-            mass = _dot(weights, special.ndtr(z))
-            heights = np.exp(np.maximum(-0.5 * z * z, -700))
-            heights *= slopes
-            density = _dot(weights, heights) / np.sqrt(2 * np.pi)
-            z *= slopes
-            z *= heights
-            return [mass, density, -_dot(weights, z) / np.sqrt(2 * np.pi)]
-
-        odds = np.sqrt(tail / (1 - tail))
-        columns = [self.weights, slopes, offsets]
-        root = invert_tail(evaluate, columns, tail, special.ndtri(tail), -1 / odds, odds)
-        return self.mean + sign * sd * root
-
     def log_mgf(self, t: complex) -> Array:
-        return _log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
+        return log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.normal(means, np.sqrt(variances))
@@ -130,33 +179,20 @@ class GammaMixture(Mixture):
 
     def cdf(self, at: Array) -> Array:
         below = special.gammainc(self.shapes, self.rates * np.maximum(at, 0))
-        return np.minimum(_dot(self.weights, below), 1)
+        return np.minimum(dot(self.weights, below), 1)
 
     def sf(self, at: Array) -> Array:
         above = special.gammaincc(self.shapes, self.rates * np.maximum(at, 0))
-        return np.minimum(_dot(self.weights, above), 1)
+        return np.minimum(dot(self.weights, above), 1)
 
-    def quantile(self, level: Array) -> Array:
-        if len(self.weights) == 1:
-            return special.gammaincinv(self.shapes[0], level) / self.rates[0]
-        # Solve for log(θ / mean) / width, reflected so that the root lies in a lower tail.
-        width = np.sqrt(np.log1p(self.variance / self.mean**2))
-        stride = np.where(level > 0.5, -width, width)
-        tail = np.minimum(level, 1 - level)
-        ends = [
-            np.log(np.maximum(end / self.mean, 1e-290)) / stride for end in self._cantelli(level)
-        ]
-        start = special.ndtri(tail) - 0.5 * stride
-        shapes = self.shapes
-        log_peaks = np.where(  # log of a^a e^-a / Γ(a), which cancels badly for a large shape
-            shapes > 1e4,
-            0.5 * np.log(shapes / (2 * np.pi)),
-            shapes * (np.log(shapes) - 1) - special.gammaln(shapes),
-        )
-        columns = [stride, self.weights, shapes, np.log(self.mean / self.means), log_peaks]
-        root = invert_tail(_gamma_tail, columns, tail, start, np.minimum(*ends), np.maximum(*ends))
-        # A root at the foot of its bracket has underflowed.
-        return np.where(stride * root < -660, 0, self.mean * np.exp(stride * root))
+    def _single_quantiles(self, levels: Array) -> Array:
+        return special.gammaincinv(self.shapes, levels) / self.rates
+
+    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+        sides = [(self.shapes, self.means)]
+        curves = SkewCurves(self.weights, sides, np.sqrt(self.variance), _gamma_tails)
+        root = curves.solve(units, tail, sign, precise)
+        return np.where(root < UNDERFLOW, 0, self.mean[units] * np.exp(root))
 
     def log_power_moment(self, t: complex) -> Array:
         """log E[θ^t]."""
@@ -166,41 +202,29 @@ class GammaMixture(Mixture):
         large = self.shapes > 1e5 * (1 + abs(t))
         series = t * np.log(self.shapes) + t * (t - 1) / (2 * self.shapes)
         terms = np.where(large, series, rising) - t * np.log(self.rates)
-        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
+        return np.where(exists.all(axis=0), log_dot(self.weights, terms), np.inf)
 
     def log_laplace(self, t: complex) -> Array:
         """log E[exp(-tθ)]."""
         ratio = t / self.rates
         exists = np.real(ratio) > -1
         terms = -self.shapes * special.log1p(np.where(exists, ratio, 0))
-        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
+        return np.where(exists.all(axis=0), log_dot(self.weights, terms), np.inf)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.gamma(means**2 / variances, variances / means)
 
 
-def _gamma_tail(
-    at: Array, stride: Array, weights: Array, shapes: Array, offsets: Array, log_peaks: Array
-) -> list[Array]:
-    log_ratio = np.minimum(at * stride + offsets, 600)
-    excess = np.expm1(log_ratio)
-    x = shapes * np.exp(log_ratio)
-    lower = stride > 0
-    tails = np.empty_like(x)
-    tails[:, lower] = special.gammainc(shapes[:, lower], x[:, lower])
-    tails[:, ~lower] = special.gammaincc(shapes[:, ~lower], x[:, ~lower])
-    heights = np.abs(stride) * np.exp(log_peaks + shapes * (log_ratio - excess))
-    bend = -stride * _dot(weights, heights * shapes * excess)
-    return [_dot(weights, tails), _dot(weights, heights), bend]
+def _gamma_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
+    shape, x, out = shapes[0], shapes[0] * ratios[0], np.empty(len(upper))
+    out[upper] = special.gammaincc(shape[upper], x[upper])
+    out[~upper] = special.gammainc(shape[~upper], x[~upper])
+    return out
 
 
-def _dot(weights: Array, values: Array) -> Array:
-    return np.einsum("kn,kn->n", weights, values)
-
-
-def _log_dot(weights: Array, log_values: Array) -> Array:
+def log_dot(weights: Array, log_values: Array) -> Array:
     with np.errstate(divide="ignore"):
         shares, log_total = normalise(np.log(weights) + np.real(log_values))
         if np.iscomplexobj(log_values):
-            return log_total + np.log(_dot(shares, np.exp(1j * np.imag(log_values))))
+            return log_total + np.log(dot(shares, np.exp(1j * np.imag(log_values))))
     return log_total

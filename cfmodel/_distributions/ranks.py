@@ -48,7 +48,7 @@ class Knots(NamedTuple):
 
 def find_knots(distribution: Distribution, count: int) -> Knots:
     levels = special.ndtr(_scores(count))
-    values = distribution.quantiles(levels)
+    values = distribution.quantiles(levels, precise=False)
     depths = np.full(values.shape, 0.5, dtype=np.float32)
     below, mass, known = np.full((3, values.shape[1]), np.nan)
     for level, value, depth in zip(levels, values, depths, strict=True):

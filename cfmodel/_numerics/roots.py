@@ -5,52 +5,48 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from cfmodel._base.units import Array
 
-# Halley's method triples the digits, so a step from this close lands within about 1e-10.
-_NEAR = 3e-4
+# From points, and the numbers of their problems, to F, F', F'' and the longest step they support.
+Evaluate = Callable[[Array, Array], Array]
 
 
 def invert_tail(
-    evaluate: Callable[..., list[Array]],
-    columns: list[Array],
-    level: Array,
-    start: Array,
-    low: Array,
-    high: Array,
+    evaluate: Evaluate, level: Array, start: Array, low: Array, high: Array, near: float, steps: int
 ) -> Array:
-    """Solve F(x) = level for each unit, between `low` and `high`, by safeguarded Halley steps.
+    """Solve F(x) = level for each problem, between `low` and `high`, by safeguarded Halley steps.
 
-    `evaluate(x, *columns)` gives F and its first two derivatives. The last axis of each column
-    runs over units, and solved units are dropped from it.
+    The method triples the digits, so the last step is the first that starts within `near` of the
+    level's log odds. The arithmetic is in `start`'s precision.
     """
-    root = np.empty(len(level))
-    rows = np.arange(len(level))
-    x, target = np.clip(start, low, high), special.ndtri(level)
-    last_move = np.full(len(level), np.inf)
-    for _ in range(200):
-        mass, density, bend = evaluate(x, *columns)
+    root, rows = np.empty_like(start), np.arange(len(level))
+    x, odds = np.clip(start, low, high), level / (1 - level)
+    last_move, resolution = np.full_like(x, np.inf), 50 * np.finfo(x.dtype).eps
+    for _ in range(steps):
+        mass, density, bend, reach = evaluate(x, rows)
         with np.errstate(all="ignore"):
-            # On the probit scale a normal CDF is a straight line, and most others nearly so.
-            probit = special.ndtri(np.minimum(mass, 1))
-            miss = probit - target
-            slope = density * np.sqrt(2 * np.pi) * np.exp(0.5 * probit * probit)
-            curving = 0.5 * miss / slope * (bend / density + probit * slope)
-            step = miss / slope / np.clip(1 - curving, 0.5, 2)
-        low, high = np.where(miss < 0, x, low), np.where(miss > 0, x, high)
-        near = (np.abs(miss) < _NEAR) & (np.abs(curving) < _NEAR)
-        usable = near | ((x - step > low) & (x - step < high) & (np.abs(step) < 0.7 * last_move))
-        moved = np.where(usable, x - step, 0.5 * (low + high))
-        last_move = np.where(usable, np.abs(step), high - low)
-        root[rows] = x = moved
-        going = np.flatnonzero(~near & (high - low > 1e-14 * (1 + np.abs(x))))
-        if len(going) == 0:
+            # On the logit scale a CDF is nearly straight, and so is a long tail.
+            rest = np.maximum(1 - mass, 0)
+            miss, slope = np.log(mass / (rest * odds)), density / (mass * rest)
+            step = miss / slope
+            curving = 0.5 * (step * bend / density + miss * (mass - rest))
+            step /= np.clip(1 - curving, 0.5, 2)
+            size = np.abs(step)
+            done = (np.abs(miss) < near) & (np.abs(curving) < near / 2) & (size <= reach)
+            root[rows] = x - step
+        if len(going := np.flatnonzero(~done)) == 0:
             break
-        if len(going) < len(rows):
-            rows, x, target, low, high, last_move, *columns = (
-                value.take(going, axis=-1)
-                for value in (rows, x, target, low, high, last_move, *columns)
+        rows, x, odds, low, high, last_move, miss, step, size = (
+            each.take(going) for each in (rows, x, odds, low, high, last_move, miss, step, size)
+        )
+        low, high = np.where(miss < 0, x, low), np.where(miss >= 0, x, high)
+        x -= step
+        usable = (x > low) & (x < high) & (size < 0.7 * last_move)
+        root[rows] = x = np.where(usable, x, 0.5 * (low + high))
+        last_move = np.where(usable, size, high - low)
+        if not (wide := high - low > resolution * (np.abs(x) + 1e-3)).all():
+            rows, x, odds, low, high, last_move = (
+                each[wide] for each in (rows, x, odds, low, high, last_move)
             )
     return root

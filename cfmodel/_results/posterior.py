@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,8 @@ from cfmodel._results.ranking import TableRanking
 from cfmodel._tables import Table
 from cfmodel._tables.training import CHUNK_ROWS
 from cfmodel.errors import OptionError
+
+_CHUNK_NUMBERS = 160_000  # in one array of components by units
 
 
 class Posterior:
@@ -427,7 +429,10 @@ class Posterior:
 
     def _collect(self, names: Sequence[Any], fn: Callable[[Distribution], list[Array]]) -> Any:
         fit = self._fit  # a Dask task must not drag the table along
-        columns = in_chunks(lambda units: np.array(fn(fit.distribution(units))))
+
+        def columns(units: Units) -> Array:
+            return np.hstack([fn(part) for _, part in _posteriors(fit, units)]).T
+
         return self._table.collect(columns, names, label="Posterior")
 
     def _lfsr_frame(self, threshold: float) -> Any:
@@ -463,10 +468,9 @@ class Posterior:
 
         def column(units: Units, own: Array) -> Array:
             out = np.empty((len(units), 1))
-            for first in range(0, len(units), CHUNK_ROWS):
-                rows = slice(first, first + CHUNK_ROWS)
+            for rows, part in _posteriors(fit, units):
                 unknown = np.isnan(own[rows]).any(axis=1)
-                found = fn(fit.distribution(units.take(rows)), *np.where(unknown, 0, own[rows].T))
+                found = fn(part, *np.where(unknown, 0, own[rows].T))
                 out[rows, 0] = np.where(unknown, np.nan, found)
             return out
 
@@ -495,6 +499,15 @@ class Posterior:
         return array
 
 
+def _posteriors(fit: Fit, units: Units) -> Iterator[tuple[slice, Distribution]]:
+    """In chunks that are long where the mixtures are short, since each has a fixed cost."""
+    first, size = 0, CHUNK_ROWS
+    while first < len(units):
+        part = fit.distribution(units.take(rows := slice(first, first + size)))
+        yield rows, part
+        first, size = rows.stop, max(_CHUNK_NUMBERS // part.components, CHUNK_ROWS // 4)
+
+
 def _listed(name: str, value: Any) -> list[Any]:
     values = np.ravel(np.asarray(value, dtype=object)).tolist()
     if not values:
@@ -503,10 +516,11 @@ def _listed(name: str, value: Any) -> list[Any]:
 
 
 def _quantiles(distribution: Distribution, levels: Sequence[float]) -> list[Array]:
-    inside = np.clip(levels, 1e-250, 1 - 2e-16)
-    return [distribution.quantile(np.full(len(distribution.mean), level)) for level in inside]
+    return list(distribution.quantiles(np.clip(levels, 1e-250, 1 - 2e-16)))
 
 
 def _false_sign_rate(distribution: Distribution, null: float, threshold: float) -> Array:
     at = np.full(len(distribution.mean), null)
+    if threshold == 0:
+        return np.minimum(*distribution.tails(at))
     return np.minimum(distribution.cdf(at + threshold), distribution.sf(at - threshold))

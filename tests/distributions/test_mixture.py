@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
+from cfmodel._distributions.beta import BetaMixture
 from cfmodel._distributions.mixture import GammaMixture, NormalMixture
 
 LEVELS = np.array([1e-100, 1e-12, 1e-4, 0.025, 0.3, 0.5, 0.7, 0.975, 1 - 1e-4, 1 - 1e-12])
@@ -66,9 +67,7 @@ def test_tails_and_moments_match_scipy(kind):
 def test_normal_quantiles_invert_the_tails_even_with_spikes(parts):
     mixture = repeated(NormalMixture, len(LEVELS), *parts)
     scale = np.sqrt(mixture.variance) + np.abs(mixture.mean)
-    # A last step that starts just beside a far narrower component can cross it unseen.
-    beside_spike = 2e-3 * np.sqrt(parts[2].max()) * (parts[2].min() < 1e-3 * parts[2].max())
-    slack = 1e-11 * scale + beside_spike
+    slack = 1e-11 * scale
     assert_quantiles_invert_the_tails(mixture, lambda found: slack + 1e-11 * np.abs(found))
 
 
@@ -138,3 +137,32 @@ def test_a_lone_point_mass_is_every_quantile():
     for weights in ([1.0, 0], [1.0, 1e-300]):
         mixture = repeated(NormalMixture, len(LEVELS), *np.array([weights, [3, 0], [0, 1]]))
         assert (mixture.quantile(LEVELS) == 3).all()
+
+
+def random_mixture(kind, n=300, count=12):
+    """Components of very different weights and widths, and SciPy's distributions for them."""
+    rng = np.random.default_rng(0)
+    weights = rng.dirichlet(np.full(count, 0.3), n).T
+    shapes = 10 ** (rng.uniform(0, 4, n) + rng.uniform(-1, 1, (count, n)))
+    means = np.exp(rng.normal(0, 1, shapes.shape) / np.sqrt(1 + shapes.mean(axis=0)))
+    if kind is NormalMixture:
+        parts = stats.norm(means, shapes**-0.5)
+    elif kind is GammaMixture:
+        parts = stats.gamma(shapes, scale=means / shapes)
+    else:
+        parts = stats.beta(shapes, shapes / means * 10 ** rng.uniform(-0.5, 3, n))
+    return kind(weights, parts.mean(), parts.var()), parts
+
+
+@pytest.mark.parametrize("kind", [NormalMixture, GammaMixture, BetaMixture])
+def test_quick_quantiles_are_within_a_millionth_of_an_sd_of_scipys(kind):
+    mixture, parts = random_mixture(kind)
+    levels = np.array([1e-6, 0.005, 0.025, 0.3, 0.5, 0.9, 0.975, 0.9999])
+    found, slack = mixture.quantiles(levels), 1e-6 * np.sqrt(mixture.variance)
+    for level, at in zip(levels, found, strict=True):
+        below, above = ((mixture.weights * parts.cdf(at + s)).sum(axis=0) for s in (-slack, slack))
+        assert (below <= level).all()
+        assert (above >= level).all()
+    for unit in range(5):  # alone, as the last row of a block may be
+        own = (each[:, [unit]] for each in (mixture.weights, mixture.means, mixture.variances))
+        assert_allclose(kind(*own).quantiles(levels)[:, 0], found[:, unit], atol=slack[unit] / 100)
