@@ -1,4 +1,4 @@
-"""Shrink the airway fold changes, and write a table and a figure to output/.
+"""List the genes that dexamethasone changes, and write a table and a figure to output/.
 
 `python examples/airway.py --figure docs/figures/airway.png` redraws the README's figure.
 """
@@ -37,12 +37,14 @@ def main() -> None:
     paths = parser.parse_args()
 
     genes = cf.datasets.load_airway()
-    results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes)
+    results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes, null=0)
     print(results.summary())
 
     table = genes[["symbol", "y", "lfcSE"]].join(results.summary_frame())
-    top = table.loc[table["mean"].abs().nlargest(10).index].drop(columns="lfsr")
-    print("\nThe largest shrunken log2 fold changes (y is DESeq2's estimate):\n")
+    called = table[table["svalue"] < 0.005].drop(columns=["lfsr", "lfdr", "qvalue"])
+    top = called.loc[called["mean"].abs().nlargest(10).index]
+    print(f"\n{len(called):,} genes have an s-value under 0.005.")
+    print("Their largest shrunken log2 fold changes (y is DESeq2's estimate):\n")
     shown = {"float_format": "{:.2f}".format, "formatters": {"svalue": "{:.1e}".format}}
     print(top.to_string(index=False, **shown))
 

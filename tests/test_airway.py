@@ -63,6 +63,14 @@ def test_the_default_gives_every_gene_a_usable_answer(genes, default):
     assert 0 < default.risk < 1 - 3 * default.risk_se
 
 
+def test_the_gene_list_holds_no_gene_without_evidence_of_its_own(genes):
+    frame = cf.fit("y ~ s(expr) + gene_length | sigma2", genes, null=0).summary_frame()
+    assert genes.pvalue[frame.svalue < 0.05].max() < 0.5
+    assert (frame.svalue[genes.padj < 1e-8] < 0.005).all()
+    assert (np.sign(frame["mean"]) == np.sign(genes.y)).all()
+    assert frame["mean"][genes.symbol == "ZBTB16"].item() > 6
+
+
 def test_a_centre_of_zero_keeps_the_sign_of_every_gene(genes):
     shrunk = cf.fit("y ~ s(expr) + gene_length | sigma2", genes, center=0).fittedvalues
     assert (np.sign(shrunk) == np.sign(genes.y)).all()

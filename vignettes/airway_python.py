@@ -166,67 +166,80 @@ link. The noisiest group shows it best.
 upper = groups["upper"]
 leak = {}
 for x in ["expr_control", "expr"]:
-    leak[x] = {"correlation with y": f"{upper[x].corr(upper['y']):.2f}"}
-    for method in ["mle", "paper", "ebcf", "anchored"]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", cf.errors.CfModelWarning)  # this group's, as above
-            fit = cf.fit(f"y ~ s({x}, gene_length) | sigma2", upper, method=method)
-        leak[x][f"intervals excluding zero, {method}"] = excluding_zero(fit)
-print(pd.DataFrame(leak))
-leaky, sound = (leak[x]["intervals excluding zero, anchored"] for x in leak)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cf.errors.CfModelWarning)  # this group's, as above
+        fit = cf.fit(f"y ~ s({x}, gene_length) | sigma2", upper)
+    leak[x] = {
+        "correlation of the covariate with y": upper[x].corr(upper["y"]),
+        "sd of the default method's estimates": fit.fittedvalues.std(),
+    }
+print(pd.DataFrame(leak).round(2))
+leaky, sound = (leak[x]["sd of the default method's estimates"] for x in leak)
 
-assert leaky > 3 * sound
+assert leaky > 2 * sound
 assert upper["expr_control"].corr(upper["y"]) < -0.5
 
 f"""
-Of these {len(upper)} genes, {counts.loc["mle", "upper"]} have a raw interval that excludes zero.
-The default method, `"anchored"`, reports {leaky} with the control mean and {sound} with the mean of
-all samples. `"ebcf"` has a second weakness, which no covariate cures: where it estimates the
-prior's spread as nearly zero, every gene gets the regression's own narrow interval.
+These {len(upper)} genes vary no more than their noise, so their estimates should be nearly alike.
+With the mean of all samples they have a standard deviation of {sound:.2f}. With the control mean it
+is {leaky:.2f}: the noise has come back through the covariate.
+
+The `upper` counts above have a second cause. Where a method estimates the prior's spread as nearly
+zero, every gene gets the regression's own narrow interval, and a slight bias that the genes share
+then excludes zero for most of them. A list of genes therefore needs `null=0`.
 
 ## The analysis that we recommend
 
 Fit all the genes at once, since the model already allows for their different variances. Use the
-mean of all samples, and the default method. It starts from a heavy-tailed prior whose centre and
-spread follow the covariates, and adds a score-matched correction if cross-validation favours one.
+mean of all samples, and the default method with `null=0`, as many genes may not change at all. The
+prior is then a point mass at zero beside a heavy-tailed part, and the covariates move both the odds
+of no change and the size of a change.
 """
 
-results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes)
+results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes, null=0)
 print(results.summary())
 
 f"""
 The estimated squared error, in units of each gene's variance, is {results.risk:.0%} of that of the
 raw estimates. Like the intervals, this takes DESeq2's variances as right and the genes as
-independent. Genes do share noise, so expect a smaller gain on a new experiment.
+independent. Genes do share noise, so expect a smaller gain on a new experiment. The share of nulls,
+{results.null_share:.0%}, is rough: data cannot tell no change from a very small one.
 """
 
 figure, axes = plt.subplots(3, 2, figsize=(10, 11), layout="constrained")
-figure.suptitle("All genes, by the default method")
+figure.suptitle("All genes, with null=0")
 results.plot_ma("expr", ax=axes[0, 0])
 results.plot_shrinkage(ax=axes[0, 1])
-results.plot_partial("s(expr)", ax=axes[1, 0])
-results.plot_cv(ax=axes[1, 1])
+results.plot_partial("s(expr)", part="null", ax=axes[1, 0])
+results.plot_partial("s(expr)", part="spread", ax=axes[1, 1])
 results.plot_qq(ax=axes[2, 0])
 results.plot_intervals(top=15, labels=genes["symbol"], ax=axes[2, 1])
 
 """
-Noisy genes of low count are pulled close to the prior's centre, while large and well-measured
-effects stay where they are. The middle row shows how that centre follows expression, and what each
-candidate correction would gain: a correction must save 0.04 to be used. The Q-Q plot is now against
-the heavy-tailed prior.
+Noisy genes of low count are pulled close to zero, while large and well-measured effects stay near
+where they are. The middle row shows how expression moves the log odds of no change, and the size of
+the changes. The Q-Q plot is now against this prior.
+
+## The gene list
 
 `summary_frame` has a row for each gene. Among the genes with an s-value under 0.005, the model
-expects about 0.5% to have the wrong sign. Often the better question is which genes change at least
-twofold, and a threshold asks that.
+expects about 0.5% not to change or to have the wrong sign. Often the better question is which genes
+change at least twofold, and a threshold asks that.
 """
 
-table = genes[["symbol", "y"]].join(results.summary_frame())
+table = genes[["symbol", "y", "pvalue"]].join(results.summary_frame())
+called = table[table["svalue"] < 0.005]
 twofold = results.get_prediction().svalue(threshold=1)
-print(f"Sure of the sign: {(table['svalue'] < 0.005).sum():,} genes")
+print(f"Sure of a change and its sign: {len(called):,} genes")
 print(f"Sure of a twofold change: {(twofold < 0.005).sum():,} genes")
-print(table.nlargest(5, "mean").drop(columns=["lfsr", "svalue"]).round(2))
+print(called.nlargest(5, "mean").loc[:, "symbol":"mean_ci_upper"].drop(columns="pvalue").round(2))
 
-"""
-The prior's centre is estimated, so a noisy gene can end on the other side of zero from its raw
-estimate. Pass `center=0` to `cf.fit` to shrink toward zero and keep every sign.
+assert (np.sign(table["mean"]) == np.sign(table["y"])).all()
+assert called["pvalue"].max() < 0.5
+
+f"""
+Every gene keeps the sign of its raw estimate, and the largest p-value on the list is
+{called["pvalue"].max():.2f}. For a table straight from DESeq2 or PyDESeq2, use
+[`cf.shrink`](../docs/deseq2.md). It makes this fit, and also takes care of count outliers and of
+genes with no reads in one group.
 """

@@ -60,4 +60,5 @@ test_that("without the counts, a runaway fold change is cut, withheld and named"
 test_that("a gene left with no reads after outlier replacement passes quietly", {
   expect_identical(c(raw$baseMean[emptied], raw$lfcSE[emptied]), c(0, 0))
   expect_true(is.na(expect_silent(cf_shrink(dds, 2))$log2FoldChange[emptied]))
+  expect_silent(cfmodel(log2FoldChange ~ s(log(baseMean)) | lfcSE^2, raw[-(1:22), ], null = 0))
 })
