@@ -1,21 +1,22 @@
-"""The default method's accuracy beyond the paper's studies, as Markdown tables."""
+"""Measure false calls, power, error and coverage, and print the tables of docs/accuracy.md."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
 
-import accuracy_in_r as in_r
+import discovery
 import numpy as np
 import pandas as pd
 from scipy import special, stats
-from speed import print_table
+from studies import peers
+from studies.pages import markdown, positive, run_sections
 from studies.scenarios import Array
 
 import cfmodel as cf
 
-REPLICATIONS = {300: 100, 5000: 20}
+REPLICATIONS = {300: 40, 5000: 5}
 T_SCALES = 0.5 * np.sqrt(3 / stats.chi2.ppf(np.linspace(0.005, 0.995, 100), 3))
+SQUEEZE = "data.frame(squeezed = squeezeVar(d$s2, d$df, covariate = d$x)$var.post)"
 
 
 def true_priors(x: Array) -> dict[str, list[Array]]:
@@ -52,33 +53,59 @@ def one_trial(shape: str, n: int, rng: np.random.Generator) -> list[float]:
     return [*errors, covered.mean(), called.sum(), (frame["mean"] * truth < 0)[called].sum()]
 
 
-def prior_rows(seed: int) -> Iterator[list[str]]:
+def prior_table(options: argparse.Namespace) -> str:
+    rows = []
     for number, shape in enumerate(true_priors(np.zeros(1))):
         for n, count in REPLICATIONS.items():
-            rngs = (np.random.default_rng([seed, number, n, i]) for i in range(count))
+            rngs = (np.random.default_rng([options.seed, number, n, i]) for i in range(count))
             means = np.mean([one_trial(shape, n, rng) for rng in rngs], axis=0)
             oracle, default, linear, coverage, called, wrong = means
             ratios = [f"{error / oracle:.2f}" for error in (default, linear)]
-            yield [shape, f"{n:,}", *ratios, f"{coverage:.1%}", f"{wrong / called:.1%}"]
+            rows.append([shape, f"{n:,}", *ratios, f"{coverage:.1%}", f"{wrong / called:.1%}"])
+    return markdown(["Prior", "n", "Default", "`linear`", "Coverage", "Wrong signs"], rows)
 
 
-def main() -> None:
-    tables = {
-        "priors": (["Prior", "n", "Default", "`linear`", "Coverage", "Wrong signs"], prior_rows),
-        "airway": (["Estimate", "Held-out error", "Range"], in_r.airway_rows),
-        "deseq2": (["Genes that change", "Error", "Coverage", "Wrong signs"], in_r.deseq2_rows),
-        "limma": (["Prior", "df", "Error / limma's", "Coverage"], in_r.limma_rows),
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(tables)}; all but one need R")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(tables):
-        parser.error(f"There is no part named {', '.join(sorted(unknown))}.")
-    for name in options.parts or tables:
-        header, rows = tables[name]
-        print_table(name, header, rows(options.seed))
+def simulate_variances(share: float, df: int, seed: int, n: int = 20_000) -> pd.DataFrame:
+    """Variances around a trend, from limma's own prior with 8 degrees of freedom."""
+    rng = np.random.default_rng([seed, df])
+    x = rng.uniform(-2, 2, n)
+    truth = np.exp(np.exp(-x / 2)) * 8 / rng.chisquare(8, n)
+    truth *= np.where(rng.random(n) < share, 30, 1)
+    return pd.DataFrame({"s2": truth * rng.chisquare(df, n) / df, "df": df, "x": x, "truth": truth})
 
+
+def variance_table(options: argparse.Namespace) -> str:
+    priors = {"limma's own": 0.0, "5% of them 30 times as large": 0.05}
+    settings = [(name, df) for name in priors for df in (2, 4, 10)]
+    tables = [simulate_variances(priors[name], df, options.seed) for name, df in settings]
+    by_limma, rows = peers.run_r("limma", SQUEEZE, [{"d": table} for table in tables]), []
+    for (name, df), table, limma in zip(settings, tables, by_limma, strict=True):
+        frame = cf.fit("s2 ~ s(x) | df", table, family="gamma").summary_frame(alpha=0.1)
+        truth, estimates = table["truth"], (frame["mean"], limma["squeezed"].to_numpy())
+        ours, theirs = (np.mean(np.log(estimate / truth) ** 2) for estimate in estimates)
+        covered = truth.between(frame["mean_ci_lower"], frame["mean_ci_upper"])
+        rows.append([name, str(df), f"{ours / theirs:.2f}", f"{covered.mean():.1%}"])
+    return markdown(["Prior", "df", "Error / limma's", "Coverage"], rows)
+
+
+def describe_run(options: argparse.Namespace) -> str:
+    return (
+        f"The seed is {options.seed}, and each RNA-seq comparison has {options.genes:,} genes.\n"
+        f"The peers: {peers.describe('DESeq2', 'limma', 'ashr', 'apeglm')}."
+    )
+
+
+SECTIONS = {
+    "run": describe_run,
+    "nulls": discovery.null_table,
+    "held-out": discovery.held_out_table,
+    "counts": discovery.simulated_table,
+    "priors": prior_table,
+    "variances": variance_table,
+}
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--genes", type=positive, default=6000, help="in a comparison (6000)")
+    run_sections(parser, SECTIONS, "accuracy.md")

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 from studies.figures import draw_figures
+from studies.pages import fill_page
 from studies.running import METHODS, run_trials
 from studies.scenarios import Trial, plan_trials
-from studies.tables import build_tables, fill_page
+from studies.tables import build_tables
 
 ROOT = Path(__file__).resolve().parents[1]
 THREAD_LIMITS = (

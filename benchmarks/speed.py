@@ -1,4 +1,4 @@
-"""Time cfmodel, beside its peers where it has any, and print Markdown tables.
+"""Time cfmodel, beside its peers where it has any, and print the tables of docs/speed.md.
 
 Times are by the wall clock, so run this on a machine that is otherwise idle.
 """
@@ -11,15 +11,15 @@ import platform
 import re
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
 import speed_cases as cases
-import speed_peers as peers
+from speed_peers import PEERS, time_peer
+from studies.pages import markdown, positive, run_sections
 
-PARTS = ("airway", "import", "scaling", "large")
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 OPTIONAL_MODULES = ("statsmodels", "matplotlib", "rpy2", "dask")
 IMPORT_SCRIPT = """
@@ -32,13 +32,6 @@ print(middle - start, time.perf_counter() - start, *sys.modules)
 """
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print each row as it comes, since one may take a minute."""
-    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
-
-
 def seconds(value: float) -> str:
     return f"{value:.{2 if value < 10 else 1}f} s"
 
@@ -49,46 +42,43 @@ def processor() -> str:
     return found[1] if found else platform.processor() or platform.machine()
 
 
-def report_machine() -> None:
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.2f} GB"
+
+
+def machine(options: argparse.Namespace) -> str:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
     limits = [f"{name}={os.environ[name]}" for name in THREAD_LIMITS if name in os.environ]
     packages = [f"{name} {version(name)}" for name in ("cfmodel", "numpy", "scipy", "pandas")]
+    python = f"{platform.system()}, Python {platform.python_version()}"
     rows = [
         ("Hardware", f"{processor()}, {os.cpu_count()} logical cores, {memory:.0f} GB"),
         ("Load average at the start", f"{os.getloadavg()[0]:.1f}"),
         ("Thread limits", ", ".join(limits) or "none"),
-        (
-            "Software",
-            ", ".join([f"{platform.system()}, Python {platform.python_version()}", *packages]),
-        ),
+        ("Software", ", ".join([python, *packages])),
     ]
-    print_table("Machine", ("Item", "Value"), rows)
+    return markdown(("Item", "Value"), rows, labels=2)
 
 
-def report_airway(options: argparse.Namespace) -> None:
-    first, *warm = cases.in_fresh_process(cases.time_airway, 1 + 3 * options.repeats)
-    typical = median(run.total for run in warm)
-    fit = median(run.fit for run in warm)
-
-    def rows() -> Iterable[Sequence[str]]:
-        work = "Fit and `summary_frame()`"
-        split = f"{work}, median of {len(warm)} later calls (the fit takes {seconds(fit)})"
-        yield "cfmodel", split, seconds(typical), "1"
-        yield "cfmodel", f"{work}, first call", seconds(first.total), f"{first.total / typical:.1f}"
-        for name in options.peers:
-            peer = peers.time_peer(name, options.repeats, options.cap)
+def airway(options: argparse.Namespace) -> str:
+    rows, ours = [], []
+    for name, settings in (("cfmodel", {}), ("cfmodel, `null=0`", {"null": 0})):
+        first, *warm = cases.in_fresh_process(cases.time_airway, 1 + 3 * options.repeats, settings)
+        ours.append(median(run.total for run in warm))
+        work = f"Fit and `summary_frame()`; the first call takes {seconds(first.total)}"
+        rows.append([name, work, seconds(ours[-1]), "", ""])
+    for package in options.peers:
+        for peer in time_peer(package, options.repeats):
             if peer.seconds is None:
-                yield peer.name, peer.work, "missing", ""
+                rows.append([peer.name, peer.work, "–", "–", "–"])
             else:
-                bound = "over " if peer.capped else ""
-                ratio = f"{bound}{peer.seconds / typical:.1f}"
-                yield peer.name, peer.work, bound + seconds(peer.seconds), ratio
-
-    title = f"Airway: `{cases.AIRWAY_FORMULA}`"
-    print_table(title, ("Package", "Work timed", "Time", "Times cfmodel's"), rows())
+                ratios = [f"{peer.seconds / each:.1f}" for each in ours]
+                rows.append([peer.name, peer.work, seconds(peer.seconds), *ratios])
+    header = ("Package", "Work timed", "Time", "Times cfmodel's", "Times that with `null=0`")
+    return markdown(header, rows, labels=2)
 
 
-def report_import(options: argparse.Namespace) -> None:
+def importing(options: argparse.Namespace) -> str:
     command = [sys.executable, "-c", IMPORT_SCRIPT]
     # The first run may have bytecode to compile.
     _, *runs = (
@@ -96,83 +86,59 @@ def report_import(options: argparse.Namespace) -> None:
     )
     shared, whole = (seconds(median(float(run[i]) for run in runs)) for i in (0, 1))
     loaded = ", ".join(name for name in OPTIONAL_MODULES if name in runs[0]) or "none"
-    header = (
-        "`import cfmodel`",
-        "Of which NumPy and pandas",
-        f"Loaded of {', '.join(OPTIONAL_MODULES)}",
-    )
-    print_table(f"Import: median of {len(runs)} fresh processes", header, [(whole, shared, loaded)])
-
-
-def report_scaling(options: argparse.Namespace) -> None:
-    sizes = (options.scaling_rows, 10 * options.scaling_rows)
-
-    def row(family: str, method: str) -> Sequence[str]:
-        small, large = cases.in_fresh_process(cases.time_sizes, family, method, sizes)
-        times = (small.fit, small.frame, large.fit, large.frame)
-        return family, method, *map(seconds, times), f"{large.total / small.total:.1f}"
-
-    steps = [f"{step}, {size:,} rows" for size in sizes for step in ("Fit", "`summary_frame()`")]
-    print_table(
-        f"Ten times the rows: `{cases.FORMULA}`",
-        ("Family", "Method", *steps, "Ratio of totals"),
-        (row(family, method) for family in cases.FAMILIES for method in ("anchored", "paper")),
+    return (
+        f"`import cfmodel` takes {whole}, of which NumPy and pandas take {shared}.\n"
+        f"Of {', '.join(OPTIONAL_MODULES)}, it loads {loaded}."
     )
 
 
-def report_large(options: argparse.Namespace) -> None:
+def scaling(options: argparse.Namespace) -> str:
+    sizes = (options.rows // 10, options.rows)
+
+    def row(family: str) -> Sequence[str]:
+        small, large = cases.in_fresh_process(cases.time_sizes, family, options.method, sizes)
+        ratios = (large.frame / large.fit, large.total / small.total)
+        return family, *map(seconds, (*small, *large)), *(f"{ratio:.1f}" for ratio in ratios)
+
+    steps = [step for size in sizes for step in (f"Fit, {size:,} rows", "`summary_frame()`")]
+    header = ("Family", *steps, "The last over its fit", "Ratio of totals")
+    return markdown(header, map(row, options.families))
+
+
+def large(options: argparse.Namespace) -> str:
     def row(family: str) -> Sequence[str]:
         run = cases.in_fresh_process(cases.time_large, family, options.method, options.large_rows)
-        peaks = (f"{peak / 1e9:.2f} GB" for peak in run.peaks)
-        return (
-            family,
-            seconds(run.timing.fit),
-            seconds(run.timing.frame),
-            *peaks,
-            f"{run.error:.2f}",
-        )
+        cells = (*map(seconds, run.timing), *map(gigabytes, run.peaks), f"{run.error:.2f}")
+        return family, f"{options.large_rows:,}", *cells
 
-    peaks = [f"Peak memory {when}" for when in ("before", "after the fit", "at the end")]
-    print_table(
-        f"{options.large_rows:,} rows: `{cases.FORMULA}`, method {options.method}",
-        ("Family", "Fit", "`summary_frame()`", *peaks, "Squared error, as a share of the raw"),
-        map(row, options.families),
-    )
+    peaks = ("Memory before", "After the fit", "At the end")
+    header = ("Family", "Rows", "Fit", "`summary_frame()`", *peaks, "Error / raw")
+    return markdown(header, map(row, options.families))
 
 
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise argparse.ArgumentTypeError("must be at least 1")
-    return int(text)
+def ranks(options: argparse.Namespace) -> str:
+    ranking, top, peak, coverage = cases.in_fresh_process(cases.time_ranks, options.rows)
+    row = (f"{options.rows:,}", seconds(ranking), seconds(top), gigabytes(peak), f"{coverage:.1%}")
+    header = ("Units", "`ranks()`", "`prob_top(100)`", "Peak memory", "True ranks in 95% intervals")
+    return markdown(header, [row])
 
 
-def parse_options() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
-    add = parser.add_argument
-    add("parts", nargs="*", default=list(PARTS), help="the parts to run")
-    add("--repeats", type=positive, default=3, help="airway, import: runs in a median")
-    add("--peers", nargs="*", choices=peers.PEERS, default=peers.PEERS, help="airway: the peers")
-    add("--cap", type=positive, default=60, help="airway: seconds before ashrink is stopped")
-    add("--scaling-rows", type=positive, default=100_000, help="scaling: the smaller size")
-    add("--large-rows", type=positive, default=10_000_000, help="large: the size")
-    add("--families", nargs="+", choices=cases.FAMILIES, default=["gaussian"], help="large")
-    add("--method", default="anchored", help="large: the method")
-    options = parser.parse_args()
-    if unknown := [part for part in options.parts if part not in PARTS]:
-        parser.error(f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
-    return options
-
-
-def main() -> None:
-    options = parse_options()
-    reports = (report_airway, report_import, report_scaling, report_large)
-    report_machine()
-    for part, report in zip(PARTS, reports, strict=True):
-        if part in options.parts:
-            report(options)
-
+SECTIONS = {
+    "machine": machine,
+    "airway": airway,
+    "import": importing,
+    "scaling": scaling,
+    "ranks": ranks,
+    "large": large,
+}
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--repeats", type=positive, default=3, help="airway, import: runs in a median (3)")
+    add("--peers", nargs="*", choices=PEERS, default=PEERS, help="airway: the R packages (all)")
+    add("--rows", type=positive, default=1_000_000, help="scaling, ranks: the size (a million)")
+    add("--large-rows", type=positive, default=10_000_000, help="large: the size (ten million)")
+    add("--families", nargs="+", choices=cases.FAMILIES, default=cases.FAMILIES, help="(all)")
+    add("--method", default="anchored", help="scaling, large: the method (anchored)")
+    run_sections(parser, SECTIONS, "speed.md")

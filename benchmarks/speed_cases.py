@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import cfmodel as cf
 
@@ -19,7 +20,7 @@ T = TypeVar("T")
 
 AIRWAY_FORMULA = "y ~ s(expr) + gene_length | sigma2"
 FORMULA = "y ~ s(x1) + s(x2) | noise"
-FAMILIES = ("gaussian", "poisson", "gamma")
+FAMILIES = ("gaussian", "poisson", "gamma", "binomial")
 WARM_UP_ROWS = 2000
 
 
@@ -52,6 +53,9 @@ def simulate(family: str, rows: int) -> pd.DataFrame:
     if family == "gaussian":
         noise = rng.uniform(0.3, 1.7, rows)
         y = rng.normal(truth, np.sqrt(noise))
+    elif family == "binomial":
+        truth, noise = special.expit(truth), rng.integers(5, 50, rows).astype(float)
+        y = rng.binomial(noise.astype(int), truth).astype(float)
     else:
         truth, noise = np.exp(0.5 * truth.clip(-8, 8)), rng.uniform(4, 16, rows)
         if family == "poisson":
@@ -71,9 +75,9 @@ def time_fit(formula: str, table: pd.DataFrame, **options: Any) -> Timing:
     return Timing(fit, timed(results.summary_frame)[1])
 
 
-def time_airway(calls: int) -> list[Timing]:
+def time_airway(calls: int, options: dict[str, Any]) -> list[Timing]:
     genes = cf.datasets.load_airway()
-    return [time_fit(AIRWAY_FORMULA, genes) for _ in range(calls)]
+    return [time_fit(AIRWAY_FORMULA, genes, **options) for _ in range(calls)]
 
 
 def time_sizes(family: str, method: str, sizes: Sequence[int]) -> list[Timing]:
@@ -96,6 +100,17 @@ def time_large(family: str, method: str, rows: int) -> LargeRun:
     fitted = peak_bytes()
     frame, summary = timed(results.summary_frame)
     peaks = before, fitted, peak_bytes()
-    raw = table["y"] / table["noise"] if family == "poisson" else table["y"]
+    raw = table["y"] / table["noise"] if family in ("poisson", "binomial") else table["y"]
     ours, theirs = (np.square(values - table["truth"]).mean() for values in (frame["mean"], raw))
     return LargeRun(Timing(fit, summary), peaks, float(ours / theirs))
+
+
+def time_ranks(rows: int) -> tuple[float, float, int, float]:
+    """The seconds of `ranks` and of `prob_top`, the peak bytes, and the intervals' coverage."""
+    table = simulate("gaussian", rows)
+    posterior = cf.fit(FORMULA, table).get_prediction()
+    ranks, ranking = timed(posterior.ranks)
+    _, top = timed(lambda: posterior.prob_top(100))
+    peak = peak_bytes()
+    covered = table["truth"].rank(ascending=False).between(ranks["lower"], ranks["upper"])
+    return ranking, top, peak, float(covered.mean())

@@ -1,24 +1,44 @@
-"""Time other packages on the airway genes. Start-up and reading the data are never timed."""
+"""Time R packages on the airway genes. Start-up and reading the data are never timed."""
 
 from __future__ import annotations
 
-import shutil
-import subprocess
-import tempfile
-from importlib.metadata import PackageNotFoundError, version
-from multiprocessing import get_context
-from multiprocessing.connection import Connection
-from pathlib import Path
-from statistics import median
-from time import perf_counter
 from typing import NamedTuple
+
+from studies import peers
 
 import cfmodel as cf
 
-PEERS = ("DESeq2", "mgcv", "ashrink")
-R_WORK = {
-    "DESeq2": '`lfcShrink(type = "normal")` alone, after `DESeq` and `results`',
-    "mgcv": "`gam(family = gaulss())` with the same terms for mean and scale, fit alone",
+_ASH = 'ash(genes$y, genes$lfcSE, mixcompdist = "normal", method = "{}")'
+_DESEQ = """
+samples[] <- lapply(samples, factor)
+dds <- DESeq(DESeqDataSetFromMatrix(counts, samples, ~ cell + dex), quiet = TRUE)
+res <- results(dds)
+"""
+# For each package: the untimed preparation, and the calls to time under their descriptions.
+PEERS = {
+    "ashr": (
+        "",
+        {
+            'The fit alone, as `lfcShrink` calls it (`method = "shrink"`)': _ASH.format("shrink"),
+            'The fit alone, with its point mass (`method = "fdr"`)': _ASH.format("fdr"),
+        },
+    ),
+    "DESeq2": (
+        _DESEQ,
+        {
+            '`lfcShrink(type = "normal")` alone': (
+                'lfcShrink(dds, "dex_untrt_vs_trt", res = res, type = "normal", quiet = TRUE)'
+            )
+        },
+    ),
+    "mgcv": (
+        "",
+        {
+            "`gam(family = gaulss)` with the same terms, the fit alone": (
+                "gam(list(y ~ s(expr) + gene_length, ~ s(expr) + gene_length), gaulss(), genes)"
+            )
+        },
+    ),
 }
 
 
@@ -26,63 +46,15 @@ class Peer(NamedTuple):
     name: str
     work: str
     seconds: float | None = None  # None if the peer is missing
-    capped: bool = False  # it was stopped, so `seconds` is a lower bound
 
 
-def time_peer(name: str, repeats: int, cap: float) -> Peer:
-    return _time_ashrink(cap) if name == "ashrink" else _time_in_r(name, repeats)
-
-
-def _time_in_r(package: str, repeats: int) -> Peer:
-    if shutil.which("Rscript") is None:
-        return Peer(package, "R is not installed")
-    genes = cf.datasets.load_airway()
-    counts, samples = cf.datasets.load_airway_counts()
-    script = Path(__file__).resolve().with_suffix(".R")
-    with tempfile.TemporaryDirectory() as folder:
-        tables = {"genes": genes, "counts": counts.loc[genes.index], "samples": samples}
-        for name, table in tables.items():
-            table.to_csv(Path(folder, f"{name}.csv"))
-        command = ["Rscript", "--no-init-file", str(script), package, str(repeats)]
-        reply = subprocess.check_output(command, cwd=folder, text=True).splitlines()
-    if reply[-1] == "missing":
-        return Peer(package, "The R package is not installed")
-    work = f"{R_WORK[package]}, median of {repeats}"
-    return Peer(reply[-2], work, median(map(float, reply[-1].split())))
-
-
-def _run_ashrink(stages: Connection) -> None:
-    import ashrink
-
-    genes = cf.datasets.load_airway()
-    effects, errors = genes["y"].to_numpy(), genes["lfcSE"].to_numpy()
-    stages.send("ready")
-    fit = ashrink.fit(effects, errors)
-    stages.send("fitted")
-    fit.to_dataframe()
-    stages.send("summarised")
-
-
-def _time_ashrink(cap: float) -> Peer:
-    try:
-        name = f"ashrink {version('ashrink')}"
-    except PackageNotFoundError:
-        return Peer("ashrink", "It is not installed")
-    context = get_context("spawn")
-    stages, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_run_ashrink, args=(sender,))
-    process.start()
-    sender.close()  # so that a crash raises EOFError here, and is not taken for slowness
-    ends: list[float] = []
-    try:
-        stages.recv()
-        start = perf_counter()
-        while len(ends) < 2 and stages.poll(max(start + cap - perf_counter(), 0)):
-            stages.recv()
-            ends.append(perf_counter() - start)
-    finally:
-        process.kill()
-        process.join()
-    note = f"the fit takes {ends[0]:.1f} s" if ends else "stopped during the fit"
-    work = f"`fit` and `to_dataframe()`, without covariates, once ({note})"
-    return Peer(name, work, ends[1]) if len(ends) == 2 else Peer(name, work, cap, capped=True)
+def time_peer(package: str, repeats: int) -> list[Peer]:
+    if peers.version(package) is None:
+        return [Peer(package, "Not installed")]
+    preparation, calls = PEERS[package]
+    timings = [f"median(replicate({repeats}, system.time({call})[[3]]))" for call in calls.values()]
+    code = f"{preparation}\ndata.frame(seconds = c({', '.join(timings)}))"
+    genes, (counts, samples) = cf.datasets.load_airway(), cf.datasets.load_airway_counts()
+    job = {"genes": genes, "counts": counts.loc[genes.index], "samples": samples}
+    times = peers.run_r(package, code, [job])[0]["seconds"]
+    return [Peer(peers.describe(package), *each) for each in zip(calls, times, strict=True)]

@@ -1,14 +1,15 @@
-"""Markdown tables of the results, and their places in the docs page."""
+"""Markdown tables of the results."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from .metrics import METRICS
+from .pages import markdown
 from .running import METHODS
 from .scenarios import STUDIES
 
@@ -26,18 +27,6 @@ def build_tables(results: pd.DataFrame) -> dict[str, str]:
         "standing": _standing_table(results),
         "trouble": _trouble_table(results),
     }
-
-
-def fill_page(page: str, tables: dict[str, str]) -> str:
-    """Put each table between its `<!-- begin NAME -->` and `<!-- end NAME -->`."""
-    for name, table in tables.items():
-        begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-        before, _, rest = page.partition(begin)
-        _, found, after = rest.partition(end)
-        if not found:
-            raise ValueError(f"The page has no place for a table. Add {begin} and {end}.")
-        page = f"{before}{begin}\n\n{table}\n\n{end}{after}"
-    return page
 
 
 def _describe_run(results: pd.DataFrame) -> str:
@@ -73,7 +62,7 @@ def _error_table(results: pd.DataFrame) -> str:
             for method, ratio in zip(ratios.index, ratios, strict=True)
         ]
         rows.append([label, *cells, _number(means["oracle"], 3)])
-    return _markdown(["Scenario", *METHODS], rows)
+    return markdown(["Scenario", *METHODS], rows)
 
 
 def _interval_table(results: pd.DataFrame) -> str:
@@ -87,7 +76,7 @@ def _interval_table(results: pd.DataFrame) -> str:
         if family == "gaussian"
         for metric, digits in digits_of.items()
     ]
-    return _markdown(["90% intervals", *METHODS], rows)
+    return markdown(["90% intervals", *METHODS], rows)
 
 
 def _standing_table(results: pd.DataFrame) -> str:
@@ -101,7 +90,7 @@ def _standing_table(results: pd.DataFrame) -> str:
             row += [_number(ratio.iloc[0], 2), _number(ratio.iloc[-1], 2), near]
         rows.append(row)
     parts = ("{}, w = 0", "largest w", "within 5%")
-    return _markdown(["Scenario", *(part.format(m) for m in OURS for part in parts)], rows)
+    return markdown(["Scenario", *(part.format(m) for m in OURS for part in parts)], rows)
 
 
 def _trouble_table(results: pd.DataFrame) -> str:
@@ -110,7 +99,7 @@ def _trouble_table(results: pd.DataFrame) -> str:
         own = results[results["method"] == method]
         counts = (len(own), (own["warning"] != "").sum(), (own["failure"] != "").sum())
         rows.append([method, *(f"{count:,}" for count in counts)])
-    table = _markdown(["Method", "Fits", "With a warning", "Failed"], rows)
+    table = markdown(["Method", "Fits", "With a warning", "Failed"], rows)
     return "\n\n".join(filter(None, [table, "\n".join(_messages(results))]))
 
 
@@ -126,8 +115,3 @@ def _messages(results: pd.DataFrame) -> Iterator[str]:
 
 def _number(value: float, digits: int) -> str:
     return "–" if np.isnan(value) else f"{value:.{digits}f}"
-
-
-def _markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    rule = ["---", *["---:"] * (len(header) - 1)]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
