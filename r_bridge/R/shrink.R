@@ -68,11 +68,19 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   genes <- usable_estimates(results, asked$dds)
   table <- gene_table(genes$results, asked$dds, data, all.vars(formula))
   fit <- do.call(cfmodel, c(list(formula, table, "gaussian"), with_null(list(...))), quote = TRUE)
-  fit$call <- match.call()
+  fit$call <- shrink_call(match.call())
   posterior <- gene_posteriors(fit, genes, lfcThreshold)
   shrunken <- shrunken_results(results, posterior, fit, lfcThreshold, svalue)
   shrunken <- format_results(shrunken, asked$dds, format, saveCols, quiet)
   if (returnList) list(res = shrunken, fit = fit) else shrunken
+}
+
+# do.call() writes the function and the arguments' values into a call, the data set among them.
+shrink_call <- function(call) {
+  arguments <- as.list(without_source(call))[-1]
+  held <- vapply(arguments, function(value) is.object(value) || is.list(value), TRUE)
+  arguments[held] <- lapply(names(arguments)[held], as.name)
+  as.call(c(quote(cf_shrink), arguments))
 }
 
 with_null <- function(options) {

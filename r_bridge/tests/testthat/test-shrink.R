@@ -76,6 +76,8 @@ test_that("the calls of lfcShrink work with the name swapped, as do released one
   for (call in calls) {
     expect_identical(eval(call)$svalue, shrunken$svalue, label = deparse1(call))
   }
+  by_value <- do.call(cf_shrink, list(dds, coef = 2, returnList = TRUE))$fit$call
+  expect_identical(by_value, quote(cf_shrink(x = x, coef = 2, returnList = TRUE)))
   expect_error(cf_shrink(dds, 2, type = "apeglm"), "Leave type out", class = "cfmodel_option_error")
   expect_error(cf_shrink(dds, 2, apeMethod = "nbinomC"), "Leave apeMethod out")
   expect_error(cf_shrink(dds, 2, coef = 3), "one coef")
