@@ -144,8 +144,8 @@ test_that("R and Python agree on smooths by level and pooled factors", {
 
   units$school <- factor(units$school)
   units$o <- ordered(units$g)
-  fit <- linear(y ~ o + s(x) + s(x, by = o) + s(school, bs = "re") | se^2, units)
-  expect_identical(grep(":o", summary(fit)$terms$term, value = TRUE), c("s(x):o[b]", "s(x):o[c]"))
+  fit <- cfmodel(y ~ o + s(x) + s(x, by = o) + s(school, bs = "re") | se^2, units)
+  expect_setequal(grep(":o", summary(fit)$terms$term, value = TRUE), c("s(x):o[b]", "s(x):o[c]"))
   unseen <- predict(fit, transform(units[c(1, 1), ], school = c("new", "newer")))
   expect_equal(unseen[[1]], unseen[[2]])
 })

@@ -9,7 +9,7 @@ expect_like_lm <- function(covariates, data) {
   reference <- stats::lm(with_terms(quote(y ~ terms)), data)
   fit <- cfmodel::cfmodel(with_terms(quote(y ~ terms | 0.1)), data, method = "linear")
   location <- stats::coef(fit)[!startsWith(names(stats::coef(fit)), "log_tau2")]
-  testthat::expect_equal(location, stats::coef(reference), tolerance = 1e-6)
+  testthat::expect_equal(location, stats::coef(reference), tolerance = 1e-7)
   testthat::expect_identical(stats::nobs(fit), stats::nobs(reference))
 }
 
