@@ -19,15 +19,15 @@ class GammaEvidence:
         self.prior_share = shape / (shape + expected)
         self.ratio = self.total / (shape + expected)  # posterior mean over prior mean
         self.excess = (count - expected) / (shape + expected)
-        self._log_ratio = np.where(
-            self.excess > -0.5, np.log1p(np.maximum(self.excess, -0.5)), np.log(self.ratio)
-        )
+        self._log_ratio = np.log1p(np.maximum(self.excess, -0.5))
+        low = self.excess < -0.5
+        self._log_ratio[low] = np.log(self.ratio[low])
 
     def loglik(self) -> Array:
         """The log marginal likelihood, less terms that are free of the prior."""
         return (
             self.total * self._log_ratio
-            - 0.5 * np.log1p(self.count / self.shape)
+            - 0.5 * np.log(self.total / self.shape)
             + log_gamma_remainder(self.total)
             - log_gamma_remainder(self.shape)
             + self.count * (np.log(self.expected) - 1)

@@ -7,7 +7,9 @@ from scipy import special
 
 from cfmodel._base.units import Array
 
-_SERIES_FROM = 12.0
+_SERIES_FROM, _FRACTION_FROM = 12.0, 4.0  # beyond which each form is good to about 1e-12
+# The continued fraction a₀ / (x + a₁ / (x + ...)) for the remainder of Stirling's formula.
+_STIELTJES = (1 / 12, 1 / 30, 53 / 210, 195 / 371, 22999 / 22737, 29944523 / 19733142, 2.2694889742)
 
 
 def normalise(log_weights: Array) -> tuple[Array, Array]:
@@ -22,10 +24,12 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
 
 def log_gamma_remainder(x: Array) -> Array:
     """log Γ(x) less Stirling's approximation, so that differences of it do not cancel."""
-    r = 1 / np.maximum(x, _SERIES_FROM)
-    s = r * r
-    out = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680)))
-    small = x < _SERIES_FROM
+    out = x + _STIELTJES[-1] / np.maximum(x, _FRACTION_FROM)
+    for term in _STIELTJES[-2:0:-1]:
+        np.divide(term, out, out=out)
+        out += x
+    np.divide(_STIELTJES[0], out, out=out)
+    small = x < _FRACTION_FROM
     low = x[small]
     out[small] = special.gammaln(low) - (low - 0.5) * np.log(low) + low - 0.5 * np.log(2 * np.pi)
     return out
