@@ -22,6 +22,7 @@ from cfmodel._tables.training import Training
 _LEVEL = 0.05
 _LEAST_CALLS, _LEAST_SAMPLED = 150, 15  # in the table, and among the rows that stand for it
 _EXCESS = 4  # times as many calls as exact nulls allow
+_SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
 
 
 def warn_of_shared_bias(training: Training, fitted: FittedPrior) -> None:
@@ -31,17 +32,17 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior) -> None:
     count, se = int(called.sum()), np.sqrt(units.noise)
     if count < max(_LEAST_CALLS / each_stands_for, _LEAST_SAMPLED):
         return
-    # A centre that stands out from the noise is plain to see in the raw estimates.
-    if np.median(np.abs(fitted.at(units.x[called])[0].location) / se[called]) > 1:
-        return
+    # The further the centre stands out from the noise, the less it looks like a bias.
+    shift = np.median(np.abs(fitted.at(units.x[called])[0].location) / se[called])
+    excess = _EXCESS * max(shift / _SLIGHT, 1) ** 2
     # Benjamini and Hochberg's calls are about as many or fewer, and usually spare a second fit.
     p_values = np.sort(2 * special.ndtr(-np.abs(units.y) / se))
     passing = np.flatnonzero(p_values <= _LEVEL * np.arange(1, len(units) + 1) / len(units))
-    if count <= _EXCESS * passing.max(initial=0):
+    if count <= excess * passing.max(initial=0):
         return
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
     solution = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
-    if count > _EXCESS * _calls(few, plug_in(few, solution), units).sum():
+    if count > excess * _calls(few, plug_in(few, solution), units).sum():
         training.warn(
             f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, mostly "
             "because the prior's centre is not zero. A bias that the units share would do the "

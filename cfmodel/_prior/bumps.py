@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._families.base import Prior
@@ -23,29 +24,37 @@ class Bumps:
     points: Array
     spacings: Array
     unit: float  # relative: a multiple of τ(x). Absolute: on the link scale.
-    origin: float | None  # None for the relative frame
+    origin: float  # the middle of the grid, in the same terms
+    absolute: bool
     tails: Array  # the ladder's p
 
     @property
     def frame(self) -> str:
-        return "relative" if self.origin is None else "absolute"
+        return "absolute" if self.absolute else "relative"
 
     def components(self, model: Model, at: Predictors, blur: Array | float) -> Prior:
         tau = model.scale * np.exp(0.5 * at.log_spread)
-        points, spacings = self.unit * self.points[:, None], self.unit * self.spacings[:, None]
+        points = self.origin + self.unit * self.points[:, None]
+        spacings = self.unit * self.spacings[:, None]
         widths = np.square(defaults.BUMP_WIDTH * spacings)
-        if self.origin is None:
+        if not self.absolute:
             location, spread = at.location + tau * points, tau**2 * widths
         else:
-            location, spread = self.origin + points, widths
+            location, spread = points, widths
             points, spacings = (location - at.location) / tau, spacings / tau
-        # qⱼ is the ladder's mass over the bump's cell.
-        mass, blur, skew = 1e-300, np.square(spacings) / 12 + blur / tau**2, np.mean(at.skew)
-        for weight, multiple in zip(self.tails, model.ladder, strict=True):
-            total = multiple**2 + blur
-            exponent = np.maximum(-0.5 * np.square(points - skew * multiple) / total, -600)
-            mass = mass + weight * np.exp(exponent) / np.sqrt(2 * np.pi * total)
-        return Prior(np.log(mass * spacings) - np.logaddexp(0, at.null), location, spread)
+        # qⱼ is g₀'s mass over the bump's cell, but for a spike too narrow for bumps to trace.
+        cell, real = np.square(spacings) / 12 + blur / tau**2, special.expit(-at.null)
+        width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
+        mass = (1 - real) * width / (width + spacings**2) * _density(points, width + cell)
+        mass += real * sum(
+            weight * _density(points - skew * multiple, multiple**2 + cell)
+            for weight, multiple in zip(self.tails, model.ladder, strict=True)
+        )
+        return Prior(np.log(mass * spacings + 1e-300), location, spread)
+
+
+def _density(distance: Array, variance: Array) -> Array:
+    return np.exp(np.maximum(-0.5 * distance**2 / variance, -600)) / np.sqrt(2 * np.pi * variance)
 
 
 @dataclass(frozen=True)
@@ -62,15 +71,18 @@ class Correction:
 def lay_out(model: Model, at: Predictors, noise_sd: float, *, absolute: bool) -> Bumps:
     """A grid that spans the prior, and is as fine as a unit with this noise can show."""
     tails = np.exp(at.tails[: len(model.ladder), 0])
-    unit = float(tails @ model.ladder / tails.sum())
-    sd = unit * model.scale * float(np.exp(0.5 * at.log_spread).mean())
-    origin = None
+    usual = float(tails @ model.ladder / tails.sum())
+    origin = float(at.skew) * usual / 2  # midway between the spike and the rest
+    unit, tau = float(np.hypot(usual, origin)), model.scale * np.exp(0.5 * at.log_spread).mean()
+    sd = float(unit * tau)
     if absolute:
-        origin, sd = float(at.location.mean()), float(np.hypot(sd, at.location.std()))
-        unit = sd
+        origin = float(at.location.mean() + origin * tau)
+        unit = sd = float(np.hypot(sd, at.location.std()))
     spacing = defaults.BUMP_SPACING * noise_sd / sd
     step = np.clip(spacing, defaults.FINEST_SPACING, defaults.COARSEST_SPACING) / defaults.BUMP_CORE
     count = int(np.arcsinh(defaults.BUMP_REACH / defaults.BUMP_CORE) / step)
     angles = step * np.arange(-count, count + 1)
     points, spacings = np.sinh(angles), step * np.cosh(angles)
-    return Bumps(defaults.BUMP_CORE * points, defaults.BUMP_CORE * spacings, unit, origin, tails)
+    return Bumps(
+        defaults.BUMP_CORE * points, defaults.BUMP_CORE * spacings, unit, origin, absolute, tails
+    )

@@ -38,7 +38,7 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
         few = training.thinned(defaults.WARM_UP_ROWS)
         few = few.take(training.family.working(few)[1] > 1e-10 * model.scale**2)  # not exact rows
         frames = _paths(training.family, fitted, few, absolute)
-        absolute = [b.origin is not None for b, path in frames if max(map(_log_weight, path)) > 0]
+        absolute = [b.absolute for b, path in frames if max(map(_log_weight, path)) > 0]
         if not absolute:
             return _average(frames, len(few), usable=False)
     frames = _paths(training.family, fitted, units, absolute)
@@ -105,8 +105,12 @@ def _error(candidate: Candidate) -> float:
 
 
 def _log_weight(candidate: Candidate) -> float:
-    """The loss is on the scale of a deviance. A candidate is charged one standard error of it."""
-    return float(-candidate.held_out.sum() - _error(candidate)) / 2
+    """The loss is on the scale of a deviance. A candidate is charged one standard error of it.
+
+    A score is blind to how mass is split between distant modes, so the likelihood must agree.
+    """
+    by_score = float(-candidate.held_out.sum() - _error(candidate)) / 2
+    return min(by_score, candidate.loglik - candidate.edf)
 
 
 def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:

@@ -52,6 +52,7 @@ WARM_UP_ROWS = 2048  # the long early steps are taken on this many rows, where t
 # A step that gains less than this in log likelihood, for each row, moves estimates by under 1% of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
 TOLERANCE, EXACT_TOLERANCE = 5e-5, 1e-14
+MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
 PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
@@ -61,6 +62,7 @@ MOST_NODES = 8  # on each side of the fitted log τ²
 # The posterior mean of a variance whose estimate is zero, in its standard errors, under a flat
 # prior on the sd: 2^(1/2) Γ(3/4) / Γ(1/4).
 UNRESOLVED = 0.478
+OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
 
 # The correction
 

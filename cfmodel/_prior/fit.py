@@ -15,6 +15,7 @@ from cfmodel._prior.features import Features
 from cfmodel._prior.model import Model
 from cfmodel._prior.objective import Totals, totals
 from cfmodel._prior.penalty import Penalty
+from cfmodel._prior.stated_noise import UsualNoise, usual_noise
 from cfmodel._tables.training import CHUNK_ROWS, Training
 
 Chunks = list[tuple[Units, Array]]  # rows, with their model matrix
@@ -29,6 +30,7 @@ class Solution(NamedTuple):
     converged: bool
     chunks: Chunks  # the pilot
     on_pilot: Totals
+    noise: UsualNoise | None  # for stated variances
 
     @property
     def location_cov(self) -> Array:
@@ -68,8 +70,9 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     pilot, rows = training.pilot, training.census.ordinary
     informative = rows * training.family.informative_rows(pilot) / len(pilot)
     chunks = in_chunks(model, pilot)
-    trend = _noise_trend(chunks) if model.is_mixture and training.family.link.signed else 0.0
-    newton = _Newton(Penalty(model, informative, trend, active=penalised))
+    noise = usual_noise(chunks) if model.is_mixture and training.family.link.signed else None
+    trend = noise.explained if noise else 0.0
+    newton = _Newton(Penalty(model, training.family, informative, trend, active=penalised))
     tolerance = defaults.TOLERANCE if penalised else defaults.EXACT_TOLERANCE
     if len(pilot) > max(
         2 * defaults.WARM_UP_ROWS, defaults.WARM_UP_ROWS * len(model.features) / 30
@@ -88,19 +91,8 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
         converged, _ = newton.run(everywhere, rows, defaults.TOLERANCE, defaults.MOST_PASSES)
         on_pilot = evaluate(newton.coefficients, newton.location_cov)
     return Solution(
-        model, newton.coefficients, newton.cov, newton.penalty, converged, chunks, on_pilot
+        model, newton.coefficients, newton.cov, newton.penalty, converged, chunks, on_pilot, noise
     )
-
-
-def _noise_trend(chunks: Chunks) -> float:
-    """The variance that a regression on the features explains in the log noise, less chance."""
-    logs = np.concatenate([np.log(units.noise) for units, _ in chunks])
-    logs = np.clip(logs, *np.quantile(logs, [0.01, 0.99]))
-    pieces = np.split(logs - logs.mean(), np.cumsum([len(units) for units, _ in chunks[:-1]]))
-    gram = sum(matrix @ matrix.T for _, matrix in chunks)
-    total = sum(matrix @ piece for (_, matrix), piece in zip(chunks, pieces, strict=True))
-    explained = total @ np.linalg.solve(gram + np.eye(len(total)), total)
-    return float(max(explained - len(total) * logs.var(), 0) / len(logs))
 
 
 def in_chunks(model: Model, units: Units) -> Chunks:
@@ -142,9 +134,9 @@ class _Newton:
     ) -> tuple[bool, Totals]:
         self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
         sums = evaluate(self.coefficients, self.location_cov)
-        for _ in range(most):
+        for count in range(most):
             started = self.cov.any()  # or else the sums lack the error in m
-            step, gain = self._direction(sums)
+            step, gain = self._direction(sums, retune=count < defaults.MOST_TUNINGS)
             if started and gain < tolerance * rows:
                 self.coefficients = self.coefficients + step  # too short to need checking
                 return True, sums
@@ -154,7 +146,7 @@ class _Newton:
             self.coefficients, sums = found
         return False, sums
 
-    def _direction(self, sums: Totals) -> tuple[Array, float]:
+    def _direction(self, sums: Totals, *, retune: bool) -> tuple[Array, float]:
         """The step, and the gain that it promises."""
         penalty, location = self.penalty, self.parts.location
         shape = slice(location.stop, None)
@@ -165,7 +157,8 @@ class _Newton:
         positive = np.zeros(observed.shape)
         positive[location, location] = sums.information
         positive[shape, shape] = (vectors * np.abs(values)) @ vectors.T
-        penalty.tune(self.coefficients, gradient, positive)
+        if retune:
+            penalty.tune(self.coefficients, gradient, positive)
         ridge = penalty.ridge
         gradient = gradient - ridge * (self.coefficients - penalty.mean)
         positive, observed = positive + np.diag(ridge), observed + np.diag(ridge)

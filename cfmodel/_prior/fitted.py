@@ -12,6 +12,7 @@ from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise, quadratic_forms
 from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.model import Model, Predictors
+from cfmodel._prior.stated_noise import Overstatement
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class FittedPrior:
     ladder: Array  # the model's ladder, spread out over the posterior of τ
     spreading: Array  # (ladder and slabs, the model's ladder and slabs): how p maps onto it
     unresolved: float = 0.0  # the least variance that data can tell from none, over Var m
+    overstated: Overstatement | None = None
     corrections: tuple[Correction, ...] = ()
 
     @cached_property
@@ -31,7 +33,7 @@ class FittedPrior:
         return replace(self.model, ladder=self.ladder)
 
     def at(self, x: Array, matrix: Array | None = None) -> tuple[Predictors, Array]:
-        """The prior's parameters, and two variances of m: in all, and from estimating it."""
+        """The prior's parameters, and two rows: what widens every component, and Var m alone."""
         model = self.model
         matrix = model.features.matrix(x) if matrix is None else matrix
         variance = np.zeros(len(x))
@@ -41,7 +43,10 @@ class FittedPrior:
         for block in np.flatnonzero(self.level_variances):
             unseen = ~matrix[model.features.slices[block]].any(axis=0)
             variance[0] += unseen * self.level_variances[block]
-        return self.limited(model.predictors(self.coefficients, matrix)), model.scale**2 * variance
+        variance *= model.scale**2
+        if self.overstated:
+            variance[0] += self.overstated.hidden_variance(matrix)
+        return self.limited(model.predictors(self.coefficients, matrix)), variance
 
     def limited(self, at: Predictors) -> Predictors:
         regressions = (np.clip(v, *ends) for v, ends in zip(at[:3], self.limits.T, strict=True))
@@ -55,13 +60,11 @@ class FittedPrior:
 
     def bump_components(self, bumps: Bumps, at: Predictors, variance: Array) -> Prior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""
-        if bumps.origin is None:
+        if not bumps.absolute:
             return self._widened(bumps.components(self.model, at, 0.0), variance)
         return bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
 
     def _widened(self, prior: Prior, variance: Array) -> Prior:
-        if not self.model.free_location:
-            return prior
         spread = prior.spread + variance[0]
         if self.unresolved:
             least = self.unresolved * variance[1]

@@ -49,6 +49,7 @@ class Candidate(NamedTuple):
     held_out: Array  # each unit's loss under the fit without it, less that of g₀
     optimism: Array  # the part of that which leaving the unit out adds, in the loss's own units
     scatter: float
+    loglik: float  # the log likelihood, less that of g₀
 
 
 class Loss:
@@ -56,6 +57,7 @@ class Loss:
 
     def __init__(self, family: Family, units: Units, base: Prior) -> None:
         self.family, self.points = family, []
+        self.spike = np.exp(base.log_weight[0])
 
         def record(at: Units) -> Moments:
             self.points.append(_point(family, at, base))
@@ -88,6 +90,12 @@ class Matching:
             sums[:, :2] = point.sums
             _fill(sums[:, 2:], weight, update, point.moments)
             self.points.append((sums, *weights))
+        self.prior = np.vstack([loss.spike, 1 - loss.spike, np.exp(bumps.log_weight)])
+
+    def loglik(self, psi: Array) -> float:
+        """The gain over g₀ at the first point: y, or for proportions y less one trial."""
+        tilt = np.exp(psi - psi.max())
+        return float(np.log(tilt @ self.points[0][0][0] / (tilt @ self.prior)).sum())
 
     def loss(self, psi: Array) -> float:
         tilt, total = np.exp(psi - psi.max()), 0.0
@@ -144,6 +152,7 @@ class Matching:
                 here.loss + optimism,
                 self.unit * optimism,
                 float(here.scatter.sum()),
+                self.loglik(basis @ u),
             )
 
 

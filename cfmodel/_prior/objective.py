@@ -46,7 +46,7 @@ def totals(
     """The gradient is exact. So is the curvature, but that in m it is Fisher's information."""
     at, parts = model.predictors(coefficients, matrix), model.parts
     prior = model.components(at)
-    slopes, spread = _slopes(family, model, units, prior.location, prior.spread)
+    slopes = _slopes(family, model, units, prior.location, prior.spread)
     shares, loglik = normalise(slopes.loglik + prior.log_weight)
     scaled = len(shares) - len(model.slabs)  # the components that follow τ
 
@@ -56,14 +56,12 @@ def totals(
     # Each component's first and second derivatives, divided by its likelihood.
     by_m, by_t = slopes.location * model.scale, slopes.log_spread[:scaled]
     information = slopes.information * model.scale**2
-    kept = spread[:scaled] * slopes.information[:scaled]  # the prior's share of the variance
+    kept = slopes.kept[:scaled]
     if family.link.signed:  # the normal's own forms, which also serve for Student's t
         by_tt, by_mt = by_t * (by_t + 1 - 2 * kept) - 0.5 * kept * kept, by_t - kept
         by_mt *= by_m[:scaled]
     else:
-        wider = _slopes(family, model, units, prior.location, prior.spread[:scaled] * (1 + _STEP))[
-            0
-        ]
+        wider = _slopes(family, model, units, prior.location, prior.spread[:scaled] * (1 + _STEP))
         by_tt = by_t * by_t + (wider.log_spread - by_t) / _STEP
         by_mt = by_m[:scaled] * by_t + (wider.location * model.scale - by_m[:scaled]) / _STEP
     first, second = {"spread": by_t}, {("spread", "spread"): by_tt}
@@ -142,18 +140,16 @@ def totals(
     )
 
 
-def _slopes(
-    family: Family, model: Model, units: Units, location: Array, spread: Array
-) -> tuple[Slopes, Array]:
+def _slopes(family: Family, model: Model, units: Units, location: Array, spread: Array) -> Slopes:
     """The components' derivatives, through the family's own form of them."""
     form = family.long_tailed if model.is_mixture else family.classical
     location, spread, jacobian = form(location, spread)
     slopes = family.slopes(units, location, spread)
     if jacobian is None:
-        return slopes, spread
+        return slopes
     by_m, by_t = slopes.location, slopes.log_spread
-    chained = slopes._replace(
+    return slopes._replace(
         location=by_m * jacobian[0] + by_t * jacobian[2],
         log_spread=by_m * jacobian[1] + by_t * jacobian[3],
+        kept=slopes.kept * jacobian[3],
     )
-    return chained, spread

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
+from cfmodel._families.base import Family
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
 from cfmodel._prior.features import CurveBlock
@@ -31,11 +32,17 @@ class Penalty:
     """S, β₀ and h of the objective. Without `active`, the fit is plain maximum likelihood."""
 
     def __init__(
-        self, model: Model, informative_rows: float, noise_trend: float, *, active: bool
+        self,
+        model: Model,
+        family: Family,
+        informative_rows: float,
+        noise_trend: float,
+        *,
+        active: bool,
     ) -> None:
         """`noise_trend` is the variance of the part of the log stated variance that x predicts."""
         self.model, self.active, parts = model, active, model.parts
-        size = parts.tails.stop
+        size, self._jeffreys = parts.tails.stop, family.jeffreys
         self.mean, self._fixed = np.zeros(size), np.full(size, 1e-10)
         self.mean[parts.tails] = defaults.TAIL_STEP_MEAN
         self.mean[size - len(model.slabs) :] = defaults.SLAB_STEP_MEAN
@@ -97,6 +104,11 @@ class Penalty:
         for place, prior in priors:  # the coefficient is the log of a variance
             log_density, slope, bend = prior.at(np.exp(coefficients[place] / 2))
             value, gradient[place], curvature[place] = value + log_density, slope / 2, bend / 4
+        if self.active and self.model.free_location:
+            log_density, slope = self._jeffreys(
+                self.model.centre + self.model.scale * coefficients[0]
+            )
+            value, gradient[0] = value + log_density, slope * self.model.scale
         if self.model.is_mixture:
             place, (nulls, effects) = self.model.parts.null.start, self._counts
             odds, share = coefficients[place], special.expit(coefficients[place])

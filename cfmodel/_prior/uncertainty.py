@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array, Units
+from cfmodel._families.base import moments_of
 from cfmodel._numerics.special import invert_symmetric, quadratic_forms
 from cfmodel._prior import defaults
 from cfmodel._prior.fit import Solution, on_chunks
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.model import Predictors
 from cfmodel._prior.objective import Totals
+from cfmodel._prior.stated_noise import overstatement
 from cfmodel._tables.training import Training
 
 # Nodes lie half a step of the ladder apart in log τ², so that their components coincide.
@@ -54,7 +58,7 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     """The prior averaged over the posterior of its overall τ, with m refitted at each node."""
     model, location = solution.model, solution.model.parts.location
     nodes = _nodes(training, solution)
-    weights = np.exp([node.log_weight - nodes[0].log_weight for node in nodes])
+    weights = special.softmax([node.log_weight for node in nodes])
     weights = np.maximum(weights / weights.max() - defaults.NEGLIGIBLE, 0)
     weights /= weights.sum()
     coefficients, cov = solution.coefficients.copy(), solution.cov.copy()
@@ -75,17 +79,22 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     # standard error of Var m · √(2n).
     freedom = np.sum(1 - solution.penalty.ridge[location] * np.diag(solution.location_cov))
     unresolved = defaults.UNRESOLVED * np.sqrt(2 * training.census.ordinary / max(freedom, 1))
-    fitted = plug_in(training, solution)
-    return FittedPrior(
-        model,
-        coefficients,
-        cov,
-        fitted.limits,
-        fitted.level_variances,
-        defaults.LADDER_RATIO ** (distinct / 2),
-        spreading,
-        float(unresolved),
+    fitted = replace(
+        plug_in(training, solution),
+        coefficients=coefficients,
+        cov=cov,
+        ladder=defaults.LADDER_RATIO ** (distinct / 2),
+        spreading=spreading,
+        unresolved=float(unresolved) * model.free_location,
     )
+    if solution.noise is None or model.spike == "point":
+        return fitted
+    family, units = training.family, training.thinned(defaults.WARM_UP_ROWS)
+    matrix = model.features.matrix(units.x)
+    prior = fitted.mixture(family, *fitted.at(units.x, matrix))
+    posterior = moments_of(family.posterior(units, prior))
+    found = overstatement(solution.noise.coefficients, units, matrix, posterior)
+    return replace(fitted, overstated=found)
 
 
 def _nodes(training: Training, solution: Solution) -> list[_Node]:

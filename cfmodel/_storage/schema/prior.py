@@ -7,6 +7,7 @@ from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.model import Model
+from cfmodel._prior.stated_noise import Overstatement
 from cfmodel._storage.record import Record
 
 RECORDS = {
@@ -28,8 +29,9 @@ RECORDS = {
         "slabs",
         "skewed",
     ),
-    "bumps": Record(Bumps, "points", "spacings", "unit", "origin", "tails"),
+    "bumps": Record(Bumps, "points", "spacings", "unit", "origin", "absolute", "tails"),
     "correction": Record(Correction, "bumps", "psi", "share"),
+    "overstatement": Record(Overstatement, "usual", "ends", "line", "cov"),
     "fitted_prior": Record(
         FittedPrior,
         "model",
@@ -40,6 +42,7 @@ RECORDS = {
         "ladder",
         "spreading",
         "unresolved",
+        "overstated",
         "corrections",
     ),
     "prior_rule": Record(PriorRule, "fitted"),
