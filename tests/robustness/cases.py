@@ -47,7 +47,10 @@ def simulate(family, n=400, seed=0, *, shift=0.0):
 
 
 def fit(table, family, method, formula=FORMULA, **options):
-    return cf.fit(formula, table, family=family, method=method, **options)
+    with warnings.catch_warnings():
+        # These effects are small beside their noise, so their signs do rest on the regression.
+        warnings.filterwarnings("ignore", ".*pass null=0", cf.CfModelWarning)
+        return cf.fit(formula, table, family=family, method=method, **options)
 
 
 def fit_noting(table, family, method, formula=FORMULA, **options):

@@ -79,6 +79,7 @@ def test_an_unseen_level_is_refused(family, method):
         fit(table, family, method, FORMULA).predict(table[:2].assign(group=["a", "unseen"]))
 
 
+@pytest.mark.filterwarnings("ignore:.*pass null=0")
 def test_a_deseq2_table_works_as_saved(tmp_path):
     table = simulate("gaussian")
     saved = pd.DataFrame(
