@@ -34,6 +34,7 @@ Columns = list[Array]  # the last axis of each runs over the units
 class Pass(Enum):
     ROUGH = "all in single precision"
     QUICK = "the CDF in double precision, and its derivatives in single"
+    LOOSE = "as QUICK, but the last step may be long"
     EXACT = "SciPy's CDFs, for far tails"
 
 
@@ -61,7 +62,7 @@ class Curves(ABC):
             x, low, high = self.search(units, tail, sign)
             rough = self._invert(Pass.ROUGH, units, *_singles(sign, tail, x, low, high))
             x = np.where(np.isfinite(rough) & (tail > 1e-9), rough, x)
-            for kind, rows in ((Pass.QUICK, ~far), (Pass.EXACT, far)):
+            for kind, rows in ((Pass.QUICK if precise else Pass.LOOSE, ~far), (Pass.EXACT, far)):
                 if rows.any():
                     own = slice(None) if rows.all() else rows
                     x[own] = self._invert(
@@ -73,8 +74,9 @@ class Curves(ABC):
         self, kind: Pass, units: Array, sign: Array, tail: Array, x: Array, low: Array, high: Array
     ) -> Array:
         evaluate = partial(self._evaluate, kind, self.columns(kind), units, sign)
-        stop = (_ROUGH_NEAR, _ROUGH_STEPS) if kind is Pass.ROUGH else (_NEAR, _STEPS)
-        return invert_tail(evaluate, tail, x, low, high, *stop)
+        near = _ROUGH_NEAR if kind in (Pass.ROUGH, Pass.LOOSE) else _NEAR
+        steps = _ROUGH_STEPS if kind is Pass.ROUGH else _STEPS
+        return invert_tail(evaluate, tail, x, low, high, near, steps)
 
     def _evaluate(
         self, kind: Pass, columns: Columns, units: Array, sign: Array, x: Array, rows: Array
@@ -121,7 +123,7 @@ class NormalCurves(Curves):
         z = offsets * -sign
         z += x
         z *= slopes
-        if kind is Pass.QUICK:
+        if kind in (Pass.QUICK, Pass.LOOSE):
             masses, heights = normal_scores.normal_cdf(z)
         else:
             masses = special.ndtr(z) if kind is Pass.EXACT else normal_scores.rough_normal_cdf(z)
@@ -204,7 +206,7 @@ class SkewCurves(Curves):
             masses = normal_scores.rough_normal_cdf(sign * normal_scores.score(w, short, series))
         else:
             masses, hard = np.zeros(w.shape), weights > 0
-            if kind is Pass.QUICK:
+            if kind in (Pass.QUICK, Pass.LOOSE):
                 masses = normal_scores.normal_cdf(sign * normal_scores.score(w, short, series))[0]
                 hard = np.minimum(shapes[0], shapes[-1]) < normal_scores.FINE.least_shape
                 hard &= weights > 1e-10
@@ -259,7 +261,7 @@ def _reach(kind: Pass, z: Array, slopes: Array) -> Array:
         return np.array(np.inf)
     np.abs(z, out=z)
     z -= _FAR
-    np.maximum(z, _SMOOTH_STEP, out=z)
+    np.maximum(z, _ROUGH_NEAR if kind is Pass.LOOSE else _SMOOTH_STEP, out=z)
     z /= slopes
     return z.min(axis=0)
 

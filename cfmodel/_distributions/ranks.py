@@ -24,7 +24,7 @@ from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 
 _REACH = 5.5  # of the knots, as a normal score: a million units' far tails decide who is first
-_PIECES = 64  # the least number of straight pieces in a unit's CDF
+_PIECES = 48  # the least number of straight pieces in a unit's CDF
 _CELLS_PER_UNIT, _LEAST_CELLS = 8, 2**18
 _SMALL_TABLE, _SMALL_TABLE_CELLS = 150, 2048
 _CHUNK_NUMBERS = 2**17
@@ -48,7 +48,7 @@ class Knots(NamedTuple):
 
 def find_knots(distribution: Distribution, count: int) -> Knots:
     levels = special.ndtr(_scores(count))
-    values = distribution.quantiles(levels, precise=False)
+    values = np.sort(distribution.quantiles(levels, precise=False), axis=0)
     depths = np.full(values.shape, 0.5, dtype=np.float32)
     below, mass, known = np.full((3, values.shape[1]), np.nan)
     for level, value, depth in zip(levels, values, depths, strict=True):
@@ -103,12 +103,16 @@ class Ranking:
     def prob_top(self, k: int) -> Array:
         if k >= self.size:
             return np.ones(self.size)
-        out = np.empty(self.size)
+        out, (mean, variance, _) = np.empty(self.size), self._cumulants
+        doubtful = np.flatnonzero(np.square(mean - k) < 64 * np.abs(variance) + 64)[[0, -1]]
         for pieces in self._pieces():
             if self.size <= _SMALL_TABLE:
                 out[:] = [cdf[k - 1] for cdf in self._rank_cdfs(pieces)]
             else:
-                out[pieces.rows] = _count_cdf(k - 1, *self._others(pieces)) @ np.diff(pieces.levels)
+                chances = (pieces.start > doubtful[1]).astype(float)
+                near = np.nonzero((pieces.stop >= doubtful[0]) & (pieces.start <= doubtful[1]))
+                chances[near] = _count_cdf(k - 1, *self._others(pieces, *near))
+                out[pieces.rows] = chances @ np.diff(pieces.levels)
         # The chances add up to k. One shift of the log odds takes out what the approximation adds.
         log_odds = special.logit(np.clip(out, 0, 1))
 
@@ -145,14 +149,15 @@ class Ranking:
         for row in table:  # from the top, where the counts are small and must keep their digits
             slopes = np.cumsum(row[:0:-1])
             row[-2::-1] = np.cumsum(slopes)
-        return table[:, :-1]
+        return table
 
-    def _others(self, pieces: _Pieces) -> tuple[Array, Array, Array]:
-        """The cumulants of N within each piece."""
+    def _others(self, pieces: _Pieces, unit: Array, piece: Array) -> tuple[Array, Array, Array]:
+        """The cumulants of N within these pieces of these units."""
         own = _own_cumulants(1 - pieces.levels)
-        low, high = (self._cumulants[:, cells] for cells in (pieces.start, pieces.stop))
-        low -= own[:, None, :-1]
-        high -= own[:, None, 1:]
+        low, high = (
+            self._cumulants.take(cells[unit, piece], axis=1) - own.take(piece + end, axis=1)
+            for end, cells in enumerate((pieces.start, pieces.stop))
+        )
         mean, variance, third = (low + high) / 2
         drift = np.abs(high[0] - low[0])
         return mean, variance + np.square(np.maximum(drift - 1, 0)) / 12, third
@@ -170,7 +175,8 @@ class Ranking:
             yield np.cumsum(np.fft.irfft(product / (1 + chance * turn) @ masses, length))
 
     def _limits(self, pieces: _Pieces, tail: float) -> Array:
-        cumulants, masses = self._others(pieces), np.diff(pieces.levels)
+        cumulants = self._others(pieces, *np.indices(pieces.start.shape))
+        masses = np.diff(pieces.levels)
         limits = []
         for level in (tail, 1 - tail):
             low, high = (np.full(len(pieces.start), end) for end in (-1, self.size - 1))
@@ -188,7 +194,9 @@ class Ranking:
         piece = np.minimum(place.astype(int), len(pieces.levels) - 2)
         start, stop = pieces.start[:, piece], pieces.stop[:, piece]
         cells = np.rint(start + (place - piece) * (stop - start)).astype(int)
-        mean, variance, _ = self._cumulants[:, cells] - _own_cumulants(1 - levels)[:, None]
+        mean, variance, _ = (
+            self._cumulants.take(cells, axis=1) - _own_cumulants(1 - levels)[:, None]
+        )
         own = np.abs(mean - mean[:, 1:2])
         margin = np.sqrt(own**2 + special.ndtri(tail) ** 2 * np.maximum(variance, 0)) - own
         return np.rint(1 + mean + margin * [-1, 0, 1]).T[::2]

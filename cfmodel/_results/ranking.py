@@ -16,7 +16,7 @@ from cfmodel.errors import DataError
 
 # Near either end of a table, a few units decide each rank, so those units get many more knots.
 _NEAR_AN_END, _MANY_KNOTS = 300, 257
-_KNOT_BUDGET, _LEAST_KNOTS, _MOST_KNOTS = 500_000, 17, 65
+_KNOT_BUDGET, _LEAST_KNOTS, _MOST_KNOTS = 600_000, 13, 65
 
 
 class TableRanking:
