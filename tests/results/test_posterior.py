@@ -117,6 +117,7 @@ def test_very_strong_hits_can_still_be_ranked():
         assert (np.diff(np.log10(values)) < -5).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*s-value under:cfmodel.CfModelWarning")
 @pytest.mark.parametrize("centre", [0, 0.7])
 @pytest.mark.parametrize("prior", simulated.PRIORS)
 def test_a_list_cut_by_svalue_has_few_wrong_signs(prior, centre):

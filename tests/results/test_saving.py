@@ -15,6 +15,9 @@ import cfmodel as cf
 from cfmodel._storage import archive
 from cfmodel._storage.schema import RECORDS
 
+# The simulated effects do have a centre that is not zero.
+pytestmark = pytest.mark.filterwarnings("ignore:.*s-value under:cfmodel.CfModelWarning")
+
 
 @pytest.fixture
 def path(tmp_path):
