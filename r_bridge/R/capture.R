@@ -142,10 +142,8 @@ portable_formula <- function(formula, design, columns) {
 # do.call() writes the arguments' values into a call, the whole table among them.
 portable_call <- function(call, data) {
   call <- without_source(call)
-  for (name in intersect(names(call), c("data", "x", "dds", "res"))) {
-    if (!is.language(call[[name]]) && !is.null(call[[name]])) {
-      call[[name]] <- if (name == "data") data else as.name(name)
-    }
+  if (!is.language(call$data) && !is.null(call$data)) {
+    call$data <- data
   }
   call
 }
