@@ -217,9 +217,11 @@ class GammaMixture(Mixture):
 
 def _gamma_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
     shape, x, out = shapes[0], shapes[0] * ratios[0], np.empty(len(upper))
-    out[upper] = special.gammaincc(shape[upper], x[upper])
-    out[~upper] = special.gammainc(shape[~upper], x[~upper])
-    return out
+    # Below 1 an upper tail is not small, and SciPy's own takes many times longer.
+    direct = upper & ((x > 1) | (shape < 1e-6))
+    out[direct] = special.gammaincc(shape[direct], x[direct])
+    out[~direct] = special.gammainc(shape[~direct], x[~direct])
+    return np.where(upper & ~direct, 1 - out, out)
 
 
 def log_dot(weights: Array, log_values: Array) -> Array:

@@ -74,7 +74,7 @@ class Series(NamedTuple):
         return out
 
 
-ROUGH, FINE = Series(1.0, 1, 3), Series(4.0, 6, 8)  # within about 1e-3 and 1e-7 where it counts
+ROUGH, FINE = Series(0.5, 2, 4), Series(4.0, 6, 8)  # within about 1e-3 and 1e-7 where it counts
 
 
 def score(w: Array, short: Array, coefficients: list[Array]) -> Array:
