@@ -59,7 +59,9 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
         path: list[Candidate] = []
         for candidate in Matching(loss, components).path(_basis(bumps, symmetric)):
             path.append(candidate)
-            if len(path) > 1 and _log_weight(candidate) < _log_weight(path[-2]):
+            if len(path) > 1 and _log_weight(candidate) < min(
+                _log_weight(path[-2]), max(0, *map(_log_weight, path)) - 1
+            ):
                 break
         paths.append((bumps, path))
     return paths
@@ -110,7 +112,7 @@ def _log_weight(candidate: Candidate) -> float:
     A score is blind to how mass is split between distant modes, so the likelihood must agree.
     """
     by_score = float(-candidate.held_out.sum() - _error(candidate)) / 2
-    return min(by_score, candidate.loglik - candidate.edf)
+    return min(by_score, candidate.loglik - candidate.edf) / defaults.TEMPERATURE
 
 
 def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:

@@ -6,9 +6,9 @@ import numpy as np
 
 # Neighbouring sds differ by this ratio, which mixes to within about 1% of any smooth tail.
 LADDER_RATIO = 2.5
-LADDER_POWERS = np.arange(-1, 4)  # cₖ = ratio^power
-# Two more sds, in units of the data's scale, so that a large effect keeps its size when τ is tiny.
-SLAB_SDS = np.array([10.0, 100.0])
+LADDER_POWERS = np.arange(4)  # cₖ = ratio^power
+# One more sd, in units of the data's scale, so that a large effect keeps its size when τ is tiny.
+SLAB_SDS = np.array([30.0])
 
 # The penalty
 
@@ -17,6 +17,9 @@ SLAB_SDS = np.array([10.0, 100.0])
 TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.5
 SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
+# A large γ would split the prior in two, with an optimum for each mode that the spike can take and
+# a jump between them. So each row pays this times γ⁴, which leaves modes to the correction.
+SKEW_COST = 0.003
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries.
 SPIKE_COUNTS = {"narrow": (0.3, 6.0), "point": (10.0, 1.0)}
@@ -76,6 +79,7 @@ CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
 BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
 LEAST_SHARE = 0.1  # taken off each frame's weight, so that an idle one fades out and costs no time
+TEMPERATURE = 3.0  # of the fits' weights; at 1, one row could swing a fit from idle to full
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
 # Stated variances are estimates. If all are out by this share, so is the score-matching loss.
 VARIANCE_ERROR = 0.1

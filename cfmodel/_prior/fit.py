@@ -16,6 +16,7 @@ from cfmodel._prior.model import Model
 from cfmodel._prior.objective import Totals, totals
 from cfmodel._prior.penalty import Penalty
 from cfmodel._prior.stated_noise import UsualNoise, usual_noise
+from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS, Training
 
 Chunks = list[tuple[Units, Array]]  # rows, with their model matrix
@@ -103,7 +104,8 @@ def on_chunks(
     training: Training, model: Model, chunks: Chunks, coefficients: Array, location_cov: Array
 ) -> Totals:
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
-        parts = [totals(training.family, model, coefficients, location_cov, *c) for c in chunks]
+        each = partial(totals, training.family, model, coefficients, location_cov)
+        parts = map_in_order(lambda chunk: each(*chunk), chunks)
         return Totals(*reduce(add_sums, parts))
 
 

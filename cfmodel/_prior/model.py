@@ -8,7 +8,7 @@ m and variance v: a normal, a gamma or a beta. Given covariates x,
     m = m(x),  log τ² = t(x),  logit π = η(x):  three regressions on the formula's terms
 
 The first component is a spike, for units with no effect of their own. The cₖ are a fixed ladder
-of scales, so p sets the tails and γ their skew. The ladder ends in two slabs of fixed width.
+of scales, so p sets the tails and γ their skew. The ladder ends in a slab of fixed width.
 
 | Setting      | m         | c₀            | γ                      | Correction |
 |--------------|-----------|---------------|------------------------|------------|
@@ -20,10 +20,10 @@ of scales, so p sets the tails and γ their skew. The ladder ends in two slabs o
 **Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, c₀, γ
 and p maximise
 
-    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(τ, π, c₀)  −  ½ log |Hₘ|
+    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ|
 
 S is diagonal: a ridge for each block of a term, for γ, and for the steps in log p. h is a weak
-prior on the typical τ, π and c₀. The last term, in which Hₘ is the curvature in m's coefficients,
+prior on the typical m, τ and π, on c₀ and on γ. The last term, in which Hₘ is the curvature in m's coefficients,
 integrates them out as REML does. Each block's ridge maximises the Laplace approximation to the
 marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and `fit.py` the optimiser.
 

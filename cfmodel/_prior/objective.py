@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Slopes
+from cfmodel._families.base import Family, Prior, Slopes
 from cfmodel._numerics.special import normalise, quadratic_forms
-from cfmodel._prior.model import Model
+from cfmodel._prior.model import Model, Predictors
 
 _STEP = 1e-5  # in log τ², for a second derivative by finite differences
 
@@ -17,10 +17,9 @@ _STEP = 1e-5  # in log τ², for a second derivative by finite differences
 class UnitScores(NamedTuple):
     """What a unit adds to the fit, from which the fit without it follows."""
 
-    location: Array  # the gradient in m, in units of the scale
-    information: Array  # and its curvature
-
-    shape: Array  # the gradient in all the other coefficients
+    score: dict[str, Array]  # the gradient in each parameter; that in m is in units of the scale
+    tails: Array  # the gradient in the steps of log p
+    information: Array  # on m
 
 
 class Totals(NamedTuple):
@@ -35,6 +34,13 @@ class Totals(NamedTuple):
     scores: list[UnitScores]
 
 
+class _Derivatives(NamedTuple):
+    """Derivatives of a unit's likelihood f, divided by f, in the parameters of the components."""
+
+    first: dict[str, Array]  # (components, n): each one's share of the sum. Some leave out a slab.
+    second: dict[tuple[str, str], Array]  # (n,)
+
+
 def totals(
     family: Family,
     model: Model,
@@ -44,100 +50,105 @@ def totals(
     matrix: Array,
 ) -> Totals:
     """The gradient is exact. So is the curvature, but that in m it is Fisher's information."""
-    at, parts = model.predictors(coefficients, matrix), model.parts
+    at, parts, size = model.predictors(coefficients, matrix), model.parts, len(coefficients)
     prior = model.components(at)
     slopes = _slopes(family, model, units, prior.location, prior.spread)
     shares, loglik = normalise(slopes.loglik + prior.log_weight)
-    scaled = len(shares) - len(model.slabs)  # the components that follow τ
-
-    def mean(values: Array) -> Array:
-        return np.einsum("kn,kn->n", shares[: len(values)], values)
-
-    # Each component's first and second derivatives, divided by its likelihood.
-    by_m, by_t = slopes.location * model.scale, slopes.log_spread[:scaled]
-    information = slopes.information * model.scale**2
-    kept = slopes.kept[:scaled]
-    if family.link.signed:  # the normal's own forms, which also serve for Student's t
-        by_tt, by_mt = by_t * (by_t + 1 - 2 * kept) - 0.5 * kept * kept, by_t - kept
-        by_mt *= by_m[:scaled]
-    else:
-        wider = _slopes(family, model, units, prior.location, prior.spread[:scaled] * (1 + _STEP))
-        by_tt = by_t * by_t + (wider.log_spread - by_t) / _STEP
-        by_mt = by_m[:scaled] * by_t + (wider.location * model.scale - by_m[:scaled]) / _STEP
-    first, second = {"spread": by_t}, {("spread", "spread"): by_tt}
-    if model.spike == "narrow":
-        first["width"] = by_t[:1]
-        second["spread", "width"] = second["width", "width"] = by_tt[:1]
-        if model.free_location:
-            second["location", "width"] = by_mt[:1]
-    if model.free_location:
-        by_mm = by_m * by_m - information
-        first["location"] = by_m
-        second["location", "location"], second["location", "spread"] = by_mm, by_mt
-    if model.skewed:  # a component's centre moves with both γ and τ
-        sds = np.r_[0, model.ladder][:, None] * np.exp(0.5 * at.log_spread)
-        drift, by_mg = 0.5 * at.skew * sds, sds * by_mm[:scaled]
-        first["spread"], first["skew"] = by_t + drift * by_m[:scaled], sds * by_m[:scaled]
-        second["location", "spread"] = by_mt + 0.5 * at.skew * by_mg
-        mixed = second["location", "spread"] + 0.5 * by_m[:scaled]
-        second["spread", "spread"] = by_tt + drift * (by_mt + mixed)
-        second["width", "skew"] = by_tt[:0]
-        second["location", "skew"], second["spread", "skew"] = by_mg, sds * mixed
-        second["skew", "skew"] = sds * by_mg
-
+    first, second = _derivatives(family, model, units, at, prior, slopes, shares)
     shape_matrix = matrix[model.shape_rows]
     rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix}
     rows["width"] = rows["skew"] = matrix[:1]
-    score = {name: mean(values) for name, values in first.items()}
-    bend = {(a, b): score[a] * score[b] - mean(values) for (a, b), values in second.items()}
-    size = len(coefficients)
-    curvature, each = np.zeros((size, size)), np.empty((size - parts.location.stop, len(units)))
+
+    # From f to log f, and on to the weights.
+    score = {name: values.sum(axis=0) for name, values in first.items()}
+    bend = {(a, b): score[a] * score[b] - values for (a, b), values in second.items()}
+    curvature, by_tails = np.zeros((size, size)), np.zeros((0, len(units)))
     if model.is_mixture:
-        null, weights, steps = shares[0], np.exp(at.tails), model.tail_steps
-        expected = np.exp(prior.log_weight[0])
-        by_tails = shares[1:] - weights * (1 - null)
+        null, expected = shares[0], np.exp(prior.log_weight[0])
+        weights, steps = np.exp(at.tails), model.tail_steps
         for name, values in first.items():
-            covariance = shares * -score[name]
-            covariance[: len(values)] += shares[: len(values)] * values
-            bend[
-                (name, "null") if name in ("location", "spread") else ("null", name)
-            ] = -covariance[0]
-            with_tails = rows[name] @ covariance.T
-            with_tails = with_tails[:, 1:] + with_tails[:, :1] * weights.T
-            curvature[getattr(parts, name), parts.tails] = -with_tails @ steps
+            covariance = shares * -score[name]  # of the score with each component's indicator
+            covariance[: len(values)] += values
+            before = name in ("location", "spread")
+            bend[(name, "null") if before else ("null", name)] = -covariance[0]
+            mixed = rows[name] @ covariance.T
+            mixed = mixed[:, 1:] + mixed[:, :1] * weights.T
+            curvature[getattr(parts, name), parts.tails] = -mixed @ steps
         score["null"] = null - expected
         bend["null", "null"] = expected * (1 - expected) - null * (1 - null)
-        curvature[parts.null, parts.tails] = (shape_matrix * null) @ by_tails.T @ steps
-        total = by_tails.sum(axis=1)
-        among = by_tails @ by_tails.T + weights * total + (weights * total).T - np.diag(total)
-        curvature[parts.tails, parts.tails] = steps.T @ among @ steps
-        each[parts.tails.start - size :] = steps.T @ by_tails
+        by_logits = shares[1:] - weights * (1 - null)
+        by_tails, total = steps.T @ by_logits, by_logits.sum(axis=1)
+        curvature[parts.null, parts.tails] = shape_matrix @ (by_tails * null).T
+        among = weights * total + (weights * total).T - np.diag(total)
+        curvature[parts.tails, parts.tails] = by_tails @ by_tails.T + steps.T @ among @ steps
     for (a, b), weight in bend.items():
         curvature[getattr(parts, a), getattr(parts, b)] = rows[a] @ (rows[b] * weight).T
-    start = 0
-    for name in ("spread", "null", "width", "skew"):
-        if name in score:
-            np.multiply(rows[name], score[name], out=each[start : start + len(rows[name])])
-            start += len(rows[name])
-
     gradient, restriction = np.zeros(size), np.zeros(size)
-    gradient[parts.location.stop :] = each.sum(axis=1)
-    unit, location_information = UnitScores(*np.zeros((2, 1)), each), np.zeros((0, 0))
+    for name, values in score.items():
+        gradient[getattr(parts, name)] = rows[name] @ values
+    gradient[parts.tails] = by_tails.sum(axis=1)
+
+    information, location_information = np.zeros(len(units)), np.zeros((0, 0))
     if model.free_location:
         # The information of a unit's mean sd is near a mixture's own, whether the unit's component
         # is clear or not, and unlike the observed information it is never negative.
-        sds = 1 / np.sqrt(np.maximum(information, 1e-300))
-        mean_sd = mean(sds)
-        unit = UnitScores(score["location"], 1 / (mean_sd * mean_sd), each)
-        weighted = matrix * np.sqrt(unit.information)
+        sds = shares / np.sqrt(np.maximum(slopes.information * model.scale**2, 1e-300))
+        root, scaled = 1 / sds.sum(axis=0), len(shares) - len(model.slabs)
+        information, weighted = root * root, matrix * root
         location_information = weighted @ weighted.T
-        gradient[parts.location] = matrix @ unit.location
-        falling = unit.information * mean(kept * sds[:scaled]) / mean_sd  # -d information / dt
-        variance = quadratic_forms(location_cov, matrix)
-        restriction[parts.spread] = shape_matrix @ (0.5 * variance * falling)
+        falling = root * information * np.einsum("kn,kn->n", sds[:scaled], slopes.kept[:scaled])
+        restriction[parts.spread] = shape_matrix @ (quadratic_forms(location_cov, matrix) * falling)
+    own = UnitScores(score, by_tails, information)
     return Totals(
-        len(units), loglik.sum(), gradient, curvature, location_information, restriction, [unit]
+        len(units), loglik.sum(), gradient, curvature, location_information, restriction / 2, [own]
     )
+
+
+def _derivatives(
+    family: Family,
+    model: Model,
+    units: Units,
+    at: Predictors,
+    prior: Prior,
+    slopes: Slopes,
+    shares: Array,
+) -> _Derivatives:
+    scaled = len(shares) - len(model.slabs)  # the components that follow τ
+    by_m, by_t, kept = slopes.location, slopes.log_spread[:scaled], slopes.kept[:scaled]
+    in_m, in_t = shares * by_m, shares[:scaled] * by_t
+    if family.link.signed:  # the normal's own forms, which also serve for Student's t
+        in_tt = in_t * (by_t + 1 - 2 * kept) - 0.5 * shares[:scaled] * kept * kept
+        in_mt = in_m[:scaled] * (by_t - kept)
+    else:
+        wider = _slopes(family, model, units, prior.location, prior.spread[:scaled] * (1 + _STEP))
+        in_tt = in_t * by_t + shares[:scaled] * (wider.log_spread - by_t) / _STEP
+        in_mt = in_m[:scaled] * by_t + shares[:scaled] * (wider.location - by_m[:scaled]) / _STEP
+    first, second = {"spread": in_t}, {("spread", "spread"): in_tt.sum(axis=0)}
+    if model.spike == "narrow":
+        first["width"] = in_t[:1].copy()
+        second["spread", "width"] = second["width", "width"] = in_tt[0]
+    if not model.free_location:
+        return _Derivatives(first, second)
+
+    scale = model.scale
+    in_mm = in_m * by_m - shares * slopes.information
+    first["location"] = in_m = scale * in_m
+    second["location", "location"] = scale**2 * in_mm.sum(axis=0)
+    second["location", "spread"] = scale * in_mt.sum(axis=0)
+    if model.spike == "narrow":
+        second["location", "width"] = scale * in_mt[0]
+    if model.skewed:  # the centre of component k moves by γ cₖ τ
+        c, tau, half = np.r_[0, model.ladder], np.exp(0.5 * at.log_spread), 0.5 * at.skew
+        first["skew"] = in_m[:scaled] * np.outer(c, tau)
+        in_t += half * first["skew"]
+        in_mg, in_gg = scale**2 * (np.array([c, c * c]) @ in_mm[:scaled]) * [tau, tau * tau]
+        in_tg = scale * tau * (c @ in_mt)
+        total_tg = in_tg + half * in_gg + 0.5 * first["skew"].sum(axis=0)
+        second["location", "spread"] += half * in_mg
+        second["spread", "spread"] += half * (in_tg + total_tg)
+        second["location", "skew"], second["spread", "skew"] = in_mg, total_tg
+        second["skew", "skew"], second["width", "skew"] = in_gg, np.zeros(len(tau))
+    return _Derivatives(first, second)
 
 
 def _slopes(family: Family, model: Model, units: Units, location: Array, spread: Array) -> Slopes:

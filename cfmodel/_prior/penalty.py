@@ -109,6 +109,11 @@ class Penalty:
                 self.model.centre + self.model.scale * coefficients[0]
             )
             value, gradient[0] = value + log_density, slope * self.model.scale
+        if self.model.skewed:
+            place, cost = parts.skew.start, self.rows * defaults.SKEW_COST
+            skew = coefficients[place]
+            value, gradient[place] = value - cost * skew**4, -4 * cost * skew**3
+            curvature[place] = 12 * cost * skew**2
         if self.model.is_mixture:
             place, (nulls, effects) = self.model.parts.null.start, self._counts
             odds, share = coefficients[place], special.expit(coefficients[place])

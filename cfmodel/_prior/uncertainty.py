@@ -129,14 +129,23 @@ def held_out(fitted: FittedPrior, solution: Solution) -> Iterator[tuple[Units, P
     """Each chunk of the pilot, with `FittedPrior.at` one Newton step toward leaving a unit out."""
     model, shape = fitted.model, slice(fitted.model.parts.location.stop, None)
     for (units, matrix), own in zip(solution.chunks, solution.on_pilot.scores, strict=True):
-        location, variance = fitted.at(units.x, matrix)
-        coefficients = np.zeros((len(fitted.coefficients), len(units)))
-        moves = solution.cov[shape, shape] @ own.shape
+        here, variance = fitted.at(units.x, matrix)
+        gradients = [
+            own.score[name]
+            * (matrix[model.shape_rows] if name in ("spread", "null") else matrix[:1])
+            for name in ("spread", "null", "width", "skew")
+            if name in own.score
+        ]
+        moves = solution.cov[shape, shape] @ np.vstack([*gradients, own.tails])
         # As in the fit, the quadratic model is trusted for one step's length.
-        moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
-        coefficients[shape] = fitted.coefficients[shape, None] - moves
-        plain = quadratic_forms(solution.location_cov, matrix) if model.free_location else 0.0
-        growth = 1 / np.maximum(1 - plain * own.information, 0.01)
-        shift = model.scale * plain * growth * own.location
-        at = model.predictors(coefficients, matrix)._replace(location=location.location - shift)
-        yield units, fitted.limited(at), variance * growth
+        moves *= -1 / np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
+        coefficients = np.zeros((len(fitted.coefficients), len(units)))
+        np.add(fitted.coefficients[shape, None], moves, out=coefficients[shape])
+        location = here.location
+        if model.free_location:
+            plain = quadratic_forms(solution.location_cov, matrix)
+            growth = 1 / np.maximum(1 - plain * own.information, 0.01)
+            location = location - model.scale * plain * growth * own.score["location"]
+            variance = variance + variance[1] * (growth - 1)
+        at = model.predictors(coefficients, matrix)._replace(location=location)
+        yield units, fitted.limited(at), variance
