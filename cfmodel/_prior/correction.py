@@ -53,7 +53,7 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
     loss, paths = Loss(family, units, base), []
-    for absolute in frames if loss.unit > 0 else ():  # with no cases there is nothing to match
+    for absolute in frames if loss.usable else ():
         bumps = lay_out(model, at, noise_sd, absolute=absolute)
         components = as_components(family, fitted.bump_components(bumps, at, variance))
         path: list[Candidate] = []
@@ -112,7 +112,8 @@ def _log_weight(candidate: Candidate) -> float:
     A score is blind to how mass is split between distant modes, so the likelihood must agree.
     """
     by_score = float(-candidate.held_out.sum() - _error(candidate)) / 2
-    return min(by_score, candidate.loglik - candidate.edf) / defaults.TEMPERATURE
+    evidence = min(by_score, candidate.loglik - candidate.edf)
+    return min(evidence, evidence / defaults.TEMPERATURE)
 
 
 def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:

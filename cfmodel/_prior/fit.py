@@ -135,54 +135,66 @@ class _Newton:
         self, evaluate: Evaluate, rows: int, tolerance: float, most: int
     ) -> tuple[bool, Totals]:
         self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
-        sums = evaluate(self.coefficients, self.location_cov)
+        sums = self._restricted(evaluate(self.coefficients, self.location_cov))
         for count in range(most):
-            started = self.cov.any()  # or else the sums lack the error in m
+            started = self.cov.any() or not self.penalty.model.free_location
             step, gain = self._direction(sums, retune=count < defaults.MOST_TUNINGS)
             if started and gain < tolerance * rows:
                 self.coefficients = self.coefficients + step  # too short to need checking
                 return True, sums
-            found = self._line_search(evaluate, sums, step)
+            if not started:  # the first sums lacked the error in m
+                sums = self._restricted(evaluate(self.coefficients, self.location_cov))
+                continue
+            found = self._line_search(evaluate, sums, step, gain)
             if found is None:  # rounding error hides whatever is left to gain
-                return gain < defaults.TOLERANCE * sums.rows, sums
+                return gain < defaults.TOLERANCE * rows, sums
             self.coefficients, sums = found
         return False, sums
+
+    def _restricted(self, sums: Totals) -> Totals:
+        """The sums had the last step's covariance of m. Rescale to the one that they now imply."""
+        ridge = np.diag(self.penalty.ridge[self.parts.location])
+        assumed = (self.location_cov * sums.information).sum()
+        implied = (invert_symmetric(sums.information + ridge) * sums.information).sum()
+        factor = implied / assumed if self.penalty.active and assumed > 0 else 0.0
+        return sums._replace(restriction=factor * sums.restriction)
 
     def _direction(self, sums: Totals, *, retune: bool) -> tuple[Array, float]:
         """The step, and the gain that it promises."""
         penalty, location = self.penalty, self.parts.location
         shape = slice(location.stop, None)
         _, slope, bend = penalty.typical(self.coefficients)
-        gradient = sums.gradient + slope + penalty.active * sums.restriction
+        gradient = sums.gradient + slope + sums.restriction
         observed = np.triu(sums.curvature) + np.triu(sums.curvature, 1).T + np.diag(bend)
         values, vectors = np.linalg.eigh(observed[shape, shape])
-        positive = np.zeros(observed.shape)
-        positive[location, location] = sums.information
-        positive[shape, shape] = (vectors * np.abs(values)) @ vectors.T
+        positive = [sums.information, (vectors * np.abs(values)) @ vectors.T]
         if retune:
             penalty.tune(self.coefficients, gradient, positive)
         ridge = penalty.ridge
         gradient = gradient - ridge * (self.coefficients - penalty.mean)
-        positive, observed = positive + np.diag(ridge), observed + np.diag(ridge)
-        self.cov = np.zeros(positive.shape)
-        for block in (location, shape):
-            self.cov[block, block] = invert_symmetric(positive[block, block])
-        step = _damped_step(observed, positive[location, location], gradient)
+        self.cov = np.zeros(observed.shape)
+        for block, curvature in zip((location, shape), positive, strict=True):
+            curvature = curvature + np.diag(ridge[block])
+            self.cov[block, block] = invert_symmetric(curvature)
+        information = sums.information + np.diag(ridge[location])
+        step = _damped_step(observed + np.diag(ridge), information, gradient)
         return step, float(gradient @ step) / 2
 
     def _line_search(
-        self, evaluate: Evaluate, sums: Totals, step: Array
+        self, evaluate: Evaluate, sums: Totals, step: Array, gain: float
     ) -> tuple[Array, Totals] | None:
-        penalty = self.penalty
-        start = sums.loglik + penalty.value(self.coefficients)
+        """Halve the step until it gains a fair share of what it promised (Armijo's rule)."""
+        start = sums.loglik + self.penalty.value(self.coefficients)
         for _ in range(defaults.MOST_HALVINGS):
             trial = self.coefficients + step
             there = evaluate(trial, self.location_cov)
-            restriction = penalty.active * sums.restriction @ step  # its tangent stands in for it
-            value = there.loglik + penalty.value(trial) + restriction
-            if value >= start - 1e-14 * abs(start) and np.isfinite(there.curvature).all():
-                return trial, there
-            step = step / 2
+            if np.isfinite(there.curvature).all() and np.isfinite(there.information).all():
+                there = self._restricted(there)
+                restriction = (sums.restriction + there.restriction) @ step / 2  # as a trapezoid
+                value = there.loglik + self.penalty.value(trial) + restriction
+                if value - start >= defaults.FAIR_SHARE * gain - 1e-14 * abs(start):
+                    return trial, there
+            step, gain = step / 2, gain / 2
         return None
 
 

@@ -72,7 +72,10 @@ class Loss:
 
         loss, raw = family.loss(units, record)
         self.unit, self.weights = float(raw.mean()), []
-        for place in range(len(self.points) if self.unit > 0 else 0):
+        self.seen = self.points[0] if self.points[0].units is units else _point(family, units, base)
+        # No cases leave nothing to match, and a negative risk shows that the noise is misstated.
+        self.usable = self.unit > 0 and loss.mean() > 0
+        for place in range(len(self.points) if self.usable else 0):
             # Every family's loss is quadratic in the moments, so these differences are exact.
             up, down = change(place, 1, 1), change(place, -1, 1)
             self.weights.append(_Weights((up + down) / 2, (up - down) / 2, change(place, 0, 2)))
@@ -84,18 +87,16 @@ class Matching:
     def __init__(self, loss: Loss, bumps: Prior) -> None:
         self.unit, self.points = loss.unit, []
         for point, weights in zip(loss.points, loss.weights, strict=True):
-            update = loss.family.update(point.units, bumps.location, bumps.spread)
-            weight = np.exp(np.clip(update.loglik + bumps.log_weight - point.marginal, -60, 60))
-            sums = np.empty((3, 2 + len(weight), weight.shape[1]))
-            sums[:, :2] = point.sums
-            _fill(sums[:, 2:], weight, update, point.moments)
-            self.points.append((sums, *weights))
+            self.points.append((_with_bumps(loss.family, point, bumps), *weights))
+        same = loss.seen is loss.points[0]
+        self.likelihoods = (
+            self.points[0][0] if same else _with_bumps(loss.family, loss.seen, bumps)
+        )[0]
         self.prior = np.vstack([loss.spike, 1 - loss.spike, np.exp(bumps.log_weight)])
 
     def loglik(self, psi: Array) -> float:
-        """The gain over g₀ at the first point: y, or for proportions y less one trial."""
         tilt = np.exp(psi - psi.max())
-        return float(np.log(tilt @ self.points[0][0][0] / (tilt @ self.prior)).sum())
+        return float(np.log(tilt @ self.likelihoods / (tilt @ self.prior)).sum())
 
     def loss(self, psi: Array) -> float:
         tilt, total = np.exp(psi - psi.max()), 0.0
@@ -163,6 +164,16 @@ def _point(family: Family, units: Units, base: Prior) -> _Point:
     sums = np.empty((3, *shares.shape))
     _fill(sums, shares, update, moments)
     return _Point(units, marginal, moments, np.stack([sums[:, 0], sums[:, 1:].sum(axis=1)], axis=1))
+
+
+def _with_bumps(family: Family, point: _Point, bumps: Prior) -> Array:
+    """`_Point.sums`, with a row for each bump."""
+    update = family.update(point.units, bumps.location, bumps.spread)
+    weight = np.exp(np.clip(update.loglik + bumps.log_weight - point.marginal, -60, 60))
+    sums = np.empty((3, 2 + len(weight), weight.shape[1]))
+    sums[:, :2] = point.sums
+    _fill(sums[:, 2:], weight, update, point.moments)
+    return sums
 
 
 def _fill(sums: Array, weight: Array, update: Update, moments: Moments) -> None:

@@ -23,9 +23,10 @@ and p maximise
     Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ|
 
 S is diagonal: a ridge for each block of a term, for γ, and for the steps in log p. h is a weak
-prior on the typical m, τ and π, on c₀ and on γ. The last term, in which Hₘ is the curvature in m's coefficients,
-integrates them out as REML does. Each block's ridge maximises the Laplace approximation to the
-marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and `fit.py` the optimiser.
+prior on the typical m, τ and π, on c₀ and on γ. The last term, in which Hₘ is the information on
+m's coefficients, integrates them out as REML does. Each block's ridge maximises the Laplace
+approximation to the marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and
+`fit.py` the optimiser.
 
 **Its error.** `uncertainty.py` integrates over τ by quadrature and over m by Laplace's method.
 The result is again such a mixture, with more components and wider ones.

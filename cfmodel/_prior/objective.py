@@ -96,11 +96,21 @@ def totals(
         root, scaled = 1 / sds.sum(axis=0), len(shares) - len(model.slabs)
         information, weighted = root * root, matrix * root
         location_information = weighted @ weighted.T
-        falling = root * information * np.einsum("kn,kn->n", sds[:scaled], slopes.kept[:scaled])
-        restriction[parts.spread] = shape_matrix @ (quadratic_forms(location_cov, matrix) * falling)
+        # The information falls as a component widens, and as weight moves to the wider ones.
+        leverage = quadratic_forms(location_cov, matrix) * information
+        sds *= root
+        toward = sds - shares
+        falling = 0.5 * sds[:scaled] * slopes.kept[:scaled]
+        falling += toward[:scaled] * slopes.log_spread[:scaled]
+        restriction[parts.spread] = shape_matrix @ (leverage * falling.sum(axis=0))
+        if model.is_mixture:
+            moved = toward @ leverage
+            restriction[parts.width] = leverage @ falling[0]
+            restriction[parts.null] = shape_matrix @ (leverage * toward[0])
+            restriction[parts.tails] = steps.T @ (moved[1:] + weights[:, 0] * moved[0])
     own = UnitScores(score, by_tails, information)
     return Totals(
-        len(units), loglik.sum(), gradient, curvature, location_information, restriction / 2, [own]
+        len(units), loglik.sum(), gradient, curvature, location_information, restriction, [own]
     )
 
 

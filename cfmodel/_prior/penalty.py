@@ -122,18 +122,24 @@ class Penalty:
             curvature[place] = (nulls + effects) * share * (1 - share)
         return value, gradient, curvature
 
-    def tune(self, coefficients: Array, gradient: Array, curvature: Array) -> None:
+    def tune(self, coefficients: Array, gradient: Array, curvatures: list[Array]) -> None:
         """Fellner-Schall updates of the ridges, on a quadratic model of the rest of the objective.
 
-        See Wood and Fasiolo (2017), Biometrics 73, 1071-1081.
+        `curvatures` are those of m's coefficients and of the others. See Wood and Fasiolo (2017),
+        Biometrics 73, 1071-1081.
         """
-        target, rise = gradient + curvature @ (coefficients - self.mean), self._priors.rise
+        count, rise, first = len(curvatures[0]), self._priors.rise, self.sds
+        blocks = list(zip((slice(count), slice(count, None)), curvatures, strict=True))
+        target = gradient + np.concatenate([c @ (coefficients - self.mean)[b] for b, c in blocks])
         for _ in range(defaults.PENALTY_UPDATES if len(self.sds) else 0):
-            ridge = self.ridge
-            covariance = invert_symmetric(curvature + np.diag(ridge))
-            energy = self._members @ np.square(covariance @ target) / self.sds**2
-            freedom = self._members @ np.maximum(1 / ridge - np.diag(covariance), 0) / self.sds**2
+            ridge, (solution, variance) = self.ridge, np.empty((2, len(target)))
+            for block, curvature in blocks:
+                covariance = invert_symmetric(curvature + np.diag(ridge[block]))
+                solution[block], variance[block] = covariance @ target[block], np.diag(covariance)
+            energy = self._members @ np.square(solution) / self.sds**2
+            freedom = self._members @ np.maximum(1 / ridge - variance, 0) / self.sds**2
             change = np.sqrt((energy + rise) / (freedom + rise - self._priors.at(self.sds)[1]))
-            self.sds = self.sds * change
-            if np.abs(change - 1).max() < 0.01:
+            # Far from the optimum the quadratic model can promise any size of effect.
+            last, self.sds = self.sds, np.minimum(self.sds * change, defaults.FASTEST_RISE * first)
+            if np.abs(self.sds / last - 1).max() < 0.02:
                 break
