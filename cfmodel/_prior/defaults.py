@@ -22,11 +22,11 @@ SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effec
 SKEW_COST = 0.003
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries.
-SPIKE_COUNTS = {"narrow": (0.3, 6.0), "point": (10.0, 1.0)}
+SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (10.0, 1.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
 TAU_RISE = 2.0
-SPIKE_WIDTH = 0.1, 1.0  # the scale and the rise for c₀
+SPIKE_WIDTH = 0.03, 0.5  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
 BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
 BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
 # Where the stated variances follow the covariates, so do their errors, and those mimic effects on
@@ -67,6 +67,7 @@ MOST_NODES = 8  # on each side of the fitted log τ²
 # The posterior mean of a variance whose estimate is zero, in its standard errors, under a flat
 # prior on the sd: 2^(1/2) Γ(3/4) / Γ(1/4).
 UNRESOLVED = 0.478
+SUREST_ZERO = 0.9  # the rest of the spike keeps its error, so that near-nulls are still covered
 OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
 
 # The correction

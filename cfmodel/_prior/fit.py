@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -105,7 +105,7 @@ def on_chunks(
 ) -> Totals:
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
         each = partial(totals, training.family, model, coefficients, location_cov)
-        parts = map_in_order(lambda chunk: each(*chunk), chunks)
+        parts: Iterator[Sums] = map_in_order(lambda chunk: each(*chunk), chunks)
         return Totals(*reduce(add_sums, parts))
 
 

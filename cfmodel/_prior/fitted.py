@@ -25,6 +25,7 @@ class FittedPrior:
     ladder: Array  # the model's ladder, spread out over the posterior of τ
     spreading: Array  # (ladder and slabs, the model's ladder and slabs): how p maps onto it
     unresolved: float = 0.0  # the least variance that data can tell from none, over Var m
+    at_zero: float = 0.0  # the posterior chance that m is zero everywhere
     overstated: Overstatement | None = None
     corrections: tuple[Correction, ...] = ()
 
@@ -56,7 +57,18 @@ class FittedPrior:
         """g₀, with the error in m and τ integrated out."""
         tails = np.log(self.spreading @ np.exp(at.tails))
         prior = self._spread_model.components(at._replace(tails=tails))
-        return self._widened(prior, variance)
+        widened = self._widened(prior, variance)
+        if self.at_zero == 0:
+            return widened
+        # Where m may be exactly zero so may the spike, and then the error in m is none of its own.
+        spike = prior.log_weight[:1]
+        shares = np.log([[self.at_zero], [1 - self.at_zero]])
+        location = np.broadcast_to(widened.location, widened.spread.shape)
+        return Prior(
+            np.vstack([spike + shares, prior.log_weight[1:]]),
+            np.vstack([np.zeros(spike.shape), location]),
+            np.vstack([prior.spread[:1] + (variance[0] - variance[1]), widened.spread]),
+        )
 
     def bump_components(self, bumps: Bumps, at: Predictors, variance: Array) -> Prior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""

@@ -44,7 +44,8 @@ def regressions(fitted: FittedPrior) -> Iterator[Regression]:
 def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dict[str, Any]:
     """The fields of a `Report` that come from the prior."""
     model, features = fitted.model, fitted.model.features
-    to_data, labels, params, covs, effects = features.to_data_scale(), [], [], [], []
+    to_data, labels, params, covs = features.to_data_scale(), [], [], []
+    effects: list[Effect] = []
     at = [model.predictors(fitted.coefficients, matrix) for _, matrix in solution.chunks]
     mean, sd, null_share = _typical(fitted, at)
     for part in regressions(fitted):

@@ -56,7 +56,8 @@ class Loss:
     """The family's loss around the posterior under g₀, in units of the raw estimates' mean loss."""
 
     def __init__(self, family: Family, units: Units, base: Prior) -> None:
-        self.family, self.points = family, []
+        self.family = family
+        self.points: list[_Point] = []
         self.spike = np.exp(base.log_weight[0])
 
         def record(at: Units) -> Moments:

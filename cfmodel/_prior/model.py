@@ -29,7 +29,8 @@ approximation to the marginal likelihood. `objective.py` has the sum, `penalty.p
 `fit.py` the optimiser.
 
 **Its error.** `uncertainty.py` integrates over τ by quadrature and over m by Laplace's method.
-The result is again such a mixture, with more components and wider ones.
+It also weighs the chance that m is zero throughout, and allows for variances that are overstated
+(`stated_noise.py`). The result is again such a mixture, with more components and wider ones.
 
 **The correction.** Narrow components bⱼ on a grid, with weights qⱼ(x) that trace g₀, let the
 prior take any shape:

@@ -103,12 +103,11 @@ class Penalty:
             priors.append((parts.width.start, SdPrior(*defaults.SPIKE_WIDTH)))
         for place, prior in priors:  # the coefficient is the log of a variance
             log_density, slope, bend = prior.at(np.exp(coefficients[place] / 2))
-            value, gradient[place], curvature[place] = value + log_density, slope / 2, bend / 4
+            value += float(log_density)
+            gradient[place], curvature[place] = slope / 2, bend / 4
         if self.active and self.model.free_location:
-            log_density, slope = self._jeffreys(
-                self.model.centre + self.model.scale * coefficients[0]
-            )
-            value, gradient[0] = value + log_density, slope * self.model.scale
+            log_prior, rise = self._jeffreys(self.model.centre + self.model.scale * coefficients[0])
+            value, gradient[0] = value + log_prior, rise * self.model.scale
         if self.model.skewed:
             place, cost = parts.skew.start, self.rows * defaults.SKEW_COST
             skew = coefficients[place]

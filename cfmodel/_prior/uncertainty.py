@@ -86,6 +86,7 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
         ladder=defaults.LADDER_RATIO ** (distinct / 2),
         spreading=spreading,
         unresolved=float(unresolved) * model.free_location,
+        at_zero=_chance_of_zero(solution, coefficients, cov) if model.skewed else 0.0,
     )
     if solution.noise is None or model.spike == "point":
         return fitted
@@ -95,6 +96,20 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     posterior = moments_of(family.posterior(units, prior))
     found = overstatement(solution.noise.coefficients, units, matrix, posterior)
     return replace(fitted, overstated=found)
+
+
+def _chance_of_zero(solution: Solution, coefficients: Array, cov: Array) -> float:
+    """That the centre of the effects is zero everywhere, at even odds (Savage and Dickey's ratio).
+
+    Otherwise a drift of m that is inside its own error would give every null a confident sign.
+    """
+    model, location = solution.model, solution.model.parts.location
+    distance, cov = coefficients[location].copy(), cov[location, location]
+    distance[0] += model.centre / model.scale
+    precisions = np.r_[1, solution.penalty.ridge[location][1:]]
+    log_ratio = np.linalg.slogdet(cov)[1] + np.log(precisions).sum()
+    chance = special.expit(-0.5 * (log_ratio + distance @ invert_symmetric(cov) @ distance))
+    return max(float(chance) - defaults.NEGLIGIBLE, 0.0) * defaults.SUREST_ZERO
 
 
 def _nodes(training: Training, solution: Solution) -> list[_Node]:

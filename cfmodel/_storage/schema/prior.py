@@ -42,6 +42,7 @@ RECORDS = {
         "ladder",
         "spreading",
         "unresolved",
+        "at_zero",
         "overstated",
         "corrections",
     ),
