@@ -75,16 +75,12 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     trend = noise.explained if noise else 0.0
     newton = _Newton(Penalty(model, training.family, informative, trend, active=penalised))
     tolerance = defaults.TOLERANCE if penalised else defaults.EXACT_TOLERANCE
-    if len(pilot) > max(
-        2 * defaults.WARM_UP_ROWS, defaults.WARM_UP_ROWS * len(model.features) / 30
-    ):
-        few = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
-        newton.run(
-            partial(on_chunks, training, model, few),
-            defaults.WARM_UP_ROWS,
-            20 * defaults.TOLERANCE,
-            20,
-        )
+    # A few rows cannot place the coefficients of a wide model.
+    size = max(defaults.WARM_UP_ROWS, 64 * len(model.features))
+    while 2 * size < len(pilot):
+        few = partial(on_chunks, training, model, in_chunks(model, training.thinned(size)))
+        newton.run(few, size, defaults.WARM_UP_TOLERANCE, defaults.MOST_TUNINGS)
+        size *= defaults.WARM_UP_GROWTH
     evaluate = partial(on_chunks, training, model, chunks)
     converged, on_pilot = newton.run(evaluate, len(pilot), tolerance, defaults.MOST_STEPS)
     if not training.pilot_is_whole:
