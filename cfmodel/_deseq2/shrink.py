@@ -103,7 +103,10 @@ def shrink(
     genes = pd.concat([source.reset_index(drop=True) for source in sources], axis=1)
     genes = genes.loc[:, ~genes.columns.duplicated()].set_axis(table.index)
 
-    posterior = fit(whole, genes, family="gaussian", **_with_null(options)).get_prediction()
+    with warnings.catch_warnings():
+        # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
+        warnings.filterwarnings("ignore", "The estimated risk is negative", CfModelWarning)
+        posterior = fit(whole, genes, family="gaussian", **_with_null(options)).get_prediction()
     table["log2FoldChange"] = posterior.predicted_mean.to_numpy()
     table["lfcSE"] = posterior.se_mean.to_numpy()
     lfsr = posterior.lfsr(lfc_threshold).mask(withheld)

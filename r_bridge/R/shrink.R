@@ -67,12 +67,24 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   results <- raw_results(asked)
   genes <- usable_estimates(results, asked$dds)
   table <- gene_table(genes$results, asked$dds, data, all.vars(formula))
-  fit <- do.call(cfmodel, c(list(formula, table, "gaussian"), with_null(list(...))), quote = TRUE)
+  fit <- fit_genes(formula, table, with_null(list(...)))
   fit$call <- shrink_call(match.call())
   posterior <- gene_posteriors(fit, genes, lfcThreshold)
   shrunken <- shrunken_results(results, posterior, fit, lfcThreshold, svalue)
   shrunken <- format_results(shrunken, asked$dds, format, saveCols, quiet)
   if (returnList) list(res = shrunken, fit = fit) else shrunken
+}
+
+fit_genes <- function(formula, table, options) {
+  withCallingHandlers(
+    do.call(cfmodel, c(list(formula, table, "gaussian"), options), quote = TRUE),
+    # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
+    cfmodel_warning = function(warning) {
+      if (startsWith(conditionMessage(warning), "The estimated risk is negative")) {
+        invokeRestart("muffleWarning")
+      }
+    }
+  )
 }
 
 # do.call() writes the function and the arguments' values into a call, the data set among them.

@@ -83,6 +83,12 @@ def test_outliers_are_not_called_and_empty_genes_pass_quietly(table):
     np.testing.assert_allclose(shrunken["svalue"], expected, rtol=1e-6)
 
 
+def test_an_experiment_with_nothing_to_find_passes_quietly(table):
+    z = np.random.default_rng(1).normal(0, 0.7, len(table))  # as among DESeq2's low counts
+    table = wald(table.assign(log2FoldChange=z * table["lfcSE"]), z)
+    assert cf.shrink(table)["svalue"].min() > 0.05
+
+
 def test_a_runaway_fold_change_is_cut_withheld_and_named(table):
     table.loc["g0", ["baseMean", "log2FoldChange", "lfcSE"]] = 100, -25, 3
     table.loc["g1", ["baseMean", "log2FoldChange", "lfcSE"]] = 20_000, 17.7, 0.85  # truly off or on

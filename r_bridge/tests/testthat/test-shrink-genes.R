@@ -62,3 +62,8 @@ test_that("a gene left with no reads after outlier replacement passes quietly", 
   expect_true(is.na(expect_silent(cf_shrink(dds, 2))$log2FoldChange[emptied]))
   expect_silent(cfmodel(log2FoldChange ~ s(log(baseMean)) | lfcSE^2, raw[-(1:22), ], null = 0))
 })
+
+test_that("an experiment with nothing to find passes quietly", {
+  raw$log2FoldChange <- raw$lfcSE * rnorm(400, 0, 0.7) # as among DESeq2's low counts
+  expect_gt(min(expect_silent(cf_shrink(raw))$svalue, na.rm = TRUE), 0.05)
+})
