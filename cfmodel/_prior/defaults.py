@@ -65,9 +65,9 @@ PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 NEGLIGIBLE = 2e-3  # a quadrature node with less weight is left out
 MOST_NODES = 8  # on each side of the fitted log τ²
-# The posterior mean of a variance whose estimate is zero, in its standard errors, under a flat
-# prior on the sd: 2^(1/2) Γ(3/4) / Γ(1/4).
-UNRESOLVED = 0.478
+# A variance whose estimate is zero may well be this many standard errors: it is about the upper
+# quartile of its posterior, under a flat prior on the sd.
+UNRESOLVED = 0.75
 SUREST_ZERO = 0.9  # the rest of the spike keeps its error, so that near-nulls are still covered
 OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
 

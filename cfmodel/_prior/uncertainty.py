@@ -75,10 +75,10 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     spreading[rows.reshape(half_steps.shape), np.arange(count)] = weights[weights > 0, None]
     spreading[-slabs:, -slabs:] = np.eye(slabs)
 
-    # With n rows for each of m's degrees of freedom, a variance of zero is estimated with a
-    # standard error of Var m · √(2n).
-    freedom = np.sum(1 - solution.penalty.ridge[location] * np.diag(solution.location_cov))
-    unresolved = defaults.UNRESOLVED * np.sqrt(2 * training.census.ordinary / max(freedom, 1))
+    # Var m is about σ² edf(m) / n, and a τ² of zero has the standard error σ² √(2 edf(τ) / n).
+    edf = 1 - solution.penalty.ridge * np.diag(solution.cov)
+    of_m, of_tau = (max(edf[part].sum(), 1) for part in (location, model.parts.spread))
+    unresolved = defaults.UNRESOLVED * np.sqrt(2 * training.census.ordinary * of_tau) / of_m
     fitted = replace(
         plug_in(training, solution),
         coefficients=coefficients,
