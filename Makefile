@@ -9,11 +9,16 @@ READY := $(VENV)/ready-R$(R_VERSION)
 
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
+# A worker for each core, so each gets one thread. ARGS='-n 0' runs the tests in one process.
+PYTEST := -m pytest -n auto --maxprocesses 8 --dist worksteal
+test test-lowest: export OMP_NUM_THREADS := 1
+test test-lowest: export OPENBLAS_NUM_THREADS := 1
+
 .PHONY: help setup airway test lint r-check vignettes simulations accuracy benchmark data check-install \
-	test-lowest
+	test-lowest test-pydeseq2
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
 
 setup: $(READY) ## Create .venv, with cfmodel installed for development
 
@@ -28,7 +33,7 @@ airway: $(READY) ## Shrink the airway fold changes, and write a table and a figu
 	$(BIN)/python examples/airway.py
 
 test: $(READY) ## Run the tests (ARGS go to pytest)
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: $(READY) ## Check style and types
 	$(BIN)/ruff check .
@@ -50,7 +55,6 @@ accuracy: $(READY) ## Measure accuracy on other priors, and beside DESeq2 and li
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
 benchmark: $(READY) ## Time cfmodel beside its peers (ARGS go to the script)
-	-$(BIN)/python -m pip install --quiet ashrink
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 data: $(READY) ## Rebuild data/ from its sources (needs R and DESeq2)
@@ -64,4 +68,11 @@ test-lowest: $(READY) ## Run the tests that need no R on the oldest declared dep
 	$(BIN)/python scripts/lowest_requirements.py > $(VENV)/lowest.txt
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/python -m pip install --quiet -r $(VENV)/lowest.txt --editable .
-	$(VENV)-lowest/bin/python -m pytest -m 'not r' $(ARGS)
+	$(VENV)-lowest/bin/python $(PYTEST) -m 'not r' $(ARGS)
+
+# PyDESeq2 holds pandas back, so it gets an environment of its own.
+test-pydeseq2: export CFMODEL_REQUIRE_PYDESEQ2 := 1
+test-pydeseq2: ## Test cf.shrink against PyDESeq2 (needs Python 3.11 or later)
+	$(PYTHON) -m venv --clear $(VENV)-pydeseq2
+	$(VENV)-pydeseq2/bin/python -m pip install --quiet --editable '.[test,pydeseq2]'
+	$(VENV)-pydeseq2/bin/python -m pytest tests/deseq2/test_pydeseq2.py $(ARGS)
