@@ -5,8 +5,10 @@ Every frame has the columns `y`, `noise`, `x`, `unrelated` and `truth`, whatever
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 FAMILIES = ("gaussian", "poisson", "gamma")
+ALL_FAMILIES = (*FAMILIES, "binomial")
 METHODS = ("anchored", "paper", "linear", "deconv", "ebcf", "mle")
 FAMILIES_AND_METHODS = [
     (family, method)
@@ -34,6 +36,8 @@ def units(family="gaussian", n=400, *, seed=0, prior="normal", trend=np.sin):
         truth, noise = link, rng.uniform(0.4, 1.6, n)
     elif family == "poisson":
         truth, noise = np.exp(0.5 * link), rng.uniform(2, 8, n)
+    elif family == "binomial":
+        truth, noise = special.expit(0.7 * link), rng.integers(8, 30, n).astype(float)
     else:
         truth, noise = np.exp(0.5 * link), rng.choice([6.0, 10.0, 16.0], n)
     return observe(family, truth, noise, x, rng)
@@ -45,6 +49,8 @@ def observe(family, truth, noise, x, rng):
         y = rng.normal(truth, np.sqrt(noise))
     elif family == "poisson":
         y = rng.poisson(truth * noise).astype(float)
+    elif family == "binomial":
+        y = rng.binomial(noise.astype(int), truth).astype(float)
     else:
         y = truth * rng.chisquare(noise, len(truth)) / noise
     unrelated = rng.normal(size=len(y))
@@ -52,14 +58,14 @@ def observe(family, truth, noise, x, rng):
 
 
 def raw(family, data):
-    return data.y / data.noise if family == "poisson" else data.y
+    return data.y / data.noise if family in ("poisson", "binomial") else data.y
 
 
 def loss(family, data, estimate):
     """Each unit's realised loss, of the kind that the family's `risk` estimates."""
     if family == "gaussian":
         return (estimate - data.truth) ** 2 / data.noise
-    if family == "poisson":
+    if family in ("poisson", "binomial"):
         return (estimate - data.truth) ** 2 * data.noise
     return data.noise / 2 * data.y**2 * (1 / estimate - 1 / data.truth) ** 2
 

@@ -154,6 +154,14 @@ def test_rows_too_noisy_to_fit_still_count_in_the_risk(family):
     assert_allclose(table["gap"], table["risk"] - table["risk"].min(), atol=1e-12)
 
 
+def test_terms_get_no_p_values_as_the_paper_has_no_test():
+    formula, data = "y ~ s(unrelated) | noise", simulated.units()
+    for method, numbers in (("anchored", 2), ("paper", 1)):  # the edf, and then any p-value
+        text = str(cf.fit(formula, data, method=method).summary())
+        row = next(line for line in text.splitlines() if line.startswith("s(unrelated)"))
+        assert len(row.split()) == 2 + numbers
+
+
 def test_too_many_centres_are_refused():
     smooths = " + ".join(f"s(x**{power})" for power in range(1, 6))
     with pytest.raises(cf.FormulaError, match="2,500 centres in all"):

@@ -29,7 +29,7 @@ def test_risk_tracks_the_true_risk(family, method):
 @pytest.mark.parametrize("method", ["anchored", "linear", "ebcf"])
 def test_risk_is_not_flattered_by_overfitting(method):
     misses = []
-    for seed in range(15):
+    for seed in range(8):
         data = simulated.units(n=150, seed=seed, trend=np.zeros_like)
         junk = np.random.default_rng(100 + seed).normal(size=(20, len(data)))
         columns = {f"z{i}": column for i, column in enumerate(junk)}

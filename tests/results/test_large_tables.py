@@ -12,6 +12,9 @@ from cfmodel._tables import training as _training
 
 FORMULA = "y ~ s(x) + z + group | noise"
 RARE = 6
+# Each method once, and the default in every family: how rows arrive does not depend on the pair.
+SOME = [pair for pair in PAIRS if pair[0] == "gaussian" or pair[1] == "anchored"]
+SOME_SHRINKING = [pair for pair in SOME if pair in SHRINKING]
 
 
 def large_table(family, rows):
@@ -52,7 +55,7 @@ def test_a_pilot_gives_nearly_the_whole_answer(family, method, monkeypatch):
     assert results.nobs == len(table)
 
 
-@over(SHRINKING)
+@over(SOME_SHRINKING)
 def test_a_pilot_does_not_depend_on_row_order(family, method, small_pilot):
     table = large_table(family, 1500)
     forward, _ = fit_noting(table, family, method, FORMULA)
@@ -60,7 +63,7 @@ def test_a_pilot_does_not_depend_on_row_order(family, method, small_pilot):
     assert distance(backward.summary_frame()[::-1], forward.summary_frame()) < 1e-3
 
 
-@over(SHRINKING)
+@over(SOME_SHRINKING)
 def test_a_wild_row_outside_the_pilot_does_no_harm(family, method, small_pilot):
     table = large_table(family, 3000)
     spoilt = table.copy()
@@ -92,7 +95,7 @@ def on_disk(table, folder):
     return dd.read_parquet(folder / "*.parquet")
 
 
-@over(PAIRS)
+@over([*SOME, ("poisson", "paper")])
 def test_a_cluster_matches_memory(family, method, client, small_pilot, tmp_path):
     table = large_table(family, 1500)
     table.loc[::100, "z"] = np.nan
@@ -141,9 +144,9 @@ def test_a_fit_on_a_cluster_saves_pickles_and_predicts(client, tmp_path):
         loaded.summary_frame()
 
 
-@over(PAIRS)
 @pytest.mark.parametrize("library", ["polars", "pyarrow"])
-def test_polars_and_arrow_tables(family, method, library):
+def test_polars_and_arrow_tables(library):
+    family, method = "gaussian", "anchored"
     module, table = pytest.importorskip(library), large_table(family, 200)
     table.loc[10, "z"] = np.nan
     other = module.from_pandas(table) if library == "polars" else module.table(table)
