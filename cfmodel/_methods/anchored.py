@@ -19,6 +19,7 @@ from cfmodel._prior.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._prior.fit import Solution, mixture_model, solve
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.inference import describe, regressions
+from cfmodel._prior.model import Predictors
 from cfmodel._prior.uncertainty import held_out, integrated
 from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
@@ -115,9 +116,10 @@ def _held_out_losses(
     training: Training, solution: Solution, fitted: FittedPrior, average: Average
 ) -> tuple[Array, Array]:
     family = training.family
-    parts = [
-        held_out_loss(family, units, fitted.mixture(family, at, variance))
-        for units, at, variance in held_out(fitted, solution)
-    ]
+
+    def loss_at(units: Units, at: Predictors, variance: Array) -> tuple[Array, Array]:
+        return held_out_loss(family, units, fitted.mixture(family, at, variance))
+
+    parts = held_out(fitted, solution, loss_at)
     loss, raw_loss = (each[: len(training.scored)] for each in join_losses(parts))
     return loss + average.optimism, raw_loss

@@ -22,6 +22,7 @@ from cfmodel._methods.moderation import Moderation, fit_moderation
 from cfmodel._methods.rule import Rule
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
+from cfmodel._tables.threads import map_in_order, one_blas_thread
 from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, prepare_training
 from cfmodel.errors import FormulaError, OptionError
 
@@ -135,6 +136,7 @@ class Fit:
         return (total,)
 
 
+@one_blas_thread()
 def run_fit(
     table: Table,
     family: Family,
@@ -213,4 +215,4 @@ def _family_in_force(family: Family, table: Table, options: dict[str, Any]) -> F
 
 def in_chunks(fn: Callable[[Units], Array]) -> Callable[[Units], Array]:
     """From a function with values of shape (columns, n) to one that a table can collect."""
-    return lambda units: np.hstack([fn(chunk) for chunk in units.blocks(CHUNK_ROWS)]).T
+    return lambda units: np.hstack([*map_in_order(fn, units.blocks(CHUNK_ROWS))]).T

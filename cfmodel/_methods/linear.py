@@ -18,6 +18,7 @@ from cfmodel._prior.blocks import build_features
 from cfmodel._prior.fit import Solution, conjugate_model, solve
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.inference import describe
+from cfmodel._prior.model import Predictors
 from cfmodel._prior.uncertainty import held_out, plug_in
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
@@ -115,8 +116,8 @@ def fit(training: Training) -> tuple[Rule, Report]:
 def _held_out_losses(
     family: Family, fitted: FittedPrior, solution: Solution
 ) -> tuple[Array, Array]:
-    parts = []
-    for units, at, variance in held_out(fitted, solution):
+    def loss_at(units: Units, at: Predictors, variance: Array) -> tuple[Array, Array]:
         prior = _one_component(family, at.location, fitted.base(at, variance).spread)
-        parts.append(held_out_loss(family, units, prior))
-    return join_losses(parts)
+        return held_out_loss(family, units, prior)
+
+    return join_losses(held_out(fitted, solution, loss_at))

@@ -34,8 +34,8 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
     """A large table's few rows decide first whether a frame is worth the time of all of them."""
     model, units = fitted.model, training.scored
     absolute = [False, True][: 1 + (model.free_location and len(model.features) > 1)]
-    if len(units) > 2 * defaults.WARM_UP_ROWS:
-        few = training.thinned(defaults.WARM_UP_ROWS)
+    if len(units) > 4 * defaults.SCREENING_ROWS:
+        few = training.thinned(defaults.SCREENING_ROWS)
         few = few.take(training.family.working(few)[1] > 1e-10 * model.scale**2)  # not exact rows
         frames = _paths(training.family, fitted, few, absolute)
         absolute = [b.absolute for b, path in frames if max(map(_log_weight, path)) > 0]

@@ -84,6 +84,7 @@ BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
 LEAST_SHARE = 0.1  # taken off each frame's weight, so that an idle one fades out and costs no time
 TEMPERATURE = 3.0  # of the fits' weights; at 1, one row could swing a fit from idle to full
+SCREENING_ROWS = 1024  # enough to show a gain of about 1% of the raw risk
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
 # Stated variances are estimates. If all are out by this share, so is the score-matching loss.
 VARIANCE_ERROR = 0.1

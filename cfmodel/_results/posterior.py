@@ -362,8 +362,13 @@ class Posterior:
         (1000, 5)
         """
         size, fit = whole_number("n", n, 1, 10**7), self._fit
+
+        def draws(units: Units, rng: np.random.Generator) -> Array:
+            chunks = units.blocks(CHUNK_ROWS)  # in turn, as they share a generator
+            return np.vstack([fit.distribution(chunk).sample(size, rng) for chunk in chunks])
+
         return self._table.collect_seeded(
-            lambda units, rng: in_chunks(lambda u: fit.distribution(u).sample(size, rng).T)(units),
+            draws,
             range(size),
             None if seed is None else seed_value(seed),
             label="Drawing",

@@ -17,7 +17,7 @@ from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Block, BlockFunction, Reader, fill_frame
 from cfmodel._tables.survey import Survey
 from cfmodel._tables.svalues import attach_svalue
-from cfmodel._tables.threads import map_in_order
+from cfmodel._tables.threads import map_in_order, one_blas_thread
 
 T = TypeVar("T")
 
@@ -67,7 +67,7 @@ class MemoryTable(Table):
                 yield block
                 advance()
 
-        with progress(steps, label) as advance:
+        with one_blas_thread(), progress(steps, label) as advance:
             yield visit(advance)
 
     def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -18,11 +22,35 @@ MOST_THREADS = 4  # more would mostly wait for the GIL
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS asks for that."""
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS asks for that.
+
+    A thread of ours or of Dask's is one of several already, and starts no more.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return 1
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return max(1, min(MOST_THREADS, cores, int(asked) if asked.isdecimal() else cores))
+
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_limits: list[Any] = []  # one entry for each caller inside `one_blas_thread`; the first restores
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small. BLAS's own threads only wait on them, tenfold on a busy machine."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
 
 
 def map_in_order(fn: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:

@@ -3,7 +3,7 @@
 python_version <- ">=3.10"
 python_requirements <- c(
   "formulaic>=1.2.1,<2", "numpy>=1.26", "pandas>=2.2", "scipy>=1.11.2", "statsmodels>=0.14.1",
-  "tqdm>=4.66"
+  "threadpoolctl>=3.5", "tqdm>=4.66"
 )
 
 # Must equal PROTOCOL in the Python package's cfmodel/_reticulate.
