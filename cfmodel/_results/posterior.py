@@ -15,6 +15,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._results.ranking import TableRanking
 from cfmodel._tables import Table
+from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS
 from cfmodel.errors import OptionError
 
@@ -436,9 +437,13 @@ class Posterior:
         fit = self._fit  # a Dask task must not drag the table along
 
         def columns(units: Units) -> Array:
-            return np.hstack([fn(part) for _, part in _posteriors(fit, units)]).T
+            return np.hstack([fn(part) for _, part in _posteriors(fit, units)])
 
-        return self._table.collect(columns, names, label="Posterior")
+        def in_halves(units: Units) -> Array:  # so that a table of one block uses two cores
+            halves = units.blocks(max(-(-len(units) // 2), CHUNK_ROWS))
+            return np.hstack([*map_in_order(columns, halves)]).T
+
+        return self._table.collect(in_halves, names, label="Posterior")
 
     def _lfsr_frame(self, threshold: float) -> Any:
         if not self._fit.family.link.signed:
