@@ -5,15 +5,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from robustness.cases import PAIRS, SHRINKING, distance, error, fit, fit_noting, over, simulate
+from robustness.cases import SHRINKING, SOME, distance, error, fit, fit_noting, over, simulate
 
 import cfmodel as cf
 from cfmodel._tables import training as _training
 
 FORMULA = "y ~ s(x) + z + group | noise"
 RARE = 6
-# Each method once, and the default in every family: how rows arrive does not depend on the pair.
-SOME = [pair for pair in PAIRS if pair[0] == "gaussian" or pair[1] == "anchored"]
 SOME_SHRINKING = [pair for pair in SOME if pair in SHRINKING]
 
 
@@ -130,7 +128,7 @@ def test_results_stay_lazy(client, tmp_path):
 def test_a_fit_on_a_cluster_saves_pickles_and_predicts(client, tmp_path):
     table = large_table("gaussian", 600)
     lazy = on_disk(table, tmp_path)
-    results = cf.fit(FORMULA, lazy)
+    results = fit(lazy, "gaussian", "anchored", FORMULA)
     expected = results.fittedvalues.compute()
     results.save(tmp_path / "fit.cfmodel")
     loaded = cf.load(tmp_path / "fit.cfmodel")

@@ -13,6 +13,8 @@ METHODS = ("anchored", "paper", "linear", "deconv", "ebcf", "mle")
 PAIRS = [(f, m) for f in FAMILIES for m in METHODS if m != "ebcf" or f == "gaussian"]
 SHRINKING = [(family, method) for family, method in PAIRS if method != "mle"]
 REGRESSING = [(family, method) for family, method in SHRINKING if method != "deconv"]
+# Each method once, and the default in every family, for what does not depend on the pair.
+SOME = [(f, m) for f, m in PAIRS if f == "gaussian" or m == "anchored"]
 FORMULA = "y ~ s(x) + z | noise"
 VALUES = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 

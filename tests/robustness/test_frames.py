@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from robustness.cases import FAMILIES, PAIRS, fit, over, simulate
+from robustness.cases import FAMILIES, PAIRS, SOME, fit, over, simulate
 
 import cfmodel as cf
 
@@ -34,7 +34,7 @@ def outputs(results):
     ]
 
 
-@over(PAIRS)
+@over(SOME)
 def test_missing_values_are_dropped_by_position_under_a_repeating_multiindex(family, method):
     table = grouped(family)
     for row, column in enumerate(["y", "noise", "x", "z", "group"]):
@@ -58,25 +58,24 @@ def test_missing_values_can_be_refused(family):
         fit(table, family, "anchored", missing="raise")
 
 
-@over(PAIRS)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
-def test_nullable_and_arrow_dtypes(family, method, backend):
+def test_nullable_and_arrow_dtypes(family, backend):
     if backend == "pyarrow":
         pytest.importorskip("pyarrow")
     table = grouped(family).set_axis(np.arange(300) // 2)
     table.iloc[3, table.columns.get_indexer(["y"])] = np.nan
     table.iloc[8, table.columns.get_indexer(["group"])] = None
-    frame = fit(table.convert_dtypes(dtype_backend=backend), family, method, FORMULA)
-    expected = fit(table, family, method, FORMULA).summary_frame()
+    frame = fit(table.convert_dtypes(dtype_backend=backend), family, "anchored", FORMULA)
+    expected = fit(table, family, "anchored", FORMULA).summary_frame()
     pd.testing.assert_frame_equal(frame.summary_frame(), expected)
     assert expected["mean"].isna().sum() == 2
 
 
-@over(PAIRS)
-def test_an_unseen_level_is_refused(family, method):
-    table = grouped(family)
+def test_an_unseen_level_is_refused():
+    table = grouped("gaussian")
     with pytest.raises(cf.DataError, match=r"group.*'unseen'"):
-        fit(table, family, method, FORMULA).predict(table[:2].assign(group=["a", "unseen"]))
+        fit(table, "gaussian", "anchored", FORMULA).predict(table[:2].assign(group=["a", "unseen"]))
 
 
 @pytest.mark.filterwarnings("ignore:.*pass null=0")
