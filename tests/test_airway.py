@@ -48,6 +48,13 @@ def test_a_higher_variance_floor_gives_fewer_discoveries(middle):
     assert counts[0] > counts[1]
 
 
+@pytest.mark.parametrize("terms", ["1", "s(expr) + gene_length", "s(expr, gene_length)"])
+def test_genes_that_vary_less_than_stated_are_not_all_discovered(chromosome, terms):
+    noisiest = chromosome[chromosome.sigma2 >= 1]
+    raw = discoveries(cf.fit("y ~ 1 | sigma2", noisiest, method="mle"))
+    assert discoveries(cf.fit(f"y ~ {terms} | sigma2", noisiest)) <= raw
+
+
 def test_the_default_leaves_strong_effects_standing(genes, default):
     assert default.converged
     assert default.fittedvalues[genes.symbol == "ZBTB16"].item() > 6

@@ -17,7 +17,6 @@ ORDER = [
     "_families",
     "_tables",
     "_score",
-    "_anchor",
     "_prior",
     "_methods",
     "_storage",

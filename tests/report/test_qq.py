@@ -57,7 +57,7 @@ def test_deconvolution_ranks_units_under_its_one_prior(data):
     assert_allclose(stats.norm.cdf(residuals(results)), levels, atol=0.03)
 
 
-def test_heavy_tails_show_under_a_normal_prior_but_not_under_the_anchor():
+def test_heavy_tails_show_under_a_normal_prior_but_not_under_the_default():
     rng = np.random.default_rng(1)
     theta = rng.normal(size=3000) * rng.choice([0.5, 3], 3000, p=[0.8, 0.2])
     data = pd.DataFrame({"y": theta + rng.normal(0, 0.5, 3000)})

@@ -3,6 +3,7 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import ThreadpoolController
 
 import cfmodel as cf
 from cfmodel._tables import blocks, threads
@@ -41,6 +42,27 @@ def test_omp_num_threads_limits_the_threads(monkeypatch):
     assert threads.thread_count() == 1
     monkeypatch.setenv("OMP_NUM_THREADS", "many")
     assert 1 <= threads.thread_count() <= threads.MOST_THREADS
+
+
+def test_blas_is_held_to_one_thread_and_then_released(rows_of):
+    blas = ThreadpoolController().select(user_api="blas")
+    if not blas.info():
+        pytest.skip("This BLAS has no limit to set.")
+
+    def limits():
+        return {library["num_threads"] for library in blas.info()}
+
+    with blas.limit(limits=2):
+        with threads.one_blas_thread():
+            with threads.one_blas_thread():
+                assert limits() == {1}
+            assert limits() == {1}
+        assert limits() == {2}
+        with pytest.raises(KeyError), threads.one_blas_thread():
+            raise KeyError
+        assert limits() == {2}
+        cf.fit("y ~ s(x) | v / 4", rows_of(100)).summary_frame()
+        assert limits() == {2}
 
 
 def test_threads_change_no_answer(use_threads, rows_of, monkeypatch):
