@@ -117,7 +117,7 @@ def _held_out_losses(
     family: Family, fitted: FittedPrior, solution: Solution
 ) -> tuple[Array, Array]:
     def loss_at(units: Units, at: Predictors, variance: Array) -> tuple[Array, Array]:
-        prior = _one_component(family, at.location, fitted.base(at, variance).spread)
-        return held_out_loss(family, units, prior)
+        spread = fitted.model.sds(at.log_spread) ** 2 + variance[0]
+        return held_out_loss(family, units, _one_component(family, at.location, spread))
 
     return join_losses(held_out(fitted, solution, loss_at))

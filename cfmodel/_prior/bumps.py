@@ -63,9 +63,9 @@ class Correction:
     psi: Array  # for the spike, for the rest of g₀, and for each bump
     share: float  # of the prior; the uncorrected g₀ has what the corrections leave
 
-    def tilt(self, count: int) -> Array:
+    def tilt(self, spikes: int, count: int) -> Array:
         """What to add to the log weights of g₀'s `count` components and then of the bumps."""
-        return np.repeat(self.psi, [1, count - 1] + [1] * len(self.bumps.points))[:, None]
+        return np.repeat(self.psi, [spikes, count - spikes] + [1] * len(self.bumps.points))[:, None]
 
 
 def lay_out(model: Model, at: Predictors, noise_sd: float, *, absolute: bool) -> Bumps:

@@ -11,7 +11,7 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction, lay_out
-from cfmodel._prior.fitted import FittedPrior, as_components
+from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.matching import Candidate, Loss, Matching
 from cfmodel._tables.training import Training
 
@@ -49,13 +49,13 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
     if len(units) < 2:
         return []
     model, (at, variance) = fitted.model, fitted.at(units.x)
-    base = as_components(family, fitted.base(at, variance))
+    base = fitted.base(family, at, variance)
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
-    loss, paths = Loss(family, units, base), []
+    loss, paths = Loss(family, units, base, fitted.spikes), []
     for absolute in frames if loss.usable else ():
         bumps = lay_out(model, at, noise_sd, absolute=absolute)
-        components = as_components(family, fitted.bump_components(bumps, at, variance))
+        components = fitted.bump_components(family, bumps, at, variance)
         path: list[Candidate] = []
         for candidate in Matching(loss, components).path(_basis(bumps, symmetric)):
             path.append(candidate)

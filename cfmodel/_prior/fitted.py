@@ -21,7 +21,7 @@ class FittedPrior:
     coefficients: Array
     cov: Array
     limits: Array  # (2, 3): m, t and η stay between these, however far x extrapolates
-    level_variances: Array  # for each block, what a level that was not seen adds to Var m
+    level_variances: Array  # for each block, the variance that a level which was not seen adds
     ladder: Array  # the model's ladder, spread out over the posterior of τ
     spreading: Array  # (ladder and slabs, the model's ladder and slabs): how p maps onto it
     unresolved: float = 0.0  # the least variance that data can tell from none, over Var m
@@ -32,6 +32,11 @@ class FittedPrior:
     @cached_property
     def _spread_model(self) -> Model:
         return replace(self.model, ladder=self.ladder)
+
+    @property
+    def spikes(self) -> int:
+        """How many of `base`'s first components make up the spike."""
+        return 1 + (self.at_zero > 0)
 
     def at(self, x: Array, matrix: Array | None = None) -> tuple[Predictors, Array]:
         """The prior's parameters, and two rows: what widens every component, and Var m alone."""
@@ -47,17 +52,25 @@ class FittedPrior:
         variance *= model.scale**2
         if self.overstated:
             variance[0] += self.overstated.hidden_variance(matrix)
-        return self.limited(model.predictors(self.coefficients, matrix)), variance
+        return self.settled(model.predictors(self.coefficients, matrix), matrix), variance
 
-    def limited(self, at: Predictors) -> Predictors:
-        regressions = (np.clip(v, *ends) for v, ends in zip(at[:3], self.limits.T, strict=True))
-        return Predictors(*regressions, *at[3:])  # type: ignore[call-arg]
+    def settled(self, at: Predictors, matrix: Array) -> Predictors:
+        """The regressions within their limits, and with effects too small to show made null."""
+        location, log_spread, null = map(np.clip, at[:3], *self.limits)
+        if self.model.spike == "point":
+            # Where τ² cannot be told from zero, the data cannot tell its effects from nulls. They
+            # count as nulls by the likelihood ratio for τ² = 0, whose z-score is 1 / sd(log τ²).
+            spread = self.model.parts.spread
+            error = quadratic_forms(self.cov[spread, spread], matrix[self.model.shape_rows])
+            shown = -np.expm1(-0.5 / np.maximum(error, 1e-300))
+            null = np.logaddexp(null, np.log(np.maximum(1 - shown, 1e-300))) - np.log(shown)
+        return at._replace(location=location, log_spread=log_spread, null=null)
 
-    def base(self, at: Predictors, variance: Array) -> Prior:
+    def base(self, family: Family, at: Predictors, variance: Array) -> Prior:
         """g₀, with the error in m and τ integrated out."""
         tails = np.log(self.spreading @ np.exp(at.tails))
         prior = self._spread_model.components(at._replace(tails=tails))
-        widened = self._widened(prior, variance)
+        widened = self._widened(family, prior, variance)
         if self.at_zero == 0:
             return widened
         # Where m may be exactly zero so may the spike, and then the error in m is none of its own.
@@ -70,41 +83,42 @@ class FittedPrior:
             np.vstack([prior.spread[:1] + (variance[0] - variance[1]), widened.spread]),
         )
 
-    def bump_components(self, bumps: Bumps, at: Predictors, variance: Array) -> Prior:
+    def bump_components(
+        self, family: Family, bumps: Bumps, at: Predictors, variance: Array
+    ) -> Prior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""
         if not bumps.absolute:
-            return self._widened(bumps.components(self.model, at, 0.0), variance)
-        return bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
+            return self._widened(family, bumps.components(self.model, at, 0.0), variance)
+        prior = bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
+        return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
 
-    def _widened(self, prior: Prior, variance: Array) -> Prior:
-        spread = prior.spread + variance[0]
+    def _widened(self, family: Family, prior: Prior, variance: Array) -> Prior:
+        """In the family's own terms, where a wider rate is a higher one; but error adds no mean."""
+        spread = prior.spread + (variance[0] - variance[1])
+        if self.model.spike == "point":  # an unseen level's nulls are still exact
+            spread[0] = 0
+        location = family.long_tailed(prior.location, spread)[0]
+        spread += variance[1]
         if self.unresolved:
             least = self.unresolved * variance[1]
             spread += least * (least / (least + spread))
-        return prior._replace(spread=spread)
+        return Prior(prior.log_weight, location, family.long_tailed(prior.location, spread)[1])
 
     def mixture(self, family: Family, at: Predictors, variance: Array) -> Prior:
         """g: the base, and then the bumps of each correction."""
-        prior = self.base(at, variance)
-        if self.corrections:
-            prior = self._corrected(prior, at, variance)
-        return as_components(family, prior)
-
-    def _corrected(self, base: Prior, at: Predictors, variance: Array) -> Prior:
+        base = self.base(family, at, variance)
+        if not self.corrections:
+            return base
         count, shape = len(base.spread), base.spread.shape
         weights = [np.exp(base.log_weight) * max(1 - sum(c.share for c in self.corrections), 0)]
         locations, spreads = [np.broadcast_to(base.location, shape)], [base.spread]
         for correction in self.corrections:
-            bumps = self.bump_components(correction.bumps, at, variance)
+            bumps = self.bump_components(family, correction.bumps, at, variance)
             log_weight = np.vstack([base.log_weight, bumps.log_weight])
-            tilted = correction.share * normalise(log_weight + correction.tilt(count))[0]
+            tilted = normalise(log_weight + correction.tilt(self.spikes, count))[0]
+            tilted *= correction.share
             weights[0] += tilted[:count]
             weights.append(tilted[count:])
             locations.append(np.broadcast_to(bumps.location, bumps.log_weight.shape))
             spreads.append(np.broadcast_to(bumps.spread, bumps.log_weight.shape))
         return Prior(np.log(np.vstack(weights)), np.vstack(locations), np.vstack(spreads))
-
-
-def as_components(family: Family, prior: Prior) -> Prior:
-    """A mixture in the family's own terms, in which wide components reach outward."""
-    return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])

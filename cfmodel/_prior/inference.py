@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.linalg import block_diag
 
 from cfmodel._base.report import Effect, quadratic_p_value
@@ -46,15 +47,22 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
     model, features = fitted.model, fitted.model.features
     to_data, labels, params, covs = features.to_data_scale(), [], [], []
     effects: list[Effect] = []
-    at = [model.predictors(fitted.coefficients, matrix) for _, matrix in solution.chunks]
-    mean, sd, null_share = _typical(fitted, at)
+    at = [
+        fitted.settled(model.predictors(fitted.coefficients, matrix), matrix)
+        for _, matrix in solution.chunks
+    ]
+    sd = model.scale * float(np.sqrt(np.concatenate([model.moments(a)[1] for a in at])).mean())
+    null_share = float(special.expit(np.concatenate([each.null for each in at])).mean())
     for part in regressions(fitted):
         transform = part.unit * to_data[np.ix_(part.rows, part.rows)]
         labels += [PREFIXES[part.name] + features.labels[row] for row in part.rows]
         params.append(transform @ fitted.coefficients[part.places])
-        # A skewed prior's mean is better known than its mode, and is what an intercept stands for.
-        params[-1][0] += part.origin + (mean if part.name == "location" else 0)
+        params[-1][0] += part.origin
         covs.append(transform @ fitted.cov[np.ix_(part.places, part.places)] @ transform.T)
+        if part.name == "location" and model.skewed:
+            shift, variance = _as_mean(training, fitted, sd)
+            params[-1][0] += shift
+            covs[-1][0, 0] += max(variance - model.scale**2 * fitted.cov[0, 0], 0)
         effects += _effects(training, solution, fitted, part)
     plain = [label for block in features.blocks if not block.pooled for label in block.labels]
     headline = ["Intercept", *plain]
@@ -74,19 +82,16 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
     }
 
 
-def _typical(fitted: FittedPrior, chunks: list[Any]) -> tuple[float, float, float]:
-    """Averages over the units of g₀'s mean less m, of its sd, and of π. The slabs are left out."""
-    model, tails = fitted.model, np.exp(chunks[0].tails[: len(fitted.model.ladder), 0])
-    log_spread, odds = (np.concatenate([at[part] for at in chunks]) for part in (1, 2))
-    real = 1 / (1 + np.exp(odds)) if model.is_mixture else np.ones(len(odds))
-    tau, skew = model.scale * np.exp(log_spread / 2), float(chunks[0].skew)
-    mean = real * skew * (tails @ model.ladder)
-    variance = real * (1 + skew**2) * (tails @ model.ladder**2) - mean**2
-    return (
-        float(np.mean(tau * mean)),
-        float(np.mean(tau * np.sqrt(variance))),
-        1 - float(real.mean()),
-    )
+def _as_mean(training: Training, fitted: FittedPrior, sd: float) -> tuple[float, float]:
+    """How far the true values lie from m on average, and the variance of their estimated mean.
+
+    An intercept stands for that mean. Under a skewed prior m is only the mode.
+    """
+    family, units = training.family, training.thinned(defaults.WARM_UP_ROWS)
+    at, variance = fitted.at(units.x)
+    distance = family.posterior(units, fitted.mixture(family, at, variance)).mean - at.location
+    information = np.mean(1 / (units.noise + max(sd**2, distance.var())))
+    return float(distance.mean()), float(1 / (information * training.census.ordinary))
 
 
 def _effects(

@@ -55,13 +55,13 @@ class Candidate(NamedTuple):
 class Loss:
     """The family's loss around the posterior under g₀, in units of the raw estimates' mean loss."""
 
-    def __init__(self, family: Family, units: Units, base: Prior) -> None:
+    def __init__(self, family: Family, units: Units, base: Prior, spikes: int = 1) -> None:
         self.family = family
         self.points: list[_Point] = []
-        self.spike = np.exp(base.log_weight[0])
+        self.spike = np.exp(base.log_weight[:spikes]).sum(axis=0)
 
         def record(at: Units) -> Moments:
-            self.points.append(_point(family, at, base))
+            self.points.append(_point(family, at, base, spikes))
             return self.points[-1].moments
 
         def change(place: int, mean: float, variance: float) -> Array:
@@ -73,7 +73,9 @@ class Loss:
 
         loss, raw = family.loss(units, record)
         self.unit, self.weights = float(raw.mean()), []
-        self.seen = self.points[0] if self.points[0].units is units else _point(family, units, base)
+        self.seen = (
+            self.points[0] if self.points[0].units is units else _point(family, units, base, spikes)
+        )
         # No cases leave nothing to match, and a negative risk shows that the noise is misstated.
         self.usable = self.unit > 0 and loss.mean() > 0
         for place in range(len(self.points) if self.usable else 0):
@@ -158,13 +160,13 @@ class Matching:
             )
 
 
-def _point(family: Family, units: Units, base: Prior) -> _Point:
+def _point(family: Family, units: Units, base: Prior, spikes: int) -> _Point:
     update = family.update(units, base.location, base.spread)
     shares, marginal = normalise(update.loglik + base.log_weight)
     moments = moments_of(family.mixture(shares, update.mean, update.variance))
     sums = np.empty((3, *shares.shape))
     _fill(sums, shares, update, moments)
-    return _Point(units, marginal, moments, np.stack([sums[:, 0], sums[:, 1:].sum(axis=1)], axis=1))
+    return _Point(units, marginal, moments, np.add.reduceat(sums, [0, spikes], axis=1))
 
 
 def _with_bumps(family: Family, point: _Point, bumps: Prior) -> Array:

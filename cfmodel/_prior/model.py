@@ -35,9 +35,9 @@ It also weighs the chance that m is zero throughout, and allows for variances th
 **The correction.** Narrow components bⱼ on a grid, with weights qⱼ(x) that trace g₀, let the
 prior take any shape:
 
-    g(θ | x)  ∝  Σₖ exp(ψₖ) wₖ(x) Fₖ(θ)  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
+    g(θ | x)  ∝  exp(ψ₀) · g₀'s spike  +  exp(ψ₁) · the rest of g₀  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
 
-where wₖFₖ are the terms of g₀. ψ minimises the score-matching loss of Sugasawa and Zhao,
+ψ minimises the score-matching loss of Sugasawa and Zhao,
 
     Σᵢ σᵢ² { S(yᵢ, xᵢ)² + 2 ∂S/∂y }  +  λ ψᵀ K⁻¹ ψ,        S = ∂ log f(y | x) / ∂y under g
 
@@ -55,6 +55,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._families.base import Prior
@@ -144,6 +145,16 @@ class Model:
     def sds(self, log_spread: Array) -> Array:
         """cₖτ along the ladder; (components, n)."""
         return self.ladder[:, None] * (self.scale * np.exp(0.5 * log_spread))
+
+    def moments(self, at: Predictors) -> tuple[Array, Array]:
+        """g₀'s mean less m, and its variance, in units of the scale. The slab is left out."""
+        tails, tau = np.exp(at.tails[: len(self.ladder), 0]), np.exp(0.5 * at.log_spread)
+        real = special.expit(-at.null) if self.is_mixture else 1.0
+        mean = real * at.skew * (tails @ self.ladder)
+        variance = real * (1 + at.skew**2) * (tails @ self.ladder**2) - mean**2
+        if self.spike == "narrow":
+            variance = variance + (1 - real) * np.exp(at.width)
+        return tau * mean, tau**2 * variance
 
     def components(self, at: Predictors) -> Prior:
         """g₀: the spike, then the ladder, then the slabs."""

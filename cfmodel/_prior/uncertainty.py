@@ -44,17 +44,28 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     )
     reach = np.array([training.family.link.reach, 1, 1])
     limits = np.array([regressions.min(axis=1) - reach, regressions.max(axis=1) + reach])
-    level_variances = np.zeros(len(model.features.blocks))
-    for (part, block), sd in zip(solution.penalty.blocks, solution.penalty.sds, strict=True):
-        if (
-            part == "location"
-            and training.terms[model.features.blocks[block].term].kind == "random"
-        ):
-            level_variances[block] = sd**2
+    level_variances = np.array(
+        [
+            _level_variance(solution, number) if training.terms[block.term].kind == "random" else 0
+            for number, block in enumerate(model.features.blocks)
+        ],
+        dtype=float,
+    )
     same = np.eye(len(model.ladder) + len(model.slabs))
     return FittedPrior(
         model, solution.coefficients, solution.cov, limits, level_variances, model.ladder, same
     )
+
+
+def _level_variance(solution: Solution, block: int) -> float:
+    """How much more units vary across the levels of a pooled factor than within a typical one."""
+    model, penalty = solution.model, solution.penalty
+    between = dict(zip(penalty.blocks, penalty.sds, strict=True)).get(("location", block), 0.0)
+    matrix = np.hstack([matrix for _, matrix in solution.chunks])
+    within = model.moments(model.predictors(solution.coefficients, matrix))[1].mean()
+    matrix[model.features.slices[block]] = 0
+    typical = model.moments(model.predictors(solution.coefficients, matrix))[1].mean()
+    return float(between**2 + max(within - typical, 0))
 
 
 def integrated(training: Training, solution: Solution) -> FittedPrior:
@@ -177,4 +188,4 @@ def _without_each(
         location = location - model.scale * plain * growth * own.score["location"]
         variance = variance + variance[1] * (growth - 1)
     at = model.predictors(coefficients, matrix)._replace(location=location)
-    return fitted.limited(at), variance
+    return fitted.settled(at, matrix), variance
