@@ -123,8 +123,8 @@ class Design:
         if (sampled := self._values(self.noise_variable, rows) != self.vague_noise).any():
             absent = next(name for name in self.columns if name not in frame.columns)
             raise FormulaError(
-                f"The data have no column {spell(str(absent))}, but they give a "
-                f"{self.noise} in {rows.describe(sampled)}. {ALL_OR_NONE}"
+                f"The data have no column {spell(str(absent))}, but {self.noise} implies a "
+                f"response in {rows.describe(sampled)}. {ALL_OR_NONE}"
             )
 
     def count_missing_responses(self, frame: pd.DataFrame) -> int:

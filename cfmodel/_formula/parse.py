@@ -95,7 +95,7 @@ def _split(formula: str) -> list[str]:
     if not isinstance(formula, str):
         raise FormulaError(
             'The formula must be a string such as "y ~ s(x) | sigma2", '
-            f"not a {type(formula).__name__}."
+            f"not {type(formula).__name__}."
         )
     marks = list(re.finditer("[~|]", outline(formula, hide_brackets=True)))
     if "".join(mark[0] for mark in marks) not in ("~", "~|", "~||"):

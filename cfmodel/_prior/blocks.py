@@ -69,7 +69,8 @@ def _smooth_blocks(
         labels = tuple(f"{term.name}:{names[column]}" for column in straight)
         yield LinearBlock(number, labels, inputs(straight), pooled=curves)
     if curves and rows < defaults.LEAST_ROWS_FOR_CURVES:
-        training.warn(f"With only {rows} usable rows, {term.name} is fitted as a straight line.")
+        count = "1 usable row" if rows == 1 else f"{rows} usable rows"
+        training.warn(f"With only {count}, {term.name} is fitted as a straight line.")
     elif curves and len(varying):
         yield from _curve_block(training, number, inputs(varying), x, rows)
 

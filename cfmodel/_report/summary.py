@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfmodel._base.report import Tally, risk_ratio
+from cfmodel._base.report import Report, Tally, risk_ratio
 from cfmodel._methods.fit import Fit
 from cfmodel._report.coefficients import coefficient_table
 from cfmodel._report.reference import CONFIDENCE
@@ -16,7 +16,7 @@ _VALUE_WIDTH = 50
 _PARTS = {
     "location": "location is its centre{scale}",
     "spread": "spread (log_tau2) is its log variance",
-    "null": "null is the log odds that a unit {null}",
+    "null": "{null}",
     "shape": "the correction bends its shape, by score matching",
 }
 
@@ -116,9 +116,10 @@ def _shrinkage(fit: Fit, tally: Tally) -> Section:
 
 
 def _terms(fit: Fit) -> Section:
+    names = {"null": "spike"} if fit.rule.null is None else {}
     rows = [
-        [effect.term, effect.part, f"{effect.edf:.2f}", _p_value(effect.p_value)]
-        for effect in fit.report.effects
+        [each.term, names.get(each.part, each.part), f"{each.edf:.2f}", _p_value(each.p_value)]
+        for each in fit.report.effects
     ]
     return Section("Terms", rows, ["term", "acts on", "edf", "p-value"])
 
@@ -138,6 +139,11 @@ def _p_value(value: float) -> str:
     return "" if np.isnan(value) else "<2e-16" if value < 2e-16 else f"{value:.2g}"
 
 
+def _hides_a_slope(report: Report) -> bool:
+    smooths = tuple(f"{each.term}:" for each in report.effects if each.term.startswith("s("))
+    return any(name.startswith(smooths) and name not in report.headline for name in report.labels)
+
+
 def _notes(fit: Fit, tally: Tally, reference: float | None) -> list[str]:
     family, report = fit.family, fit.report
     notes = [f"Risk is {family.loss_name}, {family.risk_note}."]
@@ -151,10 +157,17 @@ def _notes(fit: Fit, tally: Tally, reference: float | None) -> list[str]:
             f"side of {value:.4g}{average}."
         )
     present = {effect.part for effect in report.effects}
-    null = "lies at the centre itself" if fit.rule.null is None else f"is exactly {fit.rule.null:g}"
+    null = "spike (null) is the log odds that a unit lies in a narrow spike at the centre"
+    if fit.rule.null is not None:
+        null = f"null is the log odds that a unit is exactly {fit.rule.null:g}"
     if parts := "; ".join(text for part, text in _PARTS.items() if part in present):
         words = parts.format(scale=_scale(fit), null=null)
         notes.append(f"The prior is the distribution of the true values: {words}.")
+    if "Intercept" in report.headline and _hides_a_slope(report):
+        notes.append(
+            "The Intercept is not a typical value: it extends each smooth's slope, which is not "
+            "shown, to where its covariate is 0. For the centre at given covariates, use get_prior."
+        )
     if any(np.isfinite(effect.p_value) for effect in report.effects):
         notes.append("P-values are approximate, and take the units to be independent.")
     if any(label.startswith("mode2:") for label in report.labels):  # saved format 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
@@ -11,6 +12,7 @@ import pandas as pd
 
 from cfmodel._base.options import choice, number
 from cfmodel._base.report import Tally, risk_ratio
+from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.coefficients import coefficient_table
 from cfmodel._report.reference import confident_units
@@ -20,8 +22,8 @@ from cfmodel._results.augment import beside
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
-from cfmodel._tables import Table, open_covariates, open_new
-from cfmodel.errors import DataError, OptionError
+from cfmodel._tables import MemoryTable, Table, open_covariates, open_new
+from cfmodel.errors import CfModelWarning, DataError, OptionError
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -65,6 +67,12 @@ class CfResults(PlotMethods):
         def __getattr__(self, name: str) -> Any:
             if cure := habits.attribute_cure(name):
                 raise AttributeError(f"CfResults has no {name}. {cure}")
+            if not name.startswith("_") and hasattr(Posterior, name):
+                call = "(...)" if callable(getattr(Posterior, name)) else ""
+                raise AttributeError(
+                    f"CfResults has no {name}. It belongs to the units' posterior: use "
+                    f"get_prediction().{name}{call}."
+                )
             return object.__getattribute__(self, name)
 
     # The model
@@ -252,7 +260,8 @@ class CfResults(PlotMethods):
         ----------
         new : table, optional
             Units with the formula's columns. An unsampled unit gets its prior: give only the
-            covariates, or a missing response beside an infinite variance or no exposure or trials.
+            covariates, or a missing response beside an infinite variance, or an exposure or trials
+            of 0. Any other incomplete row gives NaN, with a warning if `get_prior` could serve it.
         **statsmodels
             ``exog`` is another name for `new`.
 
@@ -267,8 +276,7 @@ class CfResults(PlotMethods):
         >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> doubled = results.get_prediction().prob(lower=1)
         """
-        new = habits.new_table("get_prediction", new, statsmodels)
-        return self._posterior if new is None else Posterior(self._fit, self._rows(new))
+        return self._prediction(habits.new_table("get_prediction", new, statsmodels))
 
     def predict(self, new: Any = None, **statsmodels: Any) -> pd.Series:
         """The shrunken estimates of the fitted units, or of new ones.
@@ -292,7 +300,7 @@ class CfResults(PlotMethods):
         >>> measured = results.predict({"y": [2.0], "sigma2": [0.5], "expr": [6.0]})
         >>> unsampled = results.predict({"expr": [6.0]})
         """
-        return self.get_prediction(habits.new_table("predict", new, statsmodels)).predicted_mean
+        return self._prediction(habits.new_table("predict", new, statsmodels)).predicted_mean
 
     def get_prior(self, new: Any = None) -> Posterior:
         """The fitted prior at each unit's covariates: what is known of it without its response.
@@ -317,7 +325,7 @@ class CfResults(PlotMethods):
         (2, 2)
         """
         fit, model = self._fit, self._model
-        if fit.method in ("paper", "mle"):
+        if not self._has_prior:
             raise no_prior(fit)
         data = self._rows(None).frame if new is None else new
         return Posterior(
@@ -379,7 +387,7 @@ class CfResults(PlotMethods):
         """
         if data is None:
             raise OptionError("augment needs the table to add the results to.")
-        return beside(data, self.get_prediction(data).summary_frame(alpha), prefix)
+        return beside(data, Posterior(self._fit, self._rows(data)).summary_frame(alpha), prefix)
 
     # The score
 
@@ -465,6 +473,26 @@ class CfResults(PlotMethods):
 
     def _coefficients(self, column: str) -> pd.Series:
         return coefficient_table(self._fit)[column].rename(None)
+
+    def _prediction(self, new: Any) -> Posterior:
+        if new is None:
+            return self._posterior
+        table = self._rows(new)
+        if isinstance(table, MemoryTable) and self._has_prior:
+            rows = table.dropped_with_covariates()
+            if len(rows):
+                warnings.warn(
+                    f"The response or its noise is missing in {describe_rows(table.index, rows)} "
+                    "of the new data, so the result is missing too. For an estimate from the "
+                    "covariates alone, use get_prior.",
+                    CfModelWarning,
+                    stacklevel=3,
+                )
+        return Posterior(self._fit, table)
+
+    @property
+    def _has_prior(self) -> bool:
+        return self.method not in ("paper", "mle")
 
     def _rows(self, new: Any) -> Table:
         table = self._model._table

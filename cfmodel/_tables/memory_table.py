@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, TypeVar
 
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.progress import progress
-from cfmodel._base.units import Units
+from cfmodel._base.units import Array, Units
 from cfmodel._tables import sampling
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Block, BlockFunction, Reader, fill_frame
 from cfmodel._tables.survey import Survey
 from cfmodel._tables.svalues import attach_svalue
 from cfmodel._tables.threads import map_in_order, one_blas_thread
+from cfmodel.errors import CfModelError
 
 T = TypeVar("T")
 
@@ -47,6 +49,18 @@ class MemoryTable(Table):
 
     def with_svalue(self, frame: pd.DataFrame) -> pd.DataFrame:
         return attach_svalue(frame)
+
+    def dropped_with_covariates(self) -> Array:
+        """The positions of the dropped rows whose terms all have a value, so they have a prior."""
+        found = [np.zeros(0, dtype=int)]
+        if self.n_complete < self.n_rows:
+            kept = self.collect(lambda units: np.zeros((len(units), 1)), ["kept"])
+            dropped = np.flatnonzero(kept["kept"].isna())
+            reader = replace(self._reader, rows="covariates", lenient=True)
+            # A dropped row may hold anything, and must not spoil the others.
+            with suppress(CfModelError):
+                found += [dropped[b.positions] for b in reader.blocks(self.frame.iloc[dropped])]
+        return np.concatenate(found)
 
     @cached_property
     def _cache(self) -> list[Block] | None:

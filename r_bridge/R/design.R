@@ -69,7 +69,8 @@ evaluate <- function(variable, inputs, env = variable$env) {
         refuse_unknown_column(name, union(variable$available, names(inputs)))
       }
     }
-    refuse("formula", variable$label, " cannot be evaluated: ", cause, ".", text_hint(inputs))
+    hint <- factor_hint(variable$expr, cause) %||% text_hint(inputs)
+    refuse("formula", variable$label, " cannot be evaluated: ", cause, ".", hint)
   }
   value <- tryCatch(eval(variable$expr, inputs, env), error = identity)
   if (inherits(value, "error")) {
@@ -79,6 +80,17 @@ evaluate <- function(variable, inputs, env = variable$env) {
     explain("it is a function")
   }
   value
+}
+
+# Python's C() makes a factor, but R's needs one.
+factor_hint <- function(expr, cause) {
+  if (cause == gettext("object not interpretable as a factor", domain = "R-stats")) {
+    name <- if (called_name(expr) == "C") deparse1(expr[[2]], backtick = TRUE) else "g"
+    paste0(
+      " In R, C() only sets a factor's contrasts. Write factor(", name, ") or, if it holds text, ",
+      "just ", name, "."
+    )
+  }
 }
 
 # Quote a cell that is not a number, from the column that has the fewest.

@@ -7,7 +7,8 @@
 #'
 #' @param object,x A fit from [cfmodel()].
 #' @param newdata New units, with their response and noise part. A table of covariates alone gets
-#'   the prior, and so does a unit with an infinite variance, or no exposure or trials.
+#'   the prior, and so does a unit with an infinite variance, or an exposure or trials of 0. Any
+#'   other incomplete row gives `NA`, with a warning if [cf_prior()] could serve it.
 #' @param se.fit Whether to return the posterior standard deviations as well.
 #' @param interval `"confidence"` adds equal-tailed posterior intervals.
 #' @param level The intervals' probability.

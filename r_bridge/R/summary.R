@@ -22,8 +22,12 @@ summary.cfmodel <- function(object, ..., reference = NULL) {
   facts <- stats::setNames(text$values, text$labels)
   facts[["Formula:"]] <- deparse1(object$formula)
   coefficients <- coefficient_matrix(object)[object$headline, , drop = FALSE]
+  terms <- object$effects
+  if (!is_number(object$null_share)) {
+    terms$part[terms$part == "null"] <- "spike"
+  }
   structure(
-    list(facts = facts, terms = object$effects, coefficients = coefficients, notes = text$notes),
+    list(facts = facts, terms = terms, coefficients = coefficients, notes = text$notes),
     class = "summary.cfmodel"
   )
 }

@@ -35,7 +35,8 @@
 \item{object, x}{A fit from \code{\link[=cfmodel]{cfmodel()}}.}
 
 \item{newdata}{New units, with their response and noise part. A table of covariates alone gets
-the prior, and so does a unit with an infinite variance, or no exposure or trials.}
+the prior, and so does a unit with an infinite variance, or an exposure or trials of 0. Any
+other incomplete row gives \code{NA}, with a warning if \code{\link[=cf_prior]{cf_prior()}} could serve it.}
 
 \item{se.fit}{Whether to return the posterior standard deviations as well.}
 

@@ -76,3 +76,19 @@ def test_markup_in_names_stays_text():
         assert r"\textless{}b\textgreater{}a\&b\_c 5\% \#1" in source
         assert r"\textbackslash{}input\{x\}" in source
         assert not re.search(r"(?<!\\)[%#_~^]|\\input", source)
+
+
+@pytest.mark.parametrize(
+    ("terms", "method", "noted"),
+    [("s(x)", "anchored", True), ("x", "anchored", False), ("s(x)", "linear", False)],
+)
+def test_an_intercept_whose_slope_is_hidden_has_a_note(terms, method, noted):
+    results = cf.fit(f"y ~ {terms} | noise", simulated.units("gaussian"), method=method)
+    assert ("The Intercept is not a typical value" in str(results.summary())) == noted
+
+
+@pytest.mark.parametrize(("null", "part"), [(None, "spike"), (0, "null")])
+def test_the_terms_act_on_a_null_only_where_there_is_one(null, part):
+    results = cf.fit("y ~ s(expr) | sigma2", cf.datasets.load_airway().head(500), null=null)
+    parts = set(re.findall(r"^s\(expr\) +(\w+)", str(results.summary()), flags=re.MULTILINE))
+    assert parts & {"spike", "null"} == {part}

@@ -98,7 +98,7 @@ def test_the_odds_of_a_null_follow_the_covariate():
     slope = fit("t with nulls").params["null:x"]
     assert_allclose(effect, slope * (x - table().x.mean()), atol=1e-9)
     assert slope < -1
-    assert fit("t").plot_partial("x", part="null").get_ylabel().endswith("lying at the centre")
+    assert fit("t").plot_partial("x", part="null").get_ylabel().endswith("spike at the centre")
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -42,6 +42,7 @@ def test_outputs_keep_the_index_with_nan_in_dropped_rows_only(case):
     assert results.nobs == len(data) - 3
 
 
+@pytest.mark.filterwarnings("ignore:The response or its noise is missing")
 def test_the_names_for_the_units_agree(case):
     data, results = case
     frame, family = results.summary_frame(), results.model.family

@@ -30,7 +30,7 @@ def open_axes(ax: Any, height: float = 4.5) -> Any:
 
         return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
     if not isinstance(ax, Axes):
-        raise OptionError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+        raise OptionError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
 

@@ -83,7 +83,7 @@ def _title(fit: Fit, part: str) -> str:
     quantity = {
         "location": f"prior's centre{scale}",
         "spread": "prior's spread, log τ²",
-        "null": f"log odds of {'lying at the centre' if fit.rule.null is None else 'a null'}",
+        "null": f"log odds of {'the spike at the centre' if fit.rule.null is None else 'a null'}",
     }
     return f"Effect on the {quantity[part]}"
 
