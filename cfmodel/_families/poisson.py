@@ -182,7 +182,7 @@ def _one_fewer(units: Units) -> Units:
 
 class CensoredPoisson(Censored, Poisson):
     def log_carrier(self, y: Array, noise: Array) -> Array:
-        return -special.gammaln(y + 1)
+        return special.xlogy(y, y) - y - special.gammaln(y + 1)
 
 
 FAMILY = Poisson()

@@ -18,9 +18,10 @@ from cfmodel._prior.blocks import build_features
 from cfmodel._prior.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._prior.fit import Solution, mixture_model, solve
 from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.held_out import held_out, pilot_influence
 from cfmodel._prior.inference import describe, regressions
 from cfmodel._prior.model import Predictors
-from cfmodel._prior.uncertainty import held_out, integrated
+from cfmodel._prior.uncertainty import integrated
 from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
 
@@ -69,7 +70,7 @@ def fit(
     solution = solve(training, model)
     fitted, average = integrated(training, solution), NO_CORRECTION
     if correction and null is None and family.has_score:
-        average = fit_correction(training, fitted)
+        average = fit_correction(training, fitted, pilot_influence(solution))
         fitted = replace(fitted, corrections=average.corrections)
     fields = describe(training, solution, fitted)
     if fitted.corrections:

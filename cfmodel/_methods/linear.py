@@ -17,9 +17,10 @@ from cfmodel._methods.rule import Estimate, Rule, held_out_loss, join_losses
 from cfmodel._prior.blocks import build_features
 from cfmodel._prior.fit import Solution, conjugate_model, solve
 from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.held_out import held_out
 from cfmodel._prior.inference import describe
 from cfmodel._prior.model import Predictors
-from cfmodel._prior.uncertainty import held_out, plug_in
+from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
 

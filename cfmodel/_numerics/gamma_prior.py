@@ -24,13 +24,14 @@ class GammaEvidence:
         self._log_ratio[low] = np.log(self.ratio[low])
 
     def loglik(self) -> Array:
-        """The log marginal likelihood, less terms that are free of the prior."""
+        """The log marginal likelihood, less its greatest value under any prior."""
+        fitted = self.ratio * self.expected / np.where(self.count > 0, self.count, 1)
         return (
-            self.total * self._log_ratio
+            self.shape * self._log_ratio
+            + self.count * np.log(fitted)
             - 0.5 * np.log(self.total / self.shape)
             + log_gamma_remainder(self.total)
             - log_gamma_remainder(self.shape)
-            + self.count * (np.log(self.expected) - 1)
         )
 
     def log_mean_slope(self) -> Array:

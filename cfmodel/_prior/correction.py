@@ -12,6 +12,7 @@ from cfmodel._families.base import Family
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction, lay_out
 from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.held_out import Influence
 from cfmodel._prior.matching import Candidate, Loss, Matching
 from cfmodel._tables.training import Training
 
@@ -30,25 +31,31 @@ class Average(NamedTuple):
 NO_CORRECTION = Average((), np.zeros((0, 0)), 0.0, 0.0, {})
 
 
-def fit_correction(training: Training, fitted: FittedPrior) -> Average:
+def fit_correction(training: Training, fitted: FittedPrior, influence: Influence) -> Average:
     """A large table's few rows decide first whether a frame is worth the time of all of them."""
-    model, units = fitted.model, training.scored
+    model, family, count = fitted.model, training.family, len(training.scored)
+
+    def paths(rows: Array, frames: list[bool]) -> list[Path]:
+        return _paths(family, fitted, training.pilot.take(rows), influence.take(rows), frames)
+
     absolute = [False, True][: 1 + (model.free_location and len(model.features) > 1)]
-    if len(units) > 4 * defaults.SCREENING_ROWS:
-        few = training.thinned(defaults.SCREENING_ROWS)
-        few = few.take(training.family.working(few)[1] > 1e-10 * model.scale**2)  # not exact rows
-        frames = _paths(training.family, fitted, few, absolute)
+    if count > 4 * defaults.SCREENING_ROWS:
+        few = training.thinned_rows(defaults.SCREENING_ROWS)
+        frames = paths(few := few[few < count], absolute)
         absolute = [b.absolute for b, path in frames if max(map(_log_weight, path)) > 0]
         if not absolute:
             return _average(frames, len(few), usable=False)
-    frames = _paths(training.family, fitted, units, absolute)
-    return _average(frames, len(units), usable=True) if frames else NO_CORRECTION
+    frames = paths(np.arange(count), absolute)
+    return _average(frames, count, usable=True) if frames else NO_CORRECTION
 
 
-def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]) -> list[Path]:
+def _paths(
+    family: Family, fitted: FittedPrior, units: Units, influence: Influence, frames: list[bool]
+) -> list[Path]:
     if len(units) < 2:
         return []
-    model, (at, variance) = fitted.model, fitted.at(units.x)
+    # Units lie nearer to an m that was fitted to them, which would pass for a sharper prior.
+    model, (at, variance) = fitted.model, influence.removed(*fitted.at(units.x))
     base = fitted.base(family, at, variance)
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept

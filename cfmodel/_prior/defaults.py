@@ -9,24 +9,29 @@ LADDER_RATIO = 2.5
 LADDER_POWERS = np.arange(4)  # cₖ = ratio^power
 # One more sd, in units of the data's scale, so that a large effect keeps its size when τ is tiny.
 SLAB_SDS = np.array([30.0])
+# In the fit, a row's noise and the spike are together at least this many times Var m. So a spike
+# can sharpen only if it holds this many rows for each coefficient of m.
+SPIKE_RESOLUTION = 4.0
 
 # The penalty
 
 # Each step away from c = 1 changes the log weight by a normal amount. The mean makes the prior
 # nearly normal until the data say otherwise, and lets the widest components add little variance.
-TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.5
+# A larger sd gives a second optimum, with τ one step lower and all the weights one step higher.
+TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.0
 SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
 # A large γ would split the prior in two, with an optimum for each mode that the spike can take and
 # a jump between them. So each row pays this times γ⁴, which leaves modes to the correction.
 SKEW_COST = 0.003
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
-# too small to see count as nulls, which errs toward fewer discoveries.
-SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (10.0, 1.0)}
+# too small to see count as nulls, which errs toward fewer discoveries. Effects are often nearly
+# zero, but nothing makes rates alike, and a chance spike of them gives intervals that are too short.
+SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (10.0, 1.0), "rates": (0.3, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
 TAU_RISE = 2.0
-SPIKE_WIDTH = 0.03, 0.5  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
+SPIKE_WIDTH = 0.03, 1.0  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
 BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
 BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
 # Where the stated variances follow the covariates, so do their errors, and those mimic effects on
@@ -65,10 +70,10 @@ PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 NEGLIGIBLE = 2e-3  # a quadrature node with less weight is left out
 MOST_NODES = 8  # on each side of the fitted log τ²
-# A variance whose estimate is zero may well be this many standard errors: it is about the upper
-# quartile of its posterior, under a flat prior on the sd.
-UNRESOLVED = 0.75
-SUREST_ZERO = 0.9  # the rest of the spike keeps its error, so that near-nulls are still covered
+# A variance whose estimate is zero may well be this many standard errors. Less would save a little
+# squared error, with intervals that are too short.
+UNRESOLVED = 1.0
+SUREST_ZERO = 0.8  # the rest of the spike keeps its error, so that near-nulls are still covered
 OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
 
 # The correction

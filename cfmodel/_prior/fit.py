@@ -74,7 +74,9 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     noise = usual_noise(chunks) if model.is_mixture and training.family.link.signed else None
     trend = noise.explained if noise else 0.0
     newton = _Newton(Penalty(model, training.family, informative, trend, active=penalised))
-    tolerance = defaults.TOLERANCE if penalised else defaults.EXACT_TOLERANCE
+    # A small table's objective has flat valleys, in which a small gain is no sign of the top.
+    tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.WARM_UP_ROWS, 0.1, 1)
+    tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     # A few rows cannot place the coefficients of a wide model.
     size = max(defaults.WARM_UP_ROWS, 64 * len(model.features))
     while 2 * size < len(pilot):
@@ -122,6 +124,7 @@ class _Newton:
     def __init__(self, penalty: Penalty) -> None:
         self.penalty, self.parts, size = penalty, penalty.model.parts, len(penalty.mean)
         self.coefficients, self.cov = penalty.start, np.zeros((size, size))
+        self.assumed = self.location_cov  # by the sums in hand
 
     @property
     def location_cov(self) -> Array:
@@ -131,26 +134,36 @@ class _Newton:
         self, evaluate: Evaluate, rows: int, tolerance: float, most: int
     ) -> tuple[bool, Totals]:
         self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
-        sums = self._restricted(evaluate(self.coefficients, self.location_cov))
+        sums = self._here(evaluate)
         for count in range(most):
             started = self.cov.any() or not self.penalty.model.free_location
-            step, gain = self._direction(sums, retune=count < defaults.MOST_TUNINGS)
+            retune = count < defaults.MOST_TUNINGS
+            step, gain = self._direction(sums, retune=retune)
             if started and gain < tolerance * rows:
                 self.coefficients = self.coefficients + step  # too short to need checking
                 return True, sums
             if not started:  # the first sums lacked the error in m
-                sums = self._restricted(evaluate(self.coefficients, self.location_cov))
+                sums = self._here(evaluate)
                 continue
+            # A step is judged under one objective, so an error that it depends on is held.
+            held = sums.blurred > tolerance * rows
+            self.assumed = self.assumed if held else self.location_cov
             found = self._line_search(evaluate, sums, step, gain)
             if found is None:  # rounding error hides whatever is left to gain
                 return gain < defaults.TOLERANCE * rows, sums
             self.coefficients, sums = found
+            if held and retune:
+                sums = self._here(evaluate)
         return False, sums
 
+    def _here(self, evaluate: Evaluate) -> Totals:
+        self.assumed = self.location_cov
+        return self._restricted(evaluate(self.coefficients, self.assumed))
+
     def _restricted(self, sums: Totals) -> Totals:
-        """The sums had the last step's covariance of m. Rescale to the one that they now imply."""
+        """The sums had an earlier covariance of m. Rescale to the one that they now imply."""
         ridge = np.diag(self.penalty.ridge[self.parts.location])
-        assumed = (self.location_cov * sums.information).sum()
+        assumed = (self.assumed * sums.information).sum()
         implied = (invert_symmetric(sums.information + ridge) * sums.information).sum()
         factor = implied / assumed if self.penalty.active and assumed > 0 else 0.0
         return sums._replace(restriction=factor * sums.restriction)
@@ -183,7 +196,7 @@ class _Newton:
         start = sums.loglik + self.penalty.value(self.coefficients)
         for _ in range(defaults.MOST_HALVINGS):
             trial = self.coefficients + step
-            there = evaluate(trial, self.location_cov)
+            there = evaluate(trial, self.assumed)
             if np.isfinite(there.curvature).all() and np.isfinite(there.information).all():
                 there = self._restricted(there)
                 restriction = (sums.restriction + there.restriction) @ step / 2  # as a trapezoid

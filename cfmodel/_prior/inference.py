@@ -11,11 +11,13 @@ from scipy.linalg import block_diag
 
 from cfmodel._base.report import Effect, quadratic_p_value
 from cfmodel._base.units import Array
+from cfmodel._families.base import Family
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
 from cfmodel._prior.features import CurveBlock
 from cfmodel._prior.fit import Solution
 from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.model import Model, Predictors
 from cfmodel._tables.training import Training
 
 PREFIXES = {"location": "", "spread": "log_tau2:", "null": "null:"}
@@ -51,7 +53,7 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
         fitted.settled(model.predictors(fitted.coefficients, matrix), matrix)
         for _, matrix in solution.chunks
     ]
-    sd = model.scale * float(np.sqrt(np.concatenate([model.moments(a)[1] for a in at])).mean())
+    sd = float(np.sqrt(np.hstack([_variance(training.family, model, each) for each in at])).mean())
     null_share = float(special.expit(np.concatenate([each.null for each in at])).mean())
     for part in regressions(fitted):
         transform = part.unit * to_data[np.ix_(part.rows, part.rows)]
@@ -80,6 +82,12 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
         "prior_sd": sd,
         "null_share": null_share if model.spike == "point" else np.nan,
     }
+
+
+def _variance(family: Family, model: Model, at: Predictors) -> Array:
+    """Between units, on the link scale."""
+    variance = model.scale**2 * model.moments(at)[1]
+    return variance if model.is_mixture else family.classical(at.location, variance)[1]
 
 
 def _as_mean(training: Training, fitted: FittedPrior, sd: float) -> tuple[float, float]:

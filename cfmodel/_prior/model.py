@@ -26,7 +26,8 @@ S is diagonal: a ridge for each block of a term, for γ, and for the steps in lo
 prior on the typical m, τ and π, on c₀ and on γ. The last term, in which Hₘ is the information on
 m's coefficients, integrates them out as REML does. Each block's ridge maximises the Laplace
 approximation to the marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and
-`fit.py` the optimiser.
+`fit.py` the optimiser. At a row that is more precise than m is, the sum takes the spike to be
+wider by the error in m: a spike cannot be seen any sharper than its centre is known.
 
 **Its error.** `uncertainty.py` integrates over τ by quadrature and over m by Laplace's method.
 It also weighs the chance that m is zero throughout, and allows for variances that are overstated
@@ -37,7 +38,7 @@ prior take any shape:
 
     g(θ | x)  ∝  exp(ψ₀) · g₀'s spike  +  exp(ψ₁) · the rest of g₀  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
 
-ψ minimises the score-matching loss of Sugasawa and Zhao,
+With each unit's m as if fitted without it, ψ minimises Sugasawa and Zhao's score-matching loss,
 
     Σᵢ σᵢ² { S(yᵢ, xᵢ)² + 2 ∂S/∂y }  +  λ ψᵀ K⁻¹ ψ,        S = ∂ log f(y | x) / ∂y under g
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Prior, Slopes
+from cfmodel._families.base import Family, Slopes
 from cfmodel._numerics.special import normalise, quadratic_forms
+from cfmodel._prior import defaults
 from cfmodel._prior.model import Model, Predictors
 
 _STEP = 1e-5  # in log τ², for a second derivative by finite differences
@@ -31,6 +34,7 @@ class Totals(NamedTuple):
     curvature: Any  # minus the Hessian; only its upper triangle is filled in
     information: Any  # Hₘ: a positive definite stand-in for m's block of the curvature
     restriction: Any  # the gradient of -½ log |Hₘ|
+    blurred: Any  # about how many rows' likelihoods depend on the error in m
     scores: list[UnitScores]
 
 
@@ -52,9 +56,12 @@ def totals(
     """The gradient is exact. So is the curvature, but that in m it is Fisher's information."""
     at, parts, size = model.predictors(coefficients, matrix), model.parts, len(coefficients)
     prior = model.components(at)
-    slopes = _slopes(family, model, units, prior.location, prior.spread)
+    error = quadratic_forms(location_cov, matrix) if model.free_location else np.zeros(len(units))
+    blur = _blur(family, model, units, error)
+    slopes_at = partial(_slopes, family, model, units, blur, prior.location)
+    slopes = slopes_at(prior.spread)
     shares, loglik = normalise(slopes.loglik + prior.log_weight)
-    first, second = _derivatives(family, model, units, at, prior, slopes, shares)
+    first, second = _derivatives(family, model, at, prior.spread, slopes, slopes_at, shares)
     shape_matrix = matrix[model.shape_rows]
     rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix}
     rows["width"] = rows["skew"] = matrix[:1]
@@ -97,7 +104,7 @@ def totals(
         information, weighted = root * root, matrix * root
         location_information = weighted @ weighted.T
         # The information falls as a component widens, and as weight moves to the wider ones.
-        leverage = quadratic_forms(location_cov, matrix) * information
+        leverage = error * information
         sds *= root
         toward = sds - shares
         falling = 0.5 * sds[:scaled] * slopes.kept[:scaled]
@@ -109,18 +116,29 @@ def totals(
             restriction[parts.null] = shape_matrix @ (leverage * toward[0])
             restriction[parts.tails] = steps.T @ (moved[1:] + weights[:, 0] * moved[0])
     own = UnitScores(score, by_tails, information)
-    return Totals(
-        len(units), loglik.sum(), gradient, curvature, location_information, restriction, [own]
-    )
+    blurred = 0.0 if blur is None else np.sum(blur / (blur + prior.spread[0]) * shares[0])
+    sums = loglik.sum(), gradient, curvature, location_information, restriction, blurred
+    return Totals(len(units), *sums, [own])
+
+
+def _blur(family: Family, model: Model, units: Units, error: Array) -> Array | None:
+    """What the spike's variance gains at rows that are more precise than m is. None if nothing.
+
+    Otherwise m could pass exactly through a few such rows, and take them for a spike.
+    """
+    if not (model.is_mixture and model.free_location):
+        return None
+    blur = defaults.SPIKE_RESOLUTION * model.scale**2 * error - family.working(units)[1]
+    return np.maximum(blur, 0) if (blur > 0).any() else None
 
 
 def _derivatives(
     family: Family,
     model: Model,
-    units: Units,
     at: Predictors,
-    prior: Prior,
+    spread: Array,
     slopes: Slopes,
+    slopes_at: Callable[[Array], Slopes],
     shares: Array,
 ) -> _Derivatives:
     scaled = len(shares) - len(model.slabs)  # the components that follow τ
@@ -130,7 +148,7 @@ def _derivatives(
         in_tt = in_t * (by_t + 1 - 2 * kept) - 0.5 * shares[:scaled] * kept * kept
         in_mt = in_m[:scaled] * (by_t - kept)
     else:
-        wider = _slopes(family, model, units, prior.location, prior.spread[:scaled] * (1 + _STEP))
+        wider = slopes_at(spread[:scaled] * (1 + _STEP))
         in_tt = in_t * by_t + shares[:scaled] * (wider.log_spread - by_t) / _STEP
         in_mt = in_m[:scaled] * by_t + shares[:scaled] * (wider.location - by_m[:scaled]) / _STEP
     first, second = {"spread": in_t}, {("spread", "spread"): in_tt.sum(axis=0)}
@@ -161,16 +179,22 @@ def _derivatives(
     return _Derivatives(first, second)
 
 
-def _slopes(family: Family, model: Model, units: Units, location: Array, spread: Array) -> Slopes:
+def _slopes(
+    family: Family, model: Model, units: Units, blur: Array | None, location: Array, spread: Array
+) -> Slopes:
     """The components' derivatives, through the family's own form of them."""
     form = family.long_tailed if model.is_mixture else family.classical
-    location, spread, jacobian = form(location, spread)
-    slopes = family.slopes(units, location, spread)
-    if jacobian is None:
-        return slopes
-    by_m, by_t = slopes.location, slopes.log_spread
-    return slopes._replace(
-        location=by_m * jacobian[0] + by_t * jacobian[2],
-        log_spread=by_m * jacobian[1] + by_t * jacobian[3],
-        kept=slopes.kept * jacobian[3],
-    )
+    total = spread if blur is None else np.vstack([spread[0] + blur, spread[1:]])
+    *own_form, jacobian = form(location, total)
+    slopes = family.slopes(units, *own_form)
+    if jacobian is not None:
+        by_m, by_t = slopes.location, slopes.log_spread
+        slopes = slopes._replace(
+            location=by_m * jacobian[0] + by_t * jacobian[2],
+            log_spread=by_m * jacobian[1] + by_t * jacobian[3],
+            kept=slopes.kept * jacobian[3],
+        )
+    if blur is not None:
+        slopes.log_spread[0] *= (own := spread[0] / total[0])
+        slopes.kept[0] *= own
+    return slopes

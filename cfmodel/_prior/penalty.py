@@ -48,7 +48,9 @@ class Penalty:
         self.mean[size - len(model.slabs) :] = defaults.SLAB_STEP_MEAN
         self._fixed[parts.tails] = defaults.TAIL_STEP_SD**-2
         self._fixed[parts.skew] = defaults.SKEW_SD**-2
-        self._counts = defaults.SPIKE_COUNTS[model.spike or "narrow"]
+        self._counts = defaults.SPIKE_COUNTS[
+            (model.spike or "narrow") if family.link.signed else "rates"
+        ]
 
         blocks, owners = model.features.blocks, model.features.owners
         curved = np.array([False, *(isinstance(blocks[b], CurveBlock) for b in owners[1:])])

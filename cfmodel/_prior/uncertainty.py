@@ -1,27 +1,22 @@
-"""The error in the fitted prior: integrate over τ and m, and leave each unit out."""
+"""The error in the fitted prior: integrate over τ and m."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import Array
 from cfmodel._families.base import moments_of
-from cfmodel._numerics.special import invert_symmetric, quadratic_forms
+from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
 from cfmodel._prior.fit import Solution, on_chunks
 from cfmodel._prior.fitted import FittedPrior
-from cfmodel._prior.model import Predictors
-from cfmodel._prior.objective import Totals, UnitScores
+from cfmodel._prior.objective import Totals
 from cfmodel._prior.stated_noise import overstatement
-from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import Training
-
-T = TypeVar("T")
 
 # Nodes lie half a step of the ladder apart in log τ², so that their components coincide.
 _NODE_STEP = np.log(defaults.LADDER_RATIO)
@@ -152,40 +147,3 @@ def _nodes(training: Training, solution: Solution) -> list[_Node]:
                 break
             nodes.append(found)
     return nodes
-
-
-def held_out(
-    fitted: FittedPrior, solution: Solution, loss: Callable[[Units, Predictors, Array], T]
-) -> list[T]:
-    """`loss` of each chunk of the pilot, at `FittedPrior.at` with each unit left out of the fit."""
-
-    def of_chunk(place: int) -> T:
-        units, matrix = solution.chunks[place]
-        own = solution.on_pilot.scores[place]
-        return loss(units, *_without_each(fitted, solution, units, matrix, own))
-
-    return list(map_in_order(of_chunk, range(len(solution.chunks))))
-
-
-def _without_each(
-    fitted: FittedPrior, solution: Solution, units: Units, matrix: Array, own: UnitScores
-) -> tuple[Predictors, Array]:
-    """One Newton step toward the fit that leaves a unit out."""
-    model, shape = fitted.model, slice(fitted.model.parts.location.stop, None)
-    here, variance = fitted.at(units.x, matrix)
-    rows = dict.fromkeys(("spread", "null"), matrix[model.shape_rows])
-    rows["width"] = rows["skew"] = matrix[:1]
-    gradients = [own.score[name] * rows[name] for name in rows if name in own.score]
-    moves = solution.cov[shape, shape] @ np.vstack([*gradients, own.tails])
-    # As in the fit, the quadratic model is trusted for one step's length.
-    moves *= -1 / np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
-    coefficients = np.zeros((len(fitted.coefficients), len(units)))
-    np.add(fitted.coefficients[shape, None], moves, out=coefficients[shape])
-    location = here.location
-    if model.free_location:
-        plain = quadratic_forms(solution.location_cov, matrix)
-        growth = 1 / np.maximum(1 - plain * own.information, 0.01)
-        location = location - model.scale * plain * growth * own.score["location"]
-        variance = variance + variance[1] * (growth - 1)
-    at = model.predictors(coefficients, matrix)._replace(location=location)
-    return fitted.settled(at, matrix), variance

@@ -127,12 +127,15 @@ class Training:
         return len(self.pilot) >= self.census.ordinary
 
     def thinned(self, size: int) -> Units:
+        return self.pilot.take(self.thinned_rows(size))
+
+    def thinned_rows(self, size: int) -> Array:
         """Pilot rows at evenly spaced ranks: the same ones in any row order or units."""
         count = len(self.pilot)
         if count <= size:
-            return self.pilot
+            return np.arange(count)
         lower = ((np.arange(size // 2) + 0.5) * count / size).astype(int)
-        return self.pilot.take(self._ranking[np.r_[lower, count - 1 - lower]])
+        return self._ranking[np.r_[lower, count - 1 - lower]]
 
     @cached_property
     def _ranking(self) -> Array:

@@ -66,9 +66,9 @@ def log_likelihood(name, model, data, coefficients):
     return special.logsumexp(densities, b=weights, axis=0).sum()
 
 
-def sums(name, model, data, coefficients):
+def sums(name, model, data, coefficients, error=0.0):
     units = Units(data.y.to_numpy(), data.noise.to_numpy(), data[["x"]].to_numpy())
-    cov = np.zeros((model.parts.location.stop,) * 2)
+    cov = error * np.eye(model.parts.location.stop)
     return totals(get_family(name), model, coefficients, cov, units, model.features.matrix(units.x))
 
 
@@ -80,6 +80,16 @@ def test_the_value_and_gradient_are_the_log_likelihoods(name, kind):
     rise = log_likelihood(name, model, data, -at) - log_likelihood(name, model, data, at)
     assert there.loglik - here.loglik == pytest.approx(rise, rel=1e-7)
     expected = differences(lambda b: log_likelihood(name, model, data, b), at)
+    assert_allclose(here.gradient, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", simulated.ALL_FAMILIES)
+def test_the_gradient_holds_where_rows_are_more_precise_than_the_centre(name):
+    model, data = model_of(name, "free"), simulated.units(name, 60, prior="heavy")
+    at = somewhere(model)
+    here = sums(name, model, data, at, error=0.5)
+    assert here.loglik != pytest.approx(sums(name, model, data, at).loglik, abs=0.1)
+    expected = differences(lambda b: sums(name, model, data, b, error=0.5).loglik, at)
     assert_allclose(here.gradient, expected, rtol=1e-5, atol=1e-6)
 
 

@@ -29,6 +29,15 @@ def test_an_unrelated_covariate_is_seldom_significant_among_a_dozen_studies():
     assert np.median(z) > 0.2  # exact intervals give about 0.32
 
 
+@pytest.mark.parametrize("noise", [1e-4, 1e-8])
+def test_the_centre_does_not_latch_onto_a_few_precise_units(noise):
+    rng, z = np.random.default_rng(14), []
+    for _ in range(30):
+        data = simulated.observe("gaussian", rng.normal(size=40), np.full(40, noise), 0, rng)
+        z.append(cf.fit("y ~ unrelated | noise", data).tvalues["unrelated"])
+    assert 0.6 < np.sqrt(np.mean(np.square(z))) < 1.4
+
+
 @pytest.mark.parametrize("prior", ["sparse", "two modes", "heavy"])
 def test_one_added_row_never_jolts_the_others(prior):
     data = simulated.units(n=130, seed=13, prior=prior, trend=np.zeros_like)

@@ -36,3 +36,17 @@ def test_a_basis_that_is_too_small_says_so_and_its_advice_helps():
 def test_the_basis_grows_with_the_rows():
     sizes = [len(cf.fit("y ~ s(a, b) | noise", surface(np.add, n)[0]).params) for n in (500, 6000)]
     assert sizes[1] > sizes[0]
+
+
+@pytest.mark.parametrize("family", simulated.FAMILIES)
+def test_the_correction_does_not_take_a_close_fit_for_a_sharp_prior(family):
+    rng, area = np.random.default_rng(3), np.arange(800) // 4
+    data = simulated.units(family, 800, trend=lambda _: rng.normal(size=200)[area]).assign(
+        area=area
+    )
+    corrected, plain = (
+        cf.fit("y ~ C(area) | noise", data, family=family, correction=on).summary_frame()
+        for on in (True, False)
+    )
+    assert corrected.mean_se.mean() > 0.97 * plain.mean_se.mean()
+    assert data.truth.between(corrected.mean_ci_lower, corrected.mean_ci_upper).mean() > 0.91

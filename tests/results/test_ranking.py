@@ -109,8 +109,10 @@ def test_rows_without_a_posterior_are_not_ranked():
 def test_one_new_row_comes_first_and_none_is_an_error():
     results = cf.fit("y ~ 1 | noise", sparse_table(50))
     assert_allclose(results.get_prediction(sparse_table(1)).ranks(), 1)
+    with pytest.warns(cf.CfModelWarning, match="missing"):
+        unranked = results.get_prediction(sparse_table(3).assign(y=np.nan))
     with pytest.raises(cf.DataError, match="No row"):
-        results.get_prediction(sparse_table(3).assign(y=np.nan)).ranks()
+        unranked.ranks()
 
 
 def test_a_dask_table_is_refused_with_the_cure():
