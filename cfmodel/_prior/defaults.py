@@ -26,7 +26,7 @@ SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effec
 SKEW_COST = 0.003
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries. Effects are often nearly
-# zero, but nothing makes rates alike, and a chance spike of them gives intervals that are too short.
+# zero. Nothing makes rates alike, and a chance spike of them gives intervals that are too short.
 SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (10.0, 1.0), "rates": (0.3, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
