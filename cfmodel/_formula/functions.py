@@ -41,7 +41,12 @@ def as_number(value: Any, name: str | None = None) -> Any:
         raise not_numeric_error(name or "A part of the formula", values)
     if isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype):
         return value.astype(np.float64)  # what a comparison or method of a text column returns
-    return value * 1.0 if np.asarray(value).dtype.kind == "b" else value
+    return value * 1.0 if as_array(value).dtype.kind == "b" else value
+
+
+def as_array(value: Any) -> Any:
+    """`np.asarray` looks for its protocols among a Series' labels, which hashes them all."""
+    return value.to_numpy() if isinstance(value, pd.Series) else np.asarray(value)
 
 
 def as_float(value: Any) -> Any:

@@ -12,7 +12,7 @@ import pandas as pd
 from cfmodel._base.units import Array
 from cfmodel._formula.columns import Rows
 from cfmodel._formula.expression import Expression
-from cfmodel._formula.functions import as_number
+from cfmodel._formula.functions import as_array, as_number
 from cfmodel._formula.text import describe_twins, fold
 from cfmodel.errors import DataError, FormulaError
 
@@ -29,7 +29,8 @@ class Numeric:
     def evaluate(self, rows: Rows, context: Mapping[str, Any]) -> Array:
         """The values, as (rows, width); they may be NaN or infinite."""
         text = self.expression.text
-        values = np.asarray(as_number(self.expression.evaluate(rows, context), text), np.float64)
+        values = as_array(as_number(self.expression.evaluate(rows, context), text))
+        values = values.astype(np.float64, copy=False)
         if not self.expression.columns and values.ndim == 0:
             return np.full((len(rows), 1), values)
         values = values[:, None] if values.ndim == 1 else values

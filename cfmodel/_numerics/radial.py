@@ -9,6 +9,7 @@ import numpy as np
 from cfmodel._base.units import Array
 
 _KMEANS_POINTS = 2000
+_FACTORED_REACH = 200.0  # the exponential of three times this does not overflow
 
 
 def choose_centres(points: Array, count: int, seed: int) -> Array:
@@ -57,13 +58,22 @@ def squared_distances(centres: Array, points: Array) -> Array:
 def matern(centres: Array, points: Array, bandwidth: float) -> Array:
     """The Matérn 5/2 kernel."""
     scale = np.sqrt(5) / bandwidth
-    squared = squared_distances(centres * scale, points * scale)
-    distance = np.sqrt(squared)
-    squared /= 3
-    squared += distance
-    squared += 1
-    squared *= np.exp(np.negative(distance, out=distance), out=distance)
-    return squared
+    centres, points = centres * scale, points * scale
+    if points.shape[1] == 1 and np.abs(centres).max() < _FACTORED_REACH:
+        # On a line the exponential factors, so each point needs one, and not one for each centre.
+        along = np.clip(points[:, 0], -2 * _FACTORED_REACH, 2 * _FACTORED_REACH)
+        distance, rising = np.abs(centres - along), np.exp(along)
+        decay = np.exp(-centres) * rising
+        np.minimum(decay, np.exp(centres) * (1 / rising), out=decay)
+    else:
+        distance = np.sqrt(squared_distances(centres, points))
+        decay = np.exp(-distance)
+    kernel = distance * (1 / 3)
+    kernel += 1
+    kernel *= distance
+    kernel += 1
+    kernel *= decay
+    return kernel
 
 
 def gaussian(centres: Array, points: Array, bandwidth: float) -> Array:

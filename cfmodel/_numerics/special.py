@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from cfmodel._base.units import Array
 
@@ -59,6 +60,14 @@ def floored_log(probability: Array) -> Array:
 
 def invert_symmetric(matrix: Array) -> Array:
     """The inverse of a positive definite matrix whose rows may differ greatly in scale."""
+    if len(matrix):  # LAPACK's own call, as the optimiser inverts hundreds of small matrices
+        nudged = matrix.copy()
+        nudged.flat[:: len(matrix) + 1] *= 1 + 1e-13
+        factor, failed = lapack.dpotrf(nudged, overwrite_a=True)
+        if not failed:
+            root = lapack.dtrtri(factor, overwrite_c=True)[0]
+            return root @ root.T
+    # Rounding error has left it indefinite.
     scale = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     outer = np.outer(scale, scale)
     inverse = np.linalg.inv(matrix * outer + 1e-13 * np.eye(len(matrix)))

@@ -146,7 +146,7 @@ class _Newton:
                 sums = self._here(evaluate)
                 continue
             # A step is judged under one objective, so an error that it depends on is held.
-            held = sums.blurred > tolerance * rows
+            held = sums.blurred > max(tolerance * rows, defaults.FAIR_SHARE * gain)
             self.assumed = self.assumed if held else self.location_cov
             found = self._line_search(evaluate, sums, step, gain)
             if found is None:  # rounding error hides whatever is left to gain

@@ -42,7 +42,11 @@ class FittedPrior:
         """The prior's parameters, and two rows: what widens every component, and Var m alone."""
         model = self.model
         matrix = model.features.matrix(x) if matrix is None else matrix
-        variance = np.zeros(len(x))
+        at = self.settled(model.predictors(self.coefficients, matrix), matrix)
+        return at, self.variance(matrix)
+
+    def variance(self, matrix: Array) -> Array:
+        model, variance = self.model, np.zeros(matrix.shape[1])
         if model.free_location:
             variance = quadratic_forms(self.cov[model.parts.location, model.parts.location], matrix)
         variance = np.array([variance, variance])
@@ -52,7 +56,7 @@ class FittedPrior:
         variance *= model.scale**2
         if self.overstated:
             variance[0] += self.overstated.hidden_variance(matrix)
-        return self.settled(model.predictors(self.coefficients, matrix), matrix), variance
+        return variance
 
     def settled(self, at: Predictors, matrix: Array) -> Predictors:
         """The regressions within their limits, and with effects too small to show made null."""
@@ -68,8 +72,9 @@ class FittedPrior:
 
     def base(self, family: Family, at: Predictors, variance: Array) -> Prior:
         """g₀, with the error in m and τ integrated out."""
-        tails = np.log(self.spreading @ np.exp(at.tails))
-        prior = self._spread_model.components(at._replace(tails=tails))
+        if len(self.ladder) > len(self.model.ladder):
+            at = at._replace(tails=np.log(self.spreading @ np.exp(at.tails)))
+        prior = self._spread_model.components(at)
         widened = self._widened(family, prior, variance)
         if self.at_zero == 0:
             return widened

@@ -54,8 +54,8 @@ def held_out(
     def of_chunk(place: int) -> T:
         units, matrix = solution.chunks[place]
         own = solution.on_pilot.scores[place]
-        here, variance = _influence(solution, matrix, own).removed(*fitted.at(units.x, matrix))
-        at = _shape_without_each(fitted, solution, matrix, own)._replace(location=here.location)
+        at = _shape_without_each(fitted, solution, matrix, own)
+        at, variance = _influence(solution, matrix, own).removed(at, fitted.variance(matrix))
         return loss(units, fitted.settled(at, matrix), variance)
 
     return list(map_in_order(of_chunk, range(len(solution.chunks))))
@@ -71,6 +71,6 @@ def _shape_without_each(
     moves = solution.cov[shape, shape] @ np.vstack([*gradients, own.tails])
     # As in the fit, the quadratic model is trusted for one step's length.
     moves *= -1 / np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
-    coefficients = np.zeros((len(fitted.coefficients), matrix.shape[1]))
-    np.add(fitted.coefficients[shape, None], moves, out=coefficients[shape])
+    coefficients = np.repeat(fitted.coefficients[:, None], matrix.shape[1], axis=1)
+    coefficients[shape] += moves
     return model.predictors(coefficients, matrix)
