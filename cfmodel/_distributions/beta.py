@@ -9,8 +9,9 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.mixture import Mixture, log_dot
-from cfmodel._distributions.quantiles import UNDERFLOW, Columns, SkewCurves, dot
+from cfmodel._distributions.quantiles import UNDERFLOW, Columns, SkewCurves
 from cfmodel._numerics.beta_binomial import beta_cdf
+from cfmodel._numerics.special import dot
 
 
 def beta_moments(a: Array, b: Array) -> tuple[Array, Array]:

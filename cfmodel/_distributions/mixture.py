@@ -11,8 +11,8 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._distributions.quantiles import UNDERFLOW, Columns, NormalCurves, SkewCurves, dot
-from cfmodel._numerics.special import normalise
+from cfmodel._distributions.quantiles import UNDERFLOW, Columns, NormalCurves, SkewCurves
+from cfmodel._numerics.special import dot, normalise
 
 
 class Mixture(Distribution):

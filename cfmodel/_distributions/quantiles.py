@@ -19,13 +19,13 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._numerics import normal_scores
 from cfmodel._numerics.roots import invert_tail
-from cfmodel._numerics.special import log_gamma_remainder
+from cfmodel._numerics.special import dot, log_gamma_remainder
 
 UNDERFLOW = -660  # a log or a logit below this is at the foot of its bracket
 _ROUGH_NEAR, _ROUGH_STEPS = 0.3, 6
 _NEAR, _STEPS = 5e-3, 200
 _SMOOTH_STEP, _FAR = 0.02, 6.0  # in a component's sds: a safe step within it, and where it ends
-_TILE_NUMBERS = 48_000  # in one array of components by units, to stay in the cache
+_TILE_NUMBERS = 80_000  # in one array of components by units, to stay in the cache
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 
 Columns = list[Array]  # the last axis of each runs over the units
@@ -215,10 +215,6 @@ class SkewCurves(Curves):
             masses.put(places, self._tails(shapes, ratios, sign[places % len(x)] < 0))
         bend = np.einsum("kn,kn,kn->n", heights, gap.astype(peaks.dtype, copy=False), curvature)
         return dot(weights, masses), heights.sum(axis=0), -sign * bend, _reach(kind, short, slopes)
-
-
-def dot(weights: Array, values: Array) -> Array:
-    return np.einsum("kn,kn->n", weights, values)
 
 
 def _shape_columns(weights: Array, shapes: Columns) -> tuple[Columns, Array, Array | None]:

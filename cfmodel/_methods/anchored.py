@@ -80,7 +80,7 @@ def fit(
         fields["cov"] = block_diag(fields["cov"], average.cov)
         fields["effects"] += (Effect("correction", "shape", average.edf),)
     if centre is None and family.link.signed:
-        warn_of_shared_bias(training, fitted)
+        warn_of_shared_bias(training, solution, fitted)
     details = {}
     if center is not None:
         details["Centre"] = f"fixed at {center:g}"

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array, Units
-from cfmodel._prior.defaults import WARM_UP_ROWS
+from cfmodel._families.base import Family, Prior
 from cfmodel._prior.features import Features
-from cfmodel._prior.fit import mixture_model, solve
+from cfmodel._prior.fit import Solution, mixture_model, solve
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
@@ -25,15 +25,16 @@ _EXCESS = 4  # times as many calls as exact nulls allow
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
 
 
-def warn_of_shared_bias(training: Training, fitted: FittedPrior) -> None:
-    units = training.thinned(WARM_UP_ROWS)
+def warn_of_shared_bias(training: Training, solution: Solution, fitted: FittedPrior) -> None:
+    units, matrix = solution.sample
+    at, variance = fitted.at(units.x, matrix)
     each_stands_for = training.census.ordinary / len(units)
-    called = _calls(training, fitted, units)
+    called = _calls(training.family, units, fitted.mixture(training.family, at, variance))
     count, se = int(called.sum()), np.sqrt(units.noise)
     if count < max(_LEAST_CALLS / each_stands_for, _LEAST_SAMPLED):
         return
     # The further the centre stands out from the noise, the less it looks like a bias.
-    shift = np.median(np.abs(fitted.at(units.x[called])[0].location) / se[called])
+    shift = np.median(np.abs(at.location[called]) / se[called])
     excess = _EXCESS * max(shift / _SLIGHT, 1) ** 2
     # Benjamini and Hochberg's calls are about as many or fewer, and usually spare a second fit.
     p_values = np.sort(2 * special.ndtr(-np.abs(units.y) / se))
@@ -41,8 +42,9 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior) -> None:
     if count <= excess * passing.max(initial=0):
         return
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
-    solution = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
-    if count > excess * _calls(few, plug_in(few, solution), units).sum():
+    nulls = plug_in(few, solve(few, mixture_model(few, Features(()), 0.0, point_mass=True)))
+    prior = nulls.mixture(few.family, *nulls.at(units.x))
+    if count > excess * _calls(few.family, units, prior).sum():
         training.warn(
             f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, mostly "
             "because the prior's centre is not zero. A bias that the units share would do the "
@@ -50,11 +52,8 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior) -> None:
         )
 
 
-def _calls(training: Training, fitted: FittedPrior, units: Units) -> Array:
-    family, zero = training.family, np.zeros(len(units))
-    posterior = family.posterior(units, fitted.mixture(family, *fitted.at(units.x)))
-    below = posterior.cdf(zero)
-    lfsr = np.minimum(below, 1 - below + posterior.atom(zero))
+def _calls(family: Family, units: Units, prior: Prior) -> Array:
+    lfsr = np.minimum(*family.posterior(units, prior).tails(np.zeros(len(units))))
     order = np.argsort(lfsr)
     called = np.empty(len(units), dtype=bool)
     called[order] = np.cumsum(lfsr[order]) < _LEVEL * np.arange(1, len(units) + 1)

@@ -17,10 +17,16 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     """Weights that sum to one down each column, and the log of each column's total."""
     top = log_weights.max(axis=0)
     # Denormal numbers are slow, and weights this small count for nothing.
-    weights = np.exp(np.maximum(log_weights - top, -690.0))
+    weights = log_weights - top
+    np.exp(np.maximum(weights, -690.0, out=weights), out=weights)
     total = weights.sum(axis=0)
     weights /= total
     return weights, top + np.log(total)
+
+
+def dot(weights: Array, values: Array) -> Array:
+    """Down each column."""
+    return np.einsum("kn,kn->n", weights, values)
 
 
 def log_gamma_remainder(x: Array) -> Array:
@@ -76,4 +82,4 @@ def invert_symmetric(matrix: Array) -> Array:
 
 def quadratic_forms(matrix: Array, columns: Array) -> Array:
     """cᵀ A c for each column c of `columns`, for a positive semidefinite A."""
-    return np.maximum(np.einsum("pn,pn->n", matrix @ columns, columns), 0)
+    return np.maximum(dot(matrix @ columns, columns), 0)

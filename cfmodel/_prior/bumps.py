@@ -32,7 +32,8 @@ class Bumps:
     def frame(self) -> str:
         return "absolute" if self.absolute else "relative"
 
-    def components(self, model: Model, at: Predictors, blur: Array | float) -> Prior:
+    def components(self, model: Model, at: Predictors, blur: Array | float = 0.0) -> Prior:
+        """`blur` is the variance of the error in m, which only an absolute grid does not share."""
         tau = model.scale * np.exp(0.5 * at.log_spread)
         points = self.origin + self.unit * self.points[:, None]
         spacings = self.unit * self.spacings[:, None]
@@ -41,9 +42,9 @@ class Bumps:
             location, spread = at.location + tau * points, tau**2 * widths
         else:
             location, spread = points, widths
-            points, spacings = (location - at.location) / tau, spacings / tau
+            points, spacings, blur = (location - at.location) / tau, spacings / tau, blur / tau**2
         # qⱼ is g₀'s mass over the bump's cell, but for a spike too narrow for bumps to trace.
-        cell, real = np.square(spacings) / 12 + blur / tau**2, special.expit(-at.null)
+        cell, real = np.square(spacings) / 12 + blur, special.expit(-at.null)
         width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
         mass = (1 - real) * width / (width + spacings**2) * _density(points, width + cell)
         mass += real * sum(
@@ -54,7 +55,9 @@ class Bumps:
 
 
 def _density(distance: Array, variance: Array) -> Array:
-    return np.exp(np.maximum(-0.5 * distance**2 / variance, -600)) / np.sqrt(2 * np.pi * variance)
+    half_precision = 0.5 / variance
+    density = np.exp(-np.minimum(distance * distance * half_precision, 600))
+    return density * np.sqrt(half_precision * (1 / np.pi))
 
 
 @dataclass(frozen=True)

@@ -109,8 +109,8 @@ class Features:
         return out
 
     def rows_of(self, term: int) -> Array:
-        blocks = [number for number, block in enumerate(self.blocks) if block.term == term]
-        return np.flatnonzero(np.isin(self.owners, blocks))
+        terms = np.array([*(block.term for block in self.blocks), -1])
+        return np.flatnonzero(terms[self.owners] == term)
 
     def to_data_scale(self) -> Array:
         matrix = np.eye(len(self))

@@ -22,6 +22,8 @@ from cfmodel._tables.training import CHUNK_ROWS, Training
 Chunks = list[tuple[Units, Array]]  # rows, with their model matrix
 Evaluate = Callable[[Array, Array], Totals]  # of the coefficients and the covariance of m's
 
+_DAMPINGS = np.r_[0, np.geomspace(1e-6, 1, 40)]  # in lengths of the gradient
+
 
 class Solution(NamedTuple):
     model: Model
@@ -32,6 +34,7 @@ class Solution(NamedTuple):
     chunks: Chunks  # the pilot
     on_pilot: Totals
     noise: UsualNoise | None  # for stated variances
+    sample: tuple[Units, Array]  # the thinned pilot, for checks that need only a few rows
 
     @property
     def location_cov(self) -> Array:
@@ -79,9 +82,11 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     # A few rows cannot place the coefficients of a wide model.
     size = max(defaults.WARM_UP_ROWS, 64 * len(model.features))
+    (sample,) = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
     while 2 * size < len(pilot):
-        few = partial(on_chunks, training, model, in_chunks(model, training.thinned(size)))
-        newton.run(few, size, defaults.WARM_UP_TOLERANCE, defaults.MOST_TUNINGS)
+        few = [sample] if size == len(sample[0]) else in_chunks(model, training.thinned(size))
+        evaluate = partial(on_chunks, training, model, few)
+        newton.run(evaluate, size, defaults.WARM_UP_TOLERANCE, defaults.MOST_TUNINGS)
         size *= defaults.WARM_UP_GROWTH
     evaluate = partial(on_chunks, training, model, chunks)
     converged, on_pilot = newton.run(evaluate, len(pilot), tolerance, defaults.MOST_STEPS)
@@ -89,13 +94,15 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
         everywhere = partial(_on_all_rows, training, model)
         converged, _ = newton.run(everywhere, rows, defaults.TOLERANCE, defaults.MOST_PASSES)
         on_pilot = evaluate(newton.coefficients, newton.location_cov)
-    return Solution(
-        model, newton.coefficients, newton.cov, newton.penalty, converged, chunks, on_pilot, noise
-    )
+    found = newton.coefficients, newton.cov, newton.penalty, converged
+    return Solution(model, *found, chunks, on_pilot, noise, sample)
 
 
 def in_chunks(model: Model, units: Units) -> Chunks:
-    return [(chunk, model.features.matrix(chunk.x)) for chunk in units.blocks(CHUNK_ROWS)]
+    """Long chunks, whose arithmetic threads can share without waiting on each other."""
+    count = 1 if len(units) <= 2 * CHUNK_ROWS else 2 * -(-len(units) // (6 * CHUNK_ROWS))
+    chunks = units.blocks(-(-len(units) // count))
+    return list(map_in_order(lambda chunk: (chunk, model.features.matrix(chunk.x)), chunks))
 
 
 def on_chunks(
@@ -174,7 +181,8 @@ class _Newton:
         shape = slice(location.stop, None)
         _, slope, bend = penalty.typical(self.coefficients)
         gradient = sums.gradient + slope + sums.restriction
-        observed = np.triu(sums.curvature) + np.triu(sums.curvature, 1).T + np.diag(bend)
+        upper = np.triu(sums.curvature, 1)
+        observed = upper + upper.T + np.diag(sums.curvature.diagonal() + bend)
         values, vectors = np.linalg.eigh(observed[shape, shape])
         positive = [sums.information, (vectors * np.abs(values)) @ vectors.T]
         if retune:
@@ -222,8 +230,8 @@ def _damped_step(curvature: Array, information: Array, gradient: Array) -> Array
     inverse = invert_symmetric(own)
     values, vectors = np.linalg.eigh(curvature[count:, count:] - mixed.T @ inverse @ mixed)
     slope = vectors.T @ (gradient[count:] - mixed.T @ inverse @ gradient[:count])
-    dampings = np.r_[1e-300, np.geomspace(1e-6, 1, 40) * np.linalg.norm(slope) + 1e-300]
+    dampings = _DAMPINGS * np.linalg.norm(slope) + 1e-300
     with np.errstate(over="ignore", invalid="ignore"):
         steps = vectors @ (slope[:, None] / (np.abs(values)[:, None] + dampings))
     shape = steps[:, np.argmax(np.abs(steps).max(axis=0) <= defaults.LONGEST_STEP)]
-    return np.r_[inverse @ (gradient[:count] - mixed @ shape), shape]
+    return np.concatenate([inverse @ (gradient[:count] - mixed @ shape), shape])

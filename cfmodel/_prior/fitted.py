@@ -93,7 +93,7 @@ class FittedPrior:
     ) -> Prior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""
         if not bumps.absolute:
-            return self._widened(family, bumps.components(self.model, at, 0.0), variance)
+            return self._widened(family, bumps.components(self.model, at), variance)
         prior = bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
         return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
 

@@ -67,10 +67,14 @@ def _shape_without_each(
     model, shape = fitted.model, slice(fitted.model.parts.location.stop, None)
     rows = dict.fromkeys(("spread", "null"), matrix[model.shape_rows])
     rows["width"] = rows["skew"] = matrix[:1]
-    gradients = [own.score[name] * rows[name] for name in rows if name in own.score]
-    moves = solution.cov[shape, shape] @ np.vstack([*gradients, own.tails])
+    coefficients = np.empty((len(fitted.coefficients), matrix.shape[1]))
+    coefficients[model.parts.tails] = own.tails
+    for name in rows.keys() & own.score:
+        np.multiply(own.score[name], rows[name], out=coefficients[getattr(model.parts, name)])
+    moves = solution.cov[shape, shape] @ coefficients[shape]
     # As in the fit, the quadratic model is trusted for one step's length.
-    moves *= -1 / np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
-    coefficients = np.repeat(fitted.coefficients[:, None], matrix.shape[1], axis=1)
-    coefficients[shape] += moves
+    if max(moves.max(), -moves.min()) > defaults.LONGEST_STEP:
+        moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
+    coefficients[model.parts.location] = fitted.coefficients[model.parts.location, None]
+    np.subtract(fitted.coefficients[shape, None], moves, out=coefficients[shape])
     return model.predictors(coefficients, matrix)

@@ -62,7 +62,7 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
         params[-1][0] += part.origin
         covs.append(transform @ fitted.cov[np.ix_(part.places, part.places)] @ transform.T)
         if part.name == "location" and model.skewed:
-            shift, variance = _as_mean(training, fitted, sd)
+            shift, variance = _as_mean(training, solution, fitted, sd)
             params[-1][0] += shift
             covs[-1][0, 0] += max(variance - model.scale**2 * fitted.cov[0, 0], 0)
         effects += _effects(training, solution, fitted, part)
@@ -90,13 +90,15 @@ def _variance(family: Family, model: Model, at: Predictors) -> Array:
     return variance if model.is_mixture else family.classical(at.location, variance)[1]
 
 
-def _as_mean(training: Training, fitted: FittedPrior, sd: float) -> tuple[float, float]:
+def _as_mean(
+    training: Training, solution: Solution, fitted: FittedPrior, sd: float
+) -> tuple[float, float]:
     """How far the true values lie from m on average, and the variance of their estimated mean.
 
     An intercept stands for that mean. Under a skewed prior m is only the mode.
     """
-    family, units = training.family, training.thinned(defaults.WARM_UP_ROWS)
-    at, variance = fitted.at(units.x)
+    family, (units, matrix) = training.family, solution.sample
+    at, variance = fitted.at(units.x, matrix)
     distance = family.posterior(units, fitted.mixture(family, at, variance)).mean - at.location
     information = np.mean(1 / (units.noise + max(sd**2, distance.var())))
     return float(distance.mean()), float(1 / (information * training.census.ordinary))

@@ -163,14 +163,15 @@ class Model:
         if not self.is_mixture:
             return Prior(at.tails, at.location, sds * sds)
         spread, ladder = np.empty((1 + len(at.tails), sds.shape[1])), slice(1, 1 + len(sds))
-        spread[0] = self.scale**2 * np.exp(at.log_spread + at.width) * (self.spike == "narrow")
         np.square(sds, out=spread[ladder])
+        spread[0] = spread[1] * (np.exp(at.width) * (self.spike == "narrow") / self.ladder[0] ** 2)
         spread[ladder.stop :] = np.square(self.scale * self.slabs)[:, None]
         location = at.location
         if self.skewed:
-            location = np.tile(location, (len(spread), 1))
-            location[ladder] += at.skew * sds
-        log_real = -np.maximum(at.null, 0) - np.log1p(np.exp(-np.abs(at.null)))
+            location = np.empty(spread.shape)
+            location[0] = location[ladder.stop :] = at.location
+            np.add(np.multiply(sds, at.skew, out=sds), at.location, out=location[ladder])
+        log_real = -np.maximum(at.null, 0) - np.log(1 + np.exp(-np.abs(at.null)))
         log_weight = np.empty(spread.shape)
         log_weight[0] = log_real + at.null
         np.add(at.tails, log_real, out=log_weight[1:])

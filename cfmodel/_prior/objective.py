@@ -10,11 +10,12 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Slopes
-from cfmodel._numerics.special import normalise, quadratic_forms
+from cfmodel._numerics.special import dot, normalise, quadratic_forms
 from cfmodel._prior import defaults
 from cfmodel._prior.model import Model, Predictors
 
 _STEP = 1e-5  # in log τ², for a second derivative by finite differences
+_SINGLE = ("width", "skew")  # the parameters that do not follow the covariates
 
 
 class UnitScores(NamedTuple):
@@ -64,7 +65,7 @@ def totals(
     first, second = _derivatives(family, model, at, prior.spread, slopes, slopes_at, shares)
     shape_matrix = matrix[model.shape_rows]
     rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix}
-    rows["width"] = rows["skew"] = matrix[:1]
+    rows.update(dict.fromkeys(_SINGLE, matrix[:1]))
 
     # From f to log f, and on to the weights.
     score = {name: values.sum(axis=0) for name, values in first.items()}
@@ -74,13 +75,17 @@ def totals(
         null, expected = shares[0], np.exp(prior.log_weight[0])
         weights, steps = np.exp(at.tails), model.tail_steps
         for name, values in first.items():
-            covariance = shares * -score[name]  # of the score with each component's indicator
-            covariance[: len(values)] += values
-            before = name in ("location", "spread")
-            bend[(name, "null") if before else ("null", name)] = -covariance[0]
-            mixed = rows[name] @ covariance.T
+            # Minus the covariance of the score with each component's indicator.
+            if name in _SINGLE:
+                bend["null", name] = null * score[name] - values[0]
+                mixed = (shares @ score[name])[None]
+                mixed[0, : len(values)] -= values.sum(axis=1)
+            else:
+                covariance = shares * score[name]
+                covariance[: len(values)] -= values
+                bend[name, "null"], mixed = covariance[0], rows[name] @ covariance.T
             mixed = mixed[:, 1:] + mixed[:, :1] * weights.T
-            curvature[getattr(parts, name), parts.tails] = -mixed @ steps
+            curvature[getattr(parts, name), parts.tails] = mixed @ steps
         score["null"] = null - expected
         bend["null", "null"] = expected * (1 - expected) - null * (1 - null)
         by_logits = shares[1:] - weights * (1 - null)
@@ -89,7 +94,8 @@ def totals(
         among = weights * total + (weights * total).T - np.diag(total)
         curvature[parts.tails, parts.tails] = by_tails @ by_tails.T + steps.T @ among @ steps
     for (a, b), weight in bend.items():
-        curvature[getattr(parts, a), getattr(parts, b)] = rows[a] @ (rows[b] * weight).T
+        right = weight[None] if b in _SINGLE else rows[b] * weight
+        curvature[getattr(parts, a), getattr(parts, b)] = rows[a] @ right.T
     gradient, restriction = np.zeros(size), np.zeros(size)
     for name, values in score.items():
         gradient[getattr(parts, name)] = rows[name] @ values
@@ -99,20 +105,23 @@ def totals(
     if model.free_location:
         # The information of a unit's mean sd is near a mixture's own, whether the unit's component
         # is clear or not, and unlike the observed information it is never negative.
-        sds = shares / np.sqrt(np.maximum(slopes.information * model.scale**2, 1e-300))
-        root, scaled = 1 / sds.sum(axis=0), len(shares) - len(model.slabs)
+        sds = shares / np.sqrt(slopes.information + 1e-300)
+        sds *= (root := 1 / sds.sum(axis=0))
+        root, scaled = model.scale * root, len(shares) - len(model.slabs)
         information, weighted = root * root, matrix * root
         location_information = weighted @ weighted.T
         # The information falls as a component widens, and as weight moves to the wider ones.
         leverage = error * information
-        sds *= root
         toward = sds - shares
-        falling = 0.5 * sds[:scaled] * slopes.kept[:scaled]
-        falling += toward[:scaled] * slopes.log_spread[:scaled]
-        restriction[parts.spread] = shape_matrix @ (leverage * falling.sum(axis=0))
+
+        def falling(own: slice) -> Array:
+            widening = 0.5 * dot(sds[own], slopes.kept[own])
+            return leverage * (widening + dot(toward[own], slopes.log_spread[own]))
+
+        restriction[parts.spread] = shape_matrix @ falling(slice(scaled))
         if model.is_mixture:
             moved = toward @ leverage
-            restriction[parts.width] = leverage @ falling[0]
+            restriction[parts.width] = falling(slice(1)).sum()
             restriction[parts.null] = shape_matrix @ (leverage * toward[0])
             restriction[parts.tails] = steps.T @ (moved[1:] + weights[:, 0] * moved[0])
     own = UnitScores(score, by_tails, information)
@@ -145,8 +154,12 @@ def _derivatives(
     by_m, by_t, kept = slopes.location, slopes.log_spread[:scaled], slopes.kept[:scaled]
     in_m, in_t = shares * by_m, shares[:scaled] * by_t
     if family.link.signed:  # the normal's own forms, which also serve for Student's t
-        in_tt = in_t * (by_t + 1 - 2 * kept) - 0.5 * shares[:scaled] * kept * kept
-        in_mt = in_m[:scaled] * (by_t - kept)
+        in_mt = by_t - kept
+        in_tt = in_mt * in_mt
+        in_tt += by_t
+        in_tt -= 1.5 * (kept * kept)
+        in_tt *= shares[:scaled]
+        in_mt *= in_m[:scaled]
     else:
         wider = slopes_at(spread[:scaled] * (1 + _STEP))
         in_tt = in_t * by_t + shares[:scaled] * (wider.log_spread - by_t) / _STEP
@@ -159,17 +172,21 @@ def _derivatives(
         return _Derivatives(first, second)
 
     scale = model.scale
-    in_mm = in_m * by_m - shares * slopes.information
-    first["location"] = in_m = scale * in_m
+    in_mm = by_m * by_m
+    in_mm -= slopes.information
+    in_mm *= shares
+    first["location"] = np.multiply(in_m, scale, out=in_m)
     second["location", "location"] = scale**2 * in_mm.sum(axis=0)
     second["location", "spread"] = scale * in_mt.sum(axis=0)
     if model.spike == "narrow":
         second["location", "width"] = scale * in_mt[0]
     if model.skewed:  # the centre of component k moves by γ cₖ τ
-        c, tau, half = np.r_[0, model.ladder], np.exp(0.5 * at.log_spread), 0.5 * at.skew
-        first["skew"] = in_m[:scaled] * np.outer(c, tau)
+        c, tau, half = np.append(0, model.ladder), np.exp(0.5 * at.log_spread), 0.5 * at.skew
+        first["skew"] = in_m[:scaled] * tau
+        first["skew"] *= c[:, None]
         in_t += half * first["skew"]
-        in_mg, in_gg = scale**2 * (np.array([c, c * c]) @ in_mm[:scaled]) * [tau, tau * tau]
+        in_mg, in_gg = (scale**2 * np.array([c, c * c])) @ in_mm[:scaled] * tau
+        in_gg *= tau
         in_tg = scale * tau * (c @ in_mt)
         total_tg = in_tg + half * in_gg + 0.5 * first["skew"].sum(axis=0)
         second["location", "spread"] += half * in_mg

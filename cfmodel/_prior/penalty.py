@@ -23,9 +23,13 @@ class SdPrior(NamedTuple):
 
     def at(self, sd: Array) -> tuple[Array, Array, Array]:
         """The log density, its slope in log s, and minus its second derivative."""
-        share, fall = sd / (sd + self.scale), self.rise + 1
-        value = self.rise * np.log(sd) - fall * np.log1p(sd / self.scale)
-        return value, self.rise - fall * share, fall * share * (1 - share)
+        fall = self.fall(sd)
+        value = self.rise * np.log(sd) - (self.rise + 1) * np.log1p(sd / self.scale)
+        return value, self.rise - fall, fall * self.scale / (sd + self.scale)
+
+    def fall(self, sd: Array) -> Array:
+        """How far the slope is below `rise`."""
+        return (self.rise + 1) * sd / (sd + self.scale)
 
 
 class Penalty:
@@ -136,10 +140,10 @@ class Penalty:
             ridge, (solution, variance) = self.ridge, np.empty((2, len(target)))
             for block, curvature in blocks:
                 covariance = invert_symmetric(curvature + np.diag(ridge[block]))
-                solution[block], variance[block] = covariance @ target[block], np.diag(covariance)
+                solution[block], variance[block] = covariance @ target[block], covariance.diagonal()
             energy = self._members @ np.square(solution) / self.sds**2
             freedom = self._members @ np.maximum(1 / ridge - variance, 0) / self.sds**2
-            change = np.sqrt((energy + rise) / (freedom + rise - self._priors.at(self.sds)[1]))
+            change = np.sqrt((energy + rise) / (freedom + self._priors.fall(self.sds)))
             # Far from the optimum the quadratic model can promise any size of effect.
             last, self.sds = self.sds, np.minimum(self.sds * change, defaults.FASTEST_RISE * first)
             if np.abs(self.sds / last - 1).max() < 0.02:

@@ -99,8 +99,7 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     )
     if solution.noise is None or model.spike == "point":
         return fitted
-    family, units = training.family, training.thinned(defaults.WARM_UP_ROWS)
-    matrix = model.features.matrix(units.x)
+    family, (units, matrix) = training.family, solution.sample
     prior = fitted.mixture(family, *fitted.at(units.x, matrix))
     posterior = moments_of(family.posterior(units, prior))
     found = overstatement(solution.noise.coefficients, units, matrix, posterior)

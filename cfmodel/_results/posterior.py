@@ -512,10 +512,16 @@ class Posterior:
 def _posteriors(fit: Fit, units: Units) -> Iterator[tuple[slice, Distribution]]:
     """In chunks that are long where the mixtures are short, since each has a fixed cost."""
     first, size = 0, CHUNK_ROWS
+    if len(units) > size:
+        size = _chunk_rows(fit.distribution(units.take(slice(32))))
     while first < len(units):
         part = fit.distribution(units.take(rows := slice(first, first + size)))
         yield rows, part
-        first, size = rows.stop, max(_CHUNK_NUMBERS // part.components, CHUNK_ROWS // 4)
+        first, size = rows.stop, _chunk_rows(part)
+
+
+def _chunk_rows(like: Distribution) -> int:
+    return int(np.clip(_CHUNK_NUMBERS // like.components, CHUNK_ROWS // 4, 4 * CHUNK_ROWS))
 
 
 def _listed(name: str, value: Any) -> list[Any]:

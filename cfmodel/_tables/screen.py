@@ -74,9 +74,10 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
     link, variance = family.working(units)
     if np.isnan(link).any():
         raise DataError(f"Every {family.parameter} is zero, so there is nothing to shrink toward.")
-    _require_workable_sizes(family, link, variance, units.x, terms)
-    centre, spread = _robust_prior(link, variance)
-    precise = float(np.quantile(variance, 0.25))
+    some = slice(None, None, 1 + len(link) // 2000)
+    _require_workable_sizes(family, link[some], variance[some], units.x[some], terms)
+    precise, median = map(float, np.quantile(variance, [0.25, 0.5]))
+    centre, spread = _robust_prior(link, variance, median, precise)
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
     remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
     x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
@@ -110,17 +111,19 @@ def _require_workable_sizes(
             )
 
 
-def _robust_prior(link: Array, variance: Array) -> tuple[float, float]:
+def _robust_prior(
+    link: Array, variance: Array, median: float, precise: float
+) -> tuple[float, float]:
     """A centre and a variance that make the median standardised residual a normal one's."""
     order = np.argsort(link)
     link, variance = link[order], variance[order]
-    weight = 1 / (variance + np.median(variance))
+    weight = 1 / (variance + median)
     centre = spread = 0.0
     for _ in range(2):
         below = np.cumsum(weight) / weight.sum()
         centre = float(link[np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean())
         spread = max(float(np.median((link - centre) ** 2 / _NORMAL_MEDIAN_SQUARE - variance)), 0)
-        weight = 1 / (variance + max(spread, float(np.quantile(variance, 0.25))))
+        weight = 1 / (variance + max(spread, precise))
     return centre, spread
 
 
