@@ -58,13 +58,13 @@ MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
 LONGEST_STEP = 1.5  # in any coefficient of the shape, as the quadratic model holds no further
 FAIR_SHARE = 0.3  # of its promised gain that a step must make; one that overshoots makes none
 WARM_UP_ROWS = 2048  # the long early steps are taken on this many rows, where they are cheap
-WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 1e-3
+WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
 # A step that gains less than this in log likelihood, for each row, moves estimates by about 1% of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14
 MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
 FASTEST_RISE = 4.0  # of a block's sd in one step
-PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
+PENALTY_UPDATES = 6, 3  # Fellner-Schall updates for each Newton step, and for one of a warm-up
 
 # The error in the fitted prior
 

@@ -85,8 +85,7 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     (sample,) = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
     while 2 * size < len(pilot):
         few = [sample] if size == len(sample[0]) else in_chunks(model, training.thinned(size))
-        evaluate = partial(on_chunks, training, model, few)
-        newton.run(evaluate, size, defaults.WARM_UP_TOLERANCE, defaults.MOST_TUNINGS)
+        newton.warm_up(partial(on_chunks, training, model, few), size)
         size *= defaults.WARM_UP_GROWTH
     evaluate = partial(on_chunks, training, model, chunks)
     converged, on_pilot = newton.run(evaluate, len(pilot), tolerance, defaults.MOST_STEPS)
@@ -137,15 +136,23 @@ class _Newton:
     def location_cov(self) -> Array:
         return self.cov[self.parts.location, self.parts.location]
 
+    def warm_up(self, evaluate: Evaluate, rows: int) -> None:
+        """Roughly, and without the error in m, which hardly moves the top with so many rows."""
+
+        def plain(coefficients: Array, cov: Array) -> Totals:
+            return evaluate(coefficients, 0 * cov)
+
+        self.run(plain, rows, defaults.WARM_UP_TOLERANCE, defaults.MOST_TUNINGS, rough=True)
+
     def run(
-        self, evaluate: Evaluate, rows: int, tolerance: float, most: int
+        self, evaluate: Evaluate, rows: int, tolerance: float, most: int, *, rough: bool = False
     ) -> tuple[bool, Totals]:
         self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
         sums = self._here(evaluate)
         for count in range(most):
-            started = self.cov.any() or not self.penalty.model.free_location
+            started = rough or self.cov.any() or not self.penalty.model.free_location
             retune = count < defaults.MOST_TUNINGS
-            step, gain = self._direction(sums, retune=retune)
+            step, gain = self._direction(sums, defaults.PENALTY_UPDATES[rough] * retune)
             if started and gain < tolerance * rows:
                 self.coefficients = self.coefficients + step  # too short to need checking
                 return True, sums
@@ -175,7 +182,7 @@ class _Newton:
         factor = implied / assumed if self.penalty.active and assumed > 0 else 0.0
         return sums._replace(restriction=factor * sums.restriction)
 
-    def _direction(self, sums: Totals, *, retune: bool) -> tuple[Array, float]:
+    def _direction(self, sums: Totals, updates: int) -> tuple[Array, float]:
         """The step, and the gain that it promises."""
         penalty, location = self.penalty, self.parts.location
         shape = slice(location.stop, None)
@@ -185,8 +192,7 @@ class _Newton:
         observed = upper + upper.T + np.diag(sums.curvature.diagonal() + bend)
         values, vectors = np.linalg.eigh(observed[shape, shape])
         positive = [sums.information, (vectors * np.abs(values)) @ vectors.T]
-        if retune:
-            penalty.tune(self.coefficients, gradient, positive)
+        penalty.tune(self.coefficients, gradient, positive, updates)
         ridge = penalty.ridge
         gradient = gradient - ridge * (self.coefficients - penalty.mean)
         self.cov = np.zeros(observed.shape)

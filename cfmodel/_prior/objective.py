@@ -57,8 +57,8 @@ def totals(
     """The gradient is exact. So is the curvature, but that in m it is Fisher's information."""
     at, parts, size = model.predictors(coefficients, matrix), model.parts, len(coefficients)
     prior = model.components(at)
-    error = quadratic_forms(location_cov, matrix) if model.free_location else np.zeros(len(units))
-    blur = _blur(family, model, units, error)
+    error = quadratic_forms(location_cov, matrix) if location_cov.any() else None
+    blur = None if error is None else _blur(family, model, units, error)
     slopes_at = partial(_slopes, family, model, units, blur, prior.location)
     slopes = slopes_at(prior.spread)
     shares, loglik = normalise(slopes.loglik + prior.log_weight)
@@ -110,6 +110,7 @@ def totals(
         root, scaled = model.scale * root, len(shares) - len(model.slabs)
         information, weighted = root * root, matrix * root
         location_information = weighted @ weighted.T
+    if error is not None:
         # The information falls as a component widens, and as weight moves to the wider ones.
         leverage = error * information
         toward = sds - shares
@@ -135,7 +136,7 @@ def _blur(family: Family, model: Model, units: Units, error: Array) -> Array | N
 
     Otherwise m could pass exactly through a few such rows, and take them for a spike.
     """
-    if not (model.is_mixture and model.free_location):
+    if not model.is_mixture:
         return None
     blur = defaults.SPIKE_RESOLUTION * model.scale**2 * error - family.working(units)[1]
     return np.maximum(blur, 0) if (blur > 0).any() else None

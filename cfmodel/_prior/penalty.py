@@ -127,7 +127,9 @@ class Penalty:
             curvature[place] = (nulls + effects) * share * (1 - share)
         return value, gradient, curvature
 
-    def tune(self, coefficients: Array, gradient: Array, curvatures: list[Array]) -> None:
+    def tune(
+        self, coefficients: Array, gradient: Array, curvatures: list[Array], updates: int
+    ) -> None:
         """Fellner-Schall updates of the ridges, on a quadratic model of the rest of the objective.
 
         `curvatures` are those of m's coefficients and of the others. See Wood and Fasiolo (2017),
@@ -136,7 +138,7 @@ class Penalty:
         count, rise, first = len(curvatures[0]), self._priors.rise, self.sds
         blocks = list(zip((slice(count), slice(count, None)), curvatures, strict=True))
         target = gradient + np.concatenate([c @ (coefficients - self.mean)[b] for b, c in blocks])
-        for _ in range(defaults.PENALTY_UPDATES if len(self.sds) else 0):
+        for _ in range(updates if len(self.sds) else 0):
             ridge, (solution, variance) = self.ridge, np.empty((2, len(target)))
             for block, curvature in blocks:
                 covariance = invert_symmetric(curvature + np.diag(ridge[block]))
