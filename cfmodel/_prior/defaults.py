@@ -72,7 +72,7 @@ NEGLIGIBLE = 2e-3  # a quadrature node with less weight is left out
 MOST_NODES = 8  # on each side of the fitted log τ²
 # A variance whose estimate is zero may well be this many standard errors. Less would save a little
 # squared error, with intervals that are too short.
-UNRESOLVED = 1.0
+UNRESOLVED = 1.25
 SUREST_ZERO = 0.8  # the rest of the spike keeps its error, so that near-nulls are still covered
 OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
 
