@@ -87,9 +87,7 @@ def test_files_of_every_format_version_still_load(version):
     files = sorted(
         (Path(__file__).parents[1] / f"fixtures/saved_fits_v{version}").glob("*.cfmodel")
     )
-    if not files and version == archive.VERSION:
-        pytest.skip("Run tests/fixtures/make_saved_fits.py before releasing this format.")
-    assert files
+    assert files, "Run tests/fixtures/make_saved_fits.py for a new format."
     for file in files:
         assert_gives_its_frame(file)
 

@@ -1,7 +1,5 @@
-released <- readRDS(test_path("fixtures", "release-0.1.0.rds"))
-
-for (name in names(released$fits)) {
-  test_that(paste("a fit saved by release 0.1.0 gives the answers that it gave:", name), {
+test_released_fit <- function(released, file, name) {
+  testthat::test_that(paste("a fit in", file, "gives the answers that it gave:", name), {
     fit <- released$fits[[name]]
     then <- released$answers[[name]]
     expect_same <- function(now, before) expect_equal(now, before, tolerance = 1e-8)
@@ -22,4 +20,9 @@ for (name in names(released$fits)) {
     expect_output(print(now), sprintf("%.3f", then$model$risk), fixed = TRUE)
     expect_output(print(fit), deparse1(fit$formula), fixed = TRUE)
   })
+}
+
+for (file in c("release-0.1.0.rds", "release-0.2.0.rds")) {
+  released <- readRDS(test_path("fixtures", file))
+  for (name in names(released$fits)) test_released_fit(released, file, name)
 }
