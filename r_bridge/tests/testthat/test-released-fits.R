@@ -1,5 +1,10 @@
-test_released_fit <- function(released, file, name) {
-  testthat::test_that(paste("a fit in", file, "gives the answers that it gave:", name), {
+releases <- sapply(c("0.1.0", "0.2.0"), simplify = FALSE, function(version) {
+  readRDS(test_path("fixtures", sprintf("release-%s.rds", version)))
+})
+
+for (version in names(releases)) for (name in names(releases[[version]]$fits)) {
+  test_that(paste("a fit saved by release", version, "gives the answers that it gave:", name), {
+    released <- releases[[version]]
     fit <- released$fits[[name]]
     then <- released$answers[[name]]
     expect_same <- function(now, before) expect_equal(now, before, tolerance = 1e-8)
@@ -20,9 +25,4 @@ test_released_fit <- function(released, file, name) {
     expect_output(print(now), sprintf("%.3f", then$model$risk), fixed = TRUE)
     expect_output(print(fit), deparse1(fit$formula), fixed = TRUE)
   })
-}
-
-for (file in c("release-0.1.0.rds", "release-0.2.0.rds")) {
-  released <- readRDS(test_path("fixtures", file))
-  for (name in names(released$fits)) test_released_fit(released, file, name)
 }
