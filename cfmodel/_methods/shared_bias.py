@@ -20,7 +20,7 @@ from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
 
 _LEVEL = 0.05
-_LEAST_CALLS, _LEAST_SAMPLED = 150, 15  # in the table, and among the rows that stand for it
+_LEAST_CALLS, _LEAST_SAMPLED = 200, 15  # in the table, and among the rows that stand for it
 _EXCESS = 4  # times as many calls as exact nulls allow
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
 
@@ -31,7 +31,8 @@ def warn_of_shared_bias(training: Training, solution: Solution, fitted: FittedPr
     each_stands_for = training.census.ordinary / len(units)
     called = _calls(training.family, units, fitted.mixture(training.family, at, variance))
     count, se = int(called.sum()), np.sqrt(units.noise)
-    if count < max(_LEAST_CALLS / each_stands_for, _LEAST_SAMPLED):
+    error = np.sqrt(count * max(1 - 1 / each_stands_for, 0))  # of sampling, so none for all rows
+    if count < _LEAST_SAMPLED or (count + 2 * error) * each_stands_for <= _LEAST_CALLS:
         return
     # The further the centre stands out from the noise, the less it looks like a bias.
     shift = np.median(np.abs(at.location[called]) / se[called])
