@@ -63,7 +63,7 @@ def machine(options: argparse.Namespace) -> str:
 def airway(options: argparse.Namespace) -> str:
     rows, ours = [], []
     for name, settings in (("cfmodel", {}), ("cfmodel, `null=0`", {"null": 0})):
-        first, *warm = cases.in_fresh_process(cases.time_airway, 1 + 3 * options.repeats, settings)
+        first, *warm = cases.in_fresh_process(cases.time_airway, 1 + 10 * options.repeats, settings)
         ours.append(median(run.total for run in warm))
         work = f"Fit and `summary_frame()`; the first call takes {seconds(first.total)}"
         rows.append([name, work, seconds(ours[-1]), "", ""])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
+from cfmodel._base.deferred import Deferred
 from cfmodel._base.units import Array
 
 
@@ -22,8 +23,8 @@ class Effect:
 
 @dataclass(frozen=True)
 class Report:
-    loss: Array  # each pilot unit's held-out loss estimate
-    raw_loss: Array  # and its raw estimate's
+    loss: Array | Deferred  # each pilot unit's held-out loss estimate
+    raw_loss: Array | Deferred  # and its raw estimate's
     labels: tuple[str, ...] = ()
     params: Array = field(default_factory=lambda: np.zeros(0))
     cov: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -36,8 +37,9 @@ class Report:
     null_share: float = np.nan
 
 
-def risk_ratio(loss: Array, raw_loss: Array) -> tuple[float, float]:
+def risk_ratio(loss: Array | Deferred, raw_loss: Array | Deferred) -> tuple[float, float]:
     """Total loss over the raw estimates', and its standard error by the delta method."""
+    loss, raw_loss = np.asarray(loss), np.asarray(raw_loss)
     total = raw_loss.sum()
     if total == 0:  # no cases at all, so the raw estimates' risk is unknown
         return np.nan, np.nan

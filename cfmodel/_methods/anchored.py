@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from cfmodel._base.deferred import Deferred
 from cfmodel._base.options import choice, number
-from cfmodel._base.report import Effect, Report
+from cfmodel._base.report import Effect, Report, risk_ratio
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
@@ -17,11 +19,12 @@ from cfmodel._methods.shared_bias import warn_of_shared_bias
 from cfmodel._prior.blocks import build_features
 from cfmodel._prior.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._prior.fit import Solution, mixture_model, solve
-from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.fitted import FittedPrior, Sample
 from cfmodel._prior.held_out import held_out, pilot_influence
 from cfmodel._prior.inference import describe, regressions
 from cfmodel._prior.model import Predictors
 from cfmodel._prior.uncertainty import integrated
+from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
 
@@ -72,7 +75,8 @@ def fit(
     if correction and null is None and family.has_score:
         average = fit_correction(training, fitted, pilot_influence(solution))
         fitted = replace(fitted, corrections=average.corrections)
-    fields = describe(training, solution, fitted)
+    sample = fitted.on(family, *solution.sample)
+    fields = describe(training, solution, fitted, sample)
     if fitted.corrections:
         psi = np.concatenate([each.psi for each in fitted.corrections])
         fields["labels"] += tuple(f"correction.{i + 1}" for i in range(len(psi)))
@@ -80,14 +84,14 @@ def fit(
         fields["cov"] = block_diag(fields["cov"], average.cov)
         fields["effects"] += (Effect("correction", "shape", average.edf),)
     if centre is None and family.link.signed:
-        warn_of_shared_bias(training, solution, fitted)
+        warn_of_shared_bias(training, sample)
     details = {}
     if center is not None:
         details["Centre"] = f"fixed at {center:g}"
     if average.cv:
         share = sum(each.share for each in fitted.corrections)
         details["Score matching"] = f"shapes {share:.0%} of the prior"
-    losses = _held_out_losses(training, solution, fitted, average)
+    losses = _held_out_losses(training, solution, fitted, average, sample)
     return PriorRule(fitted), Report(*losses, cv=average.cv, details=details, **fields)
 
 
@@ -114,13 +118,22 @@ def _fixed_centre(family: Family, center: float | None, null: float | None) -> f
 
 
 def _held_out_losses(
-    training: Training, solution: Solution, fitted: FittedPrior, average: Average
-) -> tuple[Array, Array]:
-    family = training.family
+    training: Training, solution: Solution, fitted: FittedPrior, average: Average, sample: Sample
+) -> tuple[Array | Deferred, Array | Deferred]:
+    """A fit reads these only to warn of a negative risk. They wait if a sample rules that out."""
+    family, scored = training.family, len(training.scored)
 
     def loss_at(units: Units, at: Predictors, variance: Array) -> tuple[Array, Array]:
         return held_out_loss(family, units, fitted.mixture(family, at, variance))
 
-    parts = held_out(fitted, solution, loss_at)
-    loss, raw_loss = (each[: len(training.scored)] for each in join_losses(parts))
-    return loss + average.optimism, raw_loss
+    @cache
+    def losses() -> tuple[Array, Array]:
+        with one_blas_thread():
+            loss, raw_loss = join_losses(held_out(fitted, solution, loss_at))
+        return loss[:scored] + average.optimism, raw_loss[:scored]
+
+    if scored > 2 * len(sample.units) and not training.pilot_exact:
+        risk, error = risk_ratio(*held_out_loss(family, sample.units, sample.prior))
+        if risk > 3 * error:
+            return Deferred(lambda: losses()[0]), Deferred(lambda: losses()[1])
+    return losses()

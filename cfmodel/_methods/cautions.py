@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from cfmodel._base.deferred import Deferred
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family, with_response
@@ -58,6 +59,8 @@ def _outlying(training: Training) -> str | None:
 
 
 def _negative_risk(training: Training, report: Report) -> str | None:
+    if isinstance(report.loss, Deferred):  # a sample has shown that the risk is positive
+        return None
     risk, error = risk_ratio(report.loss, report.raw_loss)
     if not risk + 4 * error < -0.05:
         return None

@@ -11,11 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Prior
+from cfmodel._base.units import Array
 from cfmodel._prior.features import Features
-from cfmodel._prior.fit import Solution, mixture_model, solve
-from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.fit import mixture_model, solve
+from cfmodel._prior.fitted import Sample
 from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
 
@@ -25,17 +24,16 @@ _EXCESS = 4  # times as many calls as exact nulls allow
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
 
 
-def warn_of_shared_bias(training: Training, solution: Solution, fitted: FittedPrior) -> None:
-    units, matrix = solution.sample
-    at, variance = fitted.at(units.x, matrix)
+def warn_of_shared_bias(training: Training, sample: Sample) -> None:
+    units = sample.units
     each_stands_for = training.census.ordinary / len(units)
-    called = _calls(training.family, units, fitted.mixture(training.family, at, variance))
+    called = _calls(sample)
     count, se = int(called.sum()), np.sqrt(units.noise)
     error = np.sqrt(count * max(1 - 1 / each_stands_for, 0))  # of sampling, so none for all rows
     if count < _LEAST_SAMPLED or (count + 2 * error) * each_stands_for <= _LEAST_CALLS:
         return
     # The further the centre stands out from the noise, the less it looks like a bias.
-    shift = np.median(np.abs(at.location[called]) / se[called])
+    shift = np.median(np.abs(sample.location[called]) / se[called])
     excess = _EXCESS * max(shift / _SLIGHT, 1) ** 2
     # Benjamini and Hochberg's calls are about as many or fewer, and usually spare a second fit.
     p_values = np.sort(2 * special.ndtr(-np.abs(units.y) / se))
@@ -43,9 +41,8 @@ def warn_of_shared_bias(training: Training, solution: Solution, fitted: FittedPr
     if count <= excess * passing.max(initial=0):
         return
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
-    nulls = plug_in(few, solve(few, mixture_model(few, Features(()), 0.0, point_mass=True)))
-    prior = nulls.mixture(few.family, *nulls.at(units.x))
-    if count > excess * _calls(few.family, units, prior).sum():
+    nulls = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
+    if count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample)).sum():
         training.warn(
             f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, mostly "
             "because the prior's centre is not zero. A bias that the units share would do the "
@@ -53,8 +50,9 @@ def warn_of_shared_bias(training: Training, solution: Solution, fitted: FittedPr
         )
 
 
-def _calls(family: Family, units: Units, prior: Prior) -> Array:
-    lfsr = np.minimum(*family.posterior(units, prior).tails(np.zeros(len(units))))
+def _calls(sample: Sample) -> Array:
+    units = sample.units
+    lfsr = np.minimum(*sample.posterior.tails(np.zeros(len(units))))
     order = np.argsort(lfsr)
     called = np.empty(len(units), dtype=bool)
     called[order] = np.cumsum(lfsr[order]) < _LEVEL * np.arange(1, len(units) + 1)

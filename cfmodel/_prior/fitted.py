@@ -4,15 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from cfmodel._base.units import Array
+from cfmodel._base.units import Array, Units
+from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise, quadratic_forms
 from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.model import Model, Predictors
 from cfmodel._prior.stated_noise import Overstatement
+
+
+class Sample(NamedTuple):
+    """A few units under the fitted prior."""
+
+    units: Units
+    location: Array  # m
+    prior: Prior
+    posterior: Mixture
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,11 @@ class FittedPrior:
         matrix = model.features.matrix(x) if matrix is None else matrix
         at = self.settled(model.predictors(self.coefficients, matrix), matrix)
         return at, self.variance(matrix)
+
+    def on(self, family: Family, units: Units, matrix: Array) -> Sample:
+        at, variance = self.at(units.x, matrix)
+        prior = self.mixture(family, at, variance)
+        return Sample(units, at.location, prior, family.posterior(units, prior))
 
     def variance(self, matrix: Array) -> Array:
         model, variance = self.model, np.zeros(matrix.shape[1])

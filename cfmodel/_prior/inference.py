@@ -16,7 +16,7 @@ from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
 from cfmodel._prior.features import CurveBlock
 from cfmodel._prior.fit import Solution
-from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.fitted import FittedPrior, Sample
 from cfmodel._prior.model import Model, Predictors
 from cfmodel._tables.training import Training
 
@@ -44,8 +44,10 @@ def regressions(fitted: FittedPrior) -> Iterator[Regression]:
             yield Regression(name, places, model.shape_rows, 1.0, origin)
 
 
-def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dict[str, Any]:
-    """The fields of a `Report` that come from the prior."""
+def describe(
+    training: Training, solution: Solution, fitted: FittedPrior, sample: Sample | None = None
+) -> dict[str, Any]:
+    """The fields of a `Report` that come from the prior. A skewed one needs a `sample`."""
     model, features = fitted.model, fitted.model.features
     to_data, labels, params, covs = features.to_data_scale(), [], [], []
     effects: list[Effect] = []
@@ -61,8 +63,8 @@ def describe(training: Training, solution: Solution, fitted: FittedPrior) -> dic
         params.append(transform @ fitted.coefficients[part.places])
         params[-1][0] += part.origin
         covs.append(transform @ fitted.cov[np.ix_(part.places, part.places)] @ transform.T)
-        if part.name == "location" and model.skewed:
-            shift, variance = _as_mean(training, solution, fitted, sd)
+        if part.name == "location" and model.skewed and sample:
+            shift, variance = _as_mean(training, sample, sd)
             params[-1][0] += shift
             covs[-1][0, 0] += max(variance - model.scale**2 * fitted.cov[0, 0], 0)
         effects += _effects(training, solution, fitted, part)
@@ -90,17 +92,13 @@ def _variance(family: Family, model: Model, at: Predictors) -> Array:
     return variance if model.is_mixture else family.classical(at.location, variance)[1]
 
 
-def _as_mean(
-    training: Training, solution: Solution, fitted: FittedPrior, sd: float
-) -> tuple[float, float]:
+def _as_mean(training: Training, sample: Sample, sd: float) -> tuple[float, float]:
     """How far the true values lie from m on average, and the variance of their estimated mean.
 
     An intercept stands for that mean. Under a skewed prior m is only the mode.
     """
-    family, (units, matrix) = training.family, solution.sample
-    at, variance = fitted.at(units.x, matrix)
-    distance = family.posterior(units, fitted.mixture(family, at, variance)).mean - at.location
-    information = np.mean(1 / (units.noise + max(sd**2, distance.var())))
+    distance = sample.posterior.mean - sample.location
+    information = np.mean(1 / (sample.units.noise + max(sd**2, distance.var())))
     return float(distance.mean()), float(1 / (information * training.census.ordinary))
 
 

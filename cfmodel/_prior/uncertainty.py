@@ -99,9 +99,8 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     )
     if solution.noise is None or model.spike == "point":
         return fitted
-    family, (units, matrix) = training.family, solution.sample
-    prior = fitted.mixture(family, *fitted.at(units.x, matrix))
-    posterior = moments_of(family.posterior(units, prior))
+    units, matrix = solution.sample
+    posterior = moments_of(fitted.on(training.family, units, matrix).posterior)
     found = overstatement(solution.noise.coefficients, units, matrix, posterior)
     return replace(fitted, overstated=found)
 

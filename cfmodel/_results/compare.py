@@ -105,7 +105,8 @@ def compare_models(
                     warnings.warn(f"{method} is left out: {error}", CfModelWarning, stacklevel=3)
                 continue
             fits[label, method], report = results, results._fit.report
-            losses.append(pilot.losses(results._fit) if pilot else [report.loss, report.raw_loss])
+            own_losses = [np.asarray(report.loss), np.asarray(report.raw_loss)]
+            losses.append(pilot.losses(results._fit) if pilot else own_losses)
     return _ranking(fits, np.array(losses))
 
 

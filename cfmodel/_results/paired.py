@@ -46,7 +46,7 @@ class SharedPilot:
         """The fit's loss and the raw estimate's, of shape (2, rows); NaN where it has none."""
         scored = fit.screen.routes(fit.family, fit.prepared(self.rows)).ordinary
         losses = np.full((2, len(self.rows)), np.nan)
-        losses[:, scored] = fit.report.loss, fit.report.raw_loss
+        losses[:, scored] = np.asarray(fit.report.loss), np.asarray(fit.report.raw_loss)
         return losses
 
 

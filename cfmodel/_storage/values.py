@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from cfmodel._base.deferred import Deferred
 from cfmodel._base.units import Array
 from cfmodel._storage import arrow_values, pandas_values
 from cfmodel._storage.parts import Parts, Unstorable
@@ -30,6 +31,8 @@ class Encoder:
     def encode(self, value: Any, where: str) -> Any:
         if _is_json(value):
             return value
+        if isinstance(value, Deferred):
+            value = np.asarray(value)
         if type(value) is np.ndarray and not value.dtype.hasobject:
             self.arrays.append(value)
             return {"type": "array", "number": len(self.arrays) - 1}

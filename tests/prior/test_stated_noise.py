@@ -29,3 +29,10 @@ def test_variances_that_are_right_hide_nothing():
     for seed in range(3):
         prior = cf.fit("y ~ x | noise", overstated(1, seed)).get_prior()
         assert prior.se_mean.median() == pytest.approx(0.4, abs=0.12)
+
+
+def test_a_large_table_warns_of_a_negative_risk():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(0, 0.5, 6000), "noise": rng.uniform(0.8, 1.2, 6000)}
+    with pytest.warns(cf.CfModelWarning, match="risk is negative"):
+        assert cf.fit("y ~ 1 | noise", data).risk < 0

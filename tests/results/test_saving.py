@@ -172,3 +172,12 @@ def test_constants_from_the_context_need_no_trust(path):
     results = cf.fit("y ~ s(x, k=k) | noise * inflation", table, context={"k": 6, "inflation": 1.1})
     results.save(path)
     assert_same(cf.load(path), results, table[:5])
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_risk_that_was_never_read_is_saved_and_pickled(family, path):
+    table = make_table(family, 5000)[4:]
+    saved, pickled, read = (cf.fit("y ~ x | noise", table, family=family) for _ in range(3))
+    assert not isinstance(saved._fit.report.loss, np.ndarray)
+    saved.save(path)
+    assert cf.load(path).risk == pickle.loads(pickle.dumps(pickled)).risk == read.risk > 0
