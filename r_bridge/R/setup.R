@@ -2,7 +2,7 @@
 # They must equal the requirements in pyproject.toml.
 python_version <- ">=3.10"
 python_requirements <- c(
-  "formulaic>=1.2.1,<2", "numpy>=1.26", "pandas>=2.2", "scipy>=1.11.2", "statsmodels>=0.14.1",
+  "formulaic>=1.2.1,<2", "numpy>=1.26", "pandas>=2.2", "scipy>=1.12", "statsmodels>=0.14.1",
   "threadpoolctl>=3.5", "tqdm>=4.66"
 )
 
