@@ -15,7 +15,7 @@ from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family, with_response
 from cfmodel._methods.rule import Rule
-from cfmodel._numerics.special import normalise
+from cfmodel._numerics.special import dot, normalise
 from cfmodel._tables.base import Table
 from cfmodel._tables.training import Training
 
@@ -187,7 +187,7 @@ def precision_trend(table: Table, training: Training, rule: Rule) -> tuple[str, 
     if np.ptp(level) < 1e-9 or (prior := rule.prior(family, units)) is None:
         return None
     slopes = family.slopes(units, prior.location, prior.spread)
-    score = np.einsum("kn,kn->n", normalise(slopes.loglik + prior.log_weight)[0], slopes.location)
+    score = dot(normalise(slopes.loglik + prior.log_weight)[0], slopes.location)
     if not (size := np.abs(score).max()) > 0:
         return None
     score /= size

@@ -23,6 +23,7 @@ from cfmodel._methods.paper_guard import (
     warn_of_failure,
 )
 from cfmodel._methods.rule import Estimate, Expansion, Rule, join_losses
+from cfmodel._numerics.special import dot
 from cfmodel._score.basis import Layout, PaperDesign, lay_out
 from cfmodel._score.hyvarinen import tune, weighted_matching
 from cfmodel._score.mgf_intervals import POINTS, MgfMatched
@@ -62,7 +63,7 @@ class PaperRule(Rule):
         """Tweedie's moments for coefficients of shape (J, 1) or (J, n), and where they blew up."""
         served = noisiness(family, units) <= self.noisiest
         z, w = self.design(family, units)
-        score, slope = (served * np.einsum("jn,jn->n", psi, side) for side in (z, w))
+        score, slope = (served * dot(psi, side) for side in (z, w))
         free = family.moved(units, moments_of(family.flat(units)), score, slope)
         safe = _plug_in(self.fallback).base(family, units)
         guarded = ~served | blown_up(family, units, free, safe)

@@ -64,7 +64,7 @@ WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14
 MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
 FASTEST_RISE = 4.0  # of a block's sd in one step
-PENALTY_UPDATES = 6, 3  # Fellner-Schall updates for each Newton step, and for one of a warm-up
+PENALTY_UPDATES, WARM_UP_UPDATES = 6, 3  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
 

@@ -149,10 +149,11 @@ class _Newton:
     ) -> tuple[bool, Totals]:
         self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
         sums = self._here(evaluate)
+        updates = defaults.WARM_UP_UPDATES if rough else defaults.PENALTY_UPDATES
         for count in range(most):
             started = rough or self.cov.any() or not self.penalty.model.free_location
             retune = count < defaults.MOST_TUNINGS
-            step, gain = self._direction(sums, defaults.PENALTY_UPDATES[rough] * retune)
+            step, gain = self._direction(sums, updates if retune else 0)
             if started and gain < tolerance * rows:
                 self.coefficients = self.coefficients + step  # too short to need checking
                 return True, sums

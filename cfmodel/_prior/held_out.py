@@ -65,8 +65,7 @@ def _shape_without_each(
     fitted: FittedPrior, solution: Solution, matrix: Array, own: UnitScores
 ) -> Predictors:
     model, shape = fitted.model, slice(fitted.model.parts.location.stop, None)
-    rows = dict.fromkeys(("spread", "null"), matrix[model.shape_rows])
-    rows["width"] = rows["skew"] = matrix[:1]
+    rows = model.shape_features(matrix)
     coefficients = np.empty((len(fitted.coefficients), matrix.shape[1]))
     coefficients[model.parts.tails] = own.tails
     for name in rows.keys() & own.score:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Moments, Prior, Update, moments_of
-from cfmodel._numerics.special import normalise
+from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior import defaults
 
 
@@ -147,7 +147,7 @@ class Matching:
                 here = self.evaluate(basis @ u)
             # One Newton step toward the fit without a unit, as in the paper's closed form.
             moves = (basis @ inverse @ basis.T) @ here.gradients
-            optimism = np.einsum("kn,kn->n", moves, here.gradients)
+            optimism = dot(moves, here.gradients)
             yield Candidate(
                 float(ridge),
                 basis @ u,

@@ -60,7 +60,10 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._families.base import Prior
+from cfmodel._numerics.special import dot
 from cfmodel._prior.features import Features
+
+INTERCEPT_ONLY = ("width", "skew")  # the parts that do not follow the covariates
 
 
 class Parts(NamedTuple):
@@ -122,6 +125,11 @@ class Model:
         component, step = np.arange(count)[:, None], np.arange(count - 1)
         return np.where(step < plain, component <= step, component > step).astype(float)
 
+    def shape_features(self, matrix: Array) -> dict[str, Array]:
+        """The rows of the model matrix that each part multiplies, but for m and the tails."""
+        rows = dict.fromkeys(("spread", "null"), matrix[self.shape_rows])
+        return rows | dict.fromkeys(INTERCEPT_ONLY, matrix[:1])
+
     def predictors(self, coefficients: Array, matrix: Array) -> Predictors:
         """For one vector of coefficients, or a column of them for each unit."""
         location, spread, null, width, skew, tails = (coefficients[part] for part in self.parts)
@@ -130,7 +138,7 @@ class Model:
         def along(values: Array, rows: Array) -> Array:
             if len(values) == 0:
                 return np.zeros(rows.shape[1])
-            return values @ rows if values.ndim == 1 else np.einsum("pn,pn->n", values, rows)
+            return values @ rows if values.ndim == 1 else dot(values, rows)
 
         logits = self.tail_steps @ (tails[:, None] if tails.ndim == 1 else tails)
         logits -= logits.max(axis=0)

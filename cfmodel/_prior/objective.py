@@ -12,10 +12,9 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Slopes
 from cfmodel._numerics.special import dot, normalise, quadratic_forms
 from cfmodel._prior import defaults
-from cfmodel._prior.model import Model, Predictors
+from cfmodel._prior.model import INTERCEPT_ONLY, Model, Predictors
 
 _STEP = 1e-5  # in log τ², for a second derivative by finite differences
-_SINGLE = ("width", "skew")  # the parameters that do not follow the covariates
 
 
 class UnitScores(NamedTuple):
@@ -63,9 +62,7 @@ def totals(
     slopes = slopes_at(prior.spread)
     shares, loglik = normalise(slopes.loglik + prior.log_weight)
     first, second = _derivatives(family, model, at, prior.spread, slopes, slopes_at, shares)
-    shape_matrix = matrix[model.shape_rows]
-    rows = {"location": matrix, "spread": shape_matrix, "null": shape_matrix}
-    rows.update(dict.fromkeys(_SINGLE, matrix[:1]))
+    rows = {"location": matrix, **model.shape_features(matrix)}
 
     # From f to log f, and on to the weights.
     score = {name: values.sum(axis=0) for name, values in first.items()}
@@ -76,7 +73,7 @@ def totals(
         weights, steps = np.exp(at.tails), model.tail_steps
         for name, values in first.items():
             # Minus the covariance of the score with each component's indicator.
-            if name in _SINGLE:
+            if name in INTERCEPT_ONLY:
                 bend["null", name] = null * score[name] - values[0]
                 mixed = (shares @ score[name])[None]
                 mixed[0, : len(values)] -= values.sum(axis=1)
@@ -90,11 +87,11 @@ def totals(
         bend["null", "null"] = expected * (1 - expected) - null * (1 - null)
         by_logits = shares[1:] - weights * (1 - null)
         by_tails, total = steps.T @ by_logits, by_logits.sum(axis=1)
-        curvature[parts.null, parts.tails] = shape_matrix @ (by_tails * null).T
+        curvature[parts.null, parts.tails] = rows["null"] @ (by_tails * null).T
         among = weights * total + (weights * total).T - np.diag(total)
         curvature[parts.tails, parts.tails] = by_tails @ by_tails.T + steps.T @ among @ steps
     for (a, b), weight in bend.items():
-        right = weight[None] if b in _SINGLE else rows[b] * weight
+        right = weight[None] if b in INTERCEPT_ONLY else rows[b] * weight
         curvature[getattr(parts, a), getattr(parts, b)] = rows[a] @ right.T
     gradient, restriction = np.zeros(size), np.zeros(size)
     for name, values in score.items():
@@ -119,11 +116,11 @@ def totals(
             widening = 0.5 * dot(sds[own], slopes.kept[own])
             return leverage * (widening + dot(toward[own], slopes.log_spread[own]))
 
-        restriction[parts.spread] = shape_matrix @ falling(slice(scaled))
+        restriction[parts.spread] = rows["spread"] @ falling(slice(scaled))
         if model.is_mixture:
             moved = toward @ leverage
             restriction[parts.width] = falling(slice(1)).sum()
-            restriction[parts.null] = shape_matrix @ (leverage * toward[0])
+            restriction[parts.null] = rows["null"] @ (leverage * toward[0])
             restriction[parts.tails] = steps.T @ (moved[1:] + weights[:, 0] * moved[0])
     own = UnitScores(score, by_tails, information)
     blurred = 0.0 if blur is None else np.sum(blur / (blur + prior.spread[0]) * shares[0])
