@@ -1,4 +1,4 @@
-"""A fitted rule: a base marginal times exp(ψᵀb(y)), and the posterior that follows from it."""
+"""A fitted rule: what a method has learnt, from which any unit's posterior follows."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfmodel._base.shared import Interval, LevelEffects, LevelError, Loadings
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
@@ -48,6 +49,27 @@ class Rule(ABC):
 
         None if the method has no one regression for its prior.
         """
+        return None
+
+    def held_out_prior(self, family: Family, units: Units) -> Prior | None:
+        """The prior that each fitted unit would have, had the fit not seen it."""
+        return None
+
+    def loadings(self, family: Family, units: Units) -> Loadings | None:
+        """How each posterior moves with the error in the prior; None if the rule cannot say."""
+        return None
+
+    @property
+    def level_error(self) -> LevelError | None:
+        """None if the model has no groups."""
+        return None
+
+    def standard_deviations(self, alpha: float) -> dict[int | None, Interval] | None:
+        """On the link scale: between units under None, and each grouping term's by its number."""
+        return None
+
+    def level_effects(self, term: int) -> dict[str, LevelEffects] | None:
+        """A grouping term's effects on those of "location", "spread" and "null" that it acts on."""
         return None
 
     @abstractmethod

@@ -1,0 +1,52 @@
+"""The error that units share, because one fitted prior serves them all.
+
+To first order, unit i's parameter is its posterior mean, plus an error of its own, plus
+
+    commonᵢ · z  +  Σₛ weightsₛᵢ · u[levelsₛᵢ]
+
+z are independent standard normals. u[j] for j ≥ 0 is the error in a fitted group's effect, which is
+independent of z. For j < 0 it is a standard normal, shared by the rows that hold the same j.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cfmodel._base.units import Array
+
+
+class Loadings(NamedTuple):
+    """On the reported scale. The shared part never has more variance than the posterior has."""
+
+    common: Array  # (factors, n)
+    levels: Array  # (slots, n), whole numbers
+    weights: Array  # (slots, n)
+    variance: Array  # (n,), of the whole shared part
+
+
+class LevelError(Protocol):
+    """The joint normal distribution of u, for the fitted groups."""
+
+    @property
+    def size(self) -> int: ...
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Shape (size, count)."""
+
+    def variances(self, combinations: Any) -> Array:
+        """Of each row of a sparse matrix, of shape (m, size), times u."""
+
+
+class Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+class LevelEffects(NamedTuple):
+    """A grouping term's effects on one part of the prior, in the order of the term's labels."""
+
+    effect: Array
+    se: Array
