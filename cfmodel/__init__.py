@@ -18,7 +18,7 @@ from cfmodel.errors import (
     SavedFitError,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CfModel",

@@ -18,11 +18,11 @@ from cfmodel._storage.values import Decoder, Encoder
 from cfmodel.errors import CfModelError, SavedFitError
 
 FORMAT = "cfmodel"
-VERSION = 2
+VERSION = 3
 DOCUMENT = "cfmodel.json"
 
 # MIGRATIONS[v] rewrites the encoded content of a version v file as that of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: upgrade}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: upgrade, 2: lambda content: content}
 
 
 def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

@@ -7,7 +7,7 @@ python_requirements <- c(
 )
 
 # Must equal PROTOCOL in the Python package's cfmodel/_reticulate.
-protocol <- 2L
+protocol <- 3L
 
 # Unless the user has chosen a Python, reticulate 1.41 and later then provide one at first use.
 .onLoad <- function(libname, pkgname) { # nolint: object_name_linter.
@@ -17,6 +17,9 @@ protocol <- 2L
     declare(python_requirements, python_version = if (!started) python_version)
   }
 }
+
+#' @rawNamespace exportPattern("^cf_")
+NULL
 
 python_side <- function() {
   module <- tryCatch(import_bridge(), error = explain_python)

@@ -1,0 +1,56 @@
+"""Models, fits and posteriors, to and from the messages that R exchanges."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+
+from cfmodel._families import get_family
+from cfmodel._formula.noise import noise_warning
+from cfmodel._results.loading import load
+from cfmodel._results.model import CfModel, open_model
+from cfmodel._results.posterior import Posterior
+from cfmodel._results.results import CfResults
+from cfmodel._reticulate.wire import Message, read_formula, read_table
+from cfmodel.errors import CfModelWarning
+
+
+def read_model(problem: Message, settings: Message) -> CfModel:
+    variables, family = problem["variables"], settings["family"]
+    formula, context = read_formula(problem["formula"], variables)
+    data, options = read_table(problem["table"], variables), dict(settings["options"])
+    # The formula's own check of the noise part sees only its stand-in.
+    for label in (each["label"] for each in variables if each["role"] == "noise"):
+        if message := noise_warning(label, get_family(family).noise_name):
+            warnings.warn(message, CfModelWarning, stacklevel=1)
+    return open_model(formula, data, family, settings["missing"], context, options)
+
+
+def read_posterior(request: Message) -> Posterior:
+    results, new = reopen(request)
+    return results.get_prior(new) if request["prior"] else results.get_prediction(new)
+
+
+def columns_of(table: pd.DataFrame) -> Message:
+    return {name: table[name] for name in table.columns}
+
+
+def to_bytes(results: CfResults) -> bytearray:
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "fit")
+        results.save(path)
+        return bytearray(path.read_bytes())
+
+
+def reopen(request: Message) -> tuple[CfResults, pd.DataFrame | None]:
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "fit")
+        path.write_bytes(request["saved"])
+        # A matrix variable needs np.column_stack. The R object that holds these bytes also holds
+        # R code, so whoever read it has trusted it already.
+        results = load(path, trusted=any(each["width"] > 1 for each in request["variables"]))
+    table = request["table"]
+    return results, None if table is None else read_table(table, request["variables"])
