@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,14 +20,35 @@ class Units:
     y: Array  # (n,) response; NaN where it is censored, or where the noise says there is none
     noise: Array  # (n,) sampling variance, exposure or degrees of freedom
     x: Array  # (n, p) parametric columns without the intercept, and the raw inputs of smooths
-    df: Array | None = None  # (n,) degrees of freedom of the variance, where it is an estimate
+    # Whatever else a row's likelihood needs, by name. The first axis of each is the row.
+    extra: Mapping[str, Array] = field(default_factory=dict)
+
+    def __init__(self, y: Array, noise: Array, x: Array, extra: Any = None, df: Any = None) -> None:
+        extra = {**(extra or {}), **({} if df is None else {"df": df})}
+        vars(self).update(y=y, noise=noise, x=x, extra=extra)
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def df(self) -> Array | None:
+        """The degrees of freedom of the variance, where it is an estimate."""
+        return self.extra.get("df")
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.y, self.noise, self.x, *self.extra.values()]
+
+    def with_arrays(self, arrays: Iterable[Array]) -> Units:
+        """Units of the same kind, from arrays in the order of `arrays`."""
+        y, noise, x, *extra = arrays
+        return Units(y, noise, x, dict(zip(self.extra, extra, strict=True)))
+
+    def with_extra(self, **extra: Array) -> Units:
+        return replace(self, extra={**self.extra, **extra})
+
     def take(self, rows: Array | slice) -> Units:
-        df = None if self.df is None else self.df[rows]
-        return Units(self.y[rows], self.noise[rows], self.x[rows], df)
+        return self.with_arrays(array[rows] for array in self.arrays)
 
     def blocks(self, size: int) -> Iterator[Units]:
         """Consecutive slices of at most `size` rows; one empty slice if there are no rows."""
@@ -53,7 +74,7 @@ class Problem(NamedTuple):
     """Rows that a family cannot use."""
 
     rows: Array  # boolean, (n,)
-    part: Literal["response", "noise", "df"]
+    part: str  # "response", "noise", or a name in `Units.extra`
     fault: str  # completes "<column> ...", as in "is negative"
     cure: str  # a full sentence
 
@@ -66,10 +87,5 @@ def add_sums(left: Sums, right: Sums) -> Sums:
 
 
 def join_units(parts: list[Units]) -> Units:
-    dfs = [part.df for part in parts if part.df is not None]
-    return Units(
-        np.concatenate([part.y for part in parts]),
-        np.concatenate([part.noise for part in parts]),
-        np.concatenate([part.x for part in parts]),
-        np.concatenate(dfs) if dfs else None,
-    )
+    fields = zip(*(part.arrays for part in parts), strict=True)
+    return parts[0].with_arrays(map(np.concatenate, fields))

@@ -5,12 +5,13 @@ from __future__ import annotations
 import importlib
 import pkgutil
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from cfmodel._base.options import whole_number
 from cfmodel._families.base import Family
+from cfmodel._families.student import STUDENT
 from cfmodel.errors import OptionError
 
 _MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
@@ -25,10 +26,35 @@ def get_family(name: str) -> Family:
     return FAMILIES[name]
 
 
-def in_force(family: Family, options: Mapping[str, Any]) -> Family:
-    """The family, or its variant for the option `censored`."""
+class Variant(Protocol):
+    """A likelihood that another module brings. Saved fits hold it, so it needs a `Record`."""
+
+    @property
+    def columns(self) -> Mapping[str, str | tuple[str, ...]]:
+        """The columns of the table that it needs in `Units.extra`; see `Design.extra_columns`."""
+
+    def family(self, plain: Family) -> Family:
+        """Its version of the family that would be in force without it."""
+
+
+def in_force(
+    name: str,
+    censoring: tuple[int, int] | None = None,
+    has_df: bool = False,
+    variant: Variant | None = None,
+) -> Family:
+    """The named family, as censoring, estimated variances or a `variant` change its likelihood."""
+    family = get_family(name)
+    if censoring is not None:
+        family = family.censored(*censoring)
+    if has_df:
+        family = STUDENT
+    return variant.family(family) if variant else family
+
+
+def censored_range(options: Mapping[str, Any]) -> tuple[int, int] | None:
     if (ends := options.get("censored")) is None:
-        return family
+        return None
     listed = np.ravel(np.asarray(ends, dtype=object)).tolist()
     if len(listed) != 2:
         raise OptionError(
@@ -37,4 +63,4 @@ def in_force(family: Family, options: Mapping[str, Any]) -> Family:
         )
     low = whole_number("The least count in censored", listed[0], 0, 10**9)
     high = whole_number("The greatest count in censored", listed[1], low, low + _WIDEST_CENSORING)
-    return family.censored(low, high)
+    return low, high

@@ -78,6 +78,7 @@ class Family(ABC):
     noise_default: float | None = None
     loss_name: str
     discrete = False  # y is a whole number
+    is_gaussian = False  # y is normal about its parameter, with a variance that does not follow it
     link: Link
     mixture: type[Mixture]
     methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "mle")  # that suit it

@@ -29,6 +29,7 @@ class Gaussian(Family):
     parameter = "effect"
     noise_name = "sampling variance"
     loss_name = "squared error / variance"
+    is_gaussian = True
     link = IDENTITY
     mixture = NormalMixture
     methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "ebcf", "mle")

@@ -22,7 +22,7 @@ class Link:
 
     @property
     def signed(self) -> bool:
-        """Whether the parameter has a sign. Its link then carries the units of the data."""
+        """Whether the parameter may be negative. For the likelihood, see `Family.is_gaussian`."""
         return self.lowest < 0
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from cfmodel._base.units import Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Cells, Rows
 from cfmodel._formula.expression import Expression
+from cfmodel._formula.functions import as_number
 from cfmodel._formula.matrix import Product
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.variables import Factor, Numeric
@@ -40,6 +42,8 @@ class Design:
     context: dict[str, Any] = field(default_factory=dict)  # only the names that appear
     df_variable: Numeric | None = None
     noise_name: str = ""  # what the noise part means; the first saved format does not say
+    # For each name in `Units.extra`, the column that fills it, or the columns of a matrix.
+    extra_columns: dict[str, str | tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def df(self) -> str | None:
@@ -49,6 +53,25 @@ class Design:
     @property
     def width(self) -> int:
         return sum(len(term.columns) for term in self.terms)
+
+    @property
+    def carried(self) -> list[str]:
+        """The columns that fill `Units.extra`. A gap in one is NaN there, and drops no row."""
+        return columns_named(self.extra_columns)
+
+    @property
+    def all_columns(self) -> list[Any]:
+        read = set(map(str, self.columns))
+        return [*self.columns, *(name for name in self.carried if name not in read)]
+
+    @property
+    def no_units(self) -> Units:
+        return self._unsampled(np.empty((0, self.width)))
+
+    def text_of(self, part: str) -> str:
+        """How a message names the response, the noise, or a part of `Units.extra`."""
+        texts = {"response": self.response, "noise": self.noise, "df": self.df}
+        return texts.get(part) or " to ".join(_ends(self.extra_columns[part]))
 
     @property
     def vague_noise(self) -> float:
@@ -98,7 +121,8 @@ class Design:
             y = _spread(y, observed[kept], np.nan)
             df = None if df is None else _spread(df, observed[kept], np.inf)
         exact = self._is_exact(noise) & (True if df is None else df == np.inf)
-        return Units(y, noise, self._matrix(rows, exact), df), rows.positions
+        extra = ({} if df is None else {"df": df}) | self._extra(frame, rows.positions)
+        return Units(y, noise, self._matrix(rows, exact), extra), rows.positions
 
     def evaluate_covariates(
         self, frame: pd.DataFrame, *, missing: str = "drop", lenient: bool = False
@@ -113,8 +137,7 @@ class Design:
         x, positions = self._matrix(rows, np.full(len(rows), lenient)), rows.positions
         if (undefined := np.isnan(x[:, :1]).ravel()).any():
             x, positions = x[~undefined], positions[~undefined]
-        df = None if self.df_variable is None else np.full(len(x), np.inf)
-        return Units(np.full(len(x), np.nan), np.full(len(x), self.vague_noise), x, df), positions
+        return self._unsampled(x), positions
 
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
@@ -142,6 +165,28 @@ class Design:
     def context_names(self) -> set[str]:
         """The names that the formula takes from its context."""
         return {name for expression in self._expressions() for name in expression.context_names}
+
+    def _unsampled(self, x: Array) -> Units:
+        extra = {} if self.df_variable is None else {"df": np.full(len(x), np.inf)}
+        for name, source in self.extra_columns.items():
+            extra[name] = np.full((len(x), *np.shape(source)), np.nan)
+        return Units(np.full(len(x), np.nan), np.full(len(x), self.vague_noise), x, extra)
+
+    def _extra(self, frame: pd.DataFrame, positions: Array) -> dict[str, Array]:
+        cells, extra = Cells(frame, self.carried), {}
+
+        def numbers(name: str) -> Array:
+            values, rows = np.full(len(frame), np.nan), cells.rows(cells.present([name]), [name])
+            if len(rows):
+                values[rows.positions] = as_number(rows.columns[name], spell(name))
+            return values[positions]
+
+        for name, source in self.extra_columns.items():
+            single = isinstance(source, str)
+            extra[name] = (
+                numbers(str(source)) if single else np.column_stack([*map(numbers, source)])
+            )
+        return extra
 
     def _expressions(self) -> list[Expression]:
         variables = (self.response_variable, *self.variables, self.noise_variable, self.df_variable)
@@ -190,6 +235,15 @@ class Design:
                 undefined |= ~defined
         x[np.flatnonzero(undefined)] = np.nan
         return x
+
+
+def columns_named(extra_columns: Mapping[str, str | tuple[str, ...]]) -> list[str]:
+    groups = ([each] if isinstance(each, str) else each for each in extra_columns.values())
+    return list(dict.fromkeys(name for group in groups for name in group))
+
+
+def _ends(source: str | tuple[str, ...]) -> list[str]:
+    return [source] if isinstance(source, str) else [source[0], source[-1]]
 
 
 def _columns_of(*variables: Numeric | Factor | None) -> list[str]:

@@ -126,7 +126,7 @@ def _is_written_like_a_code(value: float, or_its_root: bool) -> bool:
 def _false_zeros(training: Training) -> str | None:
     """Exact rows at the very end of the responses' range, where p(1 - p) / n vanishes."""
     family, noisy = training.family, training.pilot.y
-    if not (training.census.exact and family.link.signed):
+    if not (training.census.exact and family.is_gaussian):
         return None
     low, high = noisy.min(), noisy.max()
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cfmodel._base.notes import Notes
 from cfmodel._base.options import choice
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Sums, Term, Units
 from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
-from cfmodel._families import get_family, in_force
+from cfmodel._families import Variant, censored_range, in_force
 from cfmodel._families.base import Family
-from cfmodel._families.student import STUDENT
 from cfmodel._methods import get_estimator
 from cfmodel._methods.cautions import precision_trend, warnings_about
 from cfmodel._methods.mle import RawRule
@@ -41,13 +41,12 @@ class Fit:
     censoring: tuple[int, int] | None = None
     has_df: bool = False
     moderation: Moderation | None = None
+    variant: Variant | None = None
 
     @property
     def family(self) -> Family:
         """The family in force, which may be a variant of the named one."""
-        if self.has_df:
-            return STUDENT
-        return in_force(get_family(self.family_name), {"censored": self.censoring})
+        return in_force(self.family_name, self.censoring, self.has_df, self.variant)
 
     def prepared(self, units: Units) -> Units:
         """A table's rows as the screen, the rule and the family take them."""
@@ -144,10 +143,13 @@ def run_fit(
     method: str,
     seed: int,
     options: dict[str, Any],
+    variant: Variant | None = None,
 ) -> Fit:
-    family, has_df = _family_in_force(family, table, options), table.design.df is not None
+    _check_df_part(family, table, options)
+    name, censoring, has_df = family.name, censored_range(options), table.design.df is not None
+    family = in_force(name, censoring, has_df, variant)
     moderated = choice("moderated", options.get("moderated", False), (True, False))
-    options = {name: options[name] for name in options if name not in ("moderated", "censored")}
+    options = {key: options[key] for key in options if key not in ("moderated", "censored")}
     estimator = get_estimator(method, options)
     if method not in family.methods:
         raise OptionError(
@@ -159,10 +161,13 @@ def run_fit(
     if has_df and not moderated and method != "mle":
         moderation, warnings, converged = fit_moderation(table, terms, seed)
     if has_df and not table.total(_count_finite_df)[0]:
-        family = get_family(family.name)  # every variance is known, though a new row's may not be
+        # Every variance is known, though a new row's may not be.
+        family = in_force(name, censoring, False, variant)
     source = MappedSource(table, moderation) if moderation else table
-    training = prepare_training(source, family, terms, seed)
-    training.warnings.extend(warnings)
+    warn = Notes()
+    training = prepare_training(source, family, terms, seed, warn)
+    for text in warnings:
+        warn(text)
     if method != "anchored" or len(training.pilot) == 0:
         training.require_noisy_rows()
     rule, report = estimator(training, **options)
@@ -170,14 +175,14 @@ def run_fit(
     notes: list[str] = []
     advice: list[str] = []
     if not isinstance(rule, RawRule):
-        notes = training.warnings + warnings_about(table, training, rule, report)
+        notes = warn.texts + warnings_about(table, training, rule, report)
     # Only a centre that is estimated along the covariates can be told to follow the noise.
     fixed = any(options.get(name) is not None for name in ("center", "null"))
     regresses = method in ("anchored", "linear") and not fixed
     if regresses and (trend := precision_trend(table, training, rule)):
         (notes if trend[1] else advice).append(trend[0])
     return Fit(
-        family.name,
+        name,
         method,
         seed,
         training.screen,
@@ -186,9 +191,10 @@ def run_fit(
         report,
         tuple(notes),
         tuple(advice),
-        family.censoring,
+        censoring,
         has_df,
         moderation,
+        variant,
     )
 
 
@@ -196,21 +202,18 @@ def _count_finite_df(units: Units) -> Sums:
     return (np.count_nonzero(units.df != np.inf),)
 
 
-def _family_in_force(family: Family, table: Table, options: dict[str, Any]) -> Family:
-    family = in_force(family, options)
+def _check_df_part(family: Family, table: Table, options: dict[str, Any]) -> None:
     if table.design.df is None:
         if options.get("moderated") is True:
             raise OptionError(
                 "moderated=True needs the variances' total degrees of freedom, as in "
                 "y ~ x | se**2 | df_total."
             )
-        return family
-    if family.name != STUDENT.name:
+    elif not family.is_gaussian:
         raise FormulaError(
             f"A part after a second | gives the degrees of freedom of a variance, which "
             f"family={family.name!r} does not have. Leave out | {table.design.df}."
         )
-    return STUDENT
 
 
 def in_chunks(fn: Callable[[Units], Array]) -> Callable[[Units], Array]:

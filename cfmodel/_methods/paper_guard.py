@@ -67,7 +67,7 @@ def warn_of_failure(
     if (share := np.concatenate([guarded for _, guarded in parts]).mean()) > 0.5:
         warn(f"broke down for {share:.0%} of the rows, which got a parametric estimate instead")
     means = np.concatenate([moments.mean for moments, _ in parts])
-    if training.family.link.signed and means.var() > 1.1 * pilot.y.var() > 0:
+    if training.family.is_gaussian and means.var() > 1.1 * pilot.y.var() > 0:
         warn("spreads the estimates out here, as it does when the stated variances are too large")
     if training.family.discrete:
         # Under any prior, the posterior means account for the cases that were seen.

@@ -70,6 +70,7 @@ def load(
     censored = fit.censoring is not None
     table = reopen_table(frame, design, check=check, missing=missing, censored=censored)
     model = CfModel._from_table(table, fit.family_name, missing)
+    model._variant = fit.variant
     if supplied and table.n_rows:
         again = CfResults(model, fit)._tally
         if not np.allclose([again.move, again.sd], [tally.move, tally.sd], rtol=1e-6, atol=1e-9):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cfmodel._base.options import choice, seed_value
-from cfmodel._families import get_family, in_force
+from cfmodel._families import Variant, censored_range, get_family, in_force
 from cfmodel._methods.fit import run_fit
 from cfmodel._results import habits
 from cfmodel._results.results import CfResults
@@ -38,6 +38,7 @@ class CfModel:
 
     _table: Table
     _censoring: tuple[int, int] | None = None  # the range that the table was checked against
+    _variant: Variant | None = None
 
     def __init__(
         self,
@@ -60,10 +61,12 @@ class CfModel:
         missing: str,
         context: Mapping[str, Any] | None,
         options: Mapping[str, Any],
+        variant: Variant | None = None,
         quiet: bool = False,
     ) -> CfModel:
         self._family = habits.family_name(family)
-        sampling = in_force(get_family(self._family), options)
+        self._censoring, self._variant = censored_range(options), variant
+        sampling = in_force(self._family, self._censoring, variant=variant)
         self._missing = choice("missing", missing, ("drop", "raise"))
         self._table = open_table(
             data,
@@ -73,10 +76,10 @@ class CfModel:
             check=sampling.problems,
             missing=missing,
             context=context,
-            censored=sampling.censoring is not None,
+            censored=self._censoring is not None,
             quiet=quiet,
+            extra_columns=variant.columns if variant else None,
         )
-        self._censoring = sampling.censoring
         return self
 
     @classmethod
@@ -151,14 +154,14 @@ class CfModel:
 
     def _for_options(self, options: Mapping[str, Any]) -> CfModel:
         """The model with the rows that `options` call for: `censored` keeps missing responses."""
-        wanted = in_force(get_family(self._family), options).censoring
+        wanted = censored_range(options)
         if wanted == self._censoring and self._table.censored == (wanted is not None):
             return self
         return self._reopened(self._table.frame, options)
 
     def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
         """A new model of some of the table's rows. They decide the levels, so its design is new."""
-        settings = self._family, self._missing, self._table.design.context, options
+        settings = self._family, self._missing, self._table.design.context, options, self._variant
         return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
 
     def _fit(
@@ -170,7 +173,8 @@ class CfModel:
         stacklevel: int = 3,
     ) -> CfResults:
         family, terms = get_family(self._family), self._table.design.terms
-        fit = run_fit(source or self._table, family, terms, method, seed_value(seed), options)
+        table = source or self._table
+        fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
         for note in fit.notes:
             warnings.warn(note, CfModelWarning, stacklevel=stacklevel)
         if not fit.report.converged:
@@ -252,8 +256,10 @@ def open_model(
     missing: str,
     context: Mapping[str, Any] | None,
     options: Mapping[str, Any],
+    variant: Variant | None = None,
 ) -> CfModel:
     """A model that is ready to be fitted with `options`."""
     habits.refuse_model_arguments(formula, ())
     habits.refuse_fit_arguments(options)
-    return CfModel.__new__(CfModel)._open(formula, data, family, missing, context, options)
+    model = CfModel.__new__(CfModel)
+    return model._open(formula, data, family, missing, context, options, variant)

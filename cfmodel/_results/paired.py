@@ -66,7 +66,7 @@ def shared_pilots(tables: Sequence[Table], seed: int) -> list[SharedPilot]:
 
 def _same_data(one: Units, other: Units) -> bool:
     def data(units: Units) -> Array:
-        return np.array([units.y, units.noise, *([] if units.df is None else [units.df])])
+        return np.concatenate([a.ravel() for a in (units.y, units.noise, *units.extra.values())])
 
     left, right = data(one), data(other)
     return left.shape == right.shape and np.allclose(left, right, 1e-12, 0, equal_nan=True)

@@ -9,7 +9,7 @@ from typing import Any
 from cfmodel._base.units import Check
 from cfmodel._families.base import Family
 from cfmodel._formula import Design, build_design, parse_formula
-from cfmodel._formula.design import ALL_OR_NONE
+from cfmodel._formula.design import ALL_OR_NONE, columns_named
 from cfmodel._formula.names import is_misspelt
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Reader
@@ -42,14 +42,18 @@ def open_table(
     context: Mapping[str, Any] | None,
     censored: bool = False,
     quiet: bool = False,
+    extra_columns: Mapping[str, str | tuple[str, ...]] | None = None,
 ) -> Table:
     """Build the design of `formula` on `data`, and check every row.
 
-    With `censored`, a row that lacks only its response is kept, with y = NaN.
+    With `censored`, a row that lacks only its response is kept, with y = NaN. `extra_columns` is
+    as in `Design`.
     """
+    extra_columns = dict(extra_columns or {})
     with explaining_absence(data):
         parsed = parse_formula(formula, column_names(data), context)
-        frame = keep_columns(data, parsed.columns)
+        names = [*map(str, parsed.columns), *columns_named(extra_columns)]
+        frame = keep_columns(data, list(dict.fromkeys(names)))
 
     def build(rows: Any, levels: Any = None) -> Design:
         return build_design(
@@ -64,9 +68,11 @@ def open_table(
 
     with finding_bad_cells(frame):
         if is_dask(frame):
-            design = build_dask_design(frame, build, parsed.response_only if censored else ())
+            optional = parsed.response_only if censored else ()
+            design = build_dask_design(frame[parsed.columns], build, optional)
         else:
             design = build(frame)
+        design = replace(design, extra_columns=extra_columns)
         table = _table(frame, Reader(design, check, missing, censored))
         table.validate()
     return table
@@ -93,7 +99,7 @@ def reopen_table(
     data: Any, design: Design, *, check: Check, missing: str, censored: bool = False
 ) -> Table:
     """Read `data` as the fitted rows were read. A Dask table is not read until it is used."""
-    return _reopen(data, design.columns, Reader(design, check, missing, censored))
+    return _reopen(data, design.all_columns, Reader(design, check, missing, censored))
 
 
 def open_new(
@@ -106,7 +112,7 @@ def open_new(
     design = replace(design, noise_name=family.noise_name)
     reader = Reader(design, family.problems, missing, censored, "new")
     available = [str(name) for name in column_names(data)]
-    read = [str(name) for name in design.columns]
+    read = [str(name) for name in design.all_columns]
     absent = [name for name in read if name not in available]
     unread = [
         name for name in (*available, *index_names(data)) if name not in read or name in absent

@@ -101,10 +101,8 @@ class Table(ABC):
         If there are no more than `size`, all come back in the input's order. Otherwise the sample
         and its order are the same for any row order, partitioning and units of measurement.
         """
-        has_df = self.design.df is not None
         if self.n_complete == 0 or size == 0:
-            none = np.empty(0)
-            return Units(none, none, np.empty((0, self.design.width)), none if has_df else None)
+            return self.design.no_units
         label = "Sampling"
         count = self.n_complete
         if count > size:
@@ -115,7 +113,7 @@ class Table(ABC):
         tickets = self._draw_tickets(hasher, size, label)
         find = partial(sampling.find_holders, hasher, sampling.Winners(tickets.hashes))
         holders = self._reduce(find, sampling.merge_holders, label)
-        return sampling.redeem(tickets, holders, has_df=has_df)
+        return sampling.redeem(tickets, holders, self.design.no_units)
 
     @abstractmethod
     def with_svalue(self, frame: Any) -> Any:

@@ -16,7 +16,7 @@ from cfmodel._tables.survey import Survey, survey_rows
 from cfmodel.errors import DataError
 
 BLOCK_ROWS = 32_768
-BLOCK_NUMBERS = 4_000_000  # in one block's x
+BLOCK_NUMBERS = 4_000_000  # in one block's arrays
 ONE_BLOCK = "The table is read in blocks, and other blocks may hold more such rows."
 
 
@@ -48,7 +48,7 @@ class Reader:
 
     @property
     def width(self) -> int:
-        return self.design.width
+        return self.design.width + len(self.design.carried)
 
     @property
     def block_rows(self) -> int:
@@ -65,9 +65,8 @@ class Reader:
             units, positions = self.design.evaluate_covariates(
                 frame, missing=self.missing, lenient=self.lenient
             )
-        for array in (units.y, units.noise, units.x, units.df):
-            if array is not None:
-                array.flags.writeable = False
+        for array in units.arrays:
+            array.flags.writeable = False
         return Block(units, positions)
 
     def blocks(self, frame: pd.DataFrame) -> Iterator[Block]:

@@ -7,6 +7,7 @@ key, and the smallest keys win. Each step merges across blocks, so partitions do
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -46,12 +47,9 @@ def _hash_rows(bits: Array, seed: int) -> Array:
 
 
 def _kept_columns(keep: Keep, units: Units) -> Array:
-    """(columns, rows): y, noise, x and any df."""
-    width = 2 + units.x.shape[1]
-    columns = np.empty((width + (units.df is not None), len(units)))
-    columns[0], columns[1], columns[2:width] = units.y, units.noise, units.x.T
-    if units.df is not None:
-        columns[width] = units.df
+    """(columns, rows): every number that a row holds."""
+    flat = [array.reshape(len(units), math.prod(array.shape[1:])).T for array in units.arrays]
+    columns = np.concatenate(flat, out=np.empty((sum(map(len, flat)), len(units))))
     kept = keep(units)
     return columns if kept.all() else columns.compress(kept, axis=1)
 
@@ -201,7 +199,7 @@ def merge_holders(left: list[Holders], right: list[Holders]) -> list[Holders]:
     return [_join(parts)] if sum(sizes) >= 2 * sizes[0] else parts
 
 
-def redeem(tickets: Tickets, parts: list[Holders], *, has_df: bool) -> Units:
+def redeem(tickets: Tickets, parts: list[Holders], like: Units) -> Units:
     """The rows that hold the tickets. Rows that share a hash take theirs in order of value."""
     holders = _join(parts)
     order = np.lexsort((*holders.columns, holders.hashes))
@@ -209,5 +207,9 @@ def redeem(tickets: Tickets, parts: list[Holders], *, has_df: bool) -> Units:
     ends = np.cumsum(counts)
     serials = (ends - counts)[np.searchsorted(hashes, tickets.hashes)] + tickets.occurrences
     columns = holders.columns.take(order[np.searchsorted(ends, serials, side="right")], axis=1)
-    x = np.ascontiguousarray(columns[2 : len(columns) - has_df].T)
-    return Units(columns[0], columns[1], x, columns[-1] if has_df else None)
+    shapes = [array.shape[1:] for array in like.arrays]
+    pieces = np.split(columns, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return like.with_arrays(
+        np.ascontiguousarray(piece.T).reshape(len(serials), *shape)
+        for piece, shape in zip(pieces, shapes, strict=True)
+    )

@@ -38,7 +38,7 @@ class Survey:
     def raise_faults(self, design: Design, *, note: str = "") -> None:
         sentences = []
         for (part, fault, cure), (count, labels) in self.faults.items():
-            name = {"response": design.response, "noise": design.noise, "df": design.df}[part]
+            name = design.text_of(part)
             shown = ", ".join(labels) + (", ..." if count > len(labels) else "")
             rows = f"row {shown}" if count == 1 else f"{count:,} rows ({shown})"
             sentences.append(f"{name} {fault} in {rows}. {cure}")

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 
+from cfmodel._base.notes import Notes
 from cfmodel._base.units import Array, Sums, Term, Units, add_sums, join_units
 from cfmodel._families.base import Family
 from cfmodel._tables.screen import Screen, learn_screen
@@ -72,8 +73,8 @@ class Training:
     x_sd: Array
     seed: int
     source: Source
+    warn: Notes  # the caller's, who shows them
     pilot_exact: int = 0  # how many of the pilot's rows, the last ones, are exact
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def scored(self) -> Units:
@@ -114,7 +115,6 @@ class Training:
             x_mean=mean,
             x_sd=sd,
         )
-        self.warnings[:] = [text for text in self.warnings if not text.startswith(_LEFT_OUT)]
         _warn_of_unusable(wider)
         return wider
 
@@ -147,10 +147,6 @@ class Training:
         order[tied] = rows[np.lexsort((*x[rows].T[:8], noise[rows], y[rows]))]
         return order
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-
     def subset(self, keep: Callable[[Units], Array]) -> Training:
         pilot = self.pilot.take(keep(self.pilot))
         count = round(self.census.ordinary * len(pilot) / len(self.pilot))
@@ -171,8 +167,10 @@ def reuse_chunk_memory() -> None:
 
 
 def prepare_training(
-    source: Source, family: Family, terms: tuple[Term, ...], seed: int
+    source: Source, family: Family, terms: tuple[Term, ...], seed: int, warn: Notes | None = None
 ) -> Training:
+    """Without `warn`, as for a fit that only serves another, the warnings are not kept."""
+    warn = warn or Notes()
     reuse_chunk_memory()
     screen, pilot = _screened_pilot(source, family, terms, seed)
     origin = pilot.x[0] if len(pilot) else screen.x_centre
@@ -189,7 +187,7 @@ def prepare_training(
     census = Census(*(int(count) for count in counts))
     total = _totaller(source, lambda units: screen.ordinary(family, units))
     columns = _columns(terms, origin, max(census.ordinary, 1), *moments)
-    training = Training(family, terms, screen, census, pilot, total, *columns, seed, source)
+    training = Training(family, terms, screen, census, pilot, total, *columns, seed, source, warn)
     _warn_of_unusable(training)
     if zeros:
         training.warn(
@@ -303,6 +301,6 @@ def _warn_of_unusable(training: Training) -> None:
         if not _is_penalised(term, column)
         and (training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth"))
     ]
-    if left_out:
-        more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
-        training.warn(f"{_LEFT_OUT}: {', '.join(left_out[:5])}{more}.")
+    more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
+    text = f"{_LEFT_OUT}: {', '.join(left_out[:5])}{more}."
+    training.warn(text if left_out else None, topic=_LEFT_OUT)

@@ -15,7 +15,7 @@ PRIOR = Prior(np.log(WEIGHTS)[:, None], CENTRES[:, None], SDS[:, None] ** 2)
 
 def rows(y, df):
     y, df = np.broadcast_arrays(np.array(y, dtype=float, ndmin=1), np.array(df, dtype=float))
-    return Units(y, np.full(len(y), SE**2), np.zeros((len(y), 0)), df)
+    return Units(y, np.full(len(y), SE**2), np.zeros((len(y), 0)), {"df": df})
 
 
 def integrated(y, df):

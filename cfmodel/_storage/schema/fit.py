@@ -44,6 +44,7 @@ RECORDS = {
         "censoring",
         "has_df",
         "moderation",
+        "variant",
     ),
     "moderation": Record(Moderation, "scale", "screen", "rule"),
     "raw_rule": Record(RawRule),

@@ -25,6 +25,7 @@ RECORDS = {
         "context",
         "df_variable",
         "noise_name",
+        "extra_columns",
     ).ignoring("has_intercept"),
     "expression": Record(Expression, "text", "columns", "context_names", "states"),
     "numeric_variable": Record(Numeric, "expression", "width"),
