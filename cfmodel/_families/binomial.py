@@ -56,12 +56,20 @@ class Binomial(Family):
         form = "as in successes ~ x | trials"
         counts = f"Give the count of successes and not a proportion, {form}; round(p * n) is one."
         whole = "Give the whole number of trials, or set these rows to NaN."
+        survey = "For a survey, write p * n_eff ~ x | n_eff, with fractional=True."
         return [
             Problem(y < 0, "response", "is negative", counts),
-            Problem(np.abs(y - np.round(y)) > 0, "response", "is not a whole number", counts),
+            Problem(
+                np.abs(y - np.round(y)) > 0,
+                "response",
+                "is not a whole number",
+                f"{counts} {survey}",
+            ),
             Problem(trials < 0, "noise", "is negative", whole),
             Problem(trials == np.inf, "noise", "is infinite", whole),
-            Problem(trials != np.round(trials), "noise", "is not a whole number", whole),
+            Problem(
+                trials != np.round(trials), "noise", "is not a whole number", f"{whole} {survey}"
+            ),
             Problem(
                 (y > trials) & (trials >= 0),
                 "response",
@@ -103,7 +111,7 @@ class Binomial(Family):
         # Adding 1/2 to both counts would make every small sample of a rare event look common.
         pooled = (units.y.sum() + 0.5) / (units.noise.sum() + 1)
         successes, failures = (
-            np.where(count > 0, count, np.minimum(units.noise * odds, 0.5))
+            np.maximum(count, np.minimum(units.noise * odds, 0.5))
             for count, odds in (
                 (units.y, pooled / (1 - pooled)),
                 (units.noise - units.y, (1 - pooled) / pooled),
@@ -188,19 +196,22 @@ class Binomial(Family):
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Leave one trial out: unbiased for the loss at one trial fewer, so one trial gives 0."""
+        counted = units.noise >= 2
         rate, fewer = units.y / units.noise, np.maximum(units.noise - 1, 0)
         divisor = np.maximum(fewer, 1)
-
-        def move(y: Array) -> Array:
-            return moments(replace(units, y=y, noise=fewer)).mean - y / divisor
-
-        less_success, less_failure = (
-            move(np.maximum(units.y - 1, 0)),
-            move(np.minimum(units.y, fewer)),
+        low, high = self.left_out(units)
+        move_low, move_high = (
+            moments(replace(units, y=y, noise=fewer)).mean - y / divisor for y in (low, high)
         )
-        raw = units.y * (1 - rate) / divisor
-        excess = rate * less_success**2 + (1 - rate) * less_failure**2
-        return raw + fewer * (excess + 2 * raw * (less_failure - less_success)), raw
+        gap = np.where(high > low, high - low, 1)
+        on_low = (high - rate * fewer) / gap
+        raw = counted * units.y * (1 - rate) / divisor
+        excess = on_low * move_low**2 + (1 - on_low) * move_high**2
+        return raw + counted * fewer * (excess + 2 * raw * (move_high - move_low) / gap), raw
+
+    def left_out(self, units: Units) -> tuple[Array, Array]:
+        """The successes that remain without one success, and without one failure."""
+        return np.maximum(units.y - 1, 0), np.minimum(units.y, np.maximum(units.noise - 1, 0))
 
 
 class CensoredBinomial(Censored, Binomial):

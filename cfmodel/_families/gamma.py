@@ -64,7 +64,7 @@ class Gamma(Family):
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
         vague = self.is_vague(units)
         y = np.where(vague, np.exp(centre), units.y)
-        return Units(y, np.where(vague, 1e-30, units.noise), units.x)
+        return replace(units, y=y, noise=np.where(vague, 1e-30, units.noise))
 
     def nearly_exact(self, units: Units, scale: float) -> Units:
         return replace(units, noise=np.full(len(units), 1e8))

@@ -27,9 +27,10 @@ def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Ar
     """P(Y ≤ y) and P(Y > y), to about three digits, at a cost that does not grow with the trials.
 
     Y ≤ y when p is below an order statistic U ~ Beta(y + 1, trials - y). The smooth CDF of the
-    wider of the two logits is averaged over the narrower.
+    wider of the two logits is averaged over the narrower. This also joins up the values at whole y
+    smoothly, from 0 at y = -1 to 1 at y = trials.
     """
-    inside = (y >= 0) & (y < trials)
+    inside = (y > -1) & (y < trials)
     a, b, c, d = np.broadcast_arrays(
         a, b, np.where(inside, y + 1, 1), np.where(inside, trials - y, 1)
     )
@@ -49,7 +50,7 @@ def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Ar
         np.where(lower != swap, small, 1 - small),
         np.where(lower != swap, 1 - small, small),
     )
-    return np.where(inside, at_most, y >= 0), np.where(inside, more, y < 0)
+    return np.where(inside, at_most, y > -1), np.where(inside, more, y <= -1)
 
 
 def beta_cdf(a: Array, b: Array, logit: Array) -> Array:
