@@ -20,7 +20,7 @@ from cfmodel._results.paired import complete_in_all, shared_pilots
 from cfmodel._results.results import CfResults
 from cfmodel.errors import CfModelWarning, DataError, OptionError
 
-_ABOUT_THE_DATA = ("moderated", "censored")  # options that every method must honour
+_ABOUT_THE_DATA = ("moderated", "censored", "fractional")  # every method must honour these
 
 
 def compare(
