@@ -11,10 +11,33 @@ protocol <- 3L
 
 # Unless the user has chosen a Python, reticulate 1.41 and later then provide one at first use.
 .onLoad <- function(libname, pkgname) { # nolint: object_name_linter.
+  if (!python_started()) {
+    declare_requirements(python_requirements, python_version = python_version)
+  }
+}
+
+python_started <- function() {
+  reticulate::py_available(initialize = FALSE)
+}
+
+declare_requirements <- function(...) {
   if ("py_require" %in% getNamespaceExports("reticulate")) {
-    declare <- getExportedValue("reticulate", "py_require")
-    started <- reticulate::py_available(initialize = FALSE)
-    declare(python_requirements, python_version = if (!started) python_version)
+    getExportedValue("reticulate", "py_require")(...)
+  }
+}
+
+# Whether this is the Python that reticulate provides. It has no pip, and reticulate adds to it.
+python_is_managed <- function() {
+  python_started() && isTRUE(reticulate::py_config()$ephemeral)
+}
+
+# A Python that has started takes new packages, but no new terms for those that it was asked for.
+declare_late <- function(declare = declare_requirements) {
+  name_of <- function(requirements) tolower(sub("[^[:alnum:]._-].*", "", requirements))
+  asked <- name_of(declare()$packages)
+  wanted <- python_requirements[!name_of(python_requirements) %in% asked]
+  if (length(wanted) > 0) {
+    declare(wanted)
   }
 }
 
@@ -25,43 +48,63 @@ python_side <- function() {
   module <- tryCatch(import_bridge(), error = explain_python)
   if (!identical(as.integer(module$PROTOCOL), protocol)) {
     refuse(
-      "dependency", "The cfmodel package in ", reticulate::py_config()$python, " is from another ",
-      "release than the R package. Install both from the same release, or remove the Python one ",
-      "so that R uses its own copy:\n  ", pip_command("uninstall", "cfmodel")
+      "dependency", "Python has already imported a cfmodel from another release than the R ",
+      "package. Restart R and fit before you import it, or install the same release in ",
+      reticulate::py_config()$python, "."
     )
   }
   module
 }
 
-# A Python's own cfmodel comes first.
+session <- new.env(parent = emptyenv())
+
 import_bridge <- function() {
-  tryCatch(reticulate::import("cfmodel._reticulate"), error = function(error) {
-    if (!reticulate::py_available(initialize = FALSE) || !nzchar(carried_source())) {
-      stop(error)
+  if (is.null(session$bridge)) {
+    if (python_is_managed()) {
+      declare_late()
     }
-    reticulate::import_from_path("cfmodel._reticulate", dirname(dirname(carried_source())))
-  })
+    finder <- system.file("find_cfmodel.py", package = "cfmodel")
+    reticulate::py_run_file(finder, local = TRUE)$load(
+      format(utils::packageVersion("cfmodel")), carried_source()
+    )
+    session$bridge <- reticulate::import("cfmodel._reticulate")
+  }
+  session$bridge
 }
 
+# python/cfmodel is a link in a checkout. Where that is broken, tools/carry_python.R makes a copy.
 carried_source <- function() {
-  system.file("python", "cfmodel", "__init__.py", package = "cfmodel")
+  system.file(c("python", "copied"), "cfmodel", "__init__.py", package = "cfmodel")[1]
 }
 
-pip_command <- function(verb, arguments, python = reticulate::py_config()$python) {
-  paste(shQuote(python), "-m pip", verb, paste(shQuote(arguments), collapse = " "))
+install_command <- function(python, has_pip = TRUE) {
+  wanted <- paste(shQuote(python_requirements), collapse = " ")
+  if (has_pip) {
+    paste(shQuote(python), "-m pip install", wanted)
+  } else if (nzchar(Sys.which("uv"))) {
+    paste("uv pip install --python", shQuote(python), wanted)
+  } else {
+    c(paste(shQuote(python), "-m ensurepip"), install_command(python))
+  }
 }
 
 explain_python <- function(error) {
-  wanted <- if (nzchar(carried_source())) python_requirements else "path/to/the/cfmodel/checkout"
   choose <- paste(
     "set the environment variable RETICULATE_PYTHON to its path (in ~/.Renviron, for example),",
     "and restart R."
   )
-  if (reticulate::py_available(initialize = FALSE)) {
+  if (python_is_managed()) {
+    problem <- paste(
+      "cfmodel does not load in the Python that reticulate provided. Restart R, and run this",
+      "before anything starts Python:"
+    )
+    command <- "library(cfmodel)"
+    choose <- paste0("Or, to use another Python (", python_version, "), ", choose)
+  } else if (python_started()) {
     config <- reticulate::py_config()
     problem <- paste0("R tried Python ", config$version, " at ", config$python, ", where cfmodel ")
     problem <- paste0(problem, "does not load. Run this in a terminal, and restart R:")
-    command <- pip_command("install", wanted)
+    command <- install_command(config$python, reticulate::py_module_available("pip"))
     choose <- paste0("Or, to use another Python (", python_version, "), ", choose)
   } else {
     tried <- Sys.getenv("RETICULATE_PYTHON")
@@ -69,7 +112,7 @@ explain_python <- function(error) {
     problem <- paste0("R could not start ", tried, ". Make one (", python_version, ") like this:")
     folder <- file.path(path.expand("~"), "cfmodel-env")
     python <- file.path(folder, if (.Platform$OS.type == "windows") "Scripts" else "bin", "python")
-    command <- c(paste("python3 -m venv", shQuote(folder)), pip_command("install", wanted, python))
+    command <- c(paste("python3 -m venv", shQuote(folder)), install_command(python))
     choose <- paste0("That gives ", python, ". Then ", choose)
   }
   cause <- paste("The cause:", trimws(conditionMessage(error)))

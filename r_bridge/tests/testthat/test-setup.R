@@ -20,25 +20,47 @@ test_that("a Python that cannot start is named", {
   expect_match(output, "set the environment variable RETICULATE_PYTHON", all = FALSE)
 })
 
-test_that("a Python that lacks the requirements is named, with the command to run", {
+test_that("a Python that lacks the requirements is named, with a command that it can run", {
   skip_on_os("windows")
   python <- bare_python()
   output <- in_new_r(first_fit, env = python$env)
-  command <- paste(shQuote(python$path), "-m pip install 'formulaic")
-  expect_match(output, command, fixed = TRUE, all = FALSE)
+  expect_match(output, "-m ensurepip|uv pip install", all = FALSE)
+  expect_match(output, paste0(shQuote(python$path), ".* 'formulaic"), all = FALSE)
 })
 
-test_that("a Python with only the requirements runs the R package's own copy", {
+test_that("the R package's own copy runs, whatever else is named cfmodel", {
   skip_on_os("windows")
   packages <- dirname(dirname(reticulate::import("formulaic")$`__file__`))
   others <- tempfile()
   dir.create(others)
   kept <- grep("cfmodel", dir(packages), invert = TRUE, value = TRUE)
   file.symlink(file.path(packages, kept), others)
-  output <- in_new_r(
-    c("setwd(tempdir())", first_fit, "cat('', reticulate::import('cfmodel')$`__file__`, '\n')"),
-    env = bare_python(others)$env
+  python <- bare_python(others)
+  in_the_way <- list(
+    nothing = NULL,
+    folder = "dir.create('cfmodel')",
+    imported_folder = "dir.create('cfmodel'); invisible(reticulate::import('cfmodel'))",
+    script = "writeLines('raise SystemError', 'cfmodel.py')",
+    old_release = c(
+      "dir.create('cfmodel')", "writeLines('__version__ = \"0.2.0\"', 'cfmodel/__init__.py')"
+    )
   )
-  own <- system.file("python", "cfmodel", "__init__.py", package = "cfmodel")
-  expect_identical(trimws(output), paste(9, own))
+  where <- "cat('', reticulate::import('cfmodel')$`__file__`, '\\n')"
+  for (obstacle in in_the_way) {
+    output <- in_new_r(c("setwd(tempdir())", obstacle, first_fit, where), env = python$env)
+    expect_identical(trimws(output), paste(9, carried_source()))
+  }
+})
+
+test_that("a Python that has started is asked only for the packages that it was not asked for", {
+  added <- NULL
+  declare <- function(packages) {
+    if (missing(packages)) list(packages = c("numpy", "Pandas<4")) else added <<- packages
+  }
+  declare_late(declare)
+  expect_identical(setdiff(python_requirements, added), c("numpy>=1.26", "pandas>=2.2"))
+})
+
+test_that("the citation has the package and the paper", {
+  expect_match(format(expect_silent(utils::citation("cfmodel"))), "Sugasawa", all = FALSE)
 })
