@@ -9,10 +9,9 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
-import warnings
 from typing import Any
 
-from cfmodel._reticulate.wire import encode
+from cfmodel._reticulate.replies import reply_of
 from cfmodel._reticulate.wording import Wording
 
 __all__ = ["PROTOCOL", "answer"]
@@ -27,19 +26,4 @@ ACTIONS = {name: act for m in _MODULES for name, act in getattr(m, "ACTIONS", {}
 def answer(action: str, request: dict[str, Any]) -> dict[str, Any]:
     """Carry out a request. Errors and warnings come back as data, for R to signal as its own."""
     wording = Wording(request["variables"])
-    reply: dict[str, Any] = {"value": None, "error": None}
-
-    def condition(raised: Exception) -> dict[str, str]:
-        return {"kind": type(raised).__name__, "message": wording.message(str(raised))}
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for about_code in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
-            warnings.simplefilter("ignore", about_code)
-        try:
-            reply["value"] = encode(ACTIONS[action](request, wording))
-        except Exception as error:
-            reply["error"] = condition(error)
-    conditions = [condition(w.message) for w in caught if isinstance(w.message, Warning)]
-    reply["warnings"] = list({each["message"]: each for each in conditions}.values())
-    return reply
+    return reply_of(lambda: ACTIONS[action](request, wording), wording)

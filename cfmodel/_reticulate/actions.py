@@ -10,8 +10,10 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._results.compare import compare_models
+from cfmodel._results.results import CfResults
 from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
 from cfmodel._reticulate.fits import columns_of, read_model, read_posterior, reopen, to_bytes
+from cfmodel._reticulate.replies import reply_of
 from cfmodel._reticulate.views import describe_view
 from cfmodel._reticulate.wire import Message, doubles
 from cfmodel._reticulate.wording import Wording
@@ -20,9 +22,19 @@ from cfmodel._reticulate.wording import Wording
 def _fit(request: Message, wording: Wording) -> Message:
     model = read_model(request, request)
     results = model.fit(request["method"], seed=request["seed"], **dict(request["options"]))
+    return describe_fit(results, wording)
+
+
+def describe_fit(results: CfResults, wording: Wording) -> Message:
+    """What R's new_fit() makes a fit of."""
     report = results._fit.report
     return {
         "saved": to_bytes(results),
+        # R keeps these replies, so that a saved fit can give them where there is no Python.
+        "kept": {
+            "summary": reply_of(lambda: _summary_text(results, None, wording), wording),
+            "posterior": reply_of(lambda: columns_of(results.summary_frame()), wording),
+        },
         "labels": [wording.coefficient(label) for label in results.params.index],
         "coefficients": results.params,
         "vcov": results.cov_params().to_numpy(),
@@ -109,8 +121,12 @@ def _score(request: Message, wording: Wording) -> Message:
 
 
 def _summary(request: Message, wording: Wording) -> Message:
+    return _summary_text(reopen(request)[0], request["reference"], wording)
+
+
+def _summary_text(results: CfResults, reference: float | None, wording: Wording) -> Message:
     """The summary's lines of text. R sets its tables of numbers itself."""
-    summary: Any = reopen(request)[0].summary(reference=request["reference"])
+    summary: Any = results.summary(reference=reference)
     sections = [section for section in summary._sections if section.header is None]
     rows = [row for section in sections for row in section.rows]
     return {

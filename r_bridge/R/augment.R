@@ -5,9 +5,8 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
                             ...) {
   check_no_dots(...)
   if (!is.null(data) && !is.null(newdata)) {
-    refuse("option", "Give data for the fitted rows or newdata for others, and not both.")
-  }
-  if (!is.null(data)) {
+    caution("data is ignored beside newdata. Give data for the fitted rows, or newdata for others.")
+  } else if (!is.null(data)) {
     check_same_rows(x, read_table(data))
   }
   added <- posterior_columns(x, newdata, conf.level)
@@ -27,43 +26,68 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
   frame
 }
 
-# A fit holds only the formula's columns. The others come from the table that the call names, if
-# that is still at hand with the same rows.
+# The table that the call names may have gained columns since the fit, and it is all that a fit
+# which was read from a file has of the other columns.
 fitted_table <- function(fit, env) {
-  table <- if (is.name(fit$call$data)) get0(as.character(fit$call$data), env)
+  own <- fit$data
+  named <- if (is.name(fit$call$data)) get0(as.character(fit$call$data), env)
   unchanged <- tryCatch(
     {
-      read <- read_table(table)
+      read <- read_table(named)
       check_same_rows(fit, read)
-      all(names(fit$data) %in% names(read$columns))
+      all(names(own) %in% names(read$columns))
     },
     cfmodel_error = function(error) FALSE,
     cfmodel_warning = function(warning) FALSE
   )
-  if (unchanged && !is.null(table)) table else fit$data
+  if (unchanged && !is.null(named)) named else own
 }
 
 check_same_rows <- function(fit, table) {
   design <- fit$design
   fitted <- design_inputs(design)
-  shared <- intersect(names(fitted), names(table$columns))
+  columns <- table$columns
+  shared <- intersect(names(fitted), names(columns))
   named <- !is.null(table$row_names) && !is.null(design$row_names)
-  moved <- any(table$size != design$size) ||
-    (named && !identical(table$row_names, design$row_names))
-  changed <- Filter(function(name) !same_values(table$columns[[name]], fitted[[name]]), shared)
-  if (moved || length(changed) > 0) {
+  refuse_order <- function(...) {
     refuse(
-      "data", "data must have the fitted rows, in order",
-      if (!moved) paste(", but its column", changed[1], "is not what was fitted"),
+      "data", "data must have the fitted rows, in order", ...,
       ". Sort or filter the result of augment(), or pass these rows as newdata."
     )
   }
-  if (!named && distinct_rows(fitted[shared]) < distinct_rows(fitted)) {
+  if (any(table$size != design$size) || (named && !identical(table$row_names, design$row_names))) {
+    refuse_order()
+  }
+  changed <- Filter(function(name) !same_values(columns[[name]], fitted[[name]]), shared)
+  in_order <- named || distinct_rows(fitted[setdiff(shared, changed)]) == distinct_rows(fitted)
+  for (name in changed) {
+    resized <- NROW(columns[[name]]) != design$size
+    if (resized || (!in_order && looks_reordered(columns[[name]], fitted[[name]]))) {
+      refuse_order(", but its column ", name, " is not what was fitted")
+    }
+  }
+  if (length(changed) > 0) {
+    caution(
+      "The column ", changed[1], " of data is not what was fitted. The results are those of the ",
+      "fitted rows, in their order. For results at the new values, pass the table as newdata."
+    )
+  } else if (!in_order) {
     caution(
       "data lacks ", toString(setdiff(names(fitted), shared)), ", so the order of its rows cannot ",
       "be checked. The results are in the fitted order. Keep the formula's columns in data."
     )
   }
+}
+
+# Whether sorting both columns removes most of their difference, as it does for moved rows even if
+# their values were rounded too.
+looks_reordered <- function(now, before) {
+  if (!is.numeric(now) || !is.numeric(before)) {
+    return(identical(sort(as.character(now)), sort(as.character(before))))
+  }
+  distance <- function(a, b) sum(abs(a - b)[is.finite(a - b)])
+  sorted <- distance(sort(now, na.last = TRUE), sort(before, na.last = TRUE))
+  length(now) == length(before) && sorted <= distance(now, before) / 4
 }
 
 distinct_rows <- function(columns) {

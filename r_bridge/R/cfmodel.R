@@ -25,7 +25,8 @@
 #' @section Saving:
 #' A fit is a plain R object, so [saveRDS()] and [readRDS()] work. It holds the columns, constants
 #' and functions that the formula reads, and the row names. As that includes code, read only files
-#' that you trust.
+#' that you trust. The table's other columns are in `fit$data` until R ends, and are never saved.
+#' A saved fit needs no Python for `summary()`, `as.data.frame()` and `augment()` at their defaults.
 #'
 #' @section Conditions:
 #' Errors have the class `cfmodel_error`, and a narrower one such as `cfmodel_formula_error`,
@@ -68,6 +69,7 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
   refuse_foreign_arguments(...names())
   formula <- as_formula(formula, parent.frame())
   family <- family_name(family)
+  data <- own_copy(data)
   table <- read_table(data)
   censored <- !is.null(list(...)[["censored"]])
   design <- with_recipe(data, build_design(formula, table, family, censored))
@@ -75,13 +77,21 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
     encode_design(design), encode_settings(family, missing, seed, list(...)),
     list(method = check_method(method))
   )))
-  data <- used_columns(data, table, design)
-  formula <- portable_formula(formula, design, names(table$columns))
+  new_fit(
+    reply, design, data, table,
+    call = match.call(), formula = formula, family = family, method = method
+  )
+}
+
+# `reply` is from Python's describe_fit(), and `table` is read_table(data).
+new_fit <- function(reply, design, data, table, call, formula, family, method) {
+  used <- used_columns(data, table, design)
   labels <- reply$labels
   structure(
     list(
-      call = portable_call(match.call(), data), formula = formula, family = family,
-      method = method, data = data,
+      call = portable_call(call, used),
+      formula = portable_formula(formula, design, names(table$columns)),
+      family = family, method = method, data = with_whole_table(used, data, table),
       coefficients = stats::setNames(reply$coefficients, labels),
       vcov = matrix(reply$vcov, length(labels), dimnames = list(labels, labels)),
       headline = reply$headline == 1,
@@ -90,7 +100,7 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
       residuals = stats::setNames(reply$residuals, design$row_names),
       nobs = as.integer(reply$nobs), df_model = reply$df_model, risk = reply$risk,
       risk_se = reply$risk_se, converged = reply$converged, prior_sd = reply$prior_sd,
-      null_share = reply$null_share, design = design, saved = reply$saved
+      null_share = reply$null_share, design = design, saved = reply$saved, kept = reply$kept
     ),
     class = "cfmodel"
   )

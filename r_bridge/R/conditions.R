@@ -64,12 +64,26 @@ check_threshold <- function(threshold) {
 # A generic's dots would otherwise swallow a slip such as predict(fit, new_data = genes).
 # `harmless` names what R's own functions pass to every method.
 check_no_dots <- function(..., harmless = NULL) {
-  given <- names(substitute(list(...)))[-1] %||% character(...length())
-  given <- setdiff(given, harmless)
+  fault <- stray_argument(substitute(list(...)), harmless, sys.function(sys.parent()))
+  if (!is.null(fault)) {
+    refuse("option", fault)
+  }
+}
+
+# For the methods whose dots a release ignored, so that its programs still run.
+warn_of_dots <- function(..., harmless = NULL) {
+  fault <- stray_argument(substitute(list(...)), harmless, sys.function(sys.parent()))
+  if (!is.null(fault)) {
+    caution(fault, " The argument is ignored.")
+  }
+}
+
+stray_argument <- function(dots, harmless, method) {
+  given <- setdiff(names(dots)[-1] %||% character(length(dots) - 1), harmless)
   if (length(given) > 0) {
-    own <- setdiff(names(formals(sys.function(sys.parent())))[-1], "...")
-    refuse(
-      "option", "This method has no argument ", c(setdiff(given, ""), "in that position")[1], ". ",
+    own <- setdiff(names(formals(method))[-1], "...")
+    paste0(
+      "This method has no argument ", c(setdiff(given, ""), "in that position")[1], ". ",
       if (length(own) > 0) paste0("Its arguments are: ", toString(own), ".") else "It takes none."
     )
   }

@@ -48,15 +48,24 @@ predict.cfmodel <- function(object, newdata = NULL,
 #' @rdname predict.cfmodel
 #' @export
 fitted.cfmodel <- function(object, newdata = NULL, ...) {
-  check_no_dots(...)
+  warn_of_dots(...)
+  if (is_text(newdata)) {
+    caution("newdata is ignored, since it is not a table. fitted() has no choice of type.")
+    newdata <- NULL
+  }
   if (is.null(newdata)) object$fitted.values else stats::predict(object, newdata)
 }
 
 #' @rdname predict.cfmodel
 #' @export
 residuals.cfmodel <- function(object, type = "response", ...) {
-  check_no_dots(...)
-  choose_one(type, "response", "type", ' For standardised residuals, see plot(fit, "qq").')
+  warn_of_dots(...)
+  if (!is_text(type) || is.na(pmatch(type, "response"))) {
+    caution(
+      'type is ignored, since the only one is "response". For standardised residuals, see ',
+      'plot(fit, "qq").'
+    )
+  }
   object$residuals
 }
 
@@ -66,7 +75,7 @@ as.data.frame.cfmodel <- function(x,
                                   row.names = NULL, # nolint: object_name_linter.
                                   optional = FALSE, ..., newdata = NULL, level = 0.95,
                                   threshold = 0) {
-  check_no_dots(..., harmless = c("stringsAsFactors", "check.names", "validRN"))
+  warn_of_dots(..., harmless = c("stringsAsFactors", "check.names", "validRN"))
   units <- units_of(x, newdata)
   names <- if (is.null(row.names)) units$row_names else as.character(row.names)
   unit_frame(unit_columns(units, level, threshold), names)
@@ -83,5 +92,9 @@ unit_columns <- function(units, level = 0.95, threshold = 0) {
   if (check_threshold(threshold) > 0 && units$fit$family != "gaussian") {
     refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
   }
-  ask_units("posterior", units, alpha = 1 - check_level(level), threshold = threshold)
+  usual <- check_level(level) == 0.95 && threshold == 0 && is.null(units$table) && !units$prior
+  if (usual && !is.null(units$fit$kept)) {
+    return(deliver(units$fit$kept$posterior))
+  }
+  ask_units("posterior", units, alpha = 1 - level, threshold = threshold)
 }

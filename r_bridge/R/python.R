@@ -1,7 +1,10 @@
 # Send a request, signal the reply's warnings and error, and return its value.
 ask_python <- function(action, request) {
   force(request)
-  reply <- python_side()$answer(action, request)
+  deliver(python_side()$answer(action, request))
+}
+
+deliver <- function(reply) {
   for (each in reply$warnings) {
     unconverged <- each$kind == "ConvergenceWarning"
     caution(each$message, class = if (unconverged) "cfmodel_convergence_warning")

@@ -17,8 +17,12 @@
 #'   one by one. The other methods return what they do for [lm()].
 #' @export
 summary.cfmodel <- function(object, ..., reference = NULL) {
-  check_no_dots(...)
-  text <- ask_fit("summary", object, reference = encode_option(reference, "reference"))
+  warn_of_dots(...)
+  text <- if (is.null(reference) && !is.null(object$kept)) {
+    deliver(object$kept$summary)
+  } else {
+    ask_fit("summary", object, reference = encode_option(reference, "reference"))
+  }
   facts <- stats::setNames(text$values, text$labels)
   facts[["Formula:"]] <- deparse1(object$formula)
   coefficients <- coefficient_matrix(object)[object$headline, , drop = FALSE]
@@ -35,7 +39,7 @@ summary.cfmodel <- function(object, ..., reference = NULL) {
 #' @rdname summary.cfmodel
 #' @export
 print.summary.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
-  check_no_dots(..., harmless = print_arguments)
+  warn_of_dots(..., harmless = print_arguments)
   cat("Empirical Bayes shrinkage\n\n")
   writeLines(paste(format(names(x$facts)), x$facts))
   if (nrow(x$terms) > 0) {
@@ -57,7 +61,7 @@ print.summary.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), .
 #' @rdname summary.cfmodel
 #' @export
 print.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
-  check_no_dots(..., harmless = print_arguments)
+  warn_of_dots(..., harmless = print_arguments)
   dropped <- x$design$size - x$nobs
   writeLines(c(
     sprintf("Empirical Bayes shrinkage: %s family, %s method", x$family, x$method),
@@ -75,7 +79,7 @@ print.cfmodel <- function(x, digits = max(3, getOption("digits") - 3), ...) {
 #' @rdname summary.cfmodel
 #' @export
 coef.cfmodel <- function(object, ...) {
-  check_no_dots(..., harmless = "complete")
+  warn_of_dots(..., harmless = "complete")
   object$coefficients
 }
 
@@ -83,7 +87,7 @@ coef.cfmodel <- function(object, ...) {
 #' @importFrom stats vcov
 #' @export
 vcov.cfmodel <- function(object, ...) {
-  check_no_dots(..., harmless = "complete")
+  warn_of_dots(..., harmless = "complete")
   object$vcov
 }
 
@@ -91,7 +95,7 @@ vcov.cfmodel <- function(object, ...) {
 #' @importFrom stats nobs
 #' @export
 nobs.cfmodel <- function(object, ...) {
-  check_no_dots(..., harmless = "use.fallback")
+  warn_of_dots(..., harmless = "use.fallback")
   object$nobs
 }
 

@@ -17,8 +17,9 @@ generics::augment
 #' @param conf.level The level of the intervals.
 #' @param exponentiate Whether to give the estimates and their intervals as ratios. The standard
 #'   errors stay on the log scale, as in broom.
-#' @param data The table that was fitted, with its rows in the same order. By default it is looked
-#'   up by its name in the call. If it has gone or changed, the formula's columns are used.
+#' @param data The table that was fitted, with its rows in the same order. By default it is the
+#'   fit's own. A fit that was read from a file has only the formula's columns, unless the table
+#'   that its call names is at hand and unchanged.
 #' @param newdata New units, as in [predict.cfmodel()].
 #' @param ... Not used.
 #' @return `tidy()` has a row for each coefficient. Those of basis functions have no test.
@@ -35,7 +36,7 @@ generics::augment
 tidy.cfmodel <- function(x,
                          conf.int = FALSE, conf.level = 0.95, # nolint: object_name_linter.
                          exponentiate = FALSE, ...) {
-  check_no_dots(...)
+  warn_of_dots(...)
   table <- coefficient_matrix(x)
   colnames(table) <- c("estimate", "std.error", "statistic", "p.value")
   if (check_flag(conf.int, "conf.int")) {
@@ -52,7 +53,7 @@ tidy.cfmodel <- function(x,
 #' @rdname tidy.cfmodel
 #' @export
 glance.cfmodel <- function(x, ...) {
-  check_no_dots(...)
+  warn_of_dots(...)
   columns <- c(
     "family", "method", "nobs", "df_model", "risk", "risk_se", "converged", "prior_sd", "null_share"
   )

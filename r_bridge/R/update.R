@@ -74,7 +74,7 @@ update_terms <- function(old, new) {
 #' @rdname update.cfmodel
 #' @export
 model.frame.cfmodel <- function(formula, ...) {
-  check_no_dots(...)
+  warn_of_dots(...)
   design <- formula$design
   columns <- lapply(design$variables, `[[`, "value")
   names(columns) <- vapply(design$variables, function(variable) {

@@ -78,7 +78,8 @@ basis of \code{poly(x, 2)} or the median in \code{I(x > median(x))}.
 
 A fit is a plain R object, so \code{\link[=saveRDS]{saveRDS()}} and \code{\link[=readRDS]{readRDS()}} work. It holds the columns, constants
 and functions that the formula reads, and the row names. As that includes code, read only files
-that you trust.
+that you trust. The table's other columns are in \code{fit$data} until R ends, and are never saved.
+A saved fit needs no Python for \code{summary()}, \code{as.data.frame()} and \code{augment()} at their defaults.
 }
 
 \section{Conditions}{

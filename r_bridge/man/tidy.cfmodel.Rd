@@ -15,8 +15,9 @@
 \arguments{
 \item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}.}
 
-\item{data}{The table that was fitted, with its rows in the same order. By default it is looked
-up by its name in the call. If it has gone or changed, the formula's columns are used.}
+\item{data}{The table that was fitted, with its rows in the same order. By default it is the
+fit's own. A fit that was read from a file has only the formula's columns, unless the table
+that its call names is at hand and unchanged.}
 
 \item{newdata}{New units, as in \code{\link[=predict.cfmodel]{predict.cfmodel()}}.}
 

@@ -17,22 +17,38 @@ test_that("augment() never puts results on other rows", {
   expect_close(expect_silent(augment(fit, data = table[c("g", "y")]))$.fitted, fitted(fit))
   expect_close(augment(fit, newdata = sorted)$.fitted, fitted(fit)[order(table$y)])
   expect_s3_class(augment(fit), "tbl_df")
-  refused(augment(fit, table, sorted), "not both")
+  sorted[c("x", "y", "se")] <- round(sorted[c("x", "y", "se")], 1)
+  refused(augment(fit, data = sorted), "fitted rows, in order")
+})
+
+test_that("augment() warns of data that it cannot take at face value", {
+  table <- `rownames<-`(units, NULL)
+  fit <- linear(y ~ x | se^2, table)
+  rounded <- transform(table, x = round(x, 2), y = round(y, 1), se = round(se, 1))
+  for (edited in list(rounded, transform(table, x = rev(x)))) {
+    expect_warning(beside <- augment(fit, edited), "not what was fitted")
+    expect_close(beside$.fitted, fitted(fit))
+  }
+  expect_warning(new <- augment(fit, table, table[3:1, ]), "data is ignored")
+  expect_close(new$.fitted, fitted(fit)[3:1])
 })
 
 test_that("no method swallows an argument", {
   known <- attr(methods(class = "cfmodel"), "info")$generic
-  for (generic in setdiff(known, c("plot", "autoplot", "update", "coerce", "initialize", "show"))) {
-    if (generic != "slotsFromS3") {
-      refused(do.call(generic, list(fit, alpha = 0.5)), "no argument alpha")
-    }
+  others <- c("plot", "autoplot", "update", "$", "[[")
+  # Release 0.1.0 ignored the dots of all the rest.
+  strict <- c("predict", "confint", "augment", "quantile")
+  for (generic in setdiff(known, c(others, "coerce", "initialize", "show", "slotsFromS3"))) {
+    expect <- if (generic %in% strict) expect_error else expect_warning
+    expect(capture.output(do.call(generic, list(fit, alpha = 0.5))), "no argument alpha")
   }
   refused(update(fit, alpha = 0.5), "alpha")
-  refused(as.data.frame(fit, conf.level = 0.5), "newdata, level, threshold")
-  refused(residuals(fit, type = "pearson"), 'type must be "response"')
+  expect_warning(as.data.frame(fit, conf.level = 0.5), "newdata, level, threshold")
+  expect_warning(residuals(fit, type = "pearson"), "type is ignored")
+  expect_warning(fitted(fit, "response"), "newdata is ignored")
   refused(predict(fit, type = "link"), 'type must be "response"')
   refused(predict(fit, interval = "prediction"), "interval must be")
-  refused(summary(fit, 0.9), "in that position")
+  expect_warning(summary(fit, 0.9), "in that position")
 })
 
 test_that("the arguments that have a meaning are honoured", {

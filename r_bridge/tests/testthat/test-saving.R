@@ -46,11 +46,56 @@ test_that("a fit does not hold the script that made it", {
   expect_false(holds(eval(parse(text = script, keep.source = TRUE)), secret))
 })
 
-test_that("augment() finds the other columns while the table is at hand and unchanged", {
-  fit <- cfmodel(y ~ x | se^2, units, method = "linear")
+test_that("a live fit has the table's other columns, however the table was passed", {
+  fit_to <- function(part) cfmodel(y ~ x | se^2, part, method = "linear")
+  halves <- split(units, units$flag)
+  fits <- lapply(halves, fit_to)
+  invisible(gc())
+  for (half in names(halves)) {
+    expect_identical(fits[[half]]$data, halves[[half]])
+    expect_identical(fits[[half]][["data"]], halves[[half]])
+    expect_identical(augment(fits[[half]])[names(units)], halves[[half]])
+  }
+  expect_identical(augment(fit_to(as.list(units)))$patient, units$patient)
+  expect_identical(fits[[1]]$coef, coef(fits[[1]]))
+})
+
+test_that("the whole table goes when its fit does", {
+  count <- function() {
+    invisible(gc())
+    length(whole_tables)
+  }
+  before <- count()
+  fit <- linear(y ~ x | se^2, units)
+  expect_identical(count(), before + 1L)
+  rm(fit)
+  expect_identical(count(), before)
+})
+
+test_that("a fit that is read back finds the other columns while its table is unchanged", {
+  live <- cfmodel(y ~ x | se^2, units, method = "linear")
+  fit <- unserialize(serialize(live, NULL))
+  expect_identical(fit$data, units[c("x", "se", "y")])
   expect_identical(augment(fit)[names(units)], units)
   units <- units[order(units$y), ]
   alone <- augment(fit)
   expect_identical(names(alone)[1:4], c("x", "se", "y", ".fitted"))
   expect_close(alone$.fitted + alone$.resid, alone$y)
+  expect_identical(augment(live)[names(alone)], alone)
+  expect_identical(augment(live)$patient, units$patient)
+})
+
+test_that("a saved fit gives its usual tables where there is no Python", {
+  fit <- cfmodel(y ~ s(x) | se^2, units, null = 0)
+  tables <- quote(list(summary(fit), as.data.frame(fit), augment(fit)[c("y", ".fitted", ".lower")]))
+  file <- tempfile()
+  saveRDS(fit, file)
+  output <- in_new_r(env = paste0("RETICULATE_PYTHON=", shQuote(tempfile())), c(
+    sprintf("fit <- readRDS(%s)", deparse(file)),
+    sprintf("saveRDS(%s, %s)", deparse1(tables), deparse(file)),
+    "cat(reticulate::py_available(), '\\n')"
+  ))
+  expect_identical(trimws(output), "FALSE")
+  fit$kept <- NULL # so that Python answers
+  expect_equal(readRDS(file), eval(tables), tolerance = 1e-10)
 })
