@@ -61,13 +61,31 @@ class Term:
     """One term of the formula, and where its columns lie in `Units.x`."""
 
     name: str  # as a user would write it: "s(expr)", "C(area)", "x:g"
-    # In a "factor" every column is a 0/1 indicator. A "random" term has one for every level.
-    kind: Literal["numeric", "factor", "smooth", "random"]
+    # In a "factor" every column is a 0/1 indicator. "groups" has a column of codes, and then one
+    # for any slope: a fitted level is its number, and an unseen one a negative hash of its label.
+    # Only designs saved in formats 1 and 2 have "random" terms, with an indicator for each level.
+    kind: Literal["numeric", "factor", "smooth", "groups", "random"]
     columns: tuple[int, ...]
-    labels: tuple[str, ...]  # one for each column; for a smooth, its input expressions
+    labels: tuple[str, ...]  # one for each column; a smooth's inputs; the levels of "groups"
     k: int | None = None  # a smooth's number of centres, where the user chose it
     by: bool = False  # the last column multiplies the smooth of the others
     by_numeric: bool = False  # that column is any number, not a level's 0/1, so nothing is centred
+    variable: str = ""  # what "groups" are of: "g", "g:h", or "g:x" for a slope
+    levels: tuple[Any, ...] = ()  # their values in the data; tuples where factors are crossed
+    # For a map, the distinct pairs i < j of the numbers of neighbouring levels; shape (m, 2).
+    edges: Array | None = field(default=None, compare=False)
+
+    @property
+    def column_labels(self) -> tuple[str, ...]:
+        """One for each column."""
+        return (self.variable,) * len(self.columns) if self.kind == "groups" else self.labels
+
+    @property
+    def measured(self) -> tuple[int, ...]:
+        """The columns that hold measurements, and not indicators or codes."""
+        return {"numeric": self.columns, "smooth": self.columns, "groups": self.columns[1:]}.get(
+            self.kind, ()
+        )
 
 
 class Problem(NamedTuple):

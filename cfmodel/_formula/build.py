@@ -29,6 +29,7 @@ def build_design(
     noise_name: str,
     noise_default: float | None,
     levels: Mapping[str, Sequence[Any]] | None = None,
+    combinations: Mapping[frozenset[str], pd.DataFrame] | None = None,
     censored: bool = False,
     quiet: bool = False,
 ) -> Design:
@@ -47,6 +48,8 @@ def build_design(
     levels
         Where `frame` is a sample, the values that each of `Design.factor_columns` takes in the
         whole table.
+    combinations
+        Likewise, the distinct rows of each of `Design.crossed_columns`.
     censored
         Whether rows that lack only their response count, so that their levels are known.
     quiet
@@ -63,7 +66,8 @@ def build_design(
     if not len(rows):
         raise _no_rows_error(cells)
 
-    learner = Learner(rows, context, {str(name): seen for name, seen in (levels or {}).items()})
+    elsewhere = {str(name): seen for name, seen in (levels or {}).items()}
+    learner = Learner(cells, rows, context, elsewhere, combinations or {})
     response = learner.single_number(parsed.response)
     if censored:
         needed = cells.columns.keys() - parsed.response_only
@@ -78,6 +82,11 @@ def build_design(
     columns = tuple(map(plain_level, parsed.columns))
     covariates = tuple(entry.variable for entry in layout.learnt)
     sources = {entry.level_source for entry in layout.learnt}
+    # A map is kept in a form that can be saved, and that has labels, for fits to other rows.
+    used = {
+        name for v in (response, noise, df, *covariates) if v for name in v.expression.context_names
+    }
+    context = context | {name: read for name, read in layout.maps.items() if name not in used}
     return Design(
         formula=formula,
         response=response.expression.text,

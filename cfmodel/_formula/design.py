@@ -14,7 +14,7 @@ from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Cells, Rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_number
-from cfmodel._formula.matrix import Product
+from cfmodel._formula.matrix import Grouping, Product
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel.errors import DataError, FormulaError
@@ -38,7 +38,7 @@ class Design:
     response_variable: Numeric
     noise_variable: Numeric
     variables: tuple[Numeric | Factor, ...]
-    products: tuple[Product, ...]
+    products: tuple[Product | Grouping, ...]
     context: dict[str, Any] = field(default_factory=dict)  # only the names that appear
     df_variable: Numeric | None = None
     noise_name: str = ""  # what the noise part means; the first saved format does not say
@@ -81,6 +81,14 @@ class Design:
     @property
     def covariate_columns(self) -> list[str]:
         return _columns_of(*self.variables)
+
+    @property
+    def crossed_columns(self) -> set[frozenset[str]]:
+        """The sets of several columns whose combinations are a grouping term's levels."""
+        terms = (each.variables for each in self.products if isinstance(each, Grouping))
+        variables = ([self.variables[place] for place in places] for places in terms)
+        sets = (_columns_of(*(v for v in each if isinstance(v, Factor))) for each in variables)
+        return {frozenset(names) for names in sets if names[1:]}
 
     @property
     def response_only(self) -> list[str]:

@@ -14,9 +14,11 @@ import numpy as np
 from cfmodel._base.units import Term
 from cfmodel._formula.algebra import Covariates
 from cfmodel._formula.backend import full_rank_products
+from cfmodel._formula.groups import learn_groups
 from cfmodel._formula.learn import Learner, Learnt
 from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, check_width
-from cfmodel._formula.matrix import Product
+from cfmodel._formula.matrix import Grouping, Product
+from cfmodel._formula.neighbours import Neighbours
 from cfmodel._formula.smooths import Smooth, read_smooth
 from cfmodel._formula.syntax import called_name, columns_in, label
 from cfmodel._formula.variables import Factor, Numeric
@@ -32,7 +34,8 @@ class Layout:
 
     def __init__(self, covariates: Covariates, learner: Learner) -> None:
         self.terms: list[Term] = []
-        self.products: list[Product] = []
+        self.products: list[Product | Grouping] = []
+        self.maps: dict[str, Neighbours] = {}  # by their names in the context
         self.learnt: list[Learnt] = []
         self.notes: list[str] = []  # things that are allowed but probably not meant
         self._learner = learner
@@ -50,14 +53,14 @@ class Layout:
         self._grouped |= {
             _grouping(each.inputs[0])
             for each in smooths.values()
-            if each.random and len(each.inputs) == 1
+            if each.random and len(each.inputs) == 1 and not each.by
         }
         self._shared = {_inputs(each) for each in smooths.values() if not (each.by or each.random)}
         for term in covariates.terms:
             if term in codings:
                 self._add_parametric(_name(term, covariates), codings[term])
             elif smooths[term].random:
-                self._add_random(smooths[term])
+                self._add_groups(smooths[term])
             else:
                 self._add_smooths(smooths[term])
         check_centres(sum(term.k or _USUAL_CENTRES * term.by for term in self.terms))
@@ -84,8 +87,7 @@ class Layout:
             for term, coding in zip(terms, full_rank_products(tuple(terms), factors), strict=True)
         }
         widths = {_name(term, covariates): sum(map(_width, codings[term])) for term in terms}
-        self._width = sum(widths.values())
-        check_width(self._width, max(widths, key=widths.__getitem__, default=""))
+        check_width(sum(widths.values()), max(widths, key=widths.__getitem__, default=""))
         return codings
 
     def _add_parametric(self, name: str, coding: list[Parts]) -> None:
@@ -96,11 +98,17 @@ class Layout:
         )
         self._add_term(name, "factor" if indicators else "numeric", coding)
 
-    def _add_random(self, smooth: Smooth) -> None:
-        parts = [(self._keep(self._learner.groups(x, smooth.name)), False) for x in smooth.inputs]
-        self._width += _width(parts)
-        check_width(self._width, smooth.name)
-        self._add_term(smooth.name, "random", [parts] if _width(parts) > 1 else [])
+    def _add_groups(self, smooth: Smooth) -> None:
+        name, groups = smooth.name, learn_groups(smooth, self._learner)
+        variables = [v for v in (*groups.factors, groups.slope) if v]
+        places = tuple(self._keep(Learnt(v, [], [], _source(v))).place for v in variables)
+        if groups.neighbours and isinstance(smooth.neighbours, ast.Name):
+            self.maps[smooth.neighbours.id] = groups.neighbours
+        if self._admit(name, groups.size > 1):
+            term = groups.term(name, len(self._labels))
+            self.products.append(Grouping(name, len(self._labels), places, groups.cells))
+            self.terms.append(term)
+            self._labels += term.column_labels
 
     def _add_smooths(self, smooth: Smooth) -> None:
         name, k = smooth.name, self._centres(smooth)
@@ -143,16 +151,20 @@ class Layout:
         self.learnt.append(learnt._replace(place=len(self.learnt)))
         return self.learnt[-1]
 
+    def _admit(self, name: str, varies: bool) -> bool:
+        if any(term.name == name for term in self.terms):
+            raise FormulaError(f"The formula has {name} twice. Keep one.")
+        if not varies:
+            self.notes.append(
+                f"The term {name} is left out, as it has no columns. A factor needs two levels."
+            )
+        return varies
+
     def _add_term(
         self, name: str, kind: Any, coding: list[Parts], level: int | None = None, **options: Any
     ) -> None:
         """With a `level`, the last product gives that level's column alone."""
-        if any(term.name == name for term in self.terms):
-            raise FormulaError(f"The formula has {name} twice. Keep one.")
-        if not sum(map(_width, coding)):
-            self.notes.append(
-                f"The term {name} is left out, as it has no columns. A factor needs two levels."
-            )
+        if not self._admit(name, sum(map(_width, coding)) > 0):
             return
         start = len(self._labels)
         for parts in coding:
@@ -164,6 +176,12 @@ class Layout:
             self._labels += labels if only is None else [labels[only]]
         columns = tuple(range(start, len(self._labels)))
         self.terms.append(Term(name, kind, columns, tuple(self._labels[start:]), **options))
+
+
+def _source(variable: Numeric | Factor) -> str | None:
+    """The one column that a factor's levels come from."""
+    columns = variable.expression.columns
+    return columns[0] if isinstance(variable, Factor) and len(columns) == 1 else None
 
 
 def _name(term: tuple[str, ...], covariates: Covariates) -> str:

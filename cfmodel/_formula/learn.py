@@ -12,6 +12,7 @@ import pandas as pd
 
 from cfmodel._formula.backend import code_factor
 from cfmodel._formula.columns import (
+    Cells,
     Rows,
     is_categorical,
     is_numeric,
@@ -21,11 +22,11 @@ from cfmodel._formula.columns import (
 )
 from cfmodel._formula.expression import Expression, evaluate_option, explained
 from cfmodel._formula.functions import as_number
-from cfmodel._formula.limits import MAX_COLUMNS, check_width
+from cfmodel._formula.limits import MAX_COLUMNS, check_levels, check_width
 from cfmodel._formula.rowwise import check_row_wise, probe
 from cfmodel._formula.syntax import called_name, column_of, columns_in, label
 from cfmodel._formula.text import describe_twins, find_twins, looks_numeric, text_error
-from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level
+from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level, sorted_levels
 from cfmodel.errors import DataError, FormulaError
 
 
@@ -42,9 +43,11 @@ class Learnt(NamedTuple):
 
 @dataclass(frozen=True)
 class Learner:
-    rows: Rows
+    cells: Cells
+    rows: Rows  # the complete ones
     context: Mapping[str, Any]
     levels: Mapping[str, Sequence[Any]]  # values in the whole table, where `rows` are a sample
+    combinations: Mapping[frozenset[str], pd.DataFrame]  # likewise, of several columns at once
     notes: list[str] = field(default_factory=list)  # what is allowed but probably not meant
 
     def single_number(self, tree: ast.expr, *, smooth: str | None = None) -> Numeric:
@@ -77,22 +80,51 @@ class Learner:
         labels = [f"{name}[{number + 1}]" for number in range(np.shape(sample)[1])]
         return Learnt(Numeric(expression, len(labels)), labels, labels)
 
-    def groups(self, tree: ast.expr, term: str) -> Learnt:
-        """The factor of a random term. Whole numbers are taken as labels."""
-        name = label(tree)
+    def kind(self, tree: ast.expr) -> str:
+        """Whether an input of a grouping term holds "labels", "whole" numbers or "fractions"."""
         if called_name(tree) == "C":
-            learnt = self.covariate(tree)
+            return "labels"
+        expression, _ = self._expression(tree, as_labels=True, covariate=True)
+        values = expression.evaluate(self.rows, self.context, as_labels=True)
+        if not is_numeric(values) or values.dtype.kind == "b":
+            return "labels"
+        numbers = np.asarray(values, dtype=float)
+        return "fractions" if (numbers[np.isfinite(numbers)] % 1).any() else "whole"
+
+    def group(self, tree: ast.expr, rows: Rows) -> Factor:
+        """A factor of a grouping term, with any levels that C() lists and all that `rows` have."""
+        name, listed = label(tree), None
+        if isinstance(tree, ast.Call) and called_name(tree) == "C":
+            tree, listed = tree.args[0], self._factor_options(tree).get("levels")
+        expression, _ = self._expression(tree, as_labels=True, covariate=True)
+        levels = replace(self, rows=rows)._observed_levels(expression, declared=True)[0]
+        if listed is None:
+            self._note_twins(expression.text, levels)
         else:
-            expression, _ = self._expression(tree, as_labels=True, covariate=True)
-            values = expression.evaluate(self.rows, self.context, as_labels=True)
-            if is_numeric(values) and (np.asarray(values, dtype=float) % 1 > 0).any():
-                raise FormulaError(
-                    f"{term} pools the levels of a factor, but {name} holds fractions. If they "
-                    f"are labels, write C({name}) there. For a slope in each level, write {name}:g."
-                )
-            learnt = self._factor(name, expression, declared=True)
-        assert isinstance(learnt.variable, Factor)
-        return learnt._replace(variable=replace(learnt.variable, pooled=True))
+            levels = list(dict.fromkeys([*_listed_levels(listed, name), *levels]))
+        check_levels(len(levels), name)
+        return Factor(expression, tuple(levels), 0, pooled=True)
+
+    def slope(self, tree: ast.expr, term: str) -> Numeric:
+        variable = self.covariate(tree).variable
+        if isinstance(variable, Factor) or variable.width > 1:
+            raise FormulaError(
+                f"In {term}, {label(tree)} must give one number for each row, to have a slope. For "
+                "an effect for each pair of levels, write s(g, h, bs='re')."
+            )
+        return variable
+
+    def combinations_of(self, trees: Sequence[ast.expr]) -> Rows:
+        """Rows that hold each combination of values that these expressions take in the table."""
+        names = frozenset(name for tree in trees for name in columns_in(tree))
+        if names not in self.combinations:
+            return self.rows
+        cells = Cells(self.combinations[names], names)
+        return cells.rows(cells.present())
+
+    def all_rows(self, names: Sequence[str]) -> Rows:
+        """The rows that have these columns, complete or not."""
+        return self.cells.rows(self.cells.present(names), names)
 
     def option(self, tree: ast.expr, term: str) -> Any:
         if columns_in(tree):
@@ -162,9 +194,7 @@ class Learner:
         if levels is None:
             levels, source = self._observed_levels(expression, declared)
             self._note_twins(expression.text, levels)
-        elif np.ndim(levels) != 1 or not 0 < len(set(levels)) == len(levels):
-            raise FormulaError(f"In {name}, levels must be a list that names each level once.")
-        levels = tuple(map(plain_level, levels))
+        levels = _listed_levels(levels, name)
         if len(levels) > MAX_COLUMNS:
             check_width(len(levels) - 1, f"{name}, which has {len(levels):,} levels")
         with explained(name):
@@ -182,7 +212,7 @@ class Learner:
     ) -> tuple[list[Any], str | None]:
         """The levels in use, in a categorical's own order or else sorted; and their source."""
         result = expression.evaluate(self.rows, self.context, as_labels=True)
-        seen = factorize(result, expression.text)[1]
+        seen = factorize(result, expression.text, limited=True)[1]
         values = pd.Series(result, copy=False)
         source = expression.columns[0] if len(expression.columns) == 1 else None
         if values.dtype.kind == "b" and column_of(expression.tree()) is None:
@@ -195,12 +225,12 @@ class Learner:
         if not declared:
             self._refuse_false_factor(expression, values, seen)
         if not is_categorical(values):
-            return sorted(seen, key=lambda level: (isinstance(level, str), level)), source
+            return sorted_levels(seen), source
         order = {plain_level(level): at for at, level in enumerate(values.cat.categories)}
         return sorted(seen, key=order.__getitem__) if set(seen) <= set(order) else seen, source
 
     def _note_twins(self, name: str, levels: list[Any]) -> None:
-        if len(levels) > MAX_COLUMNS + 1 or not (twins := find_twins(levels)):
+        if not any(isinstance(level, str) for level in levels) or not (twins := find_twins(levels)):
             return
         first, second = twins[0]
         padded = str(first) != str(second) and str(first).strip() == str(second).strip()
@@ -226,3 +256,9 @@ class Learner:
             raise not_numeric_error(expression.text, values)
         if looks_numeric(seen):
             raise text_error(expression.text, seen, may_be_factor=True)
+
+
+def _listed_levels(levels: Any, name: str) -> tuple[Any, ...]:
+    if np.ndim(levels) != 1 or not 0 < len(set(levels)) == len(levels):
+        raise FormulaError(f"In {name}, levels must be a list that names each level once.")
+    return tuple(map(plain_level, levels))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._formula.variables import UNDEFINED, Factor, Numeric
+from cfmodel._formula.variables import UNDEFINED, Factor, Numeric, unseen_code
 
 
 @dataclass(frozen=True)
@@ -61,4 +61,36 @@ class Product:
             else:
                 at = np.flatnonzero(active)
                 x[at, chosen[at] + offset] = column[at] if np.ndim(column) else column
+        return defined
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping term's column of codes, and the column of its slope if it has one."""
+
+    term: str
+    start: int
+    variables: tuple[int, ...]  # positions in `Design.variables`: factors, and then any slope
+    # Where factors are crossed, the sorted numbers of the combinations that the training rows had.
+    # The first factor varies fastest.
+    cells: Array | None = None
+
+    def fill(self, x: Array, variables: Sequence[Numeric | Factor], values: list[Array]) -> Array:
+        factors = {at: v for at in self.variables if isinstance(v := variables[at], Factor)}
+        codes = np.array([values[place] for place in factors])
+        defined, level = (codes != UNDEFINED).all(axis=0), codes[0]
+        if self.cells is not None:
+            sizes = [len(factor.levels) for factor in factors.values()]
+            cell = np.ravel_multi_index(tuple(codes), sizes, mode="clip", order="F")
+            level = np.searchsorted(self.cells, cell)
+            level[(codes < 0).any(axis=0) | (self.cells.take(level, mode="clip") != cell)] = -1
+        x[:, self.start] = level
+        if (unseen := level < 0).any():
+            # With the term's name, so that district 1 and school 1 do not share an effect.
+            distinct, places = np.unique(codes[:, unseen].T, axis=0, return_inverse=True)
+            hashes = np.array([unseen_code((self.term, *each)) for each in distinct.tolist()])
+            x[unseen, self.start] = hashes[places.ravel()]
+        if len(factors) < len(self.variables):
+            x[:, self.start + 1] = slope = values[self.variables[-1]][:, 0]
+            defined &= np.isfinite(slope)
         return defined

@@ -70,6 +70,7 @@ def parse_formula(
 
     check_expression(response, names, context)
     for atom in covariates.atoms.values():
+        _check_neighbours(atom, context)
         for part in _parts(atom):
             check_expression(part, names, context)
     for tree in after:
@@ -119,6 +120,19 @@ def _parts(atom: ast.expr) -> list[ast.expr]:
     if not atom.args:
         raise FormulaError(f"{label(atom)} names no column. Write it as C(g).")
     return parts
+
+
+def _check_neighbours(atom: ast.expr, context: Mapping[str, Any]) -> None:
+    if not isinstance(atom, ast.Call) or called_name(atom) != "s":
+        return
+    given = read_smooth(atom).neighbours
+    if isinstance(given, ast.Name) and (name := given.id.strip("`")) in context:
+        given.id = name  # a column of the same name cannot be meant
+    elif isinstance(given, ast.Name | ast.Constant):
+        raise FormulaError(
+            f"In {label(atom)}, {label(given)} must be a name from the context. Pass the "
+            "neighbours with the formula, as in neighbours=edges and context={'edges': edges}."
+        )
 
 
 def _check_terms(covariates: Covariates, response: ast.expr) -> None:

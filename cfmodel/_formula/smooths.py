@@ -12,25 +12,27 @@ from cfmodel.errors import FormulaError
 _CURVES = ("tp", "cr", "ps", "bs")
 _CYCLE = "For a cycle, write cc(x, df=6) or s(sin(2 * pi * x / period), cos(2 * pi * x / period))."
 _BY_LEVEL = "For a smooth in each level, write g + s(x, by=g)."
+_MAP = "s(area, bs='mrf', neighbours=edges)"
 _CURES = {"cc": _CYCLE, "cp": _CYCLE, "fs": _BY_LEVEL, "sz": _BY_LEVEL}
 
 
 class Smooth(NamedTuple):
-    name: str  # without by= and the name of a curve's basis
+    name: str  # without a curve's by= and bs=, or a map's neighbours=
     inputs: list[ast.expr]
     k: ast.expr | None
     by: ast.expr | None
-    random: bool
+    random: bool  # a grouping term
+    neighbours: ast.expr | None = None
 
 
 def read_smooth(call: ast.Call) -> Smooth:
     text = label(call)
     options: dict[str | None, ast.expr] = {}
     for option in call.keywords:
-        if option.arg not in ("k", "by", "bs"):
+        if option.arg not in ("k", "by", "bs", "neighbours"):
             raise FormulaError(
-                f"{text} has the option {option.arg}, but the only options of s() are k, by and "
-                "bs, as in s(x, k=20), s(x, by=g) and s(g, bs='re')."
+                f"{text} has the option {option.arg}, but the only options of s() are k, by, bs "
+                f"and neighbours, as in s(x, k=20), s(x, by=g), s(g, bs='re') and {_MAP}."
             )
         if options.setdefault(option.arg, option.value) is not option.value:
             raise FormulaError(f"{text} gives {option.arg} more than once. Keep one.")
@@ -42,10 +44,18 @@ def read_smooth(call: ast.Call) -> Smooth:
         raise FormulaError(f"{text} repeats a covariate. List each one once.")
     if isinstance(options.get("by"), ast.Constant):
         raise FormulaError(f"In {text}, by must be a covariate, unquoted, as in s(x, by=g).")
-    if _basis(options.get("bs"), text) == "re":
-        if len(options) > 1:
-            raise FormulaError(f"{text} pools levels, and takes no k or by. Write s(g, bs='re').")
-        return Smooth(text, call.args, None, None, True)
+    basis, neighbours = _basis(options.get("bs"), text), options.get("neighbours")
+    if (basis == "mrf") != (neighbours is not None) or (neighbours and call.args[1:]):
+        raise FormulaError(
+            f"{text} is not a whole map, which takes one column of areas, bs='mrf' and their "
+            f"neighbours. Write {_MAP}, with context={{'edges': edges}}."
+        )
+    if basis in ("re", "mrf"):
+        if "k" in options:
+            raise FormulaError(f"{text} has an effect for every level, so leave k out.")
+        kept = [each for each in call.keywords if each.arg != "neighbours"]
+        name = label(ast.Call(call.func, call.args, kept))
+        return Smooth(name, call.args, None, options.get("by"), True, neighbours)
     if any(called_name(argument) == "C" for argument in call.args):
         raise FormulaError(
             f"{text} smooths a factor. Write C() as a term of its own, or add bs='re' to pool "
@@ -60,7 +70,7 @@ def _basis(option: ast.expr | None, text: str) -> str:
         return _CURVES[0]
     if not isinstance(option, ast.Constant) or not isinstance(option.value, str):
         raise FormulaError(f"In {text}, bs must be a name in quotes, as in s(g, bs='re').")
-    if option.value not in (*_CURVES, "re"):
+    if option.value not in (*_CURVES, "re", "mrf"):
         cure = _CURES.get(option.value, "Leave bs out for a curve, or pool a factor with bs='re'.")
         raise FormulaError(f"{text} asks for a basis that s() does not have. {cure}")
     return option.value

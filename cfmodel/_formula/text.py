@@ -58,7 +58,9 @@ def text_error(name: str, values: Sequence[Any], *, may_be_factor: bool = False)
 
 def fold(level: Any) -> str:
     """A label as it reads, whatever its case, Unicode form, punctuation style and spacing."""
-    text = unicodedata.normalize("NFKD", str(level)).casefold().translate(_TYPOGRAPHY)
+    if (text := str(level)).isascii():
+        return "".join(text.lower().split())
+    text = unicodedata.normalize("NFKD", text).casefold().translate(_TYPOGRAPHY)
     return "".join(char for char in "".join(text.split()) if unicodedata.category(char) != "Cf")
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,11 @@ from cfmodel._base.units import Array
 from cfmodel._formula.columns import Rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_array, as_number
+from cfmodel._formula.limits import check_levels
 from cfmodel._formula.text import describe_twins, fold
 from cfmodel.errors import DataError, FormulaError
 
-NEW_LEVEL, UNDEFINED = -1, -2  # in place of a position among a factor's levels
+UNDEFINED = -1  # in place of a position among a factor's levels; unseen levels lie below it
 
 
 @dataclass(frozen=True)
@@ -50,19 +53,27 @@ class Factor:
     coding: int | Array  # the reference level's position, or a (levels, columns) contrast matrix
     pooled: bool = False  # a level that was not seen is allowed
 
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return {level: place for place, level in enumerate(self.levels)}
+
+    @cached_property
+    def _folded(self) -> dict[str, Any]:
+        return {fold(level): level for level in self.levels}
+
     def codes(self, rows: Rows, context: Mapping[str, Any], excused: Array) -> Array:
-        """Each row's position in `levels`, or NEW_LEVEL. An `excused` row may be UNDEFINED."""
+        """Positions in `levels`, or an `unseen_code`. An `excused` row may be UNDEFINED."""
         text = self.expression.text
         codes, seen = factorize(self.expression.evaluate(rows, context, as_labels=True), text)
-        places = {level: place for place, level in enumerate(self.levels)}
-        twins = {} if places.keys() >= set(seen) else {fold(level): level for level in places}
+        places = self._places
+        twins = {} if places.keys() >= set(seen) else self._folded
 
         def place(level: Any) -> int:
             if level in places:
                 return places[level]
-            return NEW_LEVEL if self.pooled and fold(level) not in twins else UNDEFINED
+            return unseen_code(level) if self.pooled and fold(level) not in twins else UNDEFINED
 
-        found = np.array([*map(place, seen), UNDEFINED], dtype=np.intp)[codes]
+        found = np.array([*map(place, seen), UNDEFINED], dtype=np.int64)[codes]
         if not (faulty := (found == UNDEFINED) & ~excused).any():
             return found
         code = codes[faulty].min()
@@ -79,7 +90,7 @@ class Factor:
         )
 
 
-def factorize(values: Any, text: str) -> tuple[Array, list[Any]]:
+def factorize(values: Any, text: str, *, limited: bool = False) -> tuple[Array, list[Any]]:
     """Each row's code (−1 for NaN), and the distinct values as plain data."""
     if np.ndim(values) != 1:
         raise FormulaError(f"{text} must give one label for each row to be a factor.")
@@ -89,7 +100,20 @@ def factorize(values: Any, text: str) -> tuple[Array, list[Any]]:
         raise DataError(
             f"{text} holds lists or other containers. Give each row one number or one label."
         ) from None
+    if limited:
+        check_levels(len(distinct), text)
     return codes, [plain_level(level) for level in distinct.tolist()]
+
+
+def unseen_code(level: Any) -> int:
+    """A negative number that stands for the label in any block of rows, and that a float holds."""
+    whole = isinstance(level, bool) or (isinstance(level, float) and level.is_integer())
+    digest = blake2b(repr(int(level) if whole else level).encode(), digest_size=8).digest()
+    return UNDEFINED - 1 - (int.from_bytes(digest, "big") >> 14)
+
+
+def sorted_levels(levels: Iterable[Any]) -> list[Any]:
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
 def plain_level(level: Any) -> Any:

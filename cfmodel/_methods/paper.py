@@ -120,7 +120,7 @@ def fit(
     match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
     require_rows(training, "paper")
     for term in training.terms:
-        if term.by or term.kind == "random":
+        if term.by or term.kind in ("groups", "random"):
             raise OptionError(
                 f"method='paper' has no basis for {term.name}. Use plain terms, or the default."
             )

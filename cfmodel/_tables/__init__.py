@@ -55,13 +55,16 @@ def open_table(
         names = [*map(str, parsed.columns), *columns_named(extra_columns)]
         frame = keep_columns(data, list(dict.fromkeys(names)))
 
-    def build(rows: Any, levels: Any = None) -> Design:
+    def build(
+        rows: Any, levels: Any = None, combinations: Any = None, quiet: bool = quiet
+    ) -> Design:
         return build_design(
             parsed,
             rows,
             noise_name=noise_name,
             noise_default=noise_default,
             levels=levels,
+            combinations=combinations,
             censored=censored,
             quiet=quiet,
         )

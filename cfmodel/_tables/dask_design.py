@@ -12,14 +12,14 @@ import pandas as pd
 from cfmodel._base.units import Array
 from cfmodel._formula import Design
 from cfmodel._formula.columns import Cells, is_numeric
-from cfmodel._formula.limits import MAX_COLUMNS
+from cfmodel._formula.limits import MAX_COLUMNS, MAX_LEVELS, check_levels
 from cfmodel._tables.blocks import no_complete_rows
 from cfmodel._tables.dask_tasks import map_reduce
 from cfmodel.errors import DataError
 
 SAMPLE_ROWS = 100_000
 FEW_VALUES = MAX_COLUMNS + 1  # a column with no more has each of its values in the digest
-MAX_VALUES = 1_000_000  # of a column that a factor is computed from, as in C(position // 1000)
+MAX_VALUES = MAX_LEVELS  # of a column that a factor is computed from, as in C(position // 1000)
 
 
 class Digest(NamedTuple):
@@ -32,9 +32,9 @@ class Digest(NamedTuple):
 
 
 def build_dask_design(
-    frame: Any, build: Callable[[pd.DataFrame, Any], Design], optional: Collection[str] = ()
+    frame: Any, build: Callable[..., Design], optional: Collection[str] = ()
 ) -> Design:
-    """Call `build(rows, levels)`. It sees every complete row if there are few enough.
+    """Call `build(rows, levels, combinations)`. It sees every complete row if there are few enough.
 
     A row counts as complete without its `optional` columns.
     """
@@ -44,15 +44,19 @@ def build_dask_design(
     if digest is None:
         raise no_complete_rows(frame.columns)
     if len(digest.rows) == digest.n_complete:
-        return build(digest.rows, None)
+        return build(digest.rows)
     levels = {name: column.tolist() for name, column in digest.rows.items()}
-    design = build(digest.rows, levels)
-    crowded = [name for name in design.factor_columns if name in digest.crowded]
-    if not crowded:
-        return design
-    distinct = partial(_distinct_values, crowded, optional)
-    values = map_reduce(partitions, distinct, _merge_values, "Reading")
-    return build(digest.rows, levels | {name: list(seen) for name, seen in values.items()})
+    draft = build(digest.rows, levels, quiet=True)
+    if crowded := [name for name in draft.factor_columns if name in digest.crowded]:
+        distinct = partial(_distinct_values, crowded, optional)
+        values = map_reduce(partitions, distinct, _merge_values, "Reading")
+        levels |= {name: list(seen) for name, seen in values.items()}
+    combinations = {}
+    for names in draft.crossed_columns:
+        columns = [name for name in frame.columns if str(name) in names]
+        distinct_rows = partial(_distinct_rows, columns, optional)
+        combinations[names] = map_reduce(partitions, distinct_rows, _merge_rows, "Reading")
+    return build(digest.rows, levels, combinations)
 
 
 def _complete(partition: pd.DataFrame, optional: Collection[str]) -> pd.DataFrame:
@@ -68,17 +72,19 @@ def _digest(quota: int, optional: Collection[str], partition: pd.DataFrame) -> D
     return _thin(Digest(rows, keys, frozenset(), len(rows)), quota)
 
 
-def _merge_digests(left: Digest, right: Digest) -> Digest:
+def _stacked(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
     # Partitions that chose their own categories share no order, so the levels are sorted.
     unshared = [
         name
-        for name, dtype in left.rows.dtypes.items()
-        if isinstance(dtype, pd.CategoricalDtype) and dtype != right.rows[name].dtype
+        for name, dtype in left.dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype) and dtype != right[name].dtype
     ]
-    rows = pd.concat(
-        [part.astype(dict.fromkeys(unshared, object)) for part in (left.rows, right.rows)]
-    )
-    rows = rows.astype(dict.fromkeys(unshared, "category"))
+    rows = pd.concat([part.astype(dict.fromkeys(unshared, object)) for part in (left, right)])
+    return rows.astype(dict.fromkeys(unshared, "category"))
+
+
+def _merge_digests(left: Digest, right: Digest) -> Digest:
+    rows = _stacked(left.rows, right.rows)
     keys = np.concatenate([left.keys, right.keys])
     merged = Digest(rows, keys, left.crowded | right.crowded, left.n_complete + right.n_complete)
     return _thin(merged, SAMPLE_ROWS)
@@ -114,6 +120,19 @@ def _first_of_each_value(column: pd.Series) -> Array | None:
     return firsts if firsts.sum() <= FEW_VALUES else None
 
 
+def _distinct_rows(
+    names: list[Any], optional: Collection[str], partition: pd.DataFrame
+) -> pd.DataFrame | None:
+    rows = _complete(partition, optional)[names].drop_duplicates()
+    return rows if len(rows) else None
+
+
+def _merge_rows(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+    rows = _stacked(left, right).drop_duplicates()
+    check_levels(len(rows), ":".join(map(str, rows.columns)))
+    return rows
+
+
 def _distinct_values(
     names: list[Any], optional: Collection[str], partition: pd.DataFrame
 ) -> dict[Any, dict[Any, None]]:
@@ -130,6 +149,7 @@ def _bounded(values: dict[Any, Any]) -> dict[Any, Any]:
         if len(seen) > MAX_VALUES:
             raise DataError(
                 f"A factor is computed from {name!r}, which has more than {MAX_VALUES:,} distinct "
-                "values. Add the factor to the Dask table as a column of its own."
+                "values. That is the limit on levels. If the factor has fewer, add it to the Dask "
+                "table as a column of its own."
             )
     return values

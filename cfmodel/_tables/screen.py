@@ -81,7 +81,7 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
     remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
     x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
-    for column in (c for term in terms if term.kind in ("numeric", "smooth") for c in term.columns):
+    for column in (c for term in terms for c in term.measured):
         x_centre[column] = np.median(units.x[:, column])
         distance = np.abs(units.x[:, column] - x_centre[column])
         if np.count_nonzero(distance) >= 5:
@@ -99,8 +99,8 @@ def _require_workable_sizes(
     if family.link.signed:
         typical = max(np.median(np.abs(link)), np.sqrt(np.median(variance)))
     sizes = {f"The {family.parameter}": typical}
-    for term in (term for term in terms if term.kind in ("numeric", "smooth")):
-        for column, label in zip(term.columns, term.labels, strict=True):
+    for term in terms:
+        for column, label in zip(term.measured, term.column_labels, strict=False):
             values = np.abs(x[:, column])
             sizes[label] = np.median(values[values > 0]) if values.any() else 1
     for name, size in sizes.items():

@@ -18,6 +18,7 @@ from cfmodel.errors import DataError
 PILOT_ROWS = 50_000
 CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
 _PILOT_NUMBERS = 10_000_000
+_ROWS_PER_LEVEL = 20  # a sample with a row or two of each group says little about them
 LEAST_ROWS = 3
 _LEFT_OUT = "Left out of the fit as constant, or collinear with other covariates"
 
@@ -68,7 +69,7 @@ class Training:
     census: Census
     pilot: Units
     total: Callable[[Callable[[Units], Sums]], Sums]
-    usable: Array  # for each column of x: it is not constant or a combination of earlier ones
+    usable: Array  # for each column of x: a number that varies, apart from the earlier ones
     x_mean: Array
     x_sd: Array
     seed: int
@@ -125,6 +126,12 @@ class Training:
     @property
     def pilot_is_whole(self) -> bool:
         return len(self.pilot) >= self.census.ordinary
+
+    def all_rows(self) -> Units:
+        """Every ordinary row, in memory."""
+        if self.pilot_is_whole:
+            return self.pilot
+        return join_units(self.total(lambda units: ([units],))[0])  # lists add by joining
 
     def thinned(self, size: int) -> Units:
         return self.pilot.take(self.thinned_rows(size))
@@ -200,7 +207,8 @@ def prepare_training(
 
 def pilot_size(terms: tuple[Term, ...]) -> int:
     width = sum(len(term.columns) + (term.k or 0) for term in terms)
-    return min(PILOT_ROWS, _PILOT_NUMBERS // max(width, 1))
+    levels = max((len(term.labels) for term in terms if term.kind == "groups"), default=0)
+    return min(max(PILOT_ROWS, _ROWS_PER_LEVEL * levels), _PILOT_NUMBERS // max(width, 1))
 
 
 def _screened_pilot(
@@ -254,6 +262,8 @@ def _columns(
     covariance = moments[1] / count - np.outer(offset, offset)
     mean, sd = origin + offset, np.sqrt(np.maximum(np.diag(covariance), 0))
     varying = sd > 1e-13 * np.abs(mean)
+    codes = [term.columns[0] for term in terms if term.kind == "groups"]
+    mean[codes], varying[codes] = 0, False  # they are labels
     return _independent_columns(covariance, sd, varying, terms), mean, np.where(varying, sd, 0.0)
 
 
@@ -277,7 +287,7 @@ def _independent_columns(
     for term in sorted(terms, key=lambda term: term.kind == "smooth"):
         for column in term.columns:
             if _is_penalised(term, column):
-                usable[column] = varying[column]
+                usable[column] = varying[column] and term.kind != "groups"
                 continue
             correlation = covariance[column] / (scale * scale[column])
             rest = correlation - factor[:rank, column] @ factor[:rank]
@@ -289,7 +299,7 @@ def _independent_columns(
 
 def _is_penalised(term: Term, column: int) -> bool:
     """Whether a column acts only through penalised coefficients, which collinearity cannot harm."""
-    return term.kind == "random" or (term.by and column == term.columns[-1])
+    return term.kind in ("groups", "random") or (term.by and column == term.columns[-1])
 
 
 def _warn_of_unusable(training: Training) -> None:
@@ -297,7 +307,7 @@ def _warn_of_unusable(training: Training) -> None:
     left_out = [
         label
         for term in training.terms
-        for column, label in zip(term.columns, term.labels, strict=True)
+        for column, label in zip(term.columns, term.column_labels, strict=True)
         if not _is_penalised(term, column)
         and (training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth"))
     ]

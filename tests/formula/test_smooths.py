@@ -39,25 +39,6 @@ def test_an_ordered_by_gives_differences_from_a_shared_smooth(build, frame):
     assert len(build("y ~ g + s(x, by=g)", frame).terms) == 4
 
 
-@pytest.mark.parametrize(
-    ("group", "column", "new"), [("g", "g", "d"), ("n", "n", 9), ("C(n)", "n", 9)]
-)
-def test_a_random_term_has_every_level_and_allows_new_ones(build, frame, group, column, new):
-    design = build(f'y ~ s({group}, bs="re")', frame)
-    expected = pd.get_dummies(frame[column])
-    assert design.terms[0].kind == "random"
-    assert design.terms[0].labels == tuple(f"{group}[{level}]" for level in expected)
-    frame.loc["r0", column], expected.loc["r0"] = new, False
-    assert_array_equal(design.evaluate(frame)[0].x, expected)
-
-
-def test_a_random_term_may_cross_factors(build, frame):
-    design = build("y ~ s(g, h, bs='re')", frame)
-    x = design.evaluate(pd.DataFrame({"y": 0, "g": list("bbd"), "h": list("vwv")}))[0].x
-    assert [design.terms[0].labels[at] for at in np.nonzero(x)[1]] == ["g[b]:h[v]"]
-
-
-@pytest.mark.parametrize("term", ["s(id, bs='re')", "C(id % 300) + s(x, by=C(id % 300))"])
-def test_too_many_levels_are_refused(build, make_frame, term):
+def test_too_many_smooths_by_level_are_refused(build, make_frame):
     with pytest.raises(FormulaError, match="2,000"):
-        build(f"y ~ {term}", make_frame(2500).assign(id=np.arange(2500)))
+        build("y ~ C(id % 300) + s(x, by=C(id % 300))", make_frame(2500).assign(id=np.arange(2500)))

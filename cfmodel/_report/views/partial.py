@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,8 @@ from cfmodel.errors import OptionError
 
 # From values of a term's columns, (n, columns), to its effects and their limits, (3, n).
 Effect = Callable[[Array], Array]
+
+T = TypeVar("T")
 
 GRID_SIDE = 80  # of a surface, whose first input varies fastest
 _CURVE_POINTS = 200
@@ -54,6 +56,8 @@ def partial_view(
     title = _title(fit, part)
     if found.by:
         return _by(fit, table, [found, *siblings], part, z)
+    if found.kind == "groups":
+        return _groups(fit, table, found, part, z)
     effect = _effect(fit, table, found, part, z)
     variables = variables_of(table, found.name)
     if len(variables) == 1 and isinstance(variables[0], Factor):
@@ -104,7 +108,8 @@ def _find_terms(table: Table, name: str) -> list[Term]:
 
 def _plain(name: str) -> str:
     """A term's name, with s(x, by=g) written as the summary has it: s(x):g."""
-    name = re.sub(r',bs="(?!re")\w+"', "", squeeze(name).replace("'", '"'))
+    name = re.sub(r',bs="(?!re"|mrf")\w+"', "", squeeze(name).replace("'", '"'))
+    name = re.sub(r",neighbours=[^,()]+", "", name)
     return re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", name)
 
 
@@ -151,7 +156,30 @@ def _at_one(effect: Effect, inputs: Array) -> Array:
 
 def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
     terms = table.design.terms
-    parts = fit.rule.predictors(terms.index(term))
+    predictor = _acting(fit, term, part, fit.rule.predictors(terms.index(term)))
+
+    def effect(values: Array) -> Array:
+        x = np.zeros((len(values), sum(len(each.columns) for each in terms)))
+        x[:, list(term.columns)] = values
+        matrix = predictor.matrix(x)
+        margin = z * np.sqrt(np.maximum((matrix * (predictor.cov @ matrix)).sum(axis=0), 0))
+        return _band(predictor.coefficients @ matrix, margin)
+
+    return effect
+
+
+def _groups(fit: Fit, table: Table, term: Term, part: str, z: float) -> Partial:
+    parts = fit.rule.level_effects(table.design.terms.index(term))
+    effect, se = _acting(fit, term, part, parts)
+    levels = term.labels if isinstance(term.levels[0], tuple) else term.levels
+    return _levels(_title(fit, part), term.name, levels, _band(effect, z * se))
+
+
+def _band(middle: Array, margin: Array) -> Array:
+    return middle + np.array([[0], [-1], [1]]) * margin
+
+
+def _acting(fit: Fit, term: Term, part: str, parts: dict[str, T] | None) -> T:
     if parts is None:
         raise OptionError(
             f"method={fit.method!r} has no one prior for a term to act on. Fit the default "
@@ -165,16 +193,7 @@ def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
         raise OptionError(
             f"{term.name} does not act on the {part} in this fit. Plot {others}{cure}."
         )
-    predictor = parts[part]
-
-    def effect(values: Array) -> Array:
-        x = np.zeros((len(values), sum(len(each.columns) for each in terms)))
-        x[:, list(term.columns)] = values
-        matrix = predictor.matrix(x)
-        margin = z * np.sqrt(np.maximum((matrix * (predictor.cov @ matrix)).sum(axis=0), 0))
-        return predictor.coefficients @ matrix + np.array([[0], [-1], [1]]) * margin
-
-    return effect
+    return parts[part]
 
 
 def _curve(title: str, name: str, at: Array, band: Array, values: Array) -> Partial:

@@ -3,12 +3,27 @@
 from cfmodel._base.units import Term
 from cfmodel._formula.design import Design
 from cfmodel._formula.expression import Expression
-from cfmodel._formula.matrix import Product
+from cfmodel._formula.matrix import Grouping, Product
+from cfmodel._formula.neighbours import Neighbours
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel._storage.record import Record
 
 RECORDS = {
-    "term": Record(Term, "name", "kind", "columns", "labels", "k", "by", "by_numeric"),
+    "term": Record(
+        Term,
+        "name",
+        "kind",
+        "columns",
+        "labels",
+        "k",
+        "by",
+        "by_numeric",
+        "variable",
+        "levels",
+        "edges",
+    ),
+    "grouping": Record(Grouping, "term", "start", "variables", "cells"),
+    "neighbours": Record(Neighbours, "areas", "edges"),
     "product": Record(Product, "term", "start", "variables", "reduced", "level"),
     "design": Record(
         Design,
