@@ -26,6 +26,8 @@ from cfmodel._tables.threads import map_in_order, one_blas_thread
 from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, prepare_training
 from cfmodel.errors import FormulaError, OptionError
 
+_ABOUT_THE_DATA = ("moderated", "censored", "fractional")  # options that every method must honour
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -149,7 +151,7 @@ def run_fit(
     name, censoring, has_df = family.name, censored_range(options), table.design.df is not None
     family = in_force(name, censoring, has_df, variant)
     moderated = choice("moderated", options.get("moderated", False), (True, False))
-    options = {key: options[key] for key in options if key not in ("moderated", "censored")}
+    options = {key: options[key] for key in options if key not in _ABOUT_THE_DATA}
     estimator = get_estimator(method, options)
     if method not in family.methods:
         raise OptionError(

@@ -8,6 +8,7 @@ from typing import Any
 
 from cfmodel._base.options import choice, seed_value
 from cfmodel._families import Variant, censored_range, get_family, in_force
+from cfmodel._families.fractional import as_asked
 from cfmodel._methods.fit import run_fit
 from cfmodel._results import habits
 from cfmodel._results.results import CfResults
@@ -24,7 +25,7 @@ class CfModel:
 
     Parameters
     ----------
-    formula, data, family, missing, context
+    formula, data, family, missing, context, fractional
         As in :func:`cfmodel.fit`.
     **statsmodels
         Arguments such as ``exposure`` and ``subset`` are refused, with what to write instead.
@@ -48,10 +49,11 @@ class CfModel:
         family: Any = "gaussian",
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
+        fractional: bool = False,
         **statsmodels: Any,
     ) -> None:
         habits.refuse_model_arguments(formula, statsmodels)
-        self._open(formula, data, family, missing, context, {})
+        self._open(formula, data, family, missing, context, {"fractional": fractional})
 
     def _open(
         self,
@@ -64,7 +66,7 @@ class CfModel:
         variant: Variant | None = None,
         quiet: bool = False,
     ) -> CfModel:
-        self._family = habits.family_name(family)
+        self._family, variant = habits.family_name(family), as_asked(variant, options)
         self._censoring, self._variant = censored_range(options), variant
         sampling = in_force(self._family, self._censoring, variant=variant)
         self._missing = choice("missing", missing, ("drop", "raise"))
@@ -91,13 +93,14 @@ class CfModel:
         family: Any = "gaussian",
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
+        fractional: bool = False,
         **statsmodels: Any,
     ) -> CfModel:
         """The constructor, under its statsmodels name.
 
         Parameters
         ----------
-        formula, data, family, missing, context, **statsmodels
+        formula, data, family, missing, context, fractional, **statsmodels
             As in :class:`CfModel`.
 
         Returns
@@ -109,7 +112,8 @@ class CfModel:
         >>> import cfmodel as cf
         >>> model = cf.CfModel.from_formula("y ~ s(expr) | sigma2", cf.datasets.load_airway())
         """
-        return cls(formula, data, family=family, missing=missing, context=context, **statsmodels)
+        settings = {"missing": missing, "context": context, "fractional": fractional, **statsmodels}
+        return cls(formula, data, family=family, **settings)
 
     @classmethod
     def _from_table(cls, table: Table, family: str, missing: str) -> CfModel:
@@ -154,6 +158,8 @@ class CfModel:
 
     def _for_options(self, options: Mapping[str, Any]) -> CfModel:
         """The model with the rows that `options` call for: `censored` keeps missing responses."""
+        if as_asked(self._variant, options) != self._variant:
+            return self._reopened(self._table.frame, options)
         wanted = censored_range(options)
         if wanted == self._censoring and self._table.censored == (wanted is not None):
             return self
@@ -218,8 +224,9 @@ def fit(
         Further functions and constants that the formula may name.
     **options
         About the data: `moderated` (True if the variances are moderated already, and the degrees
-        of freedom are the total, as from limma) and `censored` (a range such as ``(0, 9)``, in
-        which each missing count is known to lie).
+        of freedom are the total, as from limma), `censored` (a range such as ``(0, 9)``, in
+        which each missing count is known to lie) and `fractional` (True lets ``binomial`` take a
+        survey's effective sample sizes, as in ``p * n_eff ~ x | n_eff``).
 
         For ``"anchored"``: `null` (a value that effects may equal exactly; use 0 to make lists of
         discoveries), `center` (a fixed prior centre) and `correction` (False keeps the prior's
