@@ -14,8 +14,8 @@ def test_each_record_lists_exactly_the_fields_of_its_class():
 
 
 def test_no_tag_or_class_is_listed_twice():
-    parts = (schema.formula, schema.prior, schema.fit, schema.format1)
-    assert sum(len(part.RECORDS) for part in parts) == len(schema.RECORDS) == len(schema.TAGS)
+    listed = sum(len(part.RECORDS) for part in schema.PARTS)
+    assert listed == len(schema.RECORDS) == len(schema.TAGS)
 
 
 @dataclasses.dataclass
