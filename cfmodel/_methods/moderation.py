@@ -52,7 +52,7 @@ class Moderation:
         noise, df = units.noise.copy(), units.df.copy()
         noise[rows] = self.scale * posterior.mean
         df[rows] = 2 * posterior.mean**2 / posterior.variance
-        return replace(units, noise=noise, df=df)
+        return replace(units, noise=noise).with_extra(df=df)
 
 
 def fit_moderation(
