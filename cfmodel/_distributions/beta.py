@@ -10,7 +10,7 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._distributions.mixture import Mixture, log_dot
 from cfmodel._distributions.quantiles import UNDERFLOW, Columns, SkewCurves
-from cfmodel._numerics.beta_binomial import beta_cdf
+from cfmodel._numerics.beta_binomial import beta_cdf, quick_beta_cdf
 from cfmodel._numerics.special import dot
 
 
@@ -62,7 +62,9 @@ def _shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 def _tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
     (a, b), logit = shapes, np.log(ratios[0] * shapes[0]) - np.log(ratios[1] * shapes[1])
-    return beta_cdf(np.where(upper, b, a), np.where(upper, a, b), np.where(upper, -logit, logit))
+    return quick_beta_cdf(
+        np.where(upper, b, a), np.where(upper, a, b), np.where(upper, -logit, logit)
+    )
 
 
 def _log_rising(shape: Array, t: Array) -> Array:

@@ -31,7 +31,7 @@ from cfmodel._families.base import (
 from cfmodel._families.censored import Censored
 from cfmodel._families.limits import ExactLimits, or_end
 from cfmodel._families.links import LOGIT
-from cfmodel._numerics.beta_binomial import beta_binomial_tails, log_rising, rising_slope
+from cfmodel._numerics.beta_binomial import BetaEvidence, beta_binomial_tails
 from cfmodel._numerics.special import floored_log
 
 # Keeps a very wide beta from being two spikes. It is also the least shape that a prior can have,
@@ -44,7 +44,7 @@ class Binomial(Family):
     name = "binomial"
     parameter = "probability"
     noise_name = "number of trials"
-    noise_default = 1.0
+    noise_default: float | None = 1.0
     loss_name = "squared error × trials, with one trial left out"
     discrete = True
     link = LOGIT
@@ -124,22 +124,26 @@ class Binomial(Family):
         return np.zeros(len(units))
 
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
-        (a, b), trials = _shapes(location, spread), units.noise
-        size = a + b
-        both = rising_slope(size, trials)
-        by_a = a * (rising_slope(a, units.y) - both)
-        by_b = b * (rising_slope(b, trials - units.y) - both)
-        p, q = a / size, b / size
+        beta = BetaEvidence(units.y, units.noise, *_shapes(location, spread))
+        (by_a, by_b), size = beta.slopes(), beta.size
+        p, q, least, most = (
+            beta.a / size,
+            beta.b / size,
+            size + 1,
+            size + np.maximum(units.noise, 1),
+        )
         # The quasi-likelihood's information, which is Fisher's for one trial or a small spread.
-        information = trials * p * q * (size + 1) / (size + np.maximum(trials, 1))
-        kept = size / (size + 1) - size / (size + np.maximum(trials, 1))
-        return Slopes(_loglik(units, a, b), p * by_a - q * by_b, -by_a - by_b, information, kept)
+        information = units.noise * p * q * least / most
+        kept = size / least - size / most
+        return Slopes(beta.loglik(), p * by_a - q * by_b, -by_a - by_b, information, kept)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         a, b = _shapes(location, spread)
+        beta = BetaEvidence(units.y, units.noise, a, b, with_slope=False)
         mean, variance = beta_moments(a + units.y, b + (units.noise - units.y))
-        size = a + b
-        return Update(_loglik(units, a, b), mean, variance, a * b / (size * (size + units.noise)))
+        return Update(
+            beta.loglik(), mean, variance, a * b / (beta.size * (beta.size + units.noise))
+        )
 
     def jeffreys(self, location: float) -> tuple[float, float]:
         return -np.logaddexp(location / 2, -location / 2), -np.tanh(location / 2) / 2
@@ -227,17 +231,6 @@ class CensoredBinomial(Censored, Binomial):
 def _shapes(location: Array, spread: Array) -> tuple[Array, Array]:
     odds = np.exp(np.clip(location, -_FARTHEST, _FARTHEST))
     return (1 + odds) / spread, (1 + 1 / odds) / spread
-
-
-def _loglik(units: Units, a: Array, b: Array) -> Array:
-    successes, failures = units.y, units.noise - units.y
-    at_mean = -successes * np.log1p(b / a) - failures * np.log1p(a / b)
-    return (
-        at_mean
-        + log_rising(a, successes)
-        + log_rising(b, failures)
-        - log_rising(a + b, units.noise)
-    )
 
 
 FAMILY = Binomial()

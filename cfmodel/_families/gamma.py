@@ -76,18 +76,20 @@ class Gamma(Family):
         half = units.noise / 2
         return np.log(units.y * half) - special.digamma(half), _trigamma(half)
 
-    def _evidence(self, units: Units, location: Array, spread: Array) -> GammaEvidence:
+    def _evidence(
+        self, units: Units, location: Array, spread: Array, with_slope: bool
+    ) -> GammaEvidence:
         half = units.noise / 2
-        return GammaEvidence(half, half * units.y * np.exp(-location), 1 / spread)
+        return GammaEvidence(half, half * units.y * np.exp(-location), 1 / spread, with_slope)
 
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
-        gamma = self._evidence(units, location, spread)
+        gamma = self._evidence(units, location, spread, with_slope=True)
         information = gamma.shape * gamma.count / (gamma.total + 1)
         slopes = -gamma.log_mean_slope(), gamma.log_spread_slope()
         return Slopes(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
-        gamma = self._evidence(units, location, spread)
+        gamma = self._evidence(units, location, spread, with_slope=False)
         mean = np.exp(-location) * gamma.ratio
         pull = -mean * gamma.prior_share
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)

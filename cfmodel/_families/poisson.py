@@ -100,8 +100,9 @@ class Poisson(Family):
         return Slopes(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
-        gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
-        mean = np.exp(location) * gamma.ratio
+        rate = np.exp(location)
+        gamma = GammaEvidence(units.y, units.noise * rate, 1 / spread, with_slope=False)
+        mean = rate * gamma.ratio
         pull = mean * gamma.prior_share
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
 

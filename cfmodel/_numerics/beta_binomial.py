@@ -6,21 +6,48 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._numerics.special import digamma_remainder, log_gamma_remainder
+from cfmodel._numerics.log_gamma import Rising
+from cfmodel._numerics.special import log_gamma_remainder
 
 _NODES = 24
+_FRACTION_DEPTH = 12
 
 
-def log_rising(shape: Array, count: Array) -> Array:
-    """log Γ(shape + count) / (Γ(shape) · shape^count), plus `count`."""
-    total = shape + count
-    remainder = log_gamma_remainder(total) - log_gamma_remainder(shape)
-    return (total - 0.5) * np.log1p(count / shape) + remainder
+class BetaEvidence:
+    """A Beta(a, b) prior on p under a likelihood p^successes · (1 - p)^failures.
 
+    Pass `with_slope=False` if `slopes` is not wanted.
+    """
 
-def rising_slope(shape: Array, count: Array) -> Array:
-    """ψ(shape + count) - ψ(shape)."""
-    return np.log1p(count / shape) + (digamma_remainder(shape) - digamma_remainder(shape + count))
+    def __init__(
+        self, successes: Array, trials: Array, a: Array, b: Array, with_slope: bool = True
+    ) -> None:
+        self.a, self.b, self.size = a, b, a + b
+        self._counts = successes, trials - successes
+        self._sides = Rising(a, successes, with_slope), Rising(b, self._counts[1], with_slope)
+        self._both = Rising(self.size, trials, with_slope)
+
+    def loglik(self) -> Array:
+        (first, second), both = self._sides, self._both
+        out = first.product / both.product
+        out *= second.product
+        np.log(out, out=out)
+        out += both.later_z * both.growth
+        out += both.remainder
+        for side, count, other in zip(self._sides, self._counts, (self.b, self.a), strict=True):
+            out -= side.later_z * side.growth
+            out -= side.remainder
+            out += count * np.log1p(other / side.z)
+        return np.negative(out, out=out)
+
+    def slopes(self) -> tuple[Array, Array]:
+        """The derivatives in log a and in log b."""
+        shared = self._both.growth + self._both.slope
+        by_a, by_b = (side.growth + side.slope for side in self._sides)
+        for slope, shape in ((by_a, self.a), (by_b, self.b)):
+            slope -= shared
+            slope *= shape
+        return by_a, by_b
 
 
 def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -44,7 +71,7 @@ def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Ar
     for t in np.linspace(-3, 3, _NODES):
         logit = centre + 1.5 * width * np.sinh(t)
         density = np.exp(log_logit_density(logit - np.log(c / d), c, d))
-        small += np.cosh(t) * density * beta_cdf(first, second, sign * logit)
+        small += np.cosh(t) * density * quick_beta_cdf(first, second, sign * logit)
     small = np.minimum(small * 1.5 * width * 6 / (_NODES - 1), 1)
     at_most, more = (
         np.where(lower != swap, small, 1 - small),
@@ -59,6 +86,37 @@ def beta_cdf(a: Array, b: Array, logit: Array) -> Array:
     out, high = special.betainc(a, b, special.expit(logit)), logit > 15
     out[high] = 1 - special.betainc(b[high], a[high], special.expit(-logit[high]))
     return out
+
+
+def quick_beta_cdf(a: Array, b: Array, logit: Array) -> Array:
+    """`beta_cdf` to about eight digits, for arrays of one shape.
+
+    Where one shape is small, a continued fraction of fixed depth is several times quicker.
+    """
+    least, most = np.minimum(a, b), np.maximum(a, b)
+    served = (least > 0.01) & (least < 4) & (most < 1e7) & (np.abs(logit) < 500)
+    if served.all():
+        return _beta_fraction(a, b, logit)
+    out = np.empty(a.shape)
+    for rows, cdf in ((served, _beta_fraction), (~served, beta_cdf)):
+        if rows.any():
+            out[rows] = cdf(a[rows], b[rows], logit[rows])
+    return out
+
+
+def _beta_fraction(a: Array, b: Array, logit: Array) -> Array:
+    """Abramowitz and Stegun's 26.5.8, for whichever tail it converges to sooner."""
+    density, odds = np.exp(log_logit_density(logit - np.log(a / b), a, b)), np.exp(logit)
+    upper = odds * (b + 1 + (b <= a)) > a + 1 + (a <= b)
+    a, size, x = np.where(upper, b, a), a + b, np.where(upper, 1, odds) / (1 + odds)
+    b, tail = size - a, np.ones(a.shape)
+    for m in range(_FRACTION_DEPTH, -1, -1):
+        middle = a + 2 * m
+        tail = 1 - (a + m) * (size + m) * x / (middle * (middle + 1) * tail)
+        if m:
+            tail = 1 + m * (b - m) * x / (middle * (middle - 1) * tail)
+    tail = density / (a * tail)
+    return np.where(upper, 1 - tail, tail)
 
 
 def log_logit_density(offset: Array, a: Array, b: Array) -> Array:

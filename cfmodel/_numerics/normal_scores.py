@@ -10,14 +10,14 @@ limit b = ∞. A few terms, fitted to SciPy's values, do much better than the se
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
+from cfmodel._numerics.special import horner
 
 _STEPS, _REACH = 256, 9  # of the normal table: entries for each unit of z, and its largest z
 _GRID = np.arange(-_STEPS * _REACH, _STEPS * _REACH + 1) / _STEPS
@@ -68,8 +68,8 @@ class Series(NamedTuple):
         """Of each power of w, in d's precision. `e` is None for a gamma."""
         squared, out = d * d, []
         for power, table in enumerate(_fitted(self)):
-            rows = [_horner(row, squared) for row in table[: 1 if e is None else None]]
-            total = rows[0] if e is None else _horner(rows, e)
+            rows = [horner(row, squared) for row in table[: 1 if e is None else None]]
+            total = rows[0] if e is None else horner(rows, e)
             out.append(total * d if power % 2 == 0 else total)
         return out
 
@@ -79,18 +79,7 @@ ROUGH, FINE = Series(0.5, 2, 4), Series(4.0, 6, 8)  # within about 1e-3 and 1e-7
 
 def score(w: Array, short: Array, coefficients: list[Array]) -> Array:
     """z. The small z - w is computed from `short`, which is w in the coefficients' precision."""
-    return w + _horner(coefficients, np.clip(short, -_FITTED_REACH, _FITTED_REACH))
-
-
-def _horner(coefficients: Sequence[Any], x: Array) -> Array:
-    if len(coefficients) == 1:
-        return coefficients[0]
-    out = coefficients[-1] * x
-    for coefficient in coefficients[-2:0:-1]:
-        out += coefficient
-        out *= x
-    out += coefficients[0]
-    return out
+    return w + horner(coefficients, np.clip(short, -_FITTED_REACH, _FITTED_REACH))
 
 
 @cache

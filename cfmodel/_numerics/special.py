@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
 from cfmodel._base.units import Array
 
-_SERIES_FROM, _FRACTION_FROM = 12.0, 4.0  # beyond which each form is good to about 1e-12
+_FRACTION_FROM = 4.0  # beyond which the fraction is good to about 1e-12
 # The continued fraction a₀ / (x + a₁ / (x + ...)) for the remainder of Stirling's formula.
 _STIELTJES = (1 / 12, 1 / 30, 53 / 210, 195 / 371, 22999 / 22737, 29944523 / 19733142, 2.2694889742)
 
@@ -29,6 +32,18 @@ def dot(weights: Array, values: Array) -> Array:
     return np.einsum("kn,kn->n", weights, values)
 
 
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
+    """A polynomial, from its constant term up."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    out = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        out += coefficient
+        out *= x
+    out += coefficients[0]
+    return out
+
+
 def log_gamma_remainder(x: Array) -> Array:
     """log Γ(x) less Stirling's approximation, so that differences of it do not cancel."""
     out = x + _STIELTJES[-1] / np.maximum(x, _FRACTION_FROM)
@@ -39,16 +54,6 @@ def log_gamma_remainder(x: Array) -> Array:
     small = x < _FRACTION_FROM
     low = x[small]
     out[small] = special.gammaln(low) - (low - 0.5) * np.log(low) + low - 0.5 * np.log(2 * np.pi)
-    return out
-
-
-def digamma_remainder(x: Array) -> Array:
-    """log x - ψ(x)."""
-    r = 1 / np.maximum(x, _SERIES_FROM)
-    s = r * r
-    out = 0.5 * r + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
-    small = x < _SERIES_FROM
-    out[small] = np.log(x[small]) - special.digamma(x[small])
     return out
 
 

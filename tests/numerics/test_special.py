@@ -7,7 +7,6 @@ from cfmodel._base.report import quadratic_p_value, risk_ratio
 from cfmodel._numerics import radial
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import (
-    digamma_remainder,
     invert_symmetric,
     log_gamma_remainder,
     normalise,
@@ -21,11 +20,10 @@ def test_normalise_is_a_softmax_that_survives_huge_logs():
     assert_allclose(total, special.logsumexp(logs, axis=0))
 
 
-def test_remainders_agree_with_scipy_on_both_sides_of_the_series():
+def test_the_remainder_agrees_with_scipy_on_both_sides_of_the_fraction():
     x = np.geomspace(1e-4, 300, 200)
     stirling = (x - 0.5) * np.log(x) - x + 0.5 * np.log(2 * np.pi)
     assert_allclose(log_gamma_remainder(x), special.gammaln(x) - stirling, atol=1e-11)
-    assert_allclose(digamma_remainder(x), np.log(x) - special.digamma(x), atol=1e-11)
 
 
 def test_a_huge_shape_gives_the_poisson_likelihood():
