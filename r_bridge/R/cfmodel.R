@@ -47,6 +47,8 @@
 #'   * `moderated = TRUE`: the variances are moderated already, as limma's are, and `df` is the
 #'     total.
 #'   * `censored = c(0, 9)`: a missing count lies in this range.
+#'   * `fractional = TRUE`: the trials are a survey's effective sample sizes, as in
+#'     `p * n_eff ~ x | n_eff`.
 #'   * `center = 0`: fixes the prior's centre.
 #'   * `correction = FALSE`: keeps the parametric prior alone.
 #' @param missing `"drop"` leaves incomplete rows out, with `NA` as their results. `"raise"` refuses
