@@ -34,6 +34,8 @@ work too.}
 \item \code{moderated = TRUE}: the variances are moderated already, as limma's are, and \code{df} is the
 total.
 \item \code{censored = c(0, 9)}: a missing count lies in this range.
+\item \code{fractional = TRUE}: the trials are a survey's effective sample sizes, as in
+\code{p * n_eff ~ x | n_eff}.
 \item \code{center = 0}: fixes the prior's centre.
 \item \code{correction = FALSE}: keeps the parametric prior alone.
 }}
