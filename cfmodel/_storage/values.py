@@ -35,7 +35,7 @@ class Encoder:
             value = np.asarray(value)
         if type(value) is np.ndarray and not value.dtype.hasobject:
             self.arrays.append(value)
-            return {"type": "array", "number": len(self.arrays) - 1}
+            return {"type": "array", "number": len(self.arrays) - 1, **_layout(value)}
         try:
             kind, parts, places = _split(value)
         except Unstorable as error:
@@ -64,8 +64,16 @@ class Decoder:
         if _is_json(node):
             return node
         if node["type"] == "array":
-            return self.read_array(node["number"])
+            array = self.read_array(node["number"])
+            # Formats 1 and 2 do not state a layout.
+            if any(node.get(name, found) != found for name, found in _layout(array).items()):
+                raise ValueError(f"Array {node['number']} is not the one that was saved.")
+            return array
         return BUILDERS[node["type"]](*map(self.decode, node["parts"]))
+
+
+def _layout(array: Array) -> dict[str, Any]:
+    return {"shape": list(array.shape), "dtype": array.dtype.str}
 
 
 def _is_json(value: Any) -> bool:
