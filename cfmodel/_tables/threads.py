@@ -36,20 +36,24 @@ def thread_count() -> int:
 
 _controller = cache(ThreadpoolController)
 _lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each caller inside `one_blas_thread`; the first restores
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Our matrices are small. BLAS's own threads only wait on them, tenfold on a busy machine."""
+    """Our matrices are small. BLAS's own threads only wait on them, tenfold on a busy machine.
+
+    Some libraries keep a limit for each thread, and threadpoolctl lets only the thread that set a
+    limit lift it. So each caller restores just what it lowered itself.
+    """
     with _lock:
-        _limits.append(_limits[0] if _limits else _controller().limit(limits=1, user_api="blas"))
+        blas = _controller().select(user_api="blas")
+        threaded = [each.filepath for each in blas.lib_controllers if (each.num_threads or 1) > 1]
+        limit = blas.select(filepath=threaded).limit(limits=1) if threaded else None
     try:
         yield
     finally:
         with _lock:
-            limit = _limits.pop()
-            if not _limits:
+            if limit is not None:
                 limit.restore_original_limits()
 
 

@@ -73,3 +73,22 @@ def test_threads_change_no_answer(use_threads, rows_of, monkeypatch):
         results = cf.fit("y ~ s(x) | v / 4", rows_of(500))
         answers.append(results.summary_frame().join(results.get_prediction().sample(2)))
     pd.testing.assert_frame_equal(*answers, check_exact=True)
+
+
+def test_overlapping_callers_leave_blas_as_it_was():
+    entered, leave = threading.Event(), threading.Event()
+
+    def second():
+        with threads.one_blas_thread():
+            entered.set()
+            leave.wait(30)
+
+    blas = ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=2):
+        before, other = blas.info(), threading.Thread(target=second)
+        with threads.one_blas_thread():
+            other.start()
+            entered.wait(30)
+        leave.set()
+        other.join()
+        assert blas.info() == before
