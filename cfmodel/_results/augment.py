@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from cfmodel._tables.inputs import column_names, is_dask
+from cfmodel._tables.inputs import column_names, is_dask, is_lazy_polars
 from cfmodel.errors import OptionError
+
+
+def augmented(data: Any, summarise: Callable[[Any], Any], prefix: str) -> Any:
+    """`data` beside `summarise(data)`. A query runs once for both, as its rows' order may vary."""
+    if is_lazy_polars(data):
+        return augmented(data.collect(), summarise, prefix).lazy()
+    if is_dask(data):
+        from dask.dataframe import from_delayed
+
+        # Otherwise Dask shuffles once for the formula's columns and once for the rest.
+        data = data.optimize()
+        divisions = data.divisions if data.known_divisions else None
+        data = from_delayed(data.to_delayed(), data._meta, divisions, verify_meta=False)
+    return beside(data, summarise(data), prefix)
 
 
 def beside(data: Any, results: Any, prefix: str) -> Any:

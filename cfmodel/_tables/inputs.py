@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import re
 import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from cfmodel._formula.names import find_columns
-from cfmodel.errors import DataError
+from cfmodel.errors import CfModelWarning, DataError
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
     # A library that was never imported cannot have made the value.
     loaded = sys.modules.get(module)
     return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
+
+
+def is_lazy_polars(data: Any) -> bool:
+    return _is(data, "polars", "LazyFrame")
 
 
 def is_dask(data: Any) -> bool:
@@ -58,10 +64,27 @@ def keep_columns(data: Any, names: list[Any]) -> Any:
     if isinstance(data, pd.DataFrame):
         columns = {name: data[name].array for name in names}
         return pd.DataFrame(columns, index=data.index.copy(deep=True), copy=True)
-    if _is(data, "polars", "LazyFrame"):
-        polars = sys.modules["polars"]
-        data = data.select(polars.nth(places)).collect()
+    if is_lazy_polars(data):
+        data = _collected(data.select(sys.modules["polars"].nth(places)))
     return _from_columns({name: data[name] for name in names})
+
+
+def _collected(query: Any) -> Any:
+    """A polars query's rows. One that groups or joins is run twice, to see if its order lasts."""
+    rows = query.collect()
+    if re.search("AGGREGATE|JOIN|UNIQUE|UNION", query.explain(optimized=False)):
+        from polars.testing import assert_frame_equal
+
+        try:
+            assert_frame_equal(rows, query.collect())
+        except AssertionError:
+            warnings.warn(
+                "This LazyFrame gives its rows in another order each time that it runs, so the "
+                "results will not line up with it. Call .collect() first, or use augment.",
+                CfModelWarning,
+                stacklevel=2,
+            )
+    return rows
 
 
 def _from_columns(given: dict[Any, Any]) -> pd.DataFrame:
