@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Sums = tuple[Any, ...]
+Censoring = tuple[int | str, int | str]  # the least and greatest hidden count, or their columns
+RANGE_ENDS = ("least", "greatest")  # the names of such columns in `Units.extra`
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,6 @@ class Units:
     x: Array  # (n, p) parametric columns without the intercept, and the raw inputs of smooths
     # Whatever else a row's likelihood needs, by name. The first axis of each is the row.
     extra: Mapping[str, Array] = field(default_factory=dict)
-
-    def __init__(self, y: Array, noise: Array, x: Array, extra: Any = None, df: Any = None) -> None:
-        extra = {**(extra or {}), **({} if df is None else {"df": df})}
-        vars(self).update(y=y, noise=noise, x=x, extra=extra)
 
     def __len__(self) -> int:
         return len(self.y)

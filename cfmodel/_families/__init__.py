@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 
 from cfmodel._base.options import whole_number
+from cfmodel._base.units import RANGE_ENDS, Censoring
 from cfmodel._families.base import Family
+from cfmodel._families.censored import WIDEST_RANGE
 from cfmodel._families.student import STUDENT
 from cfmodel.errors import OptionError
 
 _MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
 FAMILIES: dict[str, Family] = {m.FAMILY.name: m.FAMILY for m in _MODULES if hasattr(m, "FAMILY")}
-
-_WIDEST_CENSORING = 200  # a censored row's posterior has components for each count in the range
 
 
 def get_family(name: str) -> Family:
@@ -39,7 +39,7 @@ class Variant(Protocol):
 
 def in_force(
     name: str,
-    censoring: tuple[int, int] | None = None,
+    censoring: Censoring | None = None,
     has_df: bool = False,
     variant: Variant | None = None,
 ) -> Family:
@@ -52,15 +52,28 @@ def in_force(
     return variant.family(family) if variant else family
 
 
-def censored_range(options: Mapping[str, Any]) -> tuple[int, int] | None:
+def censored_range(options: Mapping[str, Any]) -> Censoring | None:
     if (ends := options.get("censored")) is None:
         return None
-    listed = np.ravel(np.asarray(ends, dtype=object)).tolist()
-    if len(listed) != 2:
+    listed = list(ends) if isinstance(ends, Iterable) and not isinstance(ends, str) else [ends]
+    if len(listed) != 2 or any(np.ndim(end) for end in listed):
         raise OptionError(
-            "censored must be the least and the greatest suppressed count, as in (0, 9), "
-            f"not {ends!r}."
+            "censored must be the least and the greatest suppressed count, as in (0, 9). Where the "
+            "range varies by row, name the columns that hold its ends, as in ('low', 'high')."
         )
-    low = whole_number("The least count in censored", listed[0], 0, 10**9)
-    high = whole_number("The greatest count in censored", listed[1], low, low + _WIDEST_CENSORING)
+    low, high = (str(end) if isinstance(end, str) else end for end in listed)
+    if not isinstance(low, str):
+        low = whole_number("The least count in censored", low, 0, 10**9)
+    if not isinstance(high, str):
+        limits = (0, 10**9) if isinstance(low, str) else (low, low + WIDEST_RANGE)
+        high = whole_number("The greatest count in censored", high, *limits)
     return low, high
+
+
+def columns_needed(
+    censoring: Censoring | None, variant: Variant | None
+) -> dict[str, str | tuple[str, ...]]:
+    """What the family in force reads from `Units.extra`, beyond the formula's parts."""
+    ends = zip(RANGE_ENDS, censoring or (), strict=False)
+    named = {name: end for name, end in ends if isinstance(end, str)}
+    return {**named, **(variant.columns if variant else {})}

@@ -10,11 +10,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cfmodel._base.units import Array, Problem, Units
+from cfmodel._base.units import Array, Censoring, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.links import Link
@@ -85,13 +85,13 @@ class Family(ABC):
     has_score = True  # Tweedie's formula holds, so the score and the MGF mean something
     risk_note = "estimated by leaving each unit out"
     variant = ""  # what sets a variant apart from the plain family of the same name
-    censoring: tuple[int, int] | None = None  # the range in which a response of NaN lies
+    censoring: Censoring | None = None  # the range in which a response of NaN lies
 
     @property
     def description(self) -> str:
         return f"{self.name}, with {self.variant}" if self.variant else self.name
 
-    def censored(self, low: int, high: int) -> Family:
+    def censored(self, low: Any, high: Any) -> Family:
         raise OptionError(
             f"censored= is for suppressed counts, and family={self.name!r} has none. Use "
             "family='poisson' or 'binomial', or leave it out."

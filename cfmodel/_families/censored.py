@@ -8,19 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from cfmodel._base.units import Array, Problem, Units
+from cfmodel._base.units import RANGE_ENDS, Array, Censoring, Problem, Units
 from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._families.base import Family, MomentsAt, with_response
 from cfmodel._families.latent import Cases, Latent
 from cfmodel._families.limits import ExactLimits
 
+WIDEST_RANGE = 200  # a censored row's posterior has components for each count in its range
+
 
 class Censored(Latent):
     methods: tuple[str, ...] = ("anchored",)
     variant = "censored counts"
-    censoring: tuple[int, int]
+    censoring: Censoring
 
-    def __init__(self, plain: Family, low: int, high: int) -> None:
+    def __init__(self, plain: Family, low: int | str, high: int | str) -> None:
         self.plain, self.censoring = plain, (low, high)
 
     @abstractmethod
@@ -30,19 +32,41 @@ class Censored(Latent):
     def largest_count(self, noise: Array) -> Array | float:
         return np.inf
 
-    def _ends(self, units: Units) -> tuple[Units, Units]:
+    def _range(self, units: Units) -> tuple[Array, Array]:
+        """Each row's ends, which matter only where its count is hidden."""
+        low, high = (
+            np.nan_to_num(units.extra[name]) if isinstance(end, str) else np.full(len(units), end)
+            for name, end in zip(RANGE_ENDS, self.censoring, strict=True)
+        )
+        return low, high
+
+    def ends(self, units: Units) -> tuple[Units, Units]:
         """The rows with their least possible counts, and with their greatest."""
-        low, high = self.censoring
+        low, high = self._range(units)
         hidden, most = np.isnan(units.y), np.minimum(high, self.largest_count(units.noise))
         least, greatest = (np.where(hidden, end, units.y) for end in (low, most))
         return with_response(units, least), with_response(units, greatest)
 
     def problems(self, units: Units) -> list[Problem]:
-        low, hidden = self.censoring[0], np.isnan(units.y)
-        impossible = hidden & (low > np.where(units.noise == 0, 0, self.largest_count(units.noise)))
-        fault = f"is too small for a censored count of {low} or more"
+        # A blank on no exposure is an unsampled unit, whatever the range.
+        hidden, (low, high) = np.isnan(units.y) & ~self.is_vague(units), self._range(units)
+        impossible = hidden & (low > self.largest_count(units.noise))
+        fault = f"is too small for a censored count of {self.censoring[0]} or more"
         cure = "Lower the range in censored=, or give these rows their counts."
-        return [*self.plain.problems(units), Problem(impossible, "noise", fault, cure)]
+        found = [*self.plain.problems(units), Problem(impossible, "noise", fault, cure)]
+        cure = "Give the least and the greatest count that each blank may hide."
+        ends = zip(RANGE_ENDS, self.censoring, (low, high), strict=True)
+        columns = {name: values for name, end, values in ends if isinstance(end, str)}
+        for name, values in columns.items():
+            odd = (values < 0) | (values > 1e9) | (values != np.round(values))
+            found.append(Problem(hidden & odd, name, "is not a count", cure))
+        for name in list(columns)[-1:]:
+            fault = "leaves the censored range empty"
+            found.append(Problem(hidden & (high < low), name, fault, cure))
+            fault = f"makes the censored range wider than {WIDEST_RANGE}"
+            cure = "Narrow the range, or leave it empty to have the row dropped as missing."
+            found.append(Problem(hidden & (high - low > WIDEST_RANGE), name, fault, cure))
+        return found
 
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
         regular = self.plain.regularised(units, centre, scale)
@@ -56,7 +80,7 @@ class Censored(Latent):
 
     def _filled(self, units: Units) -> Units:
         """Each hidden count as near as it can be to what the pooled rate expects."""
-        low, high = (end.y for end in self._ends(units))
+        low, high = (end.y for end in self.ends(units))
         y = low
         for _ in range(5):
             y = np.clip(units.noise * ((y.sum() + 0.5) / (units.noise.sum() or 1)), low, high)
@@ -66,20 +90,21 @@ class Censored(Latent):
         hidden = np.isnan(units.y)
         if len(rows := np.flatnonzero(~hidden)):
             yield Cases(rows, units.y[rows], units.noise[rows], np.zeros((1, 1, len(rows))))
-        if len(rows := np.flatnonzero(hidden)):
-            noise, (low, high) = units.noise[rows], self.censoring
-            counts = np.arange(low, high + 1.0)[:, None, None] + np.zeros(len(rows))
+        low, high = self._range(units)
+        for width in np.unique((high - low)[hidden]):
+            rows = np.flatnonzero(hidden & (high - low == width))
+            noise, counts = units.noise[rows], np.arange(width + 1.0)[:, None, None] + low[rows]
             possible = np.minimum(counts, self.largest_count(noise))
             carrier = np.where(counts == possible, self.log_carrier(possible, noise), -np.inf)
             yield Cases(rows, possible, noise, carrier)
 
     def response_range(self, units: Units) -> tuple[Units, Units]:
-        least, most = self._ends(units)
+        least, most = self.ends(units)
         return with_response(least, least.y - 1), most
 
     def unshrunk(self, units: Units) -> Distribution:
         hidden = np.isnan(units.y)
-        least, most = (self.plain.unshrunk(end) for end in self._ends(units.take(hidden)))
+        least, most = (self.plain.unshrunk(end) for end in self.ends(units.take(hidden)))
         unknown = np.full(hidden.sum(), np.nan)
         shown = self.plain.unshrunk(units.take(~hidden))
         return Patchwork([(~hidden, shown), (hidden, ExactLimits(unknown, unknown, least, most))])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._formula.columns import Cells
-from cfmodel._formula.design import Design
+from cfmodel._formula.design import Design, groups_of_one
 from cfmodel._formula.layout import Layout
 from cfmodel._formula.learn import Learner
 from cfmodel._formula.noise import noise_warning
 from cfmodel._formula.parse import ParsedFormula
-from cfmodel._formula.syntax import parse_expression, spell
+from cfmodel._formula.syntax import column_of, label, parse_expression, spell
 from cfmodel._formula.variables import plain_level
 from cfmodel.errors import CfModelWarning, DataError, FormulaError
 
@@ -74,8 +75,13 @@ def build_design(
         learner = replace(learner, rows=cells.rows(cells.present(needed), needed))
     noise = learner.single_number(noise_tree)
     df = None if parsed.df is None else learner.single_number(parsed.df)
+    if df is not None and cells.gaps.keys() & parsed.noise_only:
+        needed = cells.columns.keys() - parsed.noise_only
+        kept = cells.present() | groups_of_one(cells, needed, noise, df, context)
+        learner = replace(learner, rows=cells.rows(kept, needed))
     layout = Layout(parsed.covariates, learner)
     notes = [noise_warning(noise.expression.text, noise_name), *layout.notes, *learner.notes]
+    notes.append(_sum_warning(parsed.response, noise_name))
     for note in () if quiet else dict.fromkeys(filter(None, notes)):
         warnings.warn(note, CfModelWarning, stacklevel=2)
 
@@ -101,6 +107,22 @@ def build_design(
         context={name: _snapshot(value) for name, value in context.items()},
         df_variable=df,
         noise_name=noise_name,
+        keeps_singles=True,
+    )
+
+
+def _sum_warning(response: ast.expr, noise_name: str) -> str | None:
+    def is_sum(tree: ast.expr) -> bool:
+        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):
+            return all(column_of(side) or is_sum(side) for side in (tree.left, tree.right))
+        return False
+
+    if noise_name != "sampling variance" or not is_sum(response):
+        return None
+    text = label(response)
+    return (
+        f"The response {text} is fitted as one sum. If you mean that, write I({text}). For several "
+        "responses, stack them in a long table, and name its columns in unit= and across=."
     )
 
 

@@ -96,6 +96,15 @@ def _check_call(call: ast.Call, whole: ast.expr, context: Mapping[str, Any]) -> 
         return
     if name in ("te", "ti", "ns"):
         raise FormulaError(f"Formulas have no {name}(). For a smooth, write s(x) or s(x1, x2).")
+    if name == "cbind":
+        parts = [label(part) for part in call.args]
+        k, rest = parts if len(parts) == 2 else ("k", "n - k")
+        trials = rest.removesuffix(f" - {k}") if rest.endswith(f" - {k}") else f"{k} + {rest}"
+        raise FormulaError(
+            f"Formulas have no cbind(). For successes and failures, write {k} ~ x | {trials} with "
+            "family='binomial'. For several responses, stack them in a long table, and name its "
+            "columns in unit= and across=."
+        )
     if name == "offset":
         raise FormulaError(
             "Formulas have no offset(). Subtract it from the response, or put a count's exposure "

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.units import Array, Term, Units
+from cfmodel._base.units import RANGE_ENDS, Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Cells, Rows
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_number
 from cfmodel._formula.matrix import Grouping, Product
-from cfmodel._formula.syntax import spell
+from cfmodel._formula.syntax import column_of, spell
 from cfmodel._formula.variables import Factor, Numeric
 from cfmodel.errors import DataError, FormulaError
 
@@ -44,6 +44,7 @@ class Design:
     noise_name: str = ""  # what the noise part means; the first saved format does not say
     # For each name in `Units.extra`, the column that fills it, or the columns of a matrix.
     extra_columns: dict[str, str | tuple[str, ...]] = field(default_factory=dict)
+    keeps_singles: bool = False  # formats 1 and 2 dropped groups of one
 
     @property
     def df(self) -> str | None:
@@ -91,6 +92,12 @@ class Design:
         return {frozenset(names) for names in sets if names[1:]}
 
     @property
+    def response_in_noise(self) -> str | None:
+        """The response's column, if it is a bare one that the noise part reads too."""
+        name = column_of(self.response_variable.expression.tree())
+        return name if name in self.noise_variable.expression.columns else None
+
+    @property
     def response_only(self) -> list[str]:
         """The columns that the response reads, and no other part."""
         others = _columns_of(*self.variables, self.noise_variable, self.df_variable)
@@ -108,28 +115,41 @@ class Design:
 
         A row that lacks its response is kept, with y = NaN, if it is `censored`, or if
         `unsampled` units are allowed and its noise says that it is one. An exact row needs no
-        covariates: if one of its terms is undefined, as log(0) is, all its x are NaN.
+        covariates: if one of its terms is undefined, as log(0) is, all its x are NaN. A group of
+        one has an infinite variance, and NaN for its df.
         """
-        cells = Cells(frame, self.columns)
-        kept = observed = cells.present()
+        cells, extra = Cells(frame, self.columns), self._extra(frame)
+        single = self.single_rows(cells)
+        measured = cells.present() & ~single
+        kept = observed = measured | single
         if cells.gaps and censored:
-            kept = cells.present(cells.gaps.keys() - self.response_only)
+            # A blank without a range is missing, and not suppressed.
+            ends = [extra[name] for name in RANGE_ENDS if name in extra]
+            ranged = ~np.isnan(ends).any(axis=0)
+            kept = kept | (cells.present(cells.gaps.keys() - self.response_only) & ranged)
         if cells.gaps and unsampled:
             kept = kept | self._is_unsampled(cells)
         cells.allow_dropping(kept, missing)
-        rows = seen = cells.rows(observed)
+        rows = seen = noisy = cells.rows(measured)
+        if single.any():
+            rows = seen = cells.rows(observed, _columns_of(self.response_variable, *self.variables))
         if np.count_nonzero(kept) > len(seen):
-            rows = cells.rows(kept, _columns_of(*self.variables, self.noise_variable))
+            rows = cells.rows(kept, self.covariate_columns)
 
         y = self._values(self.response_variable, seen)
         _require(np.isfinite(y), f"The response {self.response}", seen)
-        noise = self._defined("noise", self.noise_variable, rows)
-        df = None if self.df_variable is None else self._defined("df", self.df_variable, seen)
+        df = None if self.df_variable is None else self._defined("df", self.df_variable, noisy)
         if rows is not seen:
             y = _spread(y, observed[kept], np.nan)
-            df = None if df is None else _spread(df, observed[kept], np.inf)
+            noisy = cells.rows(kept & ~single, _columns_of(self.noise_variable))
+        noise = self._defined("noise", self.noise_variable, noisy)
+        if single.any():
+            noise = _spread(noise, ~single[kept], np.inf)
+        if df is not None and len(df) < len(rows):
+            df = np.where(single[kept], np.nan, _spread(df, measured[kept], np.inf))
         exact = self._is_exact(noise) & (True if df is None else df == np.inf)
-        extra = ({} if df is None else {"df": df}) | self._extra(frame, rows.positions)
+        extra = {name: values[rows.positions] for name, values in extra.items()}
+        extra = extra if df is None else {"df": df, **extra}
         return Units(y, noise, self._matrix(rows, exact), extra), rows.positions
 
     def evaluate_covariates(
@@ -146,6 +166,17 @@ class Design:
         if (undefined := np.isnan(x[:, :1]).ravel()).any():
             x, positions = x[~undefined], positions[~undefined]
         return self._unsampled(x), positions
+
+    def single_rows(self, cells: Cells) -> Array:
+        if self.df_variable is None or not self.keeps_singles:
+            return np.zeros(len(cells.index), dtype=bool)
+        needed = _columns_of(self.response_variable, *self.variables)
+        return groups_of_one(cells, needed, self.noise_variable, self.df_variable, self.context)
+
+    def noise_of(self, frame: pd.DataFrame) -> Array:
+        """For complete rows."""
+        cells = Cells(frame, _columns_of(self.noise_variable))
+        return self._values(self.noise_variable, cells.rows(cells.present()))
 
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
@@ -180,14 +211,14 @@ class Design:
             extra[name] = np.full((len(x), *np.shape(source)), np.nan)
         return Units(np.full(len(x), np.nan), np.full(len(x), self.vague_noise), x, extra)
 
-    def _extra(self, frame: pd.DataFrame, positions: Array) -> dict[str, Array]:
+    def _extra(self, frame: pd.DataFrame) -> dict[str, Array]:
         cells, extra = Cells(frame, self.carried), {}
 
         def numbers(name: str) -> Array:
             values, rows = np.full(len(frame), np.nan), cells.rows(cells.present([name]), [name])
             if len(rows):
                 values[rows.positions] = as_number(rows.columns[name], spell(name))
-            return values[positions]
+            return values
 
         for name, source in self.extra_columns.items():
             single = isinstance(source, str)
@@ -243,6 +274,19 @@ class Design:
                 undefined |= ~defined
         x[np.flatnonzero(undefined)] = np.nan
         return x
+
+
+def groups_of_one(
+    cells: Cells, needed: Iterable[str], noise: Numeric, df: Numeric, context: Mapping[str, Any]
+) -> Array:
+    """The rows with the `needed` columns, no degrees of freedom, and a variance of NaN or 0."""
+    found = cells.present([*needed, *df.expression.columns])
+    if found.any():
+        found[found] = df.evaluate(cells.rows(found, df.expression.columns), context)[:, 0] == 0
+    if (stated := found & cells.present(noise.expression.columns)).any():
+        values = noise.evaluate(cells.rows(stated, noise.expression.columns), context)[:, 0]
+        found[stated] = np.isnan(values) | (values == 0)
+    return found
 
 
 def columns_named(extra_columns: Mapping[str, str | tuple[str, ...]]) -> list[str]:

@@ -118,7 +118,7 @@ def _map(smooth: Smooth, learner: Learner) -> tuple[Factor, Neighbours]:
     column, areas = factor.expression.text, factor.levels
     if lacks_labels(given):
         declared = called_name(tree) == "C" and "levels=" in label(tree)
-        areas = areas if declared else _matrix_order(factor, name, given.shape[0], learner)
+        areas = areas if declared else tuple(_matrix_order(factor, name, given.shape[0], learner))
     neighbours = read_neighbours(given, name, areas)
     require_areas(neighbours, name, factor.levels, column)
     present = set(factor.levels)

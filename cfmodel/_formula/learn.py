@@ -95,7 +95,8 @@ class Learner:
         """A factor of a grouping term, with any levels that C() lists and all that `rows` have."""
         name, listed = label(tree), None
         if isinstance(tree, ast.Call) and called_name(tree) == "C":
-            tree, listed = tree.args[0], self._factor_options(tree).get("levels")
+            listed = self._factor_options(tree).get("levels")
+            tree = tree.args[0]
         expression, _ = self._expression(tree, as_labels=True, covariate=True)
         levels = replace(self, rows=rows)._observed_levels(expression, declared=True)[0]
         if listed is None:

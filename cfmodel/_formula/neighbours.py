@@ -37,7 +37,7 @@ class Neighbours:
 
 def lacks_labels(given: Any) -> bool:
     """Whether this is a square matrix whose rows are known only by their order."""
-    shape = getattr(given, "shape", ())
+    shape: Any = getattr(given, "shape", ())
     is_array = sparse.issparse(given) or isinstance(given, np.ndarray)
     return is_array and len(shape) == 2 and (shape[1] != 2 or sparse.issparse(given))
 
@@ -56,7 +56,8 @@ def read_neighbours(given: Any, name: str, areas: Sequence[Any]) -> Neighbours:
         return _from_lists(given.items(), name)
     if isinstance(given, Mapping) and not _is_two_columns(given, areas):
         return _from_lists(given.items(), name)
-    return _from_pairs(*_two_columns(given, name), name)
+    first, second = _two_columns(given, name)
+    return _from_pairs(first, second, name)
 
 
 def require_areas(neighbours: Neighbours, name: str, areas: Sequence[Any], column: str) -> None:

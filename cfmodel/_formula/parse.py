@@ -48,6 +48,13 @@ class ParsedFormula(NamedTuple):
         read = (column for tree in others if tree for column in columns_in(tree))
         return set(columns_in(self.response)).difference(read)
 
+    @property
+    def noise_only(self) -> set[str]:
+        """The columns that the noise part reads, and no other part."""
+        others = [self.response, *self.covariates.atoms.values(), self.df]
+        read = (column for tree in others if tree for column in columns_in(tree))
+        return set(columns_in(self.noise) if self.noise else ()).difference(read)
+
 
 def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
     if context is not None and not isinstance(context, Mapping):

@@ -9,12 +9,15 @@ import re
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.deferred import Deferred
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family, with_response
+from cfmodel._methods.blanks import unlikely_blanks
 from cfmodel._methods.rule import Rule
+from cfmodel._methods.wrong_scale import null_out_of_reach, variance_follows_estimate
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._tables.base import Table
 from cfmodel._tables.training import Training
@@ -28,19 +31,29 @@ _MOST_CODES, _ENDS = 4, 9
 # and one that is merely repeated. A variance is a square, so it needs a far wider gap.
 _GAPS = {"response": (3.0, 20.0), "noise": (10.0, 1e6)}
 
+_SHARED_SCATTER, _FALSE_ALARM = 0.8, 1e-4
+
 _LEAST_STATISTIC = 20.0  # a chi-square on one degree of freedom
 _NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
 
 
 def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[str]:
-    found = (
+    found = [
         training.family.caution(training.pilot),
         _outlying(training),
         _negative_risk(training, report),
         _missing_codes(table, training),
-        _false_zeros(training),
+        zeros := _false_zeros(training),
         _selected_responses(table, training, rule),
-    )
+        unlikely_blanks(table, training, rule) if training.family.censoring else None,
+    ]
+    if training.family.is_gaussian and not table.design.extra_columns:
+        units = training.thinned(_CHECKED_ROWS)
+        found += [
+            _shared_noise(training),
+            None if zeros else variance_follows_estimate(table, units),
+            null_out_of_reach(table, training.pilot, rule.null),
+        ]
     return [text for text in found if text]
 
 
@@ -62,13 +75,32 @@ def _negative_risk(training: Training, report: Report) -> str | None:
     if isinstance(report.loss, Deferred):  # a sample has shown that the risk is positive
         return None
     risk, error = risk_ratio(report.loss, report.raw_loss)
-    if not risk + 4 * error < -0.05:
+    # Slightly overstated variances do little harm, however sure we are of them.
+    if not (risk + 4 * error < -0.05 or max(risk + 0.1, risk + 3 * error) < 0):
         return None
     return (
         f"The estimated risk is negative ({risk:.2f}), as the responses vary less than their "
         f"{training.family.noise_name} implies. It may be misstated, or the rows selected, so do "
         "not rely on the risk or the intervals."
     )
+
+
+def _shared_noise(training: Training) -> str | None:
+    """With independent noise, a group's rows scatter at least as much as their variances say."""
+    units = training.pilot
+    for term in (term for term in training.terms if term.kind == "groups"):
+        codes, group = np.unique(units.x[:, term.columns[0]], return_inverse=True)
+        weight, freedom = 1 / units.noise, len(units) - len(codes)
+        means = np.bincount(group, weight * units.y) / np.bincount(group, weight)
+        scatter = weight @ (units.y - means[group]) ** 2
+        if scatter < _SHARED_SCATTER * freedom and special.chdtr(freedom, scatter) < _FALSE_ALARM:
+            return (
+                f"Within the levels of {term.name}, the responses vary only "
+                f"{scatter / freedom:.0%} as much as independent noise would make them. If a "
+                "level's rows share their noise, as the metrics of one test do, it was taken for "
+                "the level's effect: use unit= and across=. Otherwise check the variances."
+            )
+    return None
 
 
 def _missing_codes(table: Table, training: Training) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 from cfmodel._base.notes import Notes
 from cfmodel._base.options import choice
 from cfmodel._base.report import Report
-from cfmodel._base.units import Array, Sums, Term, Units
+from cfmodel._base.units import Array, Censoring, Sums, Term, Units
 from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
 from cfmodel._families import Variant, censored_range, in_force
 from cfmodel._families.base import Family
@@ -20,6 +20,7 @@ from cfmodel._methods.cautions import precision_trend, warnings_about
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import Moderation, fit_moderation
 from cfmodel._methods.rule import Rule
+from cfmodel._methods.singles import WithSingles, with_singles
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import map_in_order, one_blas_thread
@@ -40,9 +41,9 @@ class Fit:
     report: Report
     notes: tuple[str, ...]  # warnings
     advice: tuple[str, ...] = ()  # for the summary alone
-    censoring: tuple[int, int] | None = None
+    censoring: Censoring | None = None
     has_df: bool = False
-    moderation: Moderation | None = None
+    moderation: Moderation | WithSingles | None = None
     variant: Variant | None = None
 
     @property
@@ -158,10 +159,19 @@ def run_fit(
             f"method={method!r} does not suit family {family.description}. Choose one of "
             f"{', '.join(family.methods)}."
         )
-    moderation, converged = None, True
+    moderation: Moderation | WithSingles | None = None
     warnings: list[str] = []
+    advice: list[str] = []
+    converged = True
     if has_df and not moderated and method != "mle":
         moderation, warnings, converged = fit_moderation(table, terms, seed)
+    if moderation:
+        moderation, singles = with_singles(moderation, table)
+        if singles:
+            advice.append(
+                f"{singles:,} {'row has' if singles == 1 else 'rows have'} no variance and a df "
+                "of 0. Each was given the variance that is typical of one observation."
+            )
     if has_df and not table.total(_count_finite_df)[0]:
         # Every variance is known, though a new row's may not be.
         family = in_force(name, censoring, False, variant)
@@ -175,7 +185,6 @@ def run_fit(
     rule, report = estimator(training, **options)
     report = replace(report, converged=report.converged and converged)
     notes: list[str] = []
-    advice: list[str] = []
     if not isinstance(rule, RawRule):
         notes = warn.texts + warnings_about(table, training, rule, report)
     # Only a centre that is estimated along the covariates can be told to follow the noise.

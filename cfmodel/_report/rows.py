@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Prior, with_response
+from cfmodel._families.base import Family, Prior
+from cfmodel._families.censored import Censored
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
 from cfmodel.errors import OptionError
@@ -135,14 +136,7 @@ def raw_estimates(family: Family, units: Units) -> Array:
 
 def range_ends(family: Family, units: Units) -> tuple[Units, Units]:
     """The units at the least and at the greatest response that each may have had."""
-    low, high = family.censoring or (np.nan, np.nan)
-    # A count cannot exceed its trials, which the range may.
-    most = family.link.highest * units.noise if family.link.highest < np.inf else np.inf
-    least, greatest = (
-        with_response(units, np.where(np.isnan(units.y), np.minimum(end, most), units.y))
-        for end in (low, high)
-    )
-    return least, greatest
+    return family.ends(units) if isinstance(family, Censored) else (units, units)
 
 
 def fitted_prior(fit: Fit, units: Units) -> Prior:

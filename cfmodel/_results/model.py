@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from cfmodel._base.options import choice, seed_value
-from cfmodel._families import Variant, censored_range, get_family, in_force
+from cfmodel._base.units import Censoring
+from cfmodel._families import Variant, censored_range, columns_needed, get_family, in_force
 from cfmodel._families.fractional import as_asked
 from cfmodel._methods.fit import run_fit
 from cfmodel._results import habits
 from cfmodel._results.results import CfResults
 from cfmodel._tables import Table, open_table
-from cfmodel.errors import CfModelWarning, ConvergenceWarning
+from cfmodel.errors import CfModelWarning, ConvergenceWarning, OptionError
 
 
 class CfModel:
@@ -38,7 +39,7 @@ class CfModel:
     """
 
     _table: Table
-    _censoring: tuple[int, int] | None = None  # the range that the table was checked against
+    _censoring: Censoring | None = None  # the range that the table was checked against
     _variant: Variant | None = None
 
     def __init__(
@@ -80,7 +81,7 @@ class CfModel:
             context=context,
             censored=self._censoring is not None,
             quiet=quiet,
-            extra_columns=variant.columns if variant else None,
+            extra_columns=columns_needed(self._censoring, variant),
         )
         return self
 
@@ -163,6 +164,12 @@ class CfModel:
         wanted = censored_range(options)
         if wanted == self._censoring and self._table.censored == (wanted is not None):
             return self
+        held = set(map(str, self._table.frame.columns))
+        for name in (end for end in wanted or () if isinstance(end, str) and end not in held):
+            raise OptionError(
+                f"The model kept only the formula's columns, and so lacks {name!r}. Fit in one "
+                "step, as in cfmodel.fit(formula, data, censored=...)."
+            )
         return self._reopened(self._table.frame, options)
 
     def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
@@ -177,11 +184,12 @@ class CfModel:
         options: dict[str, Any],
         source: Any = None,
         stacklevel: int = 3,
+        expected: tuple[str, ...] = (),  # the beginnings of warnings to keep to the summary
     ) -> CfResults:
         family, terms = get_family(self._family), self._table.design.terms
         table = source or self._table
         fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
-        for note in fit.notes:
+        for note in (note for note in fit.notes if not note.startswith(expected)):
             warnings.warn(note, CfModelWarning, stacklevel=stacklevel)
         if not fit.report.converged:
             message = f"The {method} fit did not converge. Try fewer terms, or a smaller k in s()."
@@ -225,8 +233,9 @@ def fit(
     **options
         About the data: `moderated` (True if the variances are moderated already, and the degrees
         of freedom are the total, as from limma), `censored` (a range such as ``(0, 9)``, in
-        which each missing count is known to lie) and `fractional` (True lets ``binomial`` take a
-        survey's effective sample sizes, as in ``p * n_eff ~ x | n_eff``).
+        which each missing count is known to lie; either end may name a column) and `fractional`
+        (True lets ``binomial`` take a survey's effective sample sizes, as in
+        ``p * n_eff ~ x | n_eff``).
 
         For ``"anchored"``: `null` (a value that effects may equal exactly; use 0 to make lists of
         discoveries), `center` (a fixed prior centre) and `correction` (False keeps the prior's

@@ -71,7 +71,7 @@ def open_table(
 
     with finding_bad_cells(frame):
         if is_dask(frame):
-            optional = parsed.response_only if censored else ()
+            optional = parsed.response_only if censored else parsed.noise_only if parsed.df else ()
             design = build_dask_design(frame[parsed.columns], build, optional)
         else:
             design = build(frame)

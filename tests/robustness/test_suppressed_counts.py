@@ -1,5 +1,8 @@
 """Tables that withhold their small counts."""
 
+import re
+from dataclasses import replace
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -102,3 +105,71 @@ def test_a_range_beyond_the_trials_is_refused():
     table = {"k": [np.nan, 6, 7, 8], "n": [2, 10, 10, 10]}
     with pytest.raises(cf.DataError, match="n is too small for a censored count of 3"):
         cf.fit("k ~ 1 | n", table, family="binomial", censored=(3, 5))
+
+
+def banded():
+    """Half of the counties hide 0 to 4, and the others 0 to 9 and 10 to 19 apart."""
+    table = counties(rows=400)
+    coarse = table.index % 2 == 1
+    low = np.where(coarse, table.deaths // 10 * 10, 0)
+    hidden = table.deaths < np.where(coarse, 20, 5)
+    ends = {"low": np.where(hidden, low, np.nan), "high": low + np.where(coarse, 9, 4)}
+    return table.assign(shown=table.deaths.mask(hidden), **ends)
+
+
+@each_family
+def test_a_range_may_vary_by_row(family, tmp_path):
+    table = banded()
+    results = cf.fit(FORMULA, table, family=family, censored=("low", "high"))
+    frame = sane_frame(results)
+    for ends in ((0, 4), (0, 9), (10, 19)):
+        rows = table[(table.low == ends[0]) & (table.high == ends[1])]
+        fixed = replace(results._fit, censoring=ends)
+        units = results.model._table.design.evaluate(rows, censored=True)[0]
+        np.testing.assert_allclose(frame["mean"][rows.index], fixed.distribution(units).mean)
+    results.save(tmp_path / "fit")
+    lazy = dd.from_pandas(table, npartitions=3)
+    pd.testing.assert_series_equal(
+        cf.load(tmp_path / "fit").predict(lazy).compute(), results.fittedvalues
+    )
+    assert results.predict(table[["x"]]).notna().all()
+
+
+def test_a_blank_without_a_range_is_missing():
+    table = banded()
+    table.loc[(row := table.people.idxmax()), "shown"] = np.nan
+    results = cf.fit(FORMULA, table, family="poisson", censored=("low", "high"))
+    assert table.index[results.fittedvalues.isna()].tolist() == [row]
+
+
+@pytest.mark.parametrize(
+    ("high", "message"), [(2.5, "high is not a count"), (3, "range empty"), (999, "wider than 200")]
+)
+def test_a_bad_range_in_a_row_is_refused(high, message):
+    with pytest.raises(cf.DataError, match=message):
+        cf.fit(FORMULA, banded().assign(high=high), family="poisson", censored=("low", "high"))
+
+
+def test_a_model_that_lacks_the_ranges_columns_says_how_to_fit():
+    with pytest.raises(cf.OptionError, match="one step"):
+        cf.CfModel(FORMULA, banded(), family="poisson").fit(censored=(0, "high"))
+
+
+@each_family
+@pytest.mark.parametrize("count", [1, 12])
+def test_blanks_in_large_counties_are_named_as_missing(family, count):
+    table = counties()
+    rows = table.people.nlargest(2 * count).index[::2]
+    table.loc[rows, "shown"] = np.nan
+    with pytest.warns(cf.CfModelWarning, match="missing and not suppressed") as caught:
+        cf.fit(FORMULA, table, family=family, censored=(0, 9))
+    named = re.search(r"blank in (?:row |\d+ rows \()([\d, ]+)", str(caught[0].message))[1]
+    named = set(map(int, re.findall(r"\d+", named)))
+    assert named <= set(rows)
+    assert len(named) == min(count, 5)
+
+
+@each_family
+def test_the_prior_is_there_when_zeros_are_shown(family):
+    results = cf.fit(FORMULA, counties(1, 9, 300), family=family, censored=(1, 9))
+    assert results.predict({"x": [0.0]}).iloc[0] == pytest.approx(1.5e-4, rel=0.1)

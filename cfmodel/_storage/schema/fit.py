@@ -6,6 +6,7 @@ from cfmodel._methods.fit import Fit
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import Moderation
 from cfmodel._methods.paper import PaperRule
+from cfmodel._methods.singles import WithSingles
 from cfmodel._score.basis import Kernels, PaperDesign
 from cfmodel._storage.record import Record
 from cfmodel._tables.screen import Screen
@@ -47,6 +48,7 @@ RECORDS = {
         "variant",
     ),
     "moderation": Record(Moderation, "scale", "screen", "rule"),
+    "with_singles": Record(WithSingles, "moderation", "least_df"),
     "raw_rule": Record(RawRule),
     "paper_rule": Record(
         PaperRule,
