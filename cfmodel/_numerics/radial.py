@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from cfmodel._base.units import Array
@@ -29,11 +27,16 @@ def choose_centres(points: Array, count: int, seed: int) -> Array:
         return distinct
     rng = np.random.default_rng(seed)
     sample = distinct[rng.permutation(len(distinct))[: max(_KMEANS_POINTS, 4 * count)]]
-    from scipy.cluster.vq import kmeans2
+    from scipy.cluster.vq import vq
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # an emptied cluster keeps its centre
-        return kmeans2(sample, _spread_out(sample, count), iter=10, minit="matrix")[0]
+    # Not SciPy's kmeans2, whose warning of an empty cluster cannot be silenced safely in a thread.
+    centres = _spread_out(sample, count).copy()
+    for _ in range(10):
+        nearest = vq(sample, centres)[0]
+        sums = np.column_stack([np.bincount(nearest, column, count) for column in sample.T])
+        sizes = np.bincount(nearest, minlength=count)[:, None]
+        np.divide(sums, sizes, out=centres, where=sizes > 0)
+    return centres
 
 
 def _spread_out(points: Array, count: int) -> Array:
