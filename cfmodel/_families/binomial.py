@@ -86,7 +86,7 @@ class Binomial(Family):
         y, trials = np.where(vague, 0, units.y), np.where(vague, 1e-30, units.noise)
         return replace(units, y=y, noise=trials)
 
-    def censored(self, low: int, high: int) -> Family:
+    def censored(self, low: int | str, high: int | str) -> Family:
         return CensoredBinomial(self, low, high)
 
     def informative_rows(self, units: Units) -> float:

@@ -69,7 +69,7 @@ class Poisson(Family):
         exposure = np.where(vague, np.exp(-70 - centre), units.noise)
         return replace(units, y=np.where(vague, 0, units.y), noise=exposure)
 
-    def censored(self, low: int, high: int) -> Family:
+    def censored(self, low: int | str, high: int | str) -> Family:
         return CensoredPoisson(self, low, high)
 
     def remoteness(self, units: Units, centre: float, spread: float) -> Array:
