@@ -10,7 +10,7 @@ import argparse
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -74,7 +74,7 @@ SETTINGS = (
 
 
 def setting(text: str) -> str:
-    parts, choices = text.split(","), (PRIORS, NOISES, COVARIATES)
+    parts, choices = text.split(","), [list(PRIORS), list(NOISES), list(COVARIATES)]
     if len(parts) != 3 or any(
         part not in known for part, known in zip(parts, choices, strict=True)
     ):
@@ -95,7 +95,7 @@ def one_trial(name: str, n: int, null: float | None, rng: Generator) -> pd.DataF
         results = cf.fit(f"y ~ {COVARIATES[covariate].term} | se**2", data, null=null)
         frame = results.summary_frame(ALPHA)
     called = frame["svalue"] < CUT
-    outcomes = {
+    outcomes: dict[str, Any] = {
         "covered": (frame["mean_ci_lower"] <= truth) & (truth <= frame["mean_ci_upper"]),
         "called": called,
         "false": called & (frame["mean"] * truth <= 0),
@@ -114,7 +114,7 @@ class Cell(NamedTuple):
     def fifths(self) -> pd.DataFrame:
         """A row for each fifth, with the standard error of its coverage over the data sets."""
         tables = {}
-        for column in self.units.filter(like="by "):
+        for column in self.units.filter(like="by ").columns:
             groups = self.units.groupby(column)
             by_trial = self.units.groupby([column, "trial"])["covered"].mean().groupby(column)
             table = groups[["called", "false", "expected"]].sum()
@@ -128,7 +128,7 @@ class Cell(NamedTuple):
 
 
 def cells(options: argparse.Namespace) -> Iterator[Cell]:
-    nulls = {"with": [0.0], "without": [None], "both": [None, 0.0]}[options.null]
+    nulls: Any = {"with": [0.0], "without": [None], "both": [None, 0.0]}[options.null]
     for name in options.settings:
         for n in options.sizes:
             count = int(np.clip(options.rows // n, 2, options.most))
@@ -158,7 +158,7 @@ def _worst(cell: Cell) -> list[str]:
         *cell.labels,
         f"{cell.units['covered'].mean():.1%}",
         f"**{cover}**" if lowest["coverage"] < cell.floor else cover,
-        " ".join(fifths["coverage"].idxmin()),
+        " ".join(fifths.index[fifths["coverage"].argmin()]),
         _false_share(cell.units[["called", "false", "expected"]].sum()),
         _false_share(counted.iloc[excess.argmax()]) if len(counted) else "–",
         f"{cell.units['warned'].mean():.0%}",

@@ -1,4 +1,4 @@
-"""The ranks of independent units, by quadrature and without draws.
+"""The ranks of independent units by quadrature, and of dependent ones by draws.
 
 Given θᵢ = t, unit i's rank is 1 + N, where N counts the other units above t. N is a sum of
 independent indicators, so its first three cumulants are sums over the units, and one table of them
@@ -13,7 +13,7 @@ A point mass becomes an interval of that axis, which breaks ties at random.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -22,12 +22,14 @@ from scipy import optimize, special
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.copula import interpolate
 
 _REACH = 5.5  # of the knots, as a normal score: a million units' far tails decide who is first
 _PIECES = 48  # the least number of straight pieces in a unit's CDF
 _CELLS_PER_UNIT, _LEAST_CELLS = 8, 2**18
 _SMALL_TABLE, _SMALL_TABLE_CELLS = 150, 2048
 _CHUNK_NUMBERS = 2**17
+_DRAWN_NUMBERS, _LEAST_DRAWS, _MOST_DRAWS, _BATCH_NUMBERS = 40_000_000, 1000, 20_000, 2**22
 
 
 def _scores(count: int) -> Array:
@@ -200,6 +202,51 @@ class Ranking:
         own = np.abs(mean - mean[:, 1:2])
         margin = np.sqrt(own**2 + special.ndtri(tail) ** 2 * np.maximum(variance, 0)) - own
         return np.rint(1 + mean + margin * [-1, 0, 1]).T[::2]
+
+
+class DrawnRanking:
+    """Like `Ranking`, for dependent units, from batches of joint draws of their normal scores."""
+
+    def __init__(self, groups: list[Knots], draw: Callable[[int, int], Array]) -> None:
+        """`draw` takes a batch's number and its width, and gives shape (units, width)."""
+        self.size, self._draw = sum(len(group.values) for group in groups), draw
+        self._draws = int(np.clip(_DRAWN_NUMBERS // self.size, _LEAST_DRAWS, _MOST_DRAWS))
+        self._groups = []
+        for scores in _to_pooled_scores(groups, self.size):
+            knots = scores.shape[1]
+            even = np.linspace(-_REACH, _REACH, 2 * knots + 1)
+            interpolation = np.array([np.interp(even, _scores(knots), e) for e in np.eye(knots)])
+            self._groups.append(scores @ interpolation)
+
+    def ranks(self, tail: float) -> Array:
+        kept, total = int(np.ceil(tail * self._draws)), np.zeros(self.size)
+        ends = np.empty((2, self.size, 0), np.int32)  # the least ranks, and the greatest negated
+        for values in self._batches():
+            ranks = np.empty(values.shape, np.int32)
+            np.put_along_axis(ranks, np.argsort(values), np.arange(self.size, 0, -1), axis=1)
+            total += ranks.sum(axis=0)
+            ends = np.concatenate([ends, [ranks.T, -ranks.T]], axis=2)
+            if ends.shape[2] > kept:
+                ends = np.partition(ends, kept - 1)[..., :kept]
+        return np.array([total / self._draws, ends[0].max(axis=1), -ends[1].max(axis=1)])
+
+    def prob_top(self, k: int) -> Array:
+        if k >= self.size:
+            return np.ones(self.size)
+        places = (np.argpartition(values, -k)[:, -k:].ravel() for values in self._batches())
+        return reduce(np.add, (np.bincount(top, None, self.size) for top in places)) / self._draws
+
+    def _batches(self) -> Iterator[Array]:
+        """Values in the order of the units' own; shape (draws, units)."""
+        width = _BATCH_NUMBERS // self.size + 1
+        for number, first in enumerate(range(0, self._draws, width)):
+            scores = self._draw(number, min(width, self._draws - first))
+            parts = np.split(scores, np.cumsum([len(group) for group in self._groups])[:-1])
+            values = [
+                interpolate(group, (part + _REACH) * ((group.shape[1] - 1) / (2 * _REACH)))
+                for group, part in zip(self._groups, parts, strict=True)
+            ]
+            yield np.ascontiguousarray(np.vstack(values).T)
 
 
 def _own_cumulants(chance: Array) -> Array:

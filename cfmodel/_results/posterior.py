@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.options import number, seed_value, whole_number
+from cfmodel._base.options import number
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._results.ranking import TableRanking
+from cfmodel._methods.joint import Rows, Source
+from cfmodel._results.joint import JointMethods
+from cfmodel._results.totals import Totals
 from cfmodel._tables import Table
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS
@@ -22,19 +24,23 @@ from cfmodel.errors import OptionError
 _CHUNK_NUMBERS = 160_000  # in one array of components by units
 
 
-class Posterior:
+class Posterior(JointMethods["Posterior"]):
     """Each unit's posterior, as :meth:`CfResults.get_prediction` returns it.
 
     Every result has the data's index and order, with NaN in rows dropped for missing values.
     It is a pandas object, or a lazy Dask one for a Dask table. The parameter is the effect
     (``gaussian``), the rate per unit of exposure (``poisson``), the probability (``binomial``) or
-    the variance (``gamma``).
+    the variance (``gamma``). The result of :meth:`total` or :meth:`average` has a row for each sum.
     """
 
-    def __init__(self, fit: Fit, table: Table) -> None:
-        self._fit, self._table = fit, table
+    def __init__(self, fit: Fit, table: Table, held: Any = None) -> None:
+        self._fit, self._table, self._source = fit, table, Rows(fit)
+        self._held = table.frame if held is None else held
 
     def __repr__(self) -> str:
+        if isinstance(self._source, Totals):
+            count = self._table.n_rows
+            return f"<cfmodel.Posterior of {count:,} weighted sum{'s' * (count > 1)} of the units>"
         return f"<cfmodel.Posterior of each unit's {self._fit.family.parameter}>"
 
     @property
@@ -95,16 +101,18 @@ class Posterior:
         """
         tail, null = number("alpha", alpha, 0, 1) / 2, self._fit.rule.null
         signed = self._fit.family.link.signed
+        if isinstance(self._source, Totals):
+            null = None
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         names += ["lfsr"] * signed + ["lfdr"] * (null is not None)
 
-        def columns(d: Distribution) -> list[Array]:
+        def columns(d: Distribution, origin: Array) -> list[Array]:
             values = [d.mean, np.sqrt(d.variance), *_quantiles(d, [tail, 1 - tail])]
             if signed:
-                values.append(_false_sign_rate(d, null or 0.0, 0.0))
-            return values if null is None else [*values, d.atom(np.full(len(d.mean), null))]
+                values.append(_false_sign_rate(d, origin, 0.0))
+            return values if null is None else [*values, d.atom(origin)]
 
-        frame = self._collect(names, columns)
+        frame = self._collect_about_origin(names, columns)
         return self._table.with_svalue(frame) if signed else frame
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:
@@ -280,101 +288,6 @@ class Posterior:
         """
         return self._table.with_svalue(self._lfdr_frame())["qvalue"]
 
-    def ranks(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each unit's expected rank among the rows, with an interval. The largest has rank 1.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            Each interval holds at least 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            ``rank``, and the whole numbers ``lower`` (the best plausible rank) and ``upper``.
-
-        Notes
-        -----
-        Ties, as at an exact null, are broken at random, so tied units share their average rank and
-        their intervals span the tied places. Units are independent given the fitted prior. The
-        integrals use no draws, and the table must be in memory.
-
-        Examples
-        --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
-        >>> league = posterior.ranks().sort_values("rank")
-        >>> list(league)
-        ['rank', 'lower', 'upper']
-        """
-        tail, ranked = number("alpha", alpha, 0, 1) / 2, self._ranked
-        return ranked.frame(ranked.ranking.ranks(tail), ["rank", "lower", "upper"])
-
-    def prob_top(self, k: int) -> pd.Series:
-        """The chance that each unit is among the `k` largest.
-
-        Parameters
-        ----------
-        k : int
-            The number of places.
-
-        Returns
-        -------
-        Series
-            The chances add up to `k`, or to the number of units if that is less.
-
-        Notes
-        -----
-        Ties are broken at random, as in :meth:`ranks`. The chances are good to about 0.01.
-
-        Examples
-        --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
-        >>> round(float(posterior.prob_top(10).sum()))
-        10
-        """
-        k, ranked = whole_number("k", k, 1, 2**62), self._ranked
-        return ranked.frame(ranked.ranking.prob_top(k)[None], ["prob_top"])["prob_top"]
-
-    def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
-        """Independent draws from each row's posterior.
-
-        Parameters
-        ----------
-        n : int, default 1
-            The number of draws for each row.
-        seed : int or None, default 0
-            None gives fresh draws.
-
-        Returns
-        -------
-        DataFrame
-            A column for each draw.
-
-        Examples
-        --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
-        >>> posterior.sample(5).shape
-        (1000, 5)
-        """
-        size, fit = whole_number("n", n, 1, 10**7), self._fit
-
-        def draws(units: Units, rng: np.random.Generator) -> Array:
-            chunks = units.blocks(CHUNK_ROWS)  # in turn, as they share a generator
-            return np.vstack([fit.distribution(chunk).sample(size, rng) for chunk in chunks])
-
-        return self._table.collect_seeded(
-            draws,
-            range(size),
-            None if seed is None else seed_value(seed),
-            label="Drawing",
-        )
-
     def mgf(self, t: float | Sequence[float]) -> pd.Series | pd.DataFrame:
         """E[exp(tθ)] from the fitted score, for the canonical parameter θ (Theorems 1 and 2).
 
@@ -425,19 +338,27 @@ class Posterior:
         """
         return self._transform("characteristic", t, 1j)
 
-    @cached_property
-    def _ranked(self) -> TableRanking:
-        return TableRanking(self._fit, self._table)
+    def _of_totals(self, totals: Totals) -> Posterior:
+        table = totals.table
+        posterior = Posterior(self._fit, table, table.frame[[]])
+        posterior._source = totals
+        return posterior
 
     @cached_property
     def _moments(self) -> Any:
         return self._collect(["mean", "mean_se"], lambda d: [d.mean, np.sqrt(d.variance)])
 
     def _collect(self, names: Sequence[Any], fn: Callable[[Distribution], list[Array]]) -> Any:
-        fit = self._fit  # a Dask task must not drag the table along
+        return self._collect_about_origin(names, lambda d, _: fn(d))
+
+    def _collect_about_origin(
+        self, names: Sequence[Any], fn: Callable[[Distribution, Array], list[Array]]
+    ) -> Any:
+        source = self._source  # a Dask task must not drag the table along
 
         def columns(units: Units) -> Array:
-            return np.hstack([fn(part) for _, part in _posteriors(fit, units)])
+            origin = source.origin(units)
+            return np.hstack([fn(part, origin[rows]) for rows, part in _posteriors(source, units)])
 
         def in_halves(units: Units) -> Array:  # so that a table of one block uses two cores
             halves = units.blocks(max(-(-len(units) // 2), CHUNK_ROWS))
@@ -453,10 +374,14 @@ class Posterior:
             )
         if (size := number("threshold", threshold)) < 0:
             raise OptionError("threshold is a size of effect, so it cannot be negative.")
-        null = self._fit.rule.null or 0.0
-        return self._collect(["lfsr"], lambda d: [_false_sign_rate(d, null, size)])
+        return self._collect_about_origin(["lfsr"], lambda d, at: [_false_sign_rate(d, at, size)])
 
     def _lfdr_frame(self) -> Any:
+        if isinstance(self._source, Totals):
+            raise OptionError(
+                "A sum has no lfdr or qvalue: whether all its units are null hangs on the share of "
+                "nulls, which data hardly tell. Use lfsr and svalue."
+            )
         if (null := self._fit.rule.null) is None:
             cure = (
                 "Fit the default method with null=0, or use lfsr and svalue."
@@ -467,6 +392,8 @@ class Posterior:
         return self._collect(["lfdr"], lambda d: [d.atom(np.full(len(d.mean), null))])
 
     def _transform(self, name: str, t: Any, unit: complex) -> Any:
+        if isinstance(self._source, Totals):
+            raise OptionError(f"A sum has no score, and so no {name}(). Use its sample().")
         values, fit = [number("t", value) for value in _listed("t", t)], self._fit
         points = np.array(values) * unit
         columns = in_chunks(lambda units: fit.mgfs(units, points))
@@ -474,11 +401,12 @@ class Posterior:
         return frame if np.ndim(t) else frame[name]
 
     def _at_bounds(self, name: str, bounds: dict[str, Any], fn: Callable[..., Array]) -> Any:
-        values, fit = np.broadcast_arrays(*map(self._per_row, bounds, bounds.values())), self._fit
+        values = np.broadcast_arrays(*map(self._per_row, bounds, bounds.values()))
+        source = self._source
 
         def column(units: Units, own: Array) -> Array:
             out = np.empty((len(units), 1))
-            for rows, part in _posteriors(fit, units):
+            for rows, part in _posteriors(source, units):
                 unknown = np.isnan(own[rows]).any(axis=1)
                 found = fn(part, *np.where(unknown, 0, own[rows].T))
                 out[rows, 0] = np.where(unknown, np.nan, found)
@@ -509,13 +437,13 @@ class Posterior:
         return array
 
 
-def _posteriors(fit: Fit, units: Units) -> Iterator[tuple[slice, Distribution]]:
+def _posteriors(source: Source, units: Units) -> Iterator[tuple[slice, Distribution]]:
     """In chunks that are long where the mixtures are short, since each has a fixed cost."""
     first, size = 0, CHUNK_ROWS
     if len(units) > size:
-        size = _chunk_rows(fit.distribution(units.take(slice(32))))
+        size = _chunk_rows(source.distribution(units.take(slice(32))))
     while first < len(units):
-        part = fit.distribution(units.take(rows := slice(first, first + size)))
+        part = source.distribution(units.take(rows := slice(first, first + size)))
         yield rows, part
         first, size = rows.stop, _chunk_rows(part)
 
@@ -535,8 +463,7 @@ def _quantiles(distribution: Distribution, levels: Sequence[float]) -> list[Arra
     return list(distribution.quantiles(np.clip(levels, 1e-250, 1 - 2e-16)))
 
 
-def _false_sign_rate(distribution: Distribution, null: float, threshold: float) -> Array:
-    at = np.full(len(distribution.mean), null)
+def _false_sign_rate(distribution: Distribution, at: Array, threshold: float) -> Array:
     if threshold == 0:
         return np.minimum(*distribution.tails(at))
     return np.minimum(distribution.cdf(at + threshold), distribution.sf(at - threshold))

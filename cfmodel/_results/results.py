@@ -19,6 +19,7 @@ from cfmodel._report.reference import confident_units
 from cfmodel._report.rows import no_prior
 from cfmodel._results import habits
 from cfmodel._results.augment import beside
+from cfmodel._results.grouping import columns_read
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
@@ -328,12 +329,11 @@ class CfResults(PlotMethods):
         if not self._has_prior:
             raise no_prior(fit)
         data = self._rows(None).frame if new is None else new
-        return Posterior(
-            fit,
-            open_covariates(
-                data, model._table.design, fit.family, missing=model._missing, lenient=new is None
-            ),
+        design = model._table.design
+        table = open_covariates(
+            data, design, fit.family, missing=model._missing, lenient=new is None
         )
+        return Posterior(fit, table, data if new is None else columns_read(new, design, table))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each unit's shrunken estimate, with its standard deviation and interval.

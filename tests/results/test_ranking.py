@@ -48,9 +48,10 @@ def posterior_of(kind, n):
         ("alike", 900),
     ],
 )
-def test_ranks_match_those_of_joint_draws(kind, n):
+def test_without_groups_ranks_match_those_of_independent_draws(kind, n):
     posterior, draws = posterior_of(kind, n), 40_000 if n < 100 else 2000
-    drawn, found = ranks_of(posterior.sample(draws).to_numpy()), posterior.ranks(0.2)
+    apart = np.random.default_rng(0).permuted(posterior.sample(draws).to_numpy(), axis=1)
+    drawn, found = ranks_of(apart), posterior.ranks(0.2)
     error = 2.5 / np.sqrt(draws)  # five standard errors of a share, at the most
     assert (
         np.abs(found["rank"] - drawn.mean(axis=1)) <= 2 * error * drawn.std(axis=1) + 0.02

@@ -1,0 +1,227 @@
+"""The distribution of a sum of a few dependent terms, by quasi-random integration.
+
+Each term is its quantile at a normal score. The scores share one factor, whose strength gives the
+sum its known variance. The scenarios are spread evenly along the sum's best linear predictor, so
+the result is exact for normal terms, and reaches far into the tails.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.copula import correlations, interpolate
+
+TERM_SCORES = np.linspace(-5.5, 5.5, 45)
+SUM_SCORES = np.linspace(-5.5, 5.5, 111)
+MOST_TERMS = 80
+_SCENARIOS = 2048
+_STRETCH = 1.7  # of the first score's density, which puts more scenarios in the tails
+_BATCH_NUMBERS = 2**16
+
+
+class Terms(NamedTuple):
+    """Each has its weight applied, and is measured from its point mass if it has one."""
+
+    owner: Array  # the number of its sum
+    values: Array  # (terms, TERM_SCORES): its quantiles
+    variance: Array
+    shared: Array  # the part of that variance which other terms may share
+    atom: Array  # (terms, 2): the scores between which it is exactly zero
+
+    def take(self, rows: Array) -> Terms:
+        return Terms(*(field[rows] for field in self))
+
+
+def shapes_of_sums(terms: Terms, variances: Array) -> Array:
+    """For each sum, its mass at zero and then the rest's quantiles at `SUM_SCORES`."""
+    middle = terms.values[:, len(TERM_SCORES) // 2]
+    terms = terms.take(np.lexsort((middle, -terms.variance, terms.owner)))
+    counts = np.bincount(terms.owner, minlength=len(variances))
+    starts = np.cumsum(counts) - counts
+    places = np.arange(len(middle)) - starts[terms.owner]
+    loadings, narrowing = _factor_loadings(terms, places, variances)
+    out = np.empty((len(variances), 1 + len(SUM_SCORES)))
+    for count in np.unique(counts):
+        alike, step = np.flatnonzero(counts == count), _BATCH_NUMBERS // (count * _SCENARIOS) + 1
+        for first in range(0, len(alike), step):
+            sums = alike[first : first + step]
+            rows = starts[sums, None] + np.arange(count)
+            out[sums] = [*map(_tabulate, _simulate(terms.take(rows), loadings[rows]))]
+    median = out[:, 1 + len(SUM_SCORES) // 2, None]
+    out[:, 1:] += (narrowing[:, None] - 1) * (out[:, 1:] - median)
+    return out
+
+
+def _factor_loadings(terms: Terms, place: Array, variances: Array) -> tuple[Array, Array]:
+    """Each score's correlation with its sum's factor. `place` is a term's order in its sum.
+
+    Where one factor cannot cancel as much as the terms do, the sum must also be narrowed.
+    """
+
+    def add(values: Array) -> Array:
+        return np.bincount(terms.owner, values, len(variances))
+
+    covariance = variances - add(terms.variance)
+    # Terms that cancel in part, as in a difference within one group, take turns in their sign.
+    sign = np.where((covariance[terms.owner] < 0) & (place % 2 == 1), -1, 1)
+    fullest = np.square(add(sign * np.sqrt(terms.shared))) - add(terms.shared)
+    strength = np.divide(covariance, fullest, out=np.zeros(len(fullest)), where=fullest != 0)
+    strength = np.clip(strength, 0, 1)
+    share = strength[terms.owner] * terms.shared / terms.variance
+    reached = np.maximum(add(terms.variance) + strength * fullest, variances)
+    narrowing = np.divide(variances, reached, out=np.ones(len(reached)), where=reached > 0) ** 0.5
+    return sign * correlations(TERM_SCORES, terms.values.T, terms.variance, share), narrowing
+
+
+@cache
+def _scenarios() -> tuple[Array, Array]:
+    """Their masses, and normal scores of shape (dimensions, scenarios) with no correlation."""
+    from scipy.stats import qmc
+
+    cells = qmc.Sobol(MOST_TERMS + 2, scramble=False).random(_SCENARIOS).T
+    scores = special.ndtri(cells[:, np.argsort(cells[0])] + 0.5 / _SCENARIOS)
+    edges = special.ndtr(_STRETCH * special.ndtri(np.linspace(0, 1, _SCENARIOS + 1)))
+    masses, scores[0] = np.diff(edges), special.ndtri(_between(edges))
+    centred = scores - (scores @ masses)[:, None]
+    scores[1:] = np.linalg.solve(np.linalg.cholesky((centred * masses) @ centred.T), centred)[1:]
+    return masses, scores
+
+
+def _simulate(terms: Terms, loadings: Array) -> Array:
+    """The sums in each scenario, from terms of shape (sums, count)."""
+    (sums, count), normals = loadings.shape, _scenarios()[1]
+    lead, factor, own = normals[0], normals[1], normals[2:]
+    rest = np.sqrt(1 - loadings**2)
+    scores = loadings[..., None] * factor + rest[..., None] * own[:count]
+    # Move the scores along their regression on the linear predictor, until that equals `lead`.
+    slopes = np.diff(terms.values) @ np.exp(-0.5 * _between(TERM_SCORES) ** 2)
+    covariances = loadings * (loadings * slopes).sum(axis=1, keepdims=True) + rest**2 * slopes
+    sd = np.sqrt(np.maximum((covariances * slopes).sum(axis=1, keepdims=True), 1e-300))
+    miss = lead - np.einsum("sk,skn->sn", slopes / sd, scores)
+    scores += (covariances / sd)[..., None] * miss[:, None]
+    place = _place(np.clip(scores, *TERM_SCORES[[0, -1]]), TERM_SCORES)
+    values = interpolate(terms.values.reshape(sums * count, -1), place.reshape(sums * count, -1))
+    values = values.reshape(scores.shape)
+    if (terms.atom[..., 0] < terms.atom[..., 1]).any():
+        values *= (scores < terms.atom[..., :1]) | (scores >= terms.atom[..., 1:])
+    return values.sum(axis=1)
+
+
+def _tabulate(values: Array) -> Array:
+    masses, order = _scenarios()[0], np.argsort(values)
+    order = order[values[order] != 0]
+    if len(order) == 0:
+        return np.r_[1, np.zeros(len(SUM_SCORES))]
+    atom, masses = masses[values == 0].sum(), masses[order]
+    below = np.cumsum(masses)
+    levels = (below - masses / 2) / below[-1]
+    return np.append(atom, np.interp(SUM_SCORES, special.ndtri(levels), values[order]))
+
+
+def _between(edges: Array) -> Array:
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _place(scores: Array, grid: Array) -> Array:
+    return (scores - grid[0]) / (grid[1] - grid[0])
+
+
+class Tabulated(Distribution):
+    """`origin` plus a shape from `shapes_of_sums`, which is not worked out until it is needed."""
+
+    def __init__(
+        self,
+        mean: Array,
+        variance: Array,
+        origin: Array,
+        bounds: Array,
+        shapes: Callable[[], Array],
+    ) -> None:
+        self.mean, self.variance, self._origin, self._find = mean, variance, origin, shapes
+        self._lowest, self._highest = bounds
+
+    @cached_property
+    def _shape(self) -> tuple[Array, Array]:
+        table = self._find()
+        return table[:, 0], np.ascontiguousarray(table[:, 1:])
+
+    def _score(self, at: Array) -> Array:
+        """The normal score of `at`, apart from the point mass."""
+        values, rows, gap = self._shape[1], np.arange(len(at)), at - self._origin
+        left = np.clip((values <= gap[:, None]).sum(axis=1) - 1, 0, len(SUM_SCORES) - 2)
+        low, high = values[rows, left], values[rows, left + 1]
+        with np.errstate(over="ignore"):
+            fraction = (gap - low) / np.maximum(high - low, 1e-300)
+        score = SUM_SCORES[left] + fraction * (SUM_SCORES[1] - SUM_SCORES[0])
+        return np.select([at <= self._lowest, at >= self._highest], [-np.inf, np.inf], score)
+
+    def cdf(self, at: Array) -> Array:
+        mass = self._shape[0]
+        return mass * (at >= self._origin) + (1 - mass) * special.ndtr(self._score(at))
+
+    def sf(self, at: Array) -> Array:
+        mass = self._shape[0]
+        return mass * (at <= self._origin) + (1 - mass) * special.ndtr(-self._score(at))
+
+    def atom(self, at: Array) -> Array:
+        return self._shape[0] * (at == self._origin)
+
+    def quantile(self, level: Array) -> Array:
+        return self._at_levels(level[None])[0]
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        return self._at_levels(levels[:, None])
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._at_levels(rng.uniform(1e-16, 1, (size, len(self.mean)))).T
+
+    def _at_levels(self, levels: Array) -> Array:
+        mass, values = self._shape
+        before = (1 - mass) * special.ndtr(self._score(self._origin))
+        inner = np.where(levels <= before, levels, levels - mass) / np.maximum(1 - mass, 1e-300)
+        scores = special.ndtri(np.clip(inner, 1e-300, 1 - 2e-16))
+        gaps = interpolate(values, _place(scores, SUM_SCORES).T).T
+        gaps[(before < levels) & (levels <= before + mass)] = 0
+        return np.clip(self._origin + gaps, self._lowest, self._highest)
+
+
+class Scaled(Distribution):
+    """`origin` + `weight` · (θ - `centre`), in this form so that a point mass stays exact."""
+
+    def __init__(self, inner: Distribution, centre: float, weight: Array, origin: Array) -> None:
+        self._inner, self._centre, self._weight, self._origin = inner, centre, weight, origin
+        self.mean, self.variance = self._outward(inner.mean), weight**2 * inner.variance
+        self.components = inner.components
+
+    def _outward(self, value: Array) -> Array:
+        return self._origin + self._weight * (value - self._centre)
+
+    def _inward(self, at: Array) -> Array:
+        return self._centre + (at - self._origin) / self._weight
+
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        (below, above), rising = self._inner.tails(self._inward(at)), self._weight > 0
+        return np.where(rising, below, above), np.where(rising, above, below)
+
+    def cdf(self, at: Array) -> Array:
+        return self.tails(at)[0]
+
+    def sf(self, at: Array) -> Array:
+        return self.tails(at)[1]
+
+    def atom(self, at: Array) -> Array:
+        return self._inner.atom(self._inward(at))
+
+    def quantile(self, level: Array) -> Array:
+        level = np.where(self._weight > 0, level, np.minimum(1 - level, 1 - 2e-16))
+        return self._outward(self._inner.quantile(level))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._outward(self._inner.sample(size, rng).T).T

@@ -1,0 +1,299 @@
+"""Read `by` and `weights`, and pass over a table's rows together with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.units import Array, Units
+from cfmodel._formula import Design
+from cfmodel._formula.columns import describe_rows
+from cfmodel._tables import MemoryTable, Table
+from cfmodel._tables.blocks import Block, Reader
+from cfmodel._tables.dask_tasks import map_reduce
+from cfmodel._tables.inputs import column_names, keep_columns
+from cfmodel._tables.threads import map_in_order
+from cfmodel.errors import CfModelError, DataError, OptionError
+
+_BY, _WEIGHTS = "cfmodel by", "cfmodel weights"  # beside a Dask table's own columns
+
+
+class Batch(NamedTuple):
+    """Some rows that have weight."""
+
+    units: Units
+    codes: Array  # the number of each one's group
+    weights: Array
+    names: pd.Index
+
+
+def columns_read(data: Any, design: Design, covariates: Table) -> Any:
+    """The formula's columns among `data`, such as an exposure, which a prior itself ignores."""
+    wanted = {str(name) for name in design.all_columns} | set(map(str, covariates.frame.columns))
+    try:
+        held = keep_columns(data, [name for name in column_names(data) if str(name) in wanted])
+    except CfModelError:  # the others may hold anything
+        return covariates.frame
+    return held if covariates.lazy or len(held) == covariates.n_rows else covariates.frame
+
+
+def per_row(name: str, value: Any, held: Any) -> Any:
+    """A Series with a value for each row of `held`, from the name of a column or from values."""
+    lazy = not isinstance(held, pd.DataFrame)
+    if isinstance(value, str):
+        return _column(name, value, held, lazy)
+    if hasattr(value, "to_delayed"):
+        if not lazy:
+            raise OptionError(f"{name} is a Dask object, and the table is in memory. Compute it.")
+        if value.ndim != 1 or not hasattr(value, "index") or value.npartitions != held.npartitions:
+            raise _not_aligned(name)
+        return value
+    if lazy:
+        raise _not_aligned(name)
+    wanted = f"{name} must be the name of a column, or {len(held):,} values: one for each row"
+    if isinstance(value, pd.Series) and len(value) == len(held):
+        if not value.index.equals(held.index):
+            raise OptionError(f"The index of {name} is not the data's. Reindex it to match.")
+        return value
+    try:
+        shape = np.shape(value)
+    except ValueError:
+        shape = ()
+    if shape != (len(held),):
+        raise OptionError(f"{wanted}, not {shape[0]:,}." if len(shape) == 1 else f"{wanted}.")
+    values = value if isinstance(value, list | pd.Categorical | pd.Index) else np.asarray(value)
+    return pd.Series(values, name=getattr(value, "name", None)).set_axis(held.index)
+
+
+def _column(name: str, column: str, held: Any, lazy: bool) -> Any:
+    found = {str(each): each for each in held.columns}
+    if column in found:
+        return held[found[column]]
+    if not lazy and column in held.index.names:
+        return pd.Series(held.index.get_level_values(column), index=held.index)
+    listed = f"only {', '.join(map(repr, found))}" if found else "none"
+    raise OptionError(
+        f"{name}={column!r} is not one of the columns kept from the data, which are those that the "
+        f"formula reads ({listed}). Pass its values, as in {name}=data[{column!r}]."
+    )
+
+
+def _not_aligned(name: str) -> OptionError:
+    return OptionError(
+        f"For a Dask table, {name} must be the name of a column, or a Dask Series with the table's "
+        f"rows and partitions, as in {name}=table['column']."
+    )
+
+
+def read_levels(name: str, values: pd.Series) -> pd.Index:
+    """The distinct values, which are not yet sorted."""
+    if len(rows := np.flatnonzero(values.isna())):
+        raise DataError(
+            f"{name} is missing in {describe_rows(values.index, rows)}. Give those rows a level of "
+            "their own."
+        )
+    try:
+        return pd.Index(values.unique(), name=values.name, tupleize_cols=False)
+    except TypeError:
+        raise DataError(f"{name} must hold one label for each row, and not lists.") from None
+
+
+def merge_levels(left: pd.Index, right: pd.Index) -> pd.Index:
+    return left.append(right).unique()
+
+
+def sort_levels(name: str, levels: pd.Index) -> pd.Index:
+    try:
+        return levels.sort_values()
+    except TypeError:
+        raise DataError(f"{name} mixes numbers and text. Convert it to one of them.") from None
+
+
+def read_weights(values: pd.Series) -> Array:
+    kind = pd.api.types.infer_dtype(values)
+    if kind not in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        raise DataError("weights must hold numbers, or True and False. Convert them.")
+    weights = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if len(rows := np.flatnonzero(~np.isfinite(weights))):
+        raise DataError(
+            f"weights is missing or infinite in {describe_rows(values.index, rows)}. Give a weight "
+            "of 0 to leave a row out."
+        )
+    return weights
+
+
+class Assignment(NamedTuple):
+    """The groups and weights of rows in memory."""
+
+    labels: pd.Index
+    codes: Array
+    weights: Array
+
+    @classmethod
+    def read(cls, held: pd.DataFrame, by: Any, weights: Any, whole: str) -> Assignment:
+        """`whole` labels the one group that there is without `by`."""
+        labels, codes = pd.Index([whole]), np.zeros(len(held), np.intp)
+        if by is not None:
+            by = per_row("by", by, held)
+            labels = sort_levels("by", read_levels("by", by))
+            codes = labels.get_indexer(by)
+        if weights is None:
+            return cls(labels, codes, np.ones(len(held)))
+        return cls(labels, codes, read_weights(per_row("weights", weights, held)))
+
+    def averaged(self) -> Assignment:
+        divisors = _divisors(self.labels, _weight_sums(self.codes, self.weights, len(self.labels)))
+        return self._replace(weights=self.weights / divisors[self.codes])
+
+
+def some_labels(labels: pd.Index, places: Array) -> str:
+    return ", ".join(map(repr, labels[places[:5]].tolist())) + ", ..." * (len(places) > 5)
+
+
+def _weight_sums(codes: Array, weights: Array, count: int) -> Array:
+    return np.array([np.bincount(codes, each, count) for each in (weights, np.abs(weights))])
+
+
+def _divisors(labels: pd.Index, sums: Array) -> Array:
+    if len(empty := np.flatnonzero(np.abs(sums[0]) <= 1e-12 * sums[1])):
+        where = f" for {some_labels(labels, empty)}" * (len(labels) > 1)
+        raise DataError(
+            f"The weights sum to zero{where}, so there is no average. Give each group some "
+            "weight. For a difference, use total()."
+        )
+    return sums[0]
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Each row of a table has a level and a weight, and each level a group and a factor."""
+
+    table: Table
+    rows: Any  # an `Assignment` to the levels; for Dask, the table with columns for both
+    levels: pd.Index
+    groups: Assignment  # of the levels
+
+    @classmethod
+    def read(cls, table: Table, held: Any, by: Any, weights: Any, average: bool) -> Grouping:
+        whole = "average" if average else "total"
+        rows: Any
+        if table.lazy:
+            rows = _beside(table.frame, held, by, weights, whole)
+            levels = map_reduce(rows, _partition_levels, merge_levels, "Grouping")
+            levels = sort_levels("by", levels).rename(None if by is None else _name(by))
+        else:
+            rows = Assignment.read(held, by, weights, whole)
+            rows, levels = rows.averaged() if average else rows, rows.labels
+        if table.n_rows == 0:
+            raise DataError("The table has no rows to add up.")
+        factors = np.ones(len(levels))
+        if table.lazy and average:
+            sums = map_reduce(rows, partial(_partition_weights, levels), add, "Grouping")
+            factors /= _divisors(levels, sums)
+        return cls(table, rows, levels, Assignment(levels, np.arange(len(levels)), factors))
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.groups.labels
+
+    def regrouped(self, outer: Assignment) -> Grouping:
+        """For totals of these groups' totals."""
+        _, codes, factors = self.groups
+        groups = Assignment(outer.labels, outer.codes[codes], factors * outer.weights[codes])
+        return replace(self, groups=groups)
+
+    def total(self, fn: Callable[[Batch], Any], label: str) -> Any:
+        """Add up `fn` over the batches in a fixed order; None if no row has weight."""
+        table = self.table
+        if not isinstance(table, MemoryTable):
+            visit = partial(_partition_total, table._reader, self.levels, self.groups, fn)
+            return map_reduce(self.rows, visit, add, label)
+        with table._blocks(label) as blocks:
+            return _added(map_in_order(fn, _batches(blocks, table.index, self.rows, self.groups)))
+
+
+def _added(values: Iterator[Any]) -> Any:
+    first = next(values, None)
+    return None if first is None else reduce(add, values, first)
+
+
+def _batches(
+    blocks: Iterable[Block], index: pd.Index, rows: Assignment, groups: Assignment
+) -> Iterator[Batch]:
+    weights = rows.weights * groups.weights[rows.codes]
+    wanted = weights != 0
+    for units, positions in blocks:
+        if not (kept := wanted[positions]).all():
+            units, positions = units.take(kept), positions[kept]
+        wanted[positions] = False
+        if len(units):
+            codes = groups.codes[rows.codes[positions]]
+            yield Batch(units, codes, weights[positions], index[positions])
+    require_estimates(index, wanted)
+
+
+def require_estimates(index: pd.Index, lacking: Array) -> None:
+    if lacking.any():
+        raise DataError(
+            f"There is no estimate for {describe_rows(index, np.flatnonzero(lacking))}, as data "
+            "are missing there. Give such rows a weight of 0. To count an unsampled unit by its "
+            "prior, pass it as new data with an infinite variance, or an exposure or trials of 0."
+        )
+
+
+def _name(by: Any) -> Any:
+    return by if isinstance(by, str) else by.name
+
+
+def _beside(frame: Any, held: Any, by: Any, weights: Any, whole: str) -> list[Any]:
+    """The partitions of a Dask table, with a column for each row's level and one for its weight."""
+    from dask.dataframe import map_partitions
+
+    given = [
+        default if value is None else per_row(name, value, held)
+        for name, value, default in (("by", by, whole), ("weights", weights, 1.0))
+    ]
+    meta = _joined(frame._meta, *(getattr(each, "_meta", each) for each in given))
+    options = {"meta": meta, "align_dataframes": False, "enforce_metadata": False}
+    return list(map_partitions(_joined, frame, *given, **options).to_delayed())
+
+
+def _joined(partition: pd.DataFrame, by: Any, weights: Any) -> pd.DataFrame:
+    columns = {}
+    for name, column, values in (("by", _BY, by), ("weights", _WEIGHTS, weights)):
+        if isinstance(values, pd.Series) and not values.index.equals(partition.index):
+            raise _not_aligned(name)
+        columns[column] = getattr(values, "array", values)
+    return partition.assign(**columns)
+
+
+def _partition_levels(partition: pd.DataFrame) -> pd.Index | None:
+    return read_levels("by", partition[_BY]) if len(partition) else None
+
+
+def _assigned(levels: pd.Index, partition: pd.DataFrame) -> Assignment:
+    codes = levels.get_indexer(pd.Index(partition[_BY]))
+    return Assignment(levels, codes, read_weights(partition[_WEIGHTS]))
+
+
+def _partition_weights(levels: pd.Index, partition: pd.DataFrame) -> Array | None:
+    return _weight_sums(*_assigned(levels, partition)[1:], len(levels)) if len(partition) else None
+
+
+def _partition_total(
+    reader: Reader,
+    levels: pd.Index,
+    groups: Assignment,
+    fn: Callable[[Batch], Any],
+    partition: pd.DataFrame,
+) -> Any:
+    if len(partition) == 0:
+        return None
+    rows = _assigned(levels, partition)
+    return _added(map(fn, _batches(reader.blocks(partition), partition.index, rows, groups)))
