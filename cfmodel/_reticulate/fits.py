@@ -14,13 +14,14 @@ from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, open_model
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.results import CfResults
-from cfmodel._reticulate.wire import Message, read_formula, read_table
+from cfmodel._reticulate.wire import Message, read_formula, read_maps, read_table
 from cfmodel.errors import CfModelWarning
 
 
 def read_model(problem: Message, settings: Message) -> CfModel:
     variables, family = problem["variables"], settings["family"]
     formula, context = read_formula(problem["formula"], variables)
+    context |= read_maps(problem.get("maps", []))
     data, options = read_table(problem["table"], variables), dict(settings["options"])
     # The formula's own check of the noise part sees only its stand-in.
     for label in (each["label"] for each in variables if each["role"] == "noise"):

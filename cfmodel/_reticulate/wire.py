@@ -1,8 +1,8 @@
 """Columns as bytes, and the formula that reads them.
 
 R evaluates each variable of a formula and sends it under a stand-in name. A variable is a dict of
-``name``, ``label`` (its R text), ``role``, ``width`` (its number of columns), ``logical`` and
-``contrasts``.
+``name``, ``label`` (its R text), ``role``, ``width`` (its number of columns), ``logical``,
+``contrasts`` and ``map`` (the R text of its neighbours, if it has any).
 """
 
 from __future__ import annotations
@@ -64,6 +64,20 @@ def read_formula(skeleton: str, variables: list[Variable]) -> tuple[str, dict[st
         if variable["contrasts"]
     }
     return re.sub("`([^`]+)`", lambda found: spelt[found[1]], skeleton), context
+
+
+def map_name(variable: Variable) -> str:
+    return f"{variable['name']}map"
+
+
+def read_maps(maps: list[Message]) -> dict[str, pd.DataFrame]:
+    """Each map's pairs of neighbours, under the name that the formula gives them."""
+    context = {}
+    for each in maps:
+        areas = np.array([None, *each["areas"]], dtype=object)
+        ends = np.nan_to_num(doubles(each["ends"])).astype(np.int64).reshape(2, -1)
+        context[map_name(each)] = pd.DataFrame({"area": areas[ends[0]], "other": areas[ends[1]]})
+    return context
 
 
 def read_table(table: dict[str, Any], variables: list[Variable]) -> pd.DataFrame:

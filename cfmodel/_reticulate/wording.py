@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from cfmodel._reticulate.wire import Variable, column_names, spelling
+from cfmodel._reticulate.wire import Variable, column_names, map_name, spelling
 
 _R_PHRASES = {
     r"pd\.to_numeric, or with .*? of pd\.read_csv": (
@@ -17,6 +17,7 @@ _R_PHRASES = {
     r"(?<=\w) to NaN\b": " to NA",
     r"\band inf for\b": "and Inf for",
     r"(censored=|as in )\((?=\d)": r"\1c(",
+    r"or with an empty list": "or with no neighbours in an nb list",
     r"=None\b": "=NULL",
     r"\bget_prior\b": "cf_prior()",
     r"\bprob\(lower=": "cf_prob(fit, lower=",
@@ -40,6 +41,11 @@ class Wording:
             for variable in variables
             for text in (spelling(variable), *column_names(variable))
             if variable["name"] != variable["label"]  # as for a noise column of release 0.1.0
+        }
+        self._variables |= {
+            map_name(variable): variable | {"label": variable["map"]}
+            for variable in variables
+            if variable.get("map")
         }
         longest_first = sorted(self._variables, key=len, reverse=True)
         self._pattern = f"(?P<name>{'|'.join(map(re.escape, longest_first)) or '(?!)'})"

@@ -111,7 +111,7 @@ new_fit <- function(reply, design, data, table, call, formula, family, method) {
 encode_design <- function(design) {
   values <- lapply(design$variables, `[[`, "value")
   list(
-    formula = design$skeleton, variables = describe_variables(design),
+    formula = design$skeleton, variables = describe_variables(design), maps = encode_maps(design),
     table = encode_table(list(values = values, size = design$size, row_names = design$row_names))
   )
 }

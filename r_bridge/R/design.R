@@ -15,6 +15,8 @@ build_design <- function(formula, table, family, censored = FALSE, prefix = "") 
     check_noise_known(variables)
   }
   variables <- evaluate_variables(variables, table, censored)
+  warn_of_whole_slopes(design$covariates, variables)
+  variables <- lapply(variables, settle_grouping)
   needed <- if (censored) variables[-1] else variables
   complete <- !has_missing(lapply(needed, `[[`, "value"), table$size)
   dummies <- fully_coded(design$covariates)
@@ -137,18 +139,6 @@ as_column <- function(value, variable, size) {
   if (variable$role == "pooled") as_groups(value) else value
 }
 
-# Whole numbers are labels, and must read alike whether they are integers or doubles.
-as_groups <- function(value) {
-  if (is.logical(value)) {
-    return(factor(value))
-  }
-  if (!is.numeric(value) || !all((value %% 1) %in% 0 | is.na(value))) {
-    return(value)
-  }
-  levels <- sort(unique(value))
-  factor(match(value, levels), seq_along(levels), sprintf("%.0f", levels))
-}
-
 as_matrix_column <- function(value, variable) {
   if (variable$role != "term" || is.character(value) || length(dim(value)) != 2) {
     refuse(
@@ -167,7 +157,9 @@ evaluate_variables <- function(variables, table, censored) {
     if (!all(rows)) {
       variable$inputs <- lapply(variable$inputs, take_rows, rows)
     }
-    value <- as_column(evaluate(variable, variable$inputs), variable, sum(rows))
+    raw <- evaluate(variable, variable$inputs)
+    value <- as_column(raw, variable, sum(rows))
+    variable$whole <- if (is.numeric(raw) && is.factor(value)) TRUE
     variable$rows <- if (!all(rows)) which(rows)
     variable$value <- if (all(rows)) value else take_rows(value, match(seq_len(size), which(rows)))
     variable

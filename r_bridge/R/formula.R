@@ -36,12 +36,18 @@ split_formula <- function(formula, family, prefix = "") {
     refuse("formula", "The formula has no response. Write it as response ~ covariates | noise.")
   }
   variables <- list()
-  stand_in <- function(expr, role) {
+  stand_in <- function(expr, role, map = NULL) {
     label <- deparse1(expr, backtick = TRUE)
     key <- paste(role, label)
     if (is.null(variables[[key]])) {
       name <- sprintf("cfvar%s%03d_", prefix, length(variables) + 1)
       variables[[key]] <<- list(name = name, label = label, expr = expr, role = role)
+    }
+    if (!is.null(map)) {
+      if (!identical(variables[[key]]$map %||% map, map)) {
+        refuse("formula", label, " has two maps. Copy the column, and give each copy one of them.")
+      }
+      variables[[key]]$map <<- map
     }
     variables[[key]]$name
   }
@@ -55,7 +61,7 @@ split_formula <- function(formula, family, prefix = "") {
   after <- unlist(Map(stand_in, parts[-(1:2)], c("noise", "df")[seq_len(length(parts) - 2)]))
   skeleton <- paste(response, "~", paste(c(deparse1(covariates), after), collapse = " | "))
   list(
-    skeleton = gsub("(cfvar[0-9]+_)", "`\\1`", skeleton),
+    skeleton = gsub("(cfvar[0-9]+_)\\b", "`\\1`", skeleton),
     covariates = covariates,
     constants = smooth_constants(formula[[3]], environment(formula)),
     variables = unname(variables)
@@ -118,10 +124,10 @@ smooth_skeleton <- function(call, stand_in, env) {
   arguments <- as.list(call)[-1]
   names <- if (is.null(names(arguments))) character(length(arguments)) else names(arguments)
   options <- names[names != ""]
-  if (!all(options %in% c("k", "by", "bs")) || anyDuplicated(options)) {
+  if (!all(options %in% c("k", "by", "bs", "neighbours", "xt")) || anyDuplicated(options)) {
     refuse(
-      "formula", "In ", deparse1(call), ", the only options of s() are k, by and bs, as in ",
-      's(x, k = 20), s(x, by = g) and s(g, bs = "re").'
+      "formula", "In ", deparse1(call), ", the only options of s() are k, by, bs and neighbours, ",
+      'as in s(x, k = 20), s(x, by = g), s(g, bs = "re") and ', map_example, "."
     )
   }
   constant <- function(name, is_valid, must) {
@@ -133,16 +139,22 @@ smooth_skeleton <- function(call, stand_in, env) {
   }
   k <- constant("k", is_number, "one whole number")
   bs <- constant("bs", function(bs) is_text(bs) && grepl("^\\w+$", bs), 'a name, such as "re"')
-  role <- if (identical(bs, "re")) "pooled" else "smooth"
-  inputs <- lapply(unname(arguments[names == ""]), function(x) as.name(stand_in(x, role)))
+  role <- if (any(bs %in% c("re", "mrf"))) "pooled" else "smooth"
+  map <- given_map(call, bs, sum(names == ""), env)
+  inputs <- lapply(unname(arguments[names == ""]), function(x) as.name(stand_in(x, role, map)))
   by <- if (!is.null(arguments[["by"]])) as.name(stand_in(arguments[["by"]], "term"))
-  as.call(c(quote(s), inputs, Filter(Negate(is.null), list(k = k, by = by, bs = bs))))
+  neighbours <- if (!is.null(map)) as.name(paste0(inputs[[1]], "map"))
+  options <- list(k = k, by = by, bs = bs, neighbours = neighbours)
+  as.call(c(quote(s), inputs, Filter(Negate(is.null), options)))
 }
 
-# What the options of the smooths read, as size in s(x, k = size).
+# What the options of the smooths read, as size in s(x, k = size). Neighbours count only where they
+# are named, since poly2nb(shapes) would bring the whole table into a saved fit.
 smooth_constants <- function(expr, env) {
   if (called_name(expr) == "s") {
-    return(found_in(env, as.character(c(all.vars(expr$k), all.vars(expr$bs))), "any"))
+    xt <- if (called_name(expr[["xt"]]) == "list") expr[["xt"]][["nb"]] else expr[["xt"]]
+    maps <- as.character(Filter(is.name, list(expr[["neighbours"]], xt)))
+    return(found_in(env, c(all.vars(expr$k), all.vars(expr$bs), maps), "any"))
   }
   if (called_name(expr) %in% c(term_operators, "|")) {
     unlist(lapply(as.list(expr)[-1], smooth_constants, env), recursive = FALSE)

@@ -84,7 +84,7 @@ describe_variables <- function(design) {
     })
     list(
       name = variable$name, label = variable$label, role = variable$role,
-      width = NCOL(variable$value), contrasts = columns,
+      width = NCOL(variable$value), contrasts = columns, map = variable$map$label,
       logical = is.logical(variable$value) && variable$role == "term"
     )
   }))

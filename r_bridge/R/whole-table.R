@@ -45,5 +45,5 @@ frame_of <- function(table, size) {
 
 # data.table sorts and edits its columns in place, which would change them in the fit too.
 own_copy <- function(data) {
-  if (inherits(data, "data.table")) getExportedValue("data.table", "copy")(data) else data
+  if (inherits(data, "data.table")) data.table::copy(data) else data
 }

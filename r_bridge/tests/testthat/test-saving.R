@@ -60,6 +60,15 @@ test_that("a live fit has the table's other columns, however the table was passe
   expect_identical(fits[[1]]$coef, coef(fits[[1]]))
 })
 
+test_that("sorting a data.table in place does not reach its fit", {
+  skip_if_not_installed("data.table")
+  table <- data.table::as.data.table(units)
+  fit <- cfmodel(y ~ x | se^2, table, method = "linear")
+  data.table::setorderv(table, "y")
+  beside <- augment(fit)
+  expect_close(beside$.fitted + beside$.resid, beside$y)
+})
+
 test_that("the whole table goes when its fit does", {
   count <- function() {
     invisible(gc())
