@@ -22,6 +22,7 @@ ORDER = [
     "_storage",
     "_report",
     "_results",
+    "_counts",
     "_deseq2",
     "datasets",
     "rbridge",
