@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.report import Report, Tally, risk_ratio
+from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit
 from cfmodel._report.coefficients import coefficient_table
+from cfmodel._report.groups import UNIT, standard_deviations
 from cfmodel._report.reference import CONFIDENCE
 
 _VALUE_WIDTH = 50
@@ -28,12 +30,12 @@ class Section(NamedTuple):
 
 
 def summarise(
-    fit: Fit, formula: str, tally: Tally, alpha: float, reference: float | None
+    fit: Fit, design: Design, tally: Tally, alpha: float, reference: float | None
 ) -> tuple[list[Section], list[str]]:
     """The tables, and the notes under them."""
     sections = [
-        _overview(fit, formula, tally),
-        _prior(fit),
+        _overview(fit, design.formula, tally),
+        _prior(fit, design, alpha),
         _shrinkage(fit, tally),
         _terms(fit),
         _coefficients(fit, alpha),
@@ -80,10 +82,16 @@ def _overview(fit: Fit, formula: str, tally: Tally) -> Section:
     return _facts("Empirical Bayes shrinkage", facts)
 
 
-def _prior(fit: Fit) -> Section:
+def _prior(fit: Fit, design: Design, alpha: float) -> Section:
     report, facts = fit.report, {}
     if np.isfinite(sd := report.prior_sd):
         facts["Between-unit sd"] = f"{sd:.3g}{_scale(fit)}, given the covariates"
+    for name, (sd, lower, upper) in standard_deviations(fit, design.terms, alpha).items():
+        interval = f"{sd:.3g} ({100 * (1 - alpha):g}% interval {lower:.3g} to {upper:.3g})"
+        if name == UNIT:
+            facts["Between-unit sd"] = f"{interval}{_scale(fit)}, given the covariates"
+        else:
+            facts[f"Sd of {name}"] = interval + _scale(fit)
     if np.isfinite(share := report.null_share):
         facts["Share of nulls"] = f"{share:.1%} are exactly {fit.rule.null:g}"
     return _facts("The prior" if facts else "The fit", facts | report.details)

@@ -15,8 +15,10 @@ from cfmodel._base.report import risk_ratio
 from cfmodel._base.units import Array
 from cfmodel._families import get_family
 from cfmodel._methods import get_estimator
+from cfmodel._methods.fit import Fit
+from cfmodel._results.left_out import assign_folds, left_out_losses, read_groups
 from cfmodel._results.model import CfModel, open_model
-from cfmodel._results.paired import complete_in_all, shared_pilots
+from cfmodel._results.paired import SharedPilot, complete_in_all, shared_pilots
 from cfmodel._results.results import CfResults
 from cfmodel.errors import CfModelWarning, DataError, OptionError
 
@@ -29,6 +31,7 @@ def compare(
     *,
     family: Any = "gaussian",
     methods: Sequence[str] | None = None,
+    groups: Any = None,
     missing: str = "drop",
     seed: int = 0,
     context: Mapping[str, Any] | None = None,
@@ -45,6 +48,9 @@ def compare(
         As in :func:`fit`.
     methods : sequence of str, optional
         By default all that suit the data, or with a list of formulas the default method alone.
+    groups : str or array_like, optional
+        A column of `data`, or a label for each row. Whole groups are then left out, in up to 10
+        folds, so the risk is that in new groups. The table must be in memory.
     **options
         As in :func:`fit`. Each goes to the methods that have it.
 
@@ -61,6 +67,10 @@ def compare(
     The risk takes the covariates to be free of the response's noise. A covariate that shares that
     noise, such as one computed from the same sample as the response, predicts the error and so
     wins falsely.
+
+    Where units come in groups, a covariate that only tells the groups apart can win as units are
+    left out one at a time, and be of no use in a new group. `groups` shows that. Each model is
+    fitted again for each fold, and the standard errors treat the groups as the sample.
 
     With ``| df`` or ``censored=`` the risk is the loss that each fit itself expects. ``gap_se``
     then takes the two risks as independent, and is only a rough guide.
@@ -79,35 +89,66 @@ def compare(
         raise OptionError("formula is an empty list. Give at least one.")
     models = [open_model(each, data, family, missing, context, options) for each in formulas]
     chosen = ["anchored"] if several and methods is None else methods
-    table = compare_models(dict(zip(formulas, models, strict=True)), chosen, seed, options)
+    codes = None if groups is None else read_groups(groups, data, models[0]._table)
+    table = compare_models(dict(zip(formulas, models, strict=True)), chosen, seed, options, codes)
     return table if several else table.droplevel("formula")
 
 
 def compare_models(
-    models: Mapping[str, CfModel], methods: Any, seed: int, options: dict[str, Any]
+    models: Mapping[str, CfModel],
+    methods: Any,
+    seed: int,
+    options: dict[str, Any],
+    groups: Array | None = None,
 ) -> pd.DataFrame:
-    """The ranking, by label and method. The models' tables have the same rows in the same order."""
-    kept = _on_common_rows([model._for_options(options) for model in models.values()], options)
+    """The ranking, by label and method. The models' tables have the same rows in the same order.
+
+    `groups` has the number of each row's group.
+    """
+    given = [model._for_options(options) for model in models.values()]
+    kept = _on_common_rows(given, options)
+    if groups is not None:
+        complete = complete_in_all([model._table for model in given]).to_numpy()
+        folds = assign_folds(groups, complete, seed_value(seed))
+        if kept is not given:
+            groups, folds = groups[complete], folds[complete]
     pilots = (
         shared_pilots([model._table for model in kept], seed_value(seed)) if kept[1:] else [None]
     )
     settings = _settings(kept[0], methods, options)
     fits: dict[tuple[str, str], CfResults] = {}
-    losses = []
+    losses, converged = [], []
     for label, model, pilot in zip(models, kept, pilots, strict=True):
         for method, own in settings.items():
             try:
                 results = model._fit(method, seed, own, pilot, stacklevel=4)
+                found, whole = _own_losses(results._fit, pilot), results.converged
+                if groups is not None:
+                    found, whole = left_out_losses(model._table, results._fit, own, folds)
             except (DataError, OptionError) as error:
                 if methods is not None or not fits:
                     raise
                 if isinstance(error, DataError):
                     warnings.warn(f"{method} is left out: {error}", CfModelWarning, stacklevel=3)
                 continue
-            fits[label, method], report = results, results._fit.report
-            own_losses = [np.asarray(report.loss), np.asarray(report.raw_loss)]
-            losses.append(pilot.losses(results._fit) if pilot else own_losses)
-    return _ranking(fits, np.array(losses))
+            fits[label, method] = results
+            losses.append(found)
+            converged.append(whole)
+    return _ranking(fits, _by_group(np.array(losses), groups), converged)
+
+
+def _own_losses(fit: Fit, pilot: SharedPilot | None) -> Array:
+    if pilot:
+        return pilot.losses(fit)
+    return np.array([np.asarray(fit.report.loss), np.asarray(fit.report.raw_loss)])
+
+
+def _by_group(losses: Array, groups: Array | None) -> Array:
+    """Summed over the rows that every fit scored. Without groups, each row is its own."""
+    scored = ~np.isnan(losses).any(axis=(0, 1))
+    if groups is None:
+        return losses[:, :, scored]
+    return np.array([[np.bincount(groups[scored], row[scored]) for row in pair] for pair in losses])
 
 
 def _on_common_rows(models: list[CfModel], options: dict[str, Any]) -> list[CfModel]:
@@ -147,8 +188,9 @@ def _settings(model: CfModel, methods: Any, options: dict[str, Any]) -> dict[str
     return settings
 
 
-def _ranking(fits: dict[tuple[str, str], CfResults], losses: Array) -> pd.DataFrame:
-    losses = losses[:, :, ~np.isnan(losses).any(axis=(0, 1))]
+def _ranking(
+    fits: dict[tuple[str, str], CfResults], losses: Array, converged: list[bool]
+) -> pd.DataFrame:
     risks = [risk_ratio(*pair) for pair in losses]
     first = np.argmin([risk for risk, _ in risks])
     (best, raw), (least, error), rows = losses[first], risks[first], []
@@ -157,7 +199,7 @@ def _ranking(fits: dict[tuple[str, str], CfResults], losses: Array) -> pd.DataFr
         if place != first and not results._fit.family.has_score:
             # Expected losses pair so closely that they would hide the error of the priors' spreads.
             gap_se = float(np.hypot(risk_se, error))
-        rows.append((risk, risk_se, risk - least, gap_se, results.df_model, results.converged))
+        rows.append((risk, risk_se, risk - least, gap_se, results.df_model, converged[place]))
     index = pd.MultiIndex.from_tuples(list(fits), names=["formula", "method"])
     columns = ["risk", "risk_se", "gap", "gap_se", "df_model", "converged"]
     return pd.DataFrame(rows, index, columns).sort_values("risk", kind="stable")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from cfmodel._base.options import whole_number
 from cfmodel._methods.fit import Fit
 from cfmodel._report import views
-from cfmodel._report.plots import cv, intervals, partial, prior, qq, scatter
+from cfmodel._report.plots import cv, funnel, intervals, partial, prior, qq, scatter
 from cfmodel._tables import Table
 
 if TYPE_CHECKING:
@@ -230,6 +230,35 @@ class PlotMethods(ABC):
         >>> ax = results.plot_qq()
         """
         return qq.draw(views.qq_view(self._fit, self._rows(None)), self._fit.method, ax)
+
+    def plot_funnel(self, *, reference: float | None = None, ax: Axes | None = None) -> Axes:
+        """Plot the raw estimates against their precision, with 95% and 99.8% limits.
+
+        The limits are those of the fitted prior, so they allow for real differences between units
+        as well as noise. With covariates they average over the units of like precision. A unit is
+        red if its own p-value in :meth:`diagnostics` is below 0.002.
+
+        Parameters
+        ----------
+        reference : float, optional
+            A value to mark, such as a rate of 1.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cfmodel as cf
+        >>> genes = cf.datasets.load_airway().head(1000)
+        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+        >>> results.plot_funnel().get_ylabel()
+        'Raw effect'
+        """
+        view = views.funnel_view(self._fit, self._rows(None), reference)
+        return funnel.draw(view, self._fit.family, ax)
 
     def plot_intervals(
         self,

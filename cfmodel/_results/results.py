@@ -18,8 +18,9 @@ from cfmodel._report.coefficients import coefficient_table
 from cfmodel._report.reference import confident_units
 from cfmodel._report.rows import no_prior
 from cfmodel._results import habits
-from cfmodel._results.augment import beside
+from cfmodel._results.augment import augmented
 from cfmodel._results.grouping import columns_read
+from cfmodel._results.groups import GroupMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
@@ -45,7 +46,7 @@ class Model(Protocol):
     def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
-class CfResults(PlotMethods):
+class CfResults(GroupMethods, PlotMethods):
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.
@@ -212,7 +213,7 @@ class CfResults(PlotMethods):
         Parameters
         ----------
         alpha : float
-            The coefficients' intervals hold 1 - `alpha`.
+            The intervals of the coefficients and the standard deviations hold 1 - `alpha`.
         reference : float, optional
             The summary counts the units that are surely above this value, and below it. The
             default is the fit's `null`, or 0 for effects that lie around 0, or else the average.
@@ -238,7 +239,8 @@ class CfResults(PlotMethods):
             tally = replace(
                 tally, confident=confident_units(self._fit, self._rows(None), reference)
             )
-        return CfSummary(*summarise(self._fit, self._model.formula, tally, level, reference))
+        design = self._model._table.design
+        return CfSummary(*summarise(self._fit, design, tally, level, reference))
 
     # The units
 
@@ -387,7 +389,11 @@ class CfResults(PlotMethods):
         """
         if data is None:
             raise OptionError("augment needs the table to add the results to.")
-        return beside(data, Posterior(self._fit, self._rows(data)).summary_frame(alpha), prefix)
+
+        def summarise(rows: Any) -> Any:
+            return Posterior(self._fit, self._rows(rows)).summary_frame(alpha)
+
+        return augmented(data, summarise, prefix)
 
     # The score
 

@@ -48,7 +48,7 @@ def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorV
     value = None if reference is None else reference_value(fit, table, reference)
     shown, family = shown_rows(fit, table, exact=False), fit.family
     units = fit.screen.regularised(family, fit.prepared(shown.units))
-    some = _spaced(units)
+    some = spaced(units)
     prior, null = _lighter(fitted_prior(fit, some), len(some)), fit.rule.null
     raw, hidden = raw_estimates(family, units), np.isnan(units.y)
     likely = raw
@@ -61,7 +61,7 @@ def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorV
     observed: Array = -np.diff((raw > edges[:, None]).mean(axis=1))
     censored = np.zeros(len(observed))
     if hidden.any():
-        censored = hidden.mean() * _spread_censored(fit, _spaced(units.take(hidden)), edges)
+        censored = hidden.mean() * _spread_censored(fit, spaced(units.take(hidden)), edges)
     marginal = np.diff(_raw_cdf(family, some, prior, edges).mean(axis=1))
 
     ends = np.clip(edges[[0, -1]], family.link.lowest, family.link.highest)
@@ -80,9 +80,9 @@ def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorV
     return PriorView(edges, *shares, fine, smooth, null, mass, log, value, name, notes)
 
 
-def _spaced(units: Units) -> Units:
+def spaced(units: Units, most: int = _AVERAGED_UNITS) -> Units:
     """Units at evenly spaced ranks of the noise, which shapes the marginal most."""
-    count = min(len(units), _AVERAGED_UNITS)
+    count = min(len(units), most)
     order = np.lexsort((*units.x.T[:1], units.noise))
     return units.take(order[((np.arange(count) + 0.5) * len(units) / count).astype(int)])
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._methods.fit import Fit
+from cfmodel._report.residuals import normal_scores
 from cfmodel._report.rows import fitted_prior, shown_rows
 from cfmodel._tables import Table
 from cfmodel._tables.training import CHUNK_ROWS
@@ -32,8 +33,7 @@ def qq_view(fit: Fit, table: Table) -> Qq:
         weights = special.log_softmax(prior.log_weight, axis=0)
         tails = family.marginal_tails(units, prior, rng)
         below, above = (special.logsumexp(weights + tail, 0) for tail in tails)
-        # The smaller tail is the one that keeps its digits.
-        parts.append(np.sign(above - below) * special.ndtri_exp(np.minimum(below, above)))
+        parts.append(normal_scores(below, above))
     residuals = np.sort(np.concatenate(parts))
     count = len(residuals)
     expected = special.ndtri((np.arange(count) + 0.5) / count)

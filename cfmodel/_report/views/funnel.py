@@ -1,0 +1,110 @@
+"""Raw estimates against their precision, with the limits that the fitted prior implies.
+
+Units with different covariates have different limits. Those drawn at each precision are for the
+units of about that precision, taken together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Prior
+from cfmodel._methods.fit import Fit
+from cfmodel._report.reference import reference_value
+from cfmodel._report.residuals import log_mid_tails, normal_scores, z_scores
+from cfmodel._report.rows import fitted_prior, not_shown, raw_estimates, shown_rows
+from cfmodel._report.views.prior import spaced
+from cfmodel._tables import Table
+from cfmodel._tables.training import CHUNK_ROWS
+
+INNER, OUTER = 0.05, 0.002  # two-sided, as in Spiegelhalter (2005)
+_LEVELS = np.array([OUTER / 2, INNER / 2, 0.5, 1 - INNER / 2, 1 - OUTER / 2])
+_PRECISIONS, _AVERAGED_UNITS = 20, 40
+_WINDOW = 0.25  # the sd of the weights, as a share of the units in order of precision
+_DISTANCES = np.sinh(np.linspace(-5, 5, 41))  # from the centre, in rough sds
+
+
+class Funnel(NamedTuple):
+    precision: Array
+    raw: Array
+    unusual: Array  # beyond the outer limits of its own prior
+    positions: Array  # in the rows that are shown
+    at: Array
+    limits: Array  # (5, at): the outer and inner limits below, the median, and those above
+    reference: float | None
+    xlabel: str
+    ylabel: str
+    label: str  # of the unusual units
+    notes: list[str]
+
+
+def funnel_view(fit: Fit, table: Table, reference: float | None = None) -> Funnel:
+    value = None if reference is None else reference_value(fit, table, reference)
+    shown, family = shown_rows(fit, table, exact=False), fit.family
+    units = fit.screen.regularised(family, fit.prepared(shown.units))
+    fitted_prior(fit, first := units.take(slice(1)))
+    held_out = fit.rule.held_out_prior(family, first) is not None
+    chunks = shown.units.blocks(CHUNK_ROWS)
+    z = np.concatenate([z_scores(fit, chunk, held_out=held_out) for chunk in chunks])
+    low, high = units.noise.min() / 1.1, units.noise.max() * 1.1
+    noise = np.geomspace(low, high, _PRECISIONS)
+    if np.isfinite(family.link.highest):  # trials are whole
+        noise = np.unique(np.maximum(noise.round(), 1))
+    raw, power = raw_estimates(family, units), -0.5 if family.link.signed else 1
+    seen = ~np.isnan(raw)
+    notes = shown.notes + ([] if seen.all() else [not_shown(~seen, "with a censored count")])
+    if table.design.terms:
+        notes.append("The limits average over the covariates; p-values use each unit's own")
+    return Funnel(
+        units.noise[seen] ** power,
+        raw[seen],
+        np.abs(z[seen]) > -special.ndtri(OUTER / 2),
+        shown.positions[seen],
+        noise**power,
+        _limits(fit, units, noise),
+        value,
+        "Precision (1 / standard error)" if family.link.signed else family.noise_name.capitalize(),
+        f"Raw {family.parameter}",
+        f"p < {OUTER:g}",
+        notes,
+    )
+
+
+def _limits(fit: Fit, units: Units, noises: Array) -> Array:
+    some = spaced(units, _AVERAGED_UNITS if units.x.size or units.extra else 1)
+    prior, count = fitted_prior(fit, some), len(some)
+    shape = np.broadcast_shapes(*map(np.shape, prior), (1, count))
+
+    def rank(noise: Array) -> Array:
+        ends = (np.searchsorted(some.noise, noise, side) for side in ("left", "right"))
+        return sum(ends) / (2 * count)
+
+    limits = []
+    for noise in noises:
+        weights = special.log_softmax(-0.5 * np.square((rank(some.noise) - rank(noise)) / _WINDOW))
+        responses = _responses(fit, noise)
+        rows = np.tile(np.arange(count), len(responses))
+        cases = replace(some.take(rows), y=responses.repeat(count), noise=np.full(len(rows), noise))
+        each = Prior(*(np.broadcast_to(part, shape)[:, rows] for part in prior))
+        tails = log_mid_tails(fit.family, cases, each).reshape(2, -1, count)
+        scores = np.maximum.accumulate(normal_scores(*special.logsumexp(tails + weights, axis=2)))
+        raw = fit.family.estimate(cases.take(slice(None, None, count)))
+        limits.append(np.interp(special.ndtri(_LEVELS), scores.clip(-40, 40), raw))
+    return np.transpose(limits)
+
+
+def _responses(fit: Fit, noise: float) -> Array:
+    """Values of y at this noise, which reach well beyond the limits."""
+    family, link, screen = fit.family, fit.family.link, fit.screen
+    centre = link.inverse(screen.centre)
+    variance = family.sampling_variance(centre, np.array([noise]))[0]
+    sd = np.sqrt(variance + screen.scale**2 * link.slope(screen.centre) ** 2)
+    if family.discrete:
+        return np.unique(np.round(np.clip(centre + sd * _DISTANCES, 0, link.highest) * noise))
+    moves = np.clip(_DISTANCES * sd / link.slope(screen.centre), -link.reach, link.reach)
+    return link.inverse(screen.centre + moves)
