@@ -38,8 +38,13 @@ class Neighbours:
 def lacks_labels(given: Any) -> bool:
     """Whether this is a square matrix whose rows are known only by their order."""
     shape: Any = getattr(given, "shape", ())
-    is_array = sparse.issparse(given) or isinstance(given, np.ndarray)
+    numbered = isinstance(given, pd.DataFrame) and all(map(_is_numbered, given.axes))
+    is_array = sparse.issparse(given) or isinstance(given, np.ndarray) or numbered
     return is_array and len(shape) == 2 and (shape[1] != 2 or sparse.issparse(given))
+
+
+def _is_numbered(labels: pd.Index) -> bool:
+    return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
 
 
 def read_neighbours(given: Any, name: str, areas: Sequence[Any]) -> Neighbours:
@@ -82,7 +87,8 @@ def require_areas(neighbours: Neighbours, name: str, areas: Sequence[Any], colum
             "row numbers or another code."
         )
     count = "an area" if len(absent) == 1 else f"{len(absent):,} areas"
-    raise DataError(f"{column} has {count} that {name} lacks: {_some(absent)}. {_ISLANDS}")
+    shifted = f" The data lack its {_some(unused)}, so check that the ids agree." if unused else ""
+    raise DataError(f"{column} has {count} that {name} lacks: {_some(absent)}. {_ISLANDS}{shifted}")
 
 
 def _some(areas: Sequence[Any]) -> str:
@@ -101,6 +107,8 @@ def _has_labels_both_ways(table: pd.DataFrame) -> bool:
 
 def _matrix_labels(table: pd.DataFrame, name: str) -> list[Any]:
     """A CSV file's header is text even where its first column is not, so the rows' labels win."""
+    if _is_numbered(table.index):
+        return [_id(area) for area in table.columns]
     if len(table) == table.shape[1]:
         rows, columns = ([*map(_loosely, labels)] for labels in (table.index, table.columns))
         if rows != columns or not table.index.is_unique:

@@ -20,7 +20,7 @@ from cfmodel._methods.cautions import precision_trend, warnings_about
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import Moderation, fit_moderation
 from cfmodel._methods.rule import Rule
-from cfmodel._methods.singles import WithSingles, with_singles
+from cfmodel._methods.singles import WithSingles, describe_singles, survey_singles
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import map_in_order, one_blas_thread
@@ -165,13 +165,11 @@ def run_fit(
     converged = True
     if has_df and not moderated and method != "mle":
         moderation, warnings, converged = fit_moderation(table, terms, seed)
+    singles, least_df = survey_singles(table) if has_df else (0, np.inf)
     if moderation:
-        moderation, singles = with_singles(moderation, table)
-        if singles:
-            advice.append(
-                f"{singles:,} {'row has' if singles == 1 else 'rows have'} no variance and a df "
-                "of 0. Each was given the variance that is typical of one observation."
-            )
+        moderation = WithSingles(moderation, least_df)
+    if singles:
+        (advice if moderation else warnings).append(describe_singles(singles, bool(moderation)))
     if has_df and not table.total(_count_finite_df)[0]:
         # Every variance is known, though a new row's may not be.
         family = in_force(name, censoring, False, variant)

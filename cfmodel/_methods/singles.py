@@ -36,10 +36,19 @@ def is_single(units: Units) -> Array:
     return np.isnan(units.extra["df"])
 
 
-def with_singles(moderation: Callable[[Units], Units], source: Source) -> tuple[WithSingles, int]:
-    """The moderation, and how many groups of one there are."""
+def survey_singles(source: Source) -> tuple[int, float]:
+    """How many groups of one there are, and the fewest degrees of freedom of any other row."""
     count, least = source.total(_count_and_least_df)
-    return WithSingles(moderation, min(least)), count
+    return count, min(least)
+
+
+def describe_singles(count: int, moderated: bool) -> str:
+    fate = (
+        "Each was given the variance that is typical of one observation."
+        if moderated
+        else "No variances were modelled here, so each gets its prior. Give them a pooled variance."
+    )
+    return f"{count:,} {'row has' if count == 1 else 'rows have'} no variance and a df of 0. {fate}"
 
 
 def _count_and_least_df(units: Units) -> Sums:

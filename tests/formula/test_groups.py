@@ -112,6 +112,7 @@ def test_levels_have_a_limit(build, frame, inputs, monkeypatch):
         lambda: TABLE.to_dict("list"),
         lambda: pytest.importorskip("polars").DataFrame(TABLE.to_dict("list")),
         lambda: pytest.importorskip("pyarrow").table(TABLE.to_dict("list")),
+        lambda: pd.DataFrame(MATRIX, columns=IDS),
         lambda: pd.DataFrame(MATRIX, IDS, map(str, IDS)).iloc[::-1, ::-1],
     ],
 )
@@ -122,7 +123,9 @@ def test_every_form_of_neighbours_gives_the_same_map(build, areas, make):
     assert decoded(design, areas) == areas.area.tolist()
 
 
-@pytest.mark.parametrize("matrix", [MATRIX, sparse.csr_array(MATRIX + MATRIX.T)])
+@pytest.mark.parametrize(
+    "matrix", [MATRIX, pd.DataFrame(MATRIX), sparse.csr_array(MATRIX + MATRIX.T)]
+)
 def test_a_matrix_without_labels_follows_the_levels_of_all_rows(build, matrix):
     frame = pd.DataFrame({"y": [1, 2, 3, np.nan, 5, 6, 7], "area": IDS})
     assert_array_equal(build(MAP, frame, {"edges": matrix}).terms[0].edges, EDGES)

@@ -54,3 +54,11 @@ def test_a_missing_variance_with_degrees_of_freedom_is_still_missing():
     data = items([1, 4])
     data.loc[(row := data.n.idxmax()), "s2"] = np.nan
     assert data.index[cf.fit(FORMULA, data).fittedvalues.isna()].tolist() == [row]
+
+
+def test_without_a_model_of_the_variances_a_warning_says_that_they_get_the_prior():
+    data = items([1, 4])
+    with pytest.warns(cf.CfModelWarning, match="each gets its prior"):
+        results = cf.fit("mean ~ 1 | s2 / n | n - 1", data, moderated=True)
+    single = data.n == 1
+    assert_allclose(results.fittedvalues[single], results.get_prior().predicted_mean[single])
