@@ -202,8 +202,18 @@ class Family(ABC):
         below, above = np.log(u * high + (1 - u) * low)
         return below, above
 
-    def posterior(self, units: Units, prior: Prior) -> Mixture:
-        update = self.update(units, prior.location, prior.spread)
+    def inheriting(self, update: Update, error: Array | None) -> Update:
+        """With the variance that an error in the prior's location passes on to each posterior."""
+        if error is None:
+            return update
+        added = error * np.square(update.pull)
+        if np.isfinite(self.link.highest):  # a probability's variance has a limit
+            added /= 1 + added / (update.mean * (1 - update.mean) - update.variance + 1e-300)
+        return update._replace(variance=update.variance + added)
+
+    def posterior(self, units: Units, prior: Prior, error: Array | None = None) -> Mixture:
+        """`error` is the variance of a location that was fitted to these very units."""
+        update = self.inheriting(self.update(units, prior.location, prior.spread), error)
         weights, _ = normalise(update.loglik + prior.log_weight)
         return self.mixture(weights, update.mean, update.variance)
 

@@ -90,13 +90,14 @@ class Latent(Family):
 
         return Update(*self.collapsed(units, location, spread, collapse, 4, moments=True))
 
-    def posterior(self, units: Units, prior: Prior) -> Any:
+    def posterior(self, units: Units, prior: Prior, error: Array | None = None) -> Any:
         """A mixture for each group of rows. Only a family with a score must give one for all."""
         log_weight, location, spread = (_per_row(values, len(units)) for values in prior)
         parts: list[tuple[Array, Distribution]] = []
         for cases in self.cases(units, location, spread, True):
             rows, mask = cases.rows, np.zeros(len(units), dtype=bool)
             each = self.plain.update(cases.units, location[None, :, rows], spread[None, :, rows])
+            each = self.inheriting(each, None if error is None else error[rows])
             joint = each.loglik + cases.log_weight + log_weight[:, rows]
             joint, means, variances = (
                 values.reshape(-1, len(rows))
