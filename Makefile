@@ -15,7 +15,7 @@ test test-lowest: export OMP_NUM_THREADS := 1
 test test-lowest: export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: help setup airway test lint r-check vignettes simulations accuracy benchmark data check-install \
-	test-lowest test-pydeseq2
+	check-released test-lowest test-pydeseq2
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
@@ -63,6 +63,9 @@ data: $(READY) ## Rebuild data/ from its sources (needs R and DESeq2)
 
 check-install: $(READY) ## Run the README's example from a wheel and from a git URL
 	$(BIN)/python scripts/check_install.py
+
+check-released: $(READY) ## Run the programs written for each release on that release (needs R)
+	$(BIN)/python scripts/check_released_programs.py
 
 test-lowest: $(READY) ## Run the tests that need no R on the oldest declared dependencies
 	$(BIN)/python scripts/lowest_requirements.py > $(VENV)/lowest.txt
