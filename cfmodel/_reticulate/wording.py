@@ -18,6 +18,7 @@ _R_PHRASES = {
     r"\band inf for\b": "and Inf for",
     r"(censored=|as in )\((?=\d)": r"\1c(",
     r"or with an empty list": "or with no neighbours in an nb list",
+    r"\('low', 'high'\)": 'c("low", "high")',
     r"=None\b": "=NULL",
     r"\bget_prior\b": "cf_prior()",
     r"\bprob\(lower=": "cf_prob(fit, lower=",

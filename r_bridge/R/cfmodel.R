@@ -14,9 +14,13 @@
 #' @section Formulas:
 #' A formula is `response ~ covariates | noise`, or `response ~ covariates | variance | df` where
 #' the variances are estimates. The covariates are terms as in [lm()], with `s(x)`, `s(x1, x2)` or
-#' `s(x, k = 20)` for a smooth, `s(x, by = g)` for a smooth in each level, and `s(g, bs = "re")` for
-#' a pooled factor. There is always an intercept. The other parts are plain arithmetic, so `se^2` is
-#' a square.
+#' `s(x, k = 20)` for a smooth, and `s(x, by = g)` for a smooth in each level. There is always an
+#' intercept. The other parts are plain arithmetic, so `se^2` is a square.
+#'
+#' `s(g, bs = "re")` gives each group a random effect, and `s(g, by = x, bs = "re")` a random slope.
+#' `s(area, bs = "mrf", neighbours = nb)` makes neighbouring areas alike. `nb` may be an spdep list,
+#' a named list of each area's neighbours, a table of pairs or a square matrix. mgcv's
+#' `xt = list(nb = nb)` works too.
 #'
 #' R evaluates every expression, in `data` and then in the formula's environment. Factors keep
 #' their levels' order and their contrasts. New data get what the training data taught, such as the
@@ -46,7 +50,8 @@
 #'   * `null = 0`: effects may be exactly this value. It brings `lfdr` and `qvalue`.
 #'   * `moderated = TRUE`: the variances are moderated already, as limma's are, and `df` is the
 #'     total.
-#'   * `censored = c(0, 9)`: a missing count lies in this range.
+#'   * `censored = c(0, 9)`: a missing count lies in this range. Where the range varies by row,
+#'     name the columns that hold its ends, as in `c("low", "high")`.
 #'   * `fractional = TRUE`: the trials are a survey's effective sample sizes, as in
 #'     `p * n_eff ~ x | n_eff`.
 #'   * `center = 0`: fixes the prior's centre.
@@ -73,8 +78,7 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
   family <- family_name(family)
   data <- own_copy(data)
   table <- read_table(data)
-  censored <- !is.null(list(...)[["censored"]])
-  design <- with_recipe(data, build_design(formula, table, family, censored))
+  design <- with_recipe(data, build_design(formula, table, family, list(...)[["censored"]]))
   reply <- with_recipe(data, ask_python("fit", c(
     encode_design(design), encode_settings(family, missing, seed, list(...)),
     list(method = check_method(method))

@@ -1,7 +1,9 @@
 # Evaluate a formula's variables on the training data, and remember what new data will need.
-# With `censored`, a row that lacks only its response stays in the fit.
-build_design <- function(formula, table, family, censored = FALSE, prefix = "") {
+# With a `censored` range, a row that lacks only its response stays in the fit.
+build_design <- function(formula, table, family, censored = NULL, prefix = "") {
   design <- split_formula(formula, family, prefix)
+  design$variables <- c(design$variables, range_variables(censored, names(table$columns)))
+  censored <- length(censored) == 2
   env <- if (is.null(environment(formula))) globalenv() else environment(formula)
   if (is.null(table$size)) {
     table$size <- NROW(suppressWarnings(evaluate(design$variables[[1]], table$columns, env)))
@@ -17,8 +19,10 @@ build_design <- function(formula, table, family, censored = FALSE, prefix = "") 
   variables <- evaluate_variables(variables, table, censored)
   warn_of_whole_slopes(design$covariates, variables)
   variables <- lapply(variables, settle_grouping)
-  needed <- if (censored) variables[-1] else variables
-  complete <- !has_missing(lapply(needed, `[[`, "value"), table$size)
+  values <- lapply(variables, `[[`, "value")
+  complete <- !Reduce(`|`, Map(function(value, may_lack) {
+    has_missing(list(value), table$size) & !may_lack
+  }, values, allowed_gaps(variables, values, censored)))
   dummies <- fully_coded(design$covariates)
   variables <- lapply(variables, function(variable) variable[names(variable) != "available"])
   list(
@@ -167,13 +171,13 @@ evaluate_variables <- function(variables, table, censored) {
   attempts <- lapply(variables, function(variable) {
     tryCatch(without_nan_warning(on_rows(variable, rep(TRUE, size))), cfmodel_error = identity)
   })
-  kept <- !Reduce(`|`, Map(function(variable, attempt) {
-    drops <- !censored || variable$role != "response"
-    drops & has_missing(variable$inputs, size) &
+  gaps <- allowed_gaps(variables, lapply(attempts, `[[`, "value"), censored)
+  kept <- !Reduce(`|`, Map(function(variable, attempt, may_lack) {
+    !may_lack & has_missing(variable$inputs, size) &
       (inherits(attempt, "error") | has_missing(list(attempt[["value"]]), size))
-  }, variables, attempts))
+  }, variables, attempts, gaps))
 
-  Map(function(variable, attempt) {
+  Map(function(variable, attempt, may_lack) {
     failed <- inherits(attempt, "error")
     spoilt <- failed || (is.call(variable$expr) && all(has_missing(attempt["value"], size)[kept]))
     if (spoilt && any(kept) && !all(kept)) {
@@ -181,10 +185,25 @@ evaluate_variables <- function(variables, table, censored) {
     } else if (failed) {
       stop(attempt)
     }
-    known <- !(censored && variable$role == "response") | !has_missing(variable$inputs, size)
-    check_defined(attempt$value, variable, kept & known, table$row_names)
+    excused <- may_lack & (variable$role != "response" | has_missing(variable$inputs, size))
+    check_defined(attempt$value, variable, kept & !excused, table$row_names)
     attempt
-  }, variables, attempts)
+  }, variables, attempts, gaps)
+}
+
+# For each variable, the rows that stay without it: a censored row has no response, an uncensored
+# one needs no range, and a group of one has no variance.
+allowed_gaps <- function(variables, values, censored) {
+  roles <- vapply(variables, `[[`, "", "role")
+  single <- if (any(roles == "df")) values[[which(roles == "df")]] %in% 0
+  lapply(roles, function(role) {
+    switch(role,
+      response = censored,
+      range = TRUE,
+      noise = if (length(single) > 0) single else FALSE,
+      FALSE
+    )
+  })
 }
 
 # A NaN is either in a dropped row or reported by check_defined().

@@ -27,7 +27,7 @@ formula_parts <- function(right) {
   if (called_name(right) == "|") c(formula_parts(right[[2]]), right[[3]]) else list(right)
 }
 
-# A variable's role is "response", "noise" or "df", or one of these.
+# A variable's role is "response", "noise", "df" or "range" (see censoring.R), or one of these.
 covariate_roles <- c("term", "smooth", "pooled")
 
 # `prefix` keeps apart the stand-ins of formulas that go to Python together.
@@ -56,6 +56,13 @@ split_formula <- function(formula, family, prefix = "") {
   if (length(parts) > 4) {
     refuse("formula", "A formula has at most two |, as in response ~ covariates | variance | df.")
   }
+  if (family == "gaussian" && is_sum_of_columns(parts[[1]])) {
+    text <- deparse1(parts[[1]])
+    caution(
+      "The response ", text, " is fitted as one sum. If you mean that, write I(", text, "). For ",
+      "several responses, stack them in a long table, and name its columns in unit = and across =."
+    )
+  }
   response <- stand_in(parts[[1]], "response")
   covariates <- skeleton_of(parts[[2]], stand_in, environment(formula))
   after <- unlist(Map(stand_in, parts[-(1:2)], c("noise", "df")[seq_len(length(parts) - 2)]))
@@ -68,6 +75,11 @@ split_formula <- function(formula, family, prefix = "") {
   )
 }
 
+is_sum_of_columns <- function(expr) {
+  is_part <- function(side) is.name(side) || is_sum_of_columns(side)
+  called_name(expr) == "+" && length(expr) == 3 && is_part(expr[[2]]) && is_part(expr[[3]])
+}
+
 # glm()'s cbind(successes, failures) ~ x is successes ~ x | successes + failures.
 with_trials <- function(parts, family) {
   counts <- parts[[1]]
@@ -77,7 +89,8 @@ with_trials <- function(parts, family) {
   if (family != "binomial" || length(counts) != 3 || length(parts) > 2) {
     refuse(
       "formula", "cbind() goes with family = binomial, and brings its own trials. Write ",
-      "cbind(successes, failures) ~ x, or successes ~ x | trials."
+      "cbind(successes, failures) ~ x, or successes ~ x | trials. For several responses, stack ",
+      "them in a long table, and name its columns in unit = and across =."
     )
   }
   list(counts[[2]], parts[[2]], call("+", counts[[2]], counts[[3]]))

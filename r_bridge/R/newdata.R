@@ -14,10 +14,12 @@ new_table <- function(design, newdata, prior = FALSE) {
   variables <- design$variables[read]
   no_response <- if (read[1]) has_missing(list(new_values(variables[[1]], columns, size)), size)
   values <- lapply(variables, new_values_where_possible, columns, size, no_response %||% FALSE)
-  kept <- !Reduce(`|`, init = logical(size), Map(function(variable, value) {
-    has_missing(columns[names(variable$inputs)], size) & has_missing(list(value), size)
-  }, variables, values))
-  Map(check_defined, values, variables, list(kept), list(table$row_names))
+  gaps <- allowed_gaps(variables, values, censored = FALSE)
+  kept <- !Reduce(`|`, init = logical(size), Map(function(variable, value, may_lack) {
+    !may_lack & has_missing(columns[names(variable$inputs)], size) & has_missing(list(value), size)
+  }, variables, values, gaps))
+  checked <- lapply(gaps, function(may_lack) kept & !may_lack)
+  Map(check_defined, values, variables, checked, list(table$row_names))
   values <- replace(vector("list", length(read)), read, values)
   list(values = values, size = size, row_names = table$row_names)
 }
@@ -32,7 +34,7 @@ roles_given <- function(design, available) {
   slip <- any(response %in% available) || any(grepl("[$@[]", response)) ||
     any(vapply(response, is_misspelt, TRUE, others))
   if (length(response) == 0 || slip) {
-    return(c(covariate_roles, "response", "noise", "df"))
+    return(c(covariate_roles, "response", "noise", "df", "range"))
   }
   c(covariate_roles, if (any(own(c("noise", "df")) %in% available)) "noise")
 }

@@ -91,6 +91,9 @@ describe_variables <- function(design) {
 }
 
 encode_option <- function(value, name) {
+  if (name == "censored" && !is.null(value)) {
+    return(encode_range(value))
+  }
   plain <- is.numeric(value) || is.character(value) || is.logical(value)
   if (!is.null(value) && (!plain || anyNA(value))) {
     refuse("option", name, " must be numbers, text, TRUE or FALSE, without NA.")

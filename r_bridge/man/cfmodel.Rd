@@ -33,7 +33,8 @@ work too.}
 \item \code{null = 0}: effects may be exactly this value. It brings \code{lfdr} and \code{qvalue}.
 \item \code{moderated = TRUE}: the variances are moderated already, as limma's are, and \code{df} is the
 total.
-\item \code{censored = c(0, 9)}: a missing count lies in this range.
+\item \code{censored = c(0, 9)}: a missing count lies in this range. Where the range varies by row,
+name the columns that hold its ends, as in \code{c("low", "high")}.
 \item \code{fractional = TRUE}: the trials are a survey's effective sample sizes, as in
 \code{p * n_eff ~ x | n_eff}.
 \item \code{center = 0}: fixes the prior's centre.
@@ -67,9 +68,13 @@ lacks anything, the error gives the command to run.
 
 A formula is \code{response ~ covariates | noise}, or \code{response ~ covariates | variance | df} where
 the variances are estimates. The covariates are terms as in \code{\link[=lm]{lm()}}, with \code{s(x)}, \code{s(x1, x2)} or
-\code{s(x, k = 20)} for a smooth, \code{s(x, by = g)} for a smooth in each level, and \code{s(g, bs = "re")} for
-a pooled factor. There is always an intercept. The other parts are plain arithmetic, so \code{se^2} is
-a square.
+\code{s(x, k = 20)} for a smooth, and \code{s(x, by = g)} for a smooth in each level. There is always an
+intercept. The other parts are plain arithmetic, so \code{se^2} is a square.
+
+\code{s(g, bs = "re")} gives each group a random effect, and \code{s(g, by = x, bs = "re")} a random slope.
+\code{s(area, bs = "mrf", neighbours = nb)} makes neighbouring areas alike. \code{nb} may be an spdep list,
+a named list of each area's neighbours, a table of pairs or a square matrix. mgcv's
+\code{xt = list(nb = nb)} works too.
 
 R evaluates every expression, in \code{data} and then in the formula's environment. Factors keep
 their levels' order and their contrasts. New data get what the training data taught, such as the

@@ -9,7 +9,7 @@ areas <- data.frame(id = ids, v = 0.2, y = rnorm(37, sin(grid$east / 2) + grid$n
 sampled <- areas[-8, ]
 
 on_map <- function(nb, data = sampled) {
-  cfmodel::cfmodel(y ~ s(id, bs = "mrf", neighbours = nb) | v, data, method = "linear")
+  cfmodel::cfmodel(y ~ s(id, bs = "mrf", neighbours = nb) | v, data)
 }
 
 test_that("every form of neighbours gives Python's fit", {
@@ -17,7 +17,7 @@ test_that("every form of neighbours gives Python's fit", {
   pairs <- toString(sprintf("(%d, %d)", as.integer(edges$from), as.integer(edges$to)))
   expected <- python_answer(
     'y ~ s(id, bs="mrf", neighbours=edges) | v', sampled,
-    sprintf("method='linear', context={'edges': [%s]}", pairs), "fit.fittedvalues"
+    sprintf("context={'edges': [%s]}", pairs), "fit.fittedvalues"
   )
   nb <- spdep::dnearneigh(as.matrix(grid), 0, 1, row.names = ids)
   named <- `dimnames<-`(touch * 1, list(ids, ids))
@@ -29,11 +29,11 @@ test_that("every form of neighbours gives Python's fit", {
   for (form in forms) {
     expect_close(fitted(on_map(form)), expected, 1e-6)
   }
-  mgcv_style <- linear(y ~ s(id, bs = "mrf", xt = list(nb = setNames(positions, ids))) | v, sampled)
+  mgcv_style <- cfmodel(y ~ s(id, bs = "mrf", xt = list(nb = setNames(positions, ids))) | v, sampled)
   expect_close(fitted(mgcv_style), expected, 1e-6)
   numbered <- setNames(lapply(positions, function(each) as.double(ids[each])), as.double(ids))
   expect_close(fitted(on_map(numbered, transform(sampled, id = as.double(id)))), expected, 1e-6)
-  expect_gt(max(abs(fitted(linear(y ~ s(id, bs = "re") | v, sampled)) - expected[[1]])), 0.1)
+  expect_gt(max(abs(fitted(cfmodel(y ~ s(id, bs = "re") | v, sampled)) - expected[[1]])), 0.1)
 })
 
 test_that("a saved fit keeps its map, and an area without data follows its neighbours", {
@@ -61,14 +61,14 @@ test_that("neighbours that do not match the data are refused with the cure", {
   refused(on_map(as.matrix(dist(grid))), "table of distances")
   refused(on_map(setNames(positions, 37:1), transform(areas, id = 37:1)), "ids or positions")
   refused(on_map(ids), "is of class character")
-  refused(linear(y ~ s(id, bs = "mrf") | v, areas), "not a whole map")
-  refused(linear(y ~ s(id, bs = "mrf", xt = list(polys = 1)) | v, areas), "poly2nb")
+  refused(cfmodel(y ~ s(id, bs = "mrf") | v, areas), "not a whole map")
+  refused(cfmodel(y ~ s(id, bs = "mrf", xt = list(polys = 1)) | v, areas), "poly2nb")
 })
 
 test_that("neighbours that are computed from a table do not bring it into a saved fit", {
   fit <- local({
     shapes <- transform(edges, note = paste("private", "note"))
-    cfmodel(y ~ s(id, bs = "mrf", neighbours = shapes[1:2]) | v, areas, method = "linear")
+    cfmodel(y ~ s(id, bs = "mrf", neighbours = shapes[1:2]) | v, areas)
   })
   expect_length(grepRaw(paste("private", "note"), serialize(fit, NULL), fixed = TRUE), 0)
 })
