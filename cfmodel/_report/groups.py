@@ -77,11 +77,11 @@ def find_group_term(terms: Sequence[Term], name: Any) -> int:
             "effects of a plain factor are in params."
         )
     for number, short in names.items():
-        if _key(str(name)) in (_key(short), _key(terms[number].name)):
+        if name_key(str(name)) in (name_key(short), name_key(terms[number].name)):
             return number
     listed = ", ".join(map(repr, names.values()))
     raise OptionError(f"{name!r} does not name one of the grouping terms. Choose from {listed}.")
 
 
-def _key(text: str) -> str:
+def name_key(text: str) -> str:
     return squeeze(text).replace('"', "'")

@@ -40,6 +40,9 @@ def describe_view(results: CfResults, name: str, settings: Message, wording: Wor
             view = _term(results, wording, **settings)
         case "prior":
             view = views.prior_view(fit, table, **settings)
+        case "funnel":
+            view = views.funnel_view(fit, table, **settings)
+            rows = numbers[view.positions]
         case "qq":
             view = views.qq_view(fit, table)
         case _:

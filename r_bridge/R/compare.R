@@ -11,6 +11,9 @@
 #'   the rows that are complete for every one.
 #' @param methods The methods to fit. The default is all that suit the data or, for a list of
 #'   formulas, the default method alone.
+#' @param groups A label for each row, given as `by` is in [cf_total()]. Whole groups are then left
+#'   out, in up to 10 folds, so the risk is that in new groups. This shows a covariate that only
+#'   tells the groups apart.
 #' @param ... Options, as in [cfmodel()]. Each goes to the methods that have it.
 #' @return A data frame with a row for each `method`, and for each `formula` of a list, under its
 #'   name if it has one. `risk` is a share of the raw estimates' risk, with the standard error
@@ -23,7 +26,7 @@
 #' cf_compare(list(y ~ 1 | 1, y ~ x | 1, y ~ s(x) | 1), units)
 #' @export
 cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL,
-                       missing = "drop", seed = 0, ...) {
+                       missing = "drop", seed = 0, ..., groups = NULL) {
   refuse_foreign_arguments(...names())
   given <- argument_value(formula, "formula", formula_rule)
   several <- is.vector(given, "list") || (is.character(given) && length(given) > 1)
@@ -41,8 +44,10 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
     build_design(formula, table, family, censored, prefix = number)
   }, formulas, seq_along(formulas))))
   problems <- lapply(designs, encode_design)
+  groups <- read_labels(substitute(groups), "groups", table$columns, parent.frame(), designs[[1]])
   reply <- ask_python("compare", c(encode_settings(family, missing, seed, list(...)), list(
     problems = problems, variables = do.call(c, lapply(problems, `[[`, "variables")),
+    groups = if (!is.null(groups)) encode_numbers(as.integer(groups) - 1),
     methods = encode_option(methods %||% if (several) "anchored", "methods")
   )))
   reply$formula <- if (several) labels[reply$formula]

@@ -12,6 +12,7 @@
 #' | `"intervals"` | Raw and shrunken intervals | `side`, `level`, `reference`, `labels`, `top` |
 #' | `"term"` | What one term adds to the prior | `term`, `part`, `level` |
 #' | `"prior"` | The fitted prior, and the raw estimates that it implies | `reference` |
+#' | `"funnel"` | Raw estimates by precision, with fitted limits | `reference`, `labels`, `top` |
 #' | `"qq"` | A normal Q-Q plot of the units under the fitted prior | |
 #' | `"cv"` | The leave-one-out loss against the penalty | |
 #'
@@ -65,7 +66,7 @@ make_figure <- function(fit, which, settings, given) {
   makers <- list(
     shrinkage = shrinkage_figure, ma = ma_figure, score = score_figure,
     intervals = intervals_figure, term = term_figure, prior = prior_figure, qq = qq_figure,
-    cv = cv_figure
+    cv = cv_figure, funnel = funnel_figure
   )
   which <- choose_one(which, names(makers), "which")
   takes <- function(maker) names(formals(maker))[-1]

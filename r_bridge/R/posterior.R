@@ -3,7 +3,11 @@
 #' These describe each unit's posterior or, for the result of `cf_prior()`, the fitted prior at its
 #' covariates. Results have a row for each row of the data, with `NA` where a row was dropped.
 #'
-#' @param x A fit from [cfmodel()], or a prior from `cf_prior()`.
+#' A column of `cf_draws()` is one joint draw: its units share the prior's parameters and their
+#' groups' effects. That holds for the default and linear methods. With the others, and in a fit
+#' that was saved before version 0.3, units are drawn independently.
+#'
+#' @param x A fit from [cfmodel()], a prior from `cf_prior()`, or sums from [cf_total()].
 #' @param lower,upper Bounds: one number, or one for each row. Leave `lower` out for the CDF.
 #' @param probs Probabilities between 0 and 1.
 #' @param n The number of draws for each unit.
@@ -18,8 +22,8 @@
 #'
 #'   `quantile()`, `cf_draws()` and `cf_mgf()` return a matrix with a row for each unit.
 #'
-#'   `cf_prior()` returns an object for `as.data.frame()`, `quantile()`, `cf_prob()` and
-#'   `cf_draws()`.
+#'   `cf_prior()` returns an object for `as.data.frame()`, `quantile()`, `cf_prob()`,
+#'   `cf_draws()` and [cf_total()].
 #' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON"))
 #' areas <- data.frame(urban = runif(100), expected = runif(100, 1, 20))
 #' areas$cases <- rpois(100, areas$expected * rgamma(100, 4, 4 - 2 * areas$urban))
@@ -79,6 +83,11 @@ cf_prior <- function(x, newdata = NULL) {
   fit <- check_fit(x)
   table <- if (!is.null(newdata)) new_table(fit$design, newdata, prior = TRUE)
   units <- units_at(fit, table, prior = TRUE)
+  if (!is.null(newdata)) {
+    given <- read_table(newdata, "newdata")
+    rows <- frame_of(given, units$size)
+    units$data <- with_whole_table(rows[names(rows) %in% names(fit$data)], own_copy(newdata), given)
+  }
   structure(list(units = units, moments = ask_units("predict", units)), class = "cfmodel_prior")
 }
 
@@ -106,6 +115,12 @@ check_fit <- function(x) {
 
 # The units that a question is about: the fit, the table of any new ones, and their names.
 units_of <- function(x, newdata = NULL) {
+  if (inherits(x, "cfmodel_totals")) {
+    if (!is.null(newdata)) {
+      refuse("option", "Totals take no newdata. Give it to cf_total() or cf_average().")
+    }
+    return(x$units)
+  }
   prior <- inherits(x, "cfmodel_prior")
   if (prior && is.null(newdata)) {
     return(x$units)
@@ -122,7 +137,7 @@ units_at <- function(fit, table, prior) {
 ask_units <- function(action, units, ...) {
   ask_python(action, list(
     saved = units$fit$saved, variables = describe_variables(units$fit$design), prior = units$prior,
-    table = if (!is.null(units$table)) encode_table(units$table), ...
+    table = if (!is.null(units$table)) encode_table(units$table), sums = units$sums, ...
   ))
 }
 

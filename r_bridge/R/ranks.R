@@ -1,9 +1,10 @@
 #' A league table
 #'
 #' Ranks the units by their true values, allowing for each one's uncertainty. The largest has rank
-#' 1. The same fit always gives the same table.
+#' 1. The same fit always gives the same table. Where the model has groups, and for totals, the
+#' ranks count the error that is shared.
 #'
-#' @param x A fit from [cfmodel()].
+#' @param x A fit from [cfmodel()], or sums from [cf_total()].
 #' @param level The probability of each rank's interval.
 #' @param top If given, the table has each unit's chance of being among this many largest.
 #' @param newdata Other units, which are ranked among themselves.

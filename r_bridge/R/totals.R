@@ -1,0 +1,172 @@
+#' Totals, averages and benchmarking
+#'
+#' `cf_total()` and `cf_average()` give the posterior of weighted sums of the units. One fitted
+#' prior serves every unit, so their errors do not cancel, and the intervals allow for that. They
+#' need the default or the linear method.
+#'
+#' `cf_benchmark()` moves the estimates so that their weighted average is a known figure. Each moves
+#' in proportion to its weight times its posterior variance, and stays in the family's range.
+#'
+#' For the gamma family, a sum of several units is estimated by its posterior mean. That is more
+#' than the sum of their estimates, which are `1 / E(1 / variance)`.
+#'
+#' @param x A fit from [cfmodel()], a prior from [cf_prior()] for unsampled units, or other totals.
+#' @param by A label for each row. By default there is one sum. Like `weights` in [lm()], it is
+#'   looked for among the data's columns first. It may also be a column's name in quotes, or a
+#'   formula such as `~ region`. A fit from [readRDS()] has only the formula's columns.
+#' @param weights A number for each row, given as `by` is; by default 1. They may be negative, for a
+#'   difference, or `TRUE` and `FALSE`, for a subset. A dropped row must have a weight of 0.
+#' @param target The known average. With `by` it may be one for each level, by name or in order.
+#' @param newdata New units, as in [predict.cfmodel()].
+#' @param object The result of `cf_total()` or `cf_average()`.
+#' @param parm Which sums, by name or position. The default is all.
+#' @param level The intervals' probability.
+#' @param ... Not used.
+#' @return `cf_total()` and `cf_average()` return an object with a row for each level of `by`, for
+#'   `as.data.frame()`, `confint()`, `quantile()`, [cf_prob()], [cf_draws()] and [cf_ranks()].
+#'
+#'   `cf_benchmark()` returns an estimate for each row.
+#' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON"))
+#' areas <- data.frame(region = gl(4, 25), urban = runif(100), expected = runif(100, 1, 20))
+#' areas$cases <- rpois(100, areas$expected * rgamma(100, 4, 4 - 2 * areas$urban))
+#' fit <- cfmodel(cases ~ urban | expected, areas, family = poisson)
+#' rates <- cf_average(fit, by = region, weights = expected)
+#' rates
+#' cf_prob(cf_total(rates, weights = c(1, -1, 0, 0)), lower = 0)
+#' head(cf_benchmark(fit, 1.4, weights = expected))
+#' @export
+cf_total <- function(x, by = NULL, weights = NULL, newdata = NULL) {
+  add_up(x, substitute(by), substitute(weights), newdata, parent.frame(), average = FALSE)
+}
+
+#' @rdname cf_total
+#' @export
+cf_average <- function(x, by = NULL, weights = NULL, newdata = NULL) {
+  add_up(x, substitute(by), substitute(weights), newdata, parent.frame(), average = TRUE)
+}
+
+#' @rdname cf_total
+#' @export
+cf_benchmark <- function(x, target, by = NULL, weights = NULL, newdata = NULL) {
+  units <- units_of(x, newdata)
+  rows <- read_grouping(units, newdata, substitute(by), substitute(weights), parent.frame())
+  if (!is.numeric(target)) {
+    refuse("option", "target must be a number, or one for each level of by.")
+  }
+  if (!is.null(rows$by) && !is.null(names(target))) {
+    absent <- setdiff(levels(rows$by), names(target))
+    if (length(absent) > 0 || anyDuplicated(names(target))) {
+      refuse(
+        "option", "The names of target must include each level of by once",
+        if (length(absent) > 0) paste(", and they lack", toString(absent, width = 60)), "."
+      )
+    }
+    target <- target[match(levels(rows$by), names(target))]
+  }
+  moved <- ask_units(
+    "benchmark", units,
+    target = encode_numbers(target), grouping = encode_grouping(rows)
+  )
+  stats::setNames(moved, units$row_names)
+}
+
+#' @rdname cf_total
+#' @export
+confint.cfmodel_totals <- function(object, parm, level = 0.95, ...) {
+  check_no_dots(...)
+  bounds <- stats::quantile(object, (1 + c(-1, 1) * check_level(level)) / 2)
+  colnames(bounds) <- sub("%", " %", colnames(bounds), fixed = TRUE)
+  if (missing(parm)) {
+    return(bounds)
+  }
+  tryCatch(bounds[parm, , drop = FALSE], error = function(error) {
+    refuse("option", "parm must give the names or positions of sums, not ", toString(parm), ".")
+  })
+}
+
+#' @export
+as.data.frame.cfmodel_totals <- as.data.frame.cfmodel
+
+#' @export
+quantile.cfmodel_totals <- quantile.cfmodel
+
+#' @export
+print.cfmodel_totals <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_no_dots(..., harmless = print_arguments)
+  kind <- if (x$average) "Averages" else "Totals"
+  writeLines(paste0(kind, " under ", deparse1(x$units$fit$formula), ", with 95% intervals"))
+  table <- unit_frame(stats::setNames(x$columns, c("mean", "sd", "lower", "upper")), x$units$row_names)
+  print(utils::head(table, 20), digits = digits)
+  if (nrow(table) > 20) {
+    writeLines(sprintf("and %d more rows: see as.data.frame()", nrow(table) - 20))
+  }
+  invisible(x)
+}
+
+add_up <- function(x, by, weights, newdata, env, average) {
+  units <- units_of(x, newdata)
+  rows <- read_grouping(units, newdata, by, weights, env)
+  labels <- levels(rows$by) %||% if (average) "average" else "total"
+  units$sums <- c(units$sums, list(c(encode_grouping(rows), average = average)))
+  units[c("size", "row_names", "data")] <- list(length(labels), labels, data.frame())
+  structure(
+    list(units = units, average = average, columns = unit_columns(units)[1:4]),
+    class = "cfmodel_totals"
+  )
+}
+
+read_grouping <- function(units, newdata, by, weights, env) {
+  data <- newdata %||% whole_table(units[["data"]]) %||% units$fit$data
+  columns <- read_table(data)$columns
+  by <- read_labels(by, "by", columns, env, units)
+  weights <- row_values(weights, "weights", columns, env, units)
+  if (!is.null(weights) && !is.numeric(weights) && !is.logical(weights)) {
+    refuse("option", "weights must hold numbers, or TRUE and FALSE. Convert them.")
+  }
+  list(by = by, weights = weights)
+}
+
+encode_grouping <- function(rows) {
+  lapply(rows, encode_column)
+}
+
+read_labels <- function(expr, name, columns, env, units) {
+  values <- row_values(expr, name, columns, env, units)
+  if (anyNA(values)) {
+    refuse(
+      "data", name, " is missing in ", describe_rows(is.na(values), units$row_names),
+      ". Give those rows a level of their own."
+    )
+  }
+  if (!is.null(values)) factor(values, exclude = NULL)
+}
+
+# A value for each row, from an expression in the columns, a formula, or a column's name.
+row_values <- function(expr, name, columns, env, units) {
+  lookup <- function(expr, env) {
+    tryCatch(eval(expr, columns, env), error = function(error) {
+      refuse(
+        "option", name, " cannot be evaluated: ", conditionMessage(error),
+        ". Pass its values, as in ", name, " = data$column."
+      )
+    })
+  }
+  values <- lookup(expr, env)
+  if (is.null(values) && (is.null(expr) || is.name(expr))) {
+    return(NULL)
+  }
+  if (inherits(values, "formula") && length(values) == 2) {
+    if (called_name(values[[2]]) == "+") {
+      refuse("option", "For several variables, write ", name, " = interaction(a, b) or I(a + b).")
+    }
+    values <- lookup(values[[2]], environment(values))
+  } else if (is_text(values) && (units$size > 1 || values %in% names(columns))) {
+    values <- lookup(as.name(values), emptyenv())
+  }
+  if (!is.atomic(values) || length(values) != units$size) {
+    refuse(
+      "option", name, " must be a column of the data, or ", units$size, " values: one for each row."
+    )
+  }
+  in_row_order(values, name, units)
+}
