@@ -39,7 +39,7 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
   }
   family <- family_name(family)
   table <- read_table(data)
-  censored <- !is.null(list(...)[["censored"]])
+  censored <- list(...)[["censored"]]
   designs <- with_recipe(data, unname(Map(function(formula, number) {
     build_design(formula, table, family, censored, prefix = number)
   }, formulas, seq_along(formulas))))
