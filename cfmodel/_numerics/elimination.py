@@ -8,14 +8,19 @@ and have a like shape form a *batch*, which NumPy handles in one call.
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu
 
+from cfmodel.errors import DataError
+
+MOST_TIED = 8000  # the largest dense block: it takes half a gigabyte, and a factor holds several
 DENSE_SIZE = 64  # a matrix up to this size is one supernode
 BATCH_ENTRIES = 2**17  # a batch's temporary arrays should stay in the processor's cache
 BATCH_COST = 80_000.0  # nanoseconds of Python for each batch
@@ -49,7 +54,8 @@ def find_supernodes(pattern: sparse.csr_array) -> Supernodes:
         return Supernodes(rank, rank, np.full(size, -1), sparse.csr_array((size, size)))
     if size <= DENSE_SIZE:
         return Supernodes(rank, np.zeros_like(rank), np.full(1, -1), sparse.csr_array((1, size)))
-    rank, fill = _order(pattern)
+    order = _order(pattern)
+    rank, fill = np.argsort(order), _fill(sparse.triu(pattern[order][:, order], 1, format="csr"))
     parent = _parents(fill)
     last = _amalgamate(parent, np.diff(fill.indptr))
     heads = np.flatnonzero(last == np.arange(size))
@@ -70,43 +76,46 @@ def find_batches(nodes: Supernodes) -> Iterator[np.ndarray]:
             yield from np.array_split(members, pieces)
 
 
-def _order(pattern: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    """Each column's rank, and in row j the ranks below the diagonal of the factor's column j."""
+def _order(pattern: sparse.csr_array) -> np.ndarray:
+    """The columns, in an order of minimum degree."""
     degree = np.diff(pattern.indptr)
-    # Minimum degree takes quadratic time on columns that touch very many others. They go last.
+    # The search takes quadratic time on columns that touch very many others. They go last.
     crowded = degree > max(np.sqrt(len(degree)), 10 * np.median(degree))
     rest = np.flatnonzero(~crowded)
-    rank, lower = _trial_factor(pattern[rest][:, rest], "MMD_AT_PLUS_A")
-    if crowded.any():
-        order = np.concatenate([rest[np.argsort(rank)], np.flatnonzero(crowded)])
-        rank, lower = _trial_factor(pattern[order][:, order], "NATURAL")
-        rank = rank[np.argsort(order)]
-    order = np.argsort(rank)
-    fill = sparse.triu((lower.T != 0) + (pattern[order][:, order] != 0), 1, format="csr")
-    return rank, _closed(sparse.csr_array(fill))
+    # COLAMD orders the columns of M for a factor of MᵀM, so M has a row for each pair. SciPy runs
+    # it only to factor a square matrix, so each pair also has a column, and the factor drops all.
+    # SuperLU's own symmetric ordering would take minutes on large crossed groups.
+    pairs = sparse.triu(pattern[rest][:, rest], 1)
+    every = np.arange(len(rest) + pairs.nnz, dtype=np.intc)
+    rows = np.concatenate([every, every[len(rest) :], every[len(rest) :]])
+    columns = np.concatenate([every, pairs.row, pairs.col]).astype(np.intc)
+    trial = sparse.csc_matrix((np.where(rows == columns, 1.0, 1e-6), (rows, columns)))
+    settings = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 1}
+    found = spilu(trial, 0.5, 1, permc_spec="COLAMD", options={"SymmetricMode": True}, **settings)
+    return np.concatenate([rest[np.argsort(found.perm_c[: len(rest)])], np.flatnonzero(crowded)])
 
 
-def _trial_factor(pattern: sparse.csr_array, ordering: str) -> tuple[np.ndarray, sparse.csc_array]:
-    """Factor a graph Laplacian with this pattern, in which no entry of the factor cancels."""
-    trial = sparse.csc_array(sparse.diags(np.diff(pattern.indptr) + 1e-3) - pattern)
-    trial.indices, trial.indptr = trial.indices.astype(np.intc), trial.indptr.astype(np.intc)
-    found = splu(trial, ordering, diag_pivot_thresh=0.0, relax=1, options={"SymmetricMode": True})
-    return found.perm_c.astype(np.intp), sparse.csc_array(found.L)
-
-
-def _closed(fill: sparse.csr_array) -> sparse.csr_array:
-    """Restore what underflowed in the trial: a column's parent reaches all else that it reaches."""
-    while True:
-        fill.sort_indices()
-        parent = _parents(fill)
-        child = np.flatnonzero(parent >= 0)
-        to_parent = sparse.csr_array(
-            (np.ones(len(child), bool), (parent[child], child)), fill.shape
-        )
-        grown = fill + sparse.triu(to_parent @ fill, 1, format="csr")
-        if grown.nnz == fill.nnz:
-            return fill
-        fill = grown
+def _fill(upper: sparse.csr_array) -> sparse.csr_array:
+    """Row j has the columns that column j reaches: its own neighbours, and its children's."""
+    starts, neighbours = upper.indptr.tolist(), upper.indices.tolist()
+    inherited: dict[int, set[int]] = {}
+    indices, ends = array("i"), [0]
+    for column, (start, end) in enumerate(pairwise(starts)):
+        reached = inherited.pop(column, None) or set()
+        reached.discard(column)
+        reached.update(neighbours[start:end])
+        if len(reached) > MOST_TIED:
+            raise DataError(
+                f"The grouping terms tie more than {MOST_TIED:,} levels to one another, which is "
+                "too many to fit. That happens when two crossed terms both have that many levels, "
+                "or when neighbours are scattered at random. Leave out a term, or merge its levels."
+            )
+        if reached:
+            indices.extend(listed := sorted(reached))
+            if (siblings := inherited.setdefault(listed[0], reached)) is not reached:
+                siblings.update(listed)
+        ends.append(len(indices))
+    return sparse.csr_array((np.ones(len(indices), bool), indices, ends), upper.shape)
 
 
 def _parents(fill: sparse.csr_array) -> np.ndarray:
@@ -135,6 +144,7 @@ def _amalgamate(parent: np.ndarray, reach: np.ndarray) -> np.ndarray:
         below[above] += below[column]
         # The more of the tree lies below a supernode, the fewer others share its batch.
         overhead = BATCH_COST * min(1.0, 4 * below[column] / size)
+        overhead *= min(1.0, widths[above] / widths[column])  # a wide one soon needs a batch anyway
         apart = _cost(widths[column], reaches[column]) + _cost(widths[above], reaches[above])
         joined = widths[column] + widths[above]
         adds_no_zeros = reaches[column] == widths[above] + reaches[above]

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial import Delaunay
 
-from cfmodel._numerics import sparse_cholesky
+from cfmodel._numerics import elimination, sparse_cholesky
 from cfmodel._numerics.sparse_cholesky import Analysis
+from cfmodel.errors import DataError
 
 
 def from_pairs(first, second, size, rng):
@@ -125,7 +126,7 @@ def test_stored_zeros_are_structure_and_one_analysis_serves_any_matrix_within_it
         check(analysis.factor(other), other, rng)
 
 
-def test_fill_that_underflows_in_the_trial_factor_is_kept():
+def test_a_ring_with_hubs_that_touch_all_of_it():
     rng = np.random.default_rng(3)
     ring, hubs = np.arange(1500), 1500 + np.arange(12)
     first = np.concatenate([ring, np.repeat(ring, len(hubs))])
@@ -195,3 +196,11 @@ def test_a_factor_pickles_and_threads_share_it():
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(copy.variances, [matrix] * 8):
             assert_array_equal(found, factor.variances(matrix))
+
+
+def test_too_large_a_dense_block_is_refused_but_as_many_nested_levels_are_not(monkeypatch):
+    monkeypatch.setattr(elimination, "MOST_TIED", 50)
+    rng = np.random.default_rng(10)
+    with pytest.raises(DataError, match="crossed terms"):
+        Analysis(crossed(1000, rng))
+    assert Analysis(nested(5000, rng)).size > 5000
