@@ -1,0 +1,70 @@
+"""Cholesky factors of many small matrices at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array
+
+_TILE_NUMBERS = 120_000  # in one stack of matrices, to stay in the cache
+_LEAST_TILE = 96
+
+
+class Solved(NamedTuple):
+    """For each matrix M and vector b."""
+
+    log_density: Array  # (b'M⁻¹b - log det M) / 2
+    white: Array  # (m, n); `root` times it is M⁻¹b
+    root: Array  # (m, m, n), with root root' = M⁻¹; empty unless it was asked for
+
+    @property
+    def mean(self) -> Array:
+        return np.einsum("ijn,jn->in", self.root, self.white)
+
+
+def tiles(count: int, size: int, numbers: int = _TILE_NUMBERS) -> Iterator[slice]:
+    """Even slices of `count` matrices that each have `size` rows."""
+    parts = max(-(-count // max(numbers // size**2, _LEAST_TILE)), 1)
+    for part in range(parts):
+        yield slice(count * part // parts, count * (part + 1) // parts)
+
+
+def solve(first: Array, second: Array, vector: Array, *, invert: bool) -> Solved:
+    """For M = first + second, which broadcast to (m, m, ...), and b of shape (m, ...).
+
+    Rows that are put under M come out multiplied by the inverse of its factor, so one sweep solves
+    for b and inverts too.
+    """
+    size, _, *batch = np.broadcast_shapes(first.shape, second.shape)
+    work = np.empty((size + 1 + size * invert, size, *batch))
+    np.add(first, second, out=work[:size])
+    work[size] = vector
+    work = work.reshape(len(work), size, -1)
+    if invert:
+        work[size + 1 :] = np.eye(size)[:, :, None]
+    floor = 1e-15 * np.einsum("iin->in", work[:size])  # a pivot under this is rounding error
+    for j in range(size):
+        rows = work[j : size + j + 2]
+        column = rows[:, j]
+        if j:
+            column -= np.einsum("ikn,kn->in", rows[:, :j], rows[0, :j])
+        np.maximum(column[0], floor[j], out=column[0])
+        column *= 1 / np.sqrt(column[0])
+    white, pivots = work[size], np.einsum("iin->in", work[:size])
+    log_density = 0.5 * np.einsum("in,in->n", white, white) - np.log(pivots).sum(axis=0)
+    return Solved(log_density, white, work[size + 1 :])
+
+
+def squared(root: Array) -> Array:
+    """Each unit's root root'."""
+    stack = np.ascontiguousarray(root.transpose(2, 0, 1))
+    return (stack @ stack.transpose(0, 2, 1)).transpose(1, 2, 0)
+
+
+def summed_square(root: Array) -> Array:
+    """The sum of `squared` over the units."""
+    flat = root.reshape(len(root), -1)
+    return flat @ flat.T

@@ -1,0 +1,133 @@
+"""Learn the patterns and the noise's correlation by EM, with weights that ignore the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._conditions import starts
+from cfmodel._conditions.evidence import Estimates, Evidence
+from cfmodel._conditions.moments import NoiseMoments, gather
+from cfmodel._conditions.patterns import Pattern, log_likelihoods, places
+from cfmodel._conditions.refine import pruned
+from cfmodel._conditions.shares import NULL_UNITS, best_shares, memberships, relative
+
+MOST_ROUNDS = 80
+_SETTLING_ROUNDS = 3  # before anything is pruned
+_LEAST_UNITS = 0.3  # in a scale that is kept while learning
+_TOLERANCE = 5e-5  # of log likelihood, for each estimate
+
+
+@dataclass(frozen=True)
+class Mixture:
+    patterns: tuple[Pattern, ...]
+    shares: Array  # of no effect, and then of each pattern's scales
+    correlation: Array
+    freedom: float = 0.0  # of the learnt patterns
+    converged: bool = False
+
+
+def first_mixture(
+    estimates: Estimates, weights: Array, typical: Array, ladder: Array, correlation: Array | None
+) -> Mixture:
+    if correlation is None:
+        # The quiet units' correlation is the noise's, or that of many small effects. Where some
+        # units are null, EM finds out which. Where none is, the likelihood is flat between them.
+        quiet = starts.quiet_correlation(estimates, weights)
+        evidence, correlation = Evidence.of(estimates, quiet), (quiet + np.eye(len(quiet))) / 2
+    else:
+        evidence = Evidence.of(estimates, correlation)
+    learnt = starts.clustered_patterns(estimates, evidence, typical, ladder)
+    patterns = (*learnt, *starts.fixed_patterns(typical, ladder))
+    count = places(patterns)[-1].stop - 1
+    return Mixture(patterns, np.r_[0.5, np.full(count, 0.5 / count)], correlation)
+
+
+def learn(
+    estimates: Estimates,
+    weights: Array,
+    mixture: Mixture,
+    *,
+    fit_correlation: bool,
+    advance: Callable[[], None] = lambda: None,
+) -> Mixture:
+    """Each unit stands for `weights` of them."""
+    last, calm = -np.inf, 0
+    least_gain = max(_TOLERANCE * (estimates.seen @ weights).sum(), 0.1)
+    for number in range(MOST_ROUNDS):
+        before = _shape(mixture)
+        mixture, value = em_round(
+            estimates, weights, mixture, fit_correlation, select=number >= _SETTLING_ROUNDS
+        )
+        steady = _shape(mixture) == before and value - last < least_gain
+        last, calm = value, calm + 1 if steady and number >= _SETTLING_ROUNDS else 0
+        advance()
+        if calm == 2:
+            return replace(mixture, converged=True)
+    return mixture
+
+
+def _shape(mixture: Mixture) -> list[int]:
+    return [len(pattern.support) for pattern in mixture.patterns if pattern.kind == "learnt"]
+
+
+def em_round(
+    estimates: Estimates, weights: Array, mixture: Mixture, fit_correlation: bool, *, select: bool
+) -> tuple[Mixture, float]:
+    """The next mixture, and this one's log likelihood. With `select`, it may lose some parts."""
+    evidence, patterns = Evidence.of(estimates, mixture.correlation), mixture.patterns
+    logs = log_likelihoods(patterns, evidence)
+    likelihoods, top = relative(logs)
+    shares, value = best_shares(likelihoods, weights, mixture.shares, _null_counts(logs))
+    members = memberships(likelihoods, shares) * weights
+
+    noise = NoiseMoments(estimates, weights) if fit_correlation else None
+    improved, costs = list(patterns), {}
+    for number, (pattern, own) in enumerate(zip(patterns, places(patterns), strict=True)):
+        if stand_in := gather(pattern, evidence, members[own], noise):
+            pattern = replace(pattern, covariance=stand_in.improved(pattern.covariance))
+            inflation = (members[own] @ weights).sum() / members[own].sum()
+            if select:
+                pattern, stand_in = pruned(pattern, stand_in, inflation)
+            improved[number] = pattern
+            costs[number] = stand_in.freedom(pattern.covariance), inflation
+    kept = (shares * weights.sum() > _LEAST_UNITS) | (np.arange(len(shares)) == 0)
+    if select:
+        for number in costs:
+            kept[places(patterns)[number]] &= len(improved[number].support) > 1
+        for number in _superfluous(likelihoods, weights, shares, patterns, costs):
+            kept[places(patterns)[number]] = False
+    own_scales = zip(improved, places(patterns), strict=True)
+    return Mixture(
+        tuple(replace(p, scales=p.scales[kept[own]]) for p, own in own_scales if kept[own].any()),
+        shares[kept] / shares[kept].sum(),
+        noise.correlation() if noise else mixture.correlation,
+        sum(freedom for freedom, _ in costs.values()),
+    ), value + float(weights @ (top + evidence.at_zero))
+
+
+def _null_counts(components: Array) -> Array:
+    return NULL_UNITS * (np.arange(len(components)) == 0)
+
+
+def _superfluous(
+    likelihoods: Array,
+    weights: Array,
+    shares: Array,
+    patterns: tuple[Pattern, ...],
+    costs: dict[int, tuple[float, float]],
+) -> list[int]:
+    """The learnt pattern that falls furthest short of paying for its parameters, as in AIC."""
+    counts = _null_counts(shares)
+    whole, margins = best_shares(likelihoods, weights, shares, counts)[1], {}
+    for number, (freedom, inflation) in costs.items():
+        rest = shares.copy()
+        rest[places(patterns)[number]] = 0
+        loss = whole - best_shares(likelihoods, weights, rest, counts)[1]
+        margins[number] = loss / inflation / (freedom + 2)
+    return [
+        number for number in sorted(margins, key=margins.__getitem__)[:1] if margins[number] < 1
+    ]

@@ -1,0 +1,202 @@
+"""The fitted prior, and the posteriors under it.
+
+    y | θ ~ N(θ, S C S),    θ | x ~ centre(x) + Σₖ wₖ(x) N(0, sₖ Uₖ)
+
+S holds a unit's standard errors and C is the noise's correlation. With a null, the centre is that
+value, component 0 is a point mass, and each pattern U may be exactly zero in some conditions.
+Without one, the centre is a regression for each condition, and all the components share one U.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._conditions.algebra import squared
+from cfmodel._conditions.evidence import Estimates, Evidence
+from cfmodel._conditions.patterns import Pattern, Piece, inverse, log_likelihoods, places
+from cfmodel._conditions.weights import WeightModel
+from cfmodel._distributions.mixture import NormalMixture
+from cfmodel._numerics.special import normalise
+
+_NEGLIGIBLE = 1e-9  # a component with less of a unit's posterior is left out
+
+
+@dataclass(frozen=True)
+class Centres:
+    coefficients: Array  # (conditions, features)
+    cov: Array  # of them, flattened
+
+    def error(self, features: Array) -> Array:
+        """The covariance of each unit's centres; shape (conditions, conditions, n)."""
+        size, width = self.coefficients.shape
+        cov = self.cov.reshape(size, width, size, width).transpose(0, 2, 1, 3)
+        products = (features[:, None] * features).reshape(width**2, -1)
+        return (cov.reshape(size**2, -1) @ products).reshape(size, size, -1)
+
+    def mean_error(self, features: Array) -> Array:
+        cov = self.cov.reshape(*self.coefficients.shape * 2)
+        return np.einsum("rasb,ab->rs", cov, features @ features.T) / features.shape[1]
+
+
+@dataclass(frozen=True)
+class JointPrior:
+    patterns: tuple[Pattern, ...]
+    weights: WeightModel
+    leaves: Array  # (components,), each one's leaf of the weight model
+    offsets: Array  # (components,), the log of each one's share of its leaf
+    correlation: Array
+    typical: Array  # each condition's standard error
+    origin: float = 0.0  # the null, or a fixed centre
+    centres: Centres | None = None
+
+    @property
+    def has_null(self) -> bool:
+        return bool(self.weights.kinds[0] < 0)
+
+    def log_weights(self, features: Array) -> Array:
+        return self.weights.at(features[1:]).log[self.leaves] + self.offsets[:, None]
+
+    def centre(self, features: Array) -> Array:
+        if self.centres is None:
+            return np.full((len(self.typical), features.shape[1]), self.origin)
+        return self.centres.coefficients @ features
+
+
+class JointPosterior:
+    """Of some units, whose features have shape (features, n)."""
+
+    def __init__(self, prior: JointPrior, estimates: Estimates, features: Array) -> None:
+        self.prior, self.features, self.centre = prior, features, prior.centre(features)
+        self.evidence = Evidence.of(estimates.less(self.centre), prior.correlation)
+        logs = log_likelihoods(prior.patterns, self.evidence) + prior.log_weights(features)
+        self.members, self.log_ratio = normalise(logs)
+
+    def _pieces(self, wanted: Array | None = None) -> Iterator[tuple[Pattern, Array, Piece]]:
+        """Each with its pairs' components."""
+        wanted = self.members > _NEGLIGIBLE if wanted is None else wanted
+        for pattern, own in zip(self.prior.patterns, places(self.prior.patterns), strict=True):
+            for piece in pattern.posteriors(self.evidence, wanted[own]):
+                yield pattern, own.start + piece.scales, piece
+
+    def marginals(self, conditions: Array, units: Array) -> NormalMixture:
+        """The posterior of each of these effects."""
+        prior, (size, count) = self.prior, self.centre.shape
+        weights, means, variances = np.zeros((3, len(prior.weights.kinds), size, count))
+        for pattern, components, piece in self._pieces():
+            at = prior.leaves[components], pattern.support[:, None], piece.units
+            weights[at], means[at] = self.members[components, piece.units], piece.mean
+            variances[at] = np.einsum("ijn,ijn->in", piece.root, piece.root)
+        zero = np.ones((size, len(self.members)))
+        for pattern, own in zip(prior.patterns, places(prior.patterns), strict=True):
+            zero[pattern.support, own] = 0
+        error = (
+            np.einsum("rrn->rn", self._centre_error) if prior.centres else np.zeros((size, count))
+        )
+        chosen = (each[..., conditions, units] for each in (weights, means, variances))
+        beside = (each[conditions, units] for each in (zero @ self.members, self.centre, error))
+        return self._mixture(*chosen, *beside, prior.typical[conditions] ** 2)
+
+    def difference(self, first: int, second: int) -> NormalMixture:
+        """The posterior of each unit's effect in one condition less that in another."""
+        prior, contrast = self.prior, np.zeros(len(self.centre))
+        contrast[[first, second]] = 1, -1
+        differs = np.zeros(len(self.members), dtype=bool)
+        for pattern, own in zip(prior.patterns, places(prior.patterns), strict=True):
+            differs[own] = pattern.kind != "equal" and contrast[pattern.support].any()
+        slots = np.cumsum(differs) - 1
+        weights, means, variances = np.zeros((3, differs.sum(), self.members.shape[1]))
+        wanted = (self.members > _NEGLIGIBLE) & differs[:, None]
+        for pattern, components, piece in self._pieces(wanted):
+            at, signs = (slots[components], piece.units), contrast[pattern.support]
+            weights[at], means[at] = self.members[components, piece.units], signs @ piece.mean
+            variances[at] = np.square(np.tensordot(signs, piece.root, 1)).sum(axis=0)
+        zero, error = self.members[~differs].sum(axis=0), np.zeros(len(self.log_ratio))
+        if prior.centres:
+            error = np.einsum("r,rsn,s->n", contrast, self._centre_error, contrast)
+        usual = contrast**2 @ prior.typical**2
+        return self._mixture(weights, means, variances, zero, contrast @ self.centre, error, usual)
+
+    def _mixture(self, *parts: Array) -> NormalMixture:
+        weights, means, variances, zero, centre, error, usual = parts
+        used = weights.max(axis=1) > 0
+        used[-1] |= not used.any()
+        weights, means = weights[used], means[used] + centre
+        variances = np.where(weights > 0, variances[used] + error, usual)
+        if self.prior.has_null:
+            weights, means = np.vstack([zero, weights]), np.vstack([centre, means])
+            variances = np.vstack([np.zeros(len(zero)), variances])
+        return NormalMixture(weights / weights.sum(axis=0), means, variances)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each unit's mean and covariance, given the centre."""
+        size, count = self.centre.shape
+        mean, found = np.zeros((size, count)), []
+        cov = np.zeros((size, size, count))
+        for pattern, components, piece in self._pieces():
+            share, support = self.members[components, piece.units], pattern.support
+            squares = squared(piece.root) * share
+            for run in piece.runs():
+                mean[np.ix_(support, piece.units[run])] += piece.mean[:, run] * share[run]
+                cov[np.ix_(support, support, piece.units[run])] += squares[:, :, run]
+                found.append((support, piece.units[run], piece.mean[:, run], share[run]))
+        cov += self.members[0] * mean[:, None] * mean
+        for support, units, own, share in found:
+            gap = -mean[:, units]
+            gap[support] += own
+            cov[:, :, units] += share * gap[:, None] * gap
+        return self.centre + mean, cov
+
+    def score(self) -> Array:
+        """∇ log m(y) by Tweedie's formula, and the diagonal of its derivative, stacked."""
+        precision, (mean, cov) = self.evidence.precision, self.moments()
+        score = np.einsum("rsn,sn->rn", precision, mean - self.centre) - self.evidence.pull
+        spread = precision.transpose(2, 0, 1) @ cov.transpose(2, 0, 1)
+        slope = np.einsum("nrs,srn->rn", spread, precision) - np.einsum("rrn->rn", precision)
+        return np.array([score, slope])
+
+    def draws(self, count: int, rng: np.random.Generator, shared: np.random.Generator) -> Array:
+        """Shape (conditions, n, count). Every unit's `shared` must give the same numbers."""
+        levels = rng.uniform(size=(self.members.shape[1], count))
+        chosen = np.zeros(levels.shape, dtype=np.intp)
+        for below in np.cumsum(self.members, axis=0)[:-1]:
+            chosen += levels > below[:, None]
+        wanted = np.zeros(self.members.shape, dtype=bool)
+        wanted[chosen, np.arange(len(chosen))[:, None]] = True
+        out = self.centre[:, :, None].repeat(count, axis=2)
+        for pattern, components, piece in self._pieces(wanted):
+            pairs, columns = np.nonzero(chosen[piece.units] == components[:, None])
+            values = piece.mean[:, pairs]
+            for root in piece.root.transpose(1, 0, 2):
+                values += root[:, pairs] * rng.normal(size=len(pairs))
+            out[pattern.support[:, None], piece.units[pairs], columns] += values
+        if centres := self.prior.centres:
+            sd = np.sqrt(centres.cov.diagonal())
+            root = sd[:, None] * np.linalg.cholesky(centres.cov / np.outer(sd, sd))
+            errors = (root @ shared.normal(size=(len(root), count))).reshape(len(out), -1, count)
+            out += np.einsum("rsn,snk->rnk", self.reliance, self.features.T @ errors)
+        return out
+
+    @cached_property
+    def reliance(self) -> Array:
+        """How each unit's mean moves with its centres, at fixed memberships, under one pattern."""
+        (pattern,) = self.prior.patterns
+        total = np.zeros(self.evidence.precision.shape)
+        for _, components, piece in self._pieces():
+            share = self.members[components, piece.units] / pattern.scales[piece.scales]
+            squares = squared(piece.root) * share
+            for run in piece.runs():
+                total[:, :, piece.units[run]] += squares[:, :, run]
+        return inverse(pattern.covariance) @ total
+
+    @cached_property
+    def _centre_error(self) -> Array:
+        """What the error in the centres adds to each unit's covariance."""
+        assert self.prior.centres
+        reliance = self.reliance.transpose(2, 0, 1)
+        error = self.prior.centres.error(self.features).transpose(2, 0, 1)
+        return (reliance @ error @ reliance.transpose(0, 2, 1)).transpose(1, 2, 0)

@@ -1,0 +1,34 @@
+"""Mixture weights that are the same for every unit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cfmodel._base.units import Array
+
+NULL_UNITS = 2.0  # pseudo-observations of no effect
+_NEGLIGIBLE = 0.03  # of a component's mean membership; the E step leaves out smaller ones
+
+
+def relative(log_likelihoods: Array) -> tuple[Array, Array]:
+    """The likelihoods over each unit's greatest, and the log of that."""
+    top = log_likelihoods.max(axis=0)
+    return np.exp(np.maximum(log_likelihoods - top, -200)), top
+
+
+def best_shares(
+    likelihoods: Array, weights: Array, shares: Array, pseudo_counts: Array, steps: int = 12
+) -> tuple[Array, float]:
+    """Some steps of EM toward them, and the log likelihood there."""
+    for _ in range(steps):
+        counts = shares * (likelihoods @ (weights / (shares @ likelihoods))) + pseudo_counts
+        shares = counts / counts.sum()
+    return shares, float(weights @ np.log(shares @ likelihoods))
+
+
+def memberships(likelihoods: Array, shares: Array) -> Array:
+    """Each unit's chance of each component, with the negligible ones set to zero."""
+    members = likelihoods * shares[:, None]
+    members /= members.sum(axis=0)
+    members *= members >= _NEGLIGIBLE * np.minimum(shares[:, None], 1 / len(shares))
+    return members / members.sum(axis=0)

@@ -1,0 +1,107 @@
+"""Fit the prior with a null: first the patterns, and then weights that follow the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._conditions import starts
+from cfmodel._conditions.evidence import Evidence
+from cfmodel._conditions.learn import Mixture, em_round, first_mixture, learn
+from cfmodel._conditions.patterns import Pattern, log_likelihoods, places
+from cfmodel._conditions.prior import JointPrior
+from cfmodel._conditions.sample import Learnt, Sample
+from cfmodel._conditions.shares import NULL_UNITS, best_shares, relative
+from cfmodel._conditions.weights import FittedWeights, Problem, constant_weights
+
+_REFITTING_ROUNDS = 4
+_SPARE_SCALES = 4.0 ** np.array([2, 5])  # beyond the ladder, for a new unit with a huge effect
+_LEAF_UNITS = 0.05  # pseudo-observations of a small scale; wide ones get too few to add variance
+
+
+def fit_sparse(
+    sample: Sample, null: float, correlation: Array | None, advance: Callable[[], None]
+) -> Learnt:
+    estimates, free = sample.estimates.less(null), correlation is None
+    ladder = starts.scale_ladder(estimates, sample.typical)
+    mixture = first_mixture(estimates, sample.weights, sample.typical, ladder, correlation)
+    mixture = learn(estimates, sample.weights, mixture, fit_correlation=free, advance=advance)
+    prior, weights = _weighted(sample, null, mixture, ladder, None)
+
+    def refit(other: Sample) -> JointPrior:
+        own, again = other.estimates.less(null), mixture
+        for _ in range(_REFITTING_ROUNDS):
+            again = em_round(own, other.weights, again, free, select=False)[0]
+        return _weighted(other, null, again, ladder, weights.sds)[0]
+
+    return Learnt(prior, weights, mixture.freedom, mixture.converged and weights.converged, refit)
+
+
+def _weighted(
+    sample: Sample, null: float, mixture: Mixture, ladder: Array, sds: Array | None
+) -> tuple[JointPrior, FittedWeights]:
+    patterns = _completed(mixture.patterns, sample.typical, ladder)
+    evidence = Evidence.of(sample.estimates.less(null), mixture.correlation)
+    likelihoods = relative(log_likelihoods(patterns, evidence))[0]
+    leaves, kinds, sizes = _leaves(patterns, sample.typical)
+    counts = _LEAF_UNITS * np.minimum(4 / np.maximum(sizes, 1e-300), 1) ** 1.25
+    counts[0] = NULL_UNITS
+    offsets = _single_shares(patterns, likelihoods, sample.weights, leaves, counts)
+    merged = (leaves == np.arange(len(kinds))[:, None]) * offsets @ likelihoods
+    problem = Problem(merged, sample.weights, sample.features[1:], sample.blocks[1:], counts)
+    shares = problem.settled_shares(_first_shares(len(kinds)))
+    log_sds = 0.5 * np.log(np.where(kinds < 0, 1, sizes))
+    fitted = problem.fit(constant_weights(kinds, log_sds, shares, problem.features), sds)
+    parts = leaves, np.log(offsets), mixture.correlation, sample.typical, null
+    return JointPrior(patterns, fitted.model, *parts), fitted
+
+
+def _first_shares(count: int) -> Array:
+    """Nearly all null, so that effects too small to see are left counted as none."""
+    return np.r_[0.9, np.full(count - 1, 0.1 / (count - 1))]
+
+
+def _size(pattern: Pattern, typical: Array) -> float:
+    """Its largest variance, in squared typical errors."""
+    return float((pattern.covariance.diagonal() / typical[pattern.support] ** 2).max())
+
+
+def _completed(patterns: tuple[Pattern, ...], typical: Array, ladder: Array) -> tuple[Pattern, ...]:
+    """With the scales and the fixed patterns that learning had no use for, as new units may."""
+    learnt = []
+    for pattern in (each for each in patterns if each.kind == "learnt"):
+        wider = pattern.scales[-1] * 4.0 ** np.arange(1, 4)
+        wider = wider[wider * _size(pattern, typical) < 4 * ladder[-1]]
+        learnt.append(replace(pattern, scales=np.r_[pattern.scales, wider]))
+    return (*learnt, *starts.fixed_patterns(typical, np.r_[ladder, ladder[-1] * _SPARE_SCALES]))
+
+
+def _leaves(patterns: tuple[Pattern, ...], typical: Array) -> tuple[Array, Array, Array]:
+    """Each component's leaf, and each leaf's kind and size. Single conditions share theirs."""
+    leaves, kinds, sizes = [0], [-1], [0.0]
+    for number, pattern in enumerate(patterns):
+        count = len(pattern.scales)
+        if number == 0 or not pattern.kind == patterns[number - 1].kind == "single":
+            kinds += [kinds[-1] + 1] * count
+            sizes += list(pattern.scales * _size(pattern, typical))
+        leaves += range(len(kinds) - count, len(kinds))
+    return np.array(leaves), np.array(kinds), np.array(sizes)
+
+
+def _single_shares(
+    patterns: tuple[Pattern, ...], likelihoods: Array, weights: Array, leaves: Array, counts: Array
+) -> Array:
+    """Each component's share of its leaf, by EM with one pseudo-observation of each condition."""
+    singles = [own for p, own in zip(patterns, places(patterns), strict=True) if p.kind == "single"]
+    rows, within = slice(singles[0].start, singles[-1].stop), np.ones(len(leaves))
+    within[rows], shares = 1 / len(singles), _first_shares(len(counts))
+    for _ in range(40):
+        joint = best_shares(likelihoods, weights, shares[leaves] * within, 0 * within, 1)[0]
+        joint *= weights.sum()
+        shares = np.bincount(leaves, joint) + counts
+        own = joint[rows].reshape(len(singles), -1).sum(axis=1) + 1
+        within[rows] = (own / own.sum()).repeat(len(within[rows]) // len(singles))
+    return within

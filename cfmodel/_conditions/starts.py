@@ -1,0 +1,99 @@
+"""Where the search for patterns begins."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._conditions.evidence import Estimates, Evidence
+from cfmodel._conditions.moments import as_correlation
+from cfmodel._conditions.patterns import Pattern
+
+_MOST_CLUSTERS = 12
+_UNITS_IN_A_CLUSTER = 25
+_MOST_SCALES = 12
+_LEAST_SD = 0.7  # in a precise unit's standard errors; a smaller effect cannot be told from none
+
+
+def scale_ladder(estimates: Estimates, typical: Array) -> Array:
+    """Variances, in squared typical errors, whose sds double until they reach every effect.
+
+    The steps lengthen if a few effects lie very far out.
+    """
+    relative = (estimates.sharpness * typical[:, None])[estimates.seen]
+    least = max(_LEAST_SD / np.quantile(relative, 0.9), 1e-3)
+    beyond_noise = np.abs(estimates.y / typical[:, None])[np.abs(estimates.z) > 2]
+    most = max(beyond_noise.max(initial=0) / 1.5, 4)
+    steps = np.arange(np.ceil(np.log2(most / least)) + 1)
+    if len(steps) > _MOST_SCALES:
+        near = _MOST_SCALES - 3
+        steps = np.r_[steps[:near], np.linspace(near, steps[-1], 3)]
+    return (least * 2.0**steps) ** 2
+
+
+def fixed_patterns(typical: Array, ladder: Array) -> list[Pattern]:
+    """Effects in one condition alone, equal effects in all, and independent ones."""
+    size, variances = len(typical), typical**2
+    singles = [Pattern("single", np.array([r]), variances[[r]][None], ladder) for r in range(size)]
+    if size == 1:
+        return singles
+    common = np.full((1, 1), np.exp(np.log(variances).mean()))
+    equal = Pattern("equal", np.arange(size), common, np.r_[ladder[0] / 4, ladder])
+    return [*singles, equal, Pattern("independent", np.arange(size), np.diag(variances), ladder)]
+
+
+def quiet_correlation(estimates: Estimates, weights: Array) -> Array:
+    """From the units that are not far out by its own measure."""
+    z, seen = estimates.z, estimates.seen
+    counts, quiet = seen.sum(axis=0), np.abs(z).max(axis=0) < 3.5
+    limit, correlation = special.chdtri(np.maximum(counts, 1), 0.05), np.eye(len(z))
+    for _ in range(2):
+        own = z[:, quiet]
+        correlation = as_correlation((own * weights[quiet]) @ own.T, seen[:, quiet], weights[quiet])
+        quiet &= (z * np.linalg.solve(correlation, z)).sum(axis=0) < limit
+    return correlation
+
+
+def clustered_patterns(
+    estimates: Estimates, evidence: Evidence, typical: Array, ladder: Array
+) -> list[Pattern]:
+    """One for each cluster of directions, among the units that stand out in several conditions."""
+    size, counts = len(typical), estimates.seen.sum(axis=0)
+    distance = np.einsum("rn,rn->n", evidence.pull, estimates.y)
+    alone = evidence.pull**2 / np.maximum(np.einsum("rrn->rn", evidence.precision), 1e-300)
+    rest = distance - alone.max(axis=0)
+    strong = (distance > special.chdtri(np.maximum(counts, 1), 0.005)) & (counts > 1)
+    strong &= rest > special.chdtri(np.maximum(counts - 1, 1), 0.05)
+    if strong.sum() < 5:
+        return []
+    points = estimates.y[:, strong] / typical[:, None]
+    points *= np.minimum(estimates.sharpness[:, strong] * typical[:, None], 1)  # by precision
+    directions = points / np.linalg.norm(points, axis=0)
+    wanted = np.clip(strong.sum() // _UNITS_IN_A_CLUSTER, 1, min(_MOST_CLUSTERS, size + 2))
+    labels, patterns = _clusters(directions, int(wanted)), []
+    for label in np.unique(labels):
+        own = directions[:, labels == label]
+        second = own @ own.T + np.eye(size) / size
+        covariance = second / second.diagonal().max() * np.outer(typical, typical)
+        patterns.append(Pattern("learnt", np.arange(size), covariance, ladder))
+    return patterns
+
+
+def _clusters(directions: Array, count: int) -> Array:
+    """Lines through zero. Each new one is the direction that brings the rest nearest to a line."""
+    nearness = np.zeros(directions.shape[1])
+    order = np.argsort(np.abs(directions).sum(axis=0), kind="stable")
+    candidates = directions[:, order[:: 1 + len(order) // 300]]
+    squares, axes = np.square(candidates.T @ directions), []
+    for _ in range(count):
+        best = np.maximum(squares, nearness).sum(axis=1).argmax()
+        nearness = np.maximum(nearness, squares[best])
+        axes.append(candidates[:, best])
+    lines = np.array(axes)
+    for _ in range(10):
+        along = lines @ directions
+        labels = np.abs(along).argmax(axis=0)
+        lines = (along * (labels == np.arange(count)[:, None])) @ directions.T + 1e-12 * lines
+        lines /= np.linalg.norm(lines, axis=1, keepdims=True)
+    return labels

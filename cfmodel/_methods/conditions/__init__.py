@@ -1,0 +1,1 @@
+"""The default method for units in several conditions, under the prior of `_conditions`."""

@@ -1,0 +1,180 @@
+"""Fit a long table: draw units, moderate their variances, learn the prior, and describe it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cfmodel._base.across import Across
+from cfmodel._base.notes import Notes
+from cfmodel._base.options import choice, number
+from cfmodel._base.progress import progress
+from cfmodel._base.units import Array, Term, Units
+from cfmodel._conditions import dense, learn
+from cfmodel._conditions.sample import Learnt, Sample
+from cfmodel._conditions.sparse import fit_sparse
+from cfmodel._families.gaussian import FAMILY as GAUSSIAN
+from cfmodel._methods.conditions import noise
+from cfmodel._methods.conditions.report import describe
+from cfmodel._methods.conditions.rule import ConditionsRule, features_of
+from cfmodel._methods.conditions.sampling import Drawn, Held, draw
+from cfmodel._methods.fit import Fit
+from cfmodel._methods.moderation import fit_moderation
+from cfmodel._methods.singles import WithSingles, survey_singles
+from cfmodel._prior.blocks import build_features
+from cfmodel._prior.features import Features
+from cfmodel._tables.base import Table
+from cfmodel._tables.screen import Screen
+from cfmodel._tables.threads import one_blas_thread
+from cfmodel._tables.training import LEAST_ROWS, Training, prepare_training
+from cfmodel.errors import DataError, FormulaError, OptionError
+
+_OPTIONS = ("null", "center", "correlation", "moderated")
+_MOST_FEATURES = 150
+_FEW_NULLS = 0.2
+
+
+@one_blas_thread()
+def fit_conditions(table: Table, method: str, seed: int, options: dict[str, Any]) -> Fit:
+    return fit_drawn(table, method, seed, options)[0]
+
+
+def fit_drawn(table: Table, method: str, seed: int, options: dict[str, Any]) -> tuple[Fit, Drawn]:
+    """Also the units that its risk is measured on."""
+    design, across, warn = table.design, table.design.across, Notes()
+    assert across
+    null, centre, correlation, moderated = _settings(table, across, method, options)
+    drawn = draw(table, null, seed)
+    if drawn.count < LEAST_ROWS:
+        raise DataError(
+            f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
+            f"{drawn.count}. Check unit=, and for missing values."
+        )
+    training = prepare_training(Held(_blank(drawn.uniform)), GAUSSIAN, design.terms, seed, warn)
+    usual = training.screen.routes(GAUSSIAN, _blank(drawn.units)).ordinary
+    drawn = replace(drawn, units=drawn.units.take(usual), weights=drawn.weights[usual])
+    moderation = None
+    if design.df is not None and not moderated:
+        moderation = _moderations(drawn.uniform, across, design.terms, seed, warn)
+    units = moderation(drawn.units) if moderation else drawn.units
+    features = _features(training)
+    sample = _sample(units, drawn.weights, features, noise.typical_errors(units, across), null)
+    learnt = _learn(sample, null, centre, correlation)
+
+    if null is None and correlation is None:
+        _warn_of_correlation(sample, learnt, across, warn)
+    shares = np.exp(learnt.prior.log_weights(sample.features)) @ sample.weights
+    rule = ConditionsRule(across, features, learnt.prior, shares / shares.sum())
+    source = "given" if correlation is not None else "none" if null is None else "estimated"
+    report = describe(
+        rule, learnt, sample, design.terms, drawn.count, source, design.df is not None
+    )
+    advice = []
+    if source == "estimated" and rule.shares[0] < _FEW_NULLS and across.labels[1:]:
+        advice.append(
+            "Few units look null, so the data can hardly tell correlated noise from small shared "
+            "effects. Give correlation= if the design says what it is: 0 for separate samples."
+        )
+    # Heavy tails look after the estimates that lie far out, so none is set aside.
+    width = design.width
+    screen = Screen(0.0, 0.0, 1.0, np.inf, np.zeros(width), np.full(width, np.inf))
+    parts = screen, drawn.census, rule, report, tuple(warn.texts), tuple(advice)
+    fit = Fit("gaussian", method, seed, *parts, has_df=design.df is not None, moderation=moderation)
+    return fit, drawn
+
+
+def _settings(
+    table: Table, across: Across, method: str, options: dict[str, Any]
+) -> tuple[float | None, float | None, Array | None, bool]:
+    if method != "anchored":
+        raise OptionError(f"across= needs the default method, not {method!r}. Leave method= out.")
+    listed = ", ".join([*_OPTIONS, "seed"])
+    for name in (name for name in options if name not in _OPTIONS):
+        raise OptionError(f"A fit with across= has no option {name!r}. Its options are {listed}.")
+    for term in table.design.terms:
+        if term.kind == "groups":
+            raise FormulaError(
+                f"A fit with across= cannot take {term.name}. For a few groups write "
+                f"C({term.variable}), and for a map a smooth of its coordinates."
+            )
+    null, centre = (
+        None if options.get(name) is None else number(name, options[name])
+        for name in ("null", "center")
+    )
+    if null is not None and centre is not None:
+        raise OptionError("null= fixes the prior's centre already. Leave center= out.")
+    moderated = choice("moderated", options.get("moderated", False), (True, False))
+    if moderated and table.design.df is None:
+        raise OptionError(
+            "moderated=True needs degrees of freedom, as in y ~ x | se**2 | df_total."
+        )
+    given = options.get("correlation")
+    return (
+        null,
+        centre,
+        None if given is None else noise.given_correlation(given, across),
+        moderated,
+    )
+
+
+def _blank(units: Units) -> Units:
+    """Only the covariates, from which the features are shaped."""
+    return Units(np.zeros(len(units)), np.ones(len(units)), units.x)
+
+
+def _moderations(
+    units: Units, across: Across, terms: tuple[Term, ...], seed: int, warn: Notes
+) -> noise.Moderations:
+    each = []
+    texts: dict[str, list[str]] = {}
+    for place, label in enumerate(across.labels):
+        own = noise.one_condition(units, place)
+        source = Held(own.take(own.noise < np.inf))
+        moderation, warnings, _ = fit_moderation(source, terms, seed)
+        each.append(WithSingles(moderation, survey_singles(source)[1]) if moderation else None)
+        for text in warnings:
+            texts.setdefault(text, []).append(repr(label))
+    for text, labels in texts.items():
+        warn(f"In {across.condition} {', '.join(labels)}: {text}")
+    return noise.Moderations(tuple(each))
+
+
+def _features(training: Training) -> Features:
+    features = build_features(training)
+    if len(features) > _MOST_FEATURES:
+        raise FormulaError(
+            f"The formula makes {len(features)} columns, and with across= the limit is "
+            f"{_MOST_FEATURES}. Use fewer terms or levels, or a smaller k in s()."
+        )
+    return features
+
+
+def _sample(
+    units: Units, weights: Array, features: Features, typical: Array, null: float | None
+) -> Sample:
+    estimates, matrix = noise.estimates_of(units, typical, null), features_of(features, units)
+    pooled = np.array([block.pooled for block in features.blocks], dtype=bool)
+    return Sample(estimates, matrix, weights, features.owners, pooled, typical)
+
+
+def _learn(
+    sample: Sample, null: float | None, centre: float | None, correlation: Array | None
+) -> Learnt:
+    rounds = dense.MOST_ROUNDS if null is None else learn.MOST_ROUNDS
+    with progress(rounds, "Learning patterns") as advance:
+        if null is not None:
+            return fit_sparse(sample, null, correlation, advance)
+        known = np.eye(len(sample.typical)) if correlation is None else correlation
+        return dense.fit_dense(sample, centre, known, advance)
+
+
+def _warn_of_correlation(sample: Sample, learnt: Learnt, across: Across, warn: Notes) -> None:
+    if pair := dense.correlated_pair(sample.estimates.less(learnt.prior.centre(sample.features))):
+        first, second = (across.labels[place] for place in pair)
+        warn(
+            f"The estimates in {across.condition} {first!r} and {second!r} agree more closely than "
+            "independent noise allows, so their noise is correlated, and the fit takes that for a "
+            "shared effect. Give correlation=, as measured in A/A tests or from the raw data."
+        )

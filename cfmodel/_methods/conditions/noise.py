@@ -1,0 +1,126 @@
+"""The noise of a unit's estimates: its size, its degrees of freedom and its correlation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cfmodel._base.across import Across, whole_units
+from cfmodel._base.options import number
+from cfmodel._base.units import Array, Units
+from cfmodel._conditions.evidence import Estimates
+from cfmodel.errors import DataError, OptionError
+
+_LEAST_ERROR = 1e-5  # of a typical one; an exact estimate informs the others as if it had this
+_LEVEL = 0.975  # without a null, the normal that stands for a t has this quantile right
+_LEAST_EIGENVALUE = 1e-8
+
+
+def one_condition(units: Units, number: int) -> Units:
+    extra = {"df": units.extra["dfs"][:, number]} if "dfs" in units.extra else {}
+    return Units(units.extra["ys"][:, number], units.extra["noises"][:, number], units.x, extra)
+
+
+@dataclass(frozen=True)
+class Moderations:
+    """Each condition's variances borrow strength from each other."""
+
+    each: tuple[Callable[[Units], Units] | None, ...]
+
+    def __call__(self, rows: Units) -> Units:
+        units, runs = whole_units(rows)
+        noises, dfs = units.extra["noises"].copy(), units.extra["dfs"].copy()
+        for place, moderation in enumerate(self.each):
+            if moderation:
+                own = moderation(one_condition(units, place))
+                noises[:, place], dfs[:, place] = own.noise, own.df
+        cells = runs, rows.extra["condition"].astype(int)
+        rows = rows.with_extra(noises=noises[runs], dfs=dfs[runs], df=dfs[cells])
+        return replace(rows, noise=noises[cells])
+
+
+def typical_errors(units: Units, across: Across) -> Array:
+    medians = []
+    for label, noise in zip(across.labels, units.extra["noises"].T, strict=True):
+        if len(noise := noise[(noise > 0) & (noise < np.inf)]) < 3:
+            raise DataError(
+                f"{across.condition} {label!r} has {len(noise)} usable rows, and each condition "
+                "needs at least 3. Check for missing values and for zero or infinite variances, "
+                "or remove its rows."
+            )
+        medians.append(np.sqrt(np.median(noise)))
+    return np.array(medians)
+
+
+def estimates_of(units: Units, typical: Array, null: float | None) -> Estimates:
+    """An error that is Student's t is taken as normal, with a larger variance."""
+    y, errors = units.extra["ys"], np.sqrt(units.extra["noises"])
+    errors = np.maximum(errors, _LEAST_ERROR * typical)
+    if "dfs" in units.extra:
+        rows = (units.extra["dfs"] < 1e9) & (errors < np.inf)
+        df = units.extra["dfs"][rows]
+        if null is None:
+            errors[rows] *= special.stdtrit(df, _LEVEL) / special.ndtri(_LEVEL)
+        else:
+            t = np.maximum(np.abs(y[rows] - null) / errors[rows], 1e-3)
+            errors[rows] *= t / _normal_score(t, df)
+    return Estimates(np.ascontiguousarray((y * (errors < np.inf)).T), 1 / errors.T.copy())
+
+
+def _normal_score(t: Array, df: Array) -> Array:
+    """The z with the same tail. Where that underflows, Wallace's (1959) bound is close."""
+    tail = special.stdtr(df, -t)
+    return np.where(tail > 1e-300, -special.ndtri(tail), np.sqrt((df - 0.5) * np.log1p(t * t / df)))
+
+
+def given_correlation(value: Any, across: Across) -> Array:
+    """In the order of the conditions."""
+    size = len(across.labels)
+    if isinstance(value, Real):
+        shared = number("correlation", value, -1 / max(size - 1, 1), 1)
+        return shared + (1 - shared) * np.eye(size)
+    if not isinstance(value, pd.DataFrame):
+        raise OptionError(
+            "correlation must be one number for every pair, or a matrix that is labelled by "
+            f"{across.condition}, as in pandas.DataFrame(matrix, index=names, columns=names)."
+        )
+    places = [_places(labels, across) for labels in (value.index, value.columns)]
+    try:
+        matrix = value.iloc[places[0], places[1]].to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        matrix = np.full((size, size), np.nan)
+    if not np.isfinite(matrix).all():
+        raise OptionError("correlation must hold a finite number for each two conditions.")
+    if not np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-6):
+        raise OptionError(
+            "correlation must have ones on its diagonal. Divide a covariance by its standard "
+            "deviations, as the formula gives the variances."
+        )
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6):
+        raise OptionError("correlation is not symmetric. Check its values and its labels.")
+    if (least := np.linalg.eigvalsh(matrix := (matrix + matrix.T) / 2)[0]) < _LEAST_EIGENVALUE:
+        raise OptionError(
+            f"correlation is not positive definite: its least eigenvalue is {least:.2g}. Remove "
+            "any condition that repeats or sums others, or mix the matrix with the identity."
+        )
+    return matrix
+
+
+def _places(labels: pd.Index, across: Across) -> list[int]:
+    own, places = labels.tolist(), []
+    for label in across.labels:
+        found = [i for i, each in enumerate(own) if each == label or str(each) == str(label)]
+        if len(found) != 1:
+            raise OptionError(
+                f"The rows and the columns of correlation must each name every {across.condition} "
+                f"once, but {label!r} is {'repeated' if found else 'missing'}. The conditions are "
+                f"{across.listed}."
+            )
+        places += found
+    return places

@@ -1,0 +1,125 @@
+"""What a fit across conditions says about itself."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from cfmodel._base.deferred import Deferred
+from cfmodel._base.report import Effect, Report
+from cfmodel._base.units import Array, Term
+from cfmodel._conditions.algebra import tiles
+from cfmodel._conditions.prior import JointPosterior, JointPrior
+from cfmodel._conditions.sample import Learnt, Sample
+from cfmodel._conditions.weights import PARTS
+from cfmodel._methods.conditions.rule import ConditionsRule
+from cfmodel._tables.threads import one_blas_thread
+
+_FOLDS = 5
+
+
+def describe(
+    rule: ConditionsRule,
+    learnt: Learnt,
+    sample: Sample,
+    terms: tuple[Term, ...],
+    count: int,
+    source: str,
+    has_df: bool,
+) -> Report:
+    """`count` is of the table's units, and `source` says where the correlation came from."""
+    prior, size = learnt.prior, len(rule.across.labels)
+    details = {"Units": f"{count:,}, in {size} condition{'s' * (size > 1)}"}
+    if len(sample) < count:
+        details["Learnt from"] = f"{len(sample):,} units"
+    if prior.has_null:
+        details["Learnt patterns"] = str(sum(each.kind == "learnt" for each in prior.patterns))
+    elif not prior.centres:
+        details["Centre"] = f"fixed at {prior.origin:g}"
+    if size > 1:
+        pairs = prior.correlation[np.triu_indices(size, 1)]
+        span = f"{source}, from {pairs.min():.2f} to {pairs.max():.2f}"
+        details["Noise correlation"] = "taken as none" if source == "none" else span
+
+    @cache
+    def losses() -> Array:
+        with one_blas_thread():
+            return _held_out_losses(learnt, sample, has_df) * sample.weights
+
+    return Report(
+        Deferred(losses),
+        _scored(sample).sum(axis=0) * sample.weights,
+        **_coefficients(rule, learnt),
+        effects=_effects(rule, learnt, terms),
+        converged=learnt.converged,
+        details=details,
+        null_share=float(rule.shares[0]) if prior.has_null else np.nan,
+    )
+
+
+def _scored(sample: Sample) -> Array:
+    """The estimates that have noise."""
+    relative = sample.estimates.sharpness * sample.typical[:, None]
+    return (relative > 0) & (relative < 0.99e5)
+
+
+def _held_out_losses(learnt: Learnt, sample: Sample, has_df: bool) -> Array:
+    """Each unit's, under a prior that was fitted again without its fold. The order is random."""
+    count = len(sample)
+    folds, out = np.arange(count) % (_FOLDS if count > 4 * _FOLDS else count), np.empty(count)
+    for fold in range(folds.max() + 1):
+        prior, own = learnt.refit(sample.take(folds != fold)), np.flatnonzero(folds == fold)
+        for tile in tiles(len(own), len(sample.typical), 1_000_000):
+            out[own[tile]] = _losses(prior, sample.take(own[tile]), has_df)
+    return out
+
+
+def _losses(prior: JointPrior, sample: Sample, has_df: bool) -> Array:
+    """Stein's estimate of Σ (error / se)², which has the same form under correlated noise.
+
+    It needs known variances, so with estimated ones this is the loss that the fit expects.
+    """
+    estimates = sample.estimates
+    mean, cov = JointPosterior(prior, estimates, sample.features).moments()
+    spread = np.einsum("rrn->rn", cov) * estimates.sharpness**2
+    stein = np.square((mean - estimates.y) * estimates.sharpness) + 2 * spread - 1
+    return np.where(_scored(sample), spread if has_df else stein, 0).sum(axis=0)
+
+
+def _coefficients(rule: ConditionsRule, learnt: Learnt) -> dict[str, Any]:
+    """Of the centres, or else of the log odds that a unit is null."""
+    features, prior, scale = rule.features, learnt.prior, rule.features.to_data_scale()
+    if prior.centres:
+        names, params, cov = rule.across.labels, prior.centres.coefficients, prior.centres.cov
+    elif prior.has_null:
+        own = np.r_[0, len(prior.weights.intercepts) + np.arange(len(features) - 1)]
+        names, params = ("null",), prior.weights.coefficients[own]
+        cov = learnt.weights.cov[np.ix_(own, own)]
+    else:
+        return {}
+    scale = np.kron(np.eye(len(names)), scale)
+    labels = [f"{name}:{label}" for name in names for label in features.labels]
+    plain = np.array([*(not block.pooled for block in features.blocks), False])[features.owners]
+    plain[0] = plain[1:].all()
+    return {
+        "labels": tuple(labels),
+        "params": scale @ params.ravel(),
+        "cov": scale @ cov @ scale.T,
+        "headline": tuple(np.array(labels)[np.tile(plain, len(names))].tolist()),
+    }
+
+
+def _effects(rule: ConditionsRule, learnt: Learnt, terms: tuple[Term, ...]) -> tuple[Effect, ...]:
+    edf, model = learnt.weights.edf, learnt.prior.weights
+    parts = {name: np.r_[0, edf[model.parts == i].sum(axis=0)] for i, name in enumerate(PARTS)}
+    if not learnt.prior.has_null:
+        centres = {} if learnt.centre_edf is None else {"location": learnt.centre_edf.sum(axis=0)}
+        parts = centres | {"spread": parts["spread"]}
+    effects = [
+        Effect(term.name, part, float(values[rule.features.rows_of(number)].sum()))
+        for number, term in enumerate(terms)
+        for part, values in parts.items()
+    ]
+    return (*effects, Effect(rule.across.condition, "covariance", learnt.freedom))

@@ -1,0 +1,92 @@
+"""The patterns of a fit across conditions, and how much its conditions share."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.options import number
+from cfmodel._base.units import Array
+from cfmodel._conditions.patterns import Pattern, places
+from cfmodel._methods.conditions.questions import rule_of, sharing_counts
+from cfmodel._methods.conditions.rule import ConditionsRule
+from cfmodel._methods.fit import Fit
+from cfmodel._tables import Table
+from cfmodel.errors import OptionError
+
+_MOST_PATTERNS, _LEAST_WEIGHT = 15, 0.002
+
+
+class GridView(NamedTuple):
+    values: Array  # (rows, columns), from `lowest` to 1, and NaN for a blank
+    rows: list[str]
+    columns: list[str]
+    lowest: float
+    title: str
+    legend: str
+
+
+def square_frame(rule: ConditionsRule, values: Array) -> pd.DataFrame:
+    labels = pd.Index(rule.across.labels, name=rule.across.condition, tupleize_cols=False)
+    return pd.DataFrame(values, index=labels, columns=labels, copy=True)
+
+
+def pattern_frame(fit: Fit) -> pd.DataFrame:
+    rule = rule_of(fit, "patterns")
+    prior, labels = rule.joint, rule.across.labels
+    parts = [
+        (rule.shares[own], p) for p, own in zip(prior.patterns, places(prior.patterns), strict=True)
+    ]
+    rows, count = [("null", rule.shares[0], *np.zeros(len(labels)))] * prior.has_null, 0
+    for shares, pattern in sorted(parts, key=lambda part: -part[0].sum()):
+        count += pattern.kind == "learnt"
+        names = {"learnt": f"pattern {count}", "single": f"only {labels[pattern.support[0]]}"}
+        scale = np.exp(np.average(np.log(pattern.scales), weights=shares))
+        sds = np.sqrt(scale) * _signed_sds(pattern, len(labels))
+        rows.append((names.get(pattern.kind, pattern.kind), shares.sum(), *sds))
+    index = pd.Index([row[0] for row in rows], name="pattern")
+    return pd.DataFrame([row[1:] for row in rows], index, ["weight", *labels], dtype=float)
+
+
+def _signed_sds(pattern: Pattern, size: int) -> Array:
+    """Negative in a condition whose effects run against those of most others."""
+    own, out = pattern.matrix(size)[np.ix_(pattern.support, pattern.support)], np.zeros(size)
+    sds = np.sqrt(own.diagonal())
+    axis = np.linalg.eigh(own / np.outer(sds, sds))[1][:, -1]
+    lean = np.sign(axis).sum() or axis[0]
+    out[pattern.support] = np.where(axis * lean < -1e-9, -sds, sds)
+    return out
+
+
+def sharing_frame(fit: Fit, table: Table, factor: float, lfsr: float) -> pd.DataFrame:
+    rule, lfsr = rule_of(fit, "sharing"), number("lfsr", lfsr, 0)
+    if not 0 <= (factor := number("factor", factor)) < 1:
+        raise OptionError(f"factor must be at least 0 and below 1, not {factor!r}.")
+    shared, either = table.total(partial(sharing_counts, fit, factor, lfsr), label="Sharing")
+    return square_frame(rule, shared / np.where(either > 0, either, np.nan))
+
+
+def patterns_view(fit: Fit) -> GridView:
+    frame, rule = pattern_frame(fit), rule_of(fit, "patterns")
+    weights = frame.iloc[:, 0]
+    frame = frame[(weights >= _LEAST_WEIGHT) & (weights.rank(ascending=False) <= _MOST_PATTERNS)]
+    sizes = frame.to_numpy()[:, 1:] / rule.joint.typical
+    sizes /= np.abs(sizes).max(axis=1, keepdims=True, initial=1e-300)
+    return GridView(
+        np.where(sizes == 0, np.nan, sizes),
+        [f"{name} ({weight:.1%})" for name, weight in frame.iloc[:, 0].items()],
+        [str(label) for label in rule.across.labels],
+        -1.0,
+        "Patterns of effects, with their shares of the units",
+        "Relative size, in standard errors",
+    )
+
+
+def sharing_view(fit: Fit, table: Table, factor: float, lfsr: float) -> GridView:
+    frame = sharing_frame(fit, table, factor, lfsr)
+    labels, alike = [str(label) for label in frame.index], " and a like size" * (factor > 0)
+    title = f"Effects with one sign{alike}"
+    return GridView(frame.to_numpy(), labels, labels, 0.0, title, "Share of the effects")

@@ -1,0 +1,220 @@
+"""What results and posteriors offer for units in several conditions."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.options import seed_value, whole_number
+from cfmodel._methods.conditions.questions import draws, null_in_all, rule_of
+from cfmodel._methods.conditions.rule import ConditionsRule
+from cfmodel._methods.fit import Fit
+from cfmodel._report.views import conditions as views
+from cfmodel._results.joint import JointMethods
+from cfmodel._tables import Table
+from cfmodel._tables.long_table import by_unit
+from cfmodel.errors import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+P = TypeVar("P")
+
+
+class ConditionPosterior(JointMethods[P]):
+    """A unit's effects in its conditions are correlated."""
+
+    def contrast(self, a: Any, b: Any) -> P:
+        """The posterior of each unit's effect in one condition, less its effect in another.
+
+        Parameters
+        ----------
+        a, b : label
+            Two of the conditions in the column `across`.
+
+        Returns
+        -------
+        Posterior
+            With a row for each unit, in sorted order. With ``null=``, its `lfdr` is the chance
+            that the two effects are exactly equal.
+
+        Examples
+        --------
+        >>> import cfmodel as cf, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+        >>> results = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
+        >>> results.get_prediction().contrast("fat", "gut").summary_frame().shape
+        (200, 8)
+        """
+        rule = rule_of(self._fit, "contrast")
+        if rule.contrast:
+            raise OptionError("This is a contrast already. Ask the posterior of the rows.")
+        first, second = rule.across.number_of(a), rule.across.number_of(b)
+        if first == second:
+            raise OptionError(f"contrast needs two different conditions, but both are {a!r}.")
+        fit = replace(self._fit, rule=replace(rule, contrast=(first, second)))
+        return cast(Any, type(self))(fit, by_unit(self._table))
+
+    def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
+        if not self._is_across:
+            return super().sample(n, seed)
+        size = whole_number("n", n, 1, 10**7)
+        entropy: Any = np.random.SeedSequence(None if seed is None else seed_value(seed)).entropy
+        own = partial(draws, self._fit, size, entropy)
+        return self._table.collect_seeded(own, range(size), entropy, label="Drawing")
+
+    sample.__doc__ = JointMethods.sample.__doc__
+
+    @property
+    def _is_across(self) -> bool:
+        return isinstance(self._fit.rule, ConditionsRule)
+
+    def _added_up(self, by: Any, weights: Any, average: bool) -> P:
+        if self._is_across:
+            raise OptionError(
+                "A fit with across= keeps no error for its patterns, so a sum of many units would "
+                "be too sure. For one unit's conditions use contrast() or sample(), and for a "
+                "total fit that condition alone."
+            )
+        return super()._added_up(by, weights, average)
+
+    def _null_in_all(self) -> pd.Series:
+        rule = rule_of(self._fit, "by_unit=True")
+        if rule.contrast:
+            raise OptionError("A contrast has a row for each unit already. Leave by_unit out.")
+        if rule.null is None:
+            raise OptionError("This fit has no exact null, and so no lfdr. Fit it with null=0.")
+        column = partial(null_in_all, self._fit)
+        return by_unit(self._table).collect(column, ["lfdr"], label="Posterior")["lfdr"]
+
+
+class ConditionResults(ABC):
+    """What a fit with ``across=`` has learnt of its conditions."""
+
+    _fit: Fit
+
+    @abstractmethod
+    def _rows(self, new: Any) -> Table: ...
+
+    @property
+    def correlation(self) -> pd.DataFrame | None:
+        """The noise's correlation across conditions, given or fitted; None without ``across=``."""
+        rule = self._fit.rule
+        if not isinstance(rule, ConditionsRule):
+            return None
+        return views.square_frame(rule, rule.joint.correlation)
+
+    def patterns(self) -> pd.DataFrame:
+        """The patterns in which effects occur across the conditions, the commonest first.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pattern, after any ``null``. ``weight`` is its share of the units. Then
+            comes its typical standard deviation in each condition: 0 where it has no effects, and
+            negative where they run against the others.
+
+        Notes
+        -----
+        Beside the learnt patterns, a fit with ``null=`` always has ``equal`` effects,
+        ``independent`` ones, and those in ``only`` one condition. Data can hardly tell a pattern of
+        small effects from the null, so read the weights beside the sizes.
+
+        Examples
+        --------
+        >>> import cfmodel as cf, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+        >>> results = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
+        >>> list(results.patterns())
+        ['weight', 'fat', 'gut', 'lung']
+        """
+        return views.pattern_frame(self._fit)
+
+    def sharing(self, factor: float = 0.5, lfsr: float = 0.05) -> pd.DataFrame:
+        """For each two conditions, the share of effects that have one sign and a like size.
+
+        Parameters
+        ----------
+        factor : float, default 0.5
+            The smaller shrunken estimate must be at least this share of the larger. With 0, only
+            the signs are compared.
+        lfsr : float, default 0.05
+            A unit counts if it was measured in both, and its lfsr is below this in either.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each condition, with NaN where no unit counts.
+
+        Examples
+        --------
+        >>> import cfmodel as cf, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+        >>> results = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
+        >>> bool(results.sharing().loc["fat", "gut"] > 0.9)
+        True
+        """
+        return views.sharing_frame(self._fit, self._rows(None), factor, lfsr)
+
+    def plot_patterns(self, *, ax: Axes | None = None) -> Axes:
+        """The commonest `patterns`, as a grid that is blank where a pattern has no effects.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cfmodel as cf, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+        >>> ax = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0).plot_patterns()
+        """
+        from cfmodel._report.plots import grids
+
+        return grids.draw(views.patterns_view(self._fit), ax)
+
+    def plot_sharing(
+        self, factor: float = 0.5, lfsr: float = 0.05, *, ax: Axes | None = None
+    ) -> Axes:
+        """`sharing`, as a grid.
+
+        Parameters
+        ----------
+        factor, lfsr : float
+            As in :meth:`sharing`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import cfmodel as cf, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+        >>> ax = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0).plot_sharing()
+        """
+        from cfmodel._report.plots import grids
+
+        return grids.draw(views.sharing_view(self._fit, self._rows(None), factor, lfsr), ax)
