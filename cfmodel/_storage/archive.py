@@ -119,4 +119,5 @@ def _current_content(document: Any, name: str) -> Any:
     content = document["content"]
     for step in range(version, VERSION):
         content = MIGRATIONS[step](content)
-    return content
+    # Formats 1 and 2 do not state their arrays' shapes, so the reader has to try the fit out.
+    return content | {"unchecked": True} if version < 3 else content
