@@ -18,6 +18,7 @@ ORDER = [
     "_tables",
     "_score",
     "_prior",
+    "_conditions",
     "_methods",
     "_storage",
     "_report",
