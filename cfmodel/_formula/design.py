@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.across import Across
 from cfmodel._base.units import RANGE_ENDS, Array, Term, Units
 from cfmodel._formula.allowlist import is_safe
 from cfmodel._formula.columns import Cells, Rows
@@ -44,6 +45,7 @@ class Design:
     noise_name: str = ""  # what the noise part means; the first saved format does not say
     # For each name in `Units.extra`, the column that fills it, or the columns of a matrix.
     extra_columns: dict[str, str | tuple[str, ...]] = field(default_factory=dict)
+    across: Across | None = None  # for a long table, of units in several conditions
     keeps_singles: bool = False  # formats 1 and 2 dropped groups of one
 
     @property
@@ -81,7 +83,8 @@ class Design:
 
     @property
     def covariate_columns(self) -> list[str]:
-        return _columns_of(*self.variables)
+        labels = (self.across.unit, self.across.condition) if self.across else ()
+        return list(dict.fromkeys([*_columns_of(*self.variables), *labels]))
 
     @property
     def crossed_columns(self) -> set[frozenset[str]]:

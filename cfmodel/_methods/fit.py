@@ -18,7 +18,7 @@ from cfmodel._families.base import Family
 from cfmodel._methods import get_estimator
 from cfmodel._methods.cautions import precision_trend, warnings_about
 from cfmodel._methods.mle import RawRule
-from cfmodel._methods.moderation import Moderation, fit_moderation
+from cfmodel._methods.moderation import fit_moderation
 from cfmodel._methods.rule import Rule
 from cfmodel._methods.singles import WithSingles, describe_singles, survey_singles
 from cfmodel._tables.base import Table
@@ -43,7 +43,7 @@ class Fit:
     advice: tuple[str, ...] = ()  # for the summary alone
     censoring: Censoring | None = None
     has_df: bool = False
-    moderation: Moderation | WithSingles | None = None
+    moderation: Callable[[Units], Units] | None = None
     variant: Variant | None = None
 
     @property
@@ -159,7 +159,7 @@ def run_fit(
             f"method={method!r} does not suit family {family.description}. Choose one of "
             f"{', '.join(family.methods)}."
         )
-    moderation: Moderation | WithSingles | None = None
+    moderation: Callable[[Units], Units] | None = None
     warnings: list[str] = []
     advice: list[str] = []
     converged = True

@@ -13,6 +13,7 @@ from cfmodel._families.base import Family, Prior
 from cfmodel._families.censored import Censored
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
+from cfmodel._tables.long_table import some_units
 from cfmodel.errors import OptionError
 
 MOST_POINTS = 50_000
@@ -114,10 +115,14 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
 
 def read_units(table: Table, frame: pd.DataFrame) -> tuple[Units, Array]:
     """The units among some of the table's own rows, and their positions in `frame`."""
+    if table.design.across:
+        return table._reader.evaluate(frame)
     return table.design.evaluate(frame, censored=table.censored)
 
 
 def thinned(table: Table, share: float, seed: int) -> tuple[pd.DataFrame, Array | None]:
+    if table.design.across:
+        return some_units(table, share)
     frame = table.frame
     if table.lazy:
         sample = frame.sample(frac=share, random_state=seed % 2**32) if share < 1 else frame

@@ -6,10 +6,12 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from cfmodel._base.across import named_columns, without_columns
 from cfmodel._base.options import choice, seed_value
 from cfmodel._base.units import Censoring
 from cfmodel._families import Variant, censored_range, columns_needed, get_family, in_force
 from cfmodel._families.fractional import as_asked
+from cfmodel._methods.conditions.fit import fit_conditions
 from cfmodel._methods.fit import run_fit
 from cfmodel._results import habits
 from cfmodel._results.results import CfResults
@@ -26,7 +28,7 @@ class CfModel:
 
     Parameters
     ----------
-    formula, data, family, missing, context, fractional
+    formula, data, family, missing, context, fractional, unit, across
         As in :func:`cfmodel.fit`.
     **statsmodels
         Arguments such as ``exposure`` and ``subset`` are refused, with what to write instead.
@@ -51,10 +53,13 @@ class CfModel:
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
         fractional: bool = False,
+        unit: str | None = None,
+        across: str | None = None,
         **statsmodels: Any,
     ) -> None:
         habits.refuse_model_arguments(formula, statsmodels)
-        self._open(formula, data, family, missing, context, {"fractional": fractional})
+        options = {"fractional": fractional, "unit": unit, "across": across}
+        self._open(formula, data, family, missing, context, options)
 
     def _open(
         self,
@@ -82,6 +87,7 @@ class CfModel:
             censored=self._censoring is not None,
             quiet=quiet,
             extra_columns=columns_needed(self._censoring, variant),
+            across=named_columns(options, self._family),
         )
         return self
 
@@ -174,6 +180,8 @@ class CfModel:
 
     def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
         """A new model of some of the table's rows. They decide the levels, so its design is new."""
+        if across := self._table.design.across:
+            options = {**options, "unit": across.unit, "across": across.condition}
         settings = self._family, self._missing, self._table.design.context, options, self._variant
         return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
 
@@ -188,7 +196,11 @@ class CfModel:
     ) -> CfResults:
         family, terms = get_family(self._family), self._table.design.terms
         table = source or self._table
-        fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
+        options = without_columns(options, table.design.across)
+        if table.design.across:
+            fit = fit_conditions(table, method, seed_value(seed), options)
+        else:
+            fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
         for note in (note for note in fit.notes if not note.startswith(expected)):
             warnings.warn(note, CfModelWarning, stacklevel=stacklevel)
         if not fit.report.converged:
@@ -236,6 +248,10 @@ def fit(
         which each missing count is known to lie; either end may name a column) and `fractional`
         (True lets ``binomial`` take a survey's effective sample sizes, as in
         ``p * n_eff ~ x | n_eff``).
+
+        For a long table, with a row for each unit in each of several conditions: `unit` and
+        `across` (the columns that name them) and `correlation` (of the noise across conditions: a
+        labelled DataFrame, or one number; with `null` it is otherwise estimated).
 
         For ``"anchored"``: `null` (a value that effects may equal exactly; use 0 to make lists of
         discoveries), `center` (a fixed prior centre) and `correction` (False keeps the prior's

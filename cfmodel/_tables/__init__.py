@@ -17,6 +17,7 @@ from cfmodel._tables.dask_design import build_dask_design
 from cfmodel._tables.dask_table import DaskTable
 from cfmodel._tables.explain import explaining_absence, finding_bad_cells
 from cfmodel._tables.inputs import column_names, index_names, is_dask, keep_columns
+from cfmodel._tables.long_table import long_table, with_conditions
 from cfmodel._tables.memory_table import MemoryTable
 
 __all__ = [
@@ -43,16 +44,17 @@ def open_table(
     censored: bool = False,
     quiet: bool = False,
     extra_columns: Mapping[str, str | tuple[str, ...]] | None = None,
+    across: tuple[str, ...] = (),
 ) -> Table:
     """Build the design of `formula` on `data`, and check every row.
 
     With `censored`, a row that lacks only its response is kept, with y = NaN. `extra_columns` is
-    as in `Design`.
+    as in `Design`. `across` names a long table's columns of units and of conditions.
     """
     extra_columns = dict(extra_columns or {})
     with explaining_absence(data):
         parsed = parse_formula(formula, column_names(data), context)
-        names = [*map(str, parsed.columns), *columns_named(extra_columns)]
+        names = [*map(str, parsed.columns), *columns_named(extra_columns), *across]
         frame = keep_columns(data, list(dict.fromkeys(names)))
 
     def build(
@@ -76,6 +78,7 @@ def open_table(
         else:
             design = build(frame)
         design = replace(design, extra_columns=extra_columns)
+        design = with_conditions(design, frame, *across) if across else design
         table = _table(frame, Reader(design, check, missing, censored))
         table.validate()
     return table
@@ -152,4 +155,6 @@ def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_O
 
 
 def _table(frame: Any, reader: Reader) -> Table:
+    if reader.design.across:
+        return long_table(frame, reader)
     return (DaskTable if is_dask(frame) else MemoryTable)(frame, reader)

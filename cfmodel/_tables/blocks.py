@@ -22,7 +22,7 @@ ONE_BLOCK = "The table is read in blocks, and other blocks may hold more such ro
 
 class Block(NamedTuple):
     units: Units
-    positions: Array  # increasing row numbers in the frame
+    positions: Array  # row numbers in the frame
 
     def with_covariates(self) -> Units:
         """The units, but for exact ones whose covariates are undefined, which inform no fit."""
@@ -121,7 +121,8 @@ def fill_frame(
         if result.shape != (count, len(columns)):
             raise ValueError(f"Expected shape {(count, len(columns))}, not {result.shape}.")
         first, last = block.positions[[0, -1]]
-        values[slice(first, last + 1) if last - first < count else block.positions] = result
+        in_order = last - first < count and (np.diff(block.positions) == 1).all()
+        values[slice(first, last + 1) if in_order else block.positions] = result
 
     for _ in mapper(fill, enumerate(blocks)):
         pass

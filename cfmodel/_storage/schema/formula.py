@@ -41,6 +41,7 @@ RECORDS = {
         "df_variable",
         "noise_name",
         "extra_columns",
+        "across",
         "keeps_singles",
     ).ignoring("has_intercept"),
     "expression": Record(Expression, "text", "columns", "context_names", "states"),
