@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._deseq2.refit import Counts
+from cfmodel._counts.design import check_design
+from cfmodel._counts.labels import as_frame
+from cfmodel._counts.likelihood import Experiment
 from cfmodel._deseq2.table import Columns, looks_shrunken
-from cfmodel._tables.inputs import column_names, is_dask, keep_columns
+from cfmodel._tables.inputs import column_names
 from cfmodel.errors import DataError
 
 _NEEDED = ("baseMean", "log2FoldChange", "lfcSE")
@@ -31,7 +33,7 @@ def results_table(stats: Any) -> pd.DataFrame:
     if _is_pydeseq2(stats, "dds", "DeseqDataSet"):
         raise DataError("Choose a comparison first: pass DeseqStats(dds, contrast=...).")
     if not is_stats(stats):
-        return _as_frame(stats)
+        return as_frame(stats)
     if stats.shrunk_LFCs:
         raise DataError(
             "These fold changes are shrunken already. Pass a new DeseqStats, on which "
@@ -42,12 +44,6 @@ def results_table(stats: Any) -> pd.DataFrame:
         stats.quiet = True
         stats.summary()
     return stats.results_df.copy()
-
-
-def _as_frame(table: Any) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame):
-        return table.copy()
-    return table.compute() if is_dask(table) else keep_columns(table, column_names(table))
 
 
 def unshrunken_columns(table: pd.DataFrame) -> Columns:
@@ -78,49 +74,25 @@ def _numbers(table: pd.DataFrame, name: str) -> Array:
         ) from error
 
 
-def aligned_covariates(data: Any, genes: pd.Index, needed: Array) -> pd.DataFrame:
-    """A row of `data` for each gene: by label if both have labels, and otherwise by position."""
-    data = _as_frame(data)
-    if data.index.equals(genes):
-        return data
-    unlabelled = [index.equals(pd.RangeIndex(len(index))) for index in (data.index, genes)]
-    # A sorted or filtered table keeps its row numbers, which are then its labels.
-    numbered = all(pd.api.types.is_integer_dtype(index) for index in (data.index, genes))
-    if any(unlabelled) and not numbered:
-        if len(data) != len(genes):
-            raise DataError("data needs the genes' names as its index, or one row for each gene.")
-        return data
-    data = data[data.index.isin(genes)]
-    if data.index.has_duplicates:
-        raise DataError("The index of data repeats a gene. Keep one row for each.")
-    if (absent := needed & ~genes.isin(data.index)).any():
-        raise DataError(
-            f"The index of data lacks {name_genes(genes[absent])} of the results. Add those genes "
-            "to data, or remove them from the results."
-        )
-    return data.reindex(genes)
-
-
-def name_genes(genes: pd.Index) -> str:
-    shown = ", ".join(map(repr, genes[:5].tolist())) + (", ..." if len(genes) > 5 else "")
-    return f"gene {shown}" if len(genes) == 1 else f"{len(genes)} genes ({shown})"
-
-
-def count_model(stats: Any, genes: pd.Index) -> Counts:
-    """What PyDESeq2 fitted to these genes."""
-    dds = stats.dds
+def experiment(stats: Any, table: pd.DataFrame) -> Experiment | None:
+    """What PyDESeq2 fitted to the table's genes; None if the table is not of that contrast."""
+    dds, genes = stats.dds, table.index
     if dds.var_names.has_duplicates:
         raise DataError("The data set repeats a gene's name. Call var_names_make_unique() first.")
-    places = dds.var_names.get_indexer(genes)
+    places, contrast = dds.var_names.get_indexer(genes), np.asarray(stats.contrast_vector, float)
+    if (places < 0).any():
+        return None
+    stated = table["log2FoldChange"].to_numpy(dtype=float)
+    fitted = np.asarray(dds.varm["LFC"], dtype=float)[places] @ contrast / np.log(2)
+    known = np.isfinite(stated + fitted)
+    sign = 1 if stated[known] @ fitted[known] >= 0 else -1
+    if np.isclose(stated, sign * fitted, atol=0.01)[known].sum() < known.sum() / 2:
+        return None
     counts = np.array(dds.X[:, places], dtype=float).T
     if (replaced := getattr(dds, "counts_to_refit", None)) is not None:
         rows = replaced.var_names.get_indexer(genes)
         counts[rows >= 0] = replaced.X[:, rows[rows >= 0]].T
-    return Counts(
-        counts,
-        size_factors=dds.obs["size_factors"].to_numpy(dtype=float),
-        weights=1.0,
-        dispersions=dds.var["dispersions"].to_numpy(dtype=float)[places],
-        design=stats.design_matrix.to_numpy(dtype=float),
-        contrast=np.asarray(stats.contrast_vector, dtype=float),
-    )
+    counts[table["baseMean"].to_numpy() == 0] = 0  # its only reads were replaced as outliers
+    sizes, design = dds.obs["size_factors"].to_numpy(float), stats.design_matrix.to_numpy(float)
+    check_design(design, list(stats.design_matrix.columns))
+    return Experiment(counts, sizes, design, sign * contrast)

@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import re
 import warnings
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.options import number
+from cfmodel._base.options import choice, number
+from cfmodel._base.units import Array
+from cfmodel._counts.fit import FROM_COUNTS, likelihood_table, side_by_side
+from cfmodel._counts.labels import aligned_covariates, name_genes
+from cfmodel._counts.likelihood import Experiment
 from cfmodel._deseq2 import inputs
-from cfmodel._deseq2.refit import refit
-from cfmodel._deseq2.table import read_genes
-from cfmodel._results.model import fit
+from cfmodel._deseq2.refit import Counts, refit
+from cfmodel._deseq2.table import Columns, Genes, read_genes
+from cfmodel._families.read_counts import READ_COUNTS
+from cfmodel._formula import parse_formula
+from cfmodel._results.fold_changes import outermost, whole_formula
+from cfmodel._results.model import open_model
 from cfmodel._tables.svalues import attach_svalue
-from cfmodel.errors import CfModelWarning, FormulaError, OptionError
+from cfmodel.errors import CfModelWarning, OptionError
+
+# DESeq2 overstates the variances of low counts, which shows whenever few genes change.
+_EXPECTED = ("The estimated risk is negative",)
 
 
 def shrink(
@@ -24,11 +35,15 @@ def shrink(
     *,
     data: Any = None,
     lfc_threshold: float = 0,
+    counts: bool = True,
+    intervals: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
     """Shrink the log2 fold changes of PyDESeq2 or DESeq2, in place of ``lfc_shrink``.
 
-    It fits ``log2FoldChange ~ covariates | lfcSE**2`` with ``null=0``. R is not needed.
+    Given a `DeseqStats` it works from the counts, as :func:`fit_fold_changes` does, with the data
+    set's design, contrast and size factors. Given a table it fits ``log2FoldChange ~ covariates |
+    lfcSE**2``, which makes more false calls with few replicates. Both use ``null=0``.
 
     Parameters
     ----------
@@ -38,12 +53,18 @@ def shrink(
         shrunken and which genes are count outliers. It is not changed.
     formula : str
         The covariates. It can name `expr` (the natural log of `baseMean`), and then the columns of
-        the results, of `data` and of the data set's `var`, in that order of precedence.
+        the results, of `data` and of the data set's `var`, in that order of precedence. Genes that
+        lack a covariate get the fit without it.
     data : table, optional
         More covariates. Rows are matched to genes by the index, or by position if there is none.
     lfc_threshold : float
         If positive, an s-value counts a log2 fold change smaller than this as an error, as well as
-        a wrong sign.
+        a wrong sign. The p-values do not change.
+    counts : bool
+        False uses only the table of a `DeseqStats`, as every method but the default and ``"mle"``
+        does.
+    intervals : bool
+        Whether to add `lower` and `upper`, which are a 95% interval, and `lfsr`.
     **options
         Further arguments of :func:`cfmodel.fit`. `center`, ``null=None`` or another `method` turns
         ``null=0`` off.
@@ -63,8 +84,8 @@ def shrink(
     Notes
     -----
     DESeq2 can report a fold change near 25 for a gene with no reads in one group. Given a
-    `DeseqStats`, such a gene is estimated again from its counts. Given a table, its fold change is
-    cut to what its reads allow, its `svalue` is NaN, and a warning names it.
+    table, its fold change is cut to what its reads allow, its `svalue` is NaN, and a warning names
+    it.
 
     Examples
     --------
@@ -75,52 +96,140 @@ def shrink(
     >>> "ZBTB16" in set(called["symbol"])
     True
     """
-    whole = _whole_formula(formula)
+    whole, options = whole_formula(formula), _with_null(options)
     if number("lfc_threshold", lfc_threshold) < 0:
         raise OptionError("lfc_threshold is a size of fold change, so it must be 0 or more.")
+    choice("counts", counts, (True, False))
+    choice("intervals", intervals, (True, False))
     table = inputs.results_table(stats)
     columns = inputs.unshrunken_columns(table)
-    estimate, runaway, large, withheld = read_genes(columns)
-    mean, se = columns["baseMean"], columns["lfcSE"].copy()
-    if large.any() and inputs.is_stats(stats):
-        model = inputs.count_model(stats, table.index[large])
-        estimate[large], se[large] = refit(model, columns["log2FoldChange"][large], se[large])
-    elif runaway.any():
-        withheld = withheld | runaway
-        _warn(
-            f"The fold change of {inputs.name_genes(table.index[runaway])} is beyond what the "
-            "reads allow between groups, as happens when one has none. It was cut to that limit, "
-            "and has no s-value. Pass the DeseqStats to estimate it from the counts."
-        )
-
-    estimated = ~np.isnan(estimate + se)
-    expr = np.log(np.where(mean > 0, mean, np.nan))
-    sources = [pd.DataFrame({"log2FoldChange": estimate, "lfcSE": se, "expr": expr}), table]
+    genes = read_genes(columns)
+    estimated = ~np.isnan(genes.estimate + columns["lfcSE"])
+    sources = [table]
     if data is not None:
-        sources.append(inputs.aligned_covariates(data, table.index, estimated))
+        sources.append(aligned_covariates(data, table.index, estimated))
+    experiment = None
     if inputs.is_stats(stats):
-        sources.append(inputs.aligned_covariates(stats.dds.var, table.index, estimated))
-    genes = pd.concat([source.reset_index(drop=True) for source in sources], axis=1)
-    genes = genes.loc[:, ~genes.columns.duplicated()].set_axis(table.index)
+        experiment = inputs.experiment(stats, table)
+        sources.append(aligned_covariates(stats.dds.var, table.index, estimated))
+        _warn_of_unused(stats, lfc_threshold, counts and experiment is None)
 
-    with warnings.catch_warnings():
-        # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
-        warnings.filterwarnings("ignore", "The estimated risk is negative", CfModelWarning)
-        posterior = fit(whole, genes, family="gaussian", **_with_null(options)).get_prediction()
-    table["log2FoldChange"] = posterior.predicted_mean.to_numpy()
-    table["lfcSE"] = posterior.se_mean.to_numpy()
-    lfsr = posterior.lfsr(lfc_threshold).mask(withheld)
-    table["svalue"] = attach_svalue(lfsr.to_frame("lfsr"))["svalue"].to_numpy()
-    if (lost := estimated & table["log2FoldChange"].isna().to_numpy()).any():
+    suited = options.get("method", "anchored") in READ_COUNTS.methods
+    if counts and suited and experiment is not None:
+        variant, withheld = FROM_COUNTS, genes.outlier
+        own = likelihood_table(experiment).drop(columns="baseMean")
+    else:
+        variant, (own, withheld) = None, _stated(stats, table.index, columns, genes, experiment)
+    frame = side_by_side([own, *sources], table.index)
+
+    found = _posteriors(whole, frame, variant, options, lfc_threshold, intervals)
+    for lacking, rows in _gaps(whole, frame, options, found["mean"].isna().to_numpy()):
+        shorter = whole_formula(_without(formula, lacking, frame, options))
+        again = _posteriors(shorter, frame, variant, options, lfc_threshold, intervals)
+        found.iloc[rows] = again.iloc[rows]
         _warn(
-            f"A covariate is missing in {inputs.name_genes(table.index[lost])}, whose fold changes "
-            "are now NaN. Fill it in to keep them."
+            f"{' and '.join(map(str, lacking))} {'are' if lacking[1:] else 'is'} missing in "
+            f"{name_genes(table.index[rows])}, whose results come from the fit of {shorter}."
         )
+    found["lfsr"] = found["lfsr"].mask(withheld)
+    table["log2FoldChange"], table["lfcSE"] = found["mean"].to_numpy(), found["sd"].to_numpy()
+    table["svalue"] = attach_svalue(found[["lfsr"]])["svalue"].to_numpy()
+    for name in ("lower", "upper", "lfsr") if intervals else ():
+        table[name] = found[name].to_numpy()
     return table
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, CfModelWarning, stacklevel=3)
+def _stated(
+    stats: Any, names: pd.Index, columns: Columns, genes: Genes, experiment: Experiment | None
+) -> tuple[pd.DataFrame, Array]:
+    """The table's estimates, with runaway ones mended; and the genes that get no s-value."""
+    estimate, runaway, large, withheld = genes
+    mean, se = columns["baseMean"], columns["lfcSE"].copy()
+    if large.any() and experiment is not None:
+        dispersions = stats.dds.var["dispersions"][names[large]].to_numpy(dtype=float)
+        stated = columns["log2FoldChange"][large]
+        some = experiment.take(large)
+        model = Counts(some.counts, some.size_factors, 1.0, dispersions, some.design, some.contrast)
+        estimate[large], se[large] = refit(model, stated, se[large])
+    elif runaway.any():
+        withheld = withheld | runaway
+        _warn(
+            f"The fold change of {name_genes(names[runaway])} is beyond what the reads allow "
+            "between groups, as happens when one has none. It was cut to that limit, and has no "
+            "s-value. Pass the DeseqStats to estimate it from the counts.",
+            stacklevel=4,
+        )
+    expr = np.log(np.where(mean > 0, mean, np.nan))
+    return pd.DataFrame({"log2FoldChange": estimate, "lfcSE": se, "expr": expr}), withheld
+
+
+def _posteriors(
+    formula: str,
+    frame: pd.DataFrame,
+    variant: Any,
+    options: dict[str, Any],
+    threshold: float,
+    intervals: bool,
+) -> pd.DataFrame:
+    options = dict(options)
+    missing, context = options.pop("missing", "drop"), options.pop("context", None)
+    method, seed = options.pop("method", "anchored"), options.pop("seed", 0)
+    model = open_model(formula, frame, "gaussian", missing, context, options, variant)
+    posterior = model._fit(method, seed, options, stacklevel=4, unsaid=_EXPECTED).get_prediction()
+    found = {"mean": posterior.predicted_mean, "sd": posterior.se_mean}
+    found["lfsr"] = posterior.lfsr(threshold)
+    if intervals:
+        found.update(posterior.conf_int())
+    return pd.DataFrame({name: column.to_numpy() for name, column in found.items()})
+
+
+def _gaps(
+    formula: str, frame: pd.DataFrame, options: dict[str, Any], lost: Array
+) -> list[tuple[list[Any], Array]]:
+    """Each set of covariates that some estimated genes lack, with the positions of those genes."""
+    rows = np.flatnonzero(lost & frame[["log2FoldChange", "lfcSE"]].notna().all(axis=1).to_numpy())
+    used = parse_formula(formula, list(frame.columns), options.get("context")).columns
+    gaps = frame[used].iloc[rows].isna().to_numpy()
+    return [
+        (
+            [name for name, lacks in zip(used, each, strict=True) if lacks],
+            rows[(gaps == each).all(axis=1)],
+        )
+        for each in np.unique(gaps, axis=0)
+        if each.any()
+    ]
+
+
+def _without(formula: str, lacking: list[Any], frame: pd.DataFrame, options: dict[str, Any]) -> str:
+    """The formula's summands that read none of these columns."""
+    terms = formula.strip().removeprefix("~")
+    signs = [-1, *(found.start() for found in re.finditer(r"\+", outermost(terms))), len(terms)]
+    summands = [terms[start + 1 : end].strip() for start, end in pairwise(signs)]
+
+    def reads(summand: str) -> list[Any]:
+        whole = whole_formula(summand)
+        return parse_formula(whole, list(frame.columns), options.get("context")).columns
+
+    return " + ".join(each for each in summands if not set(reads(each)) & set(lacking)) or "1"
+
+
+def _warn_of_unused(stats: Any, threshold: float, counts: bool) -> None:
+    if stats.lfc_null and not threshold:
+        _warn(
+            f"The p-values test lfc_null={stats.lfc_null:g}, but the s-values have no threshold. "
+            "To give them one, pass lfc_threshold.",
+            stacklevel=4,
+        )
+    if counts:
+        _warn(
+            "results_df no longer holds this contrast's fold changes, so they are shrunken as a "
+            "table, without the counts. Pass a new DeseqStats, or counts=False.",
+            stacklevel=4,
+        )
+
+
+def _warn(message: str, stacklevel: int = 3) -> None:
+    warnings.warn(message, CfModelWarning, stacklevel=stacklevel)
 
 
 def _with_null(options: dict[str, Any]) -> dict[str, Any]:
@@ -129,21 +238,3 @@ def _with_null(options: dict[str, Any]) -> dict[str, Any]:
     if "center" not in options and options.get("method", "anchored") == "anchored":
         options = {"null": 0, **options}
     return {name: value for name, value in options.items() if name != "null" or value is not None}
-
-
-def _whole_formula(covariates: Any) -> str:
-    cure = "Give shrink() the covariates alone, as in '~ s(expr) + gene_length'."
-    if not isinstance(covariates, str):
-        raise FormulaError(cure)
-    terms = covariates.strip().removeprefix("~")
-    outer, found = re.subn(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", terms)[0], 1
-    while found:
-        outer, found = re.subn(r"\([^()]*\)|\{[^{}]*\}", "", outer)
-    if "|" in outer or "~" in outer:
-        raise FormulaError(cure)
-    if leak := re.search(r"(?<![\w.])(log2FoldChange|stat|pvalue|padj)(?![\w.])", terms):
-        raise FormulaError(
-            f"{leak[1]} comes from the fold change, so the prior would be fitted to the noise. "
-            "Remove it."
-        )
-    return f"log2FoldChange ~ {terms.strip()} | lfcSE**2"

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from cfmodel._base.units import Array
 
@@ -56,6 +56,8 @@ def looks_shrunken(columns: Columns) -> bool:
         if not (z < -0.1).any():  # a likelihood ratio, which says nothing of the estimate
             return False
     elif "pvalue" in columns:
+        if _tests_a_threshold(np.abs(estimate), se, columns["pvalue"]):
+            return False
         z = -special.ndtri(columns["pvalue"] / 2) * np.sign(estimate)
     else:
         return False
@@ -64,6 +66,32 @@ def looks_shrunken(columns: Columns) -> bool:
         return False
     estimate, se, z = estimate[tested], se[tested], z[tested]
     rounding = 0.01 * (1 + np.abs(z) + se)  # of a table that was written with two decimals
-    # A Wald test, against any threshold, leaves that one threshold for every gene.
-    thresholds = np.abs(estimate - z * se), np.abs(estimate) + np.abs(z) * se
+    # A Wald test, against any threshold, leaves that one threshold for every gene. The estimates
+    # may have been negated since, to turn the comparison round.
+    thresholds = (
+        np.abs(estimate - z * se),
+        np.abs(estimate + z * se),
+        np.abs(estimate) + np.abs(z) * se,
+    )
     return all(np.mean(np.abs(each - np.median(each)) > rounding) > 0.1 for each in thresholds)
+
+
+def _tests_a_threshold(size: Array, se: Array, pvalue: Array) -> bool:
+    """Whether p = Φ((T − size) / se) + Φ((−T − size) / se) for one T, as from DESeq2 1.44."""
+    tested = (pvalue > 0) & (pvalue < 1) & np.isfinite(size) & (se > 0) & np.isfinite(se)
+    size, se, pvalue = size[tested], se[tested], pvalue[tested]
+    if not tested.any():
+        return False
+
+    def implied(threshold: float) -> Array:
+        return special.ndtr((threshold - size) / se) + special.ndtr((-threshold - size) / se)
+
+    def excess(threshold: float) -> float:
+        return float(np.median(implied(threshold) - pvalue))
+
+    if not excess(0) < 0 < excess(30):
+        return False
+    found = implied(optimize.brentq(excess, 0, 30))
+    # A change in the estimate of under 0.01 and a hundredth of its error is rounding.
+    moved = np.abs(special.ndtri(found / 2) - special.ndtri(pvalue / 2)) * se
+    return bool(np.mean(moved > 0.01 * (1 + se + size / se)) <= 0.1)

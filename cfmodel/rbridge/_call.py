@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cfmodel import errors
-from cfmodel.rbridge._inputs import Contrast
+from cfmodel._counts.contrast import Contrast
 from cfmodel.rbridge._runtime import start_r
 
 

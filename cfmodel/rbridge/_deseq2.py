@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cfmodel import datasets
+from cfmodel._counts.contrast import parse_contrast
+from cfmodel._counts.labels import align_samples
 from cfmodel.errors import DataError, FormulaError
 from cfmodel.rbridge._call import Analysis, is_r_object, run_deseq2
-from cfmodel.rbridge._inputs import align_samples, count_matrix, parse_contrast
+from cfmodel.rbridge._inputs import count_matrix
 
 _SMALLEST_AIRWAY_TOTAL = 10
 

@@ -44,7 +44,22 @@ def test_it_beats_lfc_shrink_and_refuses_its_output():
     ours = cf.shrink(stats)
     assert not hasattr(stats, "results_df")
     stats.summary()
-    pd.testing.assert_frame_equal(cf.shrink(stats.results_df), ours)
+    table = cf.shrink(stats.results_df)
+    pd.testing.assert_frame_equal(cf.shrink(stats, counts=False), table)
+    assert list(ours) == list(table)
+    direct = cf.fit_fold_changes(
+        stats.dds.to_df().T, stats.dds.obs, design="~ group", contrast=("group", "B", "A")
+    )
+    np.testing.assert_allclose(ours["log2FoldChange"], direct.fittedvalues, atol=1e-6)
+    np.testing.assert_allclose(ours["lfcSE"], direct.get_prediction().se_mean, atol=1e-6)
+    linear = cf.shrink(stats, method="linear")
+    pd.testing.assert_frame_equal(linear, cf.shrink(stats.results_df, method="linear"))
+
+    flipped = copy.deepcopy(stats)
+    flipped.results_df["log2FoldChange"] *= -1
+    flipped.results_df = flipped.results_df[::-1]
+    turned = cf.shrink(flipped)["log2FoldChange"][::-1]
+    np.testing.assert_allclose(turned, -ours["log2FoldChange"], atol=1e-3)
 
     stats.lfc_shrink("group[T.B]")
     errors = [np.mean((each["log2FoldChange"] - truth) ** 2) for each in (ours, stats.results_df)]
@@ -72,10 +87,11 @@ def test_outliers_empty_genes_and_runaway_fold_changes():
     stats.results_df.loc["2", ["log2FoldChange", "lfcSE"]] = 25, 3
     before = copy.deepcopy(stats.results_df)
 
-    shrunken = cf.shrink(stats, "~ expr + gc")
-    pd.testing.assert_frame_equal(stats.results_df, before)
-    assert shrunken["svalue"][["0", "1"]].isna().all()
-    assert 0 < shrunken.loc["2", "log2FoldChange"] < 12
-    assert shrunken.loc["2", "svalue"] > 0.001
-    assert shrunken.loc["3", "log2FoldChange"] > 12
-    assert shrunken.loc["3", "svalue"] < 1e-10
+    for counts in (False, True):
+        shrunken = cf.shrink(stats, "~ expr + gc", counts=counts)
+        pd.testing.assert_frame_equal(stats.results_df, before)
+        assert shrunken["svalue"][["0", "1"]].isna().all()
+        assert 0 < shrunken.loc["2", "log2FoldChange"] < 12
+        assert shrunken.loc["2", "svalue"] > 0.001
+        assert shrunken.loc["3", "log2FoldChange"] > 12
+        assert shrunken.loc["3", "svalue"] < 1e-10

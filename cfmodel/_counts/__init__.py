@@ -1,0 +1,1 @@
+"""Fold changes from read counts. `likelihood.py` states the model."""

@@ -1,0 +1,145 @@
+"""The prior of the log dispersion, learnt from all the genes.
+
+It is normal below its mode and Student's t above, so one wild count raises its own gene's
+dispersion and no other's. The mode and the scales of both sides are splines in expression.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg, optimize, special
+from scipy.interpolate import BSpline, CubicSpline
+
+from cfmodel._base.units import Array
+
+LATTICE = np.arange(-10.0, 4.5)  # log dispersions at which every gene's likelihood is worked out
+_BIN = 0.25  # genes this close in log mean count share one value of the prior while it is fitted
+_KNOT_SPACING = 1.5
+# Normal priors, as (mean, sd). They matter only in small tables, and where counts are too low to
+# show a dispersion.
+_MODE, _LOG_SCALE, _LOG_DF = (-2.5, 3.0), (-0.4, 0.7), (1.6, 0.5)
+_MODE_BEND, _MODE_SLOPE, _SCALE_SLOPE = 0.3, 1.5, 0.15  # sds of differences between knots
+_LEAST_SCALE, _MOST_DF = 0.15, 30.0
+
+
+def fine_grid(residual_df: float) -> tuple[Array, Array]:
+    """A grid that resolves one gene's likelihood, and the interpolation to it from `LATTICE`."""
+    parts = int(np.clip(np.ceil(np.sqrt(residual_df / 2)), 4, 20))
+    grid = np.linspace(LATTICE[0], LATTICE[-1], parts * (len(LATTICE) - 1) + 1)
+    return grid, CubicSpline(LATTICE, np.eye(len(LATTICE)))(grid)
+
+
+@dataclass(frozen=True)
+class DispersionPrior:
+    knots: Array
+    coefficients: Array  # (3, functions): the mode, and the log scales below it and above
+    df: float
+    converged: bool = True
+
+    def shape(self, expr: Array) -> Array:
+        return self.coefficients @ _basis(self.knots, expr).T
+
+    def log_density(self, grid: Array, expr: Array) -> Array:
+        """Shape (grid, genes), up to a constant for each gene."""
+        return _log_density(grid, self.shape(expr), self.df)[0]
+
+
+def _basis(knots: Array, expr: Array) -> Array:
+    return BSpline.design_matrix(np.clip(expr, knots[3], knots[-4]), knots, 3).toarray()
+
+
+def _log_density(grid: Array, shape: Array, df: float) -> tuple[Array, Array, Array, Array]:
+    """With it: z, minus its slope in z, and the scale that applies."""
+    above = grid[:, None] > shape[0]
+    scale = np.where(above, np.exp(shape[2]), np.exp(shape[1]))
+    z = (grid[:, None] - shape[0]) / scale
+    value = -0.5 * np.where(above, df * np.log1p(z * z / df), z * z)
+    return value, z, np.where(above, z / (1 + z * z / df), z), scale
+
+
+def fit_dispersion_prior(grid: Array, likelihood: Array, expr: Array) -> DispersionPrior:
+    """Maximise the marginal likelihood. `likelihood` is (genes, grid), sorted by `expr`."""
+    bins = np.floor(expr / _BIN)
+    edges = np.r_[0, np.flatnonzero(np.diff(bins)) + 1, len(expr)]
+    parts, counts = [likelihood[a:b] for a, b in pairwise(edges)], np.diff(edges)
+    pieces = max(1, int(np.ceil((expr[-1] - expr[0]) / _KNOT_SPACING)))
+    knots = expr[0] + _KNOT_SPACING * np.arange(-3.0, pieces + 4)
+    basis = _basis(knots, np.add.reduceat(expr, edges[:-1]) / counts)
+    centre, precision = _hyperprior(basis.shape[1])
+
+    def objective(values: Array) -> tuple[float, Array]:
+        """Also steep enough to keep a scale above what the grid resolves."""
+        shape, df = values[:-1].reshape(3, -1) @ basis.T, np.exp(values[-1])
+        inside = shape[1:] > np.log(_LEAST_SCALE)
+        shape[1:] = np.clip(shape[1:], np.log(_LEAST_SCALE), 5)
+        log_density, z, pull, scale = _log_density(grid, shape, df)
+        prior = special.softmax(log_density, axis=0)
+        total, excess = 0.0, np.empty(prior.shape)
+        for place, part in enumerate(parts):
+            marginal = part @ prior[:, place] + 1e-300
+            total += np.log(marginal).sum()
+            excess[:, place] = (1 / marginal) @ part - len(part)
+        excess *= prior
+        by_scale = excess * pull * z
+        by_shape = np.array([excess * pull / scale, by_scale * (z <= 0), by_scale * (z > 0)])
+        by_shape = by_shape.sum(axis=1)
+        by_shape[1:] *= inside
+        by_df = np.sum(excess * (z > 0) * (log_density + 0.5 * pull * z))
+        penalty = precision @ (values - centre)
+        gradient = penalty - np.r_[(by_shape @ basis).ravel(), by_df]
+        return 0.5 * penalty @ (values - centre) - total, gradient
+
+    start = centre.copy()
+    start[: basis.shape[1]] = _rough_modes(grid, parts, basis, precision)
+    # In these coordinates the curvature is about the same in every direction.
+    information = basis.T @ (basis * counts[:, None] / 4)
+    guess = precision + linalg.block_diag(*[information] * 3, len(expr) / 200)
+    root = np.linalg.inv(np.linalg.cholesky(guess)).T
+
+    def scaled(point: Array) -> tuple[float, Array]:
+        value, gradient = objective(start + root @ point)
+        return value, gradient @ root
+
+    options = {"maxiter": 300, "gtol": 0.02, "ftol": 1e-10, "maxcor": 30}
+    found = optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    values = start + root @ found.x
+    coefficients = values[:-1].reshape(3, -1)
+    coefficients[1:] = np.maximum(coefficients[1:], np.log(_LEAST_SCALE))
+    return DispersionPrior(knots, coefficients, float(np.exp(values[-1])), found.status != 1)
+
+
+def _hyperprior(size: int) -> tuple[Array, Array]:
+    """The mean and precision of the three splines' coefficients, and of the log df."""
+    level = np.full((size, size), size**-2.0)
+    slopes, bends = (np.diff(np.eye(size), order, axis=0) for order in (1, 2))
+    mode = level / _MODE[1] ** 2 + slopes.T @ slopes / _MODE_SLOPE**2
+    mode += bends.T @ bends / _MODE_BEND**2
+    scale = level / _LOG_SCALE[1] ** 2 + slopes.T @ slopes / _SCALE_SLOPE**2
+    centre = np.r_[np.repeat([_MODE[0], _LOG_SCALE[0], _LOG_SCALE[0]], size), _LOG_DF[0]]
+    return centre, linalg.block_diag(mode, scale, scale, _LOG_DF[1] ** -2.0)
+
+
+def _rough_modes(grid: Array, parts: list[Array], basis: Array, precision: Array) -> Array:
+    """A smooth curve through each bin's likeliest common dispersion."""
+    wide = -0.5 * np.square((grid - _MODE[0]) / _MODE[1])
+    modes = np.array([grid[np.argmax(np.log(part + 1e-3).sum(axis=0) + wide)] for part in parts])
+    weighted, size = basis.T * np.minimum([len(part) for part in parts], 10), basis.shape[1]
+    offsets = np.linalg.solve(
+        weighted @ basis + precision[:size, :size], weighted @ (modes - _MODE[0])
+    )
+    return _MODE[0] + offsets
+
+
+def quantiles(grid: Array, log_posterior: Array, scores: Array) -> Array:
+    """Each gene's log dispersion at these normal scores of its posterior; (scores, genes)."""
+    mass = np.exp(np.maximum(log_posterior - log_posterior.max(axis=0), -100))
+    below = np.cumsum(mass, axis=0)
+    below = np.vstack([np.zeros(mass.shape[1]), below / below[-1]])
+    step, genes = grid[1] - grid[0], np.arange(mass.shape[1])
+    cell = np.array([(below[1:] < level).sum(axis=0) for level in special.ndtr(scores)])
+    low, high = (np.clip(special.ndtri(below[end, genes]), -8, 8) for end in (cell, cell + 1))
+    found = grid[cell] + step * ((scores[:, None] - low) / (high - low) - 0.5)
+    return np.clip(found, grid[0], grid[-1])

@@ -1,0 +1,192 @@
+"""The negative binomial likelihood, with the coefficients of a layout integrated out.
+
+Arrays have a column for each problem, which is one gene at one dispersion. With r = 1 / dispersion
+and η = log(mean / r), a count y adds y η − (y + r) log(1 + exp η) to the log likelihood.
+
+A block's intercept has a flat prior. That amounts to conditioning on the block's total, so the
+chances of all the ways to share those reads add up to one, at any fold change and dispersion.
+Laplace's method breaks that sum where the dispersion is large. Its error is small in any one gene,
+but thousands of sparse genes share it, and the prior would take it for evidence of large effects.
+So such blocks are integrated numerically.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._counts.layout import Layout
+
+_RIDGE = 30.0**-2  # the precision of a column's coefficient, which an empty group leaves unbounded
+_LAST_STEP, _MOST_STEPS = 0.05, 60  # the error after a step is about half of its square
+_TINY = 1e-12
+# A block's integrand falls toward high means at the rate Σr. Below this rate it has a long tail.
+_LONG_TAILED = 4.0
+_STEPS = 0.45 * np.arange(-6, 13)
+_SHIFTS, _WIDTHS = 1.5 * np.sinh(_STEPS), 1.5 * 0.45 * np.cosh(_STEPS)
+
+
+class Genes(NamedTuple):
+    """Each has the shape (samples, genes)."""
+
+    counts: Array
+    log_sizes: Array
+    weights: Array
+
+    def repeated(self, times: int) -> Genes:
+        return Genes(*(np.tile(values, times) for values in self))
+
+
+class _Newton(NamedTuple):
+    step: Array
+    gain: Array  # in the log likelihood, that the step promises
+    block_curvature: Array
+    pivots: Array  # of the columns' curvature, once the blocks are allowed for
+
+
+class Integrand:
+    """Some genes at one dispersion each, as a function of the layout's coefficients."""
+
+    def __init__(self, layout: Layout, genes: Genes, log_dispersion: Array) -> None:
+        self.layout, size = layout, np.exp(-log_dispersion)
+        self.reads = genes.counts * genes.weights
+        self.totals = layout.gather @ self.reads
+        # A block with no reads says nothing, as its intercept can be as low as it likes.
+        self.empty = self.totals[: layout.count] == 0
+        self.weights = genes.weights * (layout.blocks.T @ self.empty == 0)
+        self.trials = self.reads + self.weights * size
+        self.offset = genes.log_sizes + log_dispersion
+        self._genes, self._size = genes, size
+        rates = (layout.block_sums @ self.weights) * size
+        self._long = (rates < _LONG_TAILED) & ~self.empty
+
+    def constant(self) -> Array:
+        """The part of the log likelihood that depends on the dispersion alone."""
+        rising = special.gammaln(self._genes.counts + self._size) - special.gammaln(self._size)
+        return _sums(self.weights, rising)
+
+    def start(self, shift: Array | float = 0.0) -> Array:
+        layout, sizes = self.layout, np.exp(self._genes.log_sizes + shift)
+        coefficients = np.zeros(self.totals.shape)
+        coefficients[: layout.count] = np.log(
+            (self.totals[: layout.count] + _TINY)
+            / (layout.block_sums @ (sizes * self.weights) + _TINY)
+        )
+        return coefficients
+
+    def maximise(self, start: Array, shift: Array | float = 0.0) -> Array:
+        """The mode, when `shift` is added to the log means."""
+        coefficients, moving = start.copy(), np.arange(start.shape[1])
+        current, given = start, [self.offset + shift, self.trials, self.totals]
+        for _ in range(_MOST_STEPS):
+            offset, trials, totals = given
+            _, rest, expected = _shares(offset + self.layout.spread @ current, trials)
+            step = self._newton(current, totals, expected, expected * rest).step
+            coefficients[:, moving] = current = current + step
+            far = np.flatnonzero(np.abs(step).max(axis=0, initial=0) > _LAST_STEP)
+            if len(far) == 0:
+                break
+            moving, current = moving[far], current.take(far, axis=1)
+            given = [values.take(far, axis=1) for values in given]
+        return coefficients
+
+    def information(self, mode: Array) -> Array:
+        """On the last column's coefficient, with the others unknown."""
+        _, rest, expected = _shares(self.offset + self.layout.spread @ mode, self.trials)
+        return self._newton(mode, self.totals, expected, expected * rest).pivots[-1]
+
+    def log_integral(self, mode: Array, shift: Array | float = 0.0) -> Array:
+        """Up to `constant`, and to a term that depends on the counts alone."""
+        layout = self.layout
+        log_odds = self.offset + shift + layout.spread @ mode
+        odds, rest, expected = _shares(log_odds, self.trials)
+        curvature = expected * rest
+        newton = self._newton(mode, self.totals, expected, curvature)
+        total = _sums(self.reads, log_odds) - _sums(self.trials, np.log1p(odds))
+        total -= 0.5 * (np.log(newton.pivots) + _RIDGE * mode[layout.count :] ** 2).sum(axis=0)
+
+        # The width of the beta integrand with the same second and third derivatives, by Gosper's
+        # form of Stirling's formula. A block whose samples share one mean has just that form.
+        bend = newton.block_curvature
+        lean, small = (layout.block_sums @ (curvature * rest)) / bend, 1 / (6 * bend)
+        both = lean * (1 - lean) * small
+        widths = np.sqrt((1 + small * (1 + both)) / ((1 + both) * bend))
+        widths[self.empty] = 1
+        if len(some := np.flatnonzero(self._long.any(axis=0))):
+            exact = self._widths(odds.take(some, axis=1), rest.take(some, axis=1), some)
+            widths[:, some] = np.where(self._long[:, some], exact, widths[:, some])
+        return total + newton.gain + np.log(widths).sum(axis=0)
+
+    def _widths(self, odds: Array, rest: Array, some: Array) -> Array:
+        """Each block's integral over its height at the mode, in units of √(2π)."""
+        share, trials = odds * rest, self.trials.take(some, axis=1)
+        totals = self.totals[: self.layout.count].take(some, axis=1)
+        widths, terms = np.zeros(totals.shape), np.empty(share.shape)
+        for shift, width in zip(_SHIFTS, _WIDTHS, strict=True):
+            np.multiply(share, np.exp(shift), out=terms)
+            terms += rest
+            np.log(terms, out=terms)
+            terms *= trials
+            height = totals * shift
+            height -= self.layout.block_sums @ terms
+            np.exp(np.clip(height, -50, 50, out=height), out=height)
+            height *= width
+            widths += height
+        return widths / np.sqrt(2 * np.pi)
+
+    def _newton(self, at: Array, totals: Array, expected: Array, curvature: Array) -> _Newton:
+        layout, count, width = self.layout, self.layout.count, self.layout.columns.shape[1]
+        score = totals - layout.gather @ expected
+        bend = layout.block_sums @ curvature + _TINY
+        step = score[:count] / bend
+        gain = 0.5 * _sums(step, score[:count])
+        if width == 0:
+            return _Newton(_damped(step), gain, bend, np.ones((0, len(gain))))
+        crossed = (layout.crossed @ curvature).reshape(width, count, -1) if count else score[:0]
+        crossed = crossed.reshape(width, count, len(gain))
+        ratios = crossed / bend
+        matrix = (layout.squared @ curvature).reshape(width, width, -1)
+        matrix -= np.einsum("ibm,jbm->ijm", crossed, ratios)
+        matrix[np.arange(width), np.arange(width)] += _RIDGE
+        left = score[count:] - _RIDGE * at[count:] - np.einsum("ibm,bm->im", crossed, step)
+        own, pivots = _solve(matrix, left.copy())
+        gain += 0.5 * _sums(own, left)
+        longest = np.abs(own).max(axis=0) + _TINY
+        own *= _damped(longest) / longest
+        step = _damped(step) - np.einsum("ibm,im->bm", ratios, own)
+        return _Newton(np.vstack([step, own]), gain, bend, pivots)
+
+
+def _shares(log_odds: Array, trials: Array) -> tuple[Array, Array, Array]:
+    """exp η, 1 / (1 + exp η), and the count at which the score would be zero."""
+    odds = np.exp(np.minimum(log_odds, 200))
+    rest = np.reciprocal(1 + odds)
+    expected = odds * rest
+    expected *= trials
+    return odds, rest, expected
+
+
+def _damped(step: Array) -> Array:
+    """The curvature changes at most e-fold in a unit, so a step of log(1 + δ) cannot overshoot."""
+    size = np.abs(step)
+    return np.copysign(np.minimum(size, np.maximum(np.log1p(size), 1)), step)
+
+
+def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Gaussian elimination in place, on many small systems at once: the solutions and pivots."""
+    size = len(right)
+    for i in range(size):
+        np.maximum(matrix[i, i], _RIDGE, out=matrix[i, i])  # as it is but for rounding
+        factors = matrix[i + 1 :, i] / matrix[i, i]
+        matrix[i + 1 :, i + 1 :] -= factors[:, None] * matrix[i, i + 1 :]
+        right[i + 1 :] -= factors * right[i]
+    for i in reversed(range(size)):
+        right[i] = (right[i] - _sums(matrix[i, i + 1 :], right[i + 1 :])) / matrix[i, i]
+    return right, matrix[np.arange(size), np.arange(size)]
+
+
+def _sums(left: Array, right: Array) -> Array:
+    return np.einsum("sm,sm->m", left, right)
