@@ -47,7 +47,8 @@ def as_normals(log_values: Array) -> tuple[Array, Array, Array]:
     # A spline through a plunge would ring, and could then rise above the peak.
     ceiling = _ceiling(log_values, powers[1])
     curve = np.minimum(spline @ log_values, ceiling)
-    mass = np.exp(np.maximum(curve - curve.max(axis=0), _DEEPEST)) * widths
+    top = curve.max(axis=0)
+    mass = np.exp(np.maximum(curve - top, _DEEPEST)) * widths
     weight, mean, variance = _moments((shares[:, None] * powers) @ mass)
     for _ in range(_EM_STEPS):
         slope = mean / variance
@@ -56,7 +57,7 @@ def as_normals(log_values: Array) -> tuple[Array, Array, Array]:
         np.exp(np.maximum(pieces, _DEEPEST - 40, out=pieces), out=pieces)
         pieces *= mass / pieces.sum(axis=0)
         weight, mean, variance = _moments(powers @ pieces)
-    return np.log(weight / weight.sum(axis=0)), mean, variance
+    return np.log(weight) + top, mean, variance
 
 
 def _ceiling(log_values: Array, z: Array) -> Array:

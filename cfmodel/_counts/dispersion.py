@@ -1,7 +1,7 @@
 """The prior of the log dispersion, learnt from all the genes.
 
-It is normal below its mode and Student's t above, so one wild count raises its own gene's
-dispersion and no other's. The mode and the scales of both sides are splines in expression.
+It is normal below its mode and Student's t above, so an erratic gene is believed to be erratic, and
+does not raise the others' dispersions. The mode and the scales of both sides are splines in expression.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _KNOT_SPACING = 1.5
 # show a dispersion.
 _MODE, _LOG_SCALE, _LOG_DF = (-2.5, 3.0), (-0.4, 0.7), (1.6, 0.5)
 _MODE_BEND, _MODE_SLOPE, _SCALE_SLOPE = 0.3, 1.5, 0.15  # sds of differences between knots
-_LEAST_SCALE, _MOST_DF = 0.15, 30.0
+_LEAST_SCALE = 0.15  # a narrower prior would fall between the points of the grid
 
 
 def fine_grid(residual_df: float) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ class DispersionPrior:
 
 
 def _basis(knots: Array, expr: Array) -> Array:
-    return BSpline.design_matrix(np.clip(expr, knots[3], knots[-4]), knots, 3).toarray()
+    return BSpline(knots, np.eye(len(knots) - 4), 3)(expr)
 
 
 def _log_density(grid: Array, shape: Array, df: float) -> tuple[Array, Array, Array, Array]:
@@ -60,28 +60,29 @@ def _log_density(grid: Array, shape: Array, df: float) -> tuple[Array, Array, Ar
     return value, z, np.where(above, z / (1 + z * z / df), z), scale
 
 
-def fit_dispersion_prior(grid: Array, likelihood: Array, expr: Array) -> DispersionPrior:
-    """Maximise the marginal likelihood. `likelihood` is (genes, grid), sorted by `expr`."""
-    bins = np.floor(expr / _BIN)
-    edges = np.r_[0, np.flatnonzero(np.diff(bins)) + 1, len(expr)]
-    parts, counts = [likelihood[a:b] for a, b in pairwise(edges)], np.diff(edges)
+def fit_prior(
+    grid: Array, likelihood: Array, expr: Array, copies: Array, earlier: DispersionPrior | None
+) -> DispersionPrior:
+    """Maximise the marginal likelihood. `likelihood` is (grid, genes), in order of `expr`."""
+    edges = np.r_[0, np.flatnonzero(np.diff(np.floor(expr / _BIN))) + 1, len(expr)]
+    parts = [(likelihood[:, a:b].T.copy(), 1.0 * copies[a:b]) for a, b in pairwise(edges)]
+    counts = np.add.reduceat(copies, edges[:-1])
     pieces = max(1, int(np.ceil((expr[-1] - expr[0]) / _KNOT_SPACING)))
     knots = expr[0] + _KNOT_SPACING * np.arange(-3.0, pieces + 4)
-    basis = _basis(knots, np.add.reduceat(expr, edges[:-1]) / counts)
+    basis = _basis(knots, np.add.reduceat(expr * copies, edges[:-1]) / counts)
     centre, precision = _hyperprior(basis.shape[1])
 
     def objective(values: Array) -> tuple[float, Array]:
-        """Also steep enough to keep a scale above what the grid resolves."""
         shape, df = values[:-1].reshape(3, -1) @ basis.T, np.exp(values[-1])
         inside = shape[1:] > np.log(_LEAST_SCALE)
         shape[1:] = np.clip(shape[1:], np.log(_LEAST_SCALE), 5)
         log_density, z, pull, scale = _log_density(grid, shape, df)
         prior = special.softmax(log_density, axis=0)
         total, excess = 0.0, np.empty(prior.shape)
-        for place, part in enumerate(parts):
+        for place, (part, times) in enumerate(parts):
             marginal = part @ prior[:, place] + 1e-300
-            total += np.log(marginal).sum()
-            excess[:, place] = (1 / marginal) @ part - len(part)
+            total += times @ np.log(marginal)
+            excess[:, place] = (times / marginal) @ part - counts[place]
         excess *= prior
         by_scale = excess * pull * z
         by_shape = np.array([excess * pull / scale, by_scale * (z <= 0), by_scale * (z > 0)])
@@ -93,10 +94,13 @@ def fit_dispersion_prior(grid: Array, likelihood: Array, expr: Array) -> Dispers
         return 0.5 * penalty @ (values - centre) - total, gradient
 
     start = centre.copy()
-    start[: basis.shape[1]] = _rough_modes(grid, parts, basis, precision)
+    if earlier is None:
+        start[: basis.shape[1]] = _rough_modes(grid, parts, basis, precision)
+    else:
+        start = np.r_[earlier.coefficients.ravel(), np.log(earlier.df)]
     # In these coordinates the curvature is about the same in every direction.
     information = basis.T @ (basis * counts[:, None] / 4)
-    guess = precision + linalg.block_diag(*[information] * 3, len(expr) / 200)
+    guess = precision + linalg.block_diag(*[information] * 3, counts.sum() / 200)
     root = np.linalg.inv(np.linalg.cholesky(guess)).T
 
     def scaled(point: Array) -> tuple[float, Array]:
@@ -122,23 +126,24 @@ def _hyperprior(size: int) -> tuple[Array, Array]:
     return centre, linalg.block_diag(mode, scale, scale, _LOG_DF[1] ** -2.0)
 
 
-def _rough_modes(grid: Array, parts: list[Array], basis: Array, precision: Array) -> Array:
+def _rough_modes(
+    grid: Array, parts: list[tuple[Array, Array]], basis: Array, precision: Array
+) -> Array:
     """A smooth curve through each bin's likeliest common dispersion."""
     wide = -0.5 * np.square((grid - _MODE[0]) / _MODE[1])
-    modes = np.array([grid[np.argmax(np.log(part + 1e-3).sum(axis=0) + wide)] for part in parts])
-    weighted, size = basis.T * np.minimum([len(part) for part in parts], 10), basis.shape[1]
+    modes = np.array([grid[np.argmax(times @ np.log(part + 1e-3) + wide)] for part, times in parts])
+    weighted, size = basis.T * np.minimum([times.sum() for _, times in parts], 10), basis.shape[1]
     offsets = np.linalg.solve(
         weighted @ basis + precision[:size, :size], weighted @ (modes - _MODE[0])
     )
     return _MODE[0] + offsets
 
 
-def quantiles(grid: Array, log_posterior: Array, scores: Array) -> Array:
+def quantiles(grid: Array, posterior: Array, scores: Array) -> Array:
     """Each gene's log dispersion at these normal scores of its posterior; (scores, genes)."""
-    mass = np.exp(np.maximum(log_posterior - log_posterior.max(axis=0), -100))
-    below = np.cumsum(mass, axis=0)
-    below = np.vstack([np.zeros(mass.shape[1]), below / below[-1]])
-    step, genes = grid[1] - grid[0], np.arange(mass.shape[1])
+    below = np.cumsum(posterior, axis=0)
+    below = np.vstack([np.zeros(posterior.shape[1]), below / below[-1]])
+    step, genes = grid[1] - grid[0], np.arange(posterior.shape[1])
     cell = np.array([(below[1:] < level).sum(axis=0) for level in special.ndtr(scores)])
     low, high = (np.clip(special.ndtri(below[end, genes]), -8, 8) for end in (cell, cell + 1))
     found = grid[cell] + step * ((scores[:, None] - low) / (high - low) - 0.5)

@@ -11,8 +11,9 @@ import pandas as pd
 from cfmodel._counts.contrast import contrast_weights, parse_contrast
 from cfmodel._counts.curves import COMPONENTS
 from cfmodel._counts.design import check_design, numbered_groups, read_design
+from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.labels import align_samples, aligned_covariates, name_genes
-from cfmodel._counts.likelihood import Experiment, gene_likelihoods
+from cfmodel._counts.likelihood import gene_likelihoods
 from cfmodel._counts.reads import as_numbers, check_counts, read_size_factors
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula import parse_formula
@@ -22,7 +23,7 @@ from cfmodel._results.results import CfResults
 from cfmodel._tables.training import LEAST_ROWS
 from cfmodel.errors import CfModelWarning, ConvergenceWarning, DataError
 
-FROM_COUNTS = FromCounts(COMPONENTS)
+FROM_COUNTS = FromCounts(2 * COMPONENTS)
 
 
 def fit_fold_changes(

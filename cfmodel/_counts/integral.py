@@ -22,6 +22,7 @@ from cfmodel._counts.layout import Layout
 
 _RIDGE = 30.0**-2  # the precision of a column's coefficient, which an empty group leaves unbounded
 _LAST_STEP, _MOST_STEPS = 0.05, 60  # the error after a step is about half of its square
+_LONGEST_STEP = 1.5
 _TINY = 1e-12
 # A block's integrand falls toward high means at the rate Σr. Below this rate it has a long tail.
 _LONG_TAILED = 4.0
@@ -54,9 +55,8 @@ class Integrand:
         self.layout, size = layout, np.exp(-log_dispersion)
         self.reads = genes.counts * genes.weights
         self.totals = layout.gather @ self.reads
-        # A block with no reads says nothing, as its intercept can be as low as it likes.
         self.empty = self.totals[: layout.count] == 0
-        self.weights = genes.weights * (layout.blocks.T @ self.empty == 0)
+        self.weights = genes.weights * layout.informative(self.reads)
         self.trials = self.reads + self.weights * size
         self.offset = genes.log_sizes + log_dispersion
         self._genes, self._size = genes, size
@@ -132,7 +132,7 @@ class Integrand:
             terms *= trials
             height = totals * shift
             height -= self.layout.block_sums @ terms
-            np.exp(np.clip(height, -50, 50, out=height), out=height)
+            np.exp(np.maximum(height, -50, out=height), out=height)
             height *= width
             widths += height
         return widths / np.sqrt(2 * np.pi)
@@ -170,9 +170,8 @@ def _shares(log_odds: Array, trials: Array) -> tuple[Array, Array, Array]:
 
 
 def _damped(step: Array) -> Array:
-    """The curvature changes at most e-fold in a unit, so a step of log(1 + δ) cannot overshoot."""
-    size = np.abs(step)
-    return np.copysign(np.minimum(size, np.maximum(np.log1p(size), 1)), step)
+    """The curvature changes at most e-fold in a unit, so a short step cannot overshoot far."""
+    return step.clip(-_LONGEST_STEP, _LONGEST_STEP)
 
 
 def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:

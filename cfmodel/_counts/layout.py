@@ -35,6 +35,10 @@ class Layout:
         return _quickest(self.blocks)
 
     @cached_property
+    def _members(self) -> Any:
+        return _quickest(self.blocks.T)
+
+    @cached_property
     def crossed(self) -> Any:
         """The product of each block with each column; (columns × blocks, samples)."""
         return _quickest(sparse.vstack([self.blocks.multiply(each) for each in self.columns.T]))
@@ -43,6 +47,10 @@ class Layout:
     def squared(self) -> Array:
         """The product of each two columns; (columns², samples)."""
         return np.einsum("si,sj->ijs", self.columns, self.columns).reshape(-1, len(self.columns))
+
+    def informative(self, reads: Array) -> Array:
+        """The samples outside empty blocks, whose intercepts can be as low as they like."""
+        return self._members @ (self.block_sums @ reads == 0) == 0
 
     @property
     def count(self) -> int:

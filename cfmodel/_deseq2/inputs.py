@@ -11,8 +11,8 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._counts.design import check_design
+from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.labels import as_frame
-from cfmodel._counts.likelihood import Experiment
 from cfmodel._deseq2.table import Columns, looks_shrunken
 from cfmodel._tables.inputs import column_names
 from cfmodel.errors import DataError

@@ -12,9 +12,9 @@ import pandas as pd
 
 from cfmodel._base.options import choice, number
 from cfmodel._base.units import Array
+from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table, side_by_side
 from cfmodel._counts.labels import aligned_covariates, name_genes
-from cfmodel._counts.likelihood import Experiment
 from cfmodel._deseq2 import inputs
 from cfmodel._deseq2.refit import Counts, refit
 from cfmodel._deseq2.table import Columns, Genes, read_genes
@@ -175,7 +175,7 @@ def _posteriors(
     missing, context = options.pop("missing", "drop"), options.pop("context", None)
     method, seed = options.pop("method", "anchored"), options.pop("seed", 0)
     model = open_model(formula, frame, "gaussian", missing, context, options, variant)
-    posterior = model._fit(method, seed, options, stacklevel=4, unsaid=_EXPECTED).get_prediction()
+    posterior = model._fit(method, seed, options, stacklevel=4, expected=_EXPECTED).get_prediction()
     found = {"mean": posterior.predicted_mean, "sd": posterior.se_mean}
     found["lfsr"] = posterior.lfsr(threshold)
     if intervals:

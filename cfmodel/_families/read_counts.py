@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, MomentsAt
+from cfmodel._families.base import Family, MomentsAt, Slopes
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._families.gaussian import Gaussian
-from cfmodel._families.latent import Cases, Latent
+from cfmodel._families.latent import Cases, Latent, average
 
 _PARTS = ("log_weights", "means", "variances")
 DISPERSIONS = ("dispersion_raw", "dispersion_trend", "dispersion")
@@ -29,11 +29,40 @@ class ReadCounts(Latent, Gaussian):
     plain = GAUSSIAN
 
     def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
-        log_weight, y, noise = (units.extra[part].T[:, None] for part in _PARTS)
-        if (plain := np.isnan(log_weight[0, 0]) | (units.noise > 1e20)).any():
-            log_weight = np.where(plain, 0, log_weight)
-            y, noise = np.where(plain, units.y, y), np.where(plain, units.noise, noise)
-        yield Cases(np.arange(len(units)), y, noise, log_weight)
+        """A gene fills half of its components, or all of them. An unsampled one has none."""
+        width = units.extra[_PARTS[0]].shape[1]
+        filled = np.isfinite(units.extra[_PARTS[0]][:, [0, -1]]).sum(axis=1) * width // 2
+        for count in np.unique(filled):
+            rows = np.flatnonzero(filled == count)
+            if count == 0:
+                yield Cases(rows, units.y[rows], units.noise[rows], np.zeros((1, 1, len(rows))))
+                continue
+            log_weight, y, noise = (
+                units.extra[part][rows, :count].T.copy()[:, None] for part in _PARTS
+            )
+            yield Cases(rows, y, noise, log_weight)
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
+            # The plain family's sums, rearranged: a fit spends nearly all its time here.
+            precision = np.reciprocal(spread + cases.noise)
+            residual = cases.y - location
+            slope = residual * precision
+            terms = slope * (-0.5 * residual)
+            terms += cases.log_weight
+            top = terms.max(axis=0)
+            terms -= top
+            np.exp(np.maximum(terms, -300, out=terms), out=terms)
+            terms *= np.sqrt(precision)
+            total = terms.sum(axis=0)
+            first = average(terms, slope) / total
+            precision -= np.square(slope, out=slope)
+            bend = average(terms, precision) / total
+            return top + np.log(total), first, -0.5 * spread[0] * bend
+
+        loglik, slope, by_spread = self.collapsed(units, location, spread, collapse, 3)
+        information = np.broadcast_to(1 / (spread + units.noise), slope.shape)
+        return Slopes(loglik, slope, by_spread, information, spread * information)
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         return moments(units).variance / units.noise, np.ones(len(units))
