@@ -1,7 +1,7 @@
 """The prior of the log dispersion, learnt from all the genes.
 
 It is normal below its mode and Student's t above, so an erratic gene is believed to be erratic, and
-does not raise the others' dispersions. The mode and the scales of both sides are splines in expression.
+does not raise the others' dispersions. The mode and both sides' scales are splines in expression.
 """
 
 from __future__ import annotations
