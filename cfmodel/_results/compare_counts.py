@@ -27,10 +27,13 @@ def compare_covariates(
     formulas: list[Any],
     results: CfResults,
     methods: Any,
+    groups: Any,
     seed: int,
     context: Mapping[str, Any] | None,
     options: dict[str, Any],
 ) -> pd.DataFrame:
+    if groups is not None:
+        raise OptionError("A fit from counts is compared gene by gene. Leave groups out.")
     options, frame, fits = settings_like(results, methods, options), results._rows(None).frame, {}
     for formula in formulas:
         is_whole = isinstance(formula, str) and formula.startswith("log2FoldChange ~")
