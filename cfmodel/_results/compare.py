@@ -16,6 +16,7 @@ from cfmodel._base.units import Array
 from cfmodel._families import get_family
 from cfmodel._methods import get_estimator
 from cfmodel._methods.fit import Fit
+from cfmodel._results.compare_counts import compare_covariates, is_from_counts
 from cfmodel._results.left_out import assign_folds, left_out_losses, read_groups
 from cfmodel._results.model import CfModel, open_model
 from cfmodel._results.paired import SharedPilot, complete_in_all, shared_pilots
@@ -45,7 +46,9 @@ def compare(
         Several formulas must have the same response and noise. All are fitted to the rows that
         are complete for every one of them.
     data, family, missing, seed, context
-        As in :func:`fit`.
+        As in :func:`fit`. `data` may also be a fit from :func:`fit_fold_changes`. The formulas then
+        name covariates that it used, as in ``["~ 1", "~ s(expr)"]``, and ``gap`` is the shortfall
+        in the log likelihood, after ``df_model`` is taken from each.
     methods : sequence of str, optional
         By default all that suit the data, or with a list of formulas the default method alone.
     groups : str or array_like, optional
@@ -87,6 +90,8 @@ def compare(
     formulas: list[Any] = list(formula) if several else [formula]
     if not formulas:
         raise OptionError("formula is an empty list. Give at least one.")
+    if is_from_counts(data):
+        return compare_covariates(formulas, data, methods, groups, seed, context, options)
     models = [open_model(each, data, family, missing, context, options) for each in formulas]
     chosen = ["anchored"] if several and methods is None else methods
     codes = None if groups is None else read_groups(groups, data, models[0]._table)

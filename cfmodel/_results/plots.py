@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 from cfmodel._base.options import whole_number
 from cfmodel._methods.fit import Fit
 from cfmodel._report import views
 from cfmodel._report.plots import cv, funnel, intervals, partial, prior, qq, scatter
+from cfmodel._results.fold_changes import GenePlots
 from cfmodel._tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PlotMethods(ABC):
+class PlotMethods(GenePlots):
     """Each plot draws on `ax`, or on a new figure, and returns the Axes.
 
     A plot of the units shows a sample of about 50,000 of a larger table. It leaves out units with
