@@ -7,12 +7,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from cfmodel._base.options import choice
 from cfmodel._formula.parse import checked_context
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
+from cfmodel._results.verify import verify
 from cfmodel._storage import read_archive
 from cfmodel._tables import reopen_table
 from cfmodel.errors import SavedFitError
@@ -71,11 +70,6 @@ def load(
     table = reopen_table(frame, design, check=check, missing=missing, censored=censored)
     model = CfModel._from_table(table, fit.family_name, missing)
     model._variant = fit.variant
-    if supplied and table.n_rows:
-        again = CfResults(model, fit)._tally
-        if not np.allclose([again.move, again.sd], [tally.move, tally.sd], rtol=1e-6, atol=1e-9):
-            raise SavedFitError(
-                f"With this {', '.join(supplied)}, the fit in {path} does not give the results "
-                "that were saved. Pass the same context= as when fitting."
-            )
+    if supplied or content.get("unchecked"):
+        verify(path, model, fit, tally, supplied)
     return CfResults(model, fit, tally)
