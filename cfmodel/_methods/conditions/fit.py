@@ -11,15 +11,18 @@ from cfmodel._base.across import Across
 from cfmodel._base.notes import Notes
 from cfmodel._base.options import choice, number
 from cfmodel._base.progress import progress
+from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._conditions import dense, learn
 from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.sparse import fit_sparse
+from cfmodel._families import in_force
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
+from cfmodel._methods import get_estimator
 from cfmodel._methods.conditions import noise
 from cfmodel._methods.conditions.report import describe
 from cfmodel._methods.conditions.rule import ConditionsRule, features_of
-from cfmodel._methods.conditions.sampling import Drawn, Held, draw
+from cfmodel._methods.conditions.sampling import Held, draw
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.moderation import fit_moderation
 from cfmodel._methods.singles import WithSingles, survey_singles
@@ -38,15 +41,17 @@ _FEW_NULLS = 0.2
 
 @one_blas_thread()
 def fit_conditions(table: Table, method: str, seed: int, options: dict[str, Any]) -> Fit:
-    return fit_drawn(table, method, seed, options)[0]
+    return fit_sample(table, method, seed, options, evenly=False)[0]
 
 
-def fit_drawn(table: Table, method: str, seed: int, options: dict[str, Any]) -> tuple[Fit, Drawn]:
-    """Also the units that its risk is measured on."""
+def fit_sample(
+    table: Table, method: str, seed: int, options: dict[str, Any], *, evenly: bool
+) -> tuple[Fit, Units]:
+    """Also the units that it was learnt from. Unless `evenly`, they favour the strong ones."""
     design, across, warn = table.design, table.design.across, Notes()
     assert across
     null, centre, correlation, moderated = _settings(table, across, method, options)
-    drawn = draw(table, null, seed)
+    drawn = draw(table, None if evenly else null, seed)
     if drawn.count < LEAST_ROWS:
         raise DataError(
             f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
@@ -68,9 +73,7 @@ def fit_drawn(table: Table, method: str, seed: int, options: dict[str, Any]) -> 
     shares = np.exp(learnt.prior.log_weights(sample.features)) @ sample.weights
     rule = ConditionsRule(across, features, learnt.prior, shares / shares.sum())
     source = "given" if correlation is not None else "none" if null is None else "estimated"
-    report = describe(
-        rule, learnt, sample, design.terms, drawn.count, source, design.df is not None
-    )
+    report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)
     advice = []
     if source == "estimated" and rule.shares[0] < _FEW_NULLS and across.labels[1:]:
         advice.append(
@@ -82,7 +85,7 @@ def fit_drawn(table: Table, method: str, seed: int, options: dict[str, Any]) -> 
     screen = Screen(0.0, 0.0, 1.0, np.inf, np.zeros(width), np.full(width, np.inf))
     parts = screen, drawn.census, rule, report, tuple(warn.texts), tuple(advice)
     fit = Fit("gaussian", method, seed, *parts, has_df=design.df is not None, moderation=moderation)
-    return fit, drawn
+    return fit, units
 
 
 def _settings(
@@ -168,6 +171,26 @@ def _learn(
             return fit_sparse(sample, null, correlation, advance)
         known = np.eye(len(sample.typical)) if correlation is None else correlation
         return dense.fit_dense(sample, centre, known, advance)
+
+
+def fit_alone(
+    units: Units, terms: tuple[Term, ...], method: str, seed: int, options: dict[str, Any]
+) -> Report:
+    """Fit each condition by itself. The losses are each unit's, and NaN if one is set aside."""
+    family = in_force("gaussian", None, "dfs" in units.extra, None)
+    if method not in family.methods:
+        raise OptionError(f"method={method!r} does not suit family {family.description}.")
+    estimator, losses, reports = get_estimator(method, options), np.zeros((2, len(units))), []
+    for place in range(units.extra["ys"].shape[1]):
+        own = noise.one_condition(units, place)
+        training = prepare_training(Held(own), family, terms, seed, Notes())
+        report, routes = estimator(training, **options)[1], training.screen.routes(family, own)
+        losses[:, routes.ordinary] += np.asarray(report.loss), np.asarray(report.raw_loss)
+        losses[:, routes.outlying] = np.nan
+        reports.append(report)
+    effects = tuple(effect for report in reports for effect in report.effects)
+    converged = all(report.converged for report in reports)
+    return Report(losses[0], losses[1], effects=effects, converged=converged)
 
 
 def _warn_of_correlation(sample: Sample, learnt: Learnt, across: Across, warn: Notes) -> None:

@@ -18,7 +18,7 @@ from cfmodel._conditions.evidence import Estimates
 from cfmodel.errors import DataError, OptionError
 
 _LEAST_ERROR = 1e-5  # of a typical one; an exact estimate informs the others as if it had this
-_LEVEL = 0.975  # without a null, the normal that stands for a t has this quantile right
+_USUAL_Z, _DECISIVE_Z = 1.96, 5.0
 _LEAST_EIGENVALUE = 1e-8
 
 
@@ -64,19 +64,30 @@ def estimates_of(units: Units, typical: Array, null: float | None) -> Estimates:
     errors = np.maximum(errors, _LEAST_ERROR * typical)
     if "dfs" in units.extra:
         rows = (units.extra["dfs"] < 1e9) & (errors < np.inf)
-        df = units.extra["dfs"][rows]
-        if null is None:
-            errors[rows] *= special.stdtrit(df, _LEVEL) / special.ndtri(_LEVEL)
-        else:
-            t = np.maximum(np.abs(y[rows] - null) / errors[rows], 1e-3)
-            errors[rows] *= t / _normal_score(t, df)
+        t = None if null is None else np.abs(y[rows] - null) / errors[rows]
+        errors[rows] *= _widening(units.extra["dfs"][rows], t)
     return Estimates(np.ascontiguousarray((y * (errors < np.inf)).T), 1 / errors.T.copy())
 
 
-def _normal_score(t: Array, df: Array) -> Array:
-    """The z with the same tail. Where that underflows, Wallace's (1959) bound is close."""
-    tail = special.stdtr(df, -t)
-    return np.where(tail > 1e-300, -special.ndtri(tail), np.sqrt((df - 0.5) * np.log1p(t * t / df)))
+def _widening(df: Array, t: Array | None) -> Array:
+    """The factor that gives a normal error the t's 95% interval, or with a null its p-value.
+
+    Once the null is beyond doubt the interval matters more, and the one turns into the other.
+    """
+    df = np.maximum(df, 0.5)  # any fewer say as good as nothing, and would overflow
+    usual = _t_quantile(df, _USUAL_Z) / _USUAL_Z
+    if t is None:
+        return usual
+    t = np.maximum(t, 1e-3)
+    z = -special.ndtri(special.stdtr(df, -t))
+    far = z > _DECISIVE_Z
+    z[far] = _DECISIVE_Z + (t[far] - _t_quantile(df[far], _DECISIVE_Z)) / usual[far]
+    return t / z
+
+
+def _t_quantile(df: Array, z: float) -> Array:
+    distinct, places = np.unique(df, return_inverse=True)
+    return -special.stdtrit(distinct, special.ndtr(-z))[places]
 
 
 def given_correlation(value: Any, across: Across) -> Array:

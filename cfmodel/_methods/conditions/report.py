@@ -9,9 +9,9 @@ import numpy as np
 
 from cfmodel._base.deferred import Deferred
 from cfmodel._base.report import Effect, Report
-from cfmodel._base.units import Array, Term
+from cfmodel._base.units import Array, Term, Units
 from cfmodel._conditions.algebra import tiles
-from cfmodel._conditions.prior import JointPosterior, JointPrior
+from cfmodel._conditions.prior import JointPosterior
 from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.weights import PARTS
 from cfmodel._methods.conditions.rule import ConditionsRule
@@ -27,7 +27,7 @@ def describe(
     terms: tuple[Term, ...],
     count: int,
     source: str,
-    has_df: bool,
+    units: Units,
 ) -> Report:
     """`count` is of the table's units, and `source` says where the correlation came from."""
     prior, size = learnt.prior, len(rule.across.labels)
@@ -43,14 +43,17 @@ def describe(
         span = f"{source}, from {pairs.min():.2f} to {pairs.max():.2f}"
         details["Noise correlation"] = "taken as none" if source == "none" else span
 
+    scored, per_variance = _scoring(units)
+
     @cache
     def losses() -> Array:
         with one_blas_thread():
-            return _held_out_losses(learnt, sample, has_df) * sample.weights
+            each = _held_out_losses(learnt, sample, per_variance)
+        return np.where(scored, each, 0).sum(axis=0) * sample.weights
 
     return Report(
         Deferred(losses),
-        _scored(sample).sum(axis=0) * sample.weights,
+        scored.sum(axis=0) * sample.weights,
         **_coefficients(rule, learnt),
         effects=_effects(rule, learnt, terms),
         converged=learnt.converged,
@@ -59,33 +62,37 @@ def describe(
     )
 
 
-def _scored(sample: Sample) -> Array:
-    """The estimates that have noise."""
-    relative = sample.estimates.sharpness * sample.typical[:, None]
-    return (relative > 0) & (relative < 0.99e5)
+def _scoring(units: Units) -> tuple[Array, Array | None]:
+    """The estimates that have noise, and with estimated variances one over their true variance."""
+    noises = units.extra["noises"].T
+    scored = (noises > 0) & (noises < np.inf)
+    if "dfs" not in units.extra:
+        return scored, None
+    scored &= (df := units.extra["dfs"].T) > 2
+    return scored, (1 - 2 / np.where(scored, df, 2)) / np.where(scored, noises, 1)
 
 
-def _held_out_losses(learnt: Learnt, sample: Sample, has_df: bool) -> Array:
-    """Each unit's, under a prior that was fitted again without its fold. The order is random."""
-    count = len(sample)
-    folds, out = np.arange(count) % (_FOLDS if count > 4 * _FOLDS else count), np.empty(count)
-    for fold in range(folds.max() + 1):
-        prior, own = learnt.refit(sample.take(folds != fold)), np.flatnonzero(folds == fold)
-        for tile in tiles(len(own), len(sample.typical), 1_000_000):
-            out[own[tile]] = _losses(prior, sample.take(own[tile]), has_df)
-    return out
+def _held_out_losses(learnt: Learnt, sample: Sample, per_variance: Array | None) -> Array:
+    """Of each estimate, under a prior fitted again without its unit's fold. The order is random.
 
-
-def _losses(prior: JointPrior, sample: Sample, has_df: bool) -> Array:
-    """Stein's estimate of Σ (error / se)², which has the same form under correlated noise.
-
-    It needs known variances, so with estimated ones this is the loss that the fit expects.
+    Stein's estimate of (error / se)² has the same form under correlated noise. It needs known
+    variances, so with estimated ones this is the loss that the fit expects.
     """
-    estimates = sample.estimates
-    mean, cov = JointPosterior(prior, estimates, sample.features).moments()
-    spread = np.einsum("rrn->rn", cov) * estimates.sharpness**2
-    stein = np.square((mean - estimates.y) * estimates.sharpness) + 2 * spread - 1
-    return np.where(_scored(sample), spread if has_df else stein, 0).sum(axis=0)
+    count, out = len(sample), np.empty(sample.estimates.y.shape)
+    folds = np.arange(count) % (_FOLDS if count > 4 * _FOLDS else count)
+    for fold in range(folds.max() + 1):
+        prior, held = learnt.refit(sample.take(folds != fold)), np.flatnonzero(folds == fold)
+        for tile in tiles(len(held), len(out), 1_000_000):
+            own = held[tile]
+            estimates = sample.estimates.take(own)
+            mean, cov = JointPosterior(prior, estimates, sample.features[:, own]).moments()
+            variance = np.einsum("rrn->rn", cov)
+            if per_variance is None:
+                squares = np.square(mean - estimates.y) + 2 * variance
+                out[:, own] = squares * estimates.sharpness**2 - 1
+            else:
+                out[:, own] = variance * per_variance[:, own]
+    return out
 
 
 def _coefficients(rule: ConditionsRule, learnt: Learnt) -> dict[str, Any]:
