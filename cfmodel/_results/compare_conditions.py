@@ -25,8 +25,8 @@ from cfmodel.errors import CfModelWarning, OptionError
 @one_blas_thread()
 def fit_across(
     models: Mapping[str, CfModel], methods: Any, seed: int, options: dict[str, Any]
-) -> tuple[dict[tuple[str, str], CfResults], Array]:
-    """The fits by label and method, and their losses with the raw ones; shape (fits, 2, units).
+) -> tuple[dict[tuple[str, str], CfResults], Array, list[bool]]:
+    """The fits by label and method, their losses and the raw ones, and which converged.
 
     "anchored" shares across conditions. "separate" is the same method on each condition alone, as
     are all the others.
@@ -57,7 +57,7 @@ def fit_across(
             pair = {"loss": np.asarray(report.loss), "raw": np.asarray(report.raw_loss)}
             losses.append(pd.DataFrame(pair, index=units.extra["key"]))
     common = pd.concat(losses, axis="columns", join="inner").to_numpy()
-    return fits, common.T.reshape(len(fits), 2, -1)
+    return fits, common.T.reshape(len(fits), 2, -1), [each.converged for each in fits.values()]
 
 
 def _parts(model: CfModel) -> tuple[float, ...]:
