@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,51 +11,20 @@ from scipy.linalg import block_diag
 from cfmodel._base.deferred import Deferred
 from cfmodel._base.options import choice, number
 from cfmodel._base.report import Effect, Report, risk_ratio
-from cfmodel._base.units import Array, Units
-from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.base import Family, Prior
-from cfmodel._methods.rule import Predictor, Rule, held_out_loss, join_losses
+from cfmodel._base.units import Array
+from cfmodel._families.base import Family
+from cfmodel._methods.prior_rule import PriorRule
+from cfmodel._methods.rule import Rule, held_out_loss, held_out_losses
 from cfmodel._methods.shared_bias import warn_of_shared_bias
 from cfmodel._prior.blocks import build_features
 from cfmodel._prior.correction import NO_CORRECTION, Average, fit_correction
-from cfmodel._prior.fit import Solution, mixture_model, solve
-from cfmodel._prior.fitted import FittedPrior, Sample
-from cfmodel._prior.held_out import held_out, pilot_influence
-from cfmodel._prior.inference import describe, regressions
-from cfmodel._prior.model import Predictors
-from cfmodel._prior.uncertainty import integrated
+from cfmodel._prior.fit import mixture_model, solve
+from cfmodel._prior.fitted import FittedPrior, Sample, integrated
+from cfmodel._prior.inference import describe
+from cfmodel._prior.loadings import with_sharpness
 from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
-
-
-@dataclass(frozen=True)
-class PriorRule(Rule):
-    fitted: FittedPrior
-
-    @property
-    def null(self) -> float | None:
-        return self.fitted.model.centre if self.fitted.model.spike == "point" else None
-
-    def prior(self, family: Family, units: Units) -> Prior:
-        return self.fitted.mixture(family, *self.fitted.at(units.x))
-
-    def base(self, family: Family, units: Units) -> Mixture:
-        return family.posterior(units, self.prior(family, units))
-
-    def predictors(self, term: int) -> dict[str, Predictor]:
-        fitted, features, found = self.fitted, self.fitted.model.features, {}
-        for part in regressions(fitted):
-            inside = np.isin(part.rows, features.rows_of(term))
-            own, rows = part.places[inside], part.rows[inside]
-
-            def matrix(x: Array, rows: Array = rows) -> Array:
-                return features.matrix(x)[rows]
-
-            cov = part.unit**2 * fitted.cov[np.ix_(own, own)]
-            if len(own):
-                found[part.name] = Predictor(matrix, part.unit * fitted.coefficients[own], cov)
-        return found
 
 
 def fit(
@@ -69,12 +38,15 @@ def fit(
     choice("correction", correction, (True, False))
     centre = _fixed_centre(family, center, null)
     training = training.with_exact()
-    model = mixture_model(training, build_features(training), centre, point_mass=null is not None)
+    features = build_features(training, centred=centre is not None)
+    model = mixture_model(training, features, centre, point_mass=null is not None)
     solution = solve(training, model)
     fitted, average = integrated(training, solution), NO_CORRECTION
     if correction and null is None and family.has_score:
-        average = fit_correction(training, fitted, pilot_influence(solution))
+        average = fit_correction(training, fitted)
         fitted = replace(fitted, corrections=average.corrections)
+    if fitted.corrections and model.free_location:
+        fitted = with_sharpness(fitted, family, solution.sample[0])
     sample = fitted.on(family, *solution.sample)
     fields = describe(training, solution, fitted, sample)
     if fitted.corrections:
@@ -83,7 +55,7 @@ def fit(
         fields["params"] = np.r_[fields["params"], psi]
         fields["cov"] = block_diag(fields["cov"], average.cov)
         fields["effects"] += (Effect("correction", "shape", average.edf),)
-    if centre is None and family.link.signed:
+    if centre is None and family.is_gaussian:
         warn_of_shared_bias(training, sample)
     details = {}
     if center is not None:
@@ -91,7 +63,7 @@ def fit(
     if average.cv:
         share = sum(each.share for each in fitted.corrections)
         details["Score matching"] = f"shapes {share:.0%} of the prior"
-    losses = _held_out_losses(training, solution, fitted, average, sample)
+    losses = _held_out_losses(training, fitted, average, sample)
     return PriorRule(fitted), Report(*losses, cv=average.cv, details=details, **fields)
 
 
@@ -118,18 +90,15 @@ def _fixed_centre(family: Family, center: float | None, null: float | None) -> f
 
 
 def _held_out_losses(
-    training: Training, solution: Solution, fitted: FittedPrior, average: Average, sample: Sample
+    training: Training, fitted: FittedPrior, average: Average, sample: Sample
 ) -> tuple[Array | Deferred, Array | Deferred]:
     """A fit reads these only to warn of a negative risk. They wait if a sample rules that out."""
     family, scored = training.family, len(training.scored)
 
-    def loss_at(units: Units, at: Predictors, variance: Array) -> tuple[Array, Array]:
-        return held_out_loss(family, units, fitted.mixture(family, at, variance))
-
     @cache
     def losses() -> tuple[Array, Array]:
         with one_blas_thread():
-            loss, raw_loss = join_losses(held_out(fitted, solution, loss_at))
+            loss, raw_loss = held_out_losses(PriorRule(fitted), family, training.pilot)
         return loss[:scored] + average.optimism, raw_loss[:scored]
 
     if scored > 2 * len(sample.units) and not training.pilot_exact:

@@ -15,12 +15,12 @@ from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
-from cfmodel._methods.linear import LinearRule, floored_estimate, linear_rule
+from cfmodel._methods.linear import LinearRule, Regressing, floored_estimate, linear_rule
 from cfmodel._methods.rule import Estimate, Rule, held_out_loss
 from cfmodel._prior.blocks import build_features
 from cfmodel._prior.fit import conjugate_model, solve
+from cfmodel._prior.fitted import plug_in
 from cfmodel._prior.inference import describe
-from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
 
@@ -48,7 +48,7 @@ class Folds:
 @dataclass(frozen=True)
 class EbcfRule(Rule):
     folds: Folds
-    regressions: tuple[LinearRule, ...]
+    regressions: tuple[Regressing, ...]
     spreads: Array
 
     def prior(self, family: Family, units: Units) -> Prior:
@@ -72,7 +72,7 @@ class EbcfRule(Rule):
 
 def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     family, pilot = training.family, training.pilot
-    if not family.link.signed:
+    if not family.is_gaussian:
         raise OptionError(
             "method='ebcf' is defined for family='gaussian' only. Use the default method."
         )

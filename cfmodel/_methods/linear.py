@@ -5,37 +5,37 @@ That is Fay and Herriot's model for normal data, and Poisson-Gamma for counts.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Units
+from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
-from cfmodel._methods.anchored import PriorRule
-from cfmodel._methods.rule import Estimate, Rule, held_out_loss, join_losses
+from cfmodel._methods.prior_rule import PriorRule
+from cfmodel._methods.rule import Estimate, Rule, held_out_losses
 from cfmodel._prior.blocks import build_features
 from cfmodel._prior.fit import Solution, conjugate_model, solve
-from cfmodel._prior.fitted import FittedPrior
-from cfmodel._prior.held_out import held_out
+from cfmodel._prior.fitted import plug_in
+from cfmodel._prior.held_out import without_each
 from cfmodel._prior.inference import describe
-from cfmodel._prior.model import Predictors
-from cfmodel._prior.uncertainty import plug_in
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
 
 _RUNAWAY_VARIANCE = 25  # of a fitted log rate: a factor of e⁵ either way is no estimate
 
 
-@dataclass(frozen=True)
-class LinearRule(PriorRule):
-    known: float  # the variance of m up to which it counts as fitted, and not extrapolated
+class Regressing(Rule):
+    """The posterior under one component, around a regression."""
 
+    @abstractmethod
     def regression(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        """m and τ², then the variance of m: as far as `known`, and beyond it."""
-        at, (variance, _) = self.fitted.at(x)
-        spread, known = self.fitted.model.sds(at.log_spread) ** 2, np.minimum(variance, self.known)
-        return at.location, spread, known, variance - known
+        """m and τ², then the variance of m: as far as it counts as fitted, and beyond that."""
+
+    def base(self, family: Family, units: Units) -> Mixture:
+        return family.posterior(units, self.prior(family, units))
 
     def prior(self, family: Family, units: Units) -> Prior:
         return self._with_error(family, units)[0]
@@ -49,11 +49,26 @@ class LinearRule(PriorRule):
         return _one_component(family, location, spread + beyond), known
 
 
+@dataclass(frozen=True)
+class LinearRule(Regressing, PriorRule):
+    known: float  # the variance of m up to which it counts as fitted, and not extrapolated
+
+    def regression(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        at, error, _, unknown = self.fitted.place(x)
+        known, beyond = np.minimum(error, self.known), 0 if unknown is None else unknown[0]
+        return at.location, self.fitted.model.sds(at.log_spread) ** 2, known, error - known + beyond
+
+    def held_out_prior(self, family: Family, units: Units) -> Prior:
+        place = without_each(self.fitted, family, units)
+        spread = self.fitted.model.sds(place.at.log_spread) ** 2 + place.error
+        return _one_component(family, place.at.location, spread)
+
+
 def linear_rule(training: Training, solution: Solution) -> LinearRule:
     fitted = plug_in(training, solution)
 
     def largest(units: Units) -> tuple[list[float]]:
-        return ([fitted.at(units.x)[1].max(initial=0)],)  # lists add by joining
+        return ([fitted.place(units.x).error.max(initial=0)],)  # lists add by joining
 
     found = largest(training.pilot) if training.pilot_is_whole else training.total(largest)
     return LinearRule(fitted, 1.5 * float(max(found[0])))
@@ -87,7 +102,7 @@ def require_rows(training: Training, method: str) -> None:
 
 def fit(training: Training) -> tuple[Rule, Report]:
     require_rows(training, "linear")
-    for term in (term for term in training.terms if term.kind == "random"):
+    for term in (term for term in training.terms if term.kind in ("groups", "random")):
         raise OptionError(
             f"method='linear' pools nothing, so it cannot fit {term.name}. Use the default method, "
             "or write the factor as a plain term."
@@ -111,14 +126,4 @@ def fit(training: Training) -> tuple[Rule, Report]:
             "The prior's spread is estimated as zero, so every unit is moved onto the regression "
             "and intervals show only its error. The default method allows for a small spread."
         )
-    return rule, Report(*_held_out_losses(family, rule.fitted, solution), **fields)
-
-
-def _held_out_losses(
-    family: Family, fitted: FittedPrior, solution: Solution
-) -> tuple[Array, Array]:
-    def loss_at(units: Units, at: Predictors, variance: Array) -> tuple[Array, Array]:
-        spread = fitted.model.sds(at.log_spread) ** 2 + variance[0]
-        return held_out_loss(family, units, _one_component(family, at.location, spread))
-
-    return join_losses(held_out(fitted, solution, loss_at))
+    return rule, Report(*held_out_losses(rule, family, training.pilot), **fields)

@@ -13,6 +13,8 @@ from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Basis, Family, Prior, moments_of
+from cfmodel._tables.threads import map_in_order
+from cfmodel._tables.training import CHUNK_ROWS
 
 
 class Estimate(NamedTuple):
@@ -72,6 +74,10 @@ class Rule(ABC):
         """A grouping term's effects on those of "location", "spread" and "null" that it acts on."""
         return None
 
+    def without_error(self) -> Rule:
+        """The rule with its fitted centre taken as known."""
+        return self
+
     @abstractmethod
     def base(self, family: Family, units: Units) -> Mixture:
         """The posterior under the base marginal, on the conjugate scale."""
@@ -128,6 +134,17 @@ def plain_estimate(distribution: Distribution) -> Estimate:
 def held_out_loss(family: Family, units: Units, prior: Prior) -> tuple[Array, Array]:
     """The losses under priors that were fitted without their own units."""
     return family.loss(units, lambda at: moments_of(family.posterior(at, prior)))
+
+
+def held_out_losses(rule: Rule, family: Family, units: Units) -> tuple[Array, Array]:
+    """The same for a rule's own units."""
+
+    def of_chunk(chunk: Units) -> tuple[Array, Array]:
+        prior = rule.held_out_prior(family, chunk)
+        assert prior is not None
+        return held_out_loss(family, chunk, prior)
+
+    return join_losses(list(map_in_order(of_chunk, units.blocks(2 * CHUNK_ROWS))))
 
 
 def join_losses(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -14,8 +14,7 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._prior.features import Features
 from cfmodel._prior.fit import mixture_model, solve
-from cfmodel._prior.fitted import Sample
-from cfmodel._prior.uncertainty import plug_in
+from cfmodel._prior.fitted import Sample, plug_in
 from cfmodel._tables.training import Training
 
 _LEVEL = 0.05

@@ -10,22 +10,37 @@ from cfmodel._base.units import Array, Term
 from cfmodel._numerics import radial
 from cfmodel._prior import defaults
 from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
+from cfmodel._prior.groups import GroupBlock
+from cfmodel._prior.warp import learn_warp, warped
 from cfmodel._tables.training import Training
 
 
-def build_features(training: Training, *, curves: bool = True) -> Features:
-    """Without `curves`, smooths are straight lines."""
+def build_features(training: Training, *, curves: bool = True, centred: bool = False) -> Features:
+    """Without `curves`, smooths are straight lines. In a `centred` model no term acts on m."""
     blocks: list[LinearBlock | CurveBlock] = []
+    groups = []
     for number, term in enumerate(training.terms):
+        wide_factor = term.kind == "factor" and len(term.columns) > defaults.SHAPE_COLUMNS
         if term.kind == "smooth":
             blocks += _smooth_blocks(training, number, term, curves)
-        elif term.kind == "random":
-            count = len(term.columns)
-            levels = Inputs(np.array(term.columns), np.zeros(count), np.ones(count))
-            blocks.append(LinearBlock(number, term.labels, levels, pooled=True))
+        elif term.kind in ("groups", "random") or (centred and wide_factor):
+            groups.append(_group_block(training, number, term))
         elif training.usable[list(term.columns)].any():
             blocks.append(_parametric_block(training, number, term))
-    return Features(tuple(blocks))
+    return Features(tuple(blocks), tuple(groups))
+
+
+def _group_block(training: Training, number: int, term: Term) -> GroupBlock:
+    columns = np.array(term.columns)
+    if term.kind == "random":
+        return GroupBlock(number, term.labels, columns, "indicators")
+    if term.kind == "factor":
+        return GroupBlock(number, (f"{term.name}[reference]", *term.labels), columns, "contrasts")
+    slope, size = None, 1.0
+    if len(columns) > 1:
+        slope = int(columns[1])
+        size = float(np.hypot(training.x_mean[slope], training.x_sd[slope])) or 1.0
+    return GroupBlock(number, term.labels, columns[:1], "codes", slope, size, term.edges)
 
 
 def _parametric_block(training: Training, number: int, term: Term) -> LinearBlock:
@@ -82,7 +97,8 @@ def _curve_block(
     grown = round(defaults.JOINT_GROWTH * rows ** (1 / 3))
     joint = min(max(grown, defaults.JOINT_CENTRES), defaults.MOST_JOINT_CENTRES)
     count = term.k or (defaults.CENTRES if width == 1 else joint)
-    centres = radial.choose_centres(points, count, training.seed)
+    warps = tuple(map(learn_warp, points.T))
+    centres = radial.choose_centres(warped(points, warps), count, training.seed)
     # More centres are a request for finer detail, which a wide kernel would smooth away.
     detail = min(1, (defaults.JOINT_CENTRES / count) ** (1 / width))
     bandwidth = float(defaults.BANDWIDTH * np.sqrt(width) * detail)
@@ -96,7 +112,7 @@ def _curve_block(
         points = points[
             (np.argsort(rounded[0]) if width == 1 else np.lexsort(rounded[::-1]))[ranks]
         ]
-    functions = whitening @ radial.matern(centres, points, bandwidth)
+    functions = whitening @ radial.matern(centres, warped(points, warps), bandwidth)
     lines = np.vstack([np.ones(len(points)), points.T])
     line = np.linalg.lstsq(lines.T, functions.T, rcond=1e-7)[0].T
     bends = functions - line @ lines
@@ -113,5 +129,5 @@ def _curve_block(
     rotation *= np.sign((turned * turned * turned) @ np.exp(points[:, 0].clip(-3, 3)))[:, None]
     labels = tuple(f"{term.name}.{i + 1}" for i in range(len(order)))
     yield CurveBlock(
-        number, labels, inputs, centres, bandwidth, rotation @ whitening, rotation @ line
+        number, labels, inputs, centres, bandwidth, rotation @ whitening, rotation @ line, warps
     )

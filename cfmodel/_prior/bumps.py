@@ -44,7 +44,7 @@ class Bumps:
             location, spread = points, widths
             points, spacings, blur = (location - at.location) / tau, spacings / tau, blur / tau**2
         # qⱼ is g₀'s mass over the bump's cell, but for a spike too narrow for bumps to trace.
-        cell, real = np.square(spacings) / 12 + blur, special.expit(-at.null)
+        cell, real = np.square(spacings) / 12 + blur, special.expit(-at.odds)
         width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
         mass = (1 - real) * width / (width + spacings**2) * _density(points, width + cell)
         mass += real * sum(
@@ -73,7 +73,7 @@ class Correction:
 
 def lay_out(model: Model, at: Predictors, noise_sd: float, *, absolute: bool) -> Bumps:
     """A grid that spans the prior, and is as fine as a unit with this noise can show."""
-    tails = np.exp(at.tails[: len(model.ladder), 0])
+    tails = model.tails(at)[: len(model.ladder), 0]
     usual = float(tails @ model.ladder / tails.sum())
     origin = float(at.skew) * usual / 2  # midway between the spike and the rest
     unit, tau = float(np.hypot(usual, origin)), model.scale * np.exp(0.5 * at.log_spread).mean()

@@ -12,7 +12,7 @@ from cfmodel._families.base import Family
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction, lay_out
 from cfmodel._prior.fitted import FittedPrior
-from cfmodel._prior.held_out import Influence
+from cfmodel._prior.held_out import without_each
 from cfmodel._prior.matching import Candidate, Loss, Matching
 from cfmodel._tables.training import Training
 
@@ -31,14 +31,14 @@ class Average(NamedTuple):
 NO_CORRECTION = Average((), np.zeros((0, 0)), 0.0, 0.0, {})
 
 
-def fit_correction(training: Training, fitted: FittedPrior, influence: Influence) -> Average:
+def fit_correction(training: Training, fitted: FittedPrior) -> Average:
     """A large table's few rows decide first whether a frame is worth the time of all of them."""
     model, family, count = fitted.model, training.family, len(training.scored)
 
     def paths(rows: Array, frames: list[bool]) -> list[Path]:
-        return _paths(family, fitted, training.pilot.take(rows), influence.take(rows), frames)
+        return _paths(family, fitted, training.pilot.take(rows), frames)
 
-    absolute = [False, True][: 1 + (model.free_location and len(model.features) > 1)]
+    absolute = [False, True][: 1 + (model.parts.centre.stop > 1)]
     if count > 4 * defaults.SCREENING_ROWS:
         few = training.thinned_rows(defaults.SCREENING_ROWS)
         frames = paths(few := few[few < count], absolute)
@@ -49,20 +49,18 @@ def fit_correction(training: Training, fitted: FittedPrior, influence: Influence
     return _average(frames, count, usable=True) if frames else NO_CORRECTION
 
 
-def _paths(
-    family: Family, fitted: FittedPrior, units: Units, influence: Influence, frames: list[bool]
-) -> list[Path]:
+def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]) -> list[Path]:
     if len(units) < 2:
         return []
     # Units lie nearer to an m that was fitted to them, which would pass for a sharper prior.
-    model, (at, variance) = fitted.model, influence.removed(*fitted.at(units.x))
-    base = fitted.base(family, at, variance)
+    model, place = fitted.model, without_each(fitted, family, units, shape=False)
+    base = fitted.base(family, place)
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
     loss, paths = Loss(family, units, base, fitted.spikes), []
     for absolute in frames if loss.usable else ():
-        bumps = lay_out(model, at, noise_sd, absolute=absolute)
-        components = fitted.bump_components(family, bumps, at, variance)
+        bumps = lay_out(model, place.at, noise_sd, absolute=absolute)
+        components = fitted.bump_components(family, bumps, place)
         path: list[Candidate] = []
         for candidate in Matching(loss, components).path(_basis(bumps, symmetric)):
             path.append(candidate)

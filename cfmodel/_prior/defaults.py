@@ -23,23 +23,24 @@ SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
 # A large γ would split the prior in two, with an optimum for each mode that the spike can take and
 # a jump between them. So each row pays this times γ⁴, which leaves modes to the correction.
-SKEW_COST = 0.003
+SKEW_COST = 1.0
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries. Effects are often nearly
 # zero. Nothing makes rates alike, and a chance spike of them gives intervals that are too short.
-SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (10.0, 1.0), "rates": (0.3, 6.0)}
+SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (2.0, 1.0), "rates": (0.3, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
 TAU_RISE = 2.0
 SPIKE_WIDTH = 0.03, 1.0  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
-BLOCK_RISE = {"location": 0.5, "spread": 0.5, "null": 0.5}
-BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "null": 0.5}
-# Where the stated variances follow the covariates, so do their errors, and those mimic effects on
-# τ and π that no number of rows would expose. Curves and lines then pay these ridges for each row.
-ROW_RIDGES = 0.3, 0.003
+BLOCK_RISE = 0.5
+BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "odds": 0.5}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the rise grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_RISE = 4.0, 30.0
+
+CLEARLY = 3.0
+GROUP_TOLERANCE = 0.003
+AT_ZERO = 1.0
 
 # The model matrix
 
@@ -50,6 +51,8 @@ LEAST_ROWS_FOR_CURVES = 20
 SHAPING_ROWS = 4000  # enough to order a smooth's functions by their variance
 POOLED_COLUMNS = 10  # a term with more is a set of exchangeable effects, not of named coefficients
 SHAPE_CURVES, SHAPE_COLUMNS = 8, 60  # a term's share of log τ² and η, on which data say far less
+EVEN_ENOUGH = 0.9  # a covariate whose ranks explain less of its variance is warped
+LISTED_LEVELS = 2000  # among `params`, whose covariance is a dense matrix
 SATURATED = 0.85  # a joint smooth that uses this share of its functions needs more
 
 # The optimiser
@@ -57,6 +60,7 @@ SATURATED = 0.85  # a joint smooth that uses this share of its functions needs m
 MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
 LONGEST_STEP = 1.5  # in any coefficient of the shape, as the quadratic model holds no further
 FAIR_SHARE = 0.3  # of its promised gain that a step must make; one that overshoots makes none
+LEAST_CURVATURE = 0.2  # of the information; m's observed curvature is not trusted below it
 WARM_UP_ROWS = 2048  # the long early steps are taken on this many rows, where they are cheap
 WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
 # A step that gains less than this in log likelihood, for each row, moves estimates by about 1% of
@@ -64,16 +68,12 @@ WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14
 MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
 FASTEST_RISE = 4.0  # of a block's sd in one step
-PENALTY_UPDATES, WARM_UP_UPDATES = 6, 3  # Fellner-Schall updates for each Newton step
+PENALTY_UPDATES, GROUP_UPDATES = 6, 2  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
 
 NEGLIGIBLE = 2e-3  # a quadrature node with less weight is left out
 MOST_NODES = 8  # on each side of the fitted log τ²
-# A variance whose estimate is zero may well be this many standard errors. Less would save a little
-# squared error, with intervals that are too short.
-UNRESOLVED = 1.25
-SUREST_ZERO = 0.8  # the rest of the spike keeps its error, so that near-nulls are still covered
 OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
 
 # The correction

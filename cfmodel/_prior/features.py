@@ -1,4 +1,4 @@
-"""The prior's model matrix: an intercept, then one or two blocks for each term."""
+"""The prior's covariates: an intercept, one or two blocks for each term, and the groups."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._numerics import radial
 from cfmodel._prior import defaults
+from cfmodel._prior.design import Design
+from cfmodel._prior.groups import GroupBlock, Levels
+from cfmodel._prior.warp import Warp, warped
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,14 @@ class CurveBlock:
     bandwidth: float
     loadings: Array  # (labels, centres)
     line: Array  # (labels, 1 + columns): the straight line taken out of each function
+    warps: tuple[Warp | None, ...] = ()  # for each input
     pooled = True
 
     def rows(self, x: Array) -> Array:
         points = self.inputs.points(x)
-        rows = self.loadings @ radial.matern(self.centres, points, self.bandwidth)
+        rows = self.loadings @ radial.matern(
+            self.centres, warped(points, self.warps), self.bandwidth
+        )
         rows -= self.line @ np.vstack([np.ones(len(points)), points.T])
         return self.inputs.multiplied(rows, x)
 
@@ -71,6 +77,16 @@ class CurveBlock:
 @dataclass(frozen=True)
 class Features:
     blocks: tuple[LinearBlock | CurveBlock, ...]
+    groups: tuple[GroupBlock, ...] = ()
+
+    @cached_property
+    def level_starts(self) -> Array:
+        """Where each grouping term's levels begin, and then where the last one's end."""
+        return np.cumsum([0, *map(len, self.groups)])
+
+    @property
+    def level_count(self) -> int:
+        return int(self.level_starts[-1])
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -86,15 +102,14 @@ class Features:
         """Each feature's block, and -1 for the intercept."""
         return np.array([-1, *(i for i, block in enumerate(self.blocks) for _ in block.labels)])
 
-    @property
-    def shape_rows(self) -> Array:
-        """The features that the spread and the odds of a null use."""
+    def shape_rows(self, widest: float = defaults.SHAPE_COLUMNS) -> Array:
+        """The features that the spread and the odds of the spike use."""
         rows = [0]
         for block, part in zip(self.blocks, self.slices, strict=True):
             own = range(part.start, part.stop)
             if isinstance(block, CurveBlock):
                 rows += own[: defaults.SHAPE_CURVES]
-            elif len(own) <= defaults.SHAPE_COLUMNS:
+            elif len(own) <= widest:
                 rows += own
         return np.array(rows)
 
@@ -107,6 +122,15 @@ class Features:
         for block, rows in zip(self.blocks, self.slices, strict=True):
             out[rows] = block.rows(x)
         return out
+
+    def levels(self, x: Array) -> Levels:
+        codes = np.array([group.codes(x) for group in self.groups])
+        places = np.where(codes < 0, codes, codes + self.level_starts[:-1, None])
+        return Levels(places, np.array([group.multipliers(x) for group in self.groups]))
+
+    def design(self, x: Array) -> Design:
+        levels = self.levels(x).matrix(self.level_count) if self.groups else None
+        return Design(self.matrix(x), levels)
 
     def rows_of(self, term: int) -> Array:
         terms = np.array([*(block.term for block in self.blocks), -1])

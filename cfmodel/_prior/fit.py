@@ -1,45 +1,41 @@
-"""Maximise the objective by Newton's method with a line search."""
+"""Fit a model: on a few rows, then on the pilot, and then on all the rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from cfmodel._base.units import Array, Sums, Units, add_sums
-from cfmodel._numerics.special import invert_symmetric
+from cfmodel._families.base import Family
 from cfmodel._prior import defaults
+from cfmodel._prior.design import Design
+from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.features import Features
 from cfmodel._prior.model import Model
-from cfmodel._prior.objective import Totals, totals
-from cfmodel._prior.penalty import Penalty
-from cfmodel._prior.stated_noise import UsualNoise, usual_noise
+from cfmodel._prior.newton import Optimum, maximise
+from cfmodel._prior.normal import Normal
+from cfmodel._prior.objective import Point, Rows, objective
+from cfmodel._prior.penalty import Penalty, initial_penalty
+from cfmodel._prior.totals import Totals, totals
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS, Training
 
-Chunks = list[tuple[Units, Array]]  # rows, with their model matrix
-Evaluate = Callable[[Array, Array], Totals]  # of the coefficients and the covariance of m's
-
-_DAMPINGS = np.r_[0, np.geomspace(1e-6, 1, 40)]  # in lengths of the gradient
+Chunk = tuple[Units, Design]
 
 
 class Solution(NamedTuple):
-    model: Model
     coefficients: Array
-    cov: Array  # given the ridges; m's block is taken as independent of the rest
-    penalty: Penalty
+    point: Point  # within a short step of them
     converged: bool
-    chunks: Chunks  # the pilot
-    on_pilot: Totals
-    noise: UsualNoise | None  # for stated variances
-    sample: tuple[Units, Array]  # the thinned pilot, for checks that need only a few rows
+    chunks: list[Chunk]  # the pilot, or with groups all the rows
+    sample: Chunk  # the thinned pilot, for checks that need only a few rows
 
     @property
-    def location_cov(self) -> Array:
-        location = self.model.parts.location
-        return self.cov[location, location]
+    def model(self) -> Model:
+        return self.point.penalty.model
 
 
 def mixture_model(
@@ -50,7 +46,7 @@ def mixture_model(
     centre = screen.centre if centre is None else centre
     return Model(
         features,
-        features.shape_rows,
+        features.shape_rows() if free else features.shape_rows(np.inf),
         centre,
         float(np.hypot(screen.scale, centre - screen.centre)),
         free,
@@ -58,6 +54,7 @@ def mixture_model(
         defaults.LADDER_RATIO**defaults.LADDER_POWERS,
         defaults.SLAB_SDS,
         skewed=free and training.family.link.signed,
+        grouped_shape=not free and bool(features.groups),
     )
 
 
@@ -70,175 +67,132 @@ def conjugate_model(training: Training, features: Features) -> Model:
 
 
 def solve(training: Training, model: Model, *, penalised: bool = True) -> Solution:
-    """Converge on a few rows, then on the pilot, and then on all the rows."""
-    pilot, rows = training.pilot, training.census.ordinary
-    informative = rows * training.family.informative_rows(pilot) / len(pilot)
-    chunks = in_chunks(model, pilot)
-    noise = usual_noise(chunks) if model.is_mixture and training.family.link.signed else None
-    trend = noise.explained if noise else 0.0
-    newton = _Newton(Penalty(model, training.family, informative, trend, active=penalised))
+    family, pilot, count = training.family, training.pilot, training.census.ordinary
+    informative = count * family.informative_rows(pilot) / len(pilot)
+    new_penalty = partial(initial_penalty, family=family, rows=informative, active=penalised)
+    (sample,) = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
+    # A sample says little about a group, so a model with groups is fitted to all the rows at once.
+    chunks = in_chunks(model, training.all_rows() if model.features.groups else pilot)
+    rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
+    if model.features.groups:
+        found = _maximise_with_groups(rows, _first_point(rows, penalty))
+        if model.is_mixture and not model.grouped_shape and _spreads_differ(family, found, chunks):
+            model = replace(model, grouped_shape=True)
+            rows = partial(on_chunks, family, model, chunks)
+            found = _maximise_with_groups(rows, _extended(rows, new_penalty(model), found))
+        return Solution(*found, chunks, sample)
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
     tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.WARM_UP_ROWS, 0.1, 1)
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
-    # A few rows cannot place the coefficients of a wide model.
-    size = max(defaults.WARM_UP_ROWS, 64 * len(model.features))
-    (sample,) = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
-    while 2 * size < len(pilot):
-        few = [sample] if size == len(sample[0]) else in_chunks(model, training.thinned(size))
-        newton.warm_up(partial(on_chunks, training, model, few), size)
-        size *= defaults.WARM_UP_GROWTH
-    evaluate = partial(on_chunks, training, model, chunks)
-    converged, on_pilot = newton.run(evaluate, len(pilot), tolerance, defaults.MOST_STEPS)
+    start = _warmed_up(training, penalty, sample, rows)
+    found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS)
     if not training.pilot_is_whole:
-        everywhere = partial(_on_all_rows, training, model)
-        converged, _ = newton.run(everywhere, rows, defaults.TOLERANCE, defaults.MOST_PASSES)
-        on_pilot = evaluate(newton.coefficients, newton.location_cov)
-    found = newton.coefficients, newton.cov, newton.penalty, converged
-    return Solution(model, *found, chunks, on_pilot, noise, sample)
+        rows = partial(_on_all_rows, training, model)
+        start = _continued(rows, found, count / len(pilot))
+        found = maximise(rows, start, defaults.TOLERANCE * count, defaults.MOST_PASSES)
+    return Solution(*found, chunks, sample)
 
 
-def in_chunks(model: Model, units: Units) -> Chunks:
+def in_chunks(model: Model, units: Units) -> list[Chunk]:
     """Long chunks, whose arithmetic threads can share without waiting on each other."""
     count = 1 if len(units) <= 2 * CHUNK_ROWS else 2 * -(-len(units) // (6 * CHUNK_ROWS))
-    chunks = units.blocks(-(-len(units) // count))
-    return list(map_in_order(lambda chunk: (chunk, model.features.matrix(chunk.x)), chunks))
+    size = max(-(-len(units) // count), model.features.level_count)
+    chunks = units.blocks(size)
+    return list(map_in_order(lambda chunk: (chunk, model.features.design(chunk.x)), chunks))
 
 
 def on_chunks(
-    training: Training, model: Model, chunks: Chunks, coefficients: Array, location_cov: Array
+    family: Family, model: Model, chunks: list[Chunk], coefficients: Array, error: Normal | None
 ) -> Totals:
-    with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
-        each = partial(totals, training.family, model, coefficients, location_cov)
-        parts: Iterator[Sums] = map_in_order(lambda chunk: each(*chunk), chunks)
-        return Totals(*reduce(add_sums, parts))
+    def sums(chunk: Chunk) -> Sums:
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
+            return totals(family, model, coefficients, error, *chunk)
+
+    with np.errstate(all="ignore"):
+        return Totals(*reduce(add_sums, map_in_order(sums, chunks)))
 
 
-def _on_all_rows(training: Training, model: Model, coefficients: Array, cov: Array) -> Totals:
+def _on_all_rows(
+    training: Training, model: Model, coefficients: Array, error: Normal | None
+) -> Totals:
     family = training.family  # a Dask task must not drag the pilot along
 
     def sums(units: Units) -> Sums:
         with np.errstate(all="ignore"):
-            found = totals(family, model, coefficients, cov, units, model.features.matrix(units.x))
-        return found._replace(scores=[])
+            design = model.features.design(units.x)
+            return totals(family, model, coefficients, error, units, design, rough=True)
 
     return Totals(*training.total(sums))
 
 
-class _Newton:
-    """Each step retunes the ridges, and then climbs the objective with them held."""
-
-    def __init__(self, penalty: Penalty) -> None:
-        self.penalty, self.parts, size = penalty, penalty.model.parts, len(penalty.mean)
-        self.coefficients, self.cov = penalty.start, np.zeros((size, size))
-        self.assumed = self.location_cov  # by the sums in hand
-
-    @property
-    def location_cov(self) -> Array:
-        return self.cov[self.parts.location, self.parts.location]
-
-    def warm_up(self, evaluate: Evaluate, rows: int) -> None:
-        """Roughly, and without the error in m, which hardly moves the top with so many rows."""
-
-        def plain(coefficients: Array, cov: Array) -> Totals:
-            return evaluate(coefficients, 0 * cov)
-
-        self.run(plain, rows, defaults.WARM_UP_TOLERANCE, defaults.MOST_TUNINGS, rough=True)
-
-    def run(
-        self, evaluate: Evaluate, rows: int, tolerance: float, most: int, *, rough: bool = False
-    ) -> tuple[bool, Totals]:
-        self.cov, self.penalty.rows = self.cov * (self.penalty.rows / rows), rows
-        sums = self._here(evaluate)
-        updates = defaults.WARM_UP_UPDATES if rough else defaults.PENALTY_UPDATES
-        for count in range(most):
-            started = rough or self.cov.any() or not self.penalty.model.free_location
-            retune = count < defaults.MOST_TUNINGS
-            step, gain = self._direction(sums, updates if retune else 0)
-            if started and gain < tolerance * rows:
-                self.coefficients = self.coefficients + step  # too short to need checking
-                return True, sums
-            if not started:  # the first sums lacked the error in m
-                sums = self._here(evaluate)
-                continue
-            # A step is judged under one objective, so an error that it depends on is held.
-            held = sums.blurred > max(tolerance * rows, defaults.FAIR_SHARE * gain)
-            self.assumed = self.assumed if held else self.location_cov
-            found = self._line_search(evaluate, sums, step, gain)
-            if found is None:  # rounding error hides whatever is left to gain
-                return gain < defaults.TOLERANCE * rows, sums
-            self.coefficients, sums = found
-            if held and retune:
-                sums = self._here(evaluate)
-        return False, sums
-
-    def _here(self, evaluate: Evaluate) -> Totals:
-        self.assumed = self.location_cov
-        return self._restricted(evaluate(self.coefficients, self.assumed))
-
-    def _restricted(self, sums: Totals) -> Totals:
-        """The sums had an earlier covariance of m. Rescale to the one that they now imply."""
-        ridge = np.diag(self.penalty.ridge[self.parts.location])
-        assumed = (self.assumed * sums.information).sum()
-        implied = (invert_symmetric(sums.information + ridge) * sums.information).sum()
-        factor = implied / assumed if self.penalty.active and assumed > 0 else 0.0
-        return sums._replace(restriction=factor * sums.restriction)
-
-    def _direction(self, sums: Totals, updates: int) -> tuple[Array, float]:
-        """The step, and the gain that it promises."""
-        penalty, location = self.penalty, self.parts.location
-        shape = slice(location.stop, None)
-        _, slope, bend = penalty.typical(self.coefficients)
-        gradient = sums.gradient + slope + sums.restriction
-        upper = np.triu(sums.curvature, 1)
-        observed = upper + upper.T + np.diag(sums.curvature.diagonal() + bend)
-        values, vectors = np.linalg.eigh(observed[shape, shape])
-        positive = [sums.information, (vectors * np.abs(values)) @ vectors.T]
-        penalty.tune(self.coefficients, gradient, positive, updates)
-        ridge = penalty.ridge
-        gradient = gradient - ridge * (self.coefficients - penalty.mean)
-        self.cov = np.zeros(observed.shape)
-        for block, curvature in zip((location, shape), positive, strict=True):
-            curvature = curvature + np.diag(ridge[block])
-            self.cov[block, block] = invert_symmetric(curvature)
-        information = sums.information + np.diag(ridge[location])
-        step = _damped_step(observed + np.diag(ridge), information, gradient)
-        return step, float(gradient @ step) / 2
-
-    def _line_search(
-        self, evaluate: Evaluate, sums: Totals, step: Array, gain: float
-    ) -> tuple[Array, Totals] | None:
-        """Halve the step until it gains a fair share of what it promised (Armijo's rule)."""
-        start = sums.loglik + self.penalty.value(self.coefficients)
-        for _ in range(defaults.MOST_HALVINGS):
-            trial = self.coefficients + step
-            there = evaluate(trial, self.assumed)
-            if np.isfinite(there.curvature).all() and np.isfinite(there.information).all():
-                there = self._restricted(there)
-                restriction = (sums.restriction + there.restriction) @ step / 2  # as a trapezoid
-                value = there.loglik + self.penalty.value(trial) + restriction
-                if value - start >= defaults.FAIR_SHARE * gain - 1e-14 * abs(start):
-                    return trial, there
-            step, gain = step / 2, gain / 2
-        return None
+def _restricted(penalty: Penalty) -> bool:
+    """Whether the objective integrates m out."""
+    return penalty.active and penalty.model.free_location
 
 
-def _damped_step(curvature: Array, information: Array, gradient: Array) -> Array:
-    """Newton's step, turned uphill where the objective is convex, and kept short (Levenberg).
+def _first_point(rows: Rows, penalty: Penalty) -> Point:
+    point = objective(rows, penalty, penalty.start, None)
+    if not _restricted(penalty):
+        return point
+    return objective(rows, penalty, penalty.start, point.centre_error)
 
-    m's coefficients come first. They are solved for given the rest, with their `information` in
-    place of their curvature where that is too flat to trust.
-    """
-    count = len(information)
-    own, mixed = curvature[:count, :count], curvature[:count, count:]
-    try:
-        np.linalg.cholesky(own - 0.2 * information)
-    except np.linalg.LinAlgError:
-        own, mixed = information, 0 * mixed
-    inverse = invert_symmetric(own)
-    values, vectors = np.linalg.eigh(curvature[count:, count:] - mixed.T @ inverse @ mixed)
-    slope = vectors.T @ (gradient[count:] - mixed.T @ inverse @ gradient[:count])
-    dampings = _DAMPINGS * np.linalg.norm(slope) + 1e-300
-    with np.errstate(over="ignore", invalid="ignore"):
-        steps = vectors @ (slope[:, None] / (np.abs(values)[:, None] + dampings))
-    shape = steps[:, np.argmax(np.abs(steps).max(axis=0) <= defaults.LONGEST_STEP)]
-    return np.concatenate([inverse @ (gradient[:count] - mixed @ shape), shape])
+
+def _continued(rows: Rows, found: Optimum, growth: float) -> Point:
+    """Where a fit ended, on `growth` times as many rows."""
+    penalty, error = found.point.penalty, None
+    if _restricted(penalty):
+        error = penalty.centre.error(found.point.totals.information * growth)
+    return objective(rows, penalty, found.coefficients, error)
+
+
+def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows) -> Point:
+    """Take the long early steps on samples of growing size, without the error in m."""
+    model, count = penalty.model, len(training.pilot)
+    # A few rows cannot place the coefficients of a wide model.
+    size, found = max(defaults.WARM_UP_ROWS, 64 * len(model.features)), None
+    while 2 * size < count:
+        few = [sample] if size == len(sample[0]) else in_chunks(model, training.thinned(size))
+        rows = partial(on_chunks, training.family, model, few)
+        penalty = found.point.penalty if found else penalty
+        start = objective(rows, penalty, found.coefficients if found else penalty.start, None)
+        found = maximise(rows, start, defaults.WARM_UP_TOLERANCE * size, defaults.MOST_TUNINGS)
+        size *= defaults.WARM_UP_GROWTH
+    if found is None:
+        return _first_point(pilot, penalty)
+    return _continued(pilot, found, count * defaults.WARM_UP_GROWTH / size)
+
+
+def _maximise_with_groups(rows: Rows, start: Point) -> Optimum:
+    tolerance = defaults.GROUP_TOLERANCE * max(start.penalty.model.features.level_count / 300, 1)
+    return maximise(rows, start, tolerance, defaults.MOST_STEPS)
+
+
+def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool:
+    """A score test: whether units of one group clearly resemble each other in their spread."""
+    model, error = found.point.penalty.model, found.point.centre_error
+    sums = np.zeros((model.features.level_count, 5))
+    for units, design in chunks:
+        variance = error.variances(design)
+        at = model.predictors(found.coefficients, design)
+        evidence = Evidence(family, model, at, units, variance)
+        # Fitting m shortens the residuals, and correlates those of one group.
+        shortened = evidence.kept * np.minimum(variance * evidence.information, 1)
+        score = evidence.scores["spread"][0] + shortened / 2
+        powers = np.array([score, score**2, score**4, shortened, shortened**2])
+        sums += design.levels.sign().power(2).T @ powers.T
+    score, square, fourth, shortened, its_square = sums.T
+    products = score**2 - square - (shortened**2 - its_square) / 2
+    statistic, variance = (
+        np.add.reduceat(each, model.features.level_starts[:-1])
+        for each in (products, 2 * np.maximum(square**2 - fourth, 0))
+    )
+    return bool((statistic > defaults.CLEARLY * np.sqrt(variance) + 1e-9).any())
+
+
+def _extended(rows: Rows, penalty: Penalty, found: Optimum) -> Point:
+    """The fit so far, with groups in the shape too. What they do to m is not traded for that."""
+    centre = found.point.penalty.centre
+    centre = replace(centre, held=np.arange(len(centre.sds)) >= len(centre.members))
+    coefficients = np.zeros(len(penalty.mean))
+    coefficients[: len(found.coefficients)] = found.coefficients
+    return objective(rows, replace(penalty, centre=centre), coefficients, found.point.centre_error)

@@ -1,20 +1,47 @@
-"""The fitted prior, which gives the mixture for any covariates."""
+"""The fitted prior: `Model`'s mixture at any covariates, averaged over the error in it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.base import Family, Prior
-from cfmodel._numerics.special import normalise, quadratic_forms
+from cfmodel._families.base import Family, Prior, moments_of
+from cfmodel._numerics.special import normalise
+from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction
-from cfmodel._prior.model import Model, Predictors
-from cfmodel._prior.stated_noise import Overstatement
+from cfmodel._prior.design import Design
+from cfmodel._prior.deviations import Deviation, deviations
+from cfmodel._prior.error import PriorError, chance_of_zero, laplace_error, with_nodes
+from cfmodel._prior.fit import Solution
+from cfmodel._prior.groups import fingerprints
+from cfmodel._prior.model import REGRESSIONS, Model, Predictors
+from cfmodel._prior.stated_noise import Overstatement, overstatement
+from cfmodel._prior.totals import shape_scores
+from cfmodel._tables.training import Training
+
+# Rules for a standard normal. A fine lattice leaves a little of its variance to join its points.
+_ONE_POINT = np.zeros(1), np.ones(1)
+_THREE_POINTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
+_LATTICE = 0.55 * np.arange(-7, 8), special.softmax(-0.5 * np.square(0.55 * np.arange(-7, 8)))
+_JOINING = 0.08
+
+
+class Place(NamedTuple):
+    """The prior's parameters at some units, and how far each may be out."""
+
+    at: Predictors
+    error: Array  # Var m
+    hidden: Array | float  # the variance that overstated noise may hide
+    unknown: Array | None = (
+        None  # (3, n): the variances in m, t and η of effects that are not known
+    )
 
 
 class Sample(NamedTuple):
@@ -30,68 +57,102 @@ class Sample(NamedTuple):
 class FittedPrior:
     model: Model
     coefficients: Array
-    cov: Array
+    error: PriorError
     limits: Array  # (2, 3): m, t and η stay between these, however far x extrapolates
-    level_variances: Array  # for each block, the variance that a level which was not seen adds
-    ladder: Array  # the model's ladder, spread out over the posterior of τ
-    spreading: Array  # (ladder and slabs, the model's ladder and slabs): how p maps onto it
-    unresolved: float = 0.0  # the least variance that data can tell from none, over Var m
+    deviations: tuple[Deviation, ...]
+    # With groups, the sorted `fingerprints` of the fitted rows.
+    members: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))
     at_zero: float = 0.0  # the posterior chance that m is zero everywhere
     overstated: Overstatement | None = None
     corrections: tuple[Correction, ...] = ()
-
-    @cached_property
-    def _spread_model(self) -> Model:
-        return replace(self.model, ladder=self.ladder)
+    sharpness: float = 1.0  # the information on m under g, over that under g₀
 
     @property
     def spikes(self) -> int:
         """How many of `base`'s first components make up the spike."""
         return 1 + (self.at_zero > 0)
 
-    def at(self, x: Array, matrix: Array | None = None) -> tuple[Predictors, Array]:
-        """The prior's parameters, and two rows: what widens every component, and Var m alone."""
-        model = self.model
-        matrix = model.features.matrix(x) if matrix is None else matrix
-        at = self.settled(model.predictors(self.coefficients, matrix), matrix)
-        return at, self.variance(matrix)
+    @cached_property
+    def new_level(self) -> Array:
+        """The variances of an unseen level's effects on m, t and η; (3, grouping terms)."""
+        variances = np.zeros((3, len(self.model.features.groups)))
+        for each in self.deviations[1:]:
+            # A variance that rests on few levels gives t's tails, as wide as these.
+            widened = each.sd**2 * (1 + min(each.relative_variance, 1))
+            variances[REGRESSIONS.index(each.part), each.group] = widened
+        return variances
 
-    def on(self, family: Family, units: Units, matrix: Array) -> Sample:
-        at, variance = self.at(units.x, matrix)
-        prior = self.mixture(family, at, variance)
-        return Sample(units, at.location, prior, family.posterior(units, prior))
-
-    def variance(self, matrix: Array) -> Array:
-        model, variance = self.model, np.zeros(matrix.shape[1])
+    def place(self, x: Array, design: Design | None = None) -> Place:
+        """For units that the fit has not seen."""
+        model, features = self.model, self.model.features
+        design = design or features.design(x)
+        at, error = self.limited(model.predictors(self.coefficients, design)), np.zeros(len(x))
         if model.free_location:
-            variance = quadratic_forms(self.cov[model.parts.location, model.parts.location], matrix)
-        variance = np.array([variance, variance])
-        for block in np.flatnonzero(self.level_variances):
-            unseen = ~matrix[model.features.slices[block]].any(axis=0)
-            variance[0] += unseen * self.level_variances[block]
-        variance *= model.scale**2
-        if self.overstated:
-            variance[0] += self.overstated.hidden_variance(matrix)
-        return variance
+            error = model.scale**2 * self.error.centre.variances(design)
+        hidden = self.overstated.hidden_variance(design.dense) if self.overstated else 0.0
+        if not features.groups:
+            return Place(at, error, hidden)
+        unknown = features.levels(x).unseen(self.new_level)
+        for row, name in enumerate(REGRESSIONS[1:] if model.grouped_shape else (), 1):
+            own = shape_scores(model, design, {name: np.ones((1, len(x)))})
+            unknown[row] += self.error.shape.factor.variances(own.levels)
+        return Place(at, error, hidden, unknown)
 
-    def settled(self, at: Predictors, matrix: Array) -> Predictors:
-        """The regressions within their limits, and with effects too small to show made null."""
-        location, log_spread, null = map(np.clip, at[:3], *self.limits)
-        if self.model.spike == "point":
-            # Where τ² cannot be told from zero, the data cannot tell its effects from nulls. They
-            # count as nulls by the likelihood ratio for τ² = 0, whose z-score is 1 / sd(log τ²).
-            spread = self.model.parts.spread
-            error = quadratic_forms(self.cov[spread, spread], matrix[self.model.shape_rows])
-            shown = -np.expm1(-0.5 / np.maximum(error, 1e-300))
-            null = np.logaddexp(null, np.log(np.maximum(1 - shown, 1e-300))) - np.log(shown)
-        return at._replace(location=location, log_spread=log_spread, null=null)
+    def limited(self, at: Predictors) -> Predictors:
+        location, log_spread, odds = map(np.clip, at[:3], *self.limits)
+        return at._replace(location=location, log_spread=log_spread, odds=odds)
 
-    def base(self, family: Family, at: Predictors, variance: Array) -> Prior:
-        """g₀, with the error in m and τ integrated out."""
-        if len(self.ladder) > len(self.model.ladder):
-            at = at._replace(tails=np.log(self.spreading @ np.exp(at.tails)))
-        prior = self._spread_model.components(at)
-        widened = self._widened(family, prior, variance)
+    def is_member(self, units: Units) -> Array:
+        """Which rows helped to fit their own group's effects."""
+        marks = fingerprints(units, self.model.features.levels(units.x))
+        return self.members[np.searchsorted(self.members[:-1], marks)] == marks
+
+    def seen_from(self, units: Units, place: Place) -> tuple[Place, Array | None]:
+        """The place from which to update these units, and the error in m that comes after.
+
+        A group's effect rests on its own few rows. To widen their prior by its error would count
+        each of them twice, so they are updated given m, and then inherit its error.
+        """
+        if place.unknown is None:
+            return place, None
+        new = ~self.is_member(units)
+        own = place._replace(error=place.error * new, unknown=place.unknown * new)
+        return own, place.error * ~new
+
+    def posterior(self, family: Family, units: Units, place: Place) -> Mixture:
+        place, inherited = self.seen_from(units, place)
+        return family.posterior(units, self.mixture(family, place), inherited)
+
+    def on(self, family: Family, units: Units, design: Design) -> Sample:
+        place = self.place(units.x, design)
+        prior = self.mixture(family, place)
+        posterior = self.posterior(family, units, place) if len(self.members) else None
+        return Sample(units, place.at.location, prior, posterior or family.posterior(units, prior))
+
+    def mixture(self, family: Family, place: Place) -> Prior:
+        """g, averaged over the effects that are not known."""
+        if place.unknown is None or not place.unknown.any():
+            return self._corrected(family, place)
+        at, (of_m, of_t, of_odds) = place.at, place.unknown
+        at = at._replace(odds=at.odds / np.sqrt(1 + np.pi / 8 * of_odds))  # as for a probit
+        # A wider normal is a mixture of normals already. Other components have shorter tails.
+        joining = 1.0 if family.link.signed or not of_m.any() else _JOINING
+        for_m = _ONE_POINT if joining == 1 else _LATTICE
+        for_t = _THREE_POINTS if of_t.any() else _ONE_POINT
+        place, parts = place._replace(error=place.error + joining * of_m), []
+        for (m, m_weight), (t, t_weight) in product(
+            zip(*for_m, strict=True), zip(*for_t, strict=True)
+        ):
+            location = at.location + m * np.sqrt((1 - joining) * of_m)
+            moved = at._replace(location=location, log_spread=at.log_spread + t * np.sqrt(of_t))
+            log_weight, *components = self._corrected(family, place._replace(at=moved))
+            parts.append(np.broadcast_arrays(log_weight + np.log(m_weight * t_weight), *components))
+        return Prior(*map(np.vstack, zip(*parts, strict=True)))
+
+    def base(self, family: Family, place: Place) -> Prior:
+        """g₀, averaged over τ and m."""
+        prior = self._over_nodes(place.at)
+        widened = self.widened(family, prior, place)
         if self.at_zero == 0:
             return widened
         # Where m may be exactly zero so may the spike, and then the error in m is none of its own.
@@ -101,40 +162,53 @@ class FittedPrior:
         return Prior(
             np.vstack([spike + shares, prior.log_weight[1:]]),
             np.vstack([np.zeros(spike.shape), location]),
-            np.vstack([prior.spread[:1] + (variance[0] - variance[1]), widened.spread]),
+            np.vstack([prior.spread[:1] + place.hidden, widened.spread]),
         )
 
-    def bump_components(
-        self, family: Family, bumps: Bumps, at: Predictors, variance: Array
-    ) -> Prior:
+    def bump_components(self, family: Family, bumps: Bumps, place: Place) -> Prior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""
         if not bumps.absolute:
-            return self._widened(family, bumps.components(self.model, at), variance)
-        prior = bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
+            return self.widened(family, bumps.components(self.model, place.at), place)
+        prior = bumps.components(self.model, place.at, place.error + place.hidden)
         return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
 
-    def _widened(self, family: Family, prior: Prior, variance: Array) -> Prior:
+    @staticmethod
+    def widened(family: Family, prior: Prior, place: Place) -> Prior:
         """In the family's own terms, where a wider rate is a higher one; but error adds no mean."""
-        spread = prior.spread + (variance[0] - variance[1])
-        if self.model.spike == "point":  # an unseen level's nulls are still exact
-            spread[0] = 0
-        location = family.long_tailed(prior.location, spread)[0]
-        spread += variance[1]
-        if self.unresolved:
-            least = self.unresolved * variance[1]
-            spread += least * (least / (least + spread))
+        location = family.long_tailed(prior.location, prior.spread)[0]
+        spread = prior.spread + (place.error + place.hidden)
         return Prior(prior.log_weight, location, family.long_tailed(prior.location, spread)[1])
 
-    def mixture(self, family: Family, at: Predictors, variance: Array) -> Prior:
-        """g: the base, and then the bumps of each correction."""
-        base = self.base(family, at, variance)
+    @cached_property
+    def _rungs(self) -> tuple[Model, Array]:
+        """All the nodes' ladders as one, and where on it each node's scales lie."""
+        model, slabs = self.model, np.arange(len(self.model.slabs))
+        half_steps = self.error.nodes.steps[:, None] + 2 * defaults.LADDER_POWERS
+        distinct, rungs = np.unique(half_steps, return_inverse=True)
+        beyond = np.tile(len(distinct) + slabs, (len(half_steps), 1))
+        rungs = np.hstack([rungs.reshape(half_steps.shape), beyond]).ravel()
+        longer = replace(model, ladder=defaults.LADDER_RATIO ** (distinct / 2))
+        return longer, (np.arange(len(distinct) + len(slabs))[:, None] == rungs).astype(float)
+
+    def _over_nodes(self, at: Predictors) -> Prior:
+        nodes = self.error.nodes
+        if len(nodes) == 1:
+            return self.model.prior(at)
+        (longer, rungs), odds = self._rungs, at.odds + nodes.odds[:, None]
+        real = (nodes.weights[:, None] * special.expit(-odds))[:, None] * self.model.tails(at)
+        weights = [nodes.weights @ special.expit(odds), rungs @ real.reshape(rungs.shape[1], -1)]
+        return Prior(np.log(np.vstack(weights) + 1e-300), *longer.components(at))
+
+    def _corrected(self, family: Family, place: Place) -> Prior:
+        """The base, and then the bumps of each correction."""
+        base = self.base(family, place)
         if not self.corrections:
             return base
         count, shape = len(base.spread), base.spread.shape
         weights = [np.exp(base.log_weight) * max(1 - sum(c.share for c in self.corrections), 0)]
         locations, spreads = [np.broadcast_to(base.location, shape)], [base.spread]
         for correction in self.corrections:
-            bumps = self.bump_components(family, correction.bumps, at, variance)
+            bumps = self.bump_components(family, correction.bumps, place)
             log_weight = np.vstack([base.log_weight, bumps.log_weight])
             tilted = normalise(log_weight + correction.tilt(self.spikes, count))[0]
             tilted *= correction.share
@@ -142,4 +216,33 @@ class FittedPrior:
             weights.append(tilted[count:])
             locations.append(np.broadcast_to(bumps.location, bumps.log_weight.shape))
             spreads.append(np.broadcast_to(bumps.spread, bumps.log_weight.shape))
-        return Prior(np.log(np.vstack(weights)), np.vstack(locations), np.vstack(spreads))
+        return Prior(np.log(np.vstack(weights) + 1e-300), np.vstack(locations), np.vstack(spreads))
+
+
+def plug_in(training: Training, solution: Solution) -> FittedPrior:
+    """The prior at the fitted τ."""
+    model, family, chunks = solution.model, training.family, solution.chunks
+    at = np.hstack([model.predictors(solution.coefficients, design)[:3] for _, design in chunks])
+    reach = np.array([family.link.reach, 1, 1])
+    limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
+    found = deviations(family, solution, training.census.ordinary)
+    fitted = FittedPrior(model, solution.coefficients, laplace_error(solution), limits, found)
+    if not model.features.groups:
+        return fitted
+    marks = [fingerprints(units, model.features.levels(units.x)) for units, _ in chunks]
+    return replace(fitted, members=np.unique(np.concatenate(marks)))
+
+
+def integrated(training: Training, solution: Solution) -> FittedPrior:
+    """The prior averaged over τ, and over whether m is zero. Overstated noise widens it."""
+    model, family, fitted = solution.model, training.family, plug_in(training, solution)
+    if training.pilot_is_whole or model.features.groups:
+        coefficients, error = with_nodes(family, solution, fitted.error)
+        fitted = replace(fitted, coefficients=coefficients, error=error)
+    if model.skewed:
+        fitted = replace(fitted, at_zero=chance_of_zero(solution, fitted.coefficients))
+    if not family.is_gaussian or model.spike == "point":
+        return fitted
+    units, design = solution.sample
+    posterior = moments_of(fitted.on(family, units, design).posterior)
+    return replace(fitted, overstated=overstatement(units, design.dense, posterior))

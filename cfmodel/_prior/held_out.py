@@ -2,78 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
-
 import numpy as np
 
 from cfmodel._base.units import Array, Units
-from cfmodel._numerics.special import quadratic_forms
+from cfmodel._families.base import Family
+from cfmodel._numerics.special import dot
 from cfmodel._prior import defaults
-from cfmodel._prior.fit import Solution
-from cfmodel._prior.fitted import FittedPrior
+from cfmodel._prior.design import Design
+from cfmodel._prior.evidence import Evidence
+from cfmodel._prior.fitted import FittedPrior, Place
 from cfmodel._prior.model import Predictors
-from cfmodel._prior.objective import UnitScores
-from cfmodel._tables.threads import map_in_order
-
-T = TypeVar("T")
+from cfmodel._prior.totals import among_shape, shape_scores
 
 
-class Influence(NamedTuple):
-    """What each unit's absence does to its own m."""
-
-    move: Array
-    growth: Array  # of Var m, as a share of it
-
-    def take(self, rows: Array) -> Influence:
-        return Influence(self.move[rows], self.growth[rows])
-
-    def removed(self, at: Predictors, variance: Array) -> tuple[Predictors, Array]:
-        return at._replace(location=at.location + self.move), variance + variance[1] * self.growth
-
-
-def pilot_influence(solution: Solution) -> Influence:
-    chunks = zip(solution.chunks, solution.on_pilot.scores, strict=True)
-    return Influence(*np.hstack([_influence(solution, matrix, own) for (_, matrix), own in chunks]))
-
-
-def _influence(solution: Solution, matrix: Array, own: UnitScores) -> Influence:
-    if not solution.model.free_location:
-        return Influence(*np.zeros((2, matrix.shape[1])))
-    error = quadratic_forms(solution.location_cov, matrix)
-    growth = 1 / np.maximum(1 - error * own.information, 0.01)
-    move = -solution.model.scale * error * growth * own.score["location"]
-    return Influence(move, growth - 1)
-
-
-def held_out(
-    fitted: FittedPrior, solution: Solution, loss: Callable[[Units, Predictors, Array], T]
-) -> list[T]:
-    """`loss` of each chunk of the pilot, at `FittedPrior.at` with each unit left out of the fit."""
-
-    def of_chunk(place: int) -> T:
-        units, matrix = solution.chunks[place]
-        own = solution.on_pilot.scores[place]
-        at = _shape_without_each(fitted, solution, matrix, own)
-        at, variance = _influence(solution, matrix, own).removed(at, fitted.variance(matrix))
-        return loss(units, fitted.settled(at, matrix), variance)
-
-    return list(map_in_order(of_chunk, range(len(solution.chunks))))
+def without_each(fitted: FittedPrior, family: Family, units: Units, *, shape: bool = True) -> Place:
+    """Without `shape`, only m forgets the unit."""
+    model, design = fitted.model, fitted.model.features.design(units.x)
+    place = fitted.place(units.x, design)
+    at, error = place.at, place.error / model.scale**2
+    evidence = Evidence(family, model, at, units, error)
+    if model.free_location:
+        growth = 1 / np.maximum(1 - error * evidence.information, 0.01)
+        move = model.scale * error * growth * evidence.scores["location"][0]
+        at, place = (
+            at._replace(location=at.location - move),
+            place._replace(error=place.error * growth),
+        )
+    if shape:
+        at = _shape_without_each(fitted, at, design, evidence.scores)
+    return place._replace(at=fitted.limited(at))
 
 
 def _shape_without_each(
-    fitted: FittedPrior, solution: Solution, matrix: Array, own: UnitScores
+    fitted: FittedPrior, at: Predictors, design: Design, by_part: dict[str, Array]
 ) -> Predictors:
-    model, shape = fitted.model, slice(fitted.model.parts.location.stop, None)
-    rows = model.shape_features(matrix)
-    coefficients = np.empty((len(fitted.coefficients), matrix.shape[1]))
-    coefficients[model.parts.tails] = own.tails
-    for name in rows.keys() & own.score:
-        np.multiply(own.score[name], rows[name], out=coefficients[getattr(model.parts, name)])
-    moves = solution.cov[shape, shape] @ coefficients[shape]
+    model, error = fitted.model, fitted.error.shape
+    scores = shape_scores(model, design, by_part)
+    moves = error.cov @ error.reduced(scores)
     # As in the fit, the quadratic model is trusted for one step's length.
-    if max(moves.max(), -moves.min()) > defaults.LONGEST_STEP:
-        moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
-    coefficients[model.parts.location] = fitted.coefficients[model.parts.location, None]
-    np.subtract(fitted.coefficients[shape, None], moves, out=coefficients[shape])
-    return model.predictors(coefficients, matrix)
+    moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
+
+    def move(name: str) -> Array:
+        own = moves[among_shape(model, name)]
+        if not model.grouped_shape:
+            return dot(own, design.dense[model.shape_rows][: len(own)])
+        rows = shape_scores(model, design, {name: np.ones((1, len(at.odds)))})
+        both = (error.factor.variances(rows.levels + sign * scores.levels) for sign in (1, -1))
+        of_levels = np.clip(np.subtract(*both) / 4, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)
+        return dot(moves, error.reduced(rows)) + of_levels
+
+    width, skew, tails = (moves[among_shape(model, name)] for name in ("width", "skew", "tails"))
+    return at._replace(
+        log_spread=at.log_spread - move("spread"),
+        odds=at.odds - move("odds"),
+        width=at.width - width.sum(axis=0),
+        skew=at.skew - skew.sum(axis=0),
+        tails=at.tails - tails,
+    )

@@ -10,38 +10,62 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from cfmodel._base.report import Effect, quadratic_p_value
+from cfmodel._base.shared import LevelEffects
 from cfmodel._base.units import Array
-from cfmodel._families.base import Family
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
-from cfmodel._prior.features import CurveBlock
+from cfmodel._prior.features import CurveBlock, Features
 from cfmodel._prior.fit import Solution
 from cfmodel._prior.fitted import FittedPrior, Sample
-from cfmodel._prior.model import Model, Predictors
+from cfmodel._prior.model import REGRESSIONS
+from cfmodel._prior.normal import Normal
 from cfmodel._tables.training import Training
 
-PREFIXES = {"location": "", "spread": "log_tau2:", "null": "null:"}
+# Each regression's name in a report, and the start of its coefficients' labels.
+NAMES = {"location": "location", "spread": "spread", "odds": "null"}
+_PREFIXES = {"location": "", "spread": "log_tau2:", "odds": "null:"}
 
 
 class Regression(NamedTuple):
-    """One of m, log τ² and η."""
+    """One of m, t and η."""
 
     name: str
-    places: Array  # among the coefficients
     rows: Array  # among the features
+    places: Array  # of their coefficients, in `coefficients` and in `error`
+    levels: Array  # and of the groups' effects, if it has any
+    coefficients: Array
+    error: Normal
     unit: float  # from the coefficients' units to the link's
     origin: float
 
+    def level_places(self, features: Features, group: int) -> Array:
+        return self.levels[slice(*features.level_starts[group : group + 2])]
+
 
 def regressions(fitted: FittedPrior) -> Iterator[Regression]:
-    model = fitted.model
-    for name in PREFIXES:
-        places = np.arange(len(fitted.coefficients))[getattr(model.parts, name)]
+    model, parts = fitted.model, fitted.model.parts
+    for name in REGRESSIONS:
+        whole = parts.centre if name == "location" else parts.shape
+        places, levels = (
+            np.r_[getattr(parts, name + end)] - whole.start for end in ("", "_levels")
+        )
+        found = places, levels, fitted.coefficients[whole]
         if len(places) and name == "location":
-            yield Regression(name, places, places, model.scale, model.centre)
+            yield Regression(name, places, *found, fitted.error.centre, model.scale, model.centre)
         elif len(places):
             origin = 2 * np.log(model.scale) if name == "spread" else 0.0
-            yield Regression(name, places, model.shape_rows, 1.0, origin)
+            yield Regression(name, model.shape_rows, *found, fitted.error.shape, 1.0, origin)
+
+
+def level_effects(fitted: FittedPrior, term: int) -> dict[str, LevelEffects]:
+    features, found = fitted.model.features, {}
+    for number, group in enumerate(features.groups):
+        for part in regressions(fitted) if group.term == term else ():
+            if len(own := part.level_places(features, number)):
+                unit, variances = part.unit / group.slope_scale, part.error.level_variances()
+                se = np.sqrt(variances[own - len(part.error.cov)])
+                found[NAMES[part.name]] = LevelEffects(unit * part.coefficients[own], unit * se)
+    return found
 
 
 def describe(
@@ -49,31 +73,23 @@ def describe(
 ) -> dict[str, Any]:
     """The fields of a `Report` that come from the prior. A skewed one needs a `sample`."""
     model, features = fitted.model, fitted.model.features
-    to_data, labels, params, covs = features.to_data_scale(), [], [], []
+    labels, params, covs = [], [], []
     effects: list[Effect] = []
-    at = [
-        fitted.settled(model.predictors(fitted.coefficients, matrix), matrix)
-        for _, matrix in solution.chunks
-    ]
-    sd = float(np.sqrt(np.hstack([_variance(training.family, model, each) for each in at])).mean())
-    null_share = float(special.expit(np.concatenate([each.null for each in at])).mean())
+    sd = fitted.deviations[0].sd
     for part in regressions(fitted):
-        transform = part.unit * to_data[np.ix_(part.rows, part.rows)]
-        labels += [PREFIXES[part.name] + features.labels[row] for row in part.rows]
-        params.append(transform @ fitted.coefficients[part.places])
-        params[-1][0] += part.origin
-        covs.append(transform @ fitted.cov[np.ix_(part.places, part.places)] @ transform.T)
+        names, values, cov = _coefficients(features, part)
         if part.name == "location" and model.skewed and sample:
             shift, variance = _as_mean(training, sample, sd)
-            params[-1][0] += shift
-            covs[-1][0, 0] += max(variance - model.scale**2 * fitted.cov[0, 0], 0)
+            values[0] += shift
+            cov[0, 0] += max(variance - model.scale**2 * part.error.cov[0, 0], 0)
+        labels, params, covs = [*labels, *names], [*params, values], [*covs, cov]
         effects += _effects(training, solution, fitted, part)
     plain = [label for block in features.blocks if not block.pooled for label in block.labels]
     headline = ["Intercept", *plain]
     if model.spike == "point":
-        headline += [PREFIXES["null"] + label for label in plain]
+        headline += [_PREFIXES["odds"] + label for label in plain]
     if not model.is_mixture:  # otherwise it is the spread at x = 0, of one component among many
-        headline.append(PREFIXES["spread"] + "Intercept")
+        headline.append(_PREFIXES["spread"] + "Intercept")
     return {
         "labels": tuple(labels),
         "params": np.concatenate(params),
@@ -82,14 +98,35 @@ def describe(
         "effects": tuple(effects),
         "converged": solution.converged,
         "prior_sd": sd,
-        "null_share": null_share if model.spike == "point" else np.nan,
+        "null_share": _null_share(solution, fitted) if model.spike == "point" else np.nan,
     }
 
 
-def _variance(family: Family, model: Model, at: Predictors) -> Array:
-    """Between units, on the link scale."""
-    variance = model.scale**2 * model.moments(at)[1]
-    return variance if model.is_mixture else family.classical(at.location, variance)[1]
+def _coefficients(features: Features, part: Regression) -> tuple[list[str], Array, Array]:
+    """On the data's scale. The covariance of very many levels would not fit in memory."""
+    names, places = [features.labels[row] for row in part.rows], part.places
+    transform = part.unit * features.to_data_scale()[np.ix_(part.rows, part.rows)]
+    units = []
+    for number, group in enumerate(features.groups if len(part.levels) else ()):
+        if len(units) + len(group) <= defaults.LISTED_LEVELS:
+            names += group.labels
+            places = np.r_[places, part.level_places(features, number)]
+            units += [part.unit / group.slope_scale] * len(group)
+
+    def transformed(values: Array) -> Array:
+        dense, levels = np.split(values, [len(transform)])
+        return np.concatenate([transform @ dense, (levels.T * units).T])
+
+    values = transformed(part.coefficients[places])
+    values[0] += part.origin
+    cov = transformed(transformed(part.error.among(places)).T)
+    return [_PREFIXES[part.name] + name for name in names], values, cov
+
+
+def _null_share(solution: Solution, fitted: FittedPrior) -> float:
+    model, nodes = fitted.model, fitted.error.nodes
+    odds = [model.predictors(fitted.coefficients, design).odds for _, design in solution.chunks]
+    return float((nodes.weights @ special.expit(np.concatenate(odds) + nodes.odds[:, None])).mean())
 
 
 def _as_mean(training: Training, sample: Sample, sd: float) -> tuple[float, float]:
@@ -105,17 +142,23 @@ def _as_mean(training: Training, sample: Sample, sd: float) -> tuple[float, floa
 def _effects(
     training: Training, solution: Solution, fitted: FittedPrior, part: Regression
 ) -> Iterator[Effect]:
-    features, ridge = fitted.model.features, solution.penalty.ridge
+    features, point = fitted.model.features, solution.point
+    of_centre = part.name == "location"
+    ridge = (point.penalty.centre if of_centre else point.penalty.shape).diagonal
+    cov = (point.centre_error if of_centre else point.shape_error).cov  # at the fitted τ
+    groups = {features.groups[e.group].term: e for e in fitted.deviations if e.part == part.name}
     for number, term in enumerate(training.terms):
+        if number in groups:
+            yield Effect(term.name, NAMES[part.name], groups[number].edf, groups[number].p_value)
         inside = np.isin(part.rows, features.rows_of(number))
         if not inside.any():
             continue
         own, owners = part.places[inside], features.owners[part.rows[inside]]
         square = np.ix_(own, own)
         # The score for "no effect", with the other terms integrated out, and its variance.
-        precision = invert_symmetric(solution.cov[square])
-        score, information = precision @ fitted.coefficients[own], precision - np.diag(ridge[own])
-        score *= np.sqrt(np.trace(solution.cov[square]) / np.trace(fitted.cov[square]))
+        precision = invert_symmetric(cov[square])
+        score, information = precision @ part.coefficients[own], precision - np.diag(ridge[own])
+        score *= np.sqrt(np.trace(cov[square]) / np.trace(part.error.cov[square]))
         weights = np.zeros(information.shape)
         for block in np.unique(owners):
             places = np.ix_(owners == block, owners == block)
@@ -124,12 +167,11 @@ def _effects(
                 weights[places] = 2 * np.eye(len(information[places])) / total
             else:
                 weights[places] = np.linalg.pinv(information[places], 1e-10, hermitian=True)
-        freedom = np.maximum(1 - ridge[own] * np.diag(solution.cov)[own], 0).sum()
-        if part.name == "location" and len(term.columns) > 1 and term.kind == "smooth":
+        freedom = np.maximum(1 - ridge[own] * np.diag(cov)[own], 0).sum()
+        if of_centre and len(term.columns) > 1 and term.kind == "smooth":
             _warn_if_saturated(training, term.name, len(own), freedom)
-        yield Effect(
-            term.name, part.name, float(freedom), quadratic_p_value(score, information, weights)
-        )
+        p_value = quadratic_p_value(score, information, weights)
+        yield Effect(term.name, NAMES[part.name], float(freedom), p_value)
 
 
 def _warn_if_saturated(training: Training, name: str, functions: int, freedom: float) -> None:

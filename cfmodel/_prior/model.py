@@ -60,21 +60,40 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._families.base import Prior
-from cfmodel._numerics.special import dot
+from cfmodel._prior.design import Design
 from cfmodel._prior.features import Features
+from cfmodel._prior.weights import Choice, Weights
 
-INTERCEPT_ONLY = ("width", "skew")  # the parts that do not follow the covariates
+REGRESSIONS = ("location", "spread", "odds")  # the parts that follow the covariates
+CHOICES = ("odds", "tails")  # the parts that set the weights
 
 
 class Parts(NamedTuple):
     """Where each part lies among the coefficients. A part that the model lacks is empty."""
 
     location: slice
+    location_levels: slice
     spread: slice
-    null: slice
+    odds: slice
     width: slice
     skew: slice
     tails: slice
+    spread_levels: slice
+    odds_levels: slice
+
+    @property
+    def centre(self) -> slice:
+        """All of m's coefficients."""
+        return slice(0, self.location_levels.stop)
+
+    @property
+    def shape(self) -> slice:
+        """All the others."""
+        return slice(self.spread.start, self.odds_levels.stop)
+
+    def of(self, regression: str) -> Array:
+        """A regression's coefficients, in the order of its design."""
+        return np.r_[getattr(self, regression), getattr(self, f"{regression}_levels")]
 
 
 class Predictors(NamedTuple):
@@ -82,10 +101,10 @@ class Predictors(NamedTuple):
 
     location: Array  # m
     log_spread: Array  # t, less the log of the squared scale
-    null: Array  # η
+    odds: Array  # η
     width: Array  # log c₀²
     skew: Array  # γ
-    tails: Array  # log p, of the ladder and then the slabs
+    tails: Array  # the steps in log p; (steps, 1 or n)
 
 
 @dataclass(frozen=True)
@@ -101,6 +120,7 @@ class Model:
     ladder: Array  # the other cₖ
     slabs: Array  # their sds, in units of the scale
     skewed: bool
+    grouped_shape: bool = False  # the groups have effects on t and η
 
     @property
     def is_mixture(self) -> bool:
@@ -108,48 +128,57 @@ class Model:
 
     @cached_property
     def parts(self) -> Parts:
+        levels = self.features.level_count
         sizes = [
             len(self.features) * self.free_location,
+            levels * self.free_location,
             len(self.shape_rows),
             len(self.shape_rows) * self.is_mixture,
             self.spike == "narrow",
             self.skewed,
             len(self.ladder) + len(self.slabs) - 1,
+            levels * self.grouped_shape,
+            levels * self.grouped_shape,
         ]
         return Parts(*(slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))))
 
     @cached_property
-    def tail_steps(self) -> Array:
-        """From the steps, which lead outward from c = 1, to log p; (components, steps)."""
+    def choices(self) -> tuple[Choice, Choice]:
+        """Spike or effect, and then the effect's scale, by steps that lead outward from c = 1."""
         count, plain = len(self.ladder) + len(self.slabs), int(np.argmin(np.abs(self.ladder - 1)))
-        component, step = np.arange(count)[:, None], np.arange(count - 1)
-        return np.where(step < plain, component <= step, component > step).astype(float)
+        scale, step = np.arange(count)[:, None], np.arange(count - 1)
+        steps = np.where(step < plain, scale <= step, scale > step).astype(float)
+        spike = Choice(np.r_[0, np.ones(count, dtype=int)], np.array([[1.0], [0.0]]))
+        return spike, Choice(np.arange(-1, count), steps)
 
-    def shape_features(self, matrix: Array) -> dict[str, Array]:
-        """The rows of the model matrix that each part multiplies, but for m and the tails."""
-        rows = dict.fromkeys(("spread", "null"), matrix[self.shape_rows])
-        return rows | dict.fromkeys(INTERCEPT_ONLY, matrix[:1])
+    def shape_design(self, design: Design) -> Design:
+        """That of t, and of η."""
+        return Design(design.dense[self.shape_rows], design.levels if self.grouped_shape else None)
 
-    def predictors(self, coefficients: Array, matrix: Array) -> Predictors:
-        """For one vector of coefficients, or a column of them for each unit."""
-        location, spread, null, width, skew, tails = (coefficients[part] for part in self.parts)
-        shape_matrix = matrix[self.shape_rows]
+    def predictors(self, coefficients: Array, design: Design) -> Predictors:
+        parts, shape = self.parts, self.shape_design(design)
 
-        def along(values: Array, rows: Array) -> Array:
-            if len(values) == 0:
-                return np.zeros(rows.shape[1])
-            return values @ rows if values.ndim == 1 else dot(values, rows)
+        def along(name: str, rows: Design) -> Array:
+            own = coefficients[parts.of(name)]
+            return rows.predict(own) if len(own) else np.zeros(rows.dense.shape[1])
 
-        logits = self.tail_steps @ (tails[:, None] if tails.ndim == 1 else tails)
-        logits -= logits.max(axis=0)
         return Predictors(
-            self.centre + self.scale * along(location, matrix),
-            along(spread, shape_matrix),
-            along(null, shape_matrix),
-            width.sum(axis=0),
-            skew.sum(axis=0),
-            logits - np.log(np.exp(logits).sum(axis=0)),
+            self.centre + self.scale * along("location", design),
+            along("spread", shape),
+            along("odds", shape),
+            coefficients[parts.width].sum(),
+            coefficients[parts.skew].sum(),
+            coefficients[parts.tails, None],
         )
+
+    def weights(self, at: Predictors) -> Weights:
+        if not self.is_mixture:
+            return Weights((), ())
+        return Weights(self.choices, (at.odds[None], at.tails))
+
+    def tails(self, at: Predictors) -> Array:
+        """p, of the ladder and then the slabs."""
+        return np.exp(self.choices[1].log_chances(at.tails))
 
     def sds(self, log_spread: Array) -> Array:
         """cₖτ along the ladder; (components, n)."""
@@ -157,20 +186,21 @@ class Model:
 
     def moments(self, at: Predictors) -> tuple[Array, Array]:
         """g₀'s mean less m, and its variance, in units of the scale. The slab is left out."""
-        tails, tau = np.exp(at.tails[: len(self.ladder), 0]), np.exp(0.5 * at.log_spread)
-        real = special.expit(-at.null) if self.is_mixture else 1.0
+        tails, tau = self.tails(at)[: len(self.ladder), 0], np.exp(0.5 * at.log_spread)
+        real = special.expit(-at.odds) if self.is_mixture else 1.0
         mean = real * at.skew * (tails @ self.ladder)
         variance = real * (1 + at.skew**2) * (tails @ self.ladder**2) - mean**2
         if self.spike == "narrow":
             variance = variance + (1 - real) * np.exp(at.width)
         return tau * mean, tau**2 * variance
 
-    def components(self, at: Predictors) -> Prior:
-        """g₀: the spike, then the ladder, then the slabs."""
+    def components(self, at: Predictors) -> tuple[Array, Array]:
+        """The centres and variances of the spike, then the ladder, then the slabs."""
         sds = self.sds(at.log_spread)
         if not self.is_mixture:
-            return Prior(at.tails, at.location, sds * sds)
-        spread, ladder = np.empty((1 + len(at.tails), sds.shape[1])), slice(1, 1 + len(sds))
+            return at.location, sds * sds
+        spread = np.empty((1 + len(sds) + len(self.slabs), sds.shape[1]))
+        ladder = slice(1, 1 + len(sds))
         np.square(sds, out=spread[ladder])
         spread[0] = spread[1] * (np.exp(at.width) * (self.spike == "narrow") / self.ladder[0] ** 2)
         spread[ladder.stop :] = np.square(self.scale * self.slabs)[:, None]
@@ -179,8 +209,25 @@ class Model:
             location = np.empty(spread.shape)
             location[0] = location[ladder.stop :] = at.location
             np.add(np.multiply(sds, at.skew, out=sds), at.location, out=location[ladder])
-        log_real = -np.maximum(at.null, 0) - np.log(1 + np.exp(-np.abs(at.null)))
-        log_weight = np.empty(spread.shape)
-        log_weight[0] = log_real + at.null
-        np.add(at.tails, log_real, out=log_weight[1:])
-        return Prior(log_weight, location, spread)
+        return location, spread
+
+    def prior(self, at: Predictors) -> Prior:
+        """g₀, given its parameters."""
+        return Prior(self.weights(at).log, *self.components(at))
+
+    def chain(self, at: Predictors, by_centre: Array | None, by_spread: Array) -> dict[str, Array]:
+        """From derivatives in each component's centre and log variance, to those in each part.
+
+        They keep a row for each component that the part moves.
+        """
+        scaled = len(self.ladder) + self.is_mixture
+        found = {"spread": by_spread[:scaled]}
+        if self.spike == "narrow":
+            found["width"] = by_spread[:1]
+        if by_centre is not None:
+            found["location"] = self.scale * by_centre
+        if self.skewed:  # the centre of component k lies γ cₖ τ from m
+            found["skew"] = found["location"][:scaled] * np.exp(0.5 * at.log_spread)
+            found["skew"] *= np.append(0, self.ladder)[:, None]
+            found["spread"] = found["spread"] + 0.5 * at.skew * found["skew"]
+        return found

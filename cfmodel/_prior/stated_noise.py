@@ -3,33 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Moments
 from cfmodel._prior import defaults
-
-
-class UsualNoise(NamedTuple):
-    """A regression of the log stated variance on the features."""
-
-    coefficients: Array
-    explained: float  # the variance of its fitted values, less what chance would give
-
-
-def usual_noise(chunks: list[tuple[Units, Array]]) -> UsualNoise:
-    logs = np.log(np.concatenate([units.noise for units, _ in chunks]))
-    logs = np.clip(logs, *np.quantile(logs, [0.01, 0.99]))
-    pieces = np.split(logs - logs.mean(), np.cumsum([len(units) for units, _ in chunks[:-1]]))
-    gram = sum(matrix @ matrix.T for _, matrix in chunks)
-    pairs = zip(chunks, pieces, strict=True)
-    total = np.sum([matrix @ piece for (_, matrix), piece in pairs], axis=0)
-    coefficients = np.linalg.solve(gram + np.eye(len(total)), total)
-    explained = max(total @ coefficients - len(total) * logs.var(), 0) / len(logs)
-    coefficients[0] += logs.mean()
-    return UsualNoise(coefficients, float(explained))
 
 
 @dataclass(frozen=True)
@@ -40,7 +19,7 @@ class Overstatement:
     certain. In truth the variances are too large by δ at least, so they may hide a spread too.
     """
 
-    usual: Array  # `UsualNoise.coefficients`
+    usual: Array  # a regression of the log stated variance on the features
     ends: Array  # of the usual log variance among the fitted rows
     line: Array  # 1 - δ, as a straight line in the usual log variance's place between those ends
     cov: Array
@@ -53,9 +32,13 @@ class Overstatement:
         return surely * np.maximum(seen, error) * np.exp(level)
 
 
-def overstatement(usual: Array, units: Units, matrix: Array, posterior: Moments) -> Overstatement:
+def overstatement(units: Units, matrix: Array, posterior: Moments) -> Overstatement:
     """E[(y − θ)² | y] / σ² averages 1 wherever the model holds, whatever the prior."""
     ratio = (np.square(units.y - posterior.mean) + posterior.variance) / units.noise
+    logs = np.log(units.noise)
+    logs = np.clip(logs, *np.quantile(logs, [0.01, 0.99]))
+    usual = np.linalg.solve(matrix @ matrix.T + np.eye(len(matrix)), matrix @ (logs - logs.mean()))
+    usual[0] += logs.mean()
     level = usual @ matrix
     ends = np.array([level.min(), level.max()])
     design = _design(usual, ends, matrix)[1]

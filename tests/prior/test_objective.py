@@ -1,5 +1,8 @@
 """The objective's derivatives, against a likelihood written out from the model's statement."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import simulated
@@ -10,18 +13,26 @@ from scipy import special, stats
 from cfmodel._base.units import Units
 from cfmodel._families import get_family
 from cfmodel._prior.features import Features, Inputs, LinearBlock
+from cfmodel._prior.fit import in_chunks, on_chunks
+from cfmodel._prior.groups import GroupBlock
 from cfmodel._prior.model import Model
-from cfmodel._prior.objective import totals
-from cfmodel._prior.penalty import Penalty
+from cfmodel._prior.objective import objective
+from cfmodel._prior.penalty import initial_penalty
 
 CENTRE, SCALE, LADDER, SLAB = 0.2, 0.6, np.array([0.5, 1.0, 2.0, 4.0]), 5.0
 MODELS = [(f, kind) for f in simulated.ALL_FAMILIES for kind in ("free", "center", "linear")]
+MODELS += [(f, kind) for f in ("gaussian", "poisson") for kind in ("map", "map in all parts")]
+GROUP, EDGES = np.arange(60) % 4, np.array([[0, 1], [1, 2]])
 every_model = pytest.mark.parametrize(("name", "kind"), [*MODELS, ("gaussian", "null")])
 
 
 def model_of(name, kind):
     inputs = Inputs(np.array([0]), np.zeros(1), np.ones(1))
     features = Features((LinearBlock(0, ("x",), inputs, False),))
+    if kind.startswith("map"):
+        groups = (GroupBlock(1, tuple("abcd"), np.array([1]), edges=EDGES),)
+        features = replace(features, groups=groups)
+        return replace(model_of(name, "free"), features=features, grouped_shape=kind != "map")
     if kind == "linear":
         one, none = np.ones(1), np.zeros(0)
         return Model(features, np.array([0]), CENTRE, SCALE, True, None, one, none, False)
@@ -31,7 +42,7 @@ def model_of(name, kind):
 
 
 def somewhere(model):
-    return np.random.default_rng(0).normal(0, 0.4, model.parts.tails.stop)
+    return np.random.default_rng(0).normal(0, 0.4, model.parts.shape.stop)
 
 
 def log_marginal(name, data, m, v):
@@ -48,15 +59,17 @@ def log_marginal(name, data, m, v):
 
 def log_likelihood(name, model, data, coefficients):
     family, x = get_family(name), data.x.to_numpy()
-    location, spread, null, width, skew, steps = (coefficients[part] for part in model.parts)
+    width, skew, steps = (coefficients[part] for part in model.parts[4:7])
 
-    def line(values):
-        return sum(value * x**power for power, value in enumerate(values)) + 0 * x
+    def line(name):
+        values, levels = (coefficients[getattr(model.parts, name + end)] for end in ("", "_levels"))
+        trend = sum(value * x**power for power, value in enumerate(values)) + 0 * x
+        return trend + (levels[GROUP] if len(levels) else 0)
 
-    m, tau = CENTRE + SCALE * line(location), SCALE * np.exp(line(spread) / 2)
+    m, tau = CENTRE + SCALE * line("location"), SCALE * np.exp(line("spread") / 2)
     if not model.is_mixture:
         return log_marginal(name, data, *family.classical(m, tau**2)[:2]).sum()
-    share = special.expit(line(null))
+    share = special.expit(line("odds"))
     p = special.softmax([steps[0], 0, *np.cumsum(steps[1:])])  # outward from c = 1
     components = [(m, np.exp(width).sum() * tau**2)]
     components += [(m + skew.sum() * c * tau, (c * tau) ** 2) for c in LADDER]
@@ -66,53 +79,87 @@ def log_likelihood(name, model, data, coefficients):
     return special.logsumexp(densities, b=weights, axis=0).sum()
 
 
-def sums(name, model, data, coefficients, error=0.0):
-    units = Units(data.y.to_numpy(), data.noise.to_numpy(), data[["x"]].to_numpy())
-    cov = error * np.eye(model.parts.location.stop)
-    return totals(get_family(name), model, coefficients, cov, units, model.features.matrix(units.x))
+def function(name, model, data):
+    """The objective, of the coefficients and an error in m."""
+    x = np.c_[data.x, GROUP]
+    chunks = in_chunks(model, Units(data.y.to_numpy(), data.noise.to_numpy(), x))
+    penalty = initial_penalty(model, get_family(name), len(data), active=True)
+    return partial(objective, partial(on_chunks, get_family(name), model, chunks), penalty)
+
+
+def dense(matrix):
+    if matrix.levels is None:
+        return matrix.dense
+    return np.block([[matrix.dense, matrix.cross.T], [matrix.cross, matrix.levels.toarray()]])
 
 
 @every_model
-def test_the_value_and_gradient_are_the_log_likelihoods(name, kind):
+def test_the_sums_are_the_log_likelihood_and_its_gradient(name, kind):
     model, data = model_of(name, kind), simulated.units(name, 60, prior="heavy")
     at = somewhere(model)
-    here, there = (sums(name, model, data, b) for b in (at, -at))
+    here, there = (function(name, model, data)(b, None).totals for b in (at, -at))
     rise = log_likelihood(name, model, data, -at) - log_likelihood(name, model, data, at)
     assert there.loglik - here.loglik == pytest.approx(rise, rel=1e-7)
     expected = differences(lambda b: log_likelihood(name, model, data, b), at)
     assert_allclose(here.gradient, expected, rtol=1e-5, atol=1e-6)
 
 
+@every_model
+def test_the_objectives_gradient_is_its_slope(name, kind):
+    model, data = model_of(name, kind), simulated.units(name, 60, prior="heavy")
+    at, call = somewhere(model), function(name, model, data)
+    error = call(at, None).centre_error if model.free_location else None
+    for _ in range(8 * model.free_location):  # the error blurs the spike, which moves the error
+        error = call(at, error).centre_error
+    here = call(at, error)
+    assert (np.abs(here.restriction).max() > 0.01) == model.free_location
+    assert_allclose(here.gradient, differences(lambda b: call(b, error).value, at), atol=5e-5)
+
+
+def test_the_objective_of_one_normal_is_the_restricted_likelihood():
+    model, data = model_of("gaussian", "linear"), simulated.units("gaussian", 60)
+    call, design = function("gaussian", model, data), SCALE * np.c_[np.ones(60), data.x]
+
+    def both(log_spread):
+        start = call(np.array([0, 0, log_spread]), None)
+        mode = start.coefficients + np.r_[start.centre_error.solve(start.gradient[:2]), 0]
+        point = call(mode, start.centre_error)
+        sds = np.r_[1e3, point.penalty.centre.sds]
+        cov = design * sds**2 @ design.T + np.diag(data.noise + SCALE**2 * np.exp(log_spread))
+        exact = stats.multivariate_normal.logpdf(data.y - CENTRE, cov=cov)
+        return np.array([point.value - point.penalty.typical(mode)[0], exact])
+
+    found, expected = both(1.0) - both(-2.0)
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
 @pytest.mark.parametrize("name", simulated.ALL_FAMILIES)
 def test_the_gradient_holds_where_rows_are_more_precise_than_the_centre(name):
     model, data = model_of(name, "free"), simulated.units(name, 60, prior="heavy")
-    at = somewhere(model)
-    here = sums(name, model, data, at, error=0.5)
-    assert here.loglik != pytest.approx(sums(name, model, data, at).loglik, abs=0.1)
-    expected = differences(lambda b: sums(name, model, data, b, error=0.5).loglik, at)
+    at, call = somewhere(model), function(name, model, data)
+    error = replace(call(at, None).centre_error, cov=0.5 * np.eye(2))
+    here = call(at, error).totals
+    assert here.loglik != pytest.approx(call(at, None).totals.loglik, abs=0.1)
+    expected = differences(lambda b: call(b, error).totals.loglik, at)
     assert_allclose(here.gradient, expected, rtol=1e-5, atol=1e-6)
 
 
-@every_model
+@pytest.mark.parametrize(("name", "kind"), [*MODELS[:-4], ("gaussian", "null"), ("poisson", "map")])
 def test_the_curvature_is_the_gradients_slope(name, kind):
     model, data = model_of(name, kind), simulated.units(name, 60, prior="heavy")
-    at, location = somewhere(model), model.parts.location
-    expected = -differences(lambda b: sums(name, model, data, b).gradient, at)
-    found = sums(name, model, data, at).curvature
-    if name != "gaussian":  # that block holds Fisher's information
-        found[location, location] = expected[location, location] = 0
-    tolerance = 1e-6 if name == "gaussian" else 1e-3
-    assert_allclose(np.triu(found), np.triu(expected), rtol=tolerance, atol=tolerance)
+    at, call, centre = somewhere(model), function(name, model, data), model.parts.centre
+    expected = -differences(lambda b: call(b, None).totals.gradient, at)
+    sums = call(at, None).totals
+    found = np.block([[dense(sums.centre), sums.mixed], [sums.mixed.T, sums.shape.dense]])
+    if kind == "map":  # that block is kept positive
+        found[centre, centre] = expected[centre, centre] = 0
+    tolerance = 1e-6 if name == "gaussian" else 1e-4
+    assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
 
 
 @every_model
-def test_the_weak_priors_derivatives(name, kind):
+def test_the_weak_priors_curvature(name, kind):
     model = model_of(name, kind)
-    penalty, at = Penalty(model, get_family(name), 500, 0.3, active=True), somewhere(model)
-    penalty.rows = 500
-    _, gradient, curvature = penalty.typical(at)
-    assert_allclose(gradient, differences(lambda b: penalty.typical(b)[0], at), atol=1e-6)
-    bend, shape = -np.diag(differences(lambda b: penalty.typical(b)[1], at)), model.parts.spread
-    assert_allclose(curvature[shape.start :], bend[shape.start :], atol=1e-6)
-    whole = gradient - penalty.ridge * (at - penalty.mean)
-    assert_allclose(whole, differences(penalty.value, at), atol=1e-6)
+    penalty, at = initial_penalty(model, get_family(name), 500, active=True), somewhere(model)
+    bend, shape = -np.diag(differences(lambda b: penalty.typical(b)[1], at)), model.parts.shape
+    assert_allclose(penalty.typical(at)[2][shape], bend[shape], atol=1e-6)

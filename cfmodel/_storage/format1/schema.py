@@ -9,6 +9,7 @@ from cfmodel._storage.format1.bumps import Bumps, Correction
 from cfmodel._storage.format1.features import CurveBlock, Features, LinearBlock
 from cfmodel._storage.format1.rules import AnchoredRule, EbcfRule, Folds, LinearRule
 from cfmodel._storage.record import Record
+from cfmodel._storage.retag import retagged
 
 RECORDS = {
     "format1.linear_block": Record(
@@ -61,14 +62,4 @@ RECORDS = {
 
 
 def upgrade(content: dict[str, Any]) -> dict[str, Any]:
-    """Point the tags of the frozen classes at this folder."""
-    return {name: _retagged(node) for name, node in content.items()}
-
-
-def _retagged(node: Any) -> Any:
-    if not isinstance(node, dict) or "parts" not in node:
-        return node
-    parts = [_retagged(part) for part in node["parts"]]
-    if node["type"] == "record" and (frozen := f"format1.{parts[0]}") in RECORDS:
-        parts[0] = frozen
-    return {"type": node["type"], "parts": parts}
+    return retagged(content, "format1", RECORDS)

@@ -1,0 +1,200 @@
+"""Standard deviations between units and between groups, by the restricted likelihood alone.
+
+The fit's own are kept off zero by their priors, which suits intervals for units but overstates a
+spread that may be nil. Here one scoring step takes the priors out again. Satterthwaite's chi-square
+gives the interval, and the test for no variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from cfmodel._base.shared import Interval
+from cfmodel._base.units import Array
+from cfmodel._families.base import Family
+from cfmodel._prior.design import Bordered
+from cfmodel._prior.evidence import Evidence
+from cfmodel._prior.fit import Solution
+from cfmodel._prior.model import Model, Predictors
+from cfmodel._prior.normal import Normal
+from cfmodel._prior.penalty import Ridges
+from cfmodel._prior.totals import shape_scores
+
+_STEP = 1e-5  # in a log variance
+_CONFOUNDED = 0.02  # information that keeps two variances which no data can separate finite
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """A variance s², whose likelihood is that of `ratio` ~ (1 - a + a s² / sd²) χ²(ν) / ν."""
+
+    part: str  # the regression that a grouping term acts on, or "unit"
+    group: int  # its place among the grouping terms
+    sd: float  # in the fit
+    edf: float
+    ratio: float
+    share: float  # a
+    freedom: float  # ν
+
+    def interval(self, alpha: float) -> Interval:
+        lower, upper = self.freedom / special.chdtri(self.freedom, [alpha / 2, 1 - alpha / 2])
+        # As in a profile likelihood, less scatter than noise alone gives is read as no variance.
+        ratios = self.ratio, self.ratio * lower, max(self.ratio, 1 - self.share) * upper
+        return Interval(
+            *map(float, self.sd * np.sqrt(np.maximum(1 + (np.array(ratios) - 1) / self.share, 0)))
+        )
+
+    @property
+    def p_value(self) -> float:
+        statistic = self.freedom * max(self.ratio, 0) / max(1 - self.share, 1e-12)
+        return float(special.chdtrc(self.freedom, statistic))
+
+    @property
+    def relative_variance(self) -> float:
+        """Of the fitted variance."""
+        return 2 / (self.freedom * self.share**2)
+
+
+class _Scoring(NamedTuple):
+    """Of some variances, each in units of its fitted value."""
+
+    names: list[tuple[str, int]]
+    sds: Array
+    edfs: Array
+    score: Array
+    information: Array
+
+
+def unit_sds(family: Family, model: Model, at: Predictors) -> Array:
+    """Between units of equal covariates, on the link scale."""
+    variance = model.scale**2 * model.moments(at)[1]
+    return np.sqrt(variance if model.is_mixture else family.classical(at.location, variance)[1])
+
+
+def deviations(family: Family, solution: Solution, count: int) -> tuple[Deviation, ...]:
+    """Of the units, and then of each grouping term in each regression. There are `count` rows."""
+    point, parts = solution.point, solution.model.parts
+    centre, wider = _of_groups(
+        solution, point.penalty.centre, point.totals.information, point.centre_error, parts.centre
+    )
+    shape, _ = _of_groups(
+        solution, point.penalty.shape, point.shape_information, point.shape_error, parts.shape
+    )
+    joined, doubt = _with_units(family, solution, count, centre, wider)
+    return (*_matched(joined, doubt), *_matched(shape))
+
+
+def _of_groups(
+    solution: Solution, ridges: Ridges, information: Bordered, error: Normal, part: slice
+) -> tuple[_Scoring, list[Normal]]:
+    """Also the error when each term's variance is a little larger."""
+    model, names = solution.model, list(dict.fromkeys(ridges.owners))
+    effects = solution.coefficients[part][len(ridges.fixed) :]
+    owns = np.array([[owner == name for owner in ridges.owners] for name in names], dtype=float)
+    owns = owns.reshape(len(names), len(ridges.owners))
+    sizes = np.array([len(model.features.groups[group]) for _, group in names])
+
+    def edfs(ridges: Ridges, error: Normal) -> Array:
+        return sizes - owns @ [error.trace(block) for block in ridges.level_blocks]
+
+    edf, growth, wider, sds = edfs(ridges, error), np.zeros((len(names),) * 2), [], []
+    for number, (own, (name, group)) in enumerate(zip(owns, names, strict=True)):
+        factors = np.r_[np.ones(len(ridges.members)), np.exp(own * _STEP / 2)]
+        larger = replace(ridges, sds=ridges.sds * factors)
+        wider.append(larger.error(information))
+        growth[number] = (edfs(larger, wider[-1]) - edf) / _STEP
+        first = model.features.level_starts[group] + (name == "odds") * model.features.level_count
+        levels = slice(first, first + sizes[number])
+        # A map is one of a kind, so its sd is that of its own areas' effects.
+        seen = effects[levels].var() + error.factor.inverse.diagonal()[levels].mean()
+        sds.append(np.sqrt(seen) if own.sum() > 1 else own @ ridges.sds[len(ridges.members) :])
+    energy = owns @ [effects @ (block @ effects) for block in ridges.level_blocks]
+    fisher = np.diag(edf) / 2 - (growth + growth.T) / 4
+    return _Scoring(names, np.array(sds), edf, (energy - edf) / 2, fisher), wider
+
+
+def _with_units(
+    family: Family, solution: Solution, count: int, groups: _Scoring, wider: list[Normal]
+) -> tuple[_Scoring, float]:
+    """Also what the error in the rest of the shape adds to the variance of the units' log sd²."""
+    model, point = solution.model, solution.point
+    chunks = solution.chunks if model.features.groups else [solution.sample]
+    sums = np.zeros(2 + len(wider))
+    for units, design in chunks:
+        at = model.predictors(solution.coefficients, design)
+        evidence = Evidence(family, model, at, units)
+        kept, leverage, growth = evidence.kept, np.zeros(len(units)), np.zeros((0, len(units)))
+        if point.assumed:
+            each = [error.variances(design) for error in (point.centre_error, *wider)]
+            leverage, *others = np.array(each) * evidence.information
+            growth = (np.reshape(others, (-1, len(units))) - leverage) / _STEP
+        left = np.maximum(1 - leverage, 0)
+        sums += np.r_[
+            kept @ left, kept**2 @ np.maximum(left - growth.sum(0), left**2), growth @ kept
+        ]
+    sums *= count / sum(len(units) for units, _ in chunks)
+    information = np.zeros((len(sums) - 1,) * 2)
+    information[0], information[:, 0], information[1:, 1:] = (
+        sums[1:] / 2,
+        sums[1:] / 2,
+        groups.information,
+    )
+    # At the optimum the likelihood's slope balances h's.
+    score = -point.penalty.typical(solution.coefficients)[1][model.parts.spread.start]
+    sd, doubt = _unit_sd(family, solution)
+    sds = np.r_[sd, model.scale * groups.sds]
+    joined = (
+        [("unit", 0), *groups.names],
+        sds,
+        np.r_[sums[0], groups.edfs],
+        np.r_[score, groups.score],
+    )
+    return _Scoring(*joined, information), doubt
+
+
+def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
+    model, point, design = solution.model, solution.point, solution.sample[1]
+    at = model.predictors(solution.coefficients, design)
+    sds = unit_sds(family, model, at)
+    if not model.is_mixture:
+        return float(sds.mean()), 0.0
+
+    def slope(**moved: Array) -> Array:
+        return (unit_sds(family, model, at._replace(**moved)) - sds) / _STEP
+
+    slopes = {"spread": sds[None] / 2, "odds": slope(odds=at.odds + _STEP)[None]}
+    steps = _STEP * np.eye(len(at.tails))
+    slopes["tails"] = np.array([slope(tails=at.tails + step[:, None]) for step in steps])
+    if model.skewed:
+        slopes["skew"] = slope(skew=at.skew + _STEP)[None]
+    gradient = 2 * point.shape_error.reduced(shape_scores(model, design, slopes)).sum(1) / sds.sum()
+    own = 1 / point.shape_information.dense[0, 0]
+    return float(sds.mean()), max(float(gradient @ point.shape_error.cov @ gradient - own), 0)
+
+
+def _matched(scoring: _Scoring, doubt: float = 0.0) -> list[Deviation]:
+    """`doubt` adds to the first one's variance."""
+    names, sds, edfs, score, information = scoring
+    if not names:
+        return []
+    edfs = np.maximum(edfs, 1e-100)
+    own = np.clip(information.diagonal(), 1e-200, edfs / 2)
+    freedom = np.maximum(edfs**2 / (2 * own), 0.5)
+    others = information - np.diag(information.diagonal())
+    own = own + _CONFOUNDED * (len(names) > 1)
+    values, vectors = np.linalg.eigh(others / np.sqrt(np.outer(own, own)) + np.eye(len(own)))
+    root = np.sqrt(np.maximum(values, 1e-4))[:, None] * vectors.T * np.sqrt(own)
+    inverse = np.linalg.inv(root)
+    variance = np.square(inverse).sum(axis=1)
+    variance[0] += doubt
+    # Each step is taken with the other variances at their best values of zero or more.
+    best = optimize.nnls(root, inverse.T @ score + root.sum(axis=1))[0] - 1
+    steps = np.where(best > -1, best, np.minimum((score - others @ best) / own, -1))
+    share = np.minimum(np.sqrt(2 / (freedom * variance)), 1)
+    fields = sds, edfs, 1 + share * steps, share, 2 / (variance * share**2)
+    rows = zip(names, *(field.tolist() for field in fields), strict=True)
+    return [Deviation(*name, *values) for name, *values in rows]

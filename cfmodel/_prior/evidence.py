@@ -1,0 +1,199 @@
+"""What each unit says about the prior's parameters: its log likelihood, and the derivatives."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Family, Slopes
+from cfmodel._numerics.special import normalise
+from cfmodel._prior import defaults
+from cfmodel._prior.model import CHOICES, Model, Predictors
+
+_STEP = 1e-6  # on the link scale, for second derivatives by finite differences
+
+
+class Evidence:
+    """In three steps: the components' likelihoods, their weights, and their posterior shares.
+
+    Derivatives are by the name of a part, with shape (the part's predictors, n). Those in m are in
+    units of the model's scale.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        model: Model,
+        at: Predictors,
+        units: Units,
+        error: Array | None = None,
+        *,
+        rough: bool = False,
+    ) -> None:
+        """`error` is Var m. With `rough`, a normal's second derivatives serve every family."""
+        self._family, self._model, self._at, self._units = family, model, at, units
+        self._as_normal = rough or family.link.signed
+        self._location, self._spread = model.components(at)
+        self._blur = None if error is None else self._blur_of(error)
+
+        self._slopes = self._slopes_at(self._location, self._spread)
+        self._weights = model.weights(at)
+        self.shares, self.loglik = normalise(self._slopes.loglik + self._weights.log)
+
+    @cached_property
+    def scores(self) -> dict[str, Array]:
+        return self._by_part(self._first, self.shares)
+
+    def curvatures(self) -> dict[tuple[str, str], Array]:
+        """Minus the second derivatives. That of the tails with themselves is summed over units."""
+        scores, weights, shares = self.scores, self._weights, self.shares
+        found = {(a, b): scores[a] * scores[b] - each for (a, b), each in self._second().items()}
+        if not self._model.is_mixture:
+            return found
+        for name, first in self._first.items():
+            covariance = shares * scores[name]  # of the score with each component's indicator
+            covariance[: len(first)] -= first
+            found |= {(name, b): weights.slope(i, covariance) for i, b in enumerate(CHOICES)}
+        for i, b in enumerate(CHOICES):
+            found["odds", b] = scores["odds"] * scores[b] - weights.bend(0, i, shares)[0]
+        together = weights.bend(1, 1, shares.sum(axis=1, keepdims=True))[..., 0]
+        found["tails", "tails"] = scores["tails"] @ scores["tails"].T - together
+        return found
+
+    @property
+    def information(self) -> Array:
+        """On m: that of a unit's mean sd.
+
+        It is near a mixture's own, whether the unit's component is clear or not, and unlike the
+        observed information it is never negative.
+        """
+        return np.square(self._model.scale / self._sds[1])
+
+    def information_slopes(self, factors: Array) -> dict[str, Array]:
+        """The derivatives of -½ log `information`, times `factors`."""
+        slopes, (widths, total) = self._slopes, self._sds
+        widths = widths * (factors / total)
+        toward = widths - self.shares * factors
+        by_centre, by_spread = toward * slopes.location, toward * slopes.log_spread
+        if self._as_normal:
+            by_spread += 0.5 * widths * slopes.kept
+        else:
+            widths = 0.5 / _STEP * widths / (slopes.information + 1e-300)
+            by_centre -= widths * (self._higher.information - slopes.information)
+            by_spread -= widths * (self._wider.information - slopes.information)
+        return self._by_part(self._model.chain(self._at, by_centre, by_spread), toward)
+
+    @property
+    def kept(self) -> Array:
+        """The share of a unit's variance that τ accounts for."""
+        return (self.shares * self._slopes.kept)[: len(self._first["spread"])].sum(axis=0)
+
+    @property
+    def blurred(self) -> float:
+        """About how many rows' likelihoods depend on the error in m."""
+        blur = self._blur
+        return 0.0 if blur is None else float(blur / (blur + self._spread[0]) @ self.shares[0])
+
+    def _by_part(self, moved: dict[str, Array], reweighted: Array) -> dict[str, Array]:
+        found = {name: values.sum(axis=0, keepdims=True) for name, values in moved.items()}
+        for number, name in enumerate(CHOICES if self._model.is_mixture else ()):
+            found[name] = self._weights.slope(number, reweighted)
+        return found
+
+    @cached_property
+    def _sds(self) -> tuple[Array, Array]:
+        each = self.shares / np.sqrt(self._slopes.information + 1e-300)
+        return each, each.sum(axis=0)
+
+    @cached_property
+    def _first(self) -> dict[str, Array]:
+        """Each component's part in the scores."""
+        by_centre = self.shares * self._slopes.location if self._model.free_location else None
+        return self._model.chain(self._at, by_centre, self.shares * self._slopes.log_spread)
+
+    def _second(self) -> dict[tuple[str, str], Array]:
+        """The likelihood's second derivatives over itself, in the parts that move components."""
+        model, at, scale = self._model, self._at, self._model.scale
+        in_tt, in_mt, in_mm = self._component_bends()
+        second = {("spread", "spread"): in_tt.sum(axis=0)}
+        if model.spike == "narrow":
+            second["spread", "width"] = second["width", "width"] = in_tt[0]
+        if in_mt is None or in_mm is None:
+            return second
+        second["location", "location"] = scale**2 * in_mm.sum(axis=0)
+        second["location", "spread"] = scale * in_mt.sum(axis=0)
+        if model.spike == "narrow":
+            second["location", "width"] = scale * in_mt[0]
+        if model.skewed:
+            c, tau, half = np.append(0, model.ladder), np.exp(0.5 * at.log_spread), 0.5 * at.skew
+            in_mg, in_gg = (scale**2 * np.array([c, c * c])) @ in_mm[: len(c)] * tau
+            in_gg *= tau
+            in_tg = scale * tau * (c @ in_mt)
+            total_tg = in_tg + half * in_gg + 0.5 * self.scores["skew"][0]
+            second["location", "spread"] += half * in_mg
+            second["spread", "spread"] += half * (in_tg + total_tg)
+            second["location", "skew"], second["spread", "skew"] = in_mg, total_tg
+            second["skew", "skew"], second["width", "skew"] = in_gg, np.zeros(len(tau))
+        return second
+
+    def _component_bends(self) -> tuple[Array, Array | None, Array | None]:
+        """The same for each component, times its share: t is its log variance, m its centre."""
+        scaled, slopes, free = len(self._first["spread"]), self._slopes, self._model.free_location
+        by_m, by_t, kept = slopes.location, slopes.log_spread[:scaled], slopes.kept[:scaled]
+        in_mt = in_mm = None
+        if self._as_normal:
+            excess = by_t - kept
+            in_tt = excess * excess
+            in_tt += by_t
+            in_tt -= 1.5 * (kept * kept)
+            if free:
+                in_mt, in_mm = excess * by_m[:scaled], by_m * by_m - slopes.information
+        else:
+            in_tt = by_t * by_t + (self._wider.log_spread[:scaled] - by_t) / _STEP
+            if free:
+                in_mt = by_m[:scaled] * by_t + (self._wider.location - by_m)[:scaled] / _STEP
+                in_mm = by_m * by_m + (self._higher.location - by_m) / _STEP
+        for each in (in_tt, in_mt, in_mm):
+            if each is not None:
+                each *= self.shares[: len(each)]
+        return in_tt, in_mt, in_mm
+
+    @cached_property
+    def _wider(self) -> Slopes:
+        return self._slopes_at(self._location, self._spread * (1 + _STEP))
+
+    @cached_property
+    def _higher(self) -> Slopes:
+        return self._slopes_at(self._location + _STEP, self._spread)
+
+    def _blur_of(self, error: Array) -> Array | None:
+        """What the spike's variance gains at rows that are more precise than m is. None if nothing.
+
+        Otherwise m could pass exactly through a few such rows, and take them for a spike.
+        """
+        if not self._model.is_mixture:
+            return None
+        least = defaults.SPIKE_RESOLUTION * self._model.scale**2 * error
+        blur = least - self._family.working(self._units)[1]
+        return np.maximum(blur, 0) if (blur > 0).any() else None
+
+    def _slopes_at(self, location: Array, spread: Array) -> Slopes:
+        """The components' derivatives, through the family's own form of them."""
+        family, blur = self._family, self._blur
+        form = family.long_tailed if self._model.is_mixture else family.classical
+        total = spread if blur is None else np.vstack([spread[0] + blur, spread[1:]])
+        own_location, own_spread, jacobian = form(location, total)
+        slopes = family.slopes(self._units, own_location, own_spread)
+        if jacobian is not None:
+            by_m, by_t = slopes.location, slopes.log_spread
+            slopes = slopes._replace(
+                location=by_m * jacobian[0] + by_t * jacobian[2],
+                log_spread=by_m * jacobian[1] + by_t * jacobian[3],
+                kept=slopes.kept * jacobian[3],
+            )
+        if blur is not None:
+            slopes.log_spread[0] *= (own := spread[0] / total[0])
+            slopes.kept[0] *= own
+        return slopes

@@ -1,0 +1,86 @@
+"""Maximise the objective by Newton's method with a line search."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._numerics.special import invert_symmetric
+from cfmodel._prior import defaults
+from cfmodel._prior.objective import Point, Rows, objective
+
+_DAMPINGS = np.r_[0, np.geomspace(1e-6, 1, 40)]  # in lengths of the gradient
+
+
+class Optimum(NamedTuple):
+    coefficients: Array  # a last step beyond the point, too short to need checking
+    point: Point
+    converged: bool
+
+
+def maximise(rows: Rows, point: Point, tolerance: float, most: int) -> Optimum:
+    """Each step retunes the variances in S, and then climbs with them held.
+
+    It stops when a step promises to gain less than `tolerance`.
+    """
+    grouped = bool(point.penalty.model.features.groups)
+    updates = defaults.GROUP_UPDATES if grouped else defaults.PENALTY_UPDATES
+    tunings, fresh = most // 2 if grouped else defaults.MOST_TUNINGS, False
+    for count in range(most):
+        point = point.retuned(updates) if count < tunings else point
+        step, gain = _direction(point)
+        if gain < tolerance:
+            return Optimum(point.coefficients + step, point, True)
+        # Two values compare only if the spike is blurred alike in both.
+        held = point.totals.blurred > max(tolerance, defaults.FAIR_SHARE * gain)
+        found = _line_search(rows, point, step, gain, held)
+        if found is None and (fresh or not point.assumed):  # rounding error hides what is left
+            return Optimum(point.coefficients, point, gain < max(100 * tolerance, 1e-3))
+        fresh = found is None or (held and count < tunings)
+        point = found or point
+        if fresh:
+            point = objective(rows, point.penalty, point.coefficients, point.centre_error)
+    return Optimum(point.coefficients, point, False)
+
+
+def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool) -> Point | None:
+    """Halve the step until it gains a fair share of what it promised (Armijo's rule)."""
+    error = point.centre_error if point.assumed and not held else point.assumed
+    unwanted = (point.gradient - point.climb) @ step  # what the last term gains by moving m
+    for _ in range(defaults.MOST_HALVINGS):
+        trial = objective(rows, point.penalty, point.coefficients + step, error)
+        least = unwanted + defaults.FAIR_SHARE * gain - 1e-14 * abs(point.value)
+        if trial.is_finite and trial.value - point.value >= least:
+            return trial
+        step, gain, unwanted = step / 2, gain / 2, unwanted / 2
+    return None
+
+
+def _direction(point: Point) -> tuple[Array, float]:
+    """Newton's step, and the gain that it promises. m and the levels follow the rest."""
+    parts, size = point.penalty.model.parts, len(point.totals.shape.dense)
+    by_centre, by_shape = point.climb[parts.centre], point.climb[parts.shape]
+    inverse, follow = point.profile
+    if point.totals.shape.levels is None:
+        curvature = point.shape_curvature.dense + np.diag(point.penalty.shape.diagonal)
+        curvature += point.totals.mixed.T @ follow
+        shape = _damped(curvature, by_shape + by_centre @ follow)
+    else:
+        error, by_levels = point.shape_error, by_shape[size:]
+        shape = _damped(invert_symmetric(error.cov), by_shape[:size] + by_levels @ error.coupling)
+        levels = error.factor.solve(by_levels) + error.coupling @ shape
+        shape = np.r_[shape, np.clip(levels, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)]
+    step = np.r_[inverse.solve(by_centre) + follow @ shape[:size], shape]
+    return step, abs(float(point.climb @ step)) / 2
+
+
+def _damped(curvature: Array, gradient: Array) -> Array:
+    """Turned uphill where the objective is convex, and kept short (Levenberg)."""
+    values, vectors = np.linalg.eigh(curvature)
+    slope = vectors.T @ gradient
+    dampings = _DAMPINGS * np.linalg.norm(slope) + 1e-300
+    with np.errstate(over="ignore", invalid="ignore"):
+        steps = vectors @ (slope[:, None] / (np.abs(values)[:, None] + dampings))
+    return steps[:, np.argmax(np.abs(steps).max(axis=0) <= defaults.LONGEST_STEP)]
