@@ -16,6 +16,7 @@ from cfmodel._base.units import Array
 from cfmodel._families import get_family
 from cfmodel._methods import get_estimator
 from cfmodel._methods.fit import Fit
+from cfmodel._results.compare_conditions import fit_across
 from cfmodel._results.compare_counts import compare_covariates, is_from_counts
 from cfmodel._results.left_out import assign_folds, left_out_losses, read_groups
 from cfmodel._results.model import CfModel, open_model
@@ -51,6 +52,8 @@ def compare(
         in the log likelihood, after ``df_model`` is taken from each.
     methods : sequence of str, optional
         By default all that suit the data, or with a list of formulas the default method alone.
+        With ``across=`` they are ``"anchored"``, which shares across the conditions, and
+        ``"separate"`` and ``"mle"``, which take each condition alone, as any other does.
     groups : str or array_like, optional
         A column of `data`, or a label for each row. Whole groups are then left out, in up to 10
         folds, so the risk is that in new groups. The table must be in memory.
@@ -112,6 +115,8 @@ def compare_models(
     """
     given = [model._for_options(options) for model in models.values()]
     kept = _on_common_rows(given, options)
+    if kept[0]._table.design.across:
+        return _ranking(*fit_across(dict(zip(models, kept, strict=True)), methods, seed, options))
     if groups is not None:
         complete = complete_in_all([model._table for model in given]).to_numpy()
         folds = assign_folds(groups, complete, seed_value(seed))

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.options import number
+from cfmodel._base.options import choice, number
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._methods.joint import Rows, Source
-from cfmodel._results.joint import JointMethods
+from cfmodel._results.conditions import ConditionPosterior
 from cfmodel._results.totals import Totals
 from cfmodel._tables import Table
 from cfmodel._tables.threads import map_in_order
@@ -24,7 +24,7 @@ from cfmodel.errors import OptionError
 _CHUNK_NUMBERS = 160_000  # in one array of components by units
 
 
-class Posterior(JointMethods["Posterior"]):
+class Posterior(ConditionPosterior["Posterior"]):
     """Each unit's posterior, as :meth:`CfResults.get_prediction` returns it.
 
     Every result has the data's index and order, with NaN in rows dropped for missing values.
@@ -247,8 +247,13 @@ class Posterior(JointMethods["Posterior"]):
         """
         return self._table.with_svalue(self._lfsr_frame(threshold))["svalue"]
 
-    def lfdr(self) -> pd.Series:
+    def lfdr(self, *, by_unit: bool = False) -> pd.Series:
         """The local false discovery rate: the chance that the effect is exactly the null value.
+
+        Parameters
+        ----------
+        by_unit : bool, default False
+            With ``across=``, give each unit's chance of being null in every condition.
 
         Returns
         -------
@@ -266,6 +271,8 @@ class Posterior(JointMethods["Posterior"]):
         >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
         >>> real = genes[posterior.lfdr() < 0.2]
         """
+        if choice("by_unit", by_unit, (True, False)):
+            return self._null_in_all()
         return self._lfdr_frame()["lfdr"]
 
     def qvalue(self) -> pd.Series:

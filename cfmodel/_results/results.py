@@ -19,6 +19,7 @@ from cfmodel._report.reference import confident_units
 from cfmodel._report.rows import no_prior
 from cfmodel._results import habits
 from cfmodel._results.augment import augmented
+from cfmodel._results.conditions import ConditionResults
 from cfmodel._results.grouping import columns_read
 from cfmodel._results.groups import GroupMethods
 from cfmodel._results.plots import PlotMethods
@@ -46,7 +47,7 @@ class Model(Protocol):
     def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
-class CfResults(GroupMethods, PlotMethods):
+class CfResults(ConditionResults, GroupMethods, PlotMethods):
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.
