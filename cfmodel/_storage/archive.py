@@ -13,7 +13,8 @@ import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._storage.atomic import replacing
-from cfmodel._storage.format1.schema import upgrade
+from cfmodel._storage.format1 import schema as format1
+from cfmodel._storage.format2 import schema as format2
 from cfmodel._storage.values import Decoder, Encoder
 from cfmodel.errors import CfModelError, SavedFitError
 
@@ -22,7 +23,7 @@ VERSION = 3
 DOCUMENT = "cfmodel.json"
 
 # MIGRATIONS[v] rewrites the encoded content of a version v file as that of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: upgrade, 2: lambda content: content}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.upgrade, 2: format2.upgrade}
 
 
 def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
