@@ -13,7 +13,7 @@ from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Moments, moments_of
-from cfmodel._methods.anchored import PriorRule, straight_line_rule
+from cfmodel._methods.anchored import straight_line_rule
 from cfmodel._methods.linear import require_rows
 from cfmodel._methods.paper_guard import (
     LEAST_SHAPE,
@@ -65,7 +65,7 @@ class PaperRule(Rule):
         z, w = self.design(family, units)
         score, slope = (served * dot(psi, side) for side in (z, w))
         free = family.moved(units, moments_of(family.flat(units)), score, slope)
-        safe = _plug_in(self.fallback).base(family, units)
+        safe = self.fallback.without_error().base(family, units)
         guarded = ~served | blown_up(family, units, free, safe)
         return Moments(*np.where(guarded, moments_of(safe), free)), guarded
 
@@ -93,13 +93,6 @@ class PaperRule(Rule):
         # A floored variance shows that the fitted MGF is no distribution's, so it is not matched.
         usable = np.isfinite(ratios).all(axis=0) & ~floored
         return MgfMatched(family.report(reference), np.where(usable, ratios, 0))
-
-
-def _plug_in(rule: Rule) -> Rule:
-    """The fallback without its own error, which would widen the span that counts as believable."""
-    if not isinstance(rule, PriorRule):  # that of the first saved format has none in its base
-        return rule
-    return PriorRule(replace(rule.fitted, cov=np.zeros_like(rule.fitted.cov)))
 
 
 def fit(
