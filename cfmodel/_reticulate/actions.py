@@ -60,7 +60,9 @@ def describe_fit(results: CfResults, wording: Wording) -> Message:
 def _compare(request: Message, wording: Wording) -> Message:
     problems = enumerate(request["problems"], start=1)
     models = {str(number): read_model(problem, request) for number, problem in problems}
-    table = compare_models(models, request["methods"], request["seed"], dict(request["options"]))
+    groups = doubles(request["groups"]).astype(int) if request.get("groups") else None
+    options = dict(request["options"])
+    table = compare_models(models, request["methods"], request["seed"], options, groups)
     return {
         "formula": table.index.get_level_values("formula").to_numpy(dtype=float),
         "method": table.index.get_level_values("method").tolist(),
@@ -130,7 +132,7 @@ def _summary_text(results: CfResults, reference: float | None, wording: Wording)
     sections = [section for section in summary._sections if section.header is None]
     rows = [row for section in sections for row in section.rows]
     return {
-        "labels": [label for label, _ in rows],
+        "labels": [wording.term(label) for label, _ in rows],
         "values": [wording.term(value) for _, value in rows],
         "notes": [wording.message(note) for note in summary._notes],
     }

@@ -14,7 +14,7 @@ from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, open_model
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.results import CfResults
-from cfmodel._reticulate.wire import Message, read_formula, read_maps, read_table
+from cfmodel._reticulate.wire import Message, doubles, read_formula, read_maps, read_table
 from cfmodel.errors import CfModelWarning
 
 
@@ -32,7 +32,19 @@ def read_model(problem: Message, settings: Message) -> CfModel:
 
 def read_posterior(request: Message) -> Posterior:
     results, new = reopen(request)
-    return results.get_prior(new) if request["prior"] else results.get_prediction(new)
+    posterior = results.get_prior(new) if request["prior"] else results.get_prediction(new)
+    for step in request.get("sums") or ():
+        add_up = posterior.average if step["average"] else posterior.total
+        posterior = add_up(**read_grouping(step))
+    return posterior
+
+
+def read_grouping(columns: Message) -> Message:
+    """The arguments `by` and `weights`."""
+    by, weights = columns["by"], columns["weights"]
+    if by is not None:
+        by = pd.Categorical.from_codes(doubles(by["values"]).astype(int) - 1, by["levels"])
+    return {"by": by, "weights": None if weights is None else doubles(weights["values"])}
 
 
 def columns_of(table: pd.DataFrame) -> Message:

@@ -20,6 +20,8 @@ _R_PHRASES = {
     r"or with an empty list": "or with no neighbours in an nb list",
     r"\('low', 'high'\)": 'c("low", "high")',
     r"=None\b": "=NULL",
+    r"\buse total\(\)": "use cf_total()",
+    r"\bare in params\b": "are in coef()",
     r"\bget_prior\b": "cf_prior()",
     r"\bprob\(lower=": "cf_prob(fit, lower=",
     r"the posterior's quantile\(\), prob\(\) or sample\(\)": "quantile(), cf_prob() or cf_draws()",

@@ -93,7 +93,7 @@ unit_columns <- function(units, level = 0.95, threshold = 0) {
     refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
   }
   usual <- check_level(level) == 0.95 && threshold == 0 && is.null(units$table) && !units$prior
-  if (usual && !is.null(units$fit$kept)) {
+  if (usual && is.null(units$sums) && !is.null(units$fit$kept)) {
     return(deliver(units$fit$kept$posterior))
   }
   ask_units("posterior", units, alpha = 1 - level, threshold = threshold)
