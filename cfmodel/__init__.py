@@ -1,6 +1,7 @@
 """Empirical Bayes shrinkage with covariates, by conditional score matching."""
 
 from cfmodel import datasets, rbridge
+from cfmodel._counts.fit import fit_fold_changes
 from cfmodel._deseq2.shrink import shrink
 from cfmodel._results.compare import compare
 from cfmodel._results.loading import load
@@ -36,6 +37,7 @@ __all__ = [
     "compare",
     "datasets",
     "fit",
+    "fit_fold_changes",
     "load",
     "rbridge",
     "shrink",
