@@ -16,7 +16,7 @@ import numpy as np
 
 from cfmodel._base.deferred import Deferred
 from cfmodel._base.units import Array
-from cfmodel._storage import arrow_values, pandas_values
+from cfmodel._storage import arrow_values, old_shapes, pandas_values
 from cfmodel._storage.parts import Parts, Unstorable
 from cfmodel._storage.schema import RECORDS, TAGS
 from cfmodel.errors import SavedFitError
@@ -140,7 +140,10 @@ def _record(tag: str, *fields: Any) -> Any:
         raise SavedFitError(
             f"The file holds a {tag!r}, which this cfmodel does not know. Upgrade cfmodel."
         )
-    return RECORDS[tag].build(_pairs(*fields))
+    record = RECORDS[tag].build(_pairs(*fields))
+    if tag in old_shapes.CHECKS and not old_shapes.CHECKS[tag](record):
+        raise ValueError(f"The arrays of a {tag} do not agree in shape.")
+    return record
 
 
 BUILDERS: dict[str, Callable[..., Any]] = {
