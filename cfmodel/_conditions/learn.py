@@ -18,7 +18,7 @@ from cfmodel._conditions.shares import NULL_UNITS, best_shares, memberships, rel
 MOST_ROUNDS = 80
 _SETTLING_ROUNDS = 3  # before anything is pruned
 _LEAST_UNITS = 0.3  # in a scale that is kept while learning
-_TOLERANCE = 5e-5  # of log likelihood, for each estimate
+_TOLERANCE = 2e-4  # of log likelihood, for each estimate
 
 
 @dataclass(frozen=True)
@@ -120,14 +120,20 @@ def _superfluous(
     patterns: tuple[Pattern, ...],
     costs: dict[int, tuple[float, float]],
 ) -> list[int]:
-    """The learnt pattern that falls furthest short of paying for its parameters, as in AIC."""
-    counts = _null_counts(shares)
-    whole, margins = best_shares(likelihoods, weights, shares, counts)[1], {}
-    for number, (freedom, inflation) in costs.items():
-        rest = shares.copy()
-        rest[places(patterns)[number]] = 0
-        loss = whole - best_shares(likelihoods, weights, rest, counts)[1]
-        margins[number] = loss / inflation / (freedom + 2)
-    return [
-        number for number in sorted(margins, key=margins.__getitem__)[:1] if margins[number] < 1
-    ]
+    """The learnt patterns that do not pay for their parameters, as in AIC, the worst first."""
+    counts, spans = _null_counts(shares), places(patterns)
+    whole, found = best_shares(likelihoods, weights, shares, counts)[1], []
+    doubtful = list(costs)
+    while doubtful:
+        trials = {}
+        for number in doubtful:
+            rest, (freedom, inflation) = shares.copy(), costs[number]
+            rest[spans[number]] = 0
+            rest, value = best_shares(likelihoods, weights, rest, counts)
+            if (margin := (whole - value) / inflation / (freedom + 2)) < 1:
+                trials[number] = margin, rest, value
+        doubtful = sorted(trials, key=lambda number: trials[number][0])
+        if doubtful:
+            found.append(doubtful.pop(0))
+            _, shares, whole = trials[found[-1]]
+    return found
