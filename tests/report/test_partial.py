@@ -91,13 +91,22 @@ def test_a_smooth_by_a_number_is_its_slope(data):
 
 
 def test_a_pooled_factor_shows_its_shrunken_levels(data):
-    data["area"] = np.arange(len(data)) % 30
-    data["y"] = data.y + np.random.default_rng(1).normal(0, 0.3, 30)[data.area]
-    results = cf.fit('y ~ s(area, bs="re") | v', data, correction=False)
+    rng, count, size = np.random.default_rng(1), 30, 4
+    data = data[: count * size].assign(area=np.arange(count * size) % count)
+    data["y"] = rng.normal(rng.normal(0, 0.8, count)[data.area], 1)
+    results = cf.fit('y ~ s(area, bs="re") | 0.5', data, correction=False)
     effect = results.plot_partial('s(area, bs="re")').lines[0].get_xdata()
-    prior = results.get_prior({"area": range(30)}).predicted_mean
-    assert_allclose(effect - effect.mean(), prior - prior.mean(), atol=0.03)
-    assert 0.05 < effect.std() < 0.9 * data.groupby("area").y.mean().std()
+
+    levels = results.params.filter(regex=r"^area\[").to_numpy()
+    assert_allclose(effect, levels - levels.mean(), atol=1e-9)
+    prior = results.get_prior({"area": range(count)}).predicted_mean
+    assert_allclose(effect, prior - prior.mean(), atol=1e-9)
+    # The analysis of variance says what share of its raw mean a balanced group should keep.
+    groups = data.groupby("area").y
+    kept = 1 - groups.var().mean() / size / groups.mean().var()
+    assert 0.6 < kept < 0.8
+    assert np.polyfit(groups.mean(), effect, 1)[0] == pytest.approx(kept, abs=0.05)
+    assert np.corrcoef(groups.mean(), effect)[0, 1] > 0.97
 
 
 def test_an_exact_row_with_an_undefined_term_is_passed_over(data):
