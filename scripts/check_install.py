@@ -1,10 +1,12 @@
 """Install cfmodel as a user would, away from the checkout, and run the README's first example.
 
-The wheel is built from the working tree. The git URL gives the last commit.
+The wheel is built from the working tree. The git URL gives the last commit. Where there is R, its
+package is installed from the source archive too.
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -55,12 +57,24 @@ def check(url: str, example: str) -> None:
         run(python, "example.py", cwd=folder)
 
 
+def check_r(archive: Path) -> None:
+    """The archive lacks the link to the Python code, so installing has to make a copy."""
+    folder = archive.parent
+    run("tar", "xf", archive, "--strip-components=1", cwd=folder)
+    (folder / "library").mkdir()
+    run("R", "CMD", "INSTALL", "--library=library", "r_bridge", cwd=folder)
+    if not (folder / "library/cfmodel/copied/cfmodel/_reticulate/__init__.py").is_file():
+        sys.exit("The R package in the source archive does not carry the Python code.")
+
+
 def main() -> None:
     example = readme_example()
     with tempfile.TemporaryDirectory() as name:
         # This builds the wheel from the source archive, and so checks that too.
         run(sys.executable, "-m", "build", "--quiet", "--outdir", name, ROOT, cwd=Path(name))
         check(next(Path(name).glob("*.whl")).as_uri(), example)
+        if shutil.which("R"):
+            check_r(next(Path(name).glob("*.tar.gz")))
     # Older pips reject a named requirement whose URL has no host.
     check(ROOT.as_uri().replace("file://", "git+file://localhost", 1), example)
     print("The README's example runs from the wheel and from the git URL.")
