@@ -49,23 +49,12 @@ check_same_rows <- function(fit, table) {
   columns <- table$columns
   shared <- intersect(names(fitted), names(columns))
   named <- !is.null(table$row_names) && !is.null(design$row_names)
-  refuse_order <- function(...) {
-    refuse(
-      "data", "data must have the fitted rows, in order", ...,
-      ". Sort or filter the result of augment(), or pass these rows as newdata."
-    )
-  }
   if (any(table$size != design$size) || (named && !identical(table$row_names, design$row_names))) {
     refuse_order()
   }
   changed <- Filter(function(name) !same_values(columns[[name]], fitted[[name]]), shared)
   in_order <- named || distinct_rows(fitted[setdiff(shared, changed)]) == distinct_rows(fitted)
-  for (name in changed) {
-    resized <- NROW(columns[[name]]) != design$size
-    if (resized || (!in_order && looks_reordered(columns[[name]], fitted[[name]]))) {
-      refuse_order(", but its column ", name, " is not what was fitted")
-    }
-  }
+  Map(check_only_edited, columns[changed], fitted[changed], changed, in_order)
   if (length(changed) > 0) {
     caution(
       "The column ", changed[1], " of data is not what was fitted. The results are those of the ",
@@ -76,6 +65,19 @@ check_same_rows <- function(fit, table) {
       "data lacks ", toString(setdiff(names(fitted), shared)), ", so the order of its rows cannot ",
       "be checked. The results are in the fitted order. Keep the formula's columns in data."
     )
+  }
+}
+
+refuse_order <- function(...) {
+  refuse(
+    "data", "data must have the fitted rows, in order", ...,
+    ". Sort or filter the result of augment(), or pass these rows as newdata."
+  )
+}
+
+check_only_edited <- function(now, before, name, in_order) {
+  if (NROW(now) != NROW(before) || (!in_order && looks_reordered(now, before))) {
+    refuse_order(", but its column ", name, " is not what was fitted")
   }
 }
 

@@ -157,19 +157,11 @@ as_matrix_column <- function(value, variable) {
 # because of rows that are dropped anyway, as poly(x, 2) does, sees the other rows alone.
 evaluate_variables <- function(variables, table, censored) {
   size <- table$size
-  on_rows <- function(variable, rows) {
-    if (!all(rows)) {
-      variable$inputs <- lapply(variable$inputs, take_rows, rows)
-    }
-    raw <- evaluate(variable, variable$inputs)
-    value <- as_column(raw, variable, sum(rows))
-    variable$whole <- if (is.numeric(raw) && is.factor(value)) TRUE
-    variable$rows <- if (!all(rows)) which(rows)
-    variable$value <- if (all(rows)) value else take_rows(value, match(seq_len(size), which(rows)))
-    variable
-  }
   attempts <- lapply(variables, function(variable) {
-    tryCatch(without_nan_warning(on_rows(variable, rep(TRUE, size))), cfmodel_error = identity)
+    tryCatch(
+      without_nan_warning(evaluate_on_rows(variable, rep(TRUE, size))),
+      cfmodel_error = identity
+    )
   })
   gaps <- allowed_gaps(variables, lapply(attempts, `[[`, "value"), censored)
   kept <- !Reduce(`|`, Map(function(variable, attempt, may_lack) {
@@ -181,7 +173,7 @@ evaluate_variables <- function(variables, table, censored) {
     failed <- inherits(attempt, "error")
     spoilt <- failed || (is.call(variable$expr) && all(has_missing(attempt["value"], size)[kept]))
     if (spoilt && any(kept) && !all(kept)) {
-      attempt <- without_nan_warning(on_rows(variable, kept))
+      attempt <- without_nan_warning(evaluate_on_rows(variable, kept))
     } else if (failed) {
       stop(attempt)
     }
@@ -189,6 +181,18 @@ evaluate_variables <- function(variables, table, censored) {
     check_defined(attempt$value, variable, kept & !excused, table$row_names)
     attempt
   }, variables, attempts, gaps)
+}
+
+evaluate_on_rows <- function(variable, rows) {
+  if (!all(rows)) {
+    variable$inputs <- lapply(variable$inputs, take_rows, rows)
+  }
+  raw <- evaluate(variable, variable$inputs)
+  value <- as_column(raw, variable, sum(rows))
+  variable$whole <- if (is.numeric(raw) && is.factor(value)) TRUE
+  variable$rows <- if (!all(rows)) which(rows)
+  variable$value <- if (all(rows)) value else take_rows(value, match(seq_along(rows), which(rows)))
+  variable
 }
 
 # For each variable, the rows that stay without it: a censored row has no response, an uncensored

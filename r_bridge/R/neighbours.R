@@ -24,18 +24,22 @@ given_map <- function(call, bs, inputs, env) {
   })
   from_mgcv <- names(given) == "xt"
   if (from_mgcv) {
-    if (!is.list(value) || is.null(value[["nb"]]) || !is.null(value[["penalty"]])) {
-      refuse(
-        "formula", "In ", deparse1(call), ", xt must be list(nb = neighbours). ",
-        "spdep::poly2nb() finds the neighbours of polygons."
-      )
-    }
-    value <- value[["nb"]]
+    value <- nb_in_xt(value, call)
   }
   if (inherits(value, "listw")) {
     value <- value$neighbours
   }
   list(label = label, value = value, by_position = from_mgcv || inherits(value, "nb"))
+}
+
+nb_in_xt <- function(xt, call) {
+  if (!is.list(xt) || is.null(xt[["nb"]]) || !is.null(xt[["penalty"]])) {
+    refuse(
+      "formula", "In ", deparse1(call), ", xt must be list(nb = neighbours). ",
+      "spdep::poly2nb() finds the neighbours of polygons."
+    )
+  }
+  xt[["nb"]]
 }
 
 # A matrix of two columns of labels. Each listed area is paired with itself, so islands are kept.
@@ -62,7 +66,7 @@ area_labels <- function(ids) {
 listed_pairs <- function(map, variable) {
   lists <- unclass(map$value)
   areas <- names(lists) %||% attr(lists, "region.id")
-  areas <- if (is.null(areas)) unlabelled_areas(length(lists), map, variable) else area_labels(areas)
+  areas <- area_labels(areas %||% unlabelled_areas(length(lists), map, variable))
   if (anyDuplicated(areas) || anyNA(areas) || !all(vapply(lists, is_ids, TRUE))) {
     refuse("data", map$label, " must list each area once, with a vector of its neighbours.")
   }
@@ -90,7 +94,8 @@ numbered_neighbours <- function(numbers, areas, map) {
     return(replace(ids, ids %in% "0" & !"0" %in% areas, NA))
   }
   placed <- areas[replace(numbers, numbers == 0, NA)]
-  could_be_ids <- all(ids %in% c(areas, "0")) && any(ids %in% areas & !mapply(identical, ids, placed))
+  differ <- ids %in% areas & (is.na(placed) | ids != placed)
+  could_be_ids <- all(ids %in% c(areas, "0")) && any(differ)
   if (!map$by_position && could_be_ids) {
     refuse(
       "data", "The numbers in ", map$label, " could be ids or positions in the list. Convert ids ",
@@ -114,7 +119,7 @@ matrix_pairs <- function(map, variable) {
   }
   areas <- rownames(value) %||% colnames(value) %||% unlabelled_areas(size, map, variable)
   if (anyDuplicated(areas) || (any(colnames(value) %in% areas) && any(colnames(value) != areas))) {
-    refuse("data", "The rows and columns of ", map$label, " must name each area once, in one order.")
+    refuse("data", "The rows and columns of ", map$label, " must name the areas in one order.")
   }
   find <- if (isS4(value)) Matrix::which else which
   places <- find(value != 0, arr.ind = TRUE)

@@ -92,9 +92,13 @@ unit_columns <- function(units, level = 0.95, threshold = 0) {
   if (check_threshold(threshold) > 0 && units$fit$family != "gaussian") {
     refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
   }
-  usual <- check_level(level) == 0.95 && threshold == 0 && is.null(units$table) && !units$prior
-  if (usual && is.null(units$sums) && !is.null(units$fit$kept)) {
+  if (check_level(level) == 0.95 && threshold == 0 && has_kept_table(units)) {
     return(deliver(units$fit$kept$posterior))
   }
   ask_units("posterior", units, alpha = 1 - level, threshold = threshold)
+}
+
+# A fit keeps the usual table of its own units, and of no others.
+has_kept_table <- function(units) {
+  !is.null(units$fit$kept) && !units$prior && is.null(units$table) && is.null(units$sums)
 }

@@ -29,7 +29,8 @@ test_that("every form of neighbours gives Python's fit", {
   for (form in forms) {
     expect_close(fitted(on_map(form)), expected, 1e-6)
   }
-  mgcv_style <- cfmodel(y ~ s(id, bs = "mrf", xt = list(nb = setNames(positions, ids))) | v, sampled)
+  names(positions) <- ids
+  mgcv_style <- cfmodel(y ~ s(id, bs = "mrf", xt = list(nb = positions)) | v, sampled)
   expect_close(fitted(mgcv_style), expected, 1e-6)
   numbered <- setNames(lapply(positions, function(each) as.double(ids[each])), as.double(ids))
   expect_close(fitted(on_map(numbered, transform(sampled, id = as.double(id)))), expected, 1e-6)
@@ -38,7 +39,8 @@ test_that("every form of neighbours gives Python's fit", {
 
 test_that("a saved fit keeps its map, and an area without data follows its neighbours", {
   fit <- unserialize(serialize(on_map(edges), NULL))
-  expect_lt(abs(predict(fit, areas[8, "id", drop = FALSE]) - mean(fitted(fit)[c(2, 7, 8, 13)])), 0.2)
+  around <- fitted(fit)[sampled$id %in% ids[positions[[8]]]]
+  expect_lt(abs(predict(fit, data.frame(id = ids[8])) - mean(around)), 0.2)
   expect_error(predict(fit, data.frame(id = "09999")), "09999", class = "cfmodel_data_error")
   expect_identical(fitted(update(fit, . ~ ., data = sampled)), fitted(fit))
   expect_false(any(grepl("cfvar", capture.output(print(summary(fit))))))
