@@ -15,11 +15,14 @@ draw_base <- function(figure, ...) {
     margins <- graphics::par("mai")
     width <- max(graphics::strwidth(rows, "inches", cex = size)) + 0.4
     margins[2] <- min(width, graphics::par("fin")[1] / 2)
+    below <- graphics::strwidth(shorten(figure[["columns"]]), "inches", cex = size) + 0.4
+    margins[1] <- min(max(margins[1], below), graphics::par("fin")[2] / 2)
     before <- graphics::par(mai = margins)
     on.exit(graphics::par(before))
     lowest <- if (length(keyed_layers(figure)) > 0) -length(rows) / 15 else 0.6 # room for a legend
     own <- utils::modifyList(own, list(yaxt = "n", ylim = c(lowest, length(rows) + 0.4)))
   }
+  own$xaxt <- if (!is.null(figure[["columns"]])) "n"
   settings <- utils::modifyList(own, given[!for_points])
   do.call(function(...) graphics::plot(NA, NA, ...), settings, quote = TRUE)
 
@@ -32,6 +35,9 @@ draw_base <- function(figure, ...) {
   lapply(figure$layers[!is_ground], draw_base_layer, given[for_points])
   if (length(rows) > 0) {
     graphics::axis(2, seq_along(rows), rows, las = 1, cex.axis = size, gap.axis = -1)
+  }
+  if (length(columns <- shorten(figure[["columns"]])) > 0) {
+    graphics::axis(1, seq_along(columns), columns, las = 2, cex.axis = size, gap.axis = -1)
   }
   if (length(figure$notes) > 0) {
     graphics::mtext(paste(figure$notes, collapse = "; "), 3, 0.2, adj = 1, cex = 0.65)

@@ -14,6 +14,10 @@ draw_ggplot <- function(figure) {
     if (length(rows) > 0) {
       ggplot2::scale_y_continuous(breaks = seq_along(rows), labels = rows, minor_breaks = NULL)
     },
+    if (length(columns <- shorten(figure[["columns"]])) > 0) {
+      slanted <- ggplot2::guide_axis(angle = 45)
+      ggplot2::scale_x_continuous(NULL, seq_along(columns), NULL, labels = columns, guide = slanted)
+    },
     if (!is.null(figure[["ylim"]])) ggplot2::coord_cartesian(ylim = figure$ylim),
     ggplot2::labs(
       x = figure$xlab, y = if (nzchar(figure$ylab)) figure$ylab, title = figure$main,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -96,6 +96,8 @@ def given_correlation(value: Any, across: Across) -> Array:
     if isinstance(value, Real):
         shared = number("correlation", value, -1 / max(size - 1, 1), 1)
         return shared + (1 - shared) * np.eye(size)
+    if isinstance(value, Mapping) and all(isinstance(each, Mapping) for each in value.values()):
+        value = pd.DataFrame(dict(value))
     if not isinstance(value, pd.DataFrame):
         raise OptionError(
             "correlation must be one number for every pair, or a matrix that is labelled by "
