@@ -53,6 +53,7 @@ def describe_fit(results: CfResults, wording: Wording) -> Message:
         "risk_se": results.risk_se,
         "converged": results.converged,
         "prior_sd": np.array([report.prior_sd]),
+        "correlation": None if results.correlation is None else results.correlation.to_numpy(),
         "null_share": np.array([report.null_share]),
     }
 

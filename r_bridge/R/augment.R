@@ -12,7 +12,7 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
   added <- posterior_columns(x, newdata, conf.level)
   names(added) <- paste0(".", c("fitted", "se.fit", "lower", "upper", names(added)[-(1:4)]))
   if (is.null(newdata)) {
-    added$.resid <- unname(x$residuals)
+    added$.resid <- as.vector(x$residuals)
   }
   frame <- newdata %||% data %||% fitted_table(x, parent.frame())
   if (!is.data.frame(frame)) {

@@ -54,6 +54,8 @@
 #'     name the columns that hold its ends, as in `c("low", "high")`.
 #'   * `fractional = TRUE`: the trials are a survey's effective sample sizes, as in
 #'     `p * n_eff ~ x | n_eff`.
+#'   * `unit = "gene", across = "tissue"`, and `correlation`: units in several conditions. The
+#'     response and the noise may instead be matrices. See [cf_conditions].
 #'   * `center = 0`: fixes the prior's centre.
 #'   * `correction = FALSE`: keeps the parametric prior alone.
 #' @param missing `"drop"` leaves incomplete rows out, with `NA` as their results. `"raise"` refuses
@@ -76,11 +78,17 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
   refuse_foreign_arguments(...names())
   formula <- as_formula(formula, parent.frame())
   family <- family_name(family)
-  data <- own_copy(data)
+  wide <- lengthened(list(formula), data, family, list(...))
+  options <- wide$options %||% list(...)
+  data <- own_copy(wide$data %||% data)
   table <- read_table(data)
-  design <- with_recipe(data, build_design(formula, table, family, list(...)[["censored"]]))
+  design <- with_recipe(data, build_design(
+    formula, table, family, options[["censored"]],
+    labels = label_variables(options, names(table$columns))
+  ))
+  design$shape <- wide$shape
   reply <- with_recipe(data, ask_python("fit", c(
-    encode_design(design), encode_settings(family, missing, seed, list(...)),
+    encode_design(design), encode_settings(family, missing, seed, options),
     list(method = check_method(method))
   )))
   new_fit(
@@ -102,8 +110,9 @@ new_fit <- function(reply, design, data, table, call, formula, family, method) {
       vcov = matrix(reply$vcov, length(labels), dimnames = list(labels, labels)),
       headline = reply$headline == 1,
       effects = list2DF(reply$terms),
-      fitted.values = stats::setNames(reply$fitted, design$row_names),
-      residuals = stats::setNames(reply$residuals, design$row_names),
+      fitted.values = by_unit_names(reply$fitted, design),
+      residuals = by_unit_names(reply$residuals, design),
+      correlation = by_condition(reply$correlation, design),
       nobs = as.integer(reply$nobs), df_model = reply$df_model, risk = reply$risk,
       risk_se = reply$risk_se, converged = reply$converged, prior_sd = reply$prior_sd,
       null_share = reply$null_share, design = design, saved = reply$saved, kept = reply$kept

@@ -1,8 +1,8 @@
 # Evaluate a formula's variables on the training data, and remember what new data will need.
 # With a `censored` range, a row that lacks only its response stays in the fit.
-build_design <- function(formula, table, family, censored = NULL, prefix = "") {
+build_design <- function(formula, table, family, censored = NULL, prefix = "", labels = list()) {
   design <- split_formula(formula, family, prefix)
-  design$variables <- c(design$variables, range_variables(censored, names(table$columns)))
+  design$variables <- c(design$variables, range_variables(censored, names(table$columns)), labels)
   censored <- length(censored) == 2
   env <- if (is.null(environment(formula))) globalenv() else environment(formula)
   if (is.null(table$size)) {

@@ -28,7 +28,7 @@ formula_parts <- function(right) {
 }
 
 # A variable's role is "response", "noise", "df" or "range" (see censoring.R), or one of these.
-covariate_roles <- c("term", "smooth", "pooled")
+covariate_roles <- c("term", "smooth", "pooled", "label")
 
 # `prefix` keeps apart the stand-ins of formulas that go to Python together.
 split_formula <- function(formula, family, prefix = "") {

@@ -1,6 +1,7 @@
 # The values of a design's variables in new rows. Those that are not read are NULL.
 new_table <- function(design, newdata, prior = FALSE) {
-  table <- read_table(newdata, "newdata")
+  long <- lengthened_new(design, newdata)
+  table <- read_table(long$data, "newdata")
   roles <- if (prior) covariate_roles else roles_given(design, names(table$columns))
   read <- vapply(design$variables, function(variable) variable$role %in% roles, TRUE)
   columns <- new_columns(table, names(design_inputs(design, roles)), prior)
@@ -21,7 +22,7 @@ new_table <- function(design, newdata, prior = FALSE) {
   checked <- lapply(gaps, function(may_lack) kept & !may_lack)
   Map(check_defined, values, variables, checked, list(table$row_names))
   values <- replace(vector("list", length(read)), read, values)
-  list(values = values, size = size, row_names = table$row_names)
+  list(values = values, size = size, row_names = table$row_names, shape = long$shape)
 }
 
 # Unsampled units have covariates, and at most a noise that says nothing. Anything else that is

@@ -36,13 +36,13 @@ predict.cfmodel <- function(object, newdata = NULL,
   units <- units_of(object, newdata)
   if (interval == "none") {
     columns <- ask_units("predict", units)
-    fit <- stats::setNames(columns$mean, units$row_names)
+    fit <- by_unit_names(columns$mean, units)
   } else {
     columns <- unit_columns(units, level)
     fit <- cbind(fit = columns$mean, lwr = columns$mean_ci_lower, upr = columns$mean_ci_upper)
     rownames(fit) <- units$row_names
   }
-  if (with_se) list(fit = fit, se.fit = stats::setNames(columns$mean_se, units$row_names)) else fit
+  if (with_se) list(fit = fit, se.fit = by_unit_names(columns$mean_se, units)) else fit
 }
 
 #' @rdname predict.cfmodel

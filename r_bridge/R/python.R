@@ -94,6 +94,12 @@ encode_option <- function(value, name) {
   if (name == "censored" && !is.null(value)) {
     return(encode_range(value))
   }
+  if (name %in% names(label_stand_ins) && !is.null(value)) {
+    return(label_stand_ins[[name]])
+  }
+  if (name == "correlation" && length(value) > 1) {
+    return(encode_correlation(value))
+  }
   plain <- is.numeric(value) || is.character(value) || is.logical(value)
   if (!is.null(value) && (!plain || anyNA(value))) {
     refuse("option", name, " must be numbers, text, TRUE or FALSE, without NA.")
