@@ -37,6 +37,8 @@ total.
 name the columns that hold its ends, as in \code{c("low", "high")}.
 \item \code{fractional = TRUE}: the trials are a survey's effective sample sizes, as in
 \code{p * n_eff ~ x | n_eff}.
+\item \verb{unit = "gene", across = "tissue"}, and \code{correlation}: units in several conditions. The
+response and the noise may instead be matrices. See \link{cf_conditions}.
 \item \code{center = 0}: fixes the prior's centre.
 \item \code{correction = FALSE}: keeps the parametric prior alone.
 }}
