@@ -120,3 +120,18 @@ class UnseenGroups(Rule):
         link = rng.normal(self.centre, self.group_sd, (groups.max() + 1, count))[groups]
         moments = family.prior_moments(link, np.full(link.shape, self.spread))
         return family.mixture._draw(None, *moments, rng)
+
+
+class RareGiants(Rule):
+    """A known prior of rates near 1, but for a very few near 10,000."""
+
+    share = 2e-5
+
+    def base(self, family, units):
+        columns = [[1 - self.share, self.share], [1, 1e4]]
+        log_weight, location = np.log(columns)[..., None]
+        return family.posterior(units, Prior(log_weight, location, np.full((1, 1), 1 / 4)))
+
+    def loadings(self, family, units):
+        none = np.zeros((0, len(units)))
+        return Loadings(none, none, none, np.zeros(len(units)))

@@ -20,7 +20,7 @@ from cfmodel._distributions.copula import correlations, interpolate
 
 TERM_SCORES = np.linspace(-5.5, 5.5, 45)
 SUM_SCORES = np.linspace(-5.5, 5.5, 111)
-MOST_TERMS = 80
+_MOST_TERMS = 96
 _SCENARIOS = 2048
 _STRETCH = 1.7  # of the first score's density, which puts more scenarios in the tails
 _BATCH_NUMBERS = 2**16
@@ -83,10 +83,11 @@ def _factor_loadings(terms: Terms, place: Array, variances: Array) -> tuple[Arra
 @cache
 def _scenarios() -> tuple[Array, Array]:
     """Their masses, and normal scores of shape (dimensions, scenarios) with no correlation."""
-    from scipy.stats import qmc
-
-    cells = qmc.Sobol(MOST_TERMS + 2, scramble=False).random(_SCENARIOS).T
-    scores = special.ndtri(cells[:, np.argsort(cells[0])] + 0.5 / _SCENARIOS)
+    # Richtmyer's sequence steps by the root of a prime in each dimension. The first is in order.
+    primes = [n for n in range(2, 6 * _MOST_TERMS) if all(n % d for d in range(2, int(n**0.5) + 1))]
+    steps = np.sqrt([0, *primes[: _MOST_TERMS + 1]])
+    places = (np.outer(steps, np.arange(_SCENARIOS)) + 0.5) % 1
+    scores = special.ndtri((places.argsort().argsort() + 0.5) / _SCENARIOS)
     edges = special.ndtr(_STRETCH * special.ndtri(np.linspace(0, 1, _SCENARIOS + 1)))
     masses, scores[0] = np.diff(edges), special.ndtri(_between(edges))
     centred = scores - (scores @ masses)[:, None]

@@ -187,6 +187,11 @@ def joint_draws(
 
 def cannot_answer(fit: Fit, question: str) -> OptionError:
     """The refusal of a question that needs the error in the prior."""
+    if hasattr(fit.rule, "across"):
+        return OptionError(
+            f"A fit with across= cannot give {question}. See its patterns, or fit one condition "
+            "alone."
+        )
     if fit.method in ("anchored", "linear"):
         return OptionError(
             f"This fit was saved by an earlier release, which did not keep what is needed for "

@@ -116,6 +116,8 @@ def compare_models(
     given = [model._for_options(options) for model in models.values()]
     kept = _on_common_rows(given, options)
     if kept[0]._table.design.across:
+        if groups is not None:
+            raise OptionError("With across=, whole units are left out already. Leave groups out.")
         return _ranking(*fit_across(dict(zip(models, kept, strict=True)), methods, seed, options))
     if groups is not None:
         complete = complete_in_all([model._table for model in given]).to_numpy()

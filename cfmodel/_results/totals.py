@@ -1,8 +1,7 @@
 """Weighted sums of units.
 
 A total's mean and variance come from sums over its rows. For its shape, the few units that could
-bend it are kept whole. The others make one term for each sign of weight, which is normal on the
-link scale: that is right where they are many, and where they move together.
+bend it are kept whole. The others make a remainder for each sign of weight.
 """
 
 from __future__ import annotations
@@ -27,15 +26,16 @@ from cfmodel._distributions.sums import (
     Terms,
     shapes_of_sums,
 )
-from cfmodel._families.links import Link
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.joint import Rows, Shared, cannot_answer, level_matrix, level_variances
 from cfmodel._results.grouping import Batch, Grouping, require_estimates
+from cfmodel._results.remainders import Remainders, Witnesses, remainder_terms
 from cfmodel._tables import Table, open_table
 from cfmodel._tables.training import CHUNK_ROWS
 
 _SMALL_GROUP = 32  # all of its units are kept whole
 _LARGE_SHARE = 1 / 64  # and so is any unit with this share of its total's variance
+_WITNESSES = 12  # of each remainder
 _MOST_FACTORS = 2**30
 _MEMBERS_AT_ONCE = 2 * CHUNK_ROWS
 
@@ -48,7 +48,7 @@ class _Sums(NamedTuple):
     mean: Array
     variance: Array  # as if the units were independent
     own: Array  # its part that no other unit shares
-    largest: Array  # (totals,): the greatest variance of one weighted unit
+    largest: Array  # (2, totals): the greatest variance of one unit, with its weight and without
     common: Any  # sparse, with a row for each sign and total
     levels: Any
 
@@ -65,6 +65,26 @@ class _Members(NamedTuple):
     codes: Array
     weights: Array
 
+    def take(self, rows: Array | slice) -> _Members:
+        return _Members(self.units.take(rows), self.codes[rows], self.weights[rows])
+
+
+def _join(parts: list[_Members]) -> _Members:
+    """In the order of their totals."""
+    units, codes, weights = zip(*parts, strict=True)
+    joined = _Members(join_units(list(units)), np.concatenate(codes), np.concatenate(weights))
+    return joined.take(np.argsort(joined.codes, kind="stable"))
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    whole: list[_Members]
+    witnesses: _Members
+
+    def __add__(self, other: _Chosen) -> _Chosen:
+        witnesses = _witnesses(_join([self.witnesses, other.witnesses]))
+        return _Chosen(self.whole + other.whole, witnesses)
+
 
 class Totals:
     """A `Source` whose units are the totals' numbers, as `table` holds them."""
@@ -79,7 +99,7 @@ class Totals:
         self._count, self._mean = sums.units[:2].sum(axis=0), sums.mean.sum(axis=0)
         self._variance = sums.own.sum(axis=0) + self._shared.variance
         self._weights, self._exact = sums.weight, sums.mean[2]
-        self._members = self._find_members(sums)
+        self._members, self._witnesses = self._choose_units(sums)
         self._rest = sums
         if len(self._members.codes):
             self._rest -= _add_up_members(fit, size, self._members)
@@ -134,18 +154,15 @@ class Totals:
         variance = np.einsum("nf,nf->n", dense, dense) + level_variances(levels, self.level_error)
         return Shared(dense, levels, variance)
 
-    def _find_members(self, sums: _Sums) -> _Members:
-        """The units that are kept whole, in the order of their totals."""
+    def _choose_units(self, sums: _Sums) -> tuple[_Members, _Members]:
+        """Those that are kept whole, and the witnesses of the others."""
         least = _LARGE_SHARE * np.maximum(self._variance, sums.variance.sum(axis=0))
         least[self._count <= _SMALL_GROUP] = 0
-        least[sums.largest <= least] = np.inf
-        found = [_Members(self.grouping.table.design.no_units, np.zeros(0, np.intp), np.zeros(0))]
-        if np.isfinite(least).any():
-            found += self.grouping.total(partial(_choose, self._fit, least), "Adding up")
-        units, codes, weights = zip(*found, strict=True)
-        order = np.argsort(np.concatenate(codes), kind="stable")
-        in_order = (np.concatenate(each)[order] for each in (codes, weights))
-        return _Members(join_units(list(units)).take(order), *in_order)
+        least[sums.largest[0] <= least] = np.inf
+        none = _Members(self.grouping.table.design.no_units, np.zeros(0, np.intp), np.zeros(0))
+        choose = partial(_choose, self._fit, least, sums.largest[1])
+        chosen = self.grouping.total(choose, "Adding up") or _Chosen([none], none)
+        return _join(chosen.whole), chosen.witnesses
 
     def _variance_of_rest(self) -> Array:
         """The shared variance of the units that are not kept, for each sign and total."""
@@ -160,10 +177,10 @@ class Totals:
     def _shapes_of(self, numbers: Array) -> Array:
         new = np.unique(numbers[~self._shaped[numbers]])
         kept = (self._count - self._rest.units[:2].sum(axis=0))[new]
-        batches = np.cumsum(kept + 2) // _MEMBERS_AT_ONCE
+        batches = np.cumsum(kept + _WITNESSES) // _MEMBERS_AT_ONCE
         for batch in np.unique(batches):
             some = new[batches == batch]
-            parts = [self._rest_terms(some), *self._member_terms(some)]
+            parts = [*self._rest_terms(some), *self._member_terms(some)]
             terms = Terms(*map(np.concatenate, zip(*parts, strict=True)))
             self._shapes[some] = shapes_of_sums(terms, self._variance[some])
             self._shaped[some] = True
@@ -187,20 +204,20 @@ class Totals:
         owner = np.searchsorted(numbers, codes[rows])
         return [Terms(owner, values * weights[:, None], variance, shared, atom)]
 
-    def _rest_terms(self, numbers: Array) -> Terms:
-        sign, owner = np.nonzero(self._rest.units[:2, numbers])
-        at, rest = (sign, numbers[owner]), self._rest
-        shared, weight = self._rest_shared[at], rest.weight[at]
-        # What the kept units leave may be no more than rounding error.
-        variance = np.maximum(rest.own[at] + shared, 1e-24 * self._variance[at[1]])
-        weight = np.where(weight == 0, 1e-100, weight)
-        values = _normal_on_link(
-            self._fit.family.link, rest.mean[at] / weight, variance / weight**2
-        )
-        values = np.sort((values - self._null) * weight[:, None], axis=1)
-        return Terms(
-            owner, values, variance, np.minimum(shared, variance), np.zeros((len(sign), 2))
-        )
+    def _rest_terms(self, numbers: Array) -> list[Terms]:
+        owner, sign = np.nonzero(self._rest.units[:2, numbers].T)
+        at, sums = (sign, numbers[owner]), self._rest
+        totals = (each[at] for each in (sums.units, sums.weight, sums.mean, sums.own))
+        rest = Remainders._make([owner, *totals, self._rest_shared[at], self._variance[at[1]]])
+        keys, seen = 2 * at[1] + sign, None
+        chosen = self._witnesses.take(np.isin(_keys(self._witnesses), keys))
+        if len(chosen.codes):
+            distribution = self._fit.distribution(chosen.units)
+            places = np.searchsorted(keys, _keys(chosen))
+            seen = Witnesses(
+                places, chosen.weights, distribution, *_moments(self._fit, distribution)
+            )
+        return remainder_terms(self._fit.family.link, self._null, rest, seen)
 
 
 def _no_problems(units: Units) -> list[Any]:
@@ -247,8 +264,9 @@ def _add_up(fit: Fit, size: int, batch: Batch) -> _Sums:
     keys = batch.codes + size * np.where(variance > 0, weights < 0, 2)
     own = np.maximum(squares * variance - scales**2 * shared, 0)
     columns = np.ones(len(keys)), weights, weights * mean, squares * variance, own
-    largest = np.zeros(size)
-    np.maximum.at(largest, batch.codes, squares * variance)
+    largest = np.zeros((2, size))
+    np.maximum.at(largest[0], batch.codes, squares * variance)
+    np.maximum.at(largest[1], batch.codes, variance)
     present, places = np.unique(keys, return_inverse=True)
     common = np.zeros((len(present), max(each.shared.common.shape[1] for each in parts)))
     entries = []
@@ -271,7 +289,9 @@ def _add_up(fit: Fit, size: int, batch: Batch) -> _Sums:
 
 def _nothing(size: int) -> _Sums:
     common = sparse.csr_array((3 * size, _MOST_FACTORS))
-    return _Sums._make([*np.zeros((5, 3, size)), np.zeros(size), common, level_matrix(3 * size)])
+    return _Sums._make(
+        [*np.zeros((5, 3, size)), np.zeros((2, size)), common, level_matrix(3 * size)]
+    )
 
 
 def _add_up_members(fit: Fit, size: int, members: _Members) -> _Sums:
@@ -283,33 +303,26 @@ def _add_up_members(fit: Fit, size: int, members: _Members) -> _Sums:
     return total
 
 
-def _choose(fit: Fit, least: Array, batch: Batch) -> list[_Members]:
-    """The units whose weighted variance exceeds their total's `least`. Lists add by joining."""
-    rows = np.flatnonzero(np.isfinite(least[batch.codes]))
-    if len(rows) == 0:
-        return []
-    chunks = batch.units.take(rows).blocks(CHUNK_ROWS)
-    variance = np.concatenate([_moments(fit, fit.distribution(chunk))[1] for chunk in chunks])
-    rows = rows[batch.weights[rows] ** 2 * variance > least[batch.codes[rows]]]
-    return [_Members(batch.units.take(rows), batch.codes[rows], batch.weights[rows])]
+def _choose(fit: Fit, least: Array, largest: Array, batch: Batch) -> _Chosen:
+    """A unit is kept whole if its weighted variance exceeds its total's `least`."""
+    every, least = _Members(*batch[:3]), least[batch.codes]
+    whole = 2 * batch.weights**2 * largest[batch.codes] > least
+    if whole.any():
+        chunks = batch.units.take(whole).blocks(CHUNK_ROWS)
+        variance = np.concatenate([_moments(fit, fit.distribution(chunk))[1] for chunk in chunks])
+        whole[whole] = batch.weights[whole] ** 2 * variance > least[whole]
+    return _Chosen([every.take(whole)], _witnesses(every.take(~whole & (least > 0))))
 
 
-def _normal_on_link(link: Link, mean: Array, variance: Array) -> Array:
-    """The quantiles at `TERM_SCORES` of a θ with these moments, whose link is normal."""
-    if link.signed:
-        return mean[:, None] + np.sqrt(variance)[:, None] * TERM_SCORES
-    mean = np.clip(mean, 1e-150, link.highest - 1e-15)
-    centre, sd = (
-        link.forward(mean),
-        np.sqrt(np.log1p(variance / link.slope(link.forward(mean)) ** 2)),
-    )
-    centre -= sd**2 / 2 * (1 - 2 * mean / link.highest)
-    if np.isfinite(link.highest):  # the start is exact only for the log
-        masses = special.softmax(-0.5 * TERM_SCORES**2)
-        for _ in range(40):
-            values = link.inverse(centre[:, None] + sd[:, None] * TERM_SCORES)
-            found = np.clip(values @ masses, 1e-300, link.highest - 1e-15)
-            spread = np.square(values - found[:, None]) @ masses
-            centre += link.forward(mean) - link.forward(found)
-            sd *= np.clip(variance / np.maximum(spread, 1e-300), 0.5, 2) ** 0.25
-    return link.inverse(centre[:, None] + sd[:, None] * TERM_SCORES)
+def _keys(members: _Members) -> Array:
+    return 2 * members.codes + (members.weights < 0)
+
+
+def _witnesses(members: _Members) -> _Members:
+    """A few for each total and sign, by a hash of their values, so that order cannot matter."""
+    units, keys = members.units, _keys(members)
+    values = np.column_stack([units.y, units.noise, units.x, members.weights])
+    values = np.arcsinh(np.nan_to_num(values, posinf=0)) * np.sqrt(2 + np.arange(values.shape[1]))
+    order = np.argsort(keys + 1000 * values.sum(axis=1) % 1 / 2)
+    keys = keys[order]
+    return members.take(order[np.arange(len(keys)) - np.searchsorted(keys, keys) < _WITNESSES])

@@ -95,7 +95,8 @@ print.cfmodel_totals <- function(x, digits = max(3, getOption("digits") - 3), ..
   check_no_dots(..., harmless = print_arguments)
   kind <- if (x$average) "Averages" else "Totals"
   writeLines(paste0(kind, " under ", deparse1(x$units$fit$formula), ", with 95% intervals"))
-  table <- unit_frame(stats::setNames(x$columns, c("mean", "sd", "lower", "upper")), x$units$row_names)
+  table <- unit_frame(x$columns, x$units$row_names)
+  names(table) <- c("mean", "sd", "lower", "upper")
   print(utils::head(table, 20), digits = digits)
   if (nrow(table) > 20) {
     writeLines(sprintf("and %d more rows: see as.data.frame()", nrow(table) - 20))
@@ -143,25 +144,14 @@ read_labels <- function(expr, name, columns, env, units) {
 
 # A value for each row, from an expression in the columns, a formula, or a column's name.
 row_values <- function(expr, name, columns, env, units) {
-  lookup <- function(expr, env) {
-    tryCatch(eval(expr, columns, env), error = function(error) {
-      refuse(
-        "option", name, " cannot be evaluated: ", conditionMessage(error),
-        ". Pass its values, as in ", name, " = data$column."
-      )
-    })
-  }
-  values <- lookup(expr, env)
-  if (is.null(values) && (is.null(expr) || is.name(expr))) {
+  values <- look_up(expr, name, columns, env)
+  if (is.null(values) && !is.call(expr)) {
     return(NULL)
   }
-  if (inherits(values, "formula") && length(values) == 2) {
-    if (called_name(values[[2]]) == "+") {
-      refuse("option", "For several variables, write ", name, " = interaction(a, b) or I(a + b).")
-    }
-    values <- lookup(values[[2]], environment(values))
+  if (inherits(values, "formula")) {
+    values <- formula_values(values, name, columns)
   } else if (is_text(values) && (units$size > 1 || values %in% names(columns))) {
-    values <- lookup(as.name(values), emptyenv())
+    values <- look_up(as.name(values), name, columns, emptyenv())
   }
   if (!is.atomic(values) || length(values) != units$size) {
     refuse(
@@ -169,4 +159,20 @@ row_values <- function(expr, name, columns, env, units) {
     )
   }
   in_row_order(values, name, units)
+}
+
+formula_values <- function(formula, name, columns) {
+  if (length(formula) != 2 || called_name(formula[[2]]) %in% c("+", ":")) {
+    refuse("option", name, " takes one variable, as in ~ a, ~ interaction(a, b) or ~ I(a + b).")
+  }
+  look_up(formula[[2]], name, columns, environment(formula))
+}
+
+look_up <- function(expr, name, columns, env) {
+  tryCatch(eval(expr, columns, env), error = function(error) {
+    refuse(
+      "option", name, " cannot be evaluated: ", conditionMessage(error),
+      ". Pass its values, as in ", name, " = data$column."
+    )
+  })
 }

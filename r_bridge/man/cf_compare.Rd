@@ -11,7 +11,8 @@ cf_compare(
   methods = NULL,
   missing = "drop",
   seed = 0,
-  ...
+  ...,
+  groups = NULL
 )
 }
 \arguments{
@@ -36,6 +37,10 @@ them.}
 \item{seed}{Fixes whatever is random in the fit. R's own random numbers are not used.}
 
 \item{...}{Options, as in \code{\link[=cfmodel]{cfmodel()}}. Each goes to the methods that have it.}
+
+\item{groups}{A label for each row, given as \code{by} is in \code{\link[=cf_total]{cf_total()}}. Whole groups are then left
+out, in up to 10 folds, so the risk is that in new groups. This shows a covariate that only
+tells the groups apart.}
 }
 \value{
 A data frame with a row for each \code{method}, and for each \code{formula} of a list, under its

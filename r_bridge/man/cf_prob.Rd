@@ -19,7 +19,7 @@ cf_mgf(x, t, newdata = NULL)
 cf_prior(x, newdata = NULL)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, or a prior from \code{cf_prior()}.}
+\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, a prior from \code{cf_prior()}, or sums from \code{\link[=cf_total]{cf_total()}}.}
 
 \item{lower, upper}{Bounds: one number, or one for each row. Leave \code{lower} out for the CDF.}
 
@@ -43,12 +43,17 @@ rate, the log odds, or -1 / variance.}
 
 \code{quantile()}, \code{cf_draws()} and \code{cf_mgf()} return a matrix with a row for each unit.
 
-\code{cf_prior()} returns an object for \code{as.data.frame()}, \code{quantile()}, \code{cf_prob()} and
-\code{cf_draws()}.
+\code{cf_prior()} returns an object for \code{as.data.frame()}, \code{quantile()}, \code{cf_prob()},
+\code{cf_draws()} and \code{\link[=cf_total]{cf_total()}}.
 }
 \description{
 These describe each unit's posterior or, for the result of \code{cf_prior()}, the fitted prior at its
 covariates. Results have a row for each row of the data, with \code{NA} where a row was dropped.
+}
+\details{
+A column of \code{cf_draws()} is one joint draw: its units share the prior's parameters and their
+groups' effects. That holds for the default and linear methods. With the others, and in a fit
+that was saved before version 0.3, units are drawn independently.
 }
 \examples{
 \dontshow{if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -7,7 +7,7 @@
 cf_ranks(x, level = 0.95, top = NULL, newdata = NULL)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}.}
+\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, or sums from \code{\link[=cf_total]{cf_total()}}.}
 
 \item{level}{The probability of each rank's interval.}
 
@@ -22,7 +22,8 @@ A data frame with the data's rows. \code{rank} is the expected rank, with an int
 \description{
 Ranks the units by their true values, allowing for each one's uncertainty. The largest has rank
 \enumerate{
-\item The same fit always gives the same table.
+\item The same fit always gives the same table. Where the model has groups, and for totals, the
+ranks count the error that is shared.
 }
 }
 \examples{

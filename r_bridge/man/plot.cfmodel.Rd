@@ -85,6 +85,7 @@ with no information, and those far beyond all the others. A note on the plot say
    \code{"intervals"} \tab Raw and shrunken intervals \tab \code{side}, \code{level}, \code{reference}, \code{labels}, \code{top} \cr
    \code{"term"} \tab What one term adds to the prior \tab \code{term}, \code{part}, \code{level} \cr
    \code{"prior"} \tab The fitted prior, and the raw estimates that it implies \tab \code{reference} \cr
+   \code{"funnel"} \tab Raw estimates by precision, with fitted limits \tab \code{reference}, \code{labels}, \code{top} \cr
    \code{"qq"} \tab A normal Q-Q plot of the units under the fitted prior \tab  \cr
    \code{"cv"} \tab The leave-one-out loss against the penalty \tab  \cr
 }

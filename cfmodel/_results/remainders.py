@@ -1,0 +1,130 @@
+"""Many small units of a total, as a few terms of its sum.
+
+Their sum is taken as normal on the link scale, which is right where they are many, and where they
+move together. But a long-tailed prior may owe most of its variance to values that no unit in the
+sum is likely to take. A few units, the *witnesses*, tell whether that is so. Each then lends its
+tails to a term of rare jumps, and the normal term keeps the rest.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.copula import interpolate
+from cfmodel._distributions.sums import TERM_SCORES, Terms
+from cfmodel._families.links import Link
+
+_STEP = 0.25
+_SCORES = np.arange(-7, 7 + _STEP, _STEP)
+_JUMPS_FROM = 0.625  # a term's normal score, between two of `TERM_SCORES`
+_RARE = 0.05  # the chance that any unit of the sum goes so far
+_RARE_SHARE = 0.05  # of the total's variance: if rare values hold more, they are taken apart
+
+
+class Remainders(NamedTuple):
+    """Sums over the units of one total and one sign of weight."""
+
+    owner: Array  # the number of the total
+    units: Array
+    weight: Array
+    mean: Array
+    own: Array
+    shared: Array
+    whole: Array  # the variance of the total
+
+
+class Witnesses(NamedTuple):
+    remainder: Array  # the number of the one that each belongs to
+    weight: Array
+    distribution: Distribution
+    mean: Array
+    variance: Array
+
+
+def remainder_terms(
+    link: Link, null: float, rest: Remainders, seen: Witnesses | None
+) -> list[Terms]:
+    jumps: list[Terms] = []
+    if seen is not None:
+        rest, jumps = _without_jumps(link, null, rest, seen)
+    # What the kept units leave may be no more than rounding error.
+    variance = np.maximum(rest.own + rest.shared, 1e-24 * rest.whole)
+    weight = np.where(rest.weight == 0, 1e-100, rest.weight)
+    values = _normal_on_link(link, rest.mean / weight, variance / weight**2)
+    values = np.sort((values - null) * weight[:, None], axis=1)
+    shared = np.minimum(rest.shared, variance)
+    return [Terms(rest.owner, values, variance, shared, np.zeros((len(values), 2))), *jumps]
+
+
+def _without_jumps(
+    link: Link, null: float, rest: Remainders, seen: Witnesses
+) -> tuple[Remainders, list[Terms]]:
+    at, weight = seen.remainder, seen.weight
+
+    def add(values: Array) -> Array:
+        return np.bincount(at, values, len(rest.owner))
+
+    def ratio(top: Array, bottom: Array) -> Array:
+        return np.divide(top, bottom, out=np.ones(len(top)), where=bottom != 0)
+
+    values = np.sort(seen.distribution.quantiles(special.ndtr(_SCORES), precise=False).T)
+    centre = values[:, len(_SCORES) // 2]
+    gaps, squares = values - centre[:, None], add(weight**2 * seen.variance)
+    each = np.maximum(ratio(rest.units, add(seen.variance > 0))[at], 1)  # units to a witness
+
+    def within(tail: Array) -> tuple[Array, Array]:
+        """Each witness's mean and each remainder's share of variance, if tails were the centre."""
+        inside = np.clip((-special.ndtri(tail)[:, None] - np.abs(_SCORES)) / _STEP + 0.5, 0, 1)
+        masses = special.softmax(-0.5 * _SCORES**2) * inside
+        shift = (masses * gaps).sum(axis=1)
+        variance = (masses * gaps**2).sum(axis=1) - shift**2
+        return centre + shift, np.clip(ratio(add(weight**2 * variance), squares), 0, 1)
+
+    heavy = (1 - within(_RARE / rest.units[at])[1]) * rest.own > _RARE_SHARE * rest.whole
+    # Where all may be null, a narrow normal term would be sure of a sign that it cannot know.
+    nulls = seen.distribution.atom(np.full(len(at), null))
+    heavy &= add(each * np.log(np.maximum(nulls, 1e-300))) < np.log(1e-4)
+    if not heavy.any():
+        return rest, []
+    bulk, kept = within(special.ndtr(-_JUMPS_FROM) / each)
+    if link.signed:  # the witnesses are scaled to match the remainder
+        scale = np.sqrt(ratio(rest.own, add(each * weight**2 * seen.variance)))
+        mean = rest.mean - scale * add(each * weight * (seen.mean - bulk))
+    else:
+        scale = ratio(rest.mean, add(each * weight * seen.mean))
+        mean = scale * add(each * weight * bulk)
+    far = np.sign(TERM_SCORES) * -special.ndtri(special.ndtr(-np.abs(TERM_SCORES)) / each[:, None])
+    jumps = interpolate(gaps, (far - _SCORES[0]) / _STEP) * (np.abs(TERM_SCORES) > _JUMPS_FROM)
+    jumps = np.sort(jumps * (scale[at] * weight)[:, None])
+    variance = ((1 - kept) * rest.own)[at] * ratio(weight**2 * seen.variance, squares[at])
+    terms = Terms(rest.owner[at], jumps, variance, np.zeros(len(at)), np.zeros((len(at), 2)))
+    rest = rest._replace(
+        mean=np.where(heavy, mean, rest.mean), own=np.where(heavy, kept, 1) * rest.own
+    )
+    return rest, [terms.take(heavy[at] & (variance > 0))]
+
+
+def _normal_on_link(link: Link, mean: Array, variance: Array) -> Array:
+    """The quantiles at `TERM_SCORES` of a θ with these moments, whose link is normal."""
+    if link.signed:
+        return mean[:, None] + np.sqrt(variance)[:, None] * TERM_SCORES
+    mean = np.clip(mean, 1e-150, link.highest - 1e-15)
+    centre, sd = (
+        link.forward(mean),
+        np.sqrt(np.log1p(variance / link.slope(link.forward(mean)) ** 2)),
+    )
+    centre -= sd**2 / 2 * (1 - 2 * mean / link.highest)
+    if np.isfinite(link.highest):  # the start is exact only for the log
+        masses = special.softmax(-0.5 * TERM_SCORES**2)
+        for _ in range(40):
+            values = link.inverse(centre[:, None] + sd[:, None] * TERM_SCORES)
+            found = np.clip(values @ masses, 1e-300, link.highest - 1e-15)
+            spread = np.square(values - found[:, None]) @ masses
+            centre += link.forward(mean) - link.forward(found)
+            sd *= np.clip(variance / np.maximum(spread, 1e-300), 0.5, 2) ** 0.25
+    return link.inverse(centre[:, None] + sd[:, None] * TERM_SCORES)
