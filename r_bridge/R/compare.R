@@ -38,14 +38,16 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
     refuse("option", "Give one or more formulas, each of them once.")
   }
   family <- family_name(family)
-  table <- read_table(data)
-  censored <- list(...)[["censored"]]
+  wide <- lengthened(formulas, data, family, list(...))
+  options <- wide$options %||% list(...)
+  table <- read_table(wide$data %||% data)
+  across <- label_variables(options, names(table$columns))
   designs <- with_recipe(data, unname(Map(function(formula, number) {
-    build_design(formula, table, family, censored, prefix = number)
+    build_design(formula, table, family, options[["censored"]], prefix = number, labels = across)
   }, formulas, seq_along(formulas))))
   problems <- lapply(designs, encode_design)
   groups <- read_labels(substitute(groups), "groups", table$columns, parent.frame(), designs[[1]])
-  reply <- ask_python("compare", c(encode_settings(family, missing, seed, list(...)), list(
+  reply <- ask_python("compare", c(encode_settings(family, missing, seed, options), list(
     problems = problems, variables = do.call(c, lapply(problems, `[[`, "variables")),
     groups = if (!is.null(groups)) encode_numbers(as.integer(groups) - 1),
     methods = encode_option(methods %||% if (several) "anchored", "methods")

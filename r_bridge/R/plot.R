@@ -14,6 +14,7 @@
 #' | `"prior"` | The fitted prior, and the raw estimates that it implies | `reference` |
 #' | `"funnel"` | Raw estimates by precision, with fitted limits | `reference`, `labels`, `top` |
 #' | `"qq"` | A normal Q-Q plot of the units under the fitted prior | |
+#' | `"patterns"`, `"sharing"` | Across conditions: [cf_patterns()] and [cf_sharing()] | |
 #' | `"cv"` | The leave-one-out loss against the penalty | |
 #'
 #' @param x,object A fit from [cfmodel()].
@@ -66,7 +67,7 @@ make_figure <- function(fit, which, settings, given) {
   makers <- list(
     shrinkage = shrinkage_figure, ma = ma_figure, score = score_figure,
     intervals = intervals_figure, term = term_figure, prior = prior_figure, qq = qq_figure,
-    cv = cv_figure, funnel = funnel_figure
+    cv = cv_figure, funnel = funnel_figure, patterns = patterns_figure, sharing = sharing_figure
   )
   which <- choose_one(which, names(makers), "which")
   takes <- function(maker) names(formals(maker))[-1]

@@ -38,7 +38,7 @@ cf_prob <- function(x, lower = NULL, upper = NULL, newdata = NULL) {
   }
   units <- units_of(x, newdata)
   bounds <- Map(encode_bound, list(lower = lower, upper = upper), c("lower", "upper"), list(units))
-  stats::setNames(ask_units("prob", units, bounds = bounds), units$row_names)
+  by_unit_names(ask_units("prob", units, bounds = bounds), units)
 }
 
 #' @rdname cf_prob
@@ -131,7 +131,10 @@ units_of <- function(x, newdata = NULL) {
 
 units_at <- function(fit, table, prior) {
   rows <- table %||% fit$design
-  list(fit = fit, prior = prior, table = table, size = rows$size, row_names = rows$row_names)
+  list(
+    fit = fit, prior = prior, table = table, size = rows$size, row_names = rows$row_names,
+    shape = rows$shape
+  )
 }
 
 ask_units <- function(action, units, ...) {
