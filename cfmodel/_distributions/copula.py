@@ -14,6 +14,7 @@ from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 
 _NODES = np.arange(-4.5, 5)  # normal scores; evenly spaced ones integrate a smooth curve closely
+FARTHEST = 30.0  # in stated sds. A variance's tail can be so long that it has no moments.
 _FEW_DRAWS, _LEAST_POOL, _AMPLE_POOL = 16, 256, 1000
 
 
@@ -22,9 +23,16 @@ def _masses(scores: Array) -> Array:
     return heights / heights.sum()
 
 
+def capped(values: Array, variance: Array, reach: float = FARTHEST) -> Array:
+    """Quantiles, of shape (scores, n), with none further than `reach` sds from the middle one."""
+    middle, limit = values[len(values) // 2], reach * np.sqrt(variance)
+    return np.clip(values, middle - limit, middle + limit)
+
+
 def integrated_moments(distribution: Distribution) -> tuple[Array, Array]:
-    """The mean and variance from quantiles, which are finite however long the tails are."""
+    """The mean and variance of the `capped` quantiles."""
     values = distribution.quantiles(special.ndtr(_NODES), precise=False)
+    values = capped(values, distribution.variance)
     mean = _masses(_NODES) @ values
     return mean, _masses(_NODES) @ np.square(values - mean)
 
@@ -35,7 +43,7 @@ def correlations(scores: Array, values: Array, variance: Array, share: Array) ->
     By Mehler's formula S explains Σ aₖ² ρ²ᵏ, where aₖ are the quantile function's Hermite
     coefficients. All beyond the second are counted with the third.
     """
-    masses = _masses(scores)
+    masses, values = _masses(scores), capped(values, variance)
     centred = values - masses @ values
     whole = np.maximum(variance, masses @ np.square(centred))
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -16,11 +16,12 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._distributions.copula import correlations, interpolate
+from cfmodel._distributions.copula import capped, correlations, interpolate
 
 TERM_SCORES = np.linspace(-5.5, 5.5, 45)
 SUM_SCORES = np.linspace(-5.5, 5.5, 111)
 _MOST_TERMS = 96
+FINITE = 1e30  # in sds: a quantile beyond this is cut back, so that sums of them are numbers
 _SCENARIOS = 2048
 _STRETCH = 1.7  # of the first score's density, which puts more scenarios in the tails
 _BATCH_NUMBERS = 2**16
@@ -43,6 +44,7 @@ def shapes_of_sums(terms: Terms, variances: Array) -> Array:
     """For each sum, its mass at zero and then the rest's quantiles at `SUM_SCORES`."""
     middle = terms.values[:, len(TERM_SCORES) // 2]
     terms = terms.take(np.lexsort((middle, -terms.variance, terms.owner)))
+    terms = terms._replace(values=capped(terms.values.T, terms.variance, FINITE).T)
     counts = np.bincount(terms.owner, minlength=len(variances))
     starts = np.cumsum(counts) - counts
     places = np.arange(len(middle)) - starts[terms.owner]
@@ -102,7 +104,9 @@ def _simulate(terms: Terms, loadings: Array) -> Array:
     rest = np.sqrt(1 - loadings**2)
     scores = loadings[..., None] * factor + rest[..., None] * own[:count]
     # Move the scores along their regression on the linear predictor, until that equals `lead`.
-    slopes = np.diff(terms.values) @ np.exp(-0.5 * _between(TERM_SCORES) ** 2)
+    slopes = np.diff(capped(terms.values.T, terms.variance.T).T) @ np.exp(
+        -0.5 * _between(TERM_SCORES) ** 2
+    )
     covariances = loadings * (loadings * slopes).sum(axis=1, keepdims=True) + rest**2 * slopes
     sd = np.sqrt(np.maximum((covariances * slopes).sum(axis=1, keepdims=True), 1e-300))
     miss = lead - np.einsum("sk,skn->sn", slopes / sd, scores)

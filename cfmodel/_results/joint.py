@@ -57,7 +57,8 @@ class JointMethods(ABC, Generic[P]):
         values as Dask Series from the same table. It needs the default or the linear method.
 
         For ``gamma``, a sum of several units is estimated by its posterior mean. That is more than
-        the sum of their estimates, which are 1 / E[1 / variance].
+        the sum of their estimates, which are 1 / E[1 / variance]. As a variance may have no finite
+        mean, the estimate counts none beyond 30 of its standard errors; the intervals count all.
 
         Examples
         --------

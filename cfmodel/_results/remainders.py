@@ -15,8 +15,8 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._distributions.copula import interpolate
-from cfmodel._distributions.sums import TERM_SCORES, Terms
+from cfmodel._distributions.copula import capped, interpolate
+from cfmodel._distributions.sums import FINITE, TERM_SCORES, Terms
 from cfmodel._families.links import Link
 
 _STEP = 0.25
@@ -72,7 +72,8 @@ def _without_jumps(
     def ratio(top: Array, bottom: Array) -> Array:
         return np.divide(top, bottom, out=np.ones(len(top)), where=bottom != 0)
 
-    values = np.sort(seen.distribution.quantiles(special.ndtr(_SCORES), precise=False).T)
+    values = seen.distribution.quantiles(special.ndtr(_SCORES), precise=False)
+    values = np.sort(capped(values, seen.variance, FINITE).T)
     centre = values[:, len(_SCORES) // 2]
     gaps, squares = values - centre[:, None], add(weight**2 * seen.variance)
     each = np.maximum(ratio(rest.units, add(seen.variance > 0))[at], 1)  # units to a witness
@@ -83,15 +84,17 @@ def _without_jumps(
         masses = special.softmax(-0.5 * _SCORES**2) * inside
         shift = (masses * gaps).sum(axis=1)
         variance = (masses * gaps**2).sum(axis=1) - shift**2
-        return centre + shift, np.clip(ratio(add(weight**2 * variance), squares), 0, 1)
+        return centre + shift, ratio(add(weight**2 * variance), squares)
 
-    heavy = (1 - within(_RARE / rest.units[at])[1]) * rest.own > _RARE_SHARE * rest.whole
+    # The share exceeds 1 where the moments themselves are cut short, as a variance's are.
+    heavy = np.abs(1 - within(_RARE / rest.units[at])[1]) * rest.own > _RARE_SHARE * rest.whole
     # Where all may be null, a narrow normal term would be sure of a sign that it cannot know.
     nulls = seen.distribution.atom(np.full(len(at), null))
     heavy &= add(each * np.log(np.maximum(nulls, 1e-300))) < np.log(1e-4)
     if not heavy.any():
         return rest, []
     bulk, kept = within(special.ndtr(-_JUMPS_FROM) / each)
+    kept = np.clip(kept, 0, 0.99)
     if link.signed:  # the witnesses are scaled to match the remainder
         scale = np.sqrt(ratio(rest.own, add(each * weight**2 * seen.variance)))
         mean = rest.mean - scale * add(each * weight * (seen.mean - bulk))
