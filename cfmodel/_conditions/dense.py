@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.evidence import Estimates, Evidence
+from cfmodel._conditions.evidence import Evidence
 from cfmodel._conditions.moments import gather
 from cfmodel._conditions.patterns import Pattern, inverse
 from cfmodel._conditions.prior import Centres, JointPosterior, JointPrior
@@ -19,9 +19,9 @@ from cfmodel._conditions.shares import best_shares, relative
 from cfmodel._conditions.weights import FittedWeights, Problem, WeightModel, constant_weights
 from cfmodel.errors import DataError
 
-MOST_ROUNDS = 60
+MOST_ROUNDS = 100
 _REFITTING_ROUNDS = 5
-_TOLERANCE = 3e-5  # of log likelihood, for each estimate
+_TOLERANCE = 1e-4  # of log likelihood, for each estimate
 _FLAT = 1e3  # the prior sd of a coefficient that is not pooled, in its condition's spreads
 _MOST_COEFFICIENTS = 4000
 # The scales, with pseudo-observations that keep the prior normal until the data say otherwise.
@@ -48,11 +48,11 @@ def fit_dense(
             f"{_MOST_COEFFICIENTS:,}. Use fewer terms, or a smaller k in s()."
         )
     state, spreads, counts = _start(sample, centre, correlation)
-    last, least_gain = -np.inf, max(_TOLERANCE * sample.estimates.seen.sum(), 0.005)
+    last, least_gain = -np.inf, max(_TOLERANCE * sample.estimates.seen.sum(), 0.02)
     for number in range(MOST_ROUNDS):
         state, value = _round(sample, state, spreads, counts, tune=number < MOST_ROUNDS // 2)
         advance()
-        if converged := abs(value - last) < least_gain:
+        if converged := number > 2 and abs(value - last) < least_gain:
             break
         last = value
     prior, weights = _weighted(sample, state, counts, None)
@@ -116,7 +116,7 @@ def _round(
         stand_in = replace(stand_in, pulls=pulls)
     pattern = replace(pattern, covariance=stand_in.improved(pattern.covariance, spare=1))
     likelihoods = members / state.shares[:, None]
-    shares = best_shares(likelihoods, sample.weights, state.shares, counts, 4)[0]
+    shares = best_shares(likelihoods, sample.weights, state.shares, counts, 20)[0]
     prior = replace(state.prior, patterns=(pattern,), weights=_constant(pattern, shares, sample))
     freedom = stand_in.freedom(pattern.covariance)
     return replace(state, prior=prior, shares=shares, freedom=freedom), value
@@ -160,17 +160,3 @@ def _weighted(
     problem = Problem(likelihoods, sample.weights, sample.features[1:], sample.blocks[1:], counts)
     fitted = problem.fit(prior.weights, sds)
     return replace(prior, weights=fitted.model), fitted
-
-
-def correlated_pair(residuals: Estimates) -> tuple[int, int] | None:
-    """Two conditions whose z-scores agree more closely than independent noise would let them."""
-    z, seen = residuals.z, residuals.seen.astype(float)
-    counts, squares = seen @ seen.T, np.square(z) @ seen.T
-    # Noise that is merely overstated shrinks a condition's own z-scores too.
-    floor = np.minimum(squares / np.maximum(counts, 1), 1).clip(1e-12)
-    own, cross = squares / floor, z @ z.T / np.sqrt(floor * floor.T)
-    least = (own + own.T) / 2 - np.hypot((own - own.T) / 2, cross)
-    chance = special.chdtr(np.maximum(counts - 2, 1), least.clip(0) / 0.85)
-    chance[(counts < 10) | np.eye(len(z), dtype=bool)] = 1
-    first, second = sorted(np.unravel_index(chance.argmin(), chance.shape))
-    return (int(first), int(second)) if chance.min() * len(z) ** 2 < 1e-4 else None

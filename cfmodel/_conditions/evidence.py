@@ -10,6 +10,8 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._conditions.algebra import solve, squared
 
+_LARGEST_Z = 1e6  # beyond it, rounding in z² would swamp a likelihood, so the error is widened
+
 
 class Estimates(NamedTuple):
     """Of shape (conditions, n). A condition that a unit lacks has 0 in both."""
@@ -26,7 +28,8 @@ class Estimates(NamedTuple):
         return self.sharpness > 0
 
     def less(self, centre: Array | float) -> Estimates:
-        return Estimates((self.y - centre) * self.seen, self.sharpness)
+        y = (self.y - centre) * self.seen
+        return Estimates(y, self.sharpness / np.maximum(np.abs(y) * self.sharpness / _LARGEST_Z, 1))
 
     def take(self, units: Array | slice) -> Estimates:
         return Estimates(self.y[:, units], self.sharpness[:, units])

@@ -85,13 +85,14 @@ def em_round(
     members = memberships(likelihoods, shares) * weights
 
     noise = NoiseMoments(estimates, weights) if fit_correlation else None
+    usual = estimates.sharpness.sum(axis=1) / np.maximum(estimates.seen.sum(axis=1), 1)
     improved, costs = list(patterns), {}
     for number, (pattern, own) in enumerate(zip(patterns, places(patterns), strict=True)):
         if stand_in := gather(pattern, evidence, members[own], noise):
             pattern = replace(pattern, covariance=stand_in.improved(pattern.covariance))
             inflation = (members[own] @ weights).sum() / members[own].sum()
             if select:
-                pattern, stand_in = pruned(pattern, stand_in, inflation)
+                pattern, stand_in = pruned(pattern, stand_in, inflation, usual)
             improved[number] = pattern
             costs[number] = stand_in.freedom(pattern.covariance), inflation
     kept = (shares * weights.sum() > _LEAST_UNITS) | (np.arange(len(shares)) == 0)
@@ -130,7 +131,7 @@ def _superfluous(
             rest, (freedom, inflation) = shares.copy(), costs[number]
             rest[spans[number]] = 0
             rest, value = best_shares(likelihoods, weights, rest, counts)
-            if (margin := (whole - value) / inflation / (freedom + 2)) < 1:
+            if (margin := (whole - value) / inflation / (freedom + 0.5)) < 1:
                 trials[number] = margin, rest, value
         doubtful = sorted(trials, key=lambda number: trials[number][0])
         if doubtful:

@@ -72,7 +72,8 @@ class JointPosterior:
 
     def __init__(self, prior: JointPrior, estimates: Estimates, features: Array) -> None:
         self.prior, self.features, self.centre = prior, features, prior.centre(features)
-        self.evidence = Evidence.of(estimates.less(self.centre), prior.correlation)
+        self.residuals = estimates.less(self.centre)
+        self.evidence = Evidence.of(self.residuals, prior.correlation)
         logs = log_likelihoods(prior.patterns, self.evidence) + prior.log_weights(features)
         self.members, self.log_ratio = normalise(logs)
 

@@ -11,7 +11,7 @@ from cfmodel._conditions.moments import as_correlation
 from cfmodel._conditions.patterns import Pattern
 
 _MOST_CLUSTERS = 12
-_UNITS_IN_A_CLUSTER = 25
+_UNITS_IN_A_CLUSTER = 2  # one pattern for two clusters would give signs to exact zeros
 _MOST_SCALES = 12
 _LEAST_SD = 0.7  # in a precise unit's standard errors; a smaller effect cannot be told from none
 
@@ -65,7 +65,7 @@ def clustered_patterns(
     rest = distance - alone.max(axis=0)
     strong = (distance > special.chdtri(np.maximum(counts, 1), 0.005)) & (counts > 1)
     strong &= rest > special.chdtri(np.maximum(counts - 1, 1), 0.05)
-    if strong.sum() < 5:
+    if strong.sum() < _UNITS_IN_A_CLUSTER:
         return []
     points = estimates.y[:, strong] / typical[:, None]
     points *= np.minimum(estimates.sharpness[:, strong] * typical[:, None], 1)  # by precision

@@ -13,7 +13,7 @@ from cfmodel._base.options import choice, number
 from cfmodel._base.progress import progress
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Term, Units
-from cfmodel._conditions import dense, learn
+from cfmodel._conditions import checks, dense, learn
 from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.sparse import fit_sparse
 from cfmodel._families import in_force
@@ -68,11 +68,10 @@ def fit_sample(
     sample = _sample(units, drawn.weights, features, noise.typical_errors(units, across), null)
     learnt = _learn(sample, null, centre, correlation)
 
-    if null is None and correlation is None:
-        _warn_of_correlation(sample, learnt, across, warn)
     shares = np.exp(learnt.prior.log_weights(sample.features)) @ sample.weights
     rule = ConditionsRule(across, features, learnt.prior, shares / shares.sum())
     source = "given" if correlation is not None else "none" if null is None else "estimated"
+    _warn_of_noise(sample, learnt, across, source, warn)
     report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)
     advice = []
     if source == "estimated" and rule.shares[0] < _FEW_NULLS and across.labels[1:]:
@@ -193,8 +192,18 @@ def fit_alone(
     return Report(losses[0], losses[1], effects=effects, converged=converged)
 
 
-def _warn_of_correlation(sample: Sample, learnt: Learnt, across: Across, warn: Notes) -> None:
-    if pair := dense.correlated_pair(sample.estimates.less(learnt.prior.centre(sample.features))):
+def _warn_of_noise(
+    sample: Sample, learnt: Learnt, across: Across, source: str, warn: Notes
+) -> None:
+    residuals = sample.estimates.less(learnt.prior.centre(sample.features))
+    fitted = 0.0 if learnt.centre_edf is None else float(learnt.centre_edf.sum(axis=1).max())
+    if places := np.flatnonzero(checks.overstated(residuals, fitted)).tolist():
+        labels = ", ".join(repr(across.labels[place]) for place in places)
+        warn(
+            f"The estimates in {across.condition} {labels} vary less than their stated noise alone "
+            "would make them, so they are shrunk too far. Check that the noise part is a variance."
+        )
+    if source == "none" and (pair := checks.correlated_pair(residuals, fitted)):
         first, second = (across.labels[place] for place in pair)
         warn(
             f"The estimates in {across.condition} {first!r} and {second!r} agree more closely than "

@@ -85,11 +85,12 @@ def _held_out_losses(learnt: Learnt, sample: Sample, per_variance: Array | None)
         for tile in tiles(len(held), len(out), 1_000_000):
             own = held[tile]
             estimates = sample.estimates.take(own)
-            mean, cov = JointPosterior(prior, estimates, sample.features[:, own]).moments()
+            posterior = JointPosterior(prior, estimates, sample.features[:, own])
+            mean, cov = posterior.moments()
             variance = np.einsum("rrn->rn", cov)
             if per_variance is None:
                 squares = np.square(mean - estimates.y) + 2 * variance
-                out[:, own] = squares * estimates.sharpness**2 - 1
+                out[:, own] = squares * posterior.residuals.sharpness**2 - 1
             else:
                 out[:, own] = variance * per_variance[:, own]
     return out

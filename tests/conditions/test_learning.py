@@ -1,0 +1,129 @@
+"""What is learnt from simulated studies, against their truth."""
+
+import numpy as np
+import pytest
+from conditions.studies import ACROSS, fit, long_table, metrics, two_blocks
+from numpy.testing import assert_allclose
+
+import cfmodel as cf
+from cfmodel._methods.conditions import sampling
+
+
+def error(results, data):
+    return (((results.fittedvalues - data["theta"]) / data["se"]) ** 2).mean()
+
+
+def false_calls(results, data):
+    posterior = results.get_prediction()
+    called = posterior.svalue() < 0.05
+    return called.sum(), (called & (posterior.predicted_mean * data["theta"] <= 0)).sum()
+
+
+@pytest.fixture(scope="module")
+def study():
+    data = two_blocks(1500, correlation=0.5, slope=3)
+    return data, fit(data, null=0)
+
+
+def test_patterns_have_their_exact_zeros(study):
+    table = study[1].patterns()
+    learnt = table[table.index.str.startswith("pattern")].drop(columns="weight")
+    assert sorted((learnt != 0).to_numpy().astype(int).tolist()) == [[0, 0, 1, 1], [1, 1, 0, 0]]
+    assert table["weight"].sum() == pytest.approx(1)
+    assert table.loc["null", "weight"] == study[1].null_share == pytest.approx(0.65, abs=0.1)
+    sharing = study[1].sharing()
+    assert sharing.loc["t0", "t1"] > 0.95 > 0.05 > sharing.loc["t0", "t2"]
+
+
+def test_the_noises_correlation_is_found(study):
+    assert_allclose(study[1].correlation, 0.5 + 0.5 * np.eye(4), atol=0.07)
+
+
+def test_the_weights_follow_the_covariate(study):
+    new = {"gene": [0, 0, 1, 1], "tissue": ["t0", "t2"] * 2, "x": [2, 2, -2, -2]}
+    real = 1 - study[1].get_prior(new).lfdr().to_numpy()
+    assert min(real[[0, 3]]) > 2 * max(real[[1, 2]])
+
+
+def test_the_risk_is_the_true_error_and_shows_that_sharing_helps(study):
+    data, results = study
+    assert results.risk == pytest.approx(error(results, data), abs=2.5 * results.risk_se)
+    table = cf.compare("y ~ x | se**2", data, **ACROSS, null=0)
+    assert table.index.tolist() == ["anchored", "separate", "mle"]
+    assert table.loc["anchored", "risk"] == pytest.approx(results.risk)
+    assert table.loc["separate", "gap"] > 5 * table.loc["separate", "gap_se"]
+
+
+@pytest.mark.parametrize("n", [150, 600])
+def test_few_calls_are_false(n):
+    studies = [two_blocks(n, seed=seed) for seed in range(1500 // n)]
+    calls, false = np.sum([false_calls(fit(data, null=0), data) for data in studies], axis=0)
+    assert calls > 400
+    assert false < 0.085 * calls
+
+
+def test_correlated_noise_alone_gives_no_calls():
+    for seed in range(3):
+        data = long_table(np.zeros((800, 5)), 1.0, np.random.default_rng(seed), correlation=0.6)
+        assert false_calls(fit(data, "y ~ 1 | se**2", null=0), data)[0] == 0
+
+
+def test_many_conditions_and_few_units():
+    data = two_blocks(120, 30)
+    results = fit(data, "y ~ 1 | se**2", null=0)
+    assert error(results, data) < 0.12
+    assert np.abs(results.correlation - np.eye(30)).max().max() < 0.15
+
+
+def test_estimated_variances_give_no_more_false_calls():
+    data = two_blocks(1200)
+    data["s2"] = data["se"] ** 2 * np.random.default_rng(1).chisquare(4, len(data)) / 4
+    calls, false = false_calls(fit(data, "y ~ 1 | s2 | 4", null=0), data)
+    assert calls > 300
+    assert false < 0.05 * calls
+    calls, false = false_calls(fit(data, "y ~ 1 | s2", null=0), data)
+    assert false > 0.15 * calls
+
+
+def test_without_a_null_the_centres_are_found_and_intervals_cover():
+    data = metrics(600, correlation=0.4)
+    results = fit(data, correlation=0.4)
+    assert_allclose(results.params, [2, 1, 0, 0, -1, -1], atol=0.2)
+    assert results.params.index[:2].tolist() == ["t0:Intercept", "t0:x"]
+    assert (np.sign(results.patterns().iloc[0, 1:]) == [1, 1, -1]).all()
+    covered = []
+    for seed in range(15):
+        data = metrics(25, seed)
+        limits = fit(data).get_prediction().conf_int(0.1)
+        covered.append(data["theta"].between(limits["lower"], limits["upper"]).mean())
+    assert 0.87 < np.mean(covered) < 0.95
+
+
+def test_without_a_null_a_far_unit_keeps_its_size_and_spoils_no_other():
+    data = metrics()
+    wild = data.assign(y=data["y"].mask(data.index == 0, 300))
+    usual, found = fit(data).fittedvalues, fit(wild).fittedvalues
+    assert found[0] == pytest.approx(300, abs=1)
+    assert (found - usual)[3:].abs().mean() < 0.03
+
+
+@pytest.mark.parametrize("null", [0, None])
+def test_one_condition_gives_about_a_plain_fit(null):
+    data = (metrics(1000) if null is None else two_blocks(1000)).query("tissue == 't0'")
+    own, plain = fit(data, null=null), cf.fit("y ~ x | se**2", data, null=null)
+    assert (own.fittedvalues - plain.fittedvalues).abs().mean() < 0.05
+    assert error(own, data) == pytest.approx(error(plain, data), rel=0.04)
+
+
+def test_a_large_table_keeps_its_strong_units_and_weights_the_rest(monkeypatch):
+    rng = np.random.default_rng(0)
+    theta = np.outer(rng.normal(0, 5, 12_000) * (rng.random(12_000) < 0.02), [1, -1, 0])
+    data = long_table(theta, 1.0, rng)
+    whole = fit(data, "y ~ 1 | se**2", null=0)
+    monkeypatch.setattr(sampling, "_MOST_UNITS", 1500)
+    part = fit(data, "y ~ 1 | se**2", null=0)
+    assert "Learnt from:        1,500 units" in part.summary().as_text()
+    assert error(part, data) < 1.15 * error(whole, data)
+    assert part.null_share > 0.9
+    shuffled = fit(data.sample(frac=1, random_state=0), "y ~ 1 | se**2", null=0)
+    assert_allclose(shuffled.fittedvalues.sort_index(), part.fittedvalues, atol=1e-12)

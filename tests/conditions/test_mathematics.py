@@ -1,0 +1,164 @@
+"""The batched algebra, against one unit's dense matrices and numerical derivatives."""
+
+import numpy as np
+import pytest
+from conditions.studies import fit, metrics, two_blocks
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from cfmodel._conditions.algebra import solve, squared
+from cfmodel._conditions.evidence import Estimates, Evidence
+from cfmodel._conditions.moments import gather
+from cfmodel._conditions.patterns import Pattern
+from cfmodel._conditions.weights import Problem, constant_weights
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(1, 12), st.integers(0, 1000))
+def test_one_sweep_solves_and_inverts(size, seed):
+    rng = np.random.default_rng(seed)
+    roots, vectors = rng.normal(size=(5, size, size)), rng.normal(size=(size, 5))
+    stack = roots @ roots.transpose(0, 2, 1)
+    solved = solve(stack.transpose(1, 2, 0), np.eye(size)[:, :, None], vectors, invert=True)
+    inverses = np.linalg.inv(stack + np.eye(size))
+    means = np.einsum("nrs,sn->rn", inverses, vectors)
+    assert_allclose(squared(solved.root).transpose(2, 0, 1), inverses, atol=1e-12)
+    assert_allclose(solved.mean, means, atol=1e-12)
+    expected = ((means * vectors).sum(axis=0) + np.linalg.slogdet(inverses)[1]) / 2
+    assert_allclose(solved.log_density, expected)
+
+
+@pytest.fixture(scope="module")
+def gappy():
+    data = two_blocks(correlation=0.4, slope=1).sample(frac=0.8, random_state=0)
+    return data, fit(data, null=0)
+
+
+def brute_force(results, rows):
+    """One unit's log marginal density, and its components' weights, means and covariances."""
+    rule = results._fit.rule
+    prior, size = rule.joint, len(rule.across.labels)
+    seen = [rule.across.labels.index(label) for label in rows["tissue"]]
+    features = rule.features.matrix(rows[["x"]].to_numpy()[:1])
+    centre, se = prior.centre(features)[:, 0], rows["se"].to_numpy()
+    residual = rows["y"].to_numpy() - centre[seen]
+    noise = prior.correlation[np.ix_(seen, seen)] * np.outer(se, se)
+    priors = [np.zeros((size, size))]
+    priors += [scale * each.matrix(size) for each in prior.patterns for scale in each.scales]
+    logs, means, covariances = prior.log_weights(features)[:, 0].copy(), [], []
+    for k, own in enumerate(priors):
+        total = own[np.ix_(seen, seen)] + noise
+        logs[k] -= (np.linalg.slogdet(total)[1] + residual @ np.linalg.solve(total, residual)) / 2
+        gain = np.linalg.solve(total, own[seen]).T
+        means.append(centre + gain @ residual)
+        covariances.append(own - gain @ own[seen])
+    return special.logsumexp(logs), special.softmax(logs), np.array(means), np.array(covariances)
+
+
+def along(direction, weights, means, covariances):
+    """The mean, the sd, the mass at zero and the CDF of a linear combination."""
+    centres, variances = means @ direction, covariances @ direction @ direction
+    atoms = variances < 1e-9
+    sds, mean = np.sqrt(np.where(atoms, 1, variances)), weights @ centres
+
+    def cdf(at):
+        return weights @ np.where(atoms, at >= 0, stats.norm.cdf(at, centres, sds))
+
+    return mean, np.sqrt(weights @ (variances + centres**2) - mean**2), weights @ atoms, cdf
+
+
+def some_units(data):
+    strongest = data.loc[data["y"].abs().nlargest(60).index[::10], "gene"]
+    return [data[data["gene"] == gene] for gene in (*strongest, *data["gene"].unique()[:6])]
+
+
+def test_posteriors_and_contrasts_are_those_of_dense_matrices(gappy):
+    data, results = gappy
+    posterior = results.get_prediction()
+    frame, below = results.summary_frame(), posterior.cdf(0.7)
+    contrast, null = posterior.contrast("t0", "t2"), posterior.lfdr(by_unit=True)
+    differences, smaller = contrast.summary_frame(), contrast.cdf(0.7)
+    columns = ["mean", "mean_se", "lfdr"]
+    for rows in some_units(data):
+        parts, gene = brute_force(results, rows)[1:], rows["gene"].iloc[0]
+        assert null[gene] == pytest.approx(parts[0][0], abs=1e-9)
+        *expected, cdf = along(np.array([1.0, 0, -1, 0]), *parts)
+        assert_allclose(differences.loc[gene, columns], expected, atol=1e-5)
+        assert smaller[gene] == pytest.approx(cdf(0.7), abs=1e-6)
+        for label, tissue in rows["tissue"].items():
+            *expected, cdf = along(np.eye(4)[int(tissue[1])], *parts)
+            assert_allclose(frame.loc[label, columns], expected, atol=1e-5)
+            assert below[label] == pytest.approx(cdf(0.7), abs=1e-6)
+
+
+def test_without_a_null_the_centres_error_widens_the_dense_posterior():
+    data = metrics(n=40)
+    results = fit(data, correlation=0.2)
+    frame, ratios = results.summary_frame(), []
+    for rows in some_units(data):
+        for label, tissue in rows["tissue"].items():
+            mean, sd, *_ = along(np.eye(3)[int(tissue[1])], *brute_force(results, rows)[1:])
+            assert frame.loc[label, "mean"] == pytest.approx(mean, abs=1e-6)
+            ratios.append(frame.loc[label, "mean_se"] / sd)
+    assert 1 < min(ratios) < np.mean(ratios) < 1.1
+
+
+@pytest.mark.parametrize("null", [0, None])
+def test_the_score_is_the_gradient_of_the_log_marginal(gappy, null):
+    data, results = gappy
+    results = results if null == 0 else fit(data, correlation=0.4)
+    score, slope, step = results.score_function(), results.score_function(derivative=1), 1e-3
+    for rows in some_units(data)[::3]:
+        for label in rows.index:
+            moved = (rows.assign(y=rows["y"] + h * (rows.index == label)) for h in (-step, 0, step))
+            low, middle, high = (brute_force(results, each)[0] for each in moved)
+            assert score[label] == pytest.approx((high - low) / (2 * step), abs=1e-4)
+            assert slope[label] == pytest.approx((high - 2 * middle + low) / step**2, abs=1e-4)
+        covariance = results.correlation.loc[rows["tissue"], rows["tissue"]].to_numpy()
+        covariance = covariance * np.outer(rows["se"], rows["se"])
+        tweedie = rows["y"] + covariance @ score[rows.index]
+        assert_allclose(tweedie, results.fittedvalues[rows.index], atol=1e-9)
+
+
+def test_draws_are_joint_within_a_unit(gappy):
+    data, results = gappy
+    for rows in some_units(data)[:8:2]:
+        _, weights, means, covariances = brute_force(results, rows)
+        seen, mean = [int(tissue[1]) for tissue in rows["tissue"]], weights @ means
+        spread = covariances + np.einsum("kr,ks->krs", means - mean, means - mean)
+        draws = results.get_prediction(rows).sample(20_000).to_numpy()
+        assert_allclose(draws.mean(axis=1), mean[seen], atol=0.04)
+        expected = np.tensordot(weights, spread, 1)[np.ix_(seen, seen)]
+        assert_allclose(np.cov(draws), expected, atol=0.03, rtol=0.05)
+        assert (draws == 0).all(axis=0).mean() >= weights[0] - 0.02
+
+
+def test_the_stand_in_has_the_likelihoods_gradient():
+    rng = np.random.default_rng(0)
+    estimates = Estimates(rng.normal(0, 2, (3, 50)), rng.uniform(0.3, 2, (3, 50)))
+    evidence, covariance = Evidence.of(estimates, 0.3 + 0.7 * np.eye(3)), 1 + np.eye(3)
+    members, change = rng.uniform(size=(2, 50)), np.outer([1, 2, -1], [1, 2, -1]) * 1e-5
+
+    def pattern(matrix):
+        return Pattern("learnt", np.arange(3), matrix, np.array([1.0, 4.0]))
+
+    stand_in = gather(pattern(covariance), evidence, members, None)
+    ends = covariance + change, covariance - change
+    true = [(members * pattern(end).log_likelihoods(evidence)).sum() for end in ends]
+    own = stand_in._value(np.linalg.inv(ends), stand_in.precision[:, None], stand_in.pulls[:, None])
+    assert own[0] - own[1] == pytest.approx(true[0] - true[1], rel=1e-5)
+
+
+def test_the_weights_gradient_is_the_objectives():
+    rng, kinds = np.random.default_rng(0), np.array([-1, 0, 0, 1, 1, 1])
+    features = rng.normal(size=(2, 30))
+    likelihoods, weights, counts = rng.uniform(size=(6, 30)), rng.uniform(1, 3, 30), np.ones(6)
+    problem = Problem(likelihoods, weights, features, np.zeros(2, dtype=int), counts)
+    model = constant_weights(kinds, rng.normal(size=6), rng.dirichlet(np.ones(6)), features)
+    model = model.moved(rng.normal(size=len(model.coefficients)))
+    steps = 1e-6 * np.eye(len(model.coefficients))
+    values = [[problem._evaluate(model.moved(s * h))[0] for s in (-1, 1)] for h in steps]
+    gradient = problem._derivatives(model, *problem._evaluate(model)[1])[0]
+    assert_allclose(gradient, np.diff(values)[:, 0] / 2e-6, atol=1e-6)
