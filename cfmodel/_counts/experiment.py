@@ -30,6 +30,14 @@ class Experiment:
         weights = None if self.weights is None else self.weights[rows]
         return replace(self, counts=self.counts[rows], size_factors=sizes, weights=weights)
 
+    def mean_counts(self) -> Array:
+        """Normalised and weighted. A gene with no reads need not have size factors."""
+        scaled = np.zeros(self.counts.shape)
+        np.divide(self.counts, self.size_factors, out=scaled, where=self.counts > 0)
+        if self.weights is None:
+            return scaled.mean(axis=1)
+        return (scaled * self.weights).sum(axis=1) / np.maximum(self.weights.sum(axis=1), 1e-300)
+
     def genes(self, rows: Array, kept: Array | float = 1.0) -> Genes:
         """With the counts rounded, and no weight on those that are not `kept`."""
         some = self.take(rows)

@@ -135,14 +135,14 @@ def _matched(counts: Any, samples: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def likelihood_table(experiment: Experiment) -> pd.DataFrame:
     """A row for each gene: its raw estimate, its mean count, and the variant's columns."""
-    rows = np.flatnonzero(experiment.counts.any(axis=1))
+    mean = experiment.mean_counts()
+    rows = np.flatnonzero(mean > 0)
     if len(rows) < LEAST_ROWS:
         raise DataError(
             f"Shrinkage needs at least {LEAST_ROWS} genes with reads, and these counts have "
             f"{len(rows)}. Pass the whole table, and choose genes from the result."
         )
-    sizes = experiment.size_factors
-    mean = (experiment.counts[rows] / (sizes[rows] if sizes.ndim == 2 else sizes)).mean(axis=1)
+    mean = mean[rows]
     found, converged = gene_likelihoods(experiment, rows, np.log(mean))
     if not converged:
         message = "The prior of the dispersions did not converge. Look at their plot."

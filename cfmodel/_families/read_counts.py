@@ -83,5 +83,9 @@ class FromCounts:
         mixture = {part: tuple(f"likelihood_{part}_{k}" for k in numbers) for part in _PARTS}
         return {**mixture, "dispersions": DISPERSIONS, "expr": ("expr",)}
 
+    @property
+    def names(self) -> list[str]:
+        return [name for names in self.columns.values() for name in names]
+
     def family(self, plain: Family) -> Family:
         return READ_COUNTS

@@ -10,6 +10,8 @@ refuse_estimator_arguments <- function(names) {
   }
 }
 
+results_arguments <- c("alpha", "cooksCutoff", "independentFiltering", "pAdjustMethod")
+
 check_flags <- function(...) {
   flags <- list(...)
   for (name in names(flags)) {
@@ -56,16 +58,26 @@ place_arguments <- function(leading, coef, contrast, res) {
     }
     coef <- others[[2]]
   }
-  # The default is made apart from this frame, or a saved result would carry the data set.
-  formula <- c(formulas, stats::as.formula("~ s(expr)", env = baseenv()))[[1]]
-  if (inherits(others[1][[1]], "DESeqDataSet")) {
-    return(list(dds = others[[1]], coef = coef, contrast = contrast, res = res, formula = formula))
+  formula <- c(formulas, default_covariates())[[1]]
+  asked <- list(coef = coef, contrast = contrast, res = res, formula = formula)
+  with_object(asked, others[1][[1]])
+}
+
+with_object <- function(asked, object) {
+  if (inherits(object, c("MArrayLM", "DGEGLM", "DGELRT")) && is.null(asked$res)) {
+    return(c(asked, list(fit = object)))
   }
-  tables <- Filter(Negate(is.null), c(utils::head(others, 1), list(res)))
-  if (length(c(coef, contrast)) > 0 || length(tables) > 1) {
+  if (inherits(object, "DESeqDataSet")) {
+    if (is.data.frame(asked$res)) {
+      asked$res <- DESeq2::DESeqResults(S4Vectors::DataFrame(asked$res, check.names = FALSE))
+    }
+    return(c(asked, list(dds = object)))
+  }
+  tables <- Filter(Negate(is.null), list(object, asked$res))
+  if (length(c(asked$coef, asked$contrast)) > 0 || length(tables) > 1) {
     refuse("option", "coef, contrast and res go with a DESeqDataSet. Leave them out for results.")
   }
-  list(res = tables[1][[1]], formula = formula)
+  list(res = tables[1][[1]], formula = asked$formula)
 }
 
 raw_results <- function(asked) {
@@ -74,13 +86,13 @@ raw_results <- function(asked) {
   }
   named <- !is.null(asked$coef) || !is.null(asked$contrast)
   if (is.null(asked$res) && !is.null(asked$dds)) {
-    return(named_results(asked$dds, asked$coef, asked$contrast))
+    return(named_results(asked))
   }
   res <- check_results(asked$res)
   if (!is.null(asked$dds) && !same_genes(res, asked$dds)) {
     refuse("data", "res must have the genes of the DESeqDataSet, in the same order.")
   }
-  if (named && !same_estimates(res, named_results(asked$dds, asked$coef, asked$contrast))) {
+  if (named && !same_estimates(res, named_results(asked))) {
     refuse(
       "option", "res holds another comparison than coef or contrast names. Leave res out, or make ",
       "it with results(dds, name = ) or results(dds, contrast = ) for that comparison."
@@ -91,12 +103,27 @@ raw_results <- function(asked) {
 
 check_results <- function(res) {
   needed <- c("baseMean", "log2FoldChange", "lfcSE")
-  if (!inherits(res, "DESeqResults") || !all(needed %in% names(res))) {
+  if (inherits(res, "DataFrame") && !inherits(res, "DESeqResults") || inherits(res, "data.table")) {
+    res <- as.data.frame(res, optional = TRUE)
+  }
+  if (!inherits(res, c("DESeqResults", "data.frame")) || !all(needed %in% names(res))) {
     refuse(
-      "data", "cf_shrink() needs a DESeqDataSet, or a DESeqResults with baseMean, log2FoldChange ",
-      "and lfcSE. For another table, use ",
-      "cfmodel(log2FoldChange ~ s(log(baseMean)) | lfcSE^2, x, null = 0)."
+      "data", "cf_shrink() needs a DESeqDataSet, a table with DESeq2's baseMean, log2FoldChange ",
+      "and lfcSE, or the fit of limma or edgeR and not its top table. For counts, use ",
+      "cf_fit_fold_changes(). For another table, use cfmodel(y ~ s(x) | se^2, table, null = 0)."
     )
+  }
+  check_unshrunken(res)
+}
+
+check_unshrunken <- function(res) {
+  for (name in intersect(c("baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue"), names(res))) {
+    if (!is.numeric(res[[name]]) && !all(is.na(res[[name]]))) {
+      refuse("data", name, " must hold numbers. See the dec= and na.strings= of read.csv().")
+    }
+  }
+  if (is.data.frame(res)) {
+    return(res)
   }
   # results() loses its priorInfo, so after betaPrior = TRUE only the description can tell.
   if (any(DESeq2::priorInfo(res)$type != "none") || described_as(res, "MAP|MMSE")) {
@@ -106,6 +133,9 @@ check_results <- function(res) {
 }
 
 described_as <- function(results, estimator) {
+  if (is.data.frame(results)) {
+    return(FALSE)
+  }
   about <- S4Vectors::mcols(results)$description[names(results) == "log2FoldChange"]
   any(grepl(sprintf("^log2 fold change \\((%s)\\)", estimator), about))
 }
@@ -117,8 +147,13 @@ refuse_shrunken <- function() {
   )
 }
 
-named_results <- function(dds, coef, contrast) {
-  names <- DESeq2::resultsNames(dds)
+named_results <- function(asked, ...) {
+  coef <- asked$coef
+  contrast <- asked$contrast
+  names <- DESeq2::resultsNames(asked$dds)
+  results <- function(...) {
+    do.call(function(...) DESeq2::results(asked$dds, ...), c(list(...), asked$settings))
+  }
   if (length(names) == 0) {
     refuse("data", "The DESeqDataSet has no estimates yet. Run DESeq() on it first.")
   }
@@ -126,7 +161,7 @@ named_results <- function(dds, coef, contrast) {
     refuse("option", "Give either coef or contrast. The coefficients are: ", toString(names), ".")
   }
   if (is.null(coef)) {
-    return(DESeq2::results(dds, contrast = contrast))
+    return(results(contrast = contrast, ...))
   }
   place <- find_places(coef, names)
   if (length(place) != 1 || is.na(place)) {
@@ -135,11 +170,11 @@ named_results <- function(dds, coef, contrast) {
       "Give a contrast as contrast =, and covariates as a formula."
     )
   }
-  DESeq2::results(dds, name = names[place])
+  results(name = names[place], ...)
 }
 
 same_genes <- function(res, dds) {
-  identical(rownames(res), rownames(dds)) && nrow(res) == nrow(dds)
+  identical(read_table(res)$row_names, rownames(dds)) && nrow(res) == nrow(dds)
 }
 
 # By the numbers, since one comparison has many names. Only a contrast zeroes two empty groups.

@@ -2,7 +2,7 @@
 % Please edit documentation in R/shrink.R
 \name{cf_shrink}
 \alias{cf_shrink}
-\title{Shrink DESeq2's fold changes}
+\title{Shrink the fold changes of DESeq2, edgeR or limma}
 \usage{
 cf_shrink(
   x,
@@ -20,25 +20,30 @@ cf_shrink(
   saveCols = NULL,
   parallel = FALSE,
   BPPARAM = NULL,
-  quiet = FALSE
+  quiet = FALSE,
+  counts = TRUE,
+  intervals = FALSE
 )
 }
 \arguments{
-\item{x, dds}{A fitted \code{DESeqDataSet}, or a \code{DESeqResults} with unshrunken fold changes.}
+\item{x, dds}{A fitted \code{DESeqDataSet}; DESeq2's unshrunken results, as a \code{DESeqResults} or a data
+frame; a limma fit; or an edgeR fit or test.}
 
 \item{formula}{The covariates, as a one-sided formula. It can name \code{expr} (the natural log of
-\code{baseMean}), and then the columns of the results, of \code{data} and of the data set's \code{rowData()},
+\code{baseMean}, or of limma's or edgeR's average), and then
+the columns of the results, of \code{data} and of the data set's \code{rowData()},
 in that order of precedence. A number or a name in this place is \code{coef}, as in \code{lfcShrink()}.}
 
-\item{coef}{For a \code{DESeqDataSet}, a name or position in \code{DESeq2::resultsNames(x)}.}
+\item{coef}{For a data set or a fit, the name or position of a coefficient.}
 
-\item{contrast}{For a \code{DESeqDataSet}, any contrast that \code{DESeq2::results()} takes.}
+\item{contrast}{For a \code{DESeqDataSet}, any contrast that \code{DESeq2::results()} takes. For an edgeR
+fit, a weight for each coefficient.}
 
 \item{res}{For a \code{DESeqDataSet}, the results to shrink. A \code{coef} or \code{contrast} beside it must
 name the same comparison.}
 
 \item{lfcThreshold}{If positive, an s-value counts a log2 fold change smaller than this as an
-error, as well as a wrong sign.}
+error, as well as a wrong sign. DESeq2's p-values then test the same threshold.}
 
 \item{svalue}{\code{FALSE} leaves the s-values out, so that \code{plotMA()} colours genes by \code{padj}. A
 positive \code{lfcThreshold} always brings them.}
@@ -47,7 +52,8 @@ positive \code{lfcThreshold} always brings them.}
 have none.}
 
 \item{...}{Further arguments of \code{\link[=cfmodel]{cfmodel()}}. \code{center}, \code{null = NULL} or another \code{method} turns
-\code{null = 0} off. \code{lfcShrink()}'s \code{type}, \code{apeAdapt} and \code{apeMethod} are refused.}
+\code{null = 0} off. \code{lfcShrink()}'s \code{type}, \code{apeAdapt} and \code{apeMethod} are refused. \code{alpha},
+\code{cooksCutoff}, \code{independentFiltering} and \code{pAdjustMethod} go to \code{DESeq2::results()}.}
 
 \item{returnList}{\code{TRUE} returns a list of the results, \code{res}, and the \code{\link[=cfmodel]{cfmodel()}} fit, \code{fit}.}
 
@@ -59,28 +65,43 @@ with the results as their metadata columns.}
 \item{parallel, BPPARAM}{Accepted, as in \code{lfcShrink()}. The fit is quick, and does not use them.}
 
 \item{quiet}{Whether to hide messages. Warnings are always given.}
+
+\item{counts}{\code{FALSE} uses only the table of results, as every method but the default and
+\code{"mle"} does.}
+
+\item{intervals}{Whether to add \code{lower} and \code{upper}, which are a 95\% interval, and \code{lfsr}.}
 }
 \value{
 A \code{DESeqResults} with the same genes in the same order. \code{log2FoldChange} is the
 posterior mean, \code{lfcSE} is the posterior standard deviation, and \code{svalue} is new. \code{stat} is
 removed; \code{pvalue}, \code{padj} and any other columns are unchanged.
-\code{DESeq2::priorInfo(result)$fit} is the \code{\link[=cfmodel]{cfmodel()}} fit.
+\code{DESeq2::priorInfo(result)$fit} is the \code{\link[=cfmodel]{cfmodel()}} fit, and calls the same genes.
+
+For a data frame, a data frame of the same kind. For limma and edgeR, a data frame in which
+\code{logFC} is the posterior mean, with \code{lfcSE} and \code{svalue}, and with their own test as \code{pvalue}
+and \code{padj} if that is of the same threshold. \code{returnList} gives the fit.
 }
 \description{
-Use this in place of \code{DESeq2::lfcShrink()}, with the same arguments. It fits
-\code{log2FoldChange ~ covariates | lfcSE^2} with \code{\link[=cfmodel]{cfmodel()}} and \code{null = 0}, so the odds that a gene
+Use this in place of \code{DESeq2::lfcShrink()}, with the same arguments. The odds that a gene
 changes, and the size of the change, can follow expression, gene length or any other covariate.
+}
+\details{
+Given a \code{DESeqDataSet} or an edgeR fit it works from the counts, as \code{\link[=cf_fit_fold_changes]{cf_fit_fold_changes()}} does,
+with the object's own design, normalisation and weights. Given a table of results it fits
+\code{log2FoldChange ~ covariates | lfcSE^2} with \code{\link[=cfmodel]{cfmodel()}} and \code{null = 0}, which makes more false
+calls when there are few replicates. A limma fit or an edgeR test is fitted likewise, with its
+moderated variances and their degrees of freedom.
 }
 \section{Genes that need care}{
 
 A gene whose p-value DESeq2 withholds as a count outlier is shrunken, but has no s-value. To call
-such genes too, pass \code{res = results(dds, cooksCutoff = FALSE)}.
+such genes too, pass \code{cooksCutoff = FALSE}.
 
-DESeq2 can report a fold change near 25 for a gene with no reads in one group. Given the data
-set, such a gene is estimated again from its counts. Given results alone, its fold change is cut
-to what its reads allow, it has no s-value, and a warning names it.
+DESeq2 can report a fold change near 25 for a gene with no reads in one group. Given results
+alone, its fold change is cut to what its reads allow, it has no s-value, and a warning names it.
 
-A gene with no reads, before or after DESeq2 replaces outliers, has \code{NA} results.
+A gene with no reads, before or after DESeq2 replaces outliers, has \code{NA} results. A gene that
+lacks a covariate gets the fit without it.
 }
 
 \examples{

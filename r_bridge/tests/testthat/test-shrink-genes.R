@@ -29,17 +29,21 @@ test_that("count outliers are not called, and do not count toward other genes' s
   expect_false(anyNA(shrunken$log2FoldChange[spiked]))
   lfsr <- as.data.frame(DESeq2::priorInfo(shrunken)$fit)$lfsr[!is.na(shrunken$svalue)]
   expect_close(stats::na.omit(shrunken$svalue), sapply(lfsr, function(x) mean(lfsr[lfsr <= x])))
-  unfiltered <- DESeq2::results(dds, name = "group_B_vs_A", cooksCutoff = FALSE)
-  expect_false(anyNA(cf_shrink(dds, res = unfiltered)$svalue[spiked]))
+  expect_identical(as.data.frame(DESeq2::priorInfo(shrunken)$fit)$svalue, shrunken$svalue)
+  expect_gt(min(cf_shrink(dds, 2, cooksCutoff = FALSE)$svalue[spiked]), 0.05)
 })
 
 test_that("a runaway fold change is estimated again from the counts", {
   expect_gt(min(raw$log2FoldChange[patchy]), 20)
   expect_lt(max(shrunken$log2FoldChange[patchy]), 12)
+  expect_gt(shrunken$log2FoldChange[switched_on], 12)
+  expect_lt(shrunken$svalue[switched_on], 1e-10)
+  shrunken <- cf_shrink(dds, 2, counts = FALSE)
+  expect_lt(max(shrunken$log2FoldChange[patchy]), 12)
   expect_gt(min(shrunken$svalue[patchy]), 0.005)
   expect_close(shrunken$log2FoldChange[switched_on], raw$log2FoldChange[switched_on], 0.5)
   expect_lt(shrunken$svalue[switched_on], 1e-10)
-  reversed <- cf_shrink(dds, res = DESeq2::results(dds, contrast = c(0, -1, 0)))
+  reversed <- cf_shrink(dds, res = DESeq2::results(dds, contrast = c(0, -1, 0)), counts = FALSE)
   expect_close(reversed$log2FoldChange[patchy], -shrunken$log2FoldChange[patchy], 0.2)
 })
 
@@ -54,7 +58,7 @@ test_that("without the counts, a runaway fold change is cut, withheld and named"
   expect_true(all(is.na(alone$svalue[patchy])))
   expect_lt(alone$svalue[switched_on], 1e-10)
   raw$log2FoldChange[100] <- 1
-  expect_warning(cf_shrink(dds, res = raw), "beyond what the reads allow")
+  expect_warning(expect_warning(cf_shrink(dds, res = raw), "as a table"), "what the reads allow")
 })
 
 test_that("a gene left with no reads after outlier replacement passes quietly", {

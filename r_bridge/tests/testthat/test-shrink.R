@@ -9,6 +9,7 @@ unfitted <- dds
 dds <- DESeq2::DESeq(dds, quiet = TRUE)
 raw <- DESeq2::results(dds, name = "condition_B_vs_A")
 shrunken <- cf_shrink(raw)
+from_counts <- cf_shrink(dds, coef = "condition_B_vs_A")
 
 test_that("the result is a DESeqResults with Python's numbers and the NA rows in place", {
   expect_s4_class(shrunken, "DESeqResults")
@@ -45,11 +46,15 @@ test_that("DESeq2's own methods take the result", {
 })
 
 test_that("a data set takes a coefficient, any contrast, or results", {
-  expect_identical(cf_shrink(dds, coef = "condition_B_vs_A")$svalue, shrunken$svalue)
-  expect_identical(cf_shrink(dds, res = raw)$svalue, shrunken$svalue)
+  expect_identical(cf_shrink(dds, res = raw)$svalue, from_counts$svalue)
+  expect_identical(cf_shrink(dds, 2, counts = FALSE)$svalue, shrunken$svalue)
+  by_line <- cf_shrink(dds, 2, method = "linear")
+  expect_identical(by_line$lfcSE, cf_shrink(raw, method = "linear")$lfcSE)
   contrast <- c("condition", "C", "B")
+  direct <- cf_fit_fold_changes(unfitted, contrast = contrast)
+  expect_close(cf_shrink(dds, contrast = contrast)$log2FoldChange, fitted(direct), 1e-6)
   expect_identical(
-    cf_shrink(dds, contrast = contrast, center = 0)$svalue,
+    cf_shrink(dds, contrast = contrast, center = 0, counts = FALSE)$svalue,
     cf_shrink(DESeq2::results(dds, contrast = contrast), center = 0)$svalue
   )
 })
@@ -71,11 +76,13 @@ test_that("the calls of lfcShrink work with the name swapped, as do released one
     cf_shrink(dds, 2), cf_shrink(dds, "condition_B_vs_A", res = raw), cf_shrink(dds = dds, 2),
     cf_shrink(dds = dds, coef = 2, quiet = TRUE, parallel = FALSE, format = "DataFrame"),
     cf_shrink(dds, contrast = c("condition", "B", "A"), res = raw, parallel = TRUE, BPPARAM = NULL),
-    cf_shrink(res = raw), cf_shrink(x = dds, ~ s(expr), 2), cf_shrink(raw, "~ s(expr)")
+    cf_shrink(x = dds, ~ s(expr), 2)
   )
   for (call in calls) {
-    expect_identical(eval(call)$svalue, shrunken$svalue, label = deparse1(call))
+    expect_identical(eval(call)$svalue, from_counts$svalue, label = deparse1(call))
   }
+  expect_identical(cf_shrink(res = raw)$svalue, cf_shrink(raw, "~ s(expr)")$svalue)
+  expect_named(from_counts, names(shrunken))
   by_value <- do.call(cf_shrink, list(dds, coef = 2, returnList = TRUE))$fit$call
   expect_identical(by_value, quote(cf_shrink(x = x, coef = 2, returnList = TRUE)))
   expect_error(cf_shrink(dds, 2, type = "apeglm"), "Leave type out", class = "cfmodel_option_error")
@@ -126,7 +133,7 @@ test_that("nothing is shrunken twice", {
 })
 
 test_that("covariates come from rowData, or from data by gene name", {
-  expected <- cf_shrink(dds, ~ expr + gc, coef = 2)$log2FoldChange
+  expected <- cf_shrink(dds, ~ expr + gc, coef = 2, counts = FALSE)$log2FoldChange
   genes <- data.frame(gc = S4Vectors::mcols(dds)$gc, row.names = rownames(dds))
   shuffled <- genes[300:1, , drop = FALSE]
   expect_identical(cf_shrink(raw, ~ expr + gc, data = shuffled)$log2FoldChange, expected)
@@ -134,7 +141,51 @@ test_that("covariates come from rowData, or from data by gene name", {
   expect_error(cf_shrink(raw, ~gc, data = genes[-1, , drop = FALSE]), "lack row 'gene1'")
   expect_error(cf_shrink(raw, ~gc, data = data.frame(gc = 1:7)), "one row for each gene")
   genes$gc[1] <- NA
-  expect_warning(cf_shrink(raw, ~gc, data = genes), "missing in row 'gene1'")
+  expect_message(partial <- cf_shrink(raw, ~ s(expr) + gc, data = genes), "missing in row 'gene1'")
+  expect_identical(partial$log2FoldChange[1], shrunken$log2FoldChange[1])
+  expect_silent(cf_shrink(dds, ~gc, 2, data = genes, quiet = TRUE))
+})
+
+test_that("the data set's normalisation matrix and weights are used", {
+  sizes <- matrix(DESeq2::sizeFactors(dds), 300, 9, byrow = TRUE)
+  sizes[1:20, dds$condition == "B"] <- sizes[1:20, dds$condition == "B"] / 16
+  DESeq2::normalizationFactors(unfitted) <- sizes
+  moved <- cf_shrink(DESeq2::DESeq(unfitted, quiet = TRUE), 2)$log2FoldChange
+  expect_close(median((moved - from_counts$log2FoldChange)[1:20], na.rm = TRUE), 4, 0.7)
+
+  weighted <- function(spoilt) {
+    DESeq2::counts(dds)[, 9] <- spoilt
+    SummarizedExperiment::assay(dds, "weights", FALSE) <- cbind(matrix(1, 300, 8), 0)
+    cf_shrink(DESeq2::nbinomWaldTest(dds, quiet = TRUE), ~1, 2)$log2FoldChange
+  }
+  last <- DESeq2::counts(dds)[, 9]
+  expect_close(weighted(3L * last), weighted(last), 0.01)
+})
+
+test_that("intervals and thresholds agree between the table and its fit", {
+  out <- cf_shrink(dds, 2, lfcThreshold = 1, intervals = TRUE)
+  table <- as.data.frame(DESeq2::priorInfo(out)$fit)
+  columns <- c(lower = "mean_ci_lower", upper = "mean_ci_upper", svalue = "svalue")
+  expect_close(as.data.frame(out)[names(columns)], table[columns])
+  expect_true(all(out$lfsr >= out$svalue - 1e-12, na.rm = TRUE))
+  tested <- DESeq2::results(dds, name = "condition_B_vs_A", lfcThreshold = 1)
+  expect_identical(out$padj, tested$padj)
+  expect_true(all(cf_shrink(raw, lfcThreshold = 1)$pvalue >= tested$pvalue - 1e-12, na.rm = TRUE))
+  expect_warning(cf_shrink(tested), "pass lfcThreshold = 1")
+})
+
+test_that("the settings of results() reach it, or are said not to", {
+  expect_identical(S4Vectors::metadata(cf_shrink(dds, 2, alpha = 0.01))$alpha, 0.01)
+  expect_message(cf_shrink(raw, cooksCutoff = FALSE), "cooksCutoff has no effect")
+})
+
+test_that("a saved table is shrunken as the results are, even when it is turned round", {
+  saved <- as.data.frame(raw)
+  expect_identical(cf_shrink(saved), as.data.frame(shrunken))
+  expect_error(cf_shrink(cf_shrink(saved)), "shrunken already")
+  saved$log2FoldChange <- -saved$log2FoldChange
+  expect_close(cf_shrink(saved)$log2FoldChange, -shrunken$log2FoldChange, 1e-6)
+  expect_close(cf_shrink(dds, res = saved)$log2FoldChange, -from_counts$log2FoldChange, 1e-3)
 })
 
 test_that("misuse is refused", {
@@ -142,7 +193,7 @@ test_that("misuse is refused", {
   expect_error(cf_shrink(dds, coef = 9), "condition_B_vs_A")
   expect_error(cf_shrink(unfitted, coef = 2), "Run DESeq")
   expect_error(cf_shrink(raw, coef = 2), "go with a DESeqDataSet")
-  expect_error(cf_shrink(as.data.frame(raw)), "use cfmodel")
+  expect_error(cf_shrink(as.data.frame(raw)[-1]), "use cfmodel")
   expect_error(cf_shrink(raw, y ~ expr), "covariates alone")
   expect_error(cf_shrink(raw, ~ s(pvalue)), "fitted to the noise")
   expect_error(cf_shrink(raw, lfcThreshold = -1), "0 or more")
