@@ -156,6 +156,8 @@ class Factor:
         if loadings.shape[1] != self.size:
             raise ValueError(f"Expected {self.size} columns, but the shape is {loadings.shape}.")
         lengths = np.diff(loadings.indptr).astype(np.int64)
+        if (lengths == 1).all():  # one grouping term
+            return np.square(loadings.data) * self._diagonal[loadings.indices]
         variances = np.zeros(len(lengths))
         # A row with more pairs than this is quicker to solve for.
         unsolved = lengths**2 > np.clip(self.size, 256, WORK_ENTRIES)
@@ -169,6 +171,10 @@ class Factor:
             white = self._forward(self._padded(loadings[rest[part]].toarray().T))
             variances[rest[part]] = np.einsum("ij,ij->j", white, white)
         return variances
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self.inverse.diagonal()
 
     def _from_inverse(self, loadings: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Each row's variance, and whether the known entries of the inverse failed to give it."""

@@ -91,6 +91,8 @@ def check(factor, matrix, rng):
     loadings = np.vstack([loadings, np.triu(dense)[:20]])
     expected = ((loadings @ inverse) * loadings).sum(axis=1)
     assert_allclose(factor.variances(sparse.csr_array(loadings)), expected, rtol=1e-8)
+    singles = sparse.csr_array(sparse.diags(right[:, 0]))[::-1]
+    assert_allclose(factor.variances(singles), (right[:, 0] ** 2 * inverse.diagonal())[::-1])
 
 
 @pytest.mark.parametrize("kind", KINDS)
