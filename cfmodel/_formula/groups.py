@@ -100,10 +100,11 @@ def _factors_and_slope(smooth: Smooth, learner: Learner) -> tuple[list[ast.expr]
     if not slopes and (doubtful := whole[len(whole) == len(factors) :]):
         name = label(doubtful[-1])
         others = ", ".join(label(tree) for tree in factors if tree is not doubtful[-1])
+        pairs = ", ".join(f"C({label(tree)})" if tree in whole else label(tree) for tree in factors)
         learner.notes.append(
             f"In {smooth.name}, the whole numbers of {name} are taken as labels, so each "
             f"combination has an effect of its own. If you mean that, write "
-            f"s({others}, C({name}), bs='re'). For a slope in each level, as mgcv would fit, "
+            f"s({pairs}, bs='re'). For a slope in each level, as mgcv would fit, "
             f"write s({others}, by={name}, bs='re')."
         )
     return factors, slopes[0] if slopes else None

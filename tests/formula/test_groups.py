@@ -75,6 +75,8 @@ def test_whole_numbers_give_pairs_and_a_warning_with_both_spellings(build, frame
     with pytest.warns(CfModelWarning, match=r"s\(g, C\(n\), bs='re'\).*s\(g, by=n, bs='re'\)"):
         design = build("y ~ s(g, n, bs='re')", frame)
     assert design.terms[0].levels == build("y ~ s(g, C(n), bs='re')", frame).terms[0].levels
+    with pytest.warns(CfModelWarning, match=r"s\(C\(m\), C\(n\), bs='re'\).*s\(m, by=n, "):
+        build("y ~ s(m, n, bs='re')", frame.assign(m=frame.n % 2))
 
 
 @pytest.mark.parametrize(
