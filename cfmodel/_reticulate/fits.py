@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from cfmodel._families import get_family
+from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.noise import noise_warning
 from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, open_model
@@ -65,5 +66,11 @@ def reopen(request: Message) -> tuple[CfResults, pd.DataFrame | None]:
         # A matrix variable needs np.column_stack. The R object that holds these bytes also holds
         # R code, so whoever read it has trusted it already.
         results = load(path, trusted=any(each["width"] > 1 for each in request["variables"]))
-    table = request["table"]
-    return results, None if table is None else read_table(table, request["variables"])
+    if request["table"] is None:
+        return results, None
+    new, variant = read_table(request["table"], request["variables"]), results._fit.variant
+    if isinstance(variant, FromCounts) and results._model._table.design.response in new:
+        message = "New rows have no counts, so their estimates are taken to be normal."
+        warnings.warn(message, CfModelWarning, stacklevel=1)
+        new = new.reindex(columns=[*new, *variant.names])
+    return results, new

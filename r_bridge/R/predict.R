@@ -14,7 +14,7 @@
 #' @param level The intervals' probability.
 #' @param type Only `"response"`. Unlike [glm()]'s, a rate is not multiplied by the exposure.
 #' @param threshold With a positive threshold, `lfsr` and `svalue` count an effect smaller than this
-#'   as an error too.
+#'   as an error too. The default is 0, or for the fit of [cf_shrink()] its `lfcThreshold`.
 #' @param row.names,optional As in [as.data.frame()].
 #' @param ... Not used.
 #' @return `predict()` returns the shrunken estimates or, with an interval, a matrix of `fit`, `lwr`
@@ -74,7 +74,7 @@ residuals.cfmodel <- function(object, type = "response", ...) {
 as.data.frame.cfmodel <- function(x,
                                   row.names = NULL, # nolint: object_name_linter.
                                   optional = FALSE, ..., newdata = NULL, level = 0.95,
-                                  threshold = 0) {
+                                  threshold = NULL) {
   warn_of_dots(..., harmless = c("stringsAsFactors", "check.names", "validRN"))
   units <- units_of(x, newdata)
   names <- if (is.null(row.names)) units$row_names else as.character(row.names)
@@ -84,11 +84,18 @@ as.data.frame.cfmodel <- function(x,
 #' @export
 as.data.frame.cfmodel_prior <- as.data.frame.cfmodel
 
-posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = 0) {
+posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = NULL) {
   unit_columns(units_of(object, newdata), level, threshold)
 }
 
-unit_columns <- function(units, level = 0.95, threshold = 0) {
+unit_columns <- function(units, level = 0.95, threshold = NULL) {
+  calls <- units$fit[["calls"]] # what cf_shrink() was asked for
+  columns <- posterior_of(units, level, threshold %||% calls$threshold %||% 0)
+  own_rows <- is.null(units$table) && !units$prior
+  if (own_rows && length(calls$withheld) > 0) withhold(columns, calls$withheld) else columns
+}
+
+posterior_of <- function(units, level, threshold) {
   if (check_threshold(threshold) > 0 && units$fit$family != "gaussian") {
     refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
   }
