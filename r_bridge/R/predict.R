@@ -91,7 +91,7 @@ posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = 
 unit_columns <- function(units, level = 0.95, threshold = NULL) {
   calls <- units$fit[["calls"]] # what cf_shrink() was asked for
   columns <- posterior_of(units, level, threshold %||% calls$threshold %||% 0)
-  own_rows <- is.null(units$table) && !units$prior
+  own_rows <- is.null(units$table) && is.null(units$sums) && !units$prior
   if (own_rows && length(calls$withheld) > 0) withhold(columns, calls$withheld) else columns
 }
 

@@ -28,7 +28,7 @@
   ...,
   newdata = NULL,
   level = 0.95,
-  threshold = 0
+  threshold = NULL
 )
 }
 \arguments{
@@ -51,7 +51,7 @@ other incomplete row gives \code{NA}, with a warning if \code{\link[=cf_prior]{c
 \item{row.names, optional}{As in \code{\link[=as.data.frame]{as.data.frame()}}.}
 
 \item{threshold}{With a positive threshold, \code{lfsr} and \code{svalue} count an effect smaller than this
-as an error too.}
+as an error too. The default is 0, or for the fit of \code{\link[=cf_shrink]{cf_shrink()}} its \code{lfcThreshold}.}
 }
 \value{
 \code{predict()} returns the shrunken estimates or, with an interval, a matrix of \code{fit}, \code{lwr}
