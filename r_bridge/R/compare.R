@@ -9,6 +9,8 @@
 #' @inheritParams cfmodel
 #' @param formula A formula, or a list of them with the same response and noise. All are fitted to
 #'   the rows that are complete for every one.
+#' @param data As in [cfmodel()], or a fit from [cf_fit_fold_changes()]. The formulas are then
+#'   one-sided, and `gap` is the shortfall in the log likelihood less `df_model`.
 #' @param methods The methods to fit. The default is all that suit the data or, for a list of
 #'   formulas, the default method alone.
 #' @param groups A label for each row, given as `by` is in [cf_total()]. Whole groups are then left
@@ -36,6 +38,9 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
   labels[named] <- as.character(names(formulas))[named]
   if (length(labels) == 0 || anyDuplicated(labels)) {
     refuse("option", "Give one or more formulas, each of them once.")
+  }
+  if (is_from_counts(data)) {
+    return(compare_covariates(formulas, labels, data, methods, substitute(groups), seed, list(...)))
   }
   family <- family_name(family)
   wide <- lengthened(formulas, data, family, list(...))

@@ -7,7 +7,9 @@
 #' | `which` | Shows | Takes |
 #' |---|---|---|
 #' | `"shrinkage"` | The shrunken estimates against the raw ones | `reference`, `labels`, `top` |
-#' | `"ma"` | Both against a covariate | `covariate`, `svalue`, `reference`, `labels`, `top` |
+#' | `"ma"` | Both against a covariate | `covariate`, `svalue`, `threshold`, and as above |
+#' | `"volcano"` | S-values against shrunken effects | `genes`, `labels`, `svalue`, `threshold` |
+#' | `"dispersions"` | The genes' dispersions, for a fit from counts | |
 #' | `"score"` | The fitted score against a covariate | `covariate`, `labels`, `top` |
 #' | `"intervals"` | Raw and shrunken intervals | `side`, `level`, `reference`, `labels`, `top` |
 #' | `"term"` | What one term adds to the prior | `term`, `part`, `level` |
@@ -37,6 +39,9 @@
 #' @param svalue Units that differ from `reference` with an s-value below this stand out.
 #' @param labels The units' names: one for each row, or `TRUE` for the row names, which the
 #'   intervals have by default.
+#' @param threshold If positive, the s-values count an effect smaller than this as an error. The
+#'   default is as in [as.data.frame.cfmodel()].
+#' @param genes The units to name on a volcano plot, by their `labels` or their row names.
 #' @return `plot()` returns the data frame that was drawn, invisibly. `autoplot()` returns a ggplot.
 #' @examplesIf nzchar(Sys.getenv("RETICULATE_PYTHON"))
 #' areas <- data.frame(name = month.name, urban = runif(12), expected = runif(12, 5, 50))
@@ -47,7 +52,7 @@
 #' @export
 plot.cfmodel <- function(x, which = "shrinkage", covariate = NULL, top = 20, level = 0.95, ...,
                          term = NULL, part = NULL, side = "surest", reference = NULL,
-                         svalue = 0.005, labels = NULL) {
+                         svalue = 0.005, labels = NULL, threshold = NULL, genes = NULL) {
   figure <- make_figure(x, which, environment(), names(match.call()))
   draw_base(figure, ...)
   invisible(figure$data)
@@ -58,7 +63,7 @@ plot.cfmodel <- function(x, which = "shrinkage", covariate = NULL, top = 20, lev
 autoplot.cfmodel <- function(object, # nolint: object_name_linter.
                              which = "shrinkage", covariate = NULL, top = 20, level = 0.95, ...,
                              term = NULL, part = NULL, side = "surest", reference = NULL,
-                             svalue = 0.005, labels = NULL) {
+                             svalue = 0.005, labels = NULL, threshold = NULL, genes = NULL) {
   check_no_dots(...)
   draw_ggplot(make_figure(object, which, environment(), names(match.call())))
 }
@@ -67,7 +72,8 @@ make_figure <- function(fit, which, settings, given) {
   makers <- list(
     shrinkage = shrinkage_figure, ma = ma_figure, score = score_figure,
     intervals = intervals_figure, term = term_figure, prior = prior_figure, qq = qq_figure,
-    cv = cv_figure, funnel = funnel_figure, patterns = patterns_figure, sharing = sharing_figure
+    cv = cv_figure, funnel = funnel_figure, patterns = patterns_figure, sharing = sharing_figure,
+    volcano = volcano_figure, dispersions = dispersions_figure
   )
   which <- choose_one(which, names(makers), "which")
   takes <- function(maker) names(formals(maker))[-1]

@@ -19,8 +19,8 @@ cf_compare(
 \item{formula}{A formula, or a list of them with the same response and noise. All are fitted to
 the rows that are complete for every one.}
 
-\item{data}{A data frame, a tibble, an S4 \code{DataFrame}, a named list, a limma fit or an edgeR
-test.}
+\item{data}{As in \code{\link[=cfmodel]{cfmodel()}}, or a fit from \code{\link[=cf_fit_fold_changes]{cf_fit_fold_changes()}}. The formulas are then
+one-sided, and \code{gap} is the shortfall in the log likelihood less \code{df_model}.}
 
 \item{family}{\code{"gaussian"}: estimates, whose noise is the sampling variance. \code{"poisson"}: counts,
 whose noise is the exposure (1 if left out); results are rates. \code{"binomial"}: successes, whose

@@ -17,7 +17,9 @@
   side = "surest",
   reference = NULL,
   svalue = 0.005,
-  labels = NULL
+  labels = NULL,
+  threshold = NULL,
+  genes = NULL
 )
 
 autoplot.cfmodel(
@@ -32,7 +34,9 @@ autoplot.cfmodel(
   side = "surest",
   reference = NULL,
   svalue = 0.005,
-  labels = NULL
+  labels = NULL,
+  threshold = NULL,
+  genes = NULL
 )
 }
 \arguments{
@@ -67,6 +71,11 @@ null value, or zero for effects that lie around it.}
 
 \item{labels}{The units' names: one for each row, or \code{TRUE} for the row names, which the
 intervals have by default.}
+
+\item{threshold}{If positive, the s-values count an effect smaller than this as an error. The
+default is as in \code{\link[=as.data.frame.cfmodel]{as.data.frame.cfmodel()}}.}
+
+\item{genes}{The units to name on a volcano plot, by their \code{labels} or their row names.}
 }
 \value{
 \code{plot()} returns the data frame that was drawn, invisibly. \code{autoplot()} returns a ggplot.
@@ -80,13 +89,16 @@ with no information, and those far beyond all the others. A note on the plot say
 \tabular{lll}{
    \code{which} \tab Shows \tab Takes \cr
    \code{"shrinkage"} \tab The shrunken estimates against the raw ones \tab \code{reference}, \code{labels}, \code{top} \cr
-   \code{"ma"} \tab Both against a covariate \tab \code{covariate}, \code{svalue}, \code{reference}, \code{labels}, \code{top} \cr
+   \code{"ma"} \tab Both against a covariate \tab \code{covariate}, \code{svalue}, \code{threshold}, and as above \cr
+   \code{"volcano"} \tab S-values against shrunken effects \tab \code{genes}, \code{labels}, \code{svalue}, \code{threshold} \cr
+   \code{"dispersions"} \tab The genes' dispersions, for a fit from counts \tab  \cr
    \code{"score"} \tab The fitted score against a covariate \tab \code{covariate}, \code{labels}, \code{top} \cr
    \code{"intervals"} \tab Raw and shrunken intervals \tab \code{side}, \code{level}, \code{reference}, \code{labels}, \code{top} \cr
    \code{"term"} \tab What one term adds to the prior \tab \code{term}, \code{part}, \code{level} \cr
    \code{"prior"} \tab The fitted prior, and the raw estimates that it implies \tab \code{reference} \cr
    \code{"funnel"} \tab Raw estimates by precision, with fitted limits \tab \code{reference}, \code{labels}, \code{top} \cr
    \code{"qq"} \tab A normal Q-Q plot of the units under the fitted prior \tab  \cr
+   \code{"patterns"}, \code{"sharing"} \tab Across conditions: \code{\link[=cf_patterns]{cf_patterns()}} and \code{\link[=cf_sharing]{cf_sharing()}} \tab  \cr
    \code{"cv"} \tab The leave-one-out loss against the penalty \tab  \cr
 }
 }
