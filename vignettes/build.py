@@ -89,6 +89,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(VIGNETTES)}, airway_r")
     parser.add_argument("--output", type=Path, default=HERE, help="the folder to write to")
     options = parser.parse_args()
+    output = options.output.resolve()
     names = options.names or [*VIGNETTES, "airway_r"]
     if unknown := set(names) - {*VIGNETTES, "airway_r"}:
         parser.error(f"There is no vignette named {', '.join(sorted(unknown))}.")
@@ -107,13 +108,14 @@ def main() -> None:
     for name in names:
         if name != "airway_r":
             print(f"Building {name}.md", flush=True)
+            os.chdir(HERE.parent)  # a vignette names its data from the repository's root
             with pd.option_context("display.width", 100, "display.max_columns", 20):
-                render(HERE / f"{name}.py", options.output)
+                render(HERE / f"{name}.py", output)
         elif missing:
             print(f"Skipping the R vignette: {missing}.")
         else:
             print("Building the R vignette", flush=True)
-            command = ["Rscript", HERE / "render_r.R", options.output.resolve()]
+            command = ["Rscript", HERE / "render_r.R", output]
             subprocess.run(command, env=environment, cwd=HERE.parent, check=True)
 
 
