@@ -41,9 +41,6 @@ declare_late <- function(declare = declare_requirements) {
   }
 }
 
-#' @rawNamespace exportPattern("^cf_")
-NULL
-
 python_side <- function() {
   module <- tryCatch(import_bridge(), error = explain_python)
   if (!identical(as.integer(module$PROTOCOL), protocol)) {
