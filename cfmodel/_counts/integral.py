@@ -8,6 +8,9 @@ chances of all the ways to share those reads add up to one, at any fold change a
 Laplace's method breaks that sum where the dispersion is large. Its error is small in any one gene,
 but thousands of sparse genes share it, and the prior would take it for evidence of large effects.
 So such blocks are integrated numerically.
+
+The other columns are left to Laplace's method. Their coefficients have a multivariate t prior,
+which keeps the integrand near a normal where reads are few, and yields where they are many.
 """
 
 from __future__ import annotations
@@ -20,7 +23,8 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._counts.layout import Layout
 
-_RIDGE = 30.0**-2  # the precision of a column's coefficient, which an empty group leaves unbounded
+_PRIOR_DF, _PRIOR_SCALE = 4.0, 1.0  # the scale is of a difference between two log means
+_NEARLY_FLAT = 30.0**-2  # a precision that only keeps a coefficient finite
 _LAST_STEP, _MOST_STEPS = 0.05, 60  # the error after a step is about half of its square
 _LONGEST_STEP = 1.5
 _TINY = 1e-12
@@ -51,8 +55,11 @@ class _Newton(NamedTuple):
 class Integrand:
     """Some genes at one dispersion each, as a function of the layout's coefficients."""
 
-    def __init__(self, layout: Layout, genes: Genes, log_dispersion: Array) -> None:
-        self.layout, size = layout, np.exp(-log_dispersion)
+    def __init__(
+        self, layout: Layout, genes: Genes, log_dispersion: Array, flat: bool = False
+    ) -> None:
+        """With `flat` the columns have next to no prior, which suits a mode and not an integral."""
+        self.layout, self._flat, size = layout, flat, np.exp(-log_dispersion)
         self.reads = genes.counts * genes.weights
         self.totals = layout.gather @ self.reads
         self.empty = self.totals[: layout.count] == 0
@@ -104,9 +111,12 @@ class Integrand:
         log_odds = self.offset + shift + layout.spread @ mode
         odds, rest, expected = _shares(log_odds, self.trials)
         curvature = expected * rest
-        newton = self._newton(mode, self.totals, expected, curvature)
+        width = layout.columns.shape[1]
+        newton = self._newton(mode, self.totals, expected, curvature, _slackening(width))
         total = _sums(self.reads, log_odds) - _sums(self.trials, np.log1p(odds))
-        total -= 0.5 * (np.log(newton.pivots) + _RIDGE * mode[layout.count :] ** 2).sum(axis=0)
+        if width:
+            log_prior = (_PRIOR_DF + width) * np.log(self._ridge(mode))
+            total += 0.5 * (log_prior - np.log(newton.pivots).sum(axis=0))
 
         # The width of the beta integrand with the same second and third derivatives, by Gosper's
         # form of Stirling's formula. A block whose samples share one mean has just that form.
@@ -137,7 +147,16 @@ class Integrand:
             widths += height
         return widths / np.sqrt(2 * np.pi)
 
-    def _newton(self, at: Array, totals: Array, expected: Array, curvature: Array) -> _Newton:
+    def _ridge(self, at: Array) -> Array | float:
+        """The precision of the normal whose log has the t prior's slope here."""
+        own = at[self.layout.count :]
+        if self._flat:
+            return _NEARLY_FLAT
+        return (_PRIOR_DF + len(own)) / (_PRIOR_DF * _PRIOR_SCALE**2 + _sums(own, own))
+
+    def _newton(
+        self, at: Array, totals: Array, expected: Array, curvature: Array, slack: float = 1.0
+    ) -> _Newton:
         layout, count, width = self.layout, self.layout.count, self.layout.columns.shape[1]
         score = totals - layout.gather @ expected
         bend = layout.block_sums @ curvature + _TINY
@@ -150,14 +169,21 @@ class Integrand:
         ratios = crossed / bend
         matrix = (layout.squared @ curvature).reshape(width, width, -1)
         matrix -= np.einsum("ibm,jbm->ijm", crossed, ratios)
-        matrix[np.arange(width), np.arange(width)] += _RIDGE
-        left = score[count:] - _RIDGE * at[count:] - np.einsum("ibm,bm->im", crossed, step)
+        matrix[np.arange(width), np.arange(width)] += slack * (ridge := self._ridge(at))
+        left = score[count:] - ridge * at[count:] - np.einsum("ibm,bm->im", crossed, step)
         own, pivots = _solve(matrix, left.copy())
         gain += 0.5 * _sums(own, left)
-        longest = np.abs(own).max(axis=0) + _TINY
+        longest = np.abs(layout.columns @ own).max(axis=0) + _TINY
         own *= _damped(longest) / longest
         step = _damped(step) - np.einsum("ibm,im->bm", ratios, own)
         return _Newton(np.vstack([step, own]), gain, bend, pivots)
+
+
+def _slackening(width: int) -> float:
+    """The share of the prior's curvature with which Laplace's method gives the prior's integral."""
+    half = (_PRIOR_DF + width) / 2
+    log_ratio = special.gammaln(half) - special.gammaln(_PRIOR_DF / 2)
+    return float(np.exp(2 * log_ratio / max(width, 1)) / half)
 
 
 def _shares(log_odds: Array, trials: Array) -> tuple[Array, Array, Array]:
@@ -178,7 +204,7 @@ def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Gaussian elimination in place, on many small systems at once: the solutions and pivots."""
     size = len(right)
     for i in range(size):
-        np.maximum(matrix[i, i], _RIDGE, out=matrix[i, i])  # as it is but for rounding
+        np.maximum(matrix[i, i], _TINY, out=matrix[i, i])  # as it is but for rounding
         factors = matrix[i + 1 :, i] / matrix[i, i]
         matrix[i + 1 :, i + 1 :] -= factors[:, None] * matrix[i, i + 1 :]
         right[i + 1 :] -= factors * right[i]

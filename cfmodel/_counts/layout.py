@@ -19,7 +19,7 @@ class Layout:
     """Blocks of samples with an intercept each, and the columns that those leave to be spanned."""
 
     blocks: Any  # sparse indicators, (blocks, samples); a sample is in at most one
-    columns: Array  # (samples, columns), each with a range of 1
+    columns: Array  # (samples, columns), orthogonal, and each as long as a column of ±1/2
 
     @cached_property
     def spread(self) -> Any:
@@ -83,12 +83,7 @@ def arrange(space: Array, design: Array) -> Layout:
     indicators = np.array(blocks, dtype=float).reshape(-1, len(design))
     rest = basis - indicators.T @ (indicators @ basis / indicators.sum(axis=1, keepdims=True))
     columns = np.linalg.svd(rest, full_matrices=False)[0][:, : basis.shape[1] - len(blocks)]
-    return Layout(sparse.csr_array(indicators), columns / reach(columns))
-
-
-def reach(columns: Array) -> Array:
-    """The range of each column, with zero among its values."""
-    return columns.max(axis=0, initial=0) - columns.min(axis=0, initial=0)
+    return Layout(sparse.csr_array(indicators), columns * np.sqrt(len(design)) / 2)
 
 
 def separate(design: Array, contrast: Array) -> tuple[Array, Array]:

@@ -126,7 +126,7 @@ class _Tracer:
         sizes = np.exp(genes.log_sizes) * self.whole.informative(genes.counts * genes.weights)
         added = _ADDED_READS * sizes / np.maximum(sizes.sum(axis=0), 1e-300)
         genes = genes._replace(counts=genes.counts + added)
-        integrand = Integrand(self.whole, genes, log_dispersion)
+        integrand = Integrand(self.whole, genes, log_dispersion, flat=True)
         mode = integrand.maximise(integrand.start())
         return mode[-1], integrand.information(mode)
 

@@ -62,12 +62,13 @@ def _sign_of_rescaling(counts: Array, totals: Array) -> str | None:
 
 def _step(values: Array) -> float:
     """The number of which the lowest values are all multiples, or NaN."""
-    gaps = np.diff(np.unique(values)[:100])
+    gaps = np.diff(np.unique(values)[:60])
     if len(gaps) < 20:
         return np.nan
-    multiples = gaps / gaps.min()
-    whole = np.mean(np.abs(multiples - np.rint(multiples)) < 0.05) > 0.9
-    return float(gaps.min()) if whole else np.nan
+    step = gaps[gaps < 1.5 * gaps.min()].mean()  # the values may have been rounded
+    return (
+        float(step) if np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.1) > 0.9 else np.nan
+    )
 
 
 def median_of_ratios(counts: Array) -> Array:

@@ -140,3 +140,36 @@ def test_a_bad_table_is_refused(table):
         cf.shrink(table.drop(columns="lfcSE"))
     with pytest.raises(cf.DataError, match="'baseMean' must be one column of numbers"):
         cf.shrink(table.assign(baseMean="1,5"))
+
+
+def test_a_negated_table_gives_the_negated_results(table):
+    turned = cf.shrink(table.assign(log2FoldChange=-table["log2FoldChange"]))
+    np.testing.assert_allclose(turned[CHANGED], cf.shrink(table)[CHANGED] * [-1, 1, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("threshold", [0.585, 2])
+def test_the_two_tailed_threshold_test_is_not_taken_for_shrinkage(table, threshold):
+    size, se = table["log2FoldChange"].abs(), table["lfcSE"]
+    tails = stats.norm.cdf((threshold - size) / se) + stats.norm.cdf((-threshold - size) / se)
+    once = cf.shrink(table.drop(columns="stat").assign(pvalue=tails))
+    with pytest.raises(cf.DataError, match="shrunken already"):
+        cf.shrink(once.drop(columns="svalue"))
+
+
+def test_covariates_without_an_index_go_by_position_in_a_sorted_table(table):
+    table = table.reset_index(drop=True).sort_values("pvalue")
+    expected, gc = cf.shrink(table, "~ gc")["svalue"], table.pop("gc").to_numpy()
+    for data in ({"gc": gc}, pl.DataFrame({"gc": gc})):
+        pd.testing.assert_series_equal(cf.shrink(table, "~ gc", data=data)["svalue"], expected)
+
+
+def test_genes_that_lack_a_covariate_get_the_fit_without_it(table):
+    table.loc[["g1", "g2"], "gc"] = np.nan
+    with pytest.warns(cf.CfModelWarning, match="gc is missing in 2 genes"):
+        found = cf.shrink(table, "~ s(expr) + log(gc + 1)", intervals=True)
+    columns, lacking = ["log2FoldChange", "lfcSE", "lower", "upper", "lfsr"], table["gc"].isna()
+    without = cf.shrink(table, intervals=True)
+    pd.testing.assert_frame_equal(found[lacking][columns], without[lacking][columns])
+    whole = cf.fit("log2FoldChange ~ s(log(baseMean)) + log(gc + 1) | lfcSE**2", table, null=0)
+    expected = whole.summary_frame()[["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "lfsr"]]
+    np.testing.assert_allclose(found[~lacking][columns], expected[~lacking], atol=1e-6)
