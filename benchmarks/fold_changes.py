@@ -38,7 +38,7 @@ files <- commandArgs(TRUE)
 counts <- as.matrix(read.csv(files[1], row.names = 1))
 samples <- read.csv(files[2], row.names = 1, stringsAsFactors = TRUE)
 dds <- DESeqDataSetFromMatrix(counts, samples, ~ cell + dex)
-seconds <- function(code) cat(with(as.list(system.time(code)), c(elapsed, user.self + sys.self)), "")
+seconds <- function(code) with(as.list(system.time(code)), cat(elapsed, user.self + sys.self, ""))
 seconds(dds <- DESeq(dds, quiet = TRUE))
 if (requireNamespace("apeglm", quietly = TRUE)) {
   seconds(lfcShrink(dds, coef = length(resultsNames(dds)), type = "apeglm", quiet = TRUE))

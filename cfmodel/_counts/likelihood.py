@@ -34,9 +34,6 @@ from cfmodel._tables.training import reuse_chunk_memory
 _ADDED_READS = 1.0
 # However few the reads, a likelihood can bend within this change in a log mean.
 _WIDEST_UNIT = 0.8
-# The dispersion's nodes, as normal scores of its posterior. With few samples the high ones make
-# the likelihood's tails.
-_SCORES, _MANY_DF, _SCORES_FOR_MANY = np.arange(-2.2, 4.4, 1.3), 30, np.arange(-1.9, 3, 1.5)
 
 
 class Likelihoods(NamedTuple):
@@ -89,7 +86,7 @@ class _Tracer:
         self.span = np.ptp(np.r_[tested, 0])
         self.tested, self.layout = tested / self.span, arrange(nuisance, design)
         self.whole = Layout(self.layout.blocks, np.column_stack([self.layout.columns, self.tested]))
-        self.scores = _SCORES if replicates.residual_df < _MANY_DF else _SCORES_FOR_MANY
+        self.scores = _scores(replicates.residual_df)
 
     def trace(self, readings: Readings) -> Array:
         """Rows: the estimate and its variance, two log dispersions, and then the mixture."""
@@ -129,6 +126,16 @@ class _Tracer:
         integrand = Integrand(self.whole, genes, log_dispersion, flat=True)
         mode = integrand.maximise(integrand.start())
         return mode[-1], integrand.information(mode)
+
+
+def _scores(residual_df: int) -> Array:
+    """The dispersion's nodes, as normal scores of its posterior.
+
+    The high ones make the likelihood's tails, which are heavier the fewer the samples are.
+    """
+    if residual_df < 3:
+        return np.arange(-2, 4.4, 1.05)
+    return np.arange(-2.2, 4.4, 1.3) if residual_df < 30 else np.arange(-1.9, 3, 1.5)
 
 
 def _along(integrand: Integrand, tested: Array, effects: Array) -> Array:

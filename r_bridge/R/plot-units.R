@@ -21,7 +21,7 @@ shrinkage_figure <- function(fit, reference, labels, top) {
   )
 }
 
-ma_figure <- function(fit, covariate, svalue, reference, labels, top) {
+ma_figure <- function(fit, covariate, svalue, threshold, reference, labels, top) {
   covariate <- find_covariate(fit, covariate)
   view <- ask_view(
     fit, "ma",
@@ -30,6 +30,14 @@ ma_figure <- function(fit, covariate, svalue, reference, labels, top) {
   units <- cbind(unit_estimates(fit), covariate = covariate$value)
   x <- only_rows(covariate$value, view$rows)
   hits <- view$rows[view$hits == 1]
+  if (!is.null(threshold) && !is.null(reference)) {
+    refuse("option", "threshold is measured from the fit's null, or zero. Leave reference out.")
+  }
+  if (is.null(reference) && !is.null(threshold %||% fit[["calls"]])) {
+    calls <- called_units(fit, svalue, threshold)
+    hits <- intersect(view$rows, calls$rows)
+    view$label <- calls$label
+  }
   shrunken <- dots_layer(x, units$shrunken, key = "Shrunken")
   layers <- list(
     # With few units, a line can show which two dots are one unit's.
