@@ -91,17 +91,24 @@ describe_variables <- function(design) {
 }
 
 encode_option <- function(value, name) {
-  if (name == "censored" && !is.null(value)) {
+  if (is.null(value)) {
+    return(NULL)
+  }
+  if (name == "censored") {
     return(encode_range(value))
   }
-  if (name %in% names(label_stand_ins) && !is.null(value)) {
+  if (name %in% names(label_stand_ins)) {
     return(label_stand_ins[[name]])
   }
   if (name == "correlation" && length(value) > 1) {
     return(encode_correlation(value))
   }
+  encode_plain(value, name)
+}
+
+encode_plain <- function(value, name) {
   plain <- is.numeric(value) || is.character(value) || is.logical(value)
-  if (!is.null(value) && (!plain || anyNA(value))) {
+  if (!plain || anyNA(value)) {
     refuse("option", name, " must be numbers, text, TRUE or FALSE, without NA.")
   }
   as.vector(value)
