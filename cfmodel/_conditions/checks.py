@@ -9,6 +9,7 @@ from cfmodel._base.units import Array
 from cfmodel._conditions.evidence import Estimates
 
 _FALSE_ALARM = 1e-4
+_DEPENDENT = 1e-5  # an eigenvalue of the estimates' correlations
 _SLACK = 0.85  # stated variances are often this far out, to no harm
 
 
@@ -32,3 +33,16 @@ def correlated_pair(residuals: Estimates, fitted: float) -> tuple[int, int] | No
     chance = _too_little(least, seen @ seen.T - fitted - 1) + np.eye(len(z))
     first, second = sorted(np.unravel_index(chance.argmin(), chance.shape))
     return (int(first), int(second)) if chance.min() * len(z) ** 2 < _FALSE_ALARM else None
+
+
+def dependent(estimates: Estimates, typical: Array) -> Array:
+    """Conditions of which one is a sum of the others in every unit. Mere copies do no harm."""
+    y = (estimates.y / typical[:, None])[:, estimates.seen.all(axis=0) & estimates.y.any(axis=0)]
+    y = y / np.abs(y).max(axis=0, initial=0)
+    if y.shape[1] < 2 * len(y) or not y.any(axis=1).all():
+        return np.zeros(0, dtype=int)
+    y /= np.linalg.norm(y, axis=1, keepdims=True)
+    products = y @ y.T
+    own = np.flatnonzero(~np.tril(np.abs(products) > 1 - _DEPENDENT, -1).any(axis=1))
+    values, vectors = np.linalg.eigh(products[np.ix_(own, own)])
+    return own[(np.abs(vectors[:, 0]) > 0.02) & (values[0] < _DEPENDENT)]

@@ -16,7 +16,7 @@ from cfmodel._conditions.refine import pruned
 from cfmodel._conditions.shares import NULL_UNITS, best_shares, memberships, relative
 
 MOST_ROUNDS = 80
-_SETTLING_ROUNDS = 3  # before anything is pruned
+_SETTLING_ROUNDS, _MOST_SKETCHES = 2, 8  # on the strong units: before any pruning, and in all
 _LEAST_UNITS = 0.3  # in a scale that is kept while learning
 _TOLERANCE = 2e-4  # of log likelihood, for each estimate
 
@@ -30,9 +30,37 @@ class Mixture:
     converged: bool = False
 
 
-def first_mixture(
-    estimates: Estimates, weights: Array, typical: Array, ladder: Array, correlation: Array | None
+def learn(
+    estimates: Estimates,
+    weights: Array,
+    typical: Array,
+    ladder: Array,
+    correlation: Array | None,
+    advance: Callable[[], None],
 ) -> Mixture:
+    """Each unit stands for `weights` of them. The correlation is fitted unless it is given."""
+    mixture = _sketch(estimates, weights, typical, ladder, correlation, advance)
+    least_gain = max(_TOLERANCE * (estimates.seen @ weights).sum(), 0.1)
+    last, free = -np.inf, correlation is None
+    for _ in range(MOST_ROUNDS):
+        before = _shape(mixture)
+        mixture, value = em_round(estimates, weights, mixture, free, select=True)
+        advance()
+        if _shape(mixture) == before and abs(value - last) < least_gain:
+            return replace(mixture, converged=True)
+        last = value
+    return mixture
+
+
+def _sketch(
+    estimates: Estimates,
+    weights: Array,
+    typical: Array,
+    ladder: Array,
+    correlation: Array | None,
+    advance: Callable[[], None],
+) -> Mixture:
+    """The patterns of the strong units. The first rounds are the costly ones, and need no others."""
     if correlation is None:
         # The quiet units' correlation is the noise's, or that of many small effects. Where some
         # units are null, EM finds out which. Where none is, the likelihood is flat between them.
@@ -40,34 +68,34 @@ def first_mixture(
         evidence, correlation = Evidence.of(estimates, quiet), (quiet + np.eye(len(quiet))) / 2
     else:
         evidence = Evidence.of(estimates, correlation)
-    learnt = starts.clustered_patterns(estimates, evidence, typical, ladder)
-    patterns = (*learnt, *starts.fixed_patterns(typical, ladder))
-    count = places(patterns)[-1].stop - 1
-    return Mixture(patterns, np.r_[0.5, np.full(count, 0.5 / count)], correlation)
+    strong, broad = starts.strong_units(estimates, evidence)
+    fixed = starts.fixed_patterns(typical, ladder)
+    learnt = starts.clustered_patterns(estimates.take(broad), typical, ladder[1:])
+    if learnt:
+        mixture, own = _even((*learnt, *fixed), correlation), estimates.take(strong)
+        for number in range(_MOST_SKETCHES):
+            before, select = _shape(mixture), number >= _SETTLING_ROUNDS
+            mixture = em_round(own, np.ones(strong.sum()), mixture, False, select=select)[0]
+            advance()
+            if select and _shape(mixture) == before:
+                break
+        # The weak units may hold smaller effects of each pattern.
+        kept = (each for each in mixture.patterns if each.kind == "learnt")
+        learnt = [replace(each, scales=_with_smaller(each, typical, ladder)) for each in kept]
+    return _even((*learnt, *fixed), correlation)
 
 
-def learn(
-    estimates: Estimates,
-    weights: Array,
-    mixture: Mixture,
-    *,
-    fit_correlation: bool,
-    advance: Callable[[], None] = lambda: None,
-) -> Mixture:
-    """Each unit stands for `weights` of them."""
-    last, calm = -np.inf, 0
-    least_gain = max(_TOLERANCE * (estimates.seen @ weights).sum(), 0.1)
-    for number in range(MOST_ROUNDS):
-        before = _shape(mixture)
-        mixture, value = em_round(
-            estimates, weights, mixture, fit_correlation, select=number >= _SETTLING_ROUNDS
-        )
-        steady = _shape(mixture) == before and value - last < least_gain
-        last, calm = value, calm + 1 if steady and number >= _SETTLING_ROUNDS else 0
-        advance()
-        if calm == 2:
-            return replace(mixture, converged=True)
-    return mixture
+def _with_smaller(pattern: Pattern, typical: Array, ladder: Array) -> Array:
+    smaller = pattern.scales[0] / 4.0 ** np.arange(3, 0, -1)
+    return np.r_[smaller[smaller * pattern.size(typical) > ladder[0] / 2], pattern.scales]
+
+
+def _even(patterns: tuple[Pattern, ...], correlation: Array) -> Mixture:
+    """Half null, and the single conditions together count as one pattern."""
+    size = len(correlation)
+    own = [np.full(len(p.scales), 1 / size if p.kind == "single" else 1) for p in patterns]
+    shares = np.concatenate(own)
+    return Mixture(patterns, np.r_[shares.sum(), shares] / (2 * shares.sum()), correlation)
 
 
 def _shape(mixture: Mixture) -> list[int]:
@@ -123,7 +151,12 @@ def _superfluous(
 ) -> list[int]:
     """The learnt patterns that do not pay for their parameters, as in AIC, the worst first."""
     counts, spans = _null_counts(shares), places(patterns)
-    whole, found = best_shares(likelihoods, weights, shares, counts)[1], []
+    # Exactly equal effects are no substitute: they would deny the differences of nearly equal ones.
+    kinds = np.repeat(
+        ["null", *(p.kind for p in patterns)], [1, *(len(p.scales) for p in patterns)]
+    )
+    shares, whole = best_shares(likelihoods, weights, shares * (kinds != "equal"), counts)
+    found: list[int] = []
     doubtful = list(costs)
     while doubtful:
         trials = {}

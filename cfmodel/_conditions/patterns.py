@@ -43,6 +43,10 @@ class Pattern:
         out[np.ix_(self.support, self.support)] = self.covariance
         return out
 
+    def size(self, typical: Array) -> float:
+        """Its largest variance at a scale of 1, in squared typical errors."""
+        return float((self.covariance.diagonal() / typical[self.support] ** 2).max())
+
     def log_likelihoods(self, evidence: Evidence) -> Array:
         """Over that of no effect; shape (scales, n)."""
         precision, pull = self._own(evidence)

@@ -10,7 +10,7 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._conditions import starts
 from cfmodel._conditions.evidence import Evidence
-from cfmodel._conditions.learn import Mixture, em_round, first_mixture, learn
+from cfmodel._conditions.learn import Mixture, em_round, learn
 from cfmodel._conditions.patterns import Pattern, log_likelihoods, places
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._conditions.sample import Learnt, Sample
@@ -27,8 +27,7 @@ def fit_sparse(
 ) -> Learnt:
     estimates, free = sample.estimates.less(null), correlation is None
     ladder = starts.scale_ladder(estimates, sample.typical)
-    mixture = first_mixture(estimates, sample.weights, sample.typical, ladder, correlation)
-    mixture = learn(estimates, sample.weights, mixture, fit_correlation=free, advance=advance)
+    mixture = learn(estimates, sample.weights, sample.typical, ladder, correlation, advance)
     prior, weights = _weighted(sample, null, mixture, ladder, None)
 
     def refit(other: Sample) -> JointPrior:
@@ -64,17 +63,12 @@ def _first_shares(count: int) -> Array:
     return np.r_[0.9, np.full(count - 1, 0.1 / (count - 1))]
 
 
-def _size(pattern: Pattern, typical: Array) -> float:
-    """Its largest variance, in squared typical errors."""
-    return float((pattern.covariance.diagonal() / typical[pattern.support] ** 2).max())
-
-
 def _completed(patterns: tuple[Pattern, ...], typical: Array, ladder: Array) -> tuple[Pattern, ...]:
     """With the scales and the fixed patterns that learning had no use for, as new units may."""
     learnt = []
     for pattern in (each for each in patterns if each.kind == "learnt"):
         wider = pattern.scales[-1] * 4.0 ** np.arange(1, 4)
-        wider = wider[wider * _size(pattern, typical) < 4 * ladder[-1]]
+        wider = wider[wider * pattern.size(typical) < 4 * ladder[-1]]
         learnt.append(replace(pattern, scales=np.r_[pattern.scales, wider]))
     return (*learnt, *starts.fixed_patterns(typical, np.r_[ladder, ladder[-1] * _SPARE_SCALES]))
 
@@ -86,7 +80,7 @@ def _leaves(patterns: tuple[Pattern, ...], typical: Array) -> tuple[Array, Array
         count = len(pattern.scales)
         if number == 0 or not pattern.kind == patterns[number - 1].kind == "single":
             kinds += [kinds[-1] + 1] * count
-            sizes += list(pattern.scales * _size(pattern, typical))
+            sizes += list(pattern.scales * pattern.size(typical))
         leaves += range(len(kinds) - count, len(kinds))
     return np.array(leaves), np.array(kinds), np.array(sizes)
 

@@ -55,22 +55,25 @@ def quiet_correlation(estimates: Estimates, weights: Array) -> Array:
     return correlation
 
 
-def clustered_patterns(
-    estimates: Estimates, evidence: Evidence, typical: Array, ladder: Array
-) -> list[Pattern]:
-    """One for each cluster of directions, among the units that stand out in several conditions."""
-    size, counts = len(typical), estimates.seen.sum(axis=0)
+def strong_units(estimates: Estimates, evidence: Evidence) -> tuple[Array, Array]:
+    """Those that stand out from their noise, and those of them that do in several conditions."""
+    counts = estimates.seen.sum(axis=0)
     distance = np.einsum("rn,rn->n", evidence.pull, estimates.y)
     alone = evidence.pull**2 / np.maximum(np.einsum("rrn->rn", evidence.precision), 1e-300)
-    rest = distance - alone.max(axis=0)
-    strong = (distance > special.chdtri(np.maximum(counts, 1), 0.005)) & (counts > 1)
-    strong &= rest > special.chdtri(np.maximum(counts - 1, 1), 0.05)
-    if strong.sum() < _UNITS_IN_A_CLUSTER:
+    strong = distance > special.chdtri(np.maximum(counts, 1), 0.005)
+    rest = distance - alone.max(axis=0) > special.chdtri(np.maximum(counts - 1, 1), 0.05)
+    return strong, strong & rest & (counts > 1)
+
+
+def clustered_patterns(estimates: Estimates, typical: Array, ladder: Array) -> list[Pattern]:
+    """One for each cluster of these units' directions."""
+    size, count = estimates.y.shape
+    if count < _UNITS_IN_A_CLUSTER:
         return []
-    points = estimates.y[:, strong] / typical[:, None]
-    points *= np.minimum(estimates.sharpness[:, strong] * typical[:, None], 1)  # by precision
+    points = estimates.y / typical[:, None]
+    points *= np.minimum(estimates.sharpness * typical[:, None], 1)  # by precision
     directions = points / np.linalg.norm(points, axis=0)
-    wanted = np.clip(strong.sum() // _UNITS_IN_A_CLUSTER, 1, min(_MOST_CLUSTERS, size + 2))
+    wanted = np.clip(count // _UNITS_IN_A_CLUSTER, 1, min(_MOST_CLUSTERS, size + 2))
     labels, patterns = _clusters(directions, int(wanted)), []
     for label in np.unique(labels):
         own = directions[:, labels == label]
@@ -85,15 +88,18 @@ def _clusters(directions: Array, count: int) -> Array:
     nearness = np.zeros(directions.shape[1])
     order = np.argsort(np.abs(directions).sum(axis=0), kind="stable")
     candidates = directions[:, order[:: 1 + len(order) // 300]]
-    squares, axes = np.square(candidates.T @ directions), []
+    squares = np.square(candidates.T @ directions)
+    axes: list[Array] = []
     for _ in range(count):
-        best = np.maximum(squares, nearness).sum(axis=1).argmax()
+        gains = np.maximum(squares - nearness, 0).sum(axis=1)
+        if gains[best := gains.argmax()] < 1 and axes:  # it would serve hardly more than itself
+            break
         nearness = np.maximum(nearness, squares[best])
         axes.append(candidates[:, best])
     lines = np.array(axes)
     for _ in range(10):
         along = lines @ directions
         labels = np.abs(along).argmax(axis=0)
-        lines = (along * (labels == np.arange(count)[:, None])) @ directions.T + 1e-12 * lines
+        lines = (along * (labels == np.arange(len(lines))[:, None])) @ directions.T + 1e-12 * lines
         lines /= np.linalg.norm(lines, axis=1, keepdims=True)
     return labels

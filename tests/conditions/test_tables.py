@@ -81,12 +81,12 @@ def test_moderated_variances_are_saved(tmp_path):
     assert_frame_equal(cf.load(tmp_path / "fit").summary_frame(), results.summary_frame())
 
 
-def test_a_dask_table_whose_units_straddle_partitions(results, null):
+def test_a_dask_table_whose_units_straddle_partitions():
     dask = pytest.importorskip("dask")
     dd = pytest.importorskip("dask.dataframe")
-    shuffled = DATA.sample(frac=1, random_state=0)
+    shuffled, results = DATA.sample(frac=1, random_state=0), fit(DATA, null=0)
     with dask.config.set(scheduler="synchronous"):
-        lazy = fit(dd.from_pandas(shuffled, npartitions=3, sort=False), null=null)
+        lazy = fit(dd.from_pandas(shuffled, npartitions=3, sort=False), null=0)
         assert_frame_equal(
             lazy.summary_frame().compute(), results.summary_frame().loc[shuffled.index]
         )
@@ -126,6 +126,13 @@ def test_a_duplicated_condition_adds_nothing(jitter):
     assert (results.fittedvalues - fit(DATA, null=0).fittedvalues).abs().mean() < 0.05
     with pytest.warns(cf.CfModelWarning, match="'copy' and 't0' agree more closely"):
         assert np.isfinite(fit(data).fittedvalues).all()
+
+
+def test_a_condition_that_sums_others_is_warned_of():
+    first, second = (DATA[DATA["tissue"] == name].reset_index() for name in ("t0", "t2"))
+    both = first.assign(tissue="both", y=first["y"] + second["y"], se=1.4)
+    with pytest.warns(cf.CfModelWarning, match="'both', 't0', 't2', one is a sum"):
+        fit(pd.concat([DATA, both], ignore_index=True), null=0)
 
 
 def test_noise_that_is_not_as_stated_is_warned_of():

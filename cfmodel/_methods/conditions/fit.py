@@ -203,7 +203,14 @@ def _warn_of_noise(
             f"The estimates in {across.condition} {labels} vary less than their stated noise alone "
             "would make them, so they are shrunk too far. Check that the noise part is a variance."
         )
-    if source == "none" and (pair := checks.correlated_pair(residuals, fitted)):
+    if places := checks.dependent(sample.estimates, sample.typical).tolist():
+        labels = ", ".join(repr(across.labels[place]) for place in places)
+        warn(
+            f"Of {across.condition} {labels}, one is a sum or a difference of the others, so the "
+            "fit counts the same noise twice and is too sure. Remove it: contrast() gives "
+            "differences."
+        )
+    elif source == "none" and (pair := checks.correlated_pair(residuals, fitted)):
         first, second = (across.labels[place] for place in pair)
         warn(
             f"The estimates in {across.condition} {first!r} and {second!r} agree more closely than "
