@@ -158,7 +158,7 @@ def _worst(cell: Cell) -> list[str]:
         *cell.labels,
         f"{cell.units['covered'].mean():.1%}",
         f"**{cover}**" if lowest["coverage"] < cell.floor else cover,
-        " ".join(fifths.index[fifths["coverage"].argmin()]),
+        " ".join(fifths.index[int(fifths["coverage"].argmin())]),
         _false_share(cell.units[["called", "false", "expected"]].sum()),
         _false_share(counted.iloc[excess.argmax()]) if len(counted) else "–",
         f"{cell.units['warned'].mean():.0%}",

@@ -39,7 +39,7 @@ def read_groups(groups: Any, data: Any, table: Table) -> Array:
 def assign_folds(codes: Array, complete: Array, seed: int) -> Array:
     """Each row's fold. Groups are dealt out from the largest, so that folds are of like size."""
     sizes = np.bincount(codes, complete)
-    if (count := np.count_nonzero(sizes)) < 2:
+    if (count := int(np.count_nonzero(sizes))) < 2:
         raise DataError("groups has only one group with complete rows, so none can be left out.")
     order = np.lexsort((np.random.default_rng(seed).random(len(sizes)), -sizes))
     return np.where(complete, np.argsort(order)[codes] % min(count, _MOST_FOLDS), -1)

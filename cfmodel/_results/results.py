@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
-from cfmodel._base.options import choice, number
+from cfmodel._base.options import number
 from cfmodel._base.report import Tally, risk_ratio
 from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._report.coefficients import coefficient_table
 from cfmodel._report.reference import confident_units
 from cfmodel._report.rows import no_prior
 from cfmodel._results import habits
 from cfmodel._results.augment import augmented
+from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
 from cfmodel._results.grouping import columns_read
 from cfmodel._results.groups import GroupMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
+from cfmodel._results.scores import ScoreMethods
 from cfmodel._tables import MemoryTable, Table, open_covariates, open_new
 from cfmodel.errors import CfModelWarning, DataError, OptionError
 
@@ -47,7 +48,7 @@ class Model(Protocol):
     def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
-class CfResults(ConditionResults, GroupMethods, PlotMethods):
+class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods, ScoreMethods):
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.
@@ -100,90 +101,6 @@ class CfResults(ConditionResults, GroupMethods, PlotMethods):
     def converged(self) -> bool:
         """Whether the optimiser converged."""
         return self._fit.report.converged
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients.
-
-        Those of the prior's location come first, then of its log variance (``log_tau2:``), of the
-        log odds of a null (``null:``) and of any correction. For ``method="paper"`` they are the
-        score's ψ.
-        """
-        return self._coefficients("coef")
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`, given the chosen penalties."""
-        return self._coefficients("se")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
-        return self._coefficients("z")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values of `params`, and not of the units.
-
-        They are NaN where zero is no hypothesis: for ``log_tau2:Intercept`` and for
-        ``method="paper"``. To test a smooth or a factor as a whole, see `summary`.
-        """
-        return self._coefficients("p")
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, given the chosen penalties.
-
-        Returns
-        -------
-        DataFrame
-            With a row and a column for each coefficient.
-
-        Examples
-        --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
-        >>> results.cov_params().index.equals(results.params.index)
-        True
-        """
-        labels = list(self._fit.report.labels)
-        return pd.DataFrame(self._fit.report.cov, index=labels, columns=labels, copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals for `params`. `summary_frame` has the units' intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals hold 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            The lower limits in column 0, and the upper in column 1.
-
-        Examples
-        --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
-        >>> lower, upper = results.conf_int(alpha=0.1).loc["Intercept"]
-        """
-        table = coefficient_table(self._fit, number("alpha", alpha, 0, 1))
-        return table[["lower", "upper"]].set_axis([0, 1], axis="columns")
-
-    @property
-    def edf(self) -> pd.Series:
-        """Each term's effective degrees of freedom, over all the parts of the model it enters."""
-        totals: dict[str, float] = {}
-        for effect in self._fit.report.effects:
-            totals[effect.term] = totals.get(effect.term, 0.0) + effect.edf
-        return pd.Series(totals, dtype=float, name="edf")
-
-    @property
-    def df_model(self) -> float:
-        """The sum of `edf`."""
-        return float(self.edf.sum())
 
     @property
     def cv_results(self) -> pd.DataFrame:
@@ -396,67 +313,6 @@ class CfResults(ConditionResults, GroupMethods, PlotMethods):
 
         return augmented(data, summarise, prefix)
 
-    # The score
-
-    def score_function(self, new: Any = None, *, derivative: int = 0) -> pd.Series:
-        """The fitted score ∂ log m(y | x) / ∂y, or with ``derivative=1`` its derivative in y.
-
-        For counts these are log f(y + 1) / f(y) and its forward difference, where for
-        ``binomial`` f has one more trial. For ``gamma`` the score is the carrier-adjusted one.
-
-        Parameters
-        ----------
-        new : table, optional
-            As in :meth:`get_prediction`.
-        derivative : {0, 1}
-            The score, or its derivative.
-
-        Returns
-        -------
-        Series
-
-        Examples
-        --------
-        Tweedie's formula gives the shrunken estimates.
-
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
-        >>> tweedie = genes["y"] + genes["sigma2"] * results.score_function()
-        >>> bool((tweedie - results.fittedvalues).abs().max() < 1e-8)
-        True
-        """
-        order, fit = int(choice("derivative", derivative, (0, 1))), self._fit
-        name = ("score", "score_derivative")[order]
-        column = in_chunks(lambda units: fit.scores(units)[order][None])
-        return self._rows(new).collect(column, [name])[name]
-
-    def design_matrices(self, new: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Z, the score's basis at each unit, and W, its derivative in y.
-
-        Parameters
-        ----------
-        new : table, optional
-            As in :meth:`get_prediction`.
-
-        Returns
-        -------
-        Z, W : DataFrame
-            For ``method="paper"`` the columns match `params`. Other methods have the column
-            ``anchor``: the score under the fitted prior, whose coefficient is 1.
-
-        Examples
-        --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
-        >>> z, w = results.design_matrices()
-        """
-        table, fit = self._rows(new), self._fit
-        z = table.collect(in_chunks(lambda units: fit.design(units, 0)), fit.rule.design_labels)
-        w = table.collect(in_chunks(lambda units: fit.design(units, 1)), fit.rule.design_labels)
-        return z, w
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns it used, to a file that :func:`cfmodel.load` opens.
 
@@ -477,9 +333,6 @@ class CfResults(ConditionResults, GroupMethods, PlotMethods):
         1000
         """
         save(path, self._model._table, self._model._missing, self._fit, self._tally)
-
-    def _coefficients(self, column: str) -> pd.Series:
-        return coefficient_table(self._fit)[column].rename(None)
 
     def _prediction(self, new: Any) -> Posterior:
         if new is None:

@@ -22,7 +22,7 @@ def _variance_components(request: Message, wording: Wording) -> Message:
 
 
 def _group_effects(request: Message, wording: Wording) -> Message:
-    results, term = reopen(request)[0], request["term"]
+    results, term = reopen(request)[0], str(request["term"])
     known = {
         name_key(wording.term(name)): short
         for number, short in group_names(results._terms).items()

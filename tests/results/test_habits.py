@@ -56,7 +56,6 @@ def test_a_family_object_is_its_name(results, family):
         ({"offset": np.log(COUNTS.noise)}, "not its log"),
         ({"subset": COUNTS.x > 0}, "rows of the data"),
         ({"var_weights": COUNTS.noise}, r"\| variance"),
-        ({"groups": COUNTS.x > 0}, "bs='re'"),
         ({"family": sm.families.Gamma()}, "sample variances"),
         ({"family": sm.families.NegativeBinomial(alpha=1)}, "family='poisson'"),
         ({"family": sm.families.Poisson(sm.families.links.Sqrt())}, "always the log"),
@@ -66,6 +65,12 @@ def test_a_family_object_is_its_name(results, family):
 def test_an_argument_is_refused_before_the_formula_is_blamed(call, arguments, cure):
     with pytest.raises(cf.OptionError, match=cure):
         call("y ~ x", COUNTS, **arguments)
+
+
+@pytest.mark.parametrize("call", [cf.fit, cf.CfModel.from_formula])
+def test_groups_are_a_term_of_the_formula(call):
+    with pytest.raises(cf.OptionError, match="bs='re'"):
+        call("y ~ x", COUNTS, groups=COUNTS.x > 0)
 
 
 def test_other_habits_get_their_cures(results):

@@ -50,7 +50,7 @@ def test_extreme_quantiles_are_finite_and_in_order(family, method):
 @every_fit
 def test_draws_follow_the_posterior(family, method):
     posterior = posterior_of(family, method)
-    draws = posterior.sample(40)
+    draws = posterior.sample(300)
     for level in (0.05, 0.6, 0.95):
         cut = posterior.quantile(level)
         share = draws.le(cut, axis=0)[cut != 0].mean(axis=None)

@@ -24,9 +24,10 @@ from cfmodel._tables.training import CHUNK_ROWS
 
 INNER, OUTER = 0.05, 0.002  # two-sided, as in Spiegelhalter (2005)
 _LEVELS = np.array([OUTER / 2, INNER / 2, 0.5, 1 - INNER / 2, 1 - OUTER / 2])
-_PRECISIONS, _AVERAGED_UNITS = 20, 40
+_PRECISIONS, _PER_BAND = 16, 8
+_OFFSETS = np.array([0.3, 0.9, 0.5, 0.1, 0.7])  # one for each band of precision
 _WINDOW = 0.25  # the sd of the weights, as a share of the units in order of precision
-_DISTANCES = np.sinh(np.linspace(-5, 5, 41))  # from the centre, in rough sds
+_DISTANCES = np.sinh(np.linspace(-4.2, 4.2, 41))  # from the centre, in rough sds
 
 
 class Funnel(NamedTuple):
@@ -76,13 +77,13 @@ def funnel_view(fit: Fit, table: Table, reference: float | None = None) -> Funne
 
 
 def _limits(fit: Fit, units: Units, noises: Array) -> Array:
-    some = spaced(units, _AVERAGED_UNITS if units.x.size or units.extra else 1)
+    some = _typical(fit, units)
     prior, count = fitted_prior(fit, some), len(some)
     shape = np.broadcast_shapes(*map(np.shape, prior), (1, count))
 
     def rank(noise: Array) -> Array:
-        ends = (np.searchsorted(some.noise, noise, side) for side in ("left", "right"))
-        return sum(ends) / (2 * count)
+        below = np.searchsorted(some.noise, noise)
+        return (below + np.searchsorted(some.noise, noise, "right")) / (2 * count)
 
     limits = []
     for noise in noises:
@@ -96,6 +97,20 @@ def _limits(fit: Fit, units: Units, noises: Array) -> Array:
         raw = fit.family.estimate(cases.take(slice(None, None, count)))
         limits.append(np.interp(special.ndtri(_LEVELS), scores.clip(-40, 40), raw))
     return np.transpose(limits)
+
+
+def _typical(fit: Fit, units: Units) -> Units:
+    """A few units in order of precision, spread evenly over it and over their priors' centres."""
+    units = spaced(units, 2000 if units.x.size or units.extra else 1)
+    if len(units) <= _PER_BAND * len(_OFFSETS):
+        return units
+    centre = fit.family.prior_distribution(fitted_prior(fit, units)).mean + np.zeros(len(units))
+    chosen = []
+    bands = np.array_split(np.arange(len(units)), len(_OFFSETS))
+    for band, offset in zip(bands, _OFFSETS, strict=True):
+        places = ((np.arange(_PER_BAND) + offset) * len(band) / _PER_BAND).astype(int)
+        chosen.append(band[np.argsort(centre[band], kind="stable")[places]])
+    return units.take(np.sort(np.concatenate(chosen)))
 
 
 def _responses(fit: Fit, noise: float) -> Array:
