@@ -2,7 +2,7 @@
 
     python benchmarks/fold_changes.py [speed] [scale] [calls]
 
-`speed` takes a minute or two, `scale` about five and `calls` about three. `speed` needs R with
+`speed` takes a minute or two, and `scale` and `calls` about three each. `speed` needs R with
 DESeq2, and also times apeglm where that is installed. `calls` needs rpy2 too.
 """
 
@@ -25,11 +25,9 @@ import cfmodel as cf
 
 CONTRAST = ("group", "b", "a")
 SHAPES = [  # genes, samples, and whether they are paired
-    (15_000, 20, False),
-    (60_000, 20, False),
+    (15_000, 100, False),
     (60_000, 100, False),
     (60_000, 500, False),
-    (60_000, 50, True),
     (60_000, 200, True),
 ]
 DESEQ2 = """

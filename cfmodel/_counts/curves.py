@@ -11,6 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from cfmodel._base.units import Array
+from cfmodel._numerics.special import normalise
 
 
 def _mirrored(half: list[float], sign: float = 1.0) -> Array:
@@ -24,7 +25,7 @@ KNOTS = _mirrored([0, 1, 2.1, 3.6, 6.3, 12, 25], -1)
 _CENTRES = _mirrored([0, 2.0626, 4.4141, 8.1023, 14.6187], -1)
 _SDS = _mirrored([1.4255, 1.4668, 1.8673, 2.5711, 3.5941])
 _HEIGHTS = _mirrored([0.561, 0.4802, 0.5845, 0.7292, 0.9932])
-COMPONENTS = len(_CENTRES)
+COMPONENTS = len(_CENTRES) + 1  # the last is for `with_value_at`
 _EM_STEPS = 5
 _LEAST_VARIANCE = 0.15  # the grid cannot resolve a narrower piece
 _DEEPEST = -300.0  # of the log likelihood below its peak; products of two such do not underflow
@@ -58,6 +59,20 @@ def as_normals(log_values: Array) -> tuple[Array, Array, Array]:
         pieces *= mass / pieces.sum(axis=0)
         weight, mean, variance = _moments(powers @ pieces)
     return np.log(weight) + top, mean, variance
+
+
+def log_value_at(z: Array, log_weights: Array, means: Array, variances: Array) -> Array:
+    exponents = np.square(z - means) / variances + np.log(2 * np.pi * variances)
+    return normalise(log_weights - 0.5 * exponents)[1]
+
+
+def with_value_at(z: Array, log_value: Array, *mixture: Array) -> tuple[Array, ...]:
+    """The mixture with one wide component more, which raises it to a value that is far out."""
+    shortfall = -np.expm1(np.minimum(log_value_at(z, *mixture) - log_value, -1e-300))
+    variance = np.maximum(z * z / 4, 1)
+    log_weight = log_value + np.log(shortfall) - log_value_at(z, 0 * z[None], 0 * z, variance)
+    added = log_weight, 0 * z, variance
+    return tuple(np.vstack(pair) for pair in zip(mixture, added, strict=True))
 
 
 def _ceiling(log_values: Array, z: Array) -> Array:

@@ -19,13 +19,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._counts import curves, dispersion
 from cfmodel._counts.experiment import Experiment, in_chunks
 from cfmodel._counts.integral import Genes, Integrand
 from cfmodel._counts.layout import Layout, arrange, separate
-from cfmodel._counts.outliers import Readings, Replicates
+from cfmodel._counts.outliers import Readings, Replicates, along_lattice
 from cfmodel._numerics.special import normalise
 from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import reuse_chunk_memory
@@ -34,6 +35,7 @@ from cfmodel._tables.training import reuse_chunk_memory
 _ADDED_READS = 1.0
 # However few the reads, a likelihood can bend within this change in a log mean.
 _WIDEST_UNIT = 0.8
+_FAR = 1e-3  # of the likelihood's peak
 
 
 class Likelihoods(NamedTuple):
@@ -109,10 +111,22 @@ class _Tracer:
         # The nodes sample the posterior, which holds the profile already.
         integrand = Integrand(self.layout, genes.repeated(len(scores)), nodes.ravel())
         log_weights = integrand.constant().reshape(nodes.shape) - _interpolate(grid, profile, nodes)
-        log_weights += log_marginal + readings.log_weights - 0.5 * scores[:, None] ** 2
+        log_weights += (
+            log_marginal + readings.log_weights + special.log_softmax(-0.5 * scores**2)[:, None]
+        )
         effects = np.tile(estimate + unit * curves.KNOTS[:, None], len(scores))
         values = _along(integrand, self.tested, effects).reshape(-1, *nodes.shape) + log_weights
-        log_weights, means, variances = curves.as_normals(normalise(values.swapaxes(0, 1))[1])
+        curve = normalise(values.swapaxes(0, 1))[1]
+        normals, zero = curves.as_normals(curve), -estimate / unit
+
+        # Far from the estimate the likelihood rests on dispersions beyond the nodes. So where zero
+        # is far, its value, which sets the s-value, is worked out over all of them.
+        at_zero = curves.log_value_at(zero, *normals)
+        if (far := at_zero < curve.max(axis=0) + np.log(_FAR)).any():
+            unchanged = along_lattice(self.layout, Genes(*(each[:, far] for each in genes)))
+            joint = replicates.interpolation @ unchanged + log_prior[:, far]
+            at_zero[far] = normalise(joint)[1] + readings.log_weights[far]
+        log_weights, means, variances = curves.with_value_at(zero, at_zero, *normals)
         mixture = log_weights + np.log(unit), estimate + unit * means, unit**2 * variances
         return np.vstack(
             [estimate, 1 / information, grid[profile.argmax(axis=0)], median, *mixture]

@@ -17,7 +17,7 @@ from cfmodel._base.units import Array
 from cfmodel._counts import dispersion
 from cfmodel._counts.experiment import Experiment, in_chunks
 from cfmodel._counts.integral import Genes, Integrand
-from cfmodel._counts.layout import arrange
+from cfmodel._counts.layout import Layout, arrange
 
 _WILD_RANGE = 7.0  # a wild count's log is uniform over a range this wide
 _NEGLIGIBLE = 1e-3  # the chance of a reading that is left out
@@ -84,16 +84,8 @@ class Replicates:
 
     def _readings(self, places: Array, kept: Array, log_weights: Array) -> Readings:
         def profile(some: Array) -> Array:
-            genes, values, mode = (
-                self.experiment.genes(self.rows[places[some]], kept[some]),
-                [],
-                None,
-            )
-            for log_dispersion in dispersion.LATTICE[::-1]:
-                integrand = Integrand(self._layout, genes, np.array([log_dispersion]))
-                mode = integrand.maximise(integrand.start() if mode is None else mode)
-                values.append(integrand.log_integral(mode) + integrand.constant())
-            return np.array(values[::-1])
+            genes = self.experiment.genes(self.rows[places[some]], kept[some])
+            return along_lattice(self._layout, genes)
 
         profiles = np.empty((len(dispersion.LATTICE), 0))
         if len(places):
@@ -143,7 +135,10 @@ class Replicates:
             residuals = self._residuals(genes, trend + own * np.maximum(likeliest - trend, 0))
             residuals[~self._replicated] = 0
             large = (np.abs(residuals).max(axis=0) > limit) & (residuals.max(axis=0) > 0)
-            return np.where(large, residuals.argmax(axis=0), -1)
+            # Among pairs, a count with no reads elsewhere is fitted exactly.
+            reads = genes.counts * genes.weights
+            alone = (reads * self._replicated[:, None]).max(axis=0) > 0.9 * reads.sum(axis=0) + 1
+            return np.select([alone, large], [reads.argmax(axis=0), residuals.argmax(axis=0)], -1)
 
         every = np.arange(len(readings.places))
         samples = in_chunks(suspects, every, self._layout, 1, "Outliers")
@@ -163,6 +158,16 @@ class Replicates:
         mean = np.exp(np.clip(genes.log_sizes + self._layout.spread @ mode, -200, 200))
         half = special.xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
         return np.sign(y - mean) * np.sqrt(2 * integrand.weights * np.maximum(half, 0))
+
+
+def along_lattice(layout: Layout, genes: Genes) -> Array:
+    """The log likelihood of each dispersion, with the layout's coefficients integrated out."""
+    values, mode = [], None
+    for log_dispersion in dispersion.LATTICE[::-1]:
+        integrand = Integrand(layout, genes, np.array([log_dispersion]))
+        mode = integrand.maximise(integrand.start() if mode is None else mode)
+        values.append(integrand.log_integral(mode) + integrand.constant())
+    return np.array(values[::-1])
 
 
 def _joined(parts: list[Readings]) -> Readings:

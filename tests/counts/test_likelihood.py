@@ -19,14 +19,16 @@ from cfmodel._families.read_counts import READ_COUNTS
 
 GROUP, SIZES = np.repeat([0.0, 1.0], 3), np.array([0.8, 1.3, 1, 1.1, 0.7, 1.2])
 PAIRS = np.tile(np.eye(3), (2, 1))
-INTERCEPTS = np.r_[np.arange(-16, 12, 0.04), 12 + np.cumsum(0.04 * 1.05 ** np.arange(130))]
+INTERCEPTS = np.r_[np.arange(-16, 16, 0.04), 16 + np.cumsum(0.04 * 1.05 ** np.arange(130))]
 GENES = [
     [0, 0, 0, 1, 0, 0],
     [2, 0, 1, 0, 0, 0],
     [0, 0, 0, 14, 9, 20],
+    [0, 0, 0, 4000, 6500, 5200],
     [3, 9, 4, 12, 6, 15],
     [80, 140, 95, 160, 120, 210],
     [900, 1100, 1250, 300, 260, 420],
+    [80, 130, 100, 44000, 28500, 47000],
 ]
 
 
@@ -81,7 +83,7 @@ def test_the_ways_to_share_a_few_reads_have_a_total_chance_of_one(effect, disper
 
 
 def test_a_numeric_covariate_is_integrated_out():
-    age, y = np.array([-1, 0.2, 0.9, -0.4, 1.1, 0.1]), np.array(GENES[4], float)
+    age, y = np.array([-1, 0.2, 0.9, -0.4, 1.1, 0.1]), np.array(GENES[5], float)
     intercept, slope = np.meshgrid(np.arange(2, 8, 0.02), np.arange(-2, 2, 0.02))
 
     def exact(effect):
@@ -101,7 +103,7 @@ def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(blocks
     monkeypatch.setattr(dispersion, "fit_prior", lambda *arguments: prior)
     counts, design = np.array(GENES, float), np.c_[blocks, GROUP]
     experiment = Experiment(counts, SIZES, design, np.eye(design.shape[1])[-1])
-    found, _ = gene_likelihoods(experiment, np.arange(6), np.log(counts.mean(axis=1)))
+    found, _ = gene_likelihoods(experiment, np.arange(len(GENES)), np.log(counts.mean(axis=1)))
 
     grid = np.arange(-6, 4.1, 0.4)
     z = grid - np.log(0.08)
