@@ -60,7 +60,7 @@ def _sketch(
     correlation: Array | None,
     advance: Callable[[], None],
 ) -> Mixture:
-    """The patterns of the strong units. The first rounds are the costly ones, and need no others."""
+    """The patterns of the strong units. The costly first rounds need no others."""
     if correlation is None:
         # The quiet units' correlation is the noise's, or that of many small effects. Where some
         # units are null, EM finds out which. Where none is, the likelihood is flat between them.
