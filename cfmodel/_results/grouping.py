@@ -67,7 +67,9 @@ def per_row(name: str, value: Any, held: Any) -> Any:
         shape = ()
     if shape != (len(held),):
         raise OptionError(f"{wanted}, not {shape[0]:,}." if len(shape) == 1 else f"{wanted}.")
-    values = value if isinstance(value, list | pd.Categorical | pd.Index) else np.asarray(value)
+    if isinstance(value, pd.MultiIndex):
+        value = value.to_flat_index()
+    values = value if isinstance(value, list | pd.Categorical | pd.Index) else np.asanyarray(value)
     return pd.Series(values, name=getattr(value, "name", None)).set_axis(held.index)
 
 

@@ -164,6 +164,7 @@ def test_a_missing_unit_must_have_no_weight():
         ({"by": ["a", 1] * 15}, "mixes numbers and text"),
         ({"weights": [np.nan] + [1] * 29}, "weights is missing or infinite in row 0"),
         ({"weights": pd.Series([True, None] * 15, dtype="boolean")}, "weights is missing"),
+        ({"weights": np.ma.masked_less(np.arange(30), 2)}, "missing or infinite in 2 rows"),
         ({"weights": ["1"] * 30}, "weights must hold numbers"),
         ({"weights": [0.1, 0.2, -0.3] * 10}, "sum to zero, so"),
         ({"by": "g", "weights": np.arange(30) >= 5}, "sum to zero for 0,"),
