@@ -1,5 +1,7 @@
 """List the genes that dexamethasone changes, and write a table and a figure to output/.
 
+It works first from DESeq2's table, and then from the read counts.
+
 `python examples/airway.py --figure docs/figures/airway.png` redraws the README's figure.
 """
 
@@ -47,6 +49,23 @@ def main() -> None:
     print("Their largest shrunken log2 fold changes (y is DESeq2's estimate):\n")
     shown = {"float_format": "{:.2f}".format, "formatters": {"svalue": "{:.1e}".format}}
     print(top.to_string(index=False, **shown))
+
+    counts, samples = cf.datasets.load_airway_counts()
+    from_counts = cf.fit_fold_changes(
+        counts.loc[genes.index],
+        samples,
+        design="~ cell + dex",
+        contrast=("dex", "trt", "untrt"),
+        formula="~ s(expr) + gene_length",
+        data=genes[["gene_length"]],
+    ).summary_frame()
+    surer = from_counts["svalue"] < 0.005
+    print(
+        f"\nThe counts allow for the error in each gene's dispersion. From them, {surer.sum():,} "
+        f"genes have an s-value\nunder 0.005, of which {surer[called.index].sum():,} are on the "
+        "first list. Their columns in the table start with counts_."
+    )
+    table = table.join(from_counts.add_prefix("counts_"))
 
     for path in (paths.table, paths.figure):
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,8 @@
 
 This repeats section 5 and the supplement of Sugasawa and Zhao, "Beyond Tweedie's Formula:
 Conditional Score Modeling for Empirical Bayes Inference", and then gives
-[the analysis that we recommend](#the-analysis-that-we-recommend).
+[the analysis that we recommend](#the-analysis-that-we-recommend) for a table of estimates, and
+[for read counts](#from-the-counts).
 
 The data are RNA-seq counts from airway smooth muscle cells, with and without dexamethasone
 (Himes et al. 2014; see [their origin](../data/README.md)). DESeq2 gives each gene a log₂ fold
@@ -242,4 +243,47 @@ Every gene keeps the sign of its raw estimate, and the largest p-value on the li
 {called["pvalue"].max():.2f}. For a table straight from DESeq2 or PyDESeq2, use
 [`cf.shrink`](../docs/deseq2.md). It makes this fit, and also takes care of count outliers and of
 genes with no reads in one group.
+
+## From the counts
+
+DESeq2's table takes each gene's dispersion as known, though four pairs say little about it. If you
+have the counts, `fit_fold_changes` allows for that, and needs no R. The prior is the same.
+"""
+
+reads, samples = cf.datasets.load_airway_counts()
+from_counts = cf.fit_fold_changes(
+    reads.loc[genes.index],
+    samples,
+    design="~ cell + dex",
+    contrast=("dex", "trt", "untrt"),
+    formula="~ s(expr) + gene_length",
+    data=genes[["gene_length"]],
+)
+lists = {"table": table["svalue"] < 0.005, "counts": from_counts.summary_frame()["svalue"] < 0.005}
+print(pd.crosstab(*lists.values(), rownames=["from the table"], colnames=["from the counts"]))
+print(cf.compare(["~ 1", "~ s(expr)", "~ s(expr) + gene_length"], from_counts).round(2))
+
+figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+figure.suptitle("All genes, from the counts")
+from_counts.plot_dispersions(ax=axes[0])
+from_counts.plot_volcano(genes=["ZBTB16", "DUSP1", "VCAM1"], labels=genes["symbol"], ax=axes[1])
+
+estimates = pd.DataFrame({"table": results.fittedvalues, "counts": from_counts.fittedvalues})
+deep = genes["baseMean"] > 100
+agreement = estimates[deep].corr().iloc[0, 1]
+spreads = estimates[genes["baseMean"] < 10].std()
+
+assert agreement > 0.98
+assert spreads["counts"] > 2 * spreads["table"]
+
+f"""
+Among genes with a mean count over 100, the two sets of estimates have a correlation of
+{agreement:.3f}. They differ below a mean of 10. There DESeq2 overstates the variances, as we saw
+above, so the fit to its table finds almost no change: its estimates have a standard deviation of
+{spreads["table"]:.2f}, against {spreads["counts"]:.2f} from the counts.
+
+In the comparison of formulas, `gap` is how far a log likelihood falls short of the best one. The
+grey points show how widely a gene's own estimate of its dispersion strays. The s-values in the
+volcano plot never reach the tiny values of DESeq2's p-values, since a dispersion may always be
+larger than four pairs make it seem.
 """

@@ -148,3 +148,11 @@ def quantiles(grid: Array, posterior: Array, scores: Array) -> Array:
     low, high = (np.clip(special.ndtri(below[end, genes]), -8, 8) for end in (cell, cell + 1))
     found = grid[cell] + step * ((scores[:, None] - low) / (high - low) - 0.5)
     return np.clip(found, grid[0], grid[-1])
+
+
+def peaks(grid: Array, values: Array) -> Array:
+    """Where each column is highest, by a parabola through its three highest neighbours."""
+    top, genes = np.clip(values.argmax(axis=0), 1, len(grid) - 2), np.arange(values.shape[1])
+    left, centre, right = (values[top + side, genes] for side in (-1, 0, 1))
+    offset = 0.5 * (right - left) / np.maximum(2 * centre - left - right, 1e-12)
+    return grid[top] + (grid[1] - grid[0]) * np.clip(offset, -1, 1)

@@ -129,7 +129,7 @@ class _Tracer:
         log_weights, means, variances = curves.with_value_at(zero, at_zero, *normals)
         mixture = log_weights + np.log(unit), estimate + unit * means, unit**2 * variances
         return np.vstack(
-            [estimate, 1 / information, grid[profile.argmax(axis=0)], median, *mixture]
+            [estimate, 1 / information, dispersion.peaks(grid, profile), median, *mixture]
         )
 
     def _estimate(self, genes: Genes, log_dispersion: Array) -> tuple[Array, Array]:
