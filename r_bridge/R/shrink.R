@@ -25,7 +25,9 @@
 #'   `baseMean`, or of limma's or edgeR's average), and then
 #'   the columns of the results, of `data` and of the data set's `rowData()`,
 #'   in that order of precedence. A number or a name in this place is `coef`, as in `lfcShrink()`.
-#' @param coef For a data set or a fit, the name or position of a coefficient.
+#' @param coef For a data set or a fit, the name or position of a coefficient. Several, of a
+#'   `DESeqDataSet` or a limma fit, are shrunken together from their tables, with the correlation
+#'   that the design implies, and give a named list of results. See [cf_conditions].
 #' @param contrast For a `DESeqDataSet`, any contrast that `DESeq2::results()` takes. For an edgeR
 #'   fit, a weight for each coefficient.
 #' @param res For a `DESeqDataSet`, the results to shrink. A `coef` or `contrast` beside it must
@@ -85,6 +87,15 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   counts <- counts && isTRUE(chosen_method(options) %in% c("anchored", "mle"))
   threshold <- if (!missing(lfcThreshold)) lfcThreshold
   tell <- if (quiet) suppressMessages else identity
+  call <- portable_gene_call(match.call(), "cf_shrink")
+  finish <- function(genes, posterior, fit) {
+    shrunken <- shrunken_results(genes, posterior, fit, svalue, intervals)
+    format_results(shrunken, asked$dds, format, saveCols, quiet)
+  }
+  if (length(asked$coef) > 1) {
+    found <- tell(shrink_coefficients(asked, formula, data, options, threshold, call, finish))
+    return(if (returnList) found else found$res)
+  }
 
   genes <- tell(read_genes(asked, threshold, counts))
   others <- c(
@@ -93,10 +104,9 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   )
   table <- gene_table(c(genes$own, others), genes, all.vars(formula))
   fit <- fit_genes(formula, table, genes, options)
-  fit$call <- portable_gene_call(match.call(), "cf_shrink")
+  fit$call <- call
   posterior <- tell(gene_posteriors(fit, formula, table, genes, options))
-  shrunken <- shrunken_results(genes, posterior, fit, svalue, intervals)
-  shrunken <- format_results(shrunken, asked$dds, format, saveCols, quiet)
+  shrunken <- finish(genes, posterior, fit)
   if (returnList) list(res = shrunken, fit = fit) else shrunken
 }
 

@@ -34,7 +34,9 @@ frame; a limma fit; or an edgeR fit or test.}
 the columns of the results, of \code{data} and of the data set's \code{rowData()},
 in that order of precedence. A number or a name in this place is \code{coef}, as in \code{lfcShrink()}.}
 
-\item{coef}{For a data set or a fit, the name or position of a coefficient.}
+\item{coef}{For a data set or a fit, the name or position of a coefficient. Several, of a
+\code{DESeqDataSet} or a limma fit, are shrunken together from their tables, with the correlation
+that the design implies, and give a named list of results. See \link{cf_conditions}.}
 
 \item{contrast}{For a \code{DESeqDataSet}, any contrast that \code{DESeq2::results()} takes. For an edgeR
 fit, a weight for each coefficient.}
