@@ -17,7 +17,9 @@ from pathlib import Path
 from statistics import median
 
 import speed_cases as cases
+import speed_groups as grouped
 from speed_peers import PEERS, time_peer
+from studies import peers
 from studies.pages import markdown, positive, run_sections
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -123,10 +125,41 @@ def ranks(options: argparse.Namespace) -> str:
     return markdown(header, [row])
 
 
+def beside(size: str, runs: Sequence[tuple[str, int, grouped.Run | None]]) -> str:
+    """Each time is set against the first, which is a peer's. A peer that is missing has None."""
+    rows, peer = [], runs[0][2]
+    for name, count, run in runs:
+        cells = ["–"] * 4
+        if run:
+            ratio = f"{run.seconds / peer.seconds:.2f}" if peer else "–"
+            memory = gigabytes(run.peak) if run.peak else "–"
+            cells = [seconds(run.seconds), ratio, memory, f"{run.error:.2f}"]
+        rows.append([name, f"{count:,}", *cells])
+    return markdown(("Package", size, "Time", "Over the first", "Peak memory", "Error / raw"), rows)
+
+
+def districts(options: argparse.Namespace) -> str:
+    count, repeats = options.districts, options.repeats
+    lmer = grouped.time_lmer(count, repeats) if peers.version("lme4") else None
+    ours = cases.in_fresh_process(grouped.time_districts, count, repeats)
+    return beside("Districts", [(peers.describe("lme4"), count, lmer), ("cfmodel", count, ours)])
+
+
+def maps(options: argparse.Namespace) -> str:
+    gam = grouped.time_mgcv(options.areas, 1) if peers.version("mgcv") else None
+    ours = [
+        ("cfmodel", count, cases.in_fresh_process(grouped.time_map, count, options.repeats))
+        for count in (options.areas, 10 * options.areas)
+    ]
+    return beside("Areas", [(f"{peers.describe('mgcv')}, k = 100", options.areas, gam), *ours])
+
+
 SECTIONS = {
     "machine": machine,
     "airway": airway,
     "import": importing,
+    "districts": districts,
+    "maps": maps,
     "scaling": scaling,
     "ranks": ranks,
     "large": large,
@@ -135,8 +168,10 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--repeats", type=positive, default=3, help="airway, import: runs in a median (3)")
+    add("--repeats", type=positive, default=3, help="runs in a median, where one is taken (3)")
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="airway: the R packages (all)")
+    add("--districts", type=positive, default=10_000, help="districts: their number (10,000)")
+    add("--areas", type=positive, default=3000, help="maps: the smaller size (3,000)")
     add("--rows", type=positive, default=1_000_000, help="scaling, ranks: the size (a million)")
     add("--large-rows", type=positive, default=10_000_000, help="large: the size (ten million)")
     add("--families", nargs="+", choices=cases.FAMILIES, default=cases.FAMILIES, help="(all)")
