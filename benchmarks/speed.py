@@ -154,6 +154,13 @@ def maps(options: argparse.Namespace) -> str:
     return beside("Areas", [(f"{peers.describe('mgcv')}, k = 100", options.areas, gam), *ours])
 
 
+def totals(options: argparse.Namespace) -> str:
+    regions = (50, 10_000)
+    times = cases.in_fresh_process(cases.time_totals, options.rows, regions)
+    header = ("Units", "Fit", *(f"Totals for {count:,} regions" for count in regions))
+    return markdown(header, [(f"{options.rows:,}", *map(seconds, times))])
+
+
 SECTIONS = {
     "machine": machine,
     "airway": airway,
@@ -162,6 +169,7 @@ SECTIONS = {
     "maps": maps,
     "scaling": scaling,
     "ranks": ranks,
+    "totals": totals,
     "large": large,
 }
 
@@ -172,7 +180,7 @@ if __name__ == "__main__":
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="airway: the R packages (all)")
     add("--districts", type=positive, default=10_000, help="districts: their number (10,000)")
     add("--areas", type=positive, default=3000, help="maps: the smaller size (3,000)")
-    add("--rows", type=positive, default=1_000_000, help="scaling, ranks: the size (a million)")
+    add("--rows", type=positive, default=1_000_000, help="scaling, ranks, totals: size (a million)")
     add("--large-rows", type=positive, default=10_000_000, help="large: the size (ten million)")
     add("--families", nargs="+", choices=cases.FAMILIES, default=cases.FAMILIES, help="(all)")
     add("--method", default="anchored", help="scaling, large: the method (anchored)")

@@ -114,3 +114,15 @@ def time_ranks(rows: int) -> tuple[float, float, int, float]:
     peak = peak_bytes()
     covered = table["truth"].rank(ascending=False).between(ranks["lower"], ranks["upper"])
     return ranking, top, peak, float(covered.mean())
+
+
+def time_totals(rows: int, regions: Sequence[int]) -> list[float]:
+    """The seconds of the fit, and of weighted totals with their intervals for so many regions."""
+    table, rng = simulate("gaussian", rows), np.random.default_rng(1)
+    results, fit = timed(lambda: cf.fit(FORMULA, table))
+    people = rng.lognormal(size=rows)
+
+    def time_total(by: Any) -> float:
+        return timed(lambda: results.get_prediction().total(by, people).summary_frame())[1]
+
+    return [fit, *(time_total(rng.integers(count, size=rows)) for count in regions)]
