@@ -1,12 +1,13 @@
-# Render airway_r.Rmd as OUTDIR/airway_r.md, with its figures in OUTDIR/airway_r_files/.
-# Usage: Rscript vignettes/render_r.R OUTDIR, with RETICULATE_PYTHON set.
+# Render NAME.Rmd as OUTDIR/NAME.md, with its figures in OUTDIR/NAME_files/.
+# Usage: Rscript vignettes/render_r.R OUTDIR NAME, with RETICULATE_PYTHON set.
 
 script <- sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)[1])
 here <- dirname(normalizePath(gsub("~+~", " ", script, fixed = TRUE)))
 root <- dirname(here)
-output <- commandArgs(trailingOnly = TRUE)
-if (length(output) != 1) {
-  stop("Usage: Rscript vignettes/render_r.R OUTDIR", call. = FALSE)
+output <- commandArgs(trailingOnly = TRUE)[1]
+name <- commandArgs(trailingOnly = TRUE)[2]
+if (is.na(name)) {
+  stop("Usage: Rscript vignettes/render_r.R OUTDIR NAME", call. = FALSE)
 }
 dir.create(output, showWarnings = FALSE, recursive = TRUE)
 output <- normalizePath(output)
@@ -20,10 +21,11 @@ if (system2(file.path(R.home("bin"), "R"), shQuote(arguments)) != 0) {
 }
 .libPaths(c(normalizePath("library"), .libPaths()))
 
-sources <- c(file.path(here, "airway_r.Rmd"), file.path(root, "data"))
+named <- function(ending) paste0(name, ending)
+sources <- c(file.path(here, named(".Rmd")), file.path(root, "data"))
 stopifnot(file.copy(sources, ".", recursive = TRUE))
-rmarkdown::render("airway_r.Rmd", envir = new.env(), quiet = TRUE)
+rmarkdown::render(named(".Rmd"), envir = new.env(), quiet = TRUE)
 
-unlink(file.path(output, "airway_r_files"), recursive = TRUE)
-stopifnot(file.copy(c("airway_r.md", "airway_r_files"), output, recursive = TRUE))
-message("Wrote ", file.path(output, "airway_r.md"))
+unlink(file.path(output, named("_files")), recursive = TRUE)
+stopifnot(file.copy(named(c(".md", "_files")), output, recursive = TRUE))
+message("Wrote ", file.path(output, named(".md")))

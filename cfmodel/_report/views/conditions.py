@@ -80,7 +80,7 @@ def patterns_view(fit: Fit) -> GridView:
         [f"{name} ({weight:.1%})" for name, weight in frame.iloc[:, 0].items()],
         [str(label) for label in rule.across.labels],
         -1.0,
-        "Patterns of effects, with their shares of the units",
+        "Patterns, and their shares of the units",
         "Relative size, in standard errors",
     )
 
