@@ -20,7 +20,8 @@ import pandas as pd
 from matplotlib import pyplot
 
 HERE = Path(__file__).resolve().parent
-VIGNETTES = ("airway_python", "county_rates", "league_table")
+VIGNETTES = ("airway_python", "county_rates", "league_table", "hitters")
+R_VIGNETTES = ("airway_r", "cell_lines_r")
 
 
 def kind(statement: ast.stmt) -> str:
@@ -86,12 +87,12 @@ def ask_r(code: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"some of {', '.join(VIGNETTES)}, airway_r")
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(VIGNETTES + R_VIGNETTES)}")
     parser.add_argument("--output", type=Path, default=HERE, help="the folder to write to")
     options = parser.parse_args()
     output = options.output.resolve()
-    names = options.names or [*VIGNETTES, "airway_r"]
-    if unknown := set(names) - {*VIGNETTES, "airway_r"}:
+    names = options.names or [*VIGNETTES, *R_VIGNETTES]
+    if unknown := set(names) - {*VIGNETTES, *R_VIGNETTES}:
         parser.error(f"There is no vignette named {', '.join(sorted(unknown))}.")
 
     # Copied first, as rpy2 sets variables that would mislead the R vignette's own R.
@@ -106,7 +107,7 @@ def main() -> None:
 
     pyplot.switch_backend("Agg")
     for name in names:
-        if name != "airway_r":
+        if name in VIGNETTES:
             print(f"Building {name}.md", flush=True)
             os.chdir(HERE.parent)  # a vignette names its data from the repository's root
             with pd.option_context("display.width", 100, "display.max_columns", 20):
@@ -115,7 +116,7 @@ def main() -> None:
             print(f"Skipping the R vignette: {missing}.")
         else:
             print("Building the R vignette", flush=True)
-            command = ["Rscript", HERE / "render_r.R", output]
+            command = ["Rscript", HERE / "render_r.R", output, name]
             subprocess.run(command, env=environment, cwd=HERE.parent, check=True)
 
 
