@@ -17,7 +17,7 @@ from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.shares import NULL_UNITS, best_shares, relative
 from cfmodel._conditions.weights import FittedWeights, Problem, constant_weights
 
-_REFITTING_ROUNDS = 4
+_REFITTING_ROUNDS = 2  # more change the risk by about 0.001
 _SPARE_SCALES = 4.0 ** np.array([2, 5])  # beyond the ladder, for a new unit with a huge effect
 _LEAF_UNITS = 0.05  # pseudo-observations of a small scale; wide ones get too few to add variance
 

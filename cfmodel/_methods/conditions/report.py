@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from cfmodel._base.deferred import Deferred
+from cfmodel._base.progress import progress
 from cfmodel._base.report import Effect, Report
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._conditions.algebra import tiles
@@ -47,8 +49,8 @@ def describe(
 
     @cache
     def losses() -> Array:
-        with one_blas_thread():
-            each = _held_out_losses(learnt, sample, per_variance)
+        with one_blas_thread(), progress(_FOLDS, "Estimating the risk") as advance:
+            each = _held_out_losses(learnt, sample, per_variance, advance)
         return np.where(scored, each, 0).sum(axis=0) * sample.weights
 
     return Report(
@@ -72,7 +74,9 @@ def _scoring(units: Units) -> tuple[Array, Array | None]:
     return scored, (1 - 2 / np.where(scored, df, 2)) / np.where(scored, noises, 1)
 
 
-def _held_out_losses(learnt: Learnt, sample: Sample, per_variance: Array | None) -> Array:
+def _held_out_losses(
+    learnt: Learnt, sample: Sample, per_variance: Array | None, advance: Callable[[], None]
+) -> Array:
     """Of each estimate, under a prior fitted again without its unit's fold. The order is random.
 
     Stein's estimate of (error / se)² has the same form under correlated noise. It needs known
@@ -93,6 +97,7 @@ def _held_out_losses(learnt: Learnt, sample: Sample, per_variance: Array | None)
                 out[:, own] = squares * posterior.residuals.sharpness**2 - 1
             else:
                 out[:, own] = variance * per_variance[:, own]
+        advance()
     return out
 
 
