@@ -64,8 +64,9 @@ class PriorRule(Rule):
         for part in regressions(self.fitted):
             inside = np.isin(part.rows, features.rows_of(term))
 
-            def matrix(x: Array, rows: Array = part.rows[inside]) -> Array:
-                return features.matrix(x)[rows]
+            def matrix(x: Array, rows: Array = inside, name: str = part.name) -> Array:
+                designs = self.fitted.model.designs(x)
+                return (designs.centre if name == "location" else designs.shape).dense[rows]
 
             if inside.any():
                 found[NAMES[part.name]] = Predictor(matrix, *_estimates(part, part.places[inside]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -87,7 +88,15 @@ def _smooth_blocks(
         count = "1 usable row" if rows == 1 else f"{rows} usable rows"
         training.warn(f"With only {count}, {term.name} is fitted as a straight line.")
     elif curves and len(varying):
-        yield from _curve_block(training, number, inputs(varying), x, rows)
+        bent = replace(inputs(varying), ends=_ends(x[:, varying], rows))
+        yield from _curve_block(training, number, bent, x, rows)
+
+
+def _ends(x: Array, rows: int) -> Array:
+    share = min(defaults.END_ROWS / rows, defaults.END_SHARE)
+    ends = np.quantile(x, [share, 1 - share], axis=0)
+    # A covariate that is nearly always one value has all its information in the other rows.
+    return np.where(ends[0] < ends[1], ends, [x.min(axis=0), x.max(axis=0)])
 
 
 def _curve_block(

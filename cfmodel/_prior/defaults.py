@@ -21,26 +21,23 @@ SPIKE_RESOLUTION = 4.0
 TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.0
 SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
-# A large γ would split the prior in two, with an optimum for each mode that the spike can take and
-# a jump between them. So each row pays this times γ⁴, which leaves modes to the correction.
-SKEW_COST = 1.0
 # Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
 # too small to see count as nulls, which errs toward fewer discoveries. Effects are often nearly
 # zero. Nothing makes rates alike, and a chance spike of them gives intervals that are too short.
-SPIKE_COUNTS = {"narrow": (0.15, 1.5), "point": (2.0, 1.0), "rates": (0.3, 6.0)}
+SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 16.0, 1.0), "rates": (0.3, 0.0, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
-TAU_RISE = 2.0
-SPIKE_WIDTH = 0.03, 1.0  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
-BLOCK_RISE = 0.5
-BLOCK_SCALE = {"location": 1.0, "spread": 0.25, "odds": 0.5}
+TAU_RISE = 3.0, 5.0
+SPIKE_WIDTH = 0.5, 2.0  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
+BLOCK_RISE = 0.35
+BLOCK_SCALE = {"location": 1.0, "spread": 0.15, "odds": 0.3}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the rise grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_RISE = 4.0, 30.0
 
+END_ROWS, END_SHARE = 1000, 0.1
 CLEARLY = 3.0
 GROUP_TOLERANCE = 0.003
-AT_ZERO = 1.0
 
 # The model matrix
 
@@ -67,8 +64,8 @@ WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14
 MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
-FASTEST_RISE = 4.0  # of a block's sd in one step
-PENALTY_UPDATES, GROUP_UPDATES = 6, 2  # Fellner-Schall updates for each Newton step
+FASTEST_CHANGE = 4.0  # of a block's sd in one step
+PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
 

@@ -124,12 +124,12 @@ def _with_units(
     model, point = solution.model, solution.point
     chunks = solution.chunks if model.features.groups else [solution.sample]
     sums = np.zeros(2 + len(wider))
-    for units, design in chunks:
-        at = model.predictors(solution.coefficients, design)
+    for units, designs in chunks:
+        at = model.predictors(solution.coefficients, designs)
         evidence = Evidence(family, model, at, units)
         kept, leverage, growth = evidence.kept, np.zeros(len(units)), np.zeros((0, len(units)))
         if point.assumed:
-            each = [error.variances(design) for error in (point.centre_error, *wider)]
+            each = [error.variances(designs.centre) for error in (point.centre_error, *wider)]
             leverage, *others = np.array(each) * evidence.information
             growth = (np.reshape(others, (-1, len(units))) - leverage) / _STEP
         left = np.maximum(1 - leverage, 0)
@@ -144,7 +144,7 @@ def _with_units(
         groups.information,
     )
     # At the optimum the likelihood's slope balances h's.
-    score = -point.penalty.typical(solution.coefficients)[1][model.parts.spread.start]
+    score = -point.penalty.log_h(solution.coefficients).gradient[model.parts.spread.start]
     sd, doubt = _unit_sd(family, solution)
     sds = np.r_[sd, model.scale * groups.sds]
     joined = (
@@ -157,8 +157,8 @@ def _with_units(
 
 
 def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
-    model, point, design = solution.model, solution.point, solution.sample[1]
-    at = model.predictors(solution.coefficients, design)
+    model, point, designs = solution.model, solution.point, solution.sample[1]
+    at = model.predictors(solution.coefficients, designs)
     sds = unit_sds(family, model, at)
     if not model.is_mixture:
         return float(sds.mean()), 0.0
@@ -171,7 +171,9 @@ def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
     slopes["tails"] = np.array([slope(tails=at.tails + step[:, None]) for step in steps])
     if model.skewed:
         slopes["skew"] = slope(skew=at.skew + _STEP)[None]
-    gradient = 2 * point.shape_error.reduced(shape_scores(model, design, slopes)).sum(1) / sds.sum()
+    gradient = (
+        2 * point.shape_error.reduced(shape_scores(model, designs.shape, slopes)).sum(1) / sds.sum()
+    )
     own = 1 / point.shape_information.dense[0, 0]
     return float(sds.mean()), max(float(gradient @ point.shape_error.cov @ gradient - own), 0)
 

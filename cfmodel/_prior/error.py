@@ -88,11 +88,8 @@ def laplace_error(solution: Solution) -> PriorError:
     """At the fitted τ."""
     point = solution.point
     follow = point.profile[1]
-    if point.shape_error.has_levels:
-        root = _root(point.shape_error.cov)
-    else:
-        curvature = positive(point.shape_curvature.dense + point.totals.mixed.T @ follow)
-        root = _root(invert_symmetric(curvature + np.diag(point.penalty.shape.diagonal)))
+    curvature = positive(point.profile_curvature) + np.diag(point.penalty.shape.diagonal)
+    root = _root(invert_symmetric(curvature))
     return PriorError(point.centre_error, point.shape_error, Nodes.single(), root, follow @ root)
 
 
@@ -112,8 +109,8 @@ def with_nodes(family: Family, solution: Solution, error: PriorError) -> tuple[A
     return coefficients, replace(error, nodes=Nodes(steps[used], odds[used], weights[used]))
 
 
-def chance_of_zero(solution: Solution, coefficients: Array) -> float:
-    """That the centre of the effects is zero everywhere, at even odds (Savage and Dickey's ratio).
+def chance_of_zero(solution: Solution, coefficients: Array, error: PriorError) -> float:
+    """That the spike is a point at zero: m is zero everywhere, and c₀ is too. Each has even odds.
 
     Otherwise a drift of m that is inside its own error would give every null a confident sign.
     """
@@ -123,47 +120,63 @@ def chance_of_zero(solution: Solution, coefficients: Array) -> float:
     log_prior = np.log(ridges.diagonal[1:]).sum()
     log_prior += ridges.factorise_prior(ridges.levels).logdet if ridges.matrices else 0
     squares = distance @ (point.totals.information @ distance + ridges @ distance)
-    chance = special.expit(0.5 * (point.centre_error.log_precision - log_prior - squares))
-    return max(float(chance) - defaults.NEGLIGIBLE, 0.0) * defaults.AT_ZERO
+    of_m = 0.5 * (point.centre_error.log_precision - log_prior - squares)  # Savage and Dickey
+    # The likelihood is nearly quadratic in c₀², and its slope there balances h's.
+    weak, own = point.penalty.log_h(coefficients), model.among_shape("width").start
+    slope = -weak.gradient[model.parts.width.start]
+    bend = 1 / np.square(error.shape_root[own]).sum() - weak.curvature[own, own] + slope
+    chance = special.expit([of_m, -slope - max(bend, 0) / 2]).prod()
+    return max(float(chance) - defaults.NEGLIGIBLE, 0.0)
 
 
 def _nodes(family: Family, solution: Solution) -> list[_Node]:
     """The fitted τ, and its neighbours on each side for as long as they have any weight."""
     model, fitted, cutoff = solution.model, solution.coefficients, np.log(defaults.NEGLIGIBLE)
     spread, odds, centre = model.parts.spread.start, model.parts.odds.start, model.parts.centre
-    rows = partial(on_chunks, family, model, solution.chunks)
+    rows, here, own = (
+        partial(on_chunks, family, model, solution.chunks),
+        solution.point,
+        odds - spread,
+    )
 
     def node(step: int, point: Point) -> _Node:
         by_centre, by_odds = point.climb[centre], point.climb[odds]
-        bend = max(abs(point.shape_curvature.dense[odds - spread, odds - spread]), 0.1)
-        move = np.clip(by_odds / bend, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)
-        toward = point.centre_error.solve(by_centre)
+        bend = max(abs(point.shape_curvature[own, own]), 0.1)
+        move, toward = np.clip(by_odds / bend, -1, 1), point.centre_error.solve(by_centre)
         log_weight = point.value + 0.5 * (toward @ by_centre + move * by_odds - np.log(bend))
-        moved = point.coefficients[odds] + move - fitted[odds]
-        return _Node(
-            step, log_weight, moved, point.coefficients[centre] + toward, point.centre_error.cov
+        moved, mode = (
+            point.coefficients[odds] + move - fitted[odds],
+            point.coefficients[centre] + toward,
         )
+        return _Node(step, log_weight, moved, mode, point.centre_error.cov)
+
+    def refitted(step: int, shift: float) -> _Node | None:
+        """Smaller effects are more common ones, and one step would overshoot along that ridge."""
+        found = None
+        for _ in range(4):
+            coefficients = fitted.copy()
+            coefficients[[spread, odds]] += step * NODE_STEP, shift
+            if not (point := objective(rows, here.penalty, coefficients, here.assumed)).is_finite:
+                break
+            found = node(step, point)
+            last, shift = shift, found.odds
+            if abs(shift - last) < 0.2:
+                break
+        return found
 
     # With many rows the quadratic model shows, without a pass over them, that one node is enough.
-    here, pair = solution.point, np.ix_([0, odds - spread], [0, odds - spread])
-    if (
-        0.5 * NODE_STEP**2 / invert_symmetric(here.shape_information.dense[pair])[0, 0]
-        > -3 * cutoff
-    ):
+    cov = invert_symmetric(here.shape_information.dense[np.ix_([0, own], [0, own])])
+    if 0.5 * NODE_STEP**2 / cov[0, 0] > -3 * cutoff:
         return []
     nodes = [node(0, here)]
     for direction in (-1, 1):
-        found = nodes[0]
-        for step in direction * np.arange(1, defaults.MOST_NODES + 1):
-            coefficients = fitted.copy()
-            coefficients[[spread, odds]] += step * NODE_STEP, found.odds
-            point = objective(rows, here.penalty, coefficients, here.assumed)
-            if not point.is_finite:
-                break
-            found = node(int(step), point)
-            if not found.log_weight > max(each.log_weight for each in nodes) + cutoff:
+        shift, rise = nodes[0].odds, np.clip(direction * NODE_STEP * cov[0, 1] / cov[0, 0], -1, 1)
+        for step in range(direction, direction * (defaults.MOST_NODES + 1), direction):
+            found = refitted(step, shift + rise)
+            if not (found and found.log_weight > max(each.log_weight for each in nodes) + cutoff):
                 break
             nodes.append(found)
+            shift, rise = found.odds, found.odds - shift
     return nodes
 
 

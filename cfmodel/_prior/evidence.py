@@ -29,12 +29,10 @@ class Evidence:
         at: Predictors,
         units: Units,
         error: Array | None = None,
-        *,
-        rough: bool = False,
     ) -> None:
-        """`error` is Var m. With `rough`, a normal's second derivatives serve every family."""
+        """`error` is Var m."""
         self._family, self._model, self._at, self._units = family, model, at, units
-        self._as_normal = rough or family.link.signed
+        self._as_normal = family.link.signed
         self._location, self._spread = model.components(at)
         self._blur = None if error is None else self._blur_of(error)
 

@@ -11,7 +11,6 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._numerics import radial
 from cfmodel._prior import defaults
-from cfmodel._prior.design import Design
 from cfmodel._prior.groups import GroupBlock, Levels
 from cfmodel._prior.warp import Warp, warped
 
@@ -25,6 +24,7 @@ class Inputs:
     scale: Array
     by: int | None = None
     by_scale: float = 1.0
+    ends: Array | None = None  # (2, columns): beyond these, a curve is level in t and η
 
     def points(self, x: Array) -> Array:
         return (x[:, self.columns] - self.mean) / self.scale
@@ -123,14 +123,22 @@ class Features:
             out[rows] = block.rows(x)
         return out
 
+    def shape_matrix(self, x: Array, matrix: Array) -> Array:
+        """From `matrix`, the features as t and η take them."""
+        out = matrix.copy()
+        for block, rows in zip(self.blocks, self.slices, strict=True):
+            if (ends := block.inputs.ends) is not None:
+                own = x[:, block.inputs.columns]
+                beyond = np.flatnonzero(((own < ends[0]) | (own > ends[1])).any(axis=1))
+                held = x[beyond]
+                held[:, block.inputs.columns] = np.clip(own[beyond], *ends)
+                out[rows, beyond] = block.rows(held)
+        return out
+
     def levels(self, x: Array) -> Levels:
         codes = np.array([group.codes(x) for group in self.groups])
         places = np.where(codes < 0, codes, codes + self.level_starts[:-1, None])
         return Levels(places, np.array([group.multipliers(x) for group in self.groups]))
-
-    def design(self, x: Array) -> Design:
-        levels = self.levels(x).matrix(self.level_count) if self.groups else None
-        return Design(self.matrix(x), levels)
 
     def rows_of(self, term: int) -> Array:
         terms = np.array([*(block.term for block in self.blocks), -1])

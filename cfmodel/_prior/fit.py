@@ -11,19 +11,19 @@ import numpy as np
 from cfmodel._base.units import Array, Sums, Units, add_sums
 from cfmodel._families.base import Family
 from cfmodel._prior import defaults
-from cfmodel._prior.design import Design
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.features import Features
-from cfmodel._prior.model import Model
+from cfmodel._prior.model import Designs, Model
 from cfmodel._prior.newton import Optimum, maximise
 from cfmodel._prior.normal import Normal
 from cfmodel._prior.objective import Point, Rows, objective
 from cfmodel._prior.penalty import Penalty, initial_penalty
 from cfmodel._prior.totals import Totals, totals
+from cfmodel._prior.weak_prior import WeakPrior
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS, Training
 
-Chunk = tuple[Units, Design]
+Chunk = tuple[Units, Designs]
 
 
 class Solution(NamedTuple):
@@ -69,15 +69,21 @@ def conjugate_model(training: Training, features: Features) -> Model:
 def solve(training: Training, model: Model, *, penalised: bool = True) -> Solution:
     family, pilot, count = training.family, training.pilot, training.census.ordinary
     informative = count * family.informative_rows(pilot) / len(pilot)
-    new_penalty = partial(initial_penalty, family=family, rows=informative, active=penalised)
     (sample,) = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
+
+    def new_penalty(model: Model) -> Penalty:
+        weak = WeakPrior.of(model, family, sample[0], sample[1].shape.dense) if penalised else None
+        return initial_penalty(model, weak, informative)
+
     # A sample says little about a group, so a model with groups is fitted to all the rows at once.
-    chunks = in_chunks(model, training.all_rows() if model.features.groups else pilot)
+    everything = training.all_rows() if model.features.groups else pilot
+    chunks = in_chunks(model, everything)
     rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
     if model.features.groups:
         found = _maximise_with_groups(rows, _first_point(rows, penalty))
         if model.is_mixture and not model.grouped_shape and _spreads_differ(family, found, chunks):
             model = replace(model, grouped_shape=True)
+            chunks, (sample,) = in_chunks(model, everything), in_chunks(model, sample[0])
             rows = partial(on_chunks, family, model, chunks)
             found = _maximise_with_groups(rows, _extended(rows, new_penalty(model), found))
         return Solution(*found, chunks, sample)
@@ -98,7 +104,7 @@ def in_chunks(model: Model, units: Units) -> list[Chunk]:
     count = 1 if len(units) <= 2 * CHUNK_ROWS else 2 * -(-len(units) // (6 * CHUNK_ROWS))
     size = max(-(-len(units) // count), model.features.level_count)
     chunks = units.blocks(size)
-    return list(map_in_order(lambda chunk: (chunk, model.features.design(chunk.x)), chunks))
+    return list(map_in_order(lambda chunk: (chunk, model.designs(chunk.x)), chunks))
 
 
 def on_chunks(
@@ -119,15 +125,14 @@ def _on_all_rows(
 
     def sums(units: Units) -> Sums:
         with np.errstate(all="ignore"):
-            design = model.features.design(units.x)
-            return totals(family, model, coefficients, error, units, design, rough=True)
+            return totals(family, model, coefficients, error, units, model.designs(units.x))
 
     return Totals(*training.total(sums))
 
 
 def _restricted(penalty: Penalty) -> bool:
     """Whether the objective integrates m out."""
-    return penalty.active and penalty.model.free_location
+    return penalty.weak is not None and penalty.model.free_location
 
 
 def _first_point(rows: Rows, penalty: Penalty) -> Point:
@@ -171,15 +176,15 @@ def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool
     """A score test: whether units of one group clearly resemble each other in their spread."""
     model, error = found.point.penalty.model, found.point.centre_error
     sums = np.zeros((model.features.level_count, 5))
-    for units, design in chunks:
-        variance = error.variances(design)
-        at = model.predictors(found.coefficients, design)
+    for units, designs in chunks:
+        variance = error.variances(designs.centre)
+        at = model.predictors(found.coefficients, designs)
         evidence = Evidence(family, model, at, units, variance)
         # Fitting m shortens the residuals, and correlates those of one group.
         shortened = evidence.kept * np.minimum(variance * evidence.information, 1)
         score = evidence.scores["spread"][0] + shortened / 2
         powers = np.array([score, score**2, score**4, shortened, shortened**2])
-        sums += design.levels.sign().power(2).T @ powers.T
+        sums += designs.centre.levels.sign().power(2).T @ powers.T
     score, square, fourth, shortened, its_square = sums.T
     products = score**2 - square - (shortened**2 - its_square) / 2
     statistic, variance = (

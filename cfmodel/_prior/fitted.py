@@ -16,12 +16,11 @@ from cfmodel._families.base import Family, Prior, moments_of
 from cfmodel._numerics.special import normalise
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction
-from cfmodel._prior.design import Design
 from cfmodel._prior.deviations import Deviation, deviations
 from cfmodel._prior.error import PriorError, chance_of_zero, laplace_error, with_nodes
 from cfmodel._prior.fit import Solution
 from cfmodel._prior.groups import fingerprints
-from cfmodel._prior.model import REGRESSIONS, Model, Predictors
+from cfmodel._prior.model import REGRESSIONS, Designs, Model, Predictors
 from cfmodel._prior.stated_noise import Overstatement, overstatement
 from cfmodel._prior.totals import shape_scores
 from cfmodel._tables.training import Training
@@ -31,6 +30,7 @@ _ONE_POINT = np.zeros(1), np.ones(1)
 _THREE_POINTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 _LATTICE = 0.55 * np.arange(-7, 8), special.softmax(-0.5 * np.square(0.55 * np.arange(-7, 8)))
 _JOINING = 0.08
+_NEARLY_A_POINT = 0.01  # of the spike's variance; only null= promises a point mass
 
 
 class Place(NamedTuple):
@@ -62,7 +62,7 @@ class FittedPrior:
     deviations: tuple[Deviation, ...]
     # With groups, the sorted `fingerprints` of the fitted rows.
     members: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))
-    at_zero: float = 0.0  # the posterior chance that m is zero everywhere
+    at_zero: float = 0.0  # the posterior chance that the spike lies at exactly zero
     overstated: Overstatement | None = None
     corrections: tuple[Correction, ...] = ()
     sharpness: float = 1.0  # the information on m under g, over that under g₀
@@ -82,19 +82,19 @@ class FittedPrior:
             variances[REGRESSIONS.index(each.part), each.group] = widened
         return variances
 
-    def place(self, x: Array, design: Design | None = None) -> Place:
+    def place(self, x: Array, designs: Designs | None = None) -> Place:
         """For units that the fit has not seen."""
         model, features = self.model, self.model.features
-        design = design or features.design(x)
-        at, error = self.limited(model.predictors(self.coefficients, design)), np.zeros(len(x))
+        designs = designs or model.designs(x)
+        at, error = self.limited(model.predictors(self.coefficients, designs)), np.zeros(len(x))
         if model.free_location:
-            error = model.scale**2 * self.error.centre.variances(design)
-        hidden = self.overstated.hidden_variance(design.dense) if self.overstated else 0.0
+            error = model.scale**2 * self.error.centre.variances(designs.centre)
+        hidden = self.overstated.hidden_variance(designs.centre.dense) if self.overstated else 0.0
         if not features.groups:
             return Place(at, error, hidden)
         unknown = features.levels(x).unseen(self.new_level)
         for row, name in enumerate(REGRESSIONS[1:] if model.grouped_shape else (), 1):
-            own = shape_scores(model, design, {name: np.ones((1, len(x)))})
+            own = shape_scores(model, designs.shape, {name: np.ones((1, len(x)))})
             unknown[row] += self.error.shape.factor.variances(own.levels)
         return Place(at, error, hidden, unknown)
 
@@ -123,8 +123,8 @@ class FittedPrior:
         place, inherited = self.seen_from(units, place)
         return family.posterior(units, self.mixture(family, place), inherited)
 
-    def on(self, family: Family, units: Units, design: Design) -> Sample:
-        place = self.place(units.x, design)
+    def on(self, family: Family, units: Units, designs: Designs) -> Sample:
+        place = self.place(units.x, designs)
         prior = self.mixture(family, place)
         posterior = self.posterior(family, units, place) if len(self.members) else None
         return Sample(units, place.at.location, prior, posterior or family.posterior(units, prior))
@@ -162,7 +162,7 @@ class FittedPrior:
         return Prior(
             np.vstack([spike + shares, prior.log_weight[1:]]),
             np.vstack([np.zeros(spike.shape), location]),
-            np.vstack([prior.spread[:1] + place.hidden, widened.spread]),
+            np.vstack([_NEARLY_A_POINT * prior.spread[:1] + place.hidden, widened.spread]),
         )
 
     def bump_components(self, family: Family, bumps: Bumps, place: Place) -> Prior:
@@ -222,7 +222,7 @@ class FittedPrior:
 def plug_in(training: Training, solution: Solution) -> FittedPrior:
     """The prior at the fitted τ."""
     model, family, chunks = solution.model, training.family, solution.chunks
-    at = np.hstack([model.predictors(solution.coefficients, design)[:3] for _, design in chunks])
+    at = np.hstack([model.predictors(solution.coefficients, designs)[:3] for _, designs in chunks])
     reach = np.array([family.link.reach, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
     found = deviations(family, solution, training.census.ordinary)
@@ -240,9 +240,11 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
         coefficients, error = with_nodes(family, solution, fitted.error)
         fitted = replace(fitted, coefficients=coefficients, error=error)
     if model.skewed:
-        fitted = replace(fitted, at_zero=chance_of_zero(solution, fitted.coefficients))
+        fitted = replace(
+            fitted, at_zero=chance_of_zero(solution, fitted.coefficients, fitted.error)
+        )
     if not family.is_gaussian or model.spike == "point":
         return fitted
-    units, design = solution.sample
-    posterior = moments_of(fitted.on(family, units, design).posterior)
-    return replace(fitted, overstated=overstatement(units, design.dense, posterior))
+    units, designs = solution.sample
+    posterior = moments_of(fitted.on(family, units, designs).posterior)
+    return replace(fitted, overstated=overstatement(units, designs.centre.dense, posterior))

@@ -12,13 +12,13 @@ from cfmodel._prior.design import Design
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.fitted import FittedPrior, Place
 from cfmodel._prior.model import Predictors
-from cfmodel._prior.totals import among_shape, shape_scores
+from cfmodel._prior.totals import shape_scores
 
 
 def without_each(fitted: FittedPrior, family: Family, units: Units, *, shape: bool = True) -> Place:
     """Without `shape`, only m forgets the unit."""
-    model, design = fitted.model, fitted.model.features.design(units.x)
-    place = fitted.place(units.x, design)
+    model, designs = fitted.model, fitted.model.designs(units.x)
+    place = fitted.place(units.x, designs)
     at, error = place.at, place.error / model.scale**2
     evidence = Evidence(family, model, at, units, error)
     if model.free_location:
@@ -29,7 +29,7 @@ def without_each(fitted: FittedPrior, family: Family, units: Units, *, shape: bo
             place._replace(error=place.error * growth),
         )
     if shape:
-        at = _shape_without_each(fitted, at, design, evidence.scores)
+        at = _shape_without_each(fitted, at, designs.shape, evidence.scores)
     return place._replace(at=fitted.limited(at))
 
 
@@ -43,15 +43,15 @@ def _shape_without_each(
     moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
 
     def move(name: str) -> Array:
-        own = moves[among_shape(model, name)]
+        own = moves[model.among_shape(name)]
         if not model.grouped_shape:
-            return dot(own, design.dense[model.shape_rows][: len(own)])
+            return dot(own, design.dense[: len(own)])
         rows = shape_scores(model, design, {name: np.ones((1, len(at.odds)))})
         both = (error.factor.variances(rows.levels + sign * scores.levels) for sign in (1, -1))
         of_levels = np.clip(np.subtract(*both) / 4, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)
         return dot(moves, error.reduced(rows)) + of_levels
 
-    width, skew, tails = (moves[among_shape(model, name)] for name in ("width", "skew", "tails"))
+    width, skew, tails = (moves[model.among_shape(name)] for name in ("width", "skew", "tails"))
     return at._replace(
         log_spread=at.log_spread - move("spread"),
         odds=at.odds - move("odds"),

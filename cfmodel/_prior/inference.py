@@ -125,7 +125,7 @@ def _coefficients(features: Features, part: Regression) -> tuple[list[str], Arra
 
 def _null_share(solution: Solution, fitted: FittedPrior) -> float:
     model, nodes = fitted.model, fitted.error.nodes
-    odds = [model.predictors(fitted.coefficients, design).odds for _, design in solution.chunks]
+    odds = [model.predictors(fitted.coefficients, designs).odds for _, designs in solution.chunks]
     return float((nodes.weights @ special.expit(np.concatenate(odds) + nodes.odds[:, None])).mean())
 
 

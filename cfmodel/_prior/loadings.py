@@ -55,10 +55,10 @@ class _Slopes(NamedTuple):
 
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
-    model, error, design = fitted.model, fitted.error, fitted.model.features.design(units.x)
-    place, inherited = fitted.seen_from(units, fitted.place(units.x, design))
+    model, error, designs = fitted.model, fitted.error, fitted.model.designs(units.x)
+    place, inherited = fitted.seen_from(units, fitted.place(units.x, designs))
     centre, parts, posterior = _slopes(fitted, family, units, place)
-    shape = shape_scores(model, design, parts)
+    design, shape = designs.centre, shape_scores(model, designs.shape, parts)
     common = error.shape_root.T @ error.shape.reduced(shape)
     if model.free_location:
         common += design.scaled(parts["location"][0]).predict(error.follow)

@@ -96,6 +96,13 @@ class Parts(NamedTuple):
         return np.r_[getattr(self, regression), getattr(self, f"{regression}_levels")]
 
 
+class Designs(NamedTuple):
+    """The covariates of some units."""
+
+    centre: Design  # for m
+    shape: Design  # for t and η
+
+
 class Predictors(NamedTuple):
     """The prior's parameters at some units. Each broadcasts against (components, n)."""
 
@@ -151,21 +158,30 @@ class Model:
         spike = Choice(np.r_[0, np.ones(count, dtype=int)], np.array([[1.0], [0.0]]))
         return spike, Choice(np.arange(-1, count), steps)
 
-    def shape_design(self, design: Design) -> Design:
-        """That of t, and of η."""
-        return Design(design.dense[self.shape_rows], design.levels if self.grouped_shape else None)
+    def among_shape(self, name: str) -> slice:
+        """Where a part lies among the shape's coefficients."""
+        part, first = getattr(self.parts, name), self.parts.spread.start
+        return slice(part.start - first, part.stop - first)
 
-    def predictors(self, coefficients: Array, design: Design) -> Predictors:
-        parts, shape = self.parts, self.shape_design(design)
+    def designs(self, x: Array) -> Designs:
+        features, matrix = self.features, self.features.matrix(x)
+        levels = features.levels(x).matrix(features.level_count) if features.groups else None
+        shape = features.shape_matrix(x, matrix)[self.shape_rows]
+        return Designs(
+            Design(matrix, levels), Design(shape, levels if self.grouped_shape else None)
+        )
+
+    def predictors(self, coefficients: Array, designs: Designs) -> Predictors:
+        parts = self.parts
 
         def along(name: str, rows: Design) -> Array:
             own = coefficients[parts.of(name)]
             return rows.predict(own) if len(own) else np.zeros(rows.dense.shape[1])
 
         return Predictors(
-            self.centre + self.scale * along("location", design),
-            along("spread", shape),
-            along("odds", shape),
+            self.centre + self.scale * along("location", designs.centre),
+            along("spread", designs.shape),
+            along("odds", designs.shape),
             coefficients[parts.width].sum(),
             coefficients[parts.skew].sum(),
             coefficients[parts.tails, None],

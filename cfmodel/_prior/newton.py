@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
 from cfmodel._prior.objective import Point, Rows, objective
 
@@ -26,15 +25,18 @@ def maximise(rows: Rows, point: Point, tolerance: float, most: int) -> Optimum:
     It stops when a step promises to gain less than `tolerance`.
     """
     grouped = bool(point.penalty.model.features.groups)
-    updates = defaults.GROUP_UPDATES if grouped else defaults.PENALTY_UPDATES
     tunings, fresh = most // 2 if grouped else defaults.MOST_TUNINGS, False
+    ahead = None
     for count in range(most):
-        point = point.retuned(updates) if count < tunings else point
-        step, gain = _direction(point)
+        point, step, gain = ahead or _planned(point, count < tunings)
         if gain < tolerance:
             return Optimum(point.coefficients + step, point, True)
         # Two values compare only if the spike is blurred alike in both.
         held = point.totals.blurred > max(tolerance, defaults.FAIR_SHARE * gain)
+        hopeful = grouped and held and count + 1 < tunings
+        if ahead := _closer(rows, point, step, gain) if hopeful else None:
+            point, fresh = ahead[0], False
+            continue
         found = _line_search(rows, point, step, gain, held)
         if found is None and (fresh or not point.assumed):  # rounding error hides what is left
             return Optimum(point.coefficients, point, gain < max(100 * tolerance, 1e-3))
@@ -43,6 +45,22 @@ def maximise(rows: Rows, point: Point, tolerance: float, most: int) -> Optimum:
         if fresh:
             point = objective(rows, point.penalty, point.coefficients, point.centre_error)
     return Optimum(point.coefficients, point, False)
+
+
+def _planned(point: Point, retune: bool) -> tuple[Point, Array, float]:
+    point = point.retuned() if retune else point
+    return point, *_direction(point)
+
+
+def _closer(
+    rows: Rows, point: Point, step: Array, gain: float
+) -> tuple[Point, Array, float] | None:
+    """The whole step, if less is left to gain after it. That saves the pass that holds the blur."""
+    trial = objective(rows, point.penalty, point.coefficients + step, point.centre_error)
+    if not (trial.is_finite and trial.value > point.value - gain):
+        return None
+    ahead = _planned(trial, True)
+    return ahead if ahead[2] < gain else None
 
 
 def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool) -> Point | None:
@@ -60,18 +78,18 @@ def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool)
 
 def _direction(point: Point) -> tuple[Array, float]:
     """Newton's step, and the gain that it promises. m and the levels follow the rest."""
-    parts, size = point.penalty.model.parts, len(point.totals.shape.dense)
-    by_centre, by_shape = point.climb[parts.centre], point.climb[parts.shape]
-    inverse, follow = point.profile
-    if point.totals.shape.levels is None:
-        curvature = point.shape_curvature.dense + np.diag(point.penalty.shape.diagonal)
-        curvature += point.totals.mixed.T @ follow
-        shape = _damped(curvature, by_shape + by_centre @ follow)
-    else:
-        error, by_levels = point.shape_error, by_shape[size:]
-        shape = _damped(invert_symmetric(error.cov), by_shape[:size] + by_levels @ error.coupling)
+    parts, size = point.penalty.model.parts, len(point.totals.shape)
+    by_centre, (inverse, follow) = point.climb[parts.centre], point.profile
+    by_shape, by_levels = np.split(point.climb[parts.shape], [size])
+    curvature = point.profile_curvature + np.diag(point.penalty.shape.diagonal)
+    by_shape = by_shape + by_centre @ follow
+    if len(by_levels):
+        error = point.shape_error
+        shape = _damped(curvature, by_shape + by_levels @ error.coupling)
         levels = error.factor.solve(by_levels) + error.coupling @ shape
         shape = np.r_[shape, np.clip(levels, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)]
+    else:
+        shape = _damped(curvature, by_shape)
     step = np.r_[inverse.solve(by_centre) + follow @ shape[:size], shape]
     return step, abs(float(point.climb @ step)) / 2
 

@@ -14,6 +14,7 @@ from cfmodel._prior.design import Bordered
 from cfmodel._prior.normal import Normal
 from cfmodel._prior.penalty import Penalty
 from cfmodel._prior.totals import Totals
+from cfmodel._prior.weak_prior import Weak
 
 Rows = Callable[[Array, Normal | None], Totals]  # one pass over some rows
 
@@ -37,12 +38,12 @@ class Point:
     @cached_property
     def value(self) -> float:
         distance = self.coefficients - self.penalty.mean
-        value = self.totals.loglik + self._typical[0] - 0.5 * distance @ self._pull
+        value = self.totals.loglik + self._weak.value - 0.5 * distance @ self._pull
         return float(value - (0.5 * self.centre_error.log_precision if self.assumed else 0))
 
     @property
     def gradient(self) -> Array:
-        return self.totals.gradient + self._typical[1] - self._pull + self.restriction
+        return self.totals.gradient + self._weak.gradient - self._pull + self.restriction
 
     @cached_property
     def restriction(self) -> Array:
@@ -63,7 +64,7 @@ class Point:
     @property
     def is_finite(self) -> bool:
         totals = self.totals
-        blocks = totals.loglik, totals.mixed, totals.shape.dense, totals.information.dense
+        blocks = totals.loglik, totals.mixed, totals.shape, totals.information.dense
         return all(np.isfinite(block).all() for block in blocks)
 
     @cached_property
@@ -77,15 +78,26 @@ class Point:
         return self.penalty.shape.error(self.shape_information)
 
     @cached_property
-    def shape_curvature(self) -> Bordered:
+    def shape_curvature(self) -> Array:
         """Of the likelihood and h."""
-        parts = self.penalty.model.parts
-        return self.totals.shape.plus(self._typical[2][parts.spread.start : parts.tails.stop])
+        return self.totals.shape + self._weak.curvature
 
     @cached_property
     def shape_information(self) -> Bordered:
-        curvature = self.shape_curvature
-        return replace(curvature, dense=positive(curvature.dense))
+        """A positive definite stand-in for it, with the levels too."""
+        if not (squares := self.totals.squared_scores):
+            return Bordered.of(positive(self.shape_curvature))
+        excess = self.shape_curvature - squares.dense  # the larger of the two, in each direction
+        return replace(squares, dense=squares.dense + (excess + positive(excess)) / 2)
+
+    @property
+    def profile_curvature(self) -> Array:
+        """The shape's, but for S, when m and the levels follow it."""
+        own = self.shape_curvature
+        if self.totals.squared_scores:
+            information = self.shape_information
+            own = information.dense + information.cross.T @ self.shape_error.coupling
+        return own + self.totals.mixed.T @ self.profile[1]
 
     @cached_property
     def profile(self) -> tuple[Normal, Array]:
@@ -105,25 +117,25 @@ class Point:
         inverse = ridges.error(totals.centre)
         return inverse, -inverse.solve(totals.mixed)
 
-    def retuned(self, updates: int) -> Point:
+    def retuned(self) -> Point:
         """Under the variances that a quadratic model of the likelihood would choose."""
         penalty, parts = self.penalty, self.penalty.model.parts
         slope, distance = self.climb + self._pull, self.coefficients - penalty.mean
         centre, shape = (
-            ridges.tuned(information, slope[part] + information @ distance[part], updates)
+            ridges.tuned(information, slope[part] + information @ distance[part])
             for ridges, information, part in (
                 (penalty.centre, self.totals.information, parts.centre),
                 (penalty.shape, self.shape_information, parts.shape),
             )
         )
         point = replace(self, penalty=replace(penalty, centre=centre, shape=shape))
-        for name in ("_typical", "shape_curvature", "shape_information"):  # free of S
+        for name in ("_weak", "shape_curvature", "shape_information"):  # free of S
             vars(point)[name] = getattr(self, name)
         return point
 
     @cached_property
-    def _typical(self) -> tuple[float, Array, Array]:
-        return self.penalty.typical(self.coefficients)
+    def _weak(self) -> Weak:
+        return self.penalty.log_h(self.coefficients)
 
     @cached_property
     def _pull(self) -> Array:

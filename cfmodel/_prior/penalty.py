@@ -2,37 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from cfmodel._base.units import Array
-from cfmodel._families.base import Family
 from cfmodel._prior import defaults
 from cfmodel._prior.design import Bordered
 from cfmodel._prior.model import REGRESSIONS, Model
 from cfmodel._prior.normal import Factoriser, Normal, tidy
-
-
-class SdPrior(NamedTuple):
-    """The density s^rise (1 + s / scale)^-(rise + 1) of log s, for a standard deviation s."""
-
-    scale: Array | float
-    rise: Array | float
-
-    def at(self, sd: Array) -> tuple[Array, Array, Array]:
-        """The log density, its slope in log s, and minus its second derivative."""
-        fall = self.fall(sd)
-        value = self.rise * np.log(sd) - (self.rise + 1) * np.log1p(sd / self.scale)
-        return value, self.rise - fall, fall * self.scale / (sd + self.scale)
-
-    def fall(self, sd: Array) -> Array:
-        """How far the slope is below `rise`."""
-        return (self.rise + 1) * sd / (sd + self.scale)
+from cfmodel._prior.weak_prior import SdPrior, Weak, WeakPrior
 
 
 @dataclass(frozen=True)
@@ -77,20 +60,23 @@ class Ridges:
         free = len(self.fixed) - self.diagonal @ error.cov.diagonal()
         return free + len(error.coupling) - error.trace(self.levels) if self.matrices else free
 
-    def tuned(self, information: Bordered, target: Array, updates: int) -> Ridges:
+    def tuned(self, information: Bordered, target: Array) -> Ridges:
         """Fellner-Schall updates, for the log likelihood bᵀ target - ½ bᵀ information b.
 
         See Wood and Fasiolo (2017), Biometrics 73, 1071-1081.
         """
-        ridges = self
-        for _ in range(0 if self.held.all() else updates):
+        ridges, steps = self, []
+        for _ in range(0 if self.held.all() else 2 if self.matrices else defaults.PENALTY_UPDATES):
             energy, freedom = ridges._energy_and_freedom(information, target)
             ratio = (energy + self.priors.rise) / (freedom + self.priors.fall(ridges.sds))
-            change = np.where(self.held, 1, np.sqrt(ratio))
+            steps.append(np.where(self.held, 0, np.log(ratio) / 2))
+            if self.matrices and len(steps) == 2:  # each is dear, so sum their geometric series
+                rate = np.clip(steps[1] * steps[0] / (steps[0] ** 2 + 1e-300), 0, 0.75)
+                steps[1] = steps[1] / (1 - rate)
             # Far from the optimum the quadratic model can promise any size of effect.
-            sds = np.minimum(ridges.sds * change, defaults.FASTEST_RISE * self.sds)
-            last, ridges = ridges.sds, replace(self, sds=sds)
-            if np.abs(sds / last - 1).max() < 0.02:
+            bounds = self.sds / defaults.FASTEST_CHANGE, self.sds * defaults.FASTEST_CHANGE
+            ridges = replace(self, sds=np.clip(ridges.sds * np.exp(steps[-1]), *bounds))
+            if not self.matrices and np.abs(steps[-1]).max() < 0.02:
                 break
         return ridges
 
@@ -108,58 +94,32 @@ class Ridges:
 
 @dataclass(frozen=True)
 class Penalty:
-    """S, β₀ and h of the objective. Without `active`, the fit is plain maximum likelihood."""
+    """S, β₀ and h of the objective. Without `weak`, the fit is plain maximum likelihood."""
 
     model: Model
     mean: Array  # β₀
     centre: Ridges
     shape: Ridges
-    spike_counts: tuple[float, float]
-    jeffreys: Callable[[float], tuple[float, float]]
-    active: bool
+    weak: WeakPrior | None
 
     @property
     def start(self) -> Array:
-        """β₀, with π and c₀ where h would have them."""
-        start = self.mean.copy()
-        start[self.model.parts.odds][:1] = np.log(np.divide(*self.spike_counts))
-        start[self.model.parts.width] = 2 * np.log(np.prod(defaults.SPIKE_WIDTH))
-        return start
+        return self.weak.start(self.mean) if self.weak else self.mean
 
     def pull(self, coefficients: Array) -> Array:
         """S (β - β₀)."""
         distance, parts = coefficients - self.mean, self.model.parts
         return np.r_[self.centre @ distance[parts.centre], self.shape @ distance[parts.shape]]
 
-    def typical(self, coefficients: Array) -> tuple[float, Array, Array]:
-        """log h, its gradient, and the diagonal of minus its Hessian."""
-        value, gradient, curvature = 0.0, *np.zeros((2, len(coefficients)))
-        model, parts = self.model, self.model.parts
-        priors = [(parts.spread.start, SdPrior(1.0, defaults.TAU_RISE))] * self.active
-        if model.spike == "narrow":
-            priors.append((parts.width.start, SdPrior(*defaults.SPIKE_WIDTH)))
-        for place, prior in priors:  # the coefficient is the log of a variance
-            log_density, slope, bend = prior.at(np.exp(coefficients[place] / 2))
-            value += float(log_density)
-            gradient[place], curvature[place] = slope / 2, bend / 4
-        if self.active and model.free_location:
-            log_prior, rise = self.jeffreys(model.centre + model.scale * coefficients[0])
-            value, gradient[0] = value + log_prior, rise * model.scale
-        if model.skewed:
-            place, cost = parts.skew.start, defaults.SKEW_COST
-            skew = coefficients[place]
-            value, gradient[place] = value - cost * skew**4, -4 * cost * skew**3
-            curvature[place] = 12 * cost * skew**2
-        if model.is_mixture:
-            place, (spikes, effects) = parts.odds.start, self.spike_counts
-            odds, share = coefficients[place], special.expit(coefficients[place])
-            value += spikes * special.log_expit(odds) + effects * special.log_expit(-odds)
-            gradient[place] = spikes - (spikes + effects) * share
-            curvature[place] = (spikes + effects) * share * (1 - share)
-        return value, gradient, curvature
+    def log_h(self, coefficients: Array) -> Weak:
+        if self.weak:
+            return self.weak.at(coefficients)
+        size = self.model.among_shape("tails").stop
+        return Weak(0.0, np.zeros(len(coefficients)), np.zeros((size, size)))
 
 
-def initial_penalty(model: Model, family: Family, rows: float, active: bool) -> Penalty:
+def initial_penalty(model: Model, weak: WeakPrior | None, rows: float) -> Penalty:
+    """The table holds as much evidence on a regression as this many `rows`."""
     parts = model.parts
     mean, fixed = np.zeros(parts.shape.stop), np.full(parts.shape.stop, 1e-10)
     mean[parts.tails] = defaults.TAIL_STEP_MEAN
@@ -170,7 +130,7 @@ def initial_penalty(model: Model, family: Family, rows: float, active: bool) -> 
     plain_rise = (rows / (defaults.ROWS_TO_POOL * max(plain, 1))) ** 2
 
     def ridges(names: tuple[str, ...], dense: slice) -> Ridges:
-        names = names if active else ()
+        names = names if weak else ()
         blocks = [each for name in names for each in _feature_blocks(model, name, plain_rise)]
         groups = list(_group_blocks(model, names))
         members = [np.isin(np.arange(dense.start, dense.stop), places) for places, _ in blocks]
@@ -182,7 +142,11 @@ def initial_penalty(model: Model, family: Family, rows: float, active: bool) -> 
             tuple(matrix for _, matrix in groups),
             tuple(owner for owner, _ in groups),
             priors,
-            np.asarray(priors.scale * priors.rise),
+            # Tuning falls faster than it rises, so the sds start on the large side.
+            np.maximum(
+                priors.scale * np.maximum(priors.rise, 1), [0] * len(blocks) + [1] * len(groups)
+            )
+            / 2,
             np.zeros(len(pairs), dtype=bool),
         )
 
@@ -191,9 +155,7 @@ def initial_penalty(model: Model, family: Family, rows: float, active: bool) -> 
         mean,
         ridges(REGRESSIONS[:1], parts.location),
         ridges(REGRESSIONS[1:], slice(parts.spread.start, parts.tails.stop)),
-        defaults.SPIKE_COUNTS[(model.spike or "narrow") if family.link.signed else "rates"],
-        family.jeffreys,
-        active,
+        weak,
     )
 
 

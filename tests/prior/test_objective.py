@@ -18,6 +18,7 @@ from cfmodel._prior.groups import GroupBlock
 from cfmodel._prior.model import Model
 from cfmodel._prior.objective import objective
 from cfmodel._prior.penalty import initial_penalty
+from cfmodel._prior.weak_prior import WeakPrior
 
 CENTRE, SCALE, LADDER, SLAB = 0.2, 0.6, np.array([0.5, 1.0, 2.0, 4.0]), 5.0
 MODELS = [(f, kind) for f in simulated.ALL_FAMILIES for kind in ("free", "center", "linear")]
@@ -83,7 +84,8 @@ def function(name, model, data):
     """The objective, of the coefficients and an error in m."""
     x = np.c_[data.x, GROUP]
     chunks = in_chunks(model, Units(data.y.to_numpy(), data.noise.to_numpy(), x))
-    penalty = initial_penalty(model, get_family(name), len(data), active=True)
+    weak = WeakPrior.of(model, get_family(name), chunks[0][0], chunks[0][1].shape.dense)
+    penalty = initial_penalty(model, weak, len(data))
     return partial(objective, partial(on_chunks, get_family(name), model, chunks), penalty)
 
 
@@ -127,7 +129,7 @@ def test_the_objective_of_one_normal_is_the_restricted_likelihood():
         sds = np.r_[1e3, point.penalty.centre.sds]
         cov = design * sds**2 @ design.T + np.diag(data.noise + SCALE**2 * np.exp(log_spread))
         exact = stats.multivariate_normal.logpdf(data.y - CENTRE, cov=cov)
-        return np.array([point.value - point.penalty.typical(mode)[0], exact])
+        return np.array([point.value - point.penalty.log_h(mode).value, exact])
 
     found, expected = both(1.0) - both(-2.0)
     assert found == pytest.approx(expected, abs=1e-4)
@@ -150,7 +152,7 @@ def test_the_curvature_is_the_gradients_slope(name, kind):
     at, call, centre = somewhere(model), function(name, model, data), model.parts.centre
     expected = -differences(lambda b: call(b, None).totals.gradient, at)
     sums = call(at, None).totals
-    found = np.block([[dense(sums.centre), sums.mixed], [sums.mixed.T, sums.shape.dense]])
+    found = np.block([[dense(sums.centre), sums.mixed], [sums.mixed.T, sums.shape]])
     if kind == "map":  # that block is kept positive
         found[centre, centre] = expected[centre, centre] = 0
     tolerance = 1e-6 if name == "gaussian" else 1e-4
@@ -159,7 +161,8 @@ def test_the_curvature_is_the_gradients_slope(name, kind):
 
 @every_model
 def test_the_weak_priors_curvature(name, kind):
-    model = model_of(name, kind)
-    penalty, at = initial_penalty(model, get_family(name), 500, active=True), somewhere(model)
-    bend, shape = -np.diag(differences(lambda b: penalty.typical(b)[1], at)), model.parts.shape
-    assert_allclose(penalty.typical(at)[2][shape], bend[shape], atol=1e-6)
+    model, data = model_of(name, kind), simulated.units(name, 60)
+    at, shape = somewhere(model), slice(model.parts.spread.start, model.parts.tails.stop)
+    log_h = function(name, model, data)(at, None).penalty.log_h
+    bend = -differences(lambda b: log_h(b).gradient, at)
+    assert_allclose(log_h(at).curvature, bend[shape, shape], atol=1e-6)

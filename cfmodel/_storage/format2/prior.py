@@ -10,7 +10,6 @@ from cfmodel._base.units import Array
 from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise, quadratic_forms
 from cfmodel._prior.bumps import Bumps, Correction
-from cfmodel._prior.design import Design
 from cfmodel._prior.model import Model, Predictors
 from cfmodel._prior.stated_noise import Overstatement
 
@@ -31,8 +30,8 @@ class FittedPrior:
 
     def at(self, x: Array) -> tuple[Predictors, Array]:
         """The prior's parameters, and two rows: what widens every component, and Var m alone."""
-        matrix = self.model.features.matrix(x)
-        at = self.model.predictors(self.coefficients, Design(matrix))
+        designs = self.model.designs(x)
+        at, matrix = self.model.predictors(self.coefficients, designs), designs.centre.dense
         return self._settled(at, matrix), self._variance(matrix)
 
     def mixture(self, family: Family, at: Predictors, variance: Array) -> Prior:

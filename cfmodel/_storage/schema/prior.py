@@ -16,7 +16,7 @@ from cfmodel._prior.warp import Warp
 from cfmodel._storage.record import Record
 
 RECORDS = {
-    "inputs": Record(Inputs, "columns", "mean", "scale", "by", "by_scale"),
+    "inputs": Record(Inputs, "columns", "mean", "scale", "by", "by_scale", "ends"),
     "linear_block": Record(LinearBlock, "term", "labels", "inputs", "pooled", "blend"),
     "curve_block": Record(
         CurveBlock, "term", "labels", "inputs", "centres", "bandwidth", "loadings", "line", "warps"
