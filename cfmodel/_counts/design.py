@@ -35,7 +35,8 @@ def read_design(design: Any, samples: pd.DataFrame) -> Design:
         )
     values = {name: _variable(name, samples) for term in terms for name in term}
     written = sorted(values, key=lambda name: _place_in(design, name))
-    columns, names, seen = [], [], {frozenset(term) for term in terms if not term}
+    names: list[str] = []
+    columns, seen = [], {frozenset(term) for term in terms if not term}
     levels: dict[str, dict[str, int | None]] = {}
     numbers = {}
     for term in terms:
@@ -46,7 +47,7 @@ def read_design(design: Any, samples: pd.DataFrame) -> Design:
             reduced = frozenset() in seen if len(term) == 1 else reduced
             codings.append(_coded(name, value, reduced))
             if len(term) == 1 and isinstance(value, pd.Categorical):
-                places = [None] * reduced + [len(names) + i for i in range(len(codings[0]))]
+                places = [*[None] * reduced, *range(len(names), len(names) + len(codings[0]))]
                 levels[name] = dict(zip(value.categories, places, strict=True))
                 if reduced and () in terms:
                     kept, base = value.categories[1:], value.categories[0]
@@ -101,7 +102,7 @@ def _column(name: str, column: pd.Series) -> Any:
     return column.to_numpy(dtype=float) if numeric else _factor(column)
 
 
-def _factor(values: Any) -> pd.Categorical:
+def _factor(values: Any) -> Any:
     found = pd.Categorical(values).remove_unused_categories()
     labels = [_level(each) for each in found.categories]
     return pd.Categorical.from_codes(found.codes, pd.Index(labels))

@@ -51,7 +51,7 @@ class Experiment:
         if self.size_factors.ndim == 1 and self.weights is None:
             few = np.flatnonzero(self.counts.sum(axis=1)[rows] <= _FEW_READS)
             first: dict[bytes, int] = {}
-            patterns = zip(self.counts[rows[few]], few, strict=True)
+            patterns = zip(self.counts[rows[few]], few.tolist(), strict=True)
             places[few] = [first.setdefault(each.tobytes(), place) for each, place in patterns]
         return places
 

@@ -97,7 +97,7 @@ def fit_fold_changes(
     reads, genes = as_numbers(counts), counts.index
     check_counts(reads, genes, counts.columns)
     sizes = read_size_factors(size_factors, reads, genes, counts.columns)
-    read = reads.any(axis=1)
+    read = np.asarray(reads.any(axis=1))
     others = [] if data is None else [aligned_covariates(data, genes, read)]
     # A slip in the formula should show before the long part of the work.
     names = ["log2FoldChange", "lfcSE", "baseMean", "expr", *(c for each in others for c in each)]

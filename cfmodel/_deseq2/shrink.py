@@ -18,7 +18,6 @@ from cfmodel._counts.labels import aligned_covariates, name_genes
 from cfmodel._deseq2 import inputs
 from cfmodel._deseq2.refit import Counts, refit
 from cfmodel._deseq2.table import Columns, Genes, read_genes
-from cfmodel._families.read_counts import READ_COUNTS
 from cfmodel._formula import parse_formula
 from cfmodel._results.fold_changes import outermost, whole_formula
 from cfmodel._results.model import open_model
@@ -61,8 +60,7 @@ def shrink(
         If positive, an s-value counts a log2 fold change smaller than this as an error, as well as
         a wrong sign. The p-values do not change.
     counts : bool
-        False uses only the table of a `DeseqStats`, as every method but the default and ``"mle"``
-        does.
+        False uses only the table of a `DeseqStats`, as every method but the default does.
     intervals : bool
         Whether to add `lower` and `upper`, which are a 95% interval, and `lfsr`.
     **options
@@ -101,6 +99,7 @@ def shrink(
         raise OptionError("lfc_threshold is a size of fold change, so it must be 0 or more.")
     choice("counts", counts, (True, False))
     choice("intervals", intervals, (True, False))
+    counts = counts and options.get("method", "anchored") == "anchored"
     table = inputs.results_table(stats)
     columns = inputs.unshrunken_columns(table)
     genes = read_genes(columns)
@@ -114,8 +113,7 @@ def shrink(
         sources.append(aligned_covariates(stats.dds.var, table.index, estimated))
         _warn_of_unused(stats, lfc_threshold, counts and experiment is None)
 
-    suited = options.get("method", "anchored") in READ_COUNTS.methods
-    if counts and suited and experiment is not None:
+    if counts and experiment is not None:
         variant, withheld = FROM_COUNTS, genes.outlier
         own = likelihood_table(experiment).drop(columns="baseMean")
     else:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, MomentsAt, Slopes
+from cfmodel._distributions.base import Distribution
+from cfmodel._families.base import Family, MomentsAt, Prior, Slopes
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._families.gaussian import Gaussian
 from cfmodel._families.latent import Cases, Latent, average
@@ -65,7 +66,29 @@ class ReadCounts(Latent, Gaussian):
         return Slopes(loglik, slope, by_spread, information, spread * information)
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
-        return moments(units).variance / units.noise, np.ones(len(units))
+        """The squared errors that the posterior expects, of its mean and of the raw estimate."""
+        mean, variance = moments(units)
+        return variance / units.noise, (variance + np.square(mean - units.y)) / units.noise
+
+    def unshrunk(self, units: Units) -> Distribution:
+        flat = Prior(np.zeros((1, 1)), units.y[None], 1e8 * units.noise[None])
+        return _Unshrunk(units.y, units.noise, self.posterior(units, flat))
+
+
+class _Unshrunk(Distribution):
+    """The raw estimate and its variance, with the intervals of the whole likelihood."""
+
+    def __init__(self, mean: Array, variance: Array, likelihood: Distribution) -> None:
+        self.mean, self.variance, self._likelihood = mean, variance, likelihood
+
+    def cdf(self, at: Array) -> Array:
+        return self._likelihood.cdf(at)
+
+    def sf(self, at: Array) -> Array:
+        return self._likelihood.sf(at)
+
+    def quantile(self, level: Array) -> Array:
+        return self._likelihood.quantile(level)
 
 
 READ_COUNTS = ReadCounts()

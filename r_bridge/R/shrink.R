@@ -22,9 +22,9 @@
 #' @param x,dds A fitted `DESeqDataSet`; DESeq2's unshrunken results, as a `DESeqResults` or a data
 #'   frame; a limma fit; or an edgeR fit or test.
 #' @param formula The covariates, as a one-sided formula. It can name `expr` (the natural log of
-#'   `baseMean`, or of limma's or edgeR's average), and then
-#'   the columns of the results, of `data` and of the data set's `rowData()`,
-#'   in that order of precedence. A number or a name in this place is `coef`, as in `lfcShrink()`.
+#'   `baseMean`, or of limma's or edgeR's average), and then the columns of the results, of `data`
+#'   and of the data set's `rowData()`, in that order of precedence. A number or a name in this
+#'   place is `coef`, as in `lfcShrink()`.
 #' @param coef For a data set or a fit, the name or position of a coefficient. Several, of a
 #'   `DESeqDataSet` or a limma fit, are shrunken together from their tables, with the correlation
 #'   that the design implies, and give a named list of results. See [cf_conditions].
@@ -41,8 +41,7 @@
 #' @param ... Further arguments of [cfmodel()]. `center`, `null = NULL` or another `method` turns
 #'   `null = 0` off. `lfcShrink()`'s `type`, `apeAdapt` and `apeMethod` are refused. `alpha`,
 #'   `cooksCutoff`, `independentFiltering` and `pAdjustMethod` go to `DESeq2::results()`.
-#' @param counts `FALSE` uses only the table of results, as every method but the default and
-#'   `"mle"` does.
+#' @param counts `FALSE` uses only the table of results, as every method but the default does.
 #' @param intervals Whether to add `lower` and `upper`, which are a 95% interval, and `lfsr`.
 #' @param returnList `TRUE` returns a list of the results, `res`, and the [cfmodel()] fit, `fit`.
 #' @param format For a `DESeqDataSet`, `"GRanges"` or `"GRangesList"` returns the genes' ranges,
@@ -84,7 +83,7 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   options <- list(...)
   asked$settings <- options[names(options) %in% results_arguments]
   options <- with_null(replace(options, names(asked$settings), NULL))
-  counts <- counts && isTRUE(chosen_method(options) %in% c("anchored", "mle"))
+  counts <- counts && identical(chosen_method(options), "anchored")
   threshold <- if (!missing(lfcThreshold)) lfcThreshold
   tell <- if (quiet) suppressMessages else identity
   call <- portable_gene_call(match.call(), "cf_shrink")

@@ -30,9 +30,9 @@ cf_shrink(
 frame; a limma fit; or an edgeR fit or test.}
 
 \item{formula}{The covariates, as a one-sided formula. It can name \code{expr} (the natural log of
-\code{baseMean}, or of limma's or edgeR's average), and then
-the columns of the results, of \code{data} and of the data set's \code{rowData()},
-in that order of precedence. A number or a name in this place is \code{coef}, as in \code{lfcShrink()}.}
+\code{baseMean}, or of limma's or edgeR's average), and then the columns of the results, of \code{data}
+and of the data set's \code{rowData()}, in that order of precedence. A number or a name in this
+place is \code{coef}, as in \code{lfcShrink()}.}
 
 \item{coef}{For a data set or a fit, the name or position of a coefficient. Several, of a
 \code{DESeqDataSet} or a limma fit, are shrunken together from their tables, with the correlation
@@ -68,8 +68,7 @@ with the results as their metadata columns.}
 
 \item{quiet}{Whether to hide messages. Warnings are always given.}
 
-\item{counts}{\code{FALSE} uses only the table of results, as every method but the default and
-\code{"mle"} does.}
+\item{counts}{\code{FALSE} uses only the table of results, as every method but the default does.}
 
 \item{intervals}{Whether to add \code{lower} and \code{upper}, which are a 95\% interval, and \code{lfsr}.}
 }

@@ -114,8 +114,14 @@ def test_the_results_do_all_that_other_fits_do(study, tmp_path):
     assert total.iloc[0] == pytest.approx(results.fittedvalues.sum())
     assert results.get_prior({"expr": [5.0]}).se_mean.iloc[0] == pytest.approx(0.55, abs=0.2)
     assert results.diagnostics().iloc[3:, 0].std() == pytest.approx(1, abs=0.15)
-    raw = results.model.fit("mle").fittedvalues
-    np.testing.assert_allclose(raw, results.fittedvalues + results.resid)
+    raw = results.model.fit("mle").summary_frame()
+    np.testing.assert_allclose(raw["mean"], results.fittedvalues + results.resid)
+    assert raw.loc["g2", "mean_ci_upper"] > 10  # a lone read sets no upper limit
+    truth, noise = study[2][3:], raw["mean_se"][3:] ** 2
+    errors = [
+        ((each[3:] - truth) ** 2 / noise).sum() for each in (results.fittedvalues, raw["mean"])
+    ]
+    assert results.risk == pytest.approx(errors[0] / errors[1], abs=0.1)
     results.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(
         cf.load(tmp_path / "fit").summary_frame(), results.summary_frame()

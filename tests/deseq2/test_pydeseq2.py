@@ -94,4 +94,4 @@ def test_outliers_empty_genes_and_runaway_fold_changes():
         assert 0 < shrunken.loc["2", "log2FoldChange"] < 12
         assert shrunken.loc["2", "svalue"] > 0.001
         assert shrunken.loc["3", "log2FoldChange"] > 12
-        assert shrunken.loc["3", "svalue"] < 1e-10
+        assert shrunken.loc["3", "svalue"] < (1e-8 if counts else 1e-10)

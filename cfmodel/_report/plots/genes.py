@@ -45,7 +45,8 @@ def _named_rows(table: Table, genes: Any, labels: Any) -> dict[int, str]:
             f"No row is named {', '.join(map(repr, unknown[:5]))}. Give genes as the data's index "
             "has them, or pass their names as labels=."
         )
-    return {int(row): names[row] for row in np.flatnonzero(index.isin(wanted) | names.isin(wanted))}
+    rows = np.flatnonzero(index.isin(wanted) | names.isin(wanted)).tolist()
+    return {row: names[row] for row in rows}
 
 
 def dispersions(view: Dispersions, ax: Any) -> Any:
