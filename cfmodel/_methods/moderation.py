@@ -1,7 +1,8 @@
 """Estimated variances borrow strength from each other before the effects do, as in limma.
 
 The default method fits them with the gamma family, along the formula's terms. Each posterior of a
-precision is then matched to one scaled chi-square, which makes the estimate's error Student's t.
+precision is then matched to two scaled chi-squares, which makes the estimate's error a mixture of two
+Student's t. One alone would lose the small chance of a far larger variance, on which false calls rest.
 """
 
 from __future__ import annotations
@@ -12,9 +13,11 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array, Term, Units, join_units
+from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.gamma import FAMILY as GAMMA
 from cfmodel._methods import anchored
 from cfmodel._methods.rule import Rule
+from cfmodel._numerics.special import dot
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.training import (
     CHUNK_ROWS,
@@ -28,6 +31,7 @@ from cfmodel._tables.training import (
 _CHECKED_ROWS = 4000
 _LOW_TAIL = 0.05
 _FALSE_ALARM = 1e-4
+_BEND = 0.6  # the log of a gamma of shape a has a variance of about 1 / a + _BEND / a²
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Moderation:
     scale: float  # a typical variance, in units of which the others are fitted
     screen: Screen
     rule: Rule
+    keeps_tail: bool = False  # fits saved in format 2 have one chi-square
 
     def __call__(self, units: Units) -> Units:
         """The rows with moderated variances and their total degrees of freedom."""
@@ -45,14 +50,38 @@ class Moderation:
         variances = _variances(units, self.scale)
         routes = self.screen.routes(GAMMA, variances)
         rows = (routes.ordinary | routes.vague) & _is_estimated(units)
-        if not rows.any():
-            return units
-        regular = self.screen.regularised(GAMMA, variances.take(rows))
-        posterior = self.rule.estimate(GAMMA, regular).distribution
-        noise, df = units.noise.copy(), units.df.copy()
-        noise[rows] = self.scale * posterior.mean
-        df[rows] = 2 * posterior.mean**2 / posterior.variance
-        return replace(units, noise=noise).with_extra(df=df)
+        noise, df, mixture = units.noise.copy(), units.df.copy(), np.empty((len(units), 2, 3))
+        mixture[..., 0], mixture[..., 1], mixture[..., 2] = [1, 0], 1, df[:, None]
+        if rows.any():
+            precision = self.rule.base(GAMMA, self.screen.regularised(GAMMA, variances.take(rows)))
+            noise[rows] = self.scale / precision.mean
+            df[rows] = 2 * precision.mean**2 / precision.variance
+            if self.keeps_tail:
+                mixture[rows] = _bulk_and_tail(precision)
+        found = replace(units, noise=noise).with_extra(df=df)
+        return found.with_extra(variance_mixture=mixture) if self.keeps_tail else found
+
+
+def _bulk_and_tail(precision: Mixture) -> Array:
+    """The tail is the components that reach well below the others.
+
+    Each part keeps the mean and variance of its log precision, which a distant mode does move.
+    """
+    weights, shapes = precision.weights, precision.means**2 / precision.variances
+    centres = np.log(precision.means / shapes) + special.digamma(shapes)
+    spreads = (1 + _BEND / shapes) / shapes
+    reach = centres - 3 * np.sqrt(spreads)
+    in_tail = np.clip(dot(weights, reach) - reach - 1, 1e-9, 1 - 1e-9)
+    laws = []
+    for own in (weights * (1 - in_tail), weights * in_tail):
+        share = own.sum(axis=0)
+        centre = dot(own, centres) / share
+        spread = dot(own, spreads + np.square(centres - centre)) / share
+        shape = (1 + np.sqrt(1 + 4 * _BEND * spread)) / (2 * spread)
+        laws.append(
+            [share, precision.mean * np.exp(special.digamma(shape) - centre) / shape, 2 * shape]
+        )
+    return np.transpose(laws, (2, 0, 1))
 
 
 def fit_moderation(
@@ -71,7 +100,7 @@ def fit_moderation(
     training = prepare_training(
         MappedSource(source, lambda u: _variances(u, scale)), GAMMA, terms, seed
     )
-    rule, report = anchored.fit(training, correction=False)  # one chi-square has no room for it
+    rule, report = anchored.fit(training)
     warnings = []
     if zeros := source.total(lambda u: (np.sum(_is_estimated(u) & (u.noise == 0)),))[0]:
         warnings.append(
@@ -85,7 +114,7 @@ def fit_moderation(
             "moderating them overstates their precision. If they are moderated or pooled already, "
             "as limma's are, pass moderated=True. Otherwise check the formula's df part."
         )
-    return Moderation(scale, training.screen, rule), warnings, report.converged
+    return Moderation(scale, training.screen, rule, True), warnings, report.converged
 
 
 def _is_estimated(units: Units) -> Array:

@@ -21,6 +21,7 @@ _LEVEL = 0.05
 _LEAST_CALLS, _LEAST_SAMPLED = 200, 15  # in the table, and among the rows that stand for it
 _EXCESS = 4  # times as many calls as exact nulls allow
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
+_REGRESSION = 1 / 8  # of the responses' variance; about twice the most that such a bias explains
 
 
 def warn_of_shared_bias(training: Training, sample: Sample) -> None:
@@ -30,6 +31,8 @@ def warn_of_shared_bias(training: Training, sample: Sample) -> None:
     count, se = int(called.sum()), np.sqrt(units.noise)
     error = np.sqrt(count * max(1 - 1 / each_stands_for, 0))  # of sampling, so none for all rows
     if count < _LEAST_SAMPLED or (count + 2 * error) * each_stands_for <= _LEAST_CALLS:
+        return
+    if sample.location.var() > _REGRESSION * units.y.var():
         return
     # The further the centre stands out from the noise, the less it looks like a bias.
     shift = np.median(np.abs(sample.location[called]) / se[called])
