@@ -47,7 +47,7 @@ RECORDS = {
         "moderation",
         "variant",
     ),
-    "moderation": Record(Moderation, "scale", "screen", "rule"),
+    "moderation": Record(Moderation, "scale", "screen", "rule", "keeps_tail"),
     "with_singles": Record(WithSingles, "moderation", "least_df"),
     "raw_rule": Record(RawRule),
     "paper_rule": Record(
