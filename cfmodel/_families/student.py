@@ -26,9 +26,8 @@ from cfmodel._numerics.special import log_gamma_remainder, normalise
 
 _DEPTH = 13.0  # the lattice ends where the log integrand has fallen this far
 _STEP = 1.4  # in widths of the peak; the sum is then within about 1e-4 of the integral
-_LENGTHS = np.array(
-    [1, 10, 12, 14, 17, 20, 24, 28, 32, 40, 48, 64, 96, 128, 512]
-)  # rows go in such groups
+# Rows go in groups, by the length of their lattice.
+_LENGTHS = np.array([1, 10, 12, 14, 17, 20, 24, 28, 32, 40, 48, 64, 96, 128, 512])
 _NORMAL_FROM = 1e9  # degrees of freedom
 
 
