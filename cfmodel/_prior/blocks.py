@@ -115,8 +115,8 @@ def _curve_block(
     stable = values > 1e-10 * values[-1]
     whitening = (vectors[:, stable] / np.sqrt(values[stable])).T
 
-    if len(points) > defaults.SHAPING_ROWS:
-        ranks = np.linspace(0, len(points) - 1, defaults.SHAPING_ROWS).astype(int)
+    if len(points) > defaults.SAMPLE_ROWS:
+        ranks = np.linspace(0, len(points) - 1, defaults.SAMPLE_ROWS).astype(int)
         rounded = np.round(points, 8).T
         points = points[
             (np.argsort(rounded[0]) if width == 1 else np.lexsort(rounded[::-1]))[ranks]

@@ -27,6 +27,7 @@ class Bumps:
     origin: float  # the middle of the grid, in the same terms
     absolute: bool
     tails: Array  # the ladder's p
+    inverse_gamma: bool = False  # g₀'s lower tail is far shorter than a normal's
 
     @property
     def frame(self) -> str:
@@ -47,6 +48,9 @@ class Bumps:
         cell, real = np.square(spacings) / 12 + blur, special.expit(-at.odds)
         width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
         mass = (1 - real) * width / (width + spacings**2) * _density(points, width + cell)
+        if self.inverse_gamma:  # the loss is blind down there, so it would not mend a wrong trace
+            below = np.clip(-points * tau, 0, 30)
+            points = np.where(points < 0, -np.sqrt(2 * (np.expm1(below) - below)) / tau, points)
         mass += real * sum(
             weight * _density(points - skew * multiple, multiple**2 + cell)
             for weight, multiple in zip(self.tails, model.ladder, strict=True)
@@ -71,7 +75,9 @@ class Correction:
         return np.repeat(self.psi, [spikes, count - spikes] + [1] * len(self.bumps.points))[:, None]
 
 
-def lay_out(model: Model, at: Predictors, noise_sd: float, *, absolute: bool) -> Bumps:
+def lay_out(
+    model: Model, at: Predictors, noise_sd: float, *, absolute: bool, inverse_gamma: bool
+) -> Bumps:
     """A grid that spans the prior, and is as fine as a unit with this noise can show."""
     tails = model.tails(at)[: len(model.ladder), 0]
     usual = float(tails @ model.ladder / tails.sum())
@@ -87,5 +93,11 @@ def lay_out(model: Model, at: Predictors, noise_sd: float, *, absolute: bool) ->
     angles = step * np.arange(-count, count + 1)
     points, spacings = np.sinh(angles), step * np.cosh(angles)
     return Bumps(
-        defaults.BUMP_CORE * points, defaults.BUMP_CORE * spacings, unit, origin, absolute, tails
+        defaults.BUMP_CORE * points,
+        defaults.BUMP_CORE * spacings,
+        unit,
+        origin,
+        absolute,
+        tails,
+        inverse_gamma,
     )

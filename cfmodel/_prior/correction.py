@@ -9,6 +9,7 @@ from scipy import linalg, special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
+from cfmodel._families.gamma import Gamma
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction, lay_out
 from cfmodel._prior.fitted import FittedPrior
@@ -39,8 +40,8 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
         return _paths(family, fitted, training.pilot.take(rows), frames)
 
     absolute = [False, True][: 1 + (model.parts.centre.stop > 1)]
-    if count > 4 * defaults.SCREENING_ROWS:
-        few = training.thinned_rows(defaults.SCREENING_ROWS)
+    if count > 2 * defaults.SAMPLE_ROWS:
+        few = training.thinned_rows(defaults.SAMPLE_ROWS // 2)
         frames = paths(few := few[few < count], absolute)
         absolute = [b.absolute for b, path in frames if max(map(_log_weight, path)) > 0]
         if not absolute:
@@ -59,7 +60,9 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
     loss, paths = Loss(family, units, base, fitted.spikes), []
     for absolute in frames if loss.usable else ():
-        bumps = lay_out(model, place.at, noise_sd, absolute=absolute)
+        bumps = lay_out(
+            model, place.at, noise_sd, absolute=absolute, inverse_gamma=isinstance(family, Gamma)
+        )
         components = fitted.bump_components(family, bumps, place)
         path: list[Candidate] = []
         for candidate in Matching(loss, components).path(_basis(bumps, symmetric)):

@@ -1,4 +1,4 @@
-"""Every constant of the default prior, with its reason. `model.py` defines the symbols."""
+"""The default prior's tuning constants, each with its reason. `model.py` defines the symbols."""
 
 import numpy as np
 
@@ -19,25 +19,22 @@ SPIKE_RESOLUTION = 4.0
 # nearly normal until the data say otherwise, and lets the widest components add little variance.
 # A larger sd gives a second optimum, with τ one step lower and all the weights one step higher.
 TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.0
-SLAB_STEP_MEAN = -4.0
 SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
-# Pseudo-observations of a null and of an effect. With null= they are ashr's ten, so that effects
-# too small to see count as nulls, which errs toward fewer discoveries. Effects are often nearly
-# zero. Nothing makes rates alike, and a chance spike of them gives intervals that are too short.
+# (a, b, c) of h(π) = πᵃ exp(-b π) (1 - π)ᶜ. With null=, a is ashr's ten pseudo-observations of a
+# null, so that effects too small to see count as nulls. b lets go once most units are null, or a
+# small table's intervals would all be [0, 0]. Without null=, a chance spike makes intervals short.
 SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 16.0, 1.0), "rates": (0.3, 0.0, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
-TAU_RISE = 3.0, 5.0
-SPIKE_WIDTH = 0.5, 2.0  # the scale and the rise for c₀; a spike fitted too wide hides sign errors
+# Beside a point mass τ rises faster, or many invisible effects would stand in for a few clear ones.
+TAU_RISE = {"narrow": 3.0, "point": 5.0}
+SPIKE_WIDTH = 0.5, 2.0  # the scale and the rise for c₀
 BLOCK_RISE = 0.35
 BLOCK_SCALE = {"location": 1.0, "spread": 0.15, "odds": 0.3}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the rise grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_RISE = 4.0, 30.0
-
-END_ROWS, END_SHARE = 1000, 0.1
-CLEARLY = 3.0
-GROUP_TOLERANCE = 0.003
+CLEARLY = 3.0  # standard errors, for groups to differ in spread, or for noise to be overstated
 
 # The model matrix
 
@@ -45,11 +42,12 @@ CENTRES, JOINT_CENTRES, MOST_JOINT_CENTRES = 12, 25, 100
 JOINT_GROWTH = 2.5  # centres for each cube root of the rows, the rate that balances bias and noise
 BANDWIDTH = 1.3  # in standard deviations of a covariate
 LEAST_ROWS_FOR_CURVES = 20
-SHAPING_ROWS = 4000  # enough to order a smooth's functions by their variance
+# A few noisy rows cannot show a bend in t or η. As a natural spline is, their curves are straight
+# in this share of the rows at each end, but in no more than this many.
+END_SHARE, END_ROWS = 0.1, 1000
 POOLED_COLUMNS = 10  # a term with more is a set of exchangeable effects, not of named coefficients
 SHAPE_CURVES, SHAPE_COLUMNS = 8, 60  # a term's share of log τ² and η, on which data say far less
 EVEN_ENOUGH = 0.9  # a covariate whose ranks explain less of its variance is warped
-LISTED_LEVELS = 2000  # among `params`, whose covariance is a dense matrix
 SATURATED = 0.85  # a joint smooth that uses this share of its functions needs more
 
 # The optimiser
@@ -58,7 +56,7 @@ MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
 LONGEST_STEP = 1.5  # in any coefficient of the shape, as the quadratic model holds no further
 FAIR_SHARE = 0.3  # of its promised gain that a step must make; one that overshoots makes none
 LEAST_CURVATURE = 0.2  # of the information; m's observed curvature is not trusted below it
-WARM_UP_ROWS = 2048  # the long early steps are taken on this many rows, where they are cheap
+SAMPLE_ROWS = 2048  # enough for the long early steps, and for checks that need no precision
 WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
 # A step that gains less than this in log likelihood, for each row, moves estimates by about 1% of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
@@ -69,9 +67,9 @@ PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
 
-NEGLIGIBLE = 2e-3  # a quadrature node with less weight is left out
+NEGLIGIBLE = 2e-3  # a share of a weight or of a variance that counts for nothing
 MOST_NODES = 8  # on each side of the fitted log τ²
-OVERSTATED_ERRORS = 3.0  # standard errors, so that variances which are right are left alone
+CONFOUNDED = 0.02  # information that keeps the intervals finite when no data can part two variances
 
 # The correction
 
@@ -86,7 +84,6 @@ BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
 LEAST_SHARE = 0.1  # taken off each frame's weight, so that an idle one fades out and costs no time
 TEMPERATURE = 3.0  # of the fits' weights; at 1, one row could swing a fit from idle to full
-SCREENING_ROWS = 1024  # enough to show a gain of about 1% of the raw risk
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
 # Stated variances are estimates. If all are out by this share, so is the score-matching loss.
 VARIANCE_ERROR = 0.1

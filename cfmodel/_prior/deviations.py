@@ -16,6 +16,7 @@ from scipy import optimize, special
 from cfmodel._base.shared import Interval
 from cfmodel._base.units import Array
 from cfmodel._families.base import Family
+from cfmodel._prior import defaults
 from cfmodel._prior.design import Bordered
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.fit import Solution
@@ -25,7 +26,6 @@ from cfmodel._prior.penalty import Ridges
 from cfmodel._prior.totals import shape_scores
 
 _STEP = 1e-5  # in a log variance
-_CONFOUNDED = 0.02  # information that keeps two variances which no data can separate finite
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ def _matched(scoring: _Scoring, doubt: float = 0.0) -> list[Deviation]:
     own = np.clip(information.diagonal(), 1e-200, edfs / 2)
     freedom = np.maximum(edfs**2 / (2 * own), 0.5)
     others = information - np.diag(information.diagonal())
-    own = own + _CONFOUNDED * (len(names) > 1)
+    own = own + defaults.CONFOUNDED * (len(names) > 1)
     values, vectors = np.linalg.eigh(others / np.sqrt(np.outer(own, own)) + np.eye(len(own)))
     root = np.sqrt(np.maximum(values, 1e-4))[:, None] * vectors.T * np.sqrt(own)
     inverse = np.linalg.inv(root)

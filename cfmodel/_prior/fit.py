@@ -69,7 +69,7 @@ def conjugate_model(training: Training, features: Features) -> Model:
 def solve(training: Training, model: Model, *, penalised: bool = True) -> Solution:
     family, pilot, count = training.family, training.pilot, training.census.ordinary
     informative = count * family.informative_rows(pilot) / len(pilot)
-    (sample,) = in_chunks(model, training.thinned(defaults.WARM_UP_ROWS))
+    (sample,) = in_chunks(model, training.thinned(defaults.SAMPLE_ROWS))
 
     def new_penalty(model: Model) -> Penalty:
         weak = WeakPrior.of(model, family, sample[0], sample[1].shape.dense) if penalised else None
@@ -88,7 +88,7 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
             found = _maximise_with_groups(rows, _extended(rows, new_penalty(model), found))
         return Solution(*found, chunks, sample)
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
-    tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.WARM_UP_ROWS, 0.1, 1)
+    tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.SAMPLE_ROWS, 0.1, 1)
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
     found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS)
@@ -154,7 +154,7 @@ def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows)
     """Take the long early steps on samples of growing size, without the error in m."""
     model, count = penalty.model, len(training.pilot)
     # A few rows cannot place the coefficients of a wide model.
-    size, found = max(defaults.WARM_UP_ROWS, 64 * len(model.features)), None
+    size, found = max(defaults.SAMPLE_ROWS, 64 * len(model.features)), None
     while 2 * size < count:
         few = [sample] if size == len(sample[0]) else in_chunks(model, training.thinned(size))
         rows = partial(on_chunks, training.family, model, few)
@@ -168,7 +168,8 @@ def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows)
 
 
 def _maximise_with_groups(rows: Rows, start: Point) -> Optimum:
-    tolerance = defaults.GROUP_TOLERANCE * max(start.penalty.model.features.level_count / 300, 1)
+    """The variances of units and of groups trade off slowly, so the tolerance is a fine one."""
+    tolerance = defaults.TOLERANCE / 10 * max(start.penalty.model.features.level_count, 300)
     return maximise(rows, start, tolerance, defaults.MOST_STEPS)
 
 

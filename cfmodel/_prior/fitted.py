@@ -28,9 +28,8 @@ from cfmodel._tables.training import Training
 # Rules for a standard normal. A fine lattice leaves a little of its variance to join its points.
 _ONE_POINT = np.zeros(1), np.ones(1)
 _THREE_POINTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
-_LATTICE = 0.55 * np.arange(-7, 8), special.softmax(-0.5 * np.square(0.55 * np.arange(-7, 8)))
-_JOINING = 0.08
-_NEARLY_A_POINT = 0.01  # of the spike's variance; only null= promises a point mass
+_LATTICE = (_POINTS := np.linspace(-3.85, 3.85, 15)), special.softmax(-0.5 * _POINTS**2)
+_JOINING = (_POINTS[1] - _POINTS[0]) ** 2 / 4
 
 
 class Place(NamedTuple):
@@ -155,21 +154,25 @@ class FittedPrior:
         widened = self.widened(family, prior, place)
         if self.at_zero == 0:
             return widened
-        # Where m may be exactly zero so may the spike, and then the error in m is none of its own.
+        # Where m may be exactly zero so may the spike. Only null= makes it a point mass, though.
         spike = prior.log_weight[:1]
         shares = np.log([[self.at_zero], [1 - self.at_zero]])
         location = np.broadcast_to(widened.location, widened.spread.shape)
         return Prior(
             np.vstack([spike + shares, prior.log_weight[1:]]),
             np.vstack([np.zeros(spike.shape), location]),
-            np.vstack([_NEARLY_A_POINT * prior.spread[:1] + place.hidden, widened.spread]),
+            np.vstack([defaults.NEGLIGIBLE * prior.spread[:1] + place.hidden, widened.spread]),
         )
 
     def bump_components(self, family: Family, bumps: Bumps, place: Place) -> Prior:
         """Bumps that move with m share its error. For the others it blurs only their weights."""
+        blur = place.error + place.hidden if bumps.absolute else 0.0
+        prior, reach = bumps.components(self.model, place.at, blur), 4 * family.link.reach
+        if np.isfinite(reach):
+            ends = self.model.centre - reach, self.model.centre + reach
+            prior = prior._replace(location=np.clip(prior.location, *ends))
         if not bumps.absolute:
-            return self.widened(family, bumps.components(self.model, place.at), place)
-        prior = bumps.components(self.model, place.at, place.error + place.hidden)
+            return self.widened(family, prior, place)
         return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
 
     @staticmethod

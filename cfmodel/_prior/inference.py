@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from cfmodel._base.report import Effect, quadratic_p_value
 from cfmodel._base.shared import LevelEffects
 from cfmodel._base.units import Array
+from cfmodel._formula.limits import MAX_COLUMNS
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
 from cfmodel._prior.features import CurveBlock, Features
@@ -73,7 +74,8 @@ def describe(
 ) -> dict[str, Any]:
     """The fields of a `Report` that come from the prior. A skewed one needs a `sample`."""
     model, features = fitted.model, fitted.model.features
-    labels, params, covs = [], [], []
+    labels: list[str] = []
+    params, covs = [], []
     effects: list[Effect] = []
     sd = fitted.deviations[0].sd
     for part in regressions(fitted):
@@ -82,7 +84,9 @@ def describe(
             shift, variance = _as_mean(training, sample, sd)
             values[0] += shift
             cov[0, 0] += max(variance - model.scale**2 * part.error.cov[0, 0], 0)
-        labels, params, covs = [*labels, *names], [*params, values], [*covs, cov]
+        labels += names
+        params.append(values)
+        covs.append(cov)
         effects += _effects(training, solution, fitted, part)
     plain = [label for block in features.blocks if not block.pooled for label in block.labels]
     headline = ["Intercept", *plain]
@@ -106,9 +110,9 @@ def _coefficients(features: Features, part: Regression) -> tuple[list[str], Arra
     """On the data's scale. The covariance of very many levels would not fit in memory."""
     names, places = [features.labels[row] for row in part.rows], part.places
     transform = part.unit * features.to_data_scale()[np.ix_(part.rows, part.rows)]
-    units = []
+    units: list[float] = []
     for number, group in enumerate(features.groups if len(part.levels) else ()):
-        if len(units) + len(group) <= defaults.LISTED_LEVELS:
+        if len(units) + len(group) <= MAX_COLUMNS:
             names += group.labels
             places = np.r_[places, part.level_places(features, number)]
             units += [part.unit / group.slope_scale] * len(group)

@@ -1,14 +1,16 @@
-"""The default prior, and the objective that fits it.
+"""The default prior: what it is, how it is fitted, and how its error reaches the answers.
 
-**The prior.** On the link scale, write F(m, v) for the family's conjugate distribution with centre
-m and variance v: a normal, a gamma or a beta. Given covariates x,
+Unit i has a response yᵢ, covariates xᵢ, and a true value θᵢ. The family gives p(yᵢ | θᵢ).
 
-    g₀(θ | x) = π(x) F(m, c₀² τ²)  +  (1 − π(x)) Σₖ pₖ F(m + γ cₖ τ, cₖ² τ²)
+**The prior, given its parameters** (this file). Write F(m, v) for the family's conjugate
+distribution, a normal, a gamma or a beta, with centre m and variance v on the link scale. Then
 
-    m = m(x),  log τ² = t(x),  logit π = η(x):  three regressions on the formula's terms
+    g₀(θ | x) = π F(m, c₀² τ²)  +  (1 − π) Σₖ pₖ F(m + γ cₖ τ, cₖ² τ²)
 
-The first component is a spike, for units with no effect of their own. The cₖ are a fixed ladder
-of scales, so p sets the tails and γ their skew. The ladder ends in a slab of fixed width.
+The first component is a spike, for units with no effect of their own. The cₖ are a fixed ladder of
+scales, so the weights pₖ set the tails, and γ sets their skew. The ladder ends in a slab of fixed
+width. Three parameters are regressions on the formula's terms: the centre m, the log spread
+t = log τ², and the spike's log odds η = logit π. All the parameters but m are *the shape*.
 
 | Setting      | m         | c₀            | γ                      | Correction |
 |--------------|-----------|---------------|------------------------|------------|
@@ -17,35 +19,49 @@ of scales, so p sets the tails and γ their skew. The ladder ends in a slab of f
 | `null=`      | fixed     | 0: point mass | 0                      | no         |
 | `"linear"`   | estimated | no spike      | 0, and one cₖ = 1      | no         |
 
-**Its objective.** With f(y | x) = ∫ p(y | θ) g₀(θ | x) dθ, the coefficients β of m, t, η, c₀, γ
-and p maximise
+A regression has dense features (`features.py`), and an effect for each level of a grouping term
+(`groups.py`). Groups act on m. They act on the shape too if m is fixed, or if a test asks for it.
 
-    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ|
+**The objective** (`objective.py`). Let β hold all the coefficients, and let f(y | x) be the density
+of a response under g₀. β maximises
 
-S is diagonal: a ridge for each block of a term, for γ, and for the steps in log p. h is a weak
-prior on the typical m, τ and π, on c₀ and on γ. The last term, in which Hₘ is the information on
-m's coefficients, integrates them out as REML does. Each block's ridge maximises the Laplace
-approximation to the marginal likelihood. `objective.py` has the sum, `penalty.py` the rest, and
-`fit.py` the optimiser. At a row that is more precise than m is, the sum takes the spike to be
-wider by the error in m: a spike cannot be seen any sharper than its centre is known.
+    Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ + Sₘ|
 
-**Its error.** `uncertainty.py` integrates over τ by quadrature and over m by Laplace's method.
-It also weighs the chance that m is zero throughout, and allows for variances that are overstated
-(`stated_noise.py`). The result is again such a mixture, with more components and wider ones.
+| Term | Meaning                                                              | File            |
+|------|----------------------------------------------------------------------|-----------------|
+| f    | The components' likelihoods, their weights, and so their shares      | `evidence.py`   |
+| S    | A penalty for each block of a term, whose variance the data choose   | `penalty.py`    |
+| h    | A few pseudo-observations of the typical m, τ and π, and of c₀       | `weak_prior.py` |
+| Hₘ   | The information on m, which this term integrates out, as REML does   | `totals.py`     |
 
-**The correction.** Narrow components bⱼ on a grid, with weights qⱼ(x) that trace g₀, let the
-prior take any shape:
+Neither S nor h grows with the rows, so more data can overrule both. At a row that is more precise
+than m is, f takes the spike to be wider by the error in m: a spike cannot be seen any sharper than
+its centre is known. `newton.py` climbs the objective, and `fit.py` chooses the rows for each stage.
+
+**The error in β** (`error.py`) is one object: quadrature for the overall τ, with m and η refitted
+at each node, and Laplace's normal approximation for the rest. Three kinds of answer come from it.
+
+- One unit (`fitted.py`). Its prior is g₀ averaged over the error in τ and m, which is again such a
+  mixture, and its posterior is exact under that prior. A row that helped to fit its own group is
+  updated first and inherits the error afterward, so that it does not count twice.
+- Many units (`loadings.py`). Each posterior mean moves with the same error, which correlates them.
+- The standard deviations themselves (`deviations.py`).
+
+The averaged prior also allows that the spike lies at exactly zero, and that the stated variances
+are too large (`stated_noise.py`).
+
+**The correction** (`correction.py`). Narrow components bⱼ on a grid, with weights qⱼ(x) that trace
+g₀, let the prior take any shape:
 
     g(θ | x)  ∝  exp(ψ₀) · g₀'s spike  +  exp(ψ₁) · the rest of g₀  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
 
-With each unit's m as if fitted without it, ψ minimises Sugasawa and Zhao's score-matching loss,
+Let s(y, x) be the score ∂ log f / ∂y under g, and σᵢ² a unit's noise. With each unit's m as if
+fitted without it, ψ minimises Sugasawa and Zhao's score-matching loss, with a smoothing ridge,
 
-    Σᵢ σᵢ² { S(yᵢ, xᵢ)² + 2 ∂S/∂y }  +  λ ψᵀ K⁻¹ ψ,        S = ∂ log f(y | x) / ∂y under g
+    Σᵢ σᵢ² { s(yᵢ, xᵢ)² + 2 ∂s/∂y }  +  λ ψᵀ K⁻¹ ψ
 
-or the family's counterpart of it. Fits are averaged over λ, and over no correction, by their
-leave-one-out loss (`correction.py`, `matching.py`).
-
-Every output is then the exact posterior under g, so Tweedie's formula holds by construction.
+or the family's counterpart of it (`matching.py`). Fits are averaged over λ, and over no correction,
+by their leave-one-out loss.
 """
 
 from __future__ import annotations

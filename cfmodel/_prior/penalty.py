@@ -123,7 +123,6 @@ def initial_penalty(model: Model, weak: WeakPrior | None, rows: float) -> Penalt
     parts = model.parts
     mean, fixed = np.zeros(parts.shape.stop), np.full(parts.shape.stop, 1e-10)
     mean[parts.tails] = defaults.TAIL_STEP_MEAN
-    mean[parts.tails.stop - len(model.slabs) : parts.tails.stop] = defaults.SLAB_STEP_MEAN
     fixed[parts.tails] = defaults.TAIL_STEP_SD**-2
     fixed[parts.skew] = defaults.SKEW_SD**-2
     plain = sum(len(block.labels) for block in model.features.blocks if not block.pooled)

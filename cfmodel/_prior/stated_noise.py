@@ -28,7 +28,7 @@ class Overstatement:
         """The share δ of the variance that is seen, as far as δ is beyond doubt."""
         level, design = _design(self.usual, self.ends, matrix)
         seen, error = self.line @ design, np.sqrt(((self.cov @ design) * design).sum(axis=0))
-        surely = np.maximum(1 - seen - defaults.OVERSTATED_ERRORS * error, 0)
+        surely = np.maximum(1 - seen - defaults.CLEARLY * error, 0)
         return surely * np.maximum(seen, error) * np.exp(level)
 
 

@@ -71,7 +71,7 @@ class WeakPrior:
         model, parts, first = self.model, self.model.parts, self.model.parts.spread.start
         value, gradient = 0.0, np.zeros(len(coefficients))
         curvature = np.zeros((parts.tails.stop - first,) * 2)
-        priors = [(first, SdPrior(1.0, defaults.TAU_RISE[model.spike == "point"]))]
+        priors = [(first, SdPrior(1.0, defaults.TAU_RISE[model.spike or "narrow"]))]
         if model.spike == "narrow":
             priors.append((parts.width.start, SdPrior(*defaults.SPIKE_WIDTH)))
         for place, prior in priors:  # the coefficient is the log of a variance

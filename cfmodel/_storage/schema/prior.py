@@ -39,7 +39,9 @@ RECORDS = {
         "skewed",
         "grouped_shape",
     ),
-    "bumps": Record(Bumps, "points", "spacings", "unit", "origin", "absolute", "tails"),
+    "bumps": Record(
+        Bumps, "points", "spacings", "unit", "origin", "absolute", "tails", "inverse_gamma"
+    ),
     "correction": Record(Correction, "bumps", "psi", "share"),
     "overstatement": Record(Overstatement, "usual", "ends", "line", "cov"),
     "normal": Record(Normal, "cov", "coupling", "values", "indices", "starts"),
