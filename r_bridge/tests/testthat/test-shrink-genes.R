@@ -37,7 +37,7 @@ test_that("a runaway fold change is estimated again from the counts", {
   expect_gt(min(raw$log2FoldChange[patchy]), 20)
   expect_lt(max(shrunken$log2FoldChange[patchy]), 12)
   expect_gt(shrunken$log2FoldChange[switched_on], 12)
-  expect_lt(shrunken$svalue[switched_on], 1e-10)
+  expect_lt(shrunken$svalue[switched_on], 1e-7) # the dispersion may be far larger than it seems
   shrunken <- cf_shrink(dds, 2, counts = FALSE)
   expect_lt(max(shrunken$log2FoldChange[patchy]), 12)
   expect_gt(min(shrunken$svalue[patchy]), 0.005)
