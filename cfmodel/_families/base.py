@@ -125,6 +125,10 @@ class Family(ABC):
         """How many rows' worth of evidence these hold on a regression; rare events give fewer."""
         return float(len(units))
 
+    def largest_scale(self, units: Units) -> float:
+        """A bound on the prior's unit, which very noisy rows would otherwise make as large."""
+        return np.inf
+
     def caution(self, units: Units) -> str | None:
         """A warning, if rows of this kind cannot tell the prior."""
         return None

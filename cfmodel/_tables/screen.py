@@ -79,6 +79,7 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
     precise, median = map(float, np.quantile(variance, [0.25, 0.5]))
     centre, spread = _robust_prior(link, variance, median, precise)
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
+    scale = min(scale, family.largest_scale(units))
     remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
     x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
     for column in (c for term in terms for c in term.measured):
