@@ -54,10 +54,14 @@ SATURATED = 0.85  # a joint smooth that uses this share of its functions needs m
 
 MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
 LONGEST_STEP = 1.5  # in any coefficient of the shape, as the quadratic model holds no further
+# The last step is not checked. Along a flat, curved valley a long one can lose far more than it
+# promised to gain.
+UNCHECKED_STEP = 0.5
 FAIR_SHARE = 0.3  # of its promised gain that a step must make; one that overshoots makes none
 LEAST_CURVATURE = 0.2  # of the information; m's observed curvature is not trusted below it
 SAMPLE_ROWS = 2048  # enough for the long early steps, and for checks that need no precision
 WARM_UP_GROWTH, WARM_UP_TOLERANCE = 4, 2e-3
+PILOTS_IN_LAST_SAMPLE = 8  # its optimum is then within the tolerance of that of all the rows
 # A step that gains less than this in log likelihood, for each row, moves estimates by about 1% of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14

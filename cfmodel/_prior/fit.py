@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
@@ -94,7 +95,7 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS)
     if not training.pilot_is_whole:
         rows = partial(_on_all_rows, training, model)
-        start = _continued(rows, found, count / len(pilot))
+        start = _from_pilot(training, rows, found)
         found = maximise(rows, start, defaults.TOLERANCE * count, defaults.MOST_PASSES)
     return Solution(*found, chunks, sample)
 
@@ -118,14 +119,46 @@ def on_chunks(
         return Totals(*reduce(add_sums, map_in_order(sums, chunks)))
 
 
+def _from_pilot(training: Training, rows: Rows, found: Optimum) -> Point:
+    """A start on all the rows. A larger sample places it so well that one pass is often enough."""
+    family, screen, model = training.family, training.screen, found.point.penalty.model
+    count, pilot = training.census.ordinary, len(training.pilot)
+    size = min(count // defaults.WARM_UP_GROWTH, defaults.PILOTS_IN_LAST_SAMPLE * pilot)
+    if size < 2 * pilot or not model.is_mixture or training.pilot_exact:
+        return _continued(rows, found, count / pilot)
+    drawn = training.source.sample(lambda u: screen.routes(family, u).ordinary, size, training.seed)
+    blocks = list(screen.ordinary(family, drawn).blocks(CHUNK_ROWS))
+
+    def total(fn: Callable[[Units], Sums]) -> Sums:
+        return reduce(add_sums, map_in_order(fn, blocks))
+
+    some = partial(_on_all_rows, replace(training, total=total), model)
+    start = _continued(some, found, size / pilot)
+    found = maximise(some, start, defaults.TOLERANCE * size / 2, defaults.MOST_PASSES)
+    if family.link.signed:
+        return _continued(rows, found, count / size)
+    # Other families' second derivatives triple the cost of a pass, and the sample's will do.
+    known = found.point.totals
+    borrowed = {
+        name: getattr(known, name) * (count / size) for name in ("centre", "mixed", "shape")
+    }
+    borrowed |= {"restriction": known.restriction, "leverage": known.leverage}
+
+    def cheaply(coefficients: Array, error: Normal | None) -> Totals:
+        return _on_all_rows(training, model, coefficients, error, False)._replace(**borrowed)
+
+    return _continued(cheaply, found, count / size)
+
+
 def _on_all_rows(
-    training: Training, model: Model, coefficients: Array, error: Normal | None
+    training: Training, model: Model, coefficients: Array, error: Normal | None, curved: bool = True
 ) -> Totals:
     family = training.family  # a Dask task must not drag the pilot along
 
     def sums(units: Units) -> Sums:
         with np.errstate(all="ignore"):
-            return totals(family, model, coefficients, error, units, model.designs(units.x))
+            designs = model.designs(units.x)
+            return totals(family, model, coefficients, error, units, designs, curved=curved)
 
     return Totals(*training.total(sums))
 

@@ -30,6 +30,7 @@ def maximise(rows: Rows, point: Point, tolerance: float, most: int) -> Optimum:
     for count in range(most):
         point, step, gain = ahead or _planned(point, count < tunings)
         if gain < tolerance:
+            step, _ = _direction(point, defaults.UNCHECKED_STEP)
             return Optimum(point.coefficients + step, point, True)
         # Two values compare only if the spike is blurred alike in both.
         held = point.totals.blurred > max(tolerance, defaults.FAIR_SHARE * gain)
@@ -76,7 +77,7 @@ def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool)
     return None
 
 
-def _direction(point: Point) -> tuple[Array, float]:
+def _direction(point: Point, longest: float = defaults.LONGEST_STEP) -> tuple[Array, float]:
     """Newton's step, and the gain that it promises. m and the levels follow the rest."""
     parts, size = point.penalty.model.parts, len(point.totals.shape)
     by_centre, (inverse, follow) = point.climb[parts.centre], point.profile
@@ -85,20 +86,20 @@ def _direction(point: Point) -> tuple[Array, float]:
     by_shape = by_shape + by_centre @ follow
     if len(by_levels):
         error = point.shape_error
-        shape = _damped(curvature, by_shape + by_levels @ error.coupling)
+        shape = _damped(curvature, by_shape + by_levels @ error.coupling, longest)
         levels = error.factor.solve(by_levels) + error.coupling @ shape
-        shape = np.r_[shape, np.clip(levels, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)]
+        shape = np.r_[shape, np.clip(levels, -longest, longest)]
     else:
-        shape = _damped(curvature, by_shape)
+        shape = _damped(curvature, by_shape, longest)
     step = np.r_[inverse.solve(by_centre) + follow @ shape[:size], shape]
     return step, abs(float(point.climb @ step)) / 2
 
 
-def _damped(curvature: Array, gradient: Array) -> Array:
+def _damped(curvature: Array, gradient: Array, longest: float) -> Array:
     """Turned uphill where the objective is convex, and kept short (Levenberg)."""
     values, vectors = np.linalg.eigh(curvature)
     slope = vectors.T @ gradient
     dampings = _DAMPINGS * np.linalg.norm(slope) + 1e-300
     with np.errstate(over="ignore", invalid="ignore"):
         steps = vectors @ (slope[:, None] / (np.abs(values)[:, None] + dampings))
-    return steps[:, np.argmax(np.abs(steps).max(axis=0) <= defaults.LONGEST_STEP)]
+    return steps[:, np.argmax(np.abs(steps).max(axis=0) <= longest)]

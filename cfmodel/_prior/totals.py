@@ -39,8 +39,13 @@ def totals(
     error: Normal | None,
     units: Units,
     designs: Designs,
+    *,
+    curved: bool = True,
 ) -> Totals:
-    """`error` is that of m's coefficients. Without it there is no restriction."""
+    """`error` is that of m's coefficients. Without it there is no restriction.
+
+    Unless `curved`, whatever needs second derivatives is left at zero.
+    """
     variance = error.variances(designs.centre) if error else None
     at = model.predictors(coefficients, designs)
     evidence = Evidence(family, model, at, units, variance)
@@ -48,6 +53,9 @@ def totals(
     information = Bordered.of(np.zeros((0, 0)))
     if model.free_location:
         information = designs.centre.scaled(np.sqrt(evidence.information)).gram()
+    if not curved:
+        first = evidence.loglik.sum(), _gradient(model, by_part, evidence.scores)
+        return Totals(*first, 0, 0, 0, 0, information, 0, 0, evidence.blurred)
     leverage = np.zeros(0) if variance is None else variance * evidence.information
     restriction = evidence.information_slopes(leverage) if error else {}
     return Totals(
