@@ -48,6 +48,7 @@ class Likelihoods(NamedTuple):
     means: Array
     variances: Array
     dispersions: Array  # the gene's own estimate, the prior's mode, and the posterior's median
+    twofold: Array  # (1, genes): the contrast at which the mean doubles across the design
 
 
 @one_blas_thread()
@@ -76,7 +77,10 @@ def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> tuple[
     dispersions = np.exp([own, prior.shape(replicates.expr)[0], median])
     unit = 1 / (tracer.span * np.log(2))
     parts = estimate * unit, variance * unit**2, log_weights, means * unit, variances * unit**2
-    return Likelihoods(*(each[..., back] for each in (*parts, dispersions))), prior.converged
+    twofold = np.full((1, len(distinct)), 1 / tracer.span)
+    return Likelihoods(
+        *(each[..., back] for each in (*parts, dispersions, twofold))
+    ), prior.converged
 
 
 class _Tracer:

@@ -65,6 +65,10 @@ class ReadCounts(Latent, Gaussian):
         information = np.broadcast_to(1 / (spread + units.noise), slope.shape)
         return Slopes(loglik, slope, by_spread, information, spread * information)
 
+    def largest_scale(self, units: Units) -> float:
+        """Where counts say little, the prior's sd settles at a few of these: about fourfold."""
+        return 0.5 * float(units.extra["twofold"][0, 0])
+
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """The squared errors that the posterior expects, of its mean and of the raw estimate."""
         mean, variance = moments(units)
@@ -104,7 +108,12 @@ class FromCounts:
     def columns(self) -> Mapping[str, tuple[str, ...]]:
         numbers = range(1, self.components + 1)
         mixture = {part: tuple(f"likelihood_{part}_{k}" for k in numbers) for part in _PARTS}
-        return {**mixture, "dispersions": DISPERSIONS, "expr": ("expr",)}
+        return {
+            **mixture,
+            "dispersions": DISPERSIONS,
+            "expr": ("expr",),
+            "twofold": ("likelihood_twofold",),
+        }
 
     @property
     def names(self) -> list[str]:

@@ -53,6 +53,14 @@ def test_wild_counts_are_not_called(simulate, wild):
     assert frame["mean"].abs().median() < 0.1
 
 
+def test_counts_that_say_little_leave_fold_changes_of_a_usual_size_in_any_units(simulate):
+    counts, samples, _ = simulate(3, genes=300, share=0, dispersion=10, levels=(-1, 5))
+    results = fit(counts, samples)
+    assert results.get_prior().se_mean.median() < 1.5
+    slopes = fit(counts, samples.assign(dose=[0, 0, 0, 0.01, 0.01, 0.01]), "~ dose", "dose")
+    np.testing.assert_allclose(slopes.fittedvalues, 100 * results.fittedvalues, atol=1e-3)
+
+
 def test_empty_genes_and_empty_groups(study):
     frame = study[-1].summary_frame()
     assert frame.index.equals(study[0].index)
