@@ -71,4 +71,6 @@ def without_columns(options: Mapping[str, Any], across: Across | None) -> dict[s
 def whole_units(rows: Units) -> tuple[Units, Array]:
     """The first of each run of one unit's rows, and for each row the number of its run."""
     first = np.diff(rows.extra["unit"], prepend=-1) != 0
+    if "key" in rows.extra:  # each partition numbers its own units
+        first |= np.diff(rows.extra["key"], prepend=-1) != 0
     return rows.take(first), np.cumsum(first) - 1

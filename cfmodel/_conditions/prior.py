@@ -38,6 +38,13 @@ class Centres:
         products = (features[:, None] * features).reshape(width**2, -1)
         return (cov.reshape(size**2, -1) @ products).reshape(size, size, -1)
 
+    @property
+    def root(self) -> Array:
+        """Of `cov`; shape (conditions, features, factors)."""
+        sd = np.sqrt(self.cov.diagonal())
+        root = sd[:, None] * np.linalg.cholesky(self.cov / np.outer(sd, sd))
+        return root.reshape(*self.coefficients.shape, -1)
+
     def mean_error(self, features: Array) -> Array:
         cov = self.cov.reshape(*self.coefficients.shape * 2)
         return np.einsum("rasb,ab->rs", cov, features @ features.T) / features.shape[1]
@@ -102,25 +109,47 @@ class JointPosterior:
         beside = (each[conditions, units] for each in (zero @ self.members, self.centre, error))
         return self._mixture(*chosen, *beside, prior.typical[conditions] ** 2)
 
-    def difference(self, first: int, second: int) -> NormalMixture:
-        """The posterior of each unit's effect in one condition less that in another."""
-        prior, contrast = self.prior, np.zeros(len(self.centre))
-        contrast[[first, second]] = 1, -1
-        differs = np.zeros(len(self.members), dtype=bool)
+    def by_row(self, units: Array) -> Iterator[tuple[Pattern, int, Array, Array, Array]]:
+        """Each component with the rows that it may hold, and their units' means and roots.
+
+        `units` is each row's, in increasing order.
+        """
+        counts = np.bincount(units, minlength=self.members.shape[1])
+        ends = np.cumsum(counts)
+        for pattern, components, piece in self._pieces():
+            for run in piece.runs():
+                own = piece.units[run]
+                pairs = np.arange(run.start, run.stop).repeat(counts[own])
+                rows = np.arange(len(pairs)) + (ends[own] - counts[own].cumsum()).repeat(
+                    counts[own]
+                )
+                mean, root = piece.mean[:, pairs], piece.root[:, :, pairs]
+                yield pattern, components[run.start], rows, mean, root
+
+    def combined(self, factors: Array, units: Array, null: float | None) -> NormalMixture:
+        """The posterior of each row's sum of effects. `factors` has shape (conditions, rows).
+
+        With a `null`, the effects are measured from the prior's, and their sum from this one.
+        """
+        prior, members = self.prior, self.members[:, units]
+        moves = np.zeros(members.shape, dtype=bool)
         for pattern, own in zip(prior.patterns, places(prior.patterns), strict=True):
-            differs[own] = pattern.kind != "equal" and contrast[pattern.support].any()
-        slots = np.cumsum(differs) - 1
-        weights, means, variances = np.zeros((3, differs.sum(), self.members.shape[1]))
-        wanted = (self.members > _NEGLIGIBLE) & differs[:, None]
-        for pattern, components, piece in self._pieces(wanted):
-            at, signs = (slots[components], piece.units), contrast[pattern.support]
-            weights[at], means[at] = self.members[components, piece.units], signs @ piece.mean
-            variances[at] = np.square(np.tensordot(signs, piece.root, 1)).sum(axis=0)
-        zero, error = self.members[~differs].sum(axis=0), np.zeros(len(self.log_ratio))
+            moves[own] = factors[pattern.support].any(axis=0)
+            if pattern.kind == "equal":
+                moves[own] = np.abs(factors.sum(axis=0)) > 1e-12 * np.abs(factors).sum(axis=0)
+        means, variances = np.zeros((2, *members.shape))
+        for pattern, component, rows, mean, root in self.by_row(units):
+            signs = factors[np.ix_(pattern.support, rows)]
+            means[component, rows] = np.einsum("rn,rn->n", signs, mean)
+            variances[component, rows] = np.square(np.einsum("rn,rkn->kn", signs, root)).sum(axis=0)
+        centre, error = np.full(len(units), null or 0.0), np.zeros(len(units))
+        if null is None:
+            centre = np.einsum("rn,rn->n", factors, self.centre[:, units])
         if prior.centres:
-            error = np.einsum("r,rsn,s->n", contrast, self._centre_error, contrast)
-        usual = contrast**2 @ prior.typical**2
-        return self._mixture(weights, means, variances, zero, contrast @ self.centre, error, usual)
+            error = np.einsum("rn,rsn,sn->n", factors, self._centre_error[:, :, units], factors)
+        weights, zero = members * (moves & (variances > 0)), (members * ~moves).sum(axis=0)
+        usual = prior.typical**2 @ factors**2
+        return self._mixture(weights, means, variances, zero, centre, error, usual)
 
     def _mixture(self, *parts: Array) -> NormalMixture:
         weights, means, variances, zero, centre, error, usual = parts
@@ -176,9 +205,7 @@ class JointPosterior:
                 values += root[:, pairs] * rng.normal(size=len(pairs))
             out[pattern.support[:, None], piece.units[pairs], columns] += values
         if centres := self.prior.centres:
-            sd = np.sqrt(centres.cov.diagonal())
-            root = sd[:, None] * np.linalg.cholesky(centres.cov / np.outer(sd, sd))
-            errors = (root @ shared.normal(size=(len(root), count))).reshape(len(out), -1, count)
+            errors = centres.root @ shared.normal(size=(len(centres.cov), count))
             out += np.einsum("rsn,snk->rnk", self.reliance, self.features.T @ errors)
         return out
 

@@ -15,7 +15,10 @@ from cfmodel._methods.conditions.questions import draws, null_in_all, rule_of
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._methods.fit import Fit
 from cfmodel._report.views import conditions as views
+from cfmodel._results.grouping import Grouping
 from cfmodel._results.joint import JointMethods
+from cfmodel._results.totals import Totals
+from cfmodel._results.unit_grouping import UnitGrouping
 from cfmodel._tables import Table
 from cfmodel._tables.long_table import by_unit
 from cfmodel.errors import OptionError
@@ -53,7 +56,7 @@ class ConditionPosterior(JointMethods[P]):
         >>> results.get_prediction().contrast("fat", "gut").summary_frame().shape
         (200, 8)
         """
-        rule = rule_of(self._fit, "contrast")
+        rule = self._rule_of_rows("contrast")
         if rule.contrast:
             raise OptionError("This is a contrast already. Ask the posterior of the rows.")
         first, second = rule.across.number_of(a), rule.across.number_of(b)
@@ -63,7 +66,7 @@ class ConditionPosterior(JointMethods[P]):
         return cast(Any, type(self))(fit, by_unit(self._table))
 
     def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
-        if not self._is_across:
+        if not isinstance(self._fit.rule, ConditionsRule) or isinstance(self._source, Totals):
             return super().sample(n, seed)
         size = whole_number("n", n, 1, 10**7)
         entropy: Any = np.random.SeedSequence(None if seed is None else seed_value(seed)).entropy
@@ -72,21 +75,32 @@ class ConditionPosterior(JointMethods[P]):
 
     sample.__doc__ = JointMethods.sample.__doc__
 
-    @property
-    def _is_across(self) -> bool:
-        return isinstance(self._fit.rule, ConditionsRule)
-
     def _added_up(self, by: Any, weights: Any, average: bool) -> P:
-        if self._is_across:
+        rule = self._fit.rule
+        if not isinstance(rule, ConditionsRule) or isinstance(self._source, Totals):
+            return super()._added_up(by, weights, average)
+        if rule.contrast and self._table.lazy:
             raise OptionError(
-                "A fit with across= keeps no error for its patterns, so a sum of many units would "
-                "be too sure. For one unit's conditions use contrast() or sample(), and for a "
-                "total fit that condition alone."
+                "A Dask table's contrasts are in no set order, so they cannot be added up. Ask the "
+                "posterior of the rows for a total, with weights of 1 and -1."
             )
-        return super()._added_up(by, weights, average)
+        held = pd.DataFrame(index=self._table.index) if rule.contrast else self._held
+        grouping = Grouping.read(self._table, held, by, weights, average)
+        if not rule.contrast:
+            grouping = UnitGrouping.of(grouping, rule.null or 0.0)
+        return self._of_totals(Totals(self._fit, grouping))
+
+    def _rule_of_rows(self, subject: str) -> ConditionsRule:
+        rule = rule_of(self._fit, subject)
+        if isinstance(self._source, Totals):
+            raise OptionError(
+                f"{subject} is for the posterior of the rows, and not of their sums. For a "
+                "difference of sums, use total() with weights of 1 and -1."
+            )
+        return rule
 
     def _null_in_all(self) -> pd.Series:
-        rule = rule_of(self._fit, "by_unit=True")
+        rule = self._rule_of_rows("by_unit=True")
         if rule.contrast:
             raise OptionError("A contrast has a row for each unit already. Leave by_unit out.")
         if rule.null is None:

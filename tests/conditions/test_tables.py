@@ -95,9 +95,7 @@ def test_a_dask_table_whose_units_straddle_partitions():
         assert_frame_equal(lazy.sharing(), results.sharing(), check_index_type=False)
 
 
-def test_sums_are_refused_and_plots_are_drawn(results):
-    with pytest.raises(OptionError, match="would be too sure"):
-        results.get_prediction().total()
+def test_plots_are_drawn(results):
     figure = pytest.importorskip("matplotlib.figure")
     image = results.plot_sharing(ax=figure.Figure().subplots()).images[0]
     assert_allclose(image.get_array(), results.sharing())

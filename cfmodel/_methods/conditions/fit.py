@@ -14,6 +14,7 @@ from cfmodel._base.progress import progress
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._conditions import checks, dense, learn
+from cfmodel._conditions.error import PriorError
 from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.sparse import fit_sparse
 from cfmodel._families import in_force
@@ -69,7 +70,9 @@ def fit_sample(
     learnt = _learn(sample, null, centre, correlation)
 
     shares = np.exp(learnt.prior.log_weights(sample.features)) @ sample.weights
-    rule = ConditionsRule(across, features, learnt.prior, shares / shares.sum())
+    shares /= shares.sum()
+    error = PriorError(learnt.weights.cov, shares * sample.estimates.seen.mean(axis=0).sum())
+    rule = ConditionsRule(across, features, learnt.prior, shares, error=error)
     source = "given" if correlation is not None else "none" if null is None else "estimated"
     _warn_of_noise(sample, learnt, across, source, warn)
     report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)

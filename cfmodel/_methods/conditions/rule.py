@@ -9,8 +9,10 @@ from typing import Literal, NoReturn
 import numpy as np
 
 from cfmodel._base.across import Across, whole_units
+from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array, Units
 from cfmodel._conditions.algebra import tiles
+from cfmodel._conditions.error import PriorError, split_error
 from cfmodel._conditions.prior import JointPosterior, JointPrior
 from cfmodel._distributions.mixture import Mixture, NormalMixture
 from cfmodel._families.base import Family
@@ -29,6 +31,7 @@ class ConditionsRule(Rule):
     joint: JointPrior
     shares: Array  # the mean prior weight of each component
     contrast: tuple[int, int] | None = None  # if given, a row stands for this difference
+    error: PriorError | None = None
 
     @property
     def null(self) -> float | None:
@@ -49,11 +52,36 @@ class ConditionsRule(Rule):
     def base(self, family: Family, units: Units) -> Mixture:
         conditions, parts = units.extra["condition"].astype(int), []
         for rows, posterior, places in self.posteriors(units):
-            if self.contrast:
-                parts.append(posterior.difference(*self.contrast))
+            if self.contrast or "factors" in units.extra:
+                parts.append(posterior.combined(self._factors(units, rows), places, self.null))
             else:
                 parts.append(posterior.marginals(conditions[rows], places))
         return parts[0] if len(parts) == 1 else _joined(parts)
+
+    def loadings(self, family: Family, units: Units) -> Loadings | None:
+        """A row also shares its unit's own error, unless it is "apart" from every other row."""
+        if self.error is None:
+            return None
+        size, commons, roots = len(self.across.labels), [], []
+        apart = units.extra.get("apart", np.full(len(units), bool(self.contrast))) > 0
+        for rows, posterior, places in self.posteriors(units):
+            factors = self._factors(units, rows)
+            common, own = split_error(posterior, self.error, factors, places)
+            commons.append(common)
+            roots.append(own * ~apart[rows])
+        common, weights = np.hstack(commons), np.hstack(roots)[: 0 if apart.all() else size]
+        first = (units.extra["key"] * 2.0**53).astype(np.int64) * size
+        variance = np.square(common).sum(axis=0) + np.square(weights).sum(axis=0)
+        return Loadings(common, -1 - first - np.arange(len(weights))[:, None], weights, variance)
+
+    def _factors(self, units: Units, rows: slice) -> Array:
+        """What each row takes of its unit's effects; shape (conditions, rows)."""
+        if "factors" in units.extra:
+            return units.extra["factors"][rows].T
+        each, conditions = np.eye(len(self.across.labels)), units.extra["condition"][rows]
+        if self.contrast:
+            return np.outer(np.subtract(*each[list(self.contrast)]), np.ones(len(conditions)))
+        return each[:, conditions.astype(int)]
 
     def score(self, family: Family, units: Units) -> tuple[Array, Array]:
         """Each row's part of ∇ log m(y), and of the diagonal of its derivative."""

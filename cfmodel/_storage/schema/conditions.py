@@ -1,6 +1,7 @@
 """The records of a fit across conditions."""
 
 from cfmodel._base.across import Across
+from cfmodel._conditions.error import PriorError
 from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.prior import Centres, JointPrior
 from cfmodel._conditions.weights import WeightModel
@@ -24,6 +25,9 @@ RECORDS = {
         "origin",
         "centres",
     ),
+    "conditions_error": Record(PriorError, "weights_cov", "counts"),
     "moderations": Record(Moderations, "each"),
-    "conditions_rule": Record(ConditionsRule, "across", "features", "joint", "shares", "contrast"),
+    "conditions_rule": Record(
+        ConditionsRule, "across", "features", "joint", "shares", "contrast", "error"
+    ),
 }
