@@ -113,6 +113,8 @@ class Posterior(ConditionPosterior["Posterior"]):
             return values if null is None else [*values, d.atom(origin)]
 
         frame = self._collect_about_origin(names, columns)
+        if not self._table.lazy:  # which saves `predicted_mean` a pass
+            vars(self).setdefault("_moments", frame[names[:2]].copy())
         return self._table.with_svalue(frame) if signed else frame
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:

@@ -170,9 +170,12 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
     @property
     def resid(self) -> pd.Series:
         """The raw estimates less the shrunken ones; for counts, on the scale of the rate."""
-        fit = self._fit
+        fit, rows = self._fit, self._rows(None)
+        if not rows.lazy:  # the shrunken ones may be known already
+            raw = rows.collect(in_chunks(lambda u: fit.family.estimate(u)[None]), ["resid"])
+            return raw["resid"] - self.fittedvalues.to_numpy()
         column = in_chunks(lambda u: (fit.family.estimate(u) - fit.distribution(u).mean)[None])
-        return self._rows(None).collect(column, ["resid"])["resid"]
+        return rows.collect(column, ["resid"])["resid"]
 
     def get_prediction(self, new: Any = None, **statsmodels: Any) -> Posterior:
         """The posterior of the fitted units, or of new ones.
