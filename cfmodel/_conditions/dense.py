@@ -57,8 +57,8 @@ def fit_dense(
         last = value
     prior, weights = _weighted(sample, state, counts, None)
 
-    def refit(other: Sample) -> JointPrior:
-        again = state
+    def refit(kept: Array) -> JointPrior:
+        other, again = sample.take(kept), state
         for _ in range(_REFITTING_ROUNDS):
             again = _round(other, again, spreads, counts, tune=False)[0]
         return _weighted(other, again, counts, weights.sds)[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class Pattern:
         """Over that of no effect; shape (scales, n)."""
         precision, pull = self._own(evidence)
         rank, count = len(pull), len(self.scales)
-        prior, out = self._precisions()[:, :, :, None], np.empty((count, len(evidence)))
+        prior, out = self._precisions[:, :, :, None], np.empty((count, len(evidence)))
         for tile in tiles(len(evidence), rank, 240_000 // count):
             solved = solve(prior, precision[:, :, None, tile], pull[:, None, tile], invert=False)
             out[:, tile] = solved.log_density.reshape(count, -1)
@@ -61,12 +62,13 @@ class Pattern:
     def posteriors(self, evidence: Evidence, wanted: Array) -> Iterator[Piece]:
         """For the pairs of a scale and a unit that `wanted` marks."""
         precision, pull = self._own(evidence)
-        prior, (scales, units) = self._precisions(), np.nonzero(wanted)
+        prior, (scales, units) = self._precisions, np.nonzero(wanted)
         for tile in tiles(len(units), len(pull)) if len(units) else ():
             own, rows = scales[tile], units[tile]
             parts = prior.take(own, axis=2), precision.take(rows, axis=2), pull.take(rows, axis=1)
             yield Piece(own, rows, *self._spread(solve(*parts, invert=True)))
 
+    @cached_property
     def _precisions(self) -> Array:
         return inverse(self.covariance)[:, :, None] / self.scales
 

@@ -24,6 +24,7 @@ from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._numerics.special import normalise
 
 _NEGLIGIBLE = 1e-9  # a component with less of a unit's posterior is left out
+_SLIGHT = 1e-5  # the same, for means over many units
 
 
 @dataclass(frozen=True)
@@ -180,6 +181,19 @@ class JointPosterior:
             gap[support] += own
             cov[:, :, units] += share * gap[:, None] * gap
         return self.centre + mean, cov
+
+    def variances(self) -> tuple[Array, Array]:
+        """As `moments`, with only the covariance's diagonal. It is quick, and good to 3 digits."""
+        wanted, (mean, squares) = self.members > _SLIGHT, np.zeros((2, *self.centre.shape))
+        for pattern, components, piece in self._pieces(wanted):
+            share = self.members[components, piece.units]
+            second = piece.mean**2 + np.einsum("ijn,ijn->in", piece.root, piece.root)
+            for r, own, square in zip(pattern.support, piece.mean, second, strict=True):
+                mean[r] += np.bincount(piece.units, share * own, len(self.log_ratio))
+                squares[r] += np.bincount(piece.units, share * square, len(self.log_ratio))
+        total = (self.members * wanted).sum(axis=0)
+        mean, squares = mean / total, squares / total
+        return self.centre + mean, np.maximum(squares - mean**2, 0)
 
     def score(self) -> Array:
         """∇ log m(y) by Tweedie's formula, and the diagonal of its derivative, stacked."""

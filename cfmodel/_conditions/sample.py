@@ -38,5 +38,5 @@ class Learnt:
     weights: FittedWeights
     freedom: float  # of the patterns
     converged: bool
-    refit: Callable[[Sample], JointPrior]  # on other units, with the same patterns and penalties
+    refit: Callable[[Array], JointPrior]  # on some units, with the same patterns and penalties
     centre_edf: Array | None = None  # in the shape of the centres' coefficients

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._conditions import starts
 from cfmodel._conditions.evidence import Evidence
-from cfmodel._conditions.learn import Mixture, em_round, learn
+from cfmodel._conditions.learn import learn
+from cfmodel._conditions.moments import gather
 from cfmodel._conditions.patterns import Pattern, log_likelihoods, places
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._conditions.sample import Learnt, Sample
-from cfmodel._conditions.shares import NULL_UNITS, best_shares, relative
+from cfmodel._conditions.shares import NULL_UNITS, best_shares, memberships, relative
 from cfmodel._conditions.weights import FittedWeights, Problem, constant_weights
 
-_REFITTING_ROUNDS = 2  # more change the risk by about 0.001
 _SPARE_SCALES = 4.0 ** np.array([2, 5])  # beyond the ladder, for a new unit with a huge effect
 _LEAF_UNITS = 0.05  # pseudo-observations of a small scale; wide ones get too few to add variance
 
@@ -25,37 +26,52 @@ _LEAF_UNITS = 0.05  # pseudo-observations of a small scale; wide ones get too fe
 def fit_sparse(
     sample: Sample, null: float, correlation: Array | None, advance: Callable[[], None]
 ) -> Learnt:
-    estimates, free = sample.estimates.less(null), correlation is None
+    estimates = sample.estimates.less(null)
     ladder = starts.scale_ladder(estimates, sample.typical)
     mixture = learn(estimates, sample.weights, sample.typical, ladder, correlation, advance)
-    prior, weights = _weighted(sample, null, mixture, ladder, None)
-
-    def refit(other: Sample) -> JointPrior:
-        own, again = other.estimates.less(null), mixture
-        for _ in range(_REFITTING_ROUNDS):
-            again = em_round(own, other.weights, again, free, select=False)[0]
-        return _weighted(other, null, again, ladder, weights.sds)[0]
-
+    patterns = _completed(mixture.patterns, sample.typical, ladder)
+    logs = log_likelihoods(patterns, Evidence.of(estimates, mixture.correlation))
+    leaves, offsets, weights = _weighted(sample, patterns, logs, None)
+    parts = leaves, offsets, mixture.correlation, sample.typical, null
+    prior = JointPrior(patterns, weights.model, *parts)
+    refit = partial(_refitted, sample, prior, weights, logs)
     return Learnt(prior, weights, mixture.freedom, mixture.converged and weights.converged, refit)
 
 
+def _refitted(
+    sample: Sample, prior: JointPrior, weights: FittedWeights, logs: Array, kept: Array
+) -> JointPrior:
+    """One round on these units, in which only the learnt patterns' likelihoods change."""
+    sample, logs, patterns = sample.take(kept), logs[:, kept], list(prior.patterns)
+    evidence = Evidence.of(sample.estimates.less(prior.origin), prior.correlation)
+    shares = np.exp(prior.log_weights(sample.features)).mean(axis=1)
+    members = memberships(relative(logs)[0], shares) * sample.weights
+    for number, own in enumerate(places(prior.patterns)):
+        pattern = patterns[number]
+        if stand_in := gather(pattern, evidence, members[own], None):
+            patterns[number] = replace(pattern, covariance=stand_in.improved(pattern.covariance))
+            logs[own] = patterns[number].log_likelihoods(evidence)
+    _, offsets, weights = _weighted(sample, tuple(patterns), logs, weights)
+    return replace(prior, patterns=tuple(patterns), weights=weights.model, offsets=offsets)
+
+
 def _weighted(
-    sample: Sample, null: float, mixture: Mixture, ladder: Array, sds: Array | None
-) -> tuple[JointPrior, FittedWeights]:
-    patterns = _completed(mixture.patterns, sample.typical, ladder)
-    evidence = Evidence.of(sample.estimates.less(null), mixture.correlation)
-    likelihoods = relative(log_likelihoods(patterns, evidence))[0]
+    sample: Sample, patterns: tuple[Pattern, ...], logs: Array, start: FittedWeights | None
+) -> tuple[Array, Array, FittedWeights]:
+    """Each component's leaf and the log of its share of that, and the leaves' weights."""
+    likelihoods = relative(logs)[0]
     leaves, kinds, sizes = _leaves(patterns, sample.typical)
     counts = _LEAF_UNITS * np.minimum(4 / np.maximum(sizes, 1e-300), 1) ** 1.25
     counts[0] = NULL_UNITS
     offsets = _single_shares(patterns, likelihoods, sample.weights, leaves, counts)
     merged = (leaves == np.arange(len(kinds))[:, None]) * offsets @ likelihoods
     problem = Problem(merged, sample.weights, sample.features[1:], sample.blocks[1:], counts)
+    if start:
+        return leaves, np.log(offsets), problem.fit(start.model, start.sds)
     shares = problem.settled_shares(_first_shares(len(kinds)))
     log_sds = 0.5 * np.log(np.where(kinds < 0, 1, sizes))
-    fitted = problem.fit(constant_weights(kinds, log_sds, shares, problem.features), sds)
-    parts = leaves, np.log(offsets), mixture.correlation, sample.typical, null
-    return JointPrior(patterns, fitted.model, *parts), fitted
+    fitted = problem.fit(constant_weights(kinds, log_sds, shares, problem.features))
+    return leaves, np.log(offsets), fitted
 
 
 def _first_shares(count: int) -> Array:

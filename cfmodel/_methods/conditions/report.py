@@ -85,13 +85,12 @@ def _held_out_losses(
     count, out = len(sample), np.empty(sample.estimates.y.shape)
     folds = np.arange(count) % (_FOLDS if count > 4 * _FOLDS else count)
     for fold in range(folds.max() + 1):
-        prior, held = learnt.refit(sample.take(folds != fold)), np.flatnonzero(folds == fold)
+        prior, held = learnt.refit(folds != fold), np.flatnonzero(folds == fold)
         for tile in tiles(len(held), len(out), 1_000_000):
             own = held[tile]
             estimates = sample.estimates.take(own)
             posterior = JointPosterior(prior, estimates, sample.features[:, own])
-            mean, cov = posterior.moments()
-            variance = np.einsum("rrn->rn", cov)
+            mean, variance = posterior.variances()
             if per_variance is None:
                 squares = np.square(mean - estimates.y) + 2 * variance
                 out[:, own] = squares * posterior.residuals.sharpness**2 - 1
