@@ -127,3 +127,18 @@ def test_a_large_table_keeps_its_strong_units_and_weights_the_rest(monkeypatch):
     assert part.null_share > 0.9
     shuffled = fit(data.sample(frac=1, random_state=0), "y ~ 1 | se**2", null=0)
     assert_allclose(shuffled.fittedvalues.sort_index(), part.fittedvalues, atol=1e-12)
+
+
+def test_effects_in_each_units_own_mix_of_conditions_are_warned_of():
+    rng = np.random.default_rng(0)
+    effects = rng.normal(0, 3, (800, 1)) * (rng.random((800, 1)) < 0.4)
+    with pytest.warns(cf.CfModelWarning, match="more mixes of tissue"):
+        fit(long_table(effects * (rng.random((800, 6)) < 0.5), 1.0, rng), "y ~ 1 | se**2", null=0)
+    blocks = np.arange(6) % 2 == rng.integers(2, size=(800, 1))
+    assert not fit(long_table(effects * blocks, 1.0, rng), "y ~ 1 | se**2", null=0)._fit.notes
+
+
+def test_a_fit_says_when_few_units_teach_its_patterns():
+    with pytest.warns(cf.CfModelWarning, match="50 units are too few"):
+        fit(two_blocks(50), null=0)
+    assert "stand out in several" in " ".join(str(fit(two_blocks(200), null=0).summary()).split())
