@@ -15,10 +15,10 @@ from cfmodel._methods.conditions.questions import draws, null_in_all, rule_of
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._methods.fit import Fit
 from cfmodel._report.views import conditions as views
-from cfmodel._results.grouping import Grouping
+from cfmodel._results.grouping import Assignment, Grouping
 from cfmodel._results.joint import JointMethods
 from cfmodel._results.totals import Totals
-from cfmodel._results.unit_grouping import UnitGrouping
+from cfmodel._results.unit_grouping import UnitGrouping, UnitTotals
 from cfmodel._tables import Table
 from cfmodel._tables.long_table import by_unit
 from cfmodel.errors import OptionError
@@ -77,8 +77,12 @@ class ConditionPosterior(JointMethods[P]):
 
     def _added_up(self, by: Any, weights: Any, average: bool) -> P:
         rule = self._fit.rule
-        if not isinstance(rule, ConditionsRule) or isinstance(self._source, Totals):
+        if not isinstance(rule, ConditionsRule):
             return super()._added_up(by, weights, average)
+        if isinstance(self._source, Totals):
+            outer = Assignment.read(self._held, by, weights, "average" if average else "total")
+            grouping = self._source.grouping.regrouped(outer.averaged() if average else outer)
+            return self._of_totals(UnitTotals(self._fit, grouping))
         if rule.contrast and self._table.lazy:
             raise OptionError(
                 "A Dask table's contrasts are in no set order, so they cannot be added up. Ask the "
@@ -88,7 +92,7 @@ class ConditionPosterior(JointMethods[P]):
         grouping = Grouping.read(self._table, held, by, weights, average)
         if not rule.contrast:
             grouping = UnitGrouping.of(grouping, rule.null or 0.0)
-        return self._of_totals(Totals(self._fit, grouping))
+        return self._of_totals(UnitTotals(self._fit, grouping))
 
     def _rule_of_rows(self, subject: str) -> ConditionsRule:
         rule = rule_of(self._fit, subject)

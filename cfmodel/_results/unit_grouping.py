@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cfmodel._base.across import whole_units
-from cfmodel._base.units import join_units
+from cfmodel._base.units import Units, join_units
 from cfmodel._formula.names import find_columns
+from cfmodel._methods.joint import Shared, level_matrix
 from cfmodel._results.grouping import Batch, Grouping
+from cfmodel._results.totals import Totals
 from cfmodel._tables.inputs import column_names
+
+_MOST_COMPACTED = 2000
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,26 @@ class UnitGrouping(Grouping):
 
     def total(self, fn: Callable[[Batch], Any], label: str) -> Any:
         return super().total(partial(_on_terms, fn, self.null), label)
+
+
+class UnitTotals(Totals):
+    """Few totals of many units share a factor for each total, which is far quicker to draw."""
+
+    def shared(self, units: Units) -> Shared:
+        return self._compact.take(units.y.astype(np.intp))
+
+    @cached_property
+    def _compact(self) -> Shared:
+        common, levels, variance = self._shared
+        (used, places), count = np.unique(levels.indices, return_inverse=True), len(variance)
+        if count > min(len(used), _MOST_COMPACTED):
+            return self._shared
+        narrow = sparse.csr_array((levels.data, places, levels.indptr), shape=(count, len(used)))
+        cov = (narrow @ narrow.T).toarray()
+        sd = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+        values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+        root = sd[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        return Shared(np.hstack([common, root]), level_matrix(count), variance)
 
 
 def _on_terms(fn: Callable[[Batch], Any], null: float, batch: Batch) -> Any:

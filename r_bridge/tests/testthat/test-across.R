@@ -100,3 +100,10 @@ test_that("patterns and sharing are drawn", {
   expect_identical(is.na(cells$value[startsWith(cells$row, "pattern 1")]), c(TRUE, FALSE, FALSE))
   expect_s3_class(ggplot2::ggplot_build(ggplot2::autoplot(from_long, "patterns")), "ggplot_built")
 })
+
+test_that("totals add up the rows of a long table or of matrices", {
+  by_tissue <- as.data.frame(cf_total(from_long, by = tissue))
+  expect_close(by_tissue$mean, unname(c(tapply(fitted(from_long), long$tissue, sum))), 1e-6)
+  by_column <- as.data.frame(cf_total(from_wide, by = c(col(wide$b))))
+  expect_close(by_column$mean, unname(colSums(fitted(from_wide))), 1e-6)
+})
