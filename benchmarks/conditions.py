@@ -88,6 +88,33 @@ def hard_cases(options: argparse.Namespace) -> str:
     return markdown(["Where effects occur", "Units", "MSE", "Calls", "False"], rows)
 
 
+def totals(options: argparse.Namespace) -> str:
+    rows = []
+    for null in (0, None):
+        covered: dict[str, list[bool]] = {}
+        for seed in options.seed + np.arange(10 * options.reps):
+            data = simulate(500, 6, seed)
+            if null is None:  # every unit has effects, in part shared
+                rng, noise = np.random.default_rng([seed, 1]), data["y"] - data["theta"]
+                theta = rng.normal(size=500).repeat(6) + rng.normal(data["x"], 0.5)
+                data = data.assign(theta=theta, y=theta + noise)
+            results = cf.fit("y ~ x | se**2", data, unit="gene", across="condition", null=null)
+            posterior, z = results.get_prediction(), data["y"] / data["se"]
+            mean = posterior.predicted_mean
+            for name, by, chosen in (
+                ("Each condition", "condition", data["gene"] >= 0),
+                ("Each unit", "gene", data["gene"] < 50),
+                ("Top tenth by z", "condition", z > z.quantile(0.9)),
+                ("Top tenth by mean", "condition", mean > mean.quantile(0.9)),
+            ):
+                truth = data["theta"][chosen].groupby(data[by]).sum()
+                ends = posterior.total(by, chosen).conf_int(0.1).loc[truth.index]
+                covered.setdefault(name, []).extend(truth.between(ends["lower"], ends["upper"]))
+        shares = (f"{np.mean(each):.0%}" for each in covered.values())
+        rows.append(["Without a null" if null is None else "With a null", *shares])
+    return markdown(["Fit", *covered], rows)
+
+
 def _large_row(units: int, size: int, seed: int) -> list[str]:
     data = simulate(units, size, seed)
     found, seconds = ours(data)
@@ -106,7 +133,7 @@ def large(options: argparse.Namespace) -> str:
     return markdown(header, rows, labels=0)
 
 
-SECTIONS = {"mashr": beside_mashr, "large": large, "hard": hard_cases}
+SECTIONS = {"mashr": beside_mashr, "large": large, "totals": totals, "hard": hard_cases}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
