@@ -231,7 +231,7 @@ def _doubt_patterns(sample: Sample, learnt: Learnt, across: Across, warn: Notes)
     harm = (
         "An effect that is absent from one condition may then be given the sign of the others, "
         "more often than its s-value or q-value says. Ask for s-values with a threshold of about "
-        "half a standard error, or confirm a call by fitting its condition alone."
+        "one standard error, or confirm a call by fitting its condition alone."
     )
     if gaps.gain_from_gaps(learnt.prior, sample) > _GAIN_FROM_GAPS:
         warn(f"The units act in more mixes of {across.condition} than the patterns hold. {harm}")
