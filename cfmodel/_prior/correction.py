@@ -109,9 +109,8 @@ def _basis(bumps: Bumps, symmetric: bool) -> Array:
 
 
 def _error(candidate: Candidate) -> float:
-    """Of the total held-out loss: from sampling, and from an error that all variances share."""
-    sampling = candidate.held_out.std() * np.sqrt(len(candidate.held_out))
-    return float(np.hypot(sampling, defaults.VARIANCE_ERROR * candidate.scatter))
+    """The standard error of the total held-out loss."""
+    return float(candidate.held_out.std() * np.sqrt(len(candidate.held_out)))
 
 
 def _log_weight(candidate: Candidate) -> float:
@@ -120,8 +119,7 @@ def _log_weight(candidate: Candidate) -> float:
     A score is blind to how mass is split between distant modes, so the likelihood must agree.
     """
     by_score = float(-candidate.held_out.sum() - _error(candidate)) / 2
-    evidence = min(by_score, candidate.loglik - candidate.edf)
-    return min(evidence, evidence / defaults.TEMPERATURE)
+    return min(by_score, candidate.loglik - candidate.edf)
 
 
 def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:

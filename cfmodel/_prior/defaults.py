@@ -18,8 +18,8 @@ SPIKE_RESOLUTION = 4.0
 # Each step away from c = 1 changes the log weight by a normal amount. The mean makes the prior
 # nearly normal until the data say otherwise, and lets the widest components add little variance.
 # A larger sd gives a second optimum, with τ one step lower and all the weights one step higher.
-TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.0
-SKEW_SD = 0.5  # a tail on one side needs γ near 1, and a few dozen large effects can pay for that
+TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.3
+SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
 # (a, b, c) of h(π) = πᵃ exp(-b π) (1 - π)ᶜ. With null=, a is ashr's ten pseudo-observations of a
 # null, so that effects too small to see count as nulls. b lets go once most units are null, or a
 # small table's intervals would all be [0, 0]. Without null=, a chance spike makes intervals short.
@@ -87,7 +87,4 @@ CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
 BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
 LEAST_SHARE = 0.1  # taken off each frame's weight, so that an idle one fades out and costs no time
-TEMPERATURE = 3.0  # of the fits' weights; at 1, one row could swing a fit from idle to full
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution
-# Stated variances are estimates. If all are out by this share, so is the score-matching loss.
-VARIANCE_ERROR = 0.1

@@ -12,6 +12,8 @@ from cfmodel._numerics.special import normalise
 from cfmodel._prior import defaults
 from cfmodel._prior.model import CHOICES, Model, Predictors
 
+Curvatures = dict[tuple[str, str], Array]
+
 _STEP = 1e-6  # on the link scale, for second derivatives by finite differences
 
 
@@ -44,7 +46,7 @@ class Evidence:
     def scores(self) -> dict[str, Array]:
         return self._by_part(self._first, self.shares)
 
-    def curvatures(self) -> dict[tuple[str, str], Array]:
+    def curvatures(self) -> Curvatures:
         """Minus the second derivatives. That of the tails with themselves is summed over units."""
         scores, weights, shares = self.scores, self._weights, self.shares
         found = {(a, b): scores[a] * scores[b] - each for (a, b), each in self._second().items()}

@@ -80,6 +80,8 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     everything = training.all_rows() if model.features.groups else pilot
     chunks = in_chunks(model, everything)
     rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
+    if model.features.groups and not model.free_location:
+        return Solution(*_odds_before_sizes(family, rows, penalty, chunks), chunks, sample)
     if model.features.groups:
         found = _maximise_with_groups(rows, _first_point(rows, penalty))
         if model.is_mixture and not model.grouped_shape and _spreads_differ(family, found, chunks):
@@ -206,12 +208,27 @@ def _maximise_with_groups(rows: Rows, start: Point) -> Optimum:
     return maximise(rows, start, tolerance, defaults.MOST_STEPS)
 
 
+def _odds_before_sizes(
+    family: Family, rows: Rows, penalty: Penalty, chunks: list[Chunk]
+) -> Optimum:
+    """A group of nulls looks like one of tiny effects, but only those would be given a sign."""
+    start = penalty.shape
+    of_size, of_odds = (start.of_groups(name) for name in ("spread", "odds"))
+    shape = replace(start, sds=np.where(of_size, defaults.NEGLIGIBLE, start.sds), held=of_size)
+    found = _maximise_with_groups(rows, _first_point(rows, replace(penalty, shape=shape)))
+    if not _spreads_differ(family, found, chunks):
+        return found
+    sds = np.where(of_size, start.sds, found.point.penalty.shape.sds)
+    penalty = replace(penalty, shape=replace(start, sds=sds, held=of_odds))
+    return _maximise_with_groups(rows, objective(rows, penalty, found.coefficients, None))
+
+
 def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool:
     """A score test: whether units of one group clearly resemble each other in their spread."""
     model, error = found.point.penalty.model, found.point.centre_error
     sums = np.zeros((model.features.level_count, 5))
     for units, designs in chunks:
-        variance = error.variances(designs.centre)
+        variance = error.variances(designs.centre) if model.free_location else np.zeros(len(units))
         at = model.predictors(found.coefficients, designs)
         evidence = Evidence(family, model, at, units, variance)
         # Fitting m shortens the residuals, and correlates those of one group.
@@ -231,7 +248,7 @@ def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool
 def _extended(rows: Rows, penalty: Penalty, found: Optimum) -> Point:
     """The fit so far, with groups in the shape too. What they do to m is not traded for that."""
     centre = found.point.penalty.centre
-    centre = replace(centre, held=np.arange(len(centre.sds)) >= len(centre.members))
+    centre = replace(centre, held=centre.of_groups("location"))
     coefficients = np.zeros(len(penalty.mean))
     coefficients[: len(found.coefficients)] = found.coefficients
     return objective(rows, replace(penalty, centre=centre), coefficients, found.point.centre_error)

@@ -18,6 +18,7 @@ from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.deviations import Deviation, deviations
 from cfmodel._prior.error import PriorError, chance_of_zero, laplace_error, with_nodes
+from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.fit import Solution
 from cfmodel._prior.groups import fingerprints
 from cfmodel._prior.model import REGRESSIONS, Designs, Model, Predictors
@@ -106,20 +107,32 @@ class FittedPrior:
         marks = fingerprints(units, self.model.features.levels(units.x))
         return self.members[np.searchsorted(self.members[:-1], marks)] == marks
 
-    def seen_from(self, units: Units, place: Place) -> tuple[Place, Array | None]:
+    def level_influence(self, shape: Design, scores: dict[str, Array]) -> Array:
+        """How far each unit has moved its own groups' effects on t and on η; shape (2, n)."""
+        model, factor, moves = self.model, self.error.shape.factor, []
+        pull, ones = shape_scores(model, shape, scores).levels, np.ones((1, shape.dense.shape[1]))
+        for name in REGRESSIONS[1:]:
+            own = shape_scores(model, shape, {name: ones}).levels
+            moves.append((factor.variances(own + pull) - factor.variances(own - pull)) / 4)
+        return np.array(moves)
+
+    def seen_from(self, family: Family, units: Units, place: Place) -> tuple[Place, Array | None]:
         """The place from which to update these units, and the error in m that comes after.
 
-        A group's effect rests on its own few rows. To widen their prior by its error would count
-        each of them twice, so they are updated given m, and then inherit its error.
+        A group's effects rest on its own few rows, which must not count twice. So a fitted row is
+        updated given m, and then inherits its error, and its pull on t and η is taken back out.
         """
         if place.unknown is None:
             return place, None
-        new = ~self.is_member(units)
-        own = place._replace(error=place.error * new, unknown=place.unknown * new)
-        return own, place.error * ~new
+        model, at, member = self.model, place.at, self.is_member(units)
+        if model.grouped_shape and member.any():
+            scores = Evidence(family, model, at, units, place.error / model.scale**2).scores
+            in_t, in_odds = self.level_influence(model.designs(units.x).shape, scores) * member
+            at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
+        return place._replace(at=at, error=place.error * ~member), place.error * member
 
     def posterior(self, family: Family, units: Units, place: Place) -> Mixture:
-        place, inherited = self.seen_from(units, place)
+        place, inherited = self.seen_from(family, units, place)
         return family.posterior(units, self.mixture(family, place), inherited)
 
     def on(self, family: Family, units: Units, designs: Designs) -> Sample:

@@ -47,10 +47,11 @@ def _shape_without_each(
         if not model.grouped_shape:
             return dot(own, design.dense[: len(own)])
         rows = shape_scores(model, design, {name: np.ones((1, len(at.odds)))})
-        both = (error.factor.variances(rows.levels + sign * scores.levels) for sign in (1, -1))
-        of_levels = np.clip(np.subtract(*both) / 4, -defaults.LONGEST_STEP, defaults.LONGEST_STEP)
-        return dot(moves, error.reduced(rows)) + of_levels
+        return dot(moves, error.reduced(rows))
 
+    if model.grouped_shape:
+        in_t, in_odds = fitted.level_influence(design, by_part)
+        at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
     width, skew, tails = (moves[model.among_shape(name)] for name in ("width", "skew", "tails"))
     return at._replace(
         log_spread=at.log_spread - move("spread"),

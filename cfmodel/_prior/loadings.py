@@ -56,7 +56,7 @@ class _Slopes(NamedTuple):
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units.x)
-    place, inherited = fitted.seen_from(units, fitted.place(units.x, designs))
+    place, inherited = fitted.seen_from(family, units, fitted.place(units.x, designs))
     centre, parts, posterior = _slopes(fitted, family, units, place)
     design, shape = designs.centre, shape_scores(model, designs.shape, parts)
     common = error.shape_root.T @ error.shape.reduced(shape)

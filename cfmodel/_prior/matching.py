@@ -36,7 +36,6 @@ class _Weights(NamedTuple):
 
 class Evaluation(NamedTuple):
     loss: Array  # for each unit, less that of g₀
-    scatter: Array  # the part of it that takes the stated variances at their word
     gradients: Array  # (groups, n)
     gram: Array  # the paper's ZZᵀ: half the Gauss-Newton curvature
 
@@ -48,7 +47,6 @@ class Candidate(NamedTuple):
     edf: float
     held_out: Array  # each unit's loss under the fit without it, less that of g₀
     optimism: Array  # the part of that which leaving the unit out adds, in the loss's own units
-    scatter: float
     loglik: float  # the log likelihood, less that of g₀
 
 
@@ -122,7 +120,7 @@ class Matching:
             by_mean *= np.sqrt(np.maximum(square, 0)) / mass
             spread = scatter * (second - mean * mean - 1)
             gram = np.outer(tilt, tilt) * (by_mean @ by_mean.T)
-            parts.append(((square * mean + linear) * mean + spread, spread, gradients, gram))
+            parts.append(((square * mean + linear) * mean + spread, gradients, gram))
         return Evaluation(*(parts[0] if len(parts) == 1 else map(sum, zip(*parts, strict=True))))
 
     def path(self, basis: Array) -> Iterator[Candidate]:
@@ -155,7 +153,6 @@ class Matching:
                 float(2 * (inverse * gram).sum()),
                 here.loss + optimism,
                 self.unit * optimism,
-                float(here.scatter.sum()),
                 self.loglik(basis @ u),
             )
 

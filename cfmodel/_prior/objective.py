@@ -85,16 +85,16 @@ class Point:
     @cached_property
     def shape_information(self) -> Bordered:
         """A positive definite stand-in for it, with the levels too."""
-        if not (squares := self.totals.squared_scores):
+        if not (whole := self.totals.with_levels):
             return Bordered.of(positive(self.shape_curvature))
-        excess = self.shape_curvature - squares.dense  # the larger of the two, in each direction
-        return replace(squares, dense=squares.dense + (excess + positive(excess)) / 2)
+        excess = self.shape_curvature - whole.dense  # the larger of the two, in each direction
+        return replace(whole, dense=whole.dense + (excess + positive(excess)) / 2)
 
     @property
     def profile_curvature(self) -> Array:
         """The shape's, but for S, when m and the levels follow it."""
         own = self.shape_curvature
-        if self.totals.squared_scores:
+        if self.totals.with_levels:
             information = self.shape_information
             own = information.dense + information.cross.T @ self.shape_error.coupling
         return own + self.totals.mixed.T @ self.profile[1]

@@ -48,6 +48,12 @@ class Ridges:
     def levels(self) -> Any:
         return tidy(sum(self.level_blocks[1:], self.level_blocks[0])) if self.matrices else None
 
+    def of_groups(self, regression: str) -> Array:
+        """Which of `sds` are those of the groups' effects on a regression."""
+        return np.array(
+            [False] * len(self.members) + [name == regression for name, _ in self.owners]
+        )
+
     def __matmul__(self, vector: Array) -> Array:
         dense = self.diagonal * vector[: len(self.fixed)]
         return np.r_[dense, self.levels @ vector[len(self.fixed) :]] if self.matrices else dense

@@ -11,7 +11,7 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._prior import defaults
 from cfmodel._prior.design import Bordered, Design
-from cfmodel._prior.evidence import Evidence
+from cfmodel._prior.evidence import Curvatures, Evidence
 from cfmodel._prior.model import REGRESSIONS, Designs, Model
 from cfmodel._prior.normal import Normal
 
@@ -25,7 +25,7 @@ class Totals(NamedTuple):
     centre: Any
     mixed: Any  # (m's coefficients, the shape's but for its levels)
     shape: Any
-    squared_scores: Any  # the shape's, if it has levels: they have too few rows for a curvature
+    with_levels: Any  # a positive definite stand-in for the last block, if the shape has levels
     information: Any  # Hₘ: a positive definite stand-in for the first block
     restriction: Any  # the gradient of -½ log |Hₘ + S|
     leverage: Any  # its sum over the units, by the error in m that was assumed
@@ -58,11 +58,12 @@ def totals(
         return Totals(*first, 0, 0, 0, 0, information, 0, 0, evidence.blurred)
     leverage = np.zeros(0) if variance is None else variance * evidence.information
     restriction = evidence.information_slopes(leverage) if error else {}
+    curvatures = evidence.curvatures()
     return Totals(
         evidence.loglik.sum(),
         _gradient(model, by_part, evidence.scores),
-        *_curvatures(model, by_part, evidence),
-        shape_scores(model, designs.shape, evidence.scores).gram() if model.grouped_shape else 0,
+        *_curvatures(model, by_part, evidence, curvatures),
+        _with_levels(model, designs.shape, curvatures) if model.grouped_shape else 0,
         information,
         _gradient(model, by_part, restriction),
         leverage.sum(),
@@ -94,13 +95,13 @@ def _gradient(model: Model, designs: dict[str, Design], scores: dict[str, Array]
 
 
 def _curvatures(
-    model: Model, designs: dict[str, Design], evidence: Evidence
+    model: Model, designs: dict[str, Design], evidence: Evidence, curvatures: Curvatures
 ) -> tuple[Bordered, Array, Array]:
     parts, design = model.parts, designs["location"]
     size = parts.tails.stop - parts.spread.start
     centre, mixed = Bordered.of(np.zeros((0, 0))), np.zeros((parts.centre.stop, size))
     shape = np.zeros((size, size))
-    for (a, b), weights in evidence.curvatures().items():
+    for (a, b), weights in curvatures.items():
         if a == b == "location":
             centre = _centre_curvature(design, weights[0], evidence)
             continue
@@ -118,6 +119,19 @@ def _curvatures(
         shape[model.among_shape(a), columns] = block
         shape.T[model.among_shape(a), columns] = block
     return centre, mixed, shape
+
+
+def _with_levels(model: Model, shape: Design, curvatures: Curvatures) -> Bordered:
+    """The shape's information, from the positive part of each row's curvature in t and in η.
+
+    That overstates it a little, so small groups get effects only if they plainly differ. Squared
+    scores would understate it, and let the groups fit their own noise.
+    """
+    in_t, in_odds = (
+        shape_scores(model, shape, {name: np.sqrt(np.maximum(curvatures[name, name], 0))}).gram()
+        for name in REGRESSIONS[1:]
+    )
+    return in_t + in_odds
 
 
 def _centre_curvature(design: Design, weights: Array, evidence: Evidence) -> Bordered:

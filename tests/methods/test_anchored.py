@@ -114,17 +114,16 @@ def test_p_values_and_standard_errors_are_calibrated(family):
     assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.3
 
 
-@pytest.mark.parametrize("df", [2.0, 4.0])
-def test_the_correction_leaves_the_smallest_variances_sensible(df):
+@pytest.mark.parametrize(("df", "rows"), [(2.0, 15_000), (4.0, 5000)])
+def test_the_correction_improves_the_smallest_variances_too(df, rows):
     rng = np.random.default_rng(0)
-    truth = 8 / rng.chisquare(8, 5000) * np.where(rng.uniform(size=5000) < 0.1, 30, 1)
-    data = simulated.observe("gamma", truth, np.full(5000, df), rng.uniform(size=5000), rng)
+    truth = 8 / rng.chisquare(8, rows) * np.where(rng.uniform(size=rows) < 0.1, 30, 1)
+    data = simulated.observe("gamma", truth, np.full(rows, df), rng.uniform(size=rows), rng)
     fits = [cf.fit(FORMULA, data, family="gamma", correction=on) for on in (True, False)]
     corrected, plain = (np.mean(np.log(f.fittedvalues / truth) ** 2) for f in fits)
-    # The correction serves the family's own loss, at some cost on the log scale.
-    assert corrected < 1.1 * plain
+    assert corrected < plain
     own = [simulated.loss("gamma", data, f.fittedvalues).sum() for f in fits]
-    assert own[0] < own[1] if df > 2 else own[0] <= own[1]  # 2 df may show it too little
+    assert own[0] < 0.98 * own[1]
     frame = fits[0].summary_frame()
     assert (frame.mean_ci_upper < 1e3 * frame["mean"]).all()
 

@@ -1,0 +1,102 @@
+"""Sparse group effects, against dense algebra and the truth behind simulated data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulated
+from numpy.testing import assert_allclose
+from scipy import sparse, stats
+
+import cfmodel as cf
+from cfmodel._prior.design import Design
+from cfmodel._prior.normal import Factoriser, Normal
+
+FORMULA = "y ~ s(g, bs='re') | noise"
+
+
+def grouped(count, each, seed, sd=0.8):
+    rng, g = np.random.default_rng([seed, 31]), np.arange(count).repeat(each)
+    truth = 1 + rng.normal(0, sd, count)[g] + rng.normal(0, 0.5, len(g))
+    return simulated.observe("gaussian", truth, rng.uniform(0.3, 1, len(g)), 0, rng).assign(g=g)
+
+
+def test_the_bordered_normal_is_the_dense_one():
+    rng = np.random.default_rng(0)
+    levels = sparse.csr_array(rng.normal(size=(40, 9)) * (rng.random((40, 9)) < 0.2))
+    design = Design(rng.normal(size=(3, 40)), levels)
+    normal = Normal.of(design.gram().plus(np.ones(3), sparse.identity(9)), Factoriser())
+    rows = np.c_[design.dense.T, levels.toarray()]
+    cov = np.linalg.inv(rows.T @ rows + np.eye(12))
+    assert_allclose(normal.among(np.arange(12)), cov, atol=1e-10)
+    assert_allclose(normal.variances(design), np.diag(rows @ cov @ rows.T))
+    assert_allclose(normal.level_variances(), np.diag(cov)[3:])
+    assert normal.log_precision == pytest.approx(-np.linalg.slogdet(cov)[1])
+    assert normal.trace(sparse.identity(9)) == pytest.approx(np.trace(cov[3:, 3:]))
+
+
+def test_a_fitted_row_counts_once_and_a_new_one_adds_to_its_group():
+    data = grouped(1500, 2, 0, sd=1.5)
+    results = cf.fit(FORMULA, data)
+    weight = 1 / (0.25 + data.noise)
+    error = 1 / (1 / 2.25 + weight.groupby(data.g).transform("sum"))
+    centre = 1 + error * (weight * (data.y - 1)).groupby(data.g).transform("sum")
+    new = data.assign(y=centre + 1)
+    kept, kept_by_new = 0.25 * weight, (0.25 + error) / (0.25 + error + data.noise)
+    for table, mean, variance in (
+        (data, centre + kept * (data.y - centre), kept * data.noise + (1 - kept) ** 2 * error),
+        (new, centre + kept_by_new, kept_by_new * data.noise),
+    ):
+        frame = results.get_prediction(table).summary_frame()
+        assert np.sqrt(np.mean((frame["mean"] - mean) ** 2 / variance)) < 0.1
+        assert np.mean(frame.mean_se / np.sqrt(variance)) == pytest.approx(1, abs=0.04)
+    assert results.predict(data[::-1]).sort_index().equals(results.fittedvalues)
+
+
+def test_groups_of_unlike_spread_keep_their_means():
+    rng, g = np.random.default_rng(1), np.arange(30).repeat(25)
+    means, sds = rng.normal(0, 0.5, 30), np.resize([0.05, 0.05, 1.0], 30)
+    truth = rng.normal(means[g], sds[g])
+    data = simulated.observe("gaussian", truth, np.full(len(g), 0.05), 0, rng).assign(g=g)
+    results = cf.fit(FORMULA, data)
+    assert np.corrcoef(results.params.filter(regex=r"^g\["), means)[0, 1] > 0.9
+    widths = results.get_prior(pd.DataFrame({"g": range(30)})).conf_int(0.5).diff(axis=1).upper
+    assert widths[sds == 1].min() > 2 * widths[sds < 1].median()
+    alike = cf.fit(FORMULA, grouped(30, 25, 1))
+    assert alike.params.filter(like="log_tau2:g").empty
+
+
+@pytest.mark.parametrize("term", ["s(g, bs='re')", "C(g)"])
+@pytest.mark.parametrize("each", [4, 25])
+def test_with_a_null_many_groups_move_the_odds_and_the_calls_hold(term, each):
+    rng, g = np.random.default_rng(2), np.arange(5000 // each).repeat(each)
+    real = rng.random(len(g)) < np.where(rng.random(g[-1] + 1) < 0.2, 0.9, 0.01)[g]
+    data = simulated.observe("gaussian", real * rng.normal(0, 3, len(g)), np.ones(len(g)), 0, rng)
+    plain, informed = (
+        cf.fit(f"y ~ {terms} | noise", data.assign(g=g), null=0).summary_frame()
+        for terms in ("1", term)
+    )
+    errors = [np.mean((frame["mean"] - data.truth) ** 2) for frame in (plain, informed)]
+    assert errors[1] < 0.9 * errors[0]
+    assert (informed["mean"] * data.truth <= 0)[informed.svalue < 0.05].mean() < 0.07
+
+
+@pytest.mark.parametrize("sd", [0.5, 1.5])
+def test_an_unseen_levels_rate_has_a_lognormals_tails(sd):
+    rng, g = np.random.default_rng(3), np.arange(400).repeat(3)
+    truth = np.exp(rng.normal(0, sd, 400)[g] + rng.normal(0, 0.2, len(g)))
+    data = simulated.observe("poisson", truth, np.full(len(g), 20.0), 0, rng).assign(g=g)
+    prior = cf.fit(FORMULA, data, family="poisson").get_prior({"g": [-1]})
+    levels = stats.norm.cdf(np.log(prior.conf_int().iloc[0]), 0, np.hypot(sd, 0.2))
+    assert_allclose(levels, [0.025, 0.975], atol=0.015)
+
+
+@pytest.mark.parametrize("family", simulated.ALL_FAMILIES)
+def test_the_average_of_all_units_counts_the_error_in_the_prior(family):
+    data = simulated.units(family, 600).assign(g=np.arange(600) % 60)
+    results = cf.fit("y ~ x + s(g, bs='re') | noise", data, family=family, correction=False)
+    draws = results.get_prediction().sample(2000).to_numpy()
+    stated = results.get_prediction().average().se_mean.iloc[0]
+    assert draws.mean(axis=0).std() == pytest.approx(stated, rel=0.15)
+    # The average of all the units is known about as well as that of their raw estimates.
+    raw = (simulated.raw(family, data) - data.truth).std() / np.sqrt(600)
+    assert stated == pytest.approx(raw, rel=0.25)
