@@ -98,7 +98,7 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     if not training.pilot_is_whole:
         rows = partial(_on_all_rows, training, model)
         start = _from_pilot(training, rows, found)
-        found = maximise(rows, start, defaults.TOLERANCE * count, defaults.MOST_PASSES)
+        found = maximise(rows, start, defaults.TOLERANCE * count, defaults.MOST_PASSES, near=True)
     return Solution(*found, chunks, sample)
 
 
@@ -136,7 +136,7 @@ def _from_pilot(training: Training, rows: Rows, found: Optimum) -> Point:
 
     some = partial(_on_all_rows, replace(training, total=total), model)
     start = _continued(some, found, size / pilot)
-    found = maximise(some, start, defaults.TOLERANCE * size / 2, defaults.MOST_PASSES)
+    found = maximise(some, start, defaults.TOLERANCE * size / 2, defaults.MOST_PASSES, near=True)
     if family.link.signed:
         return _continued(rows, found, count / size)
     # Other families' second derivatives triple the cost of a pass, and the sample's will do.

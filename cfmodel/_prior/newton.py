@@ -19,16 +19,21 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-def maximise(rows: Rows, point: Point, tolerance: float, most: int) -> Optimum:
+def maximise(
+    rows: Rows, point: Point, tolerance: float, most: int, *, near: bool = False
+) -> Optimum:
     """Each step retunes the variances in S, and then climbs with them held.
 
-    It stops when a step promises to gain less than `tolerance`.
+    It stops when a step promises to gain less than `tolerance`. From a start that is `near`, the
+    steps are kept short: a long one seldom gains what it promises, and each try costs a pass.
     """
     grouped = bool(point.penalty.model.features.groups)
     tunings, fresh = most // 2 if grouped else defaults.MOST_TUNINGS, False
     ahead = None
     for count in range(most):
         point, step, gain = ahead or _planned(point, count < tunings)
+        if near:
+            step, gain = _direction(point, defaults.UNCHECKED_STEP)
         if gain < tolerance:
             step, _ = _direction(point, defaults.UNCHECKED_STEP)
             return Optimum(point.coefficients + step, point, True)
