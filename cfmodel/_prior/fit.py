@@ -203,9 +203,15 @@ def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows)
 
 
 def _maximise_with_groups(rows: Rows, start: Point) -> Optimum:
-    """The variances of units and of groups trade off slowly, so the tolerance is a fine one."""
-    tolerance = defaults.TOLERANCE / 10 * max(start.penalty.model.features.level_count, 300)
-    return maximise(rows, start, tolerance, defaults.MOST_STEPS)
+    """The variances of units and of groups trade off slowly, so the tolerance is a fine one.
+
+    With groups in the shape the curvature is a rough one, and the last little gains come slowly.
+    """
+    model = start.penalty.model
+    tolerance = defaults.TOLERANCE * max(model.features.level_count, 300)
+    return maximise(
+        rows, start, tolerance / (1 if model.grouped_shape else 10), defaults.MOST_STEPS
+    )
 
 
 def _odds_before_sizes(
@@ -249,6 +255,7 @@ def _extended(rows: Rows, penalty: Penalty, found: Optimum) -> Point:
     """The fit so far, with groups in the shape too. What they do to m is not traded for that."""
     centre = found.point.penalty.centre
     centre = replace(centre, held=centre.of_groups("location"))
-    coefficients = np.zeros(len(penalty.mean))
-    coefficients[: len(found.coefficients)] = found.coefficients
+    # The shape starts afresh, as its tails have stood in for the groups.
+    coefficients, own = penalty.start, penalty.model.parts.centre
+    coefficients[own] = found.coefficients[own]
     return objective(rows, replace(penalty, centre=centre), coefficients, found.point.centre_error)

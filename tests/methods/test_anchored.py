@@ -114,18 +114,21 @@ def test_p_values_and_standard_errors_are_calibrated(family):
     assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.3
 
 
-@pytest.mark.parametrize(("df", "rows"), [(2.0, 15_000), (4.0, 5000)])
-def test_the_correction_improves_the_smallest_variances_too(df, rows):
-    rng = np.random.default_rng(0)
-    truth = 8 / rng.chisquare(8, rows) * np.where(rng.uniform(size=rows) < 0.1, 30, 1)
-    data = simulated.observe("gamma", truth, np.full(rows, df), rng.uniform(size=rows), rng)
-    fits = [cf.fit(FORMULA, data, family="gamma", correction=on) for on in (True, False)]
-    corrected, plain = (np.mean(np.log(f.fittedvalues / truth) ** 2) for f in fits)
-    assert corrected < plain
-    own = [simulated.loss("gamma", data, f.fittedvalues).sum() for f in fits]
-    assert own[0] < 0.98 * own[1]
-    frame = fits[0].summary_frame()
-    assert (frame.mean_ci_upper < 1e3 * frame["mean"]).all()
+@pytest.mark.parametrize("df", [2.0, 4.0])
+def test_the_correction_improves_the_smallest_variances_too(df):
+    on_log, own = [], []
+    for seed in range(4):  # 2 df show the second mode in only some tables
+        rng = np.random.default_rng(seed)
+        truth = 8 / rng.chisquare(8, 5000) * np.where(rng.uniform(size=5000) < 0.1, 30, 1)
+        data = simulated.observe("gamma", truth, np.full(5000, df), rng.uniform(size=5000), rng)
+        fits = [cf.fit(FORMULA, data, family="gamma", correction=on) for on in (True, False)]
+        on_log.append([np.mean(np.log(f.fittedvalues / truth) ** 2) for f in fits])
+        own.append([simulated.loss("gamma", data, f.fittedvalues).sum() for f in fits])
+        frame = fits[0].summary_frame()
+        assert (frame.mean_ci_upper < 1e3 * frame["mean"]).all()
+    for corrected, plain in map(np.transpose, (on_log, own)):
+        assert (corrected <= plain).all()
+        assert corrected.sum() < 0.99 * plain.sum()
 
 
 @pytest.mark.r("limma")

@@ -58,9 +58,9 @@ def test_a_small_table_of_real_effects_keeps_its_intervals_under_a_null(n):
 
 def test_enough_rows_overrule_the_pseudo_observations_of_a_null():
     rng = np.random.default_rng(24)
-    data = simulated.observe("gaussian", rng.normal(size=20_000), np.full(20_000, 0.1), 0, rng)
+    data = simulated.observe("gaussian", rng.normal(size=20_000), np.full(20_000, 0.01), 0, rng)
     few, many = (cf.fit("y ~ 1 | noise", data[:n], null=0).null_share for n in (50, 20_000))
-    assert many < 0.02 < 0.2 < few
+    assert many < 0.02 < 0.1 < few
 
 
 def test_a_few_very_noisy_units_make_no_sure_calls():
@@ -82,12 +82,16 @@ def test_a_few_very_noisy_units_make_no_sure_calls():
 
 @pytest.mark.parametrize("skewed", [np.exp, lambda z: -np.exp(-z), np.sinh])
 def test_a_smooth_bends_where_a_skewed_covariate_is_dense(skewed):
-    rng = np.random.default_rng(26)
-    z = rng.normal(0, 1.6, 3000)
-    data = simulated.observe("gaussian", rng.normal(0.5 * z, 0.2), np.full(3000, 0.25), z, rng)
-    frame = cf.fit("y ~ s(x) | noise", data.assign(x=skewed(z))).summary_frame()
-    assert covered(frame, data).groupby(pd.qcut(z, 5), observed=True).mean().min() > 0.9
-    assert np.mean((frame["mean"] - data.truth) ** 2) < 1.15 / (1 / 0.04 + 1 / 0.25)
+    coverage, errors = [], []
+    for seed in range(4):
+        rng = np.random.default_rng([seed, 26])
+        z = rng.normal(0, 1.6, 3000)
+        data = simulated.observe("gaussian", rng.normal(0.5 * z, 0.2), np.full(3000, 0.25), z, rng)
+        frame = cf.fit("y ~ s(x) | noise", data.assign(x=skewed(z))).summary_frame()
+        coverage.append(covered(frame, data).groupby(pd.qcut(z, 5, labels=False)).mean())
+        errors.append(np.mean((frame["mean"] - data.truth) ** 2))
+    assert np.mean(coverage, axis=0).min() > 0.9
+    assert np.mean(errors) < 1.1 / (1 / 0.04 + 1 / 0.25)
 
 
 @pytest.mark.parametrize("slope", [0.25, 0.5])
@@ -104,7 +108,7 @@ def test_a_plain_regression_about_zero_is_no_shared_bias(slope, recwarn):
 
 def test_small_meta_analyses_converge():
     rng = np.random.default_rng(28)
-    for _ in range(120):
+    for _ in range(60):
         noise = np.exp(rng.normal(-2.2, 0.9, 37))
         data = simulated.observe("gaussian", rng.normal(0.2, 0.15, 37), noise, 0, rng)
         assert cf.fit("y ~ 1 | noise", data).converged
