@@ -14,8 +14,8 @@ PYTEST := -m pytest -n auto --maxprocesses 8 --dist worksteal
 test test-lowest: export OMP_NUM_THREADS := 1
 test test-lowest: export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: help setup airway test lint r-check vignettes simulations accuracy benchmark data check-install \
-	check-released test-lowest test-pydeseq2
+.PHONY: help setup airway test lint r-check vignettes simulations accuracy calibration benchmark \
+	data check-install check-released test-lowest test-pydeseq2
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
@@ -53,6 +53,9 @@ simulations: $(READY) ## Run the simulation studies (ARGS go to the script)
 
 accuracy: $(READY) ## Measure accuracy on other priors, and beside DESeq2 and limma (needs R)
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+calibration: $(READY) ## Measure coverage and false calls within groups of units (ARGS go to the script)
+	$(BIN)/python benchmarks/calibration.py $(ARGS)
 
 benchmark: $(READY) ## Time cfmodel beside its peers (ARGS go to the script)
 	$(BIN)/python benchmarks/speed.py $(ARGS)
