@@ -77,7 +77,8 @@ print(counties.nlargest(6, "raw")[["deaths", "births", "raw", "shrunken", "chanc
 ## Add up
 
 `average` gives each region's rate. `total` gives a weighted sum, which here is the number of deaths
-that each region's true rates would lead one to expect.
+that each region's true rates would lead one to expect. If regions may differ by more than the map
+shows, add `s(region, bs='re')` to the formula, or these intervals will be too short.
 """
 
 columns, region = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"], counties["region"]

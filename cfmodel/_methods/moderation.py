@@ -1,8 +1,9 @@
 """Estimated variances borrow strength from each other before the effects do, as in limma.
 
 The default method fits them with the gamma family, along the formula's terms. Each posterior of a
-precision is then matched to two scaled chi-squares, which makes the estimate's error a mixture of two
-Student's t. One alone would lose the small chance of a far larger variance, on which false calls rest.
+precision is then matched to two scaled chi-squares, so the estimate's error is a mixture of two
+Student's t. One alone would lose the small chance of a far larger variance, on which false calls
+rest.
 """
 
 from __future__ import annotations

@@ -16,6 +16,7 @@ from cfmodel._families.base import Family, Prior, moments_of
 from cfmodel._numerics.special import normalise
 from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction
+from cfmodel._prior.design import Design
 from cfmodel._prior.deviations import Deviation, deviations
 from cfmodel._prior.error import PriorError, chance_of_zero, laplace_error, with_nodes
 from cfmodel._prior.evidence import Evidence

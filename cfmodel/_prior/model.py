@@ -8,60 +8,67 @@ distribution, a normal, a gamma or a beta, with centre m and variance v on the l
     g₀(θ | x) = π F(m, c₀² τ²)  +  (1 − π) Σₖ pₖ F(m + γ cₖ τ, cₖ² τ²)
 
 The first component is a spike, for units with no effect of their own. The cₖ are a fixed ladder of
-scales, so the weights pₖ set the tails, and γ sets their skew. The ladder ends in a slab of fixed
-width. Three parameters are regressions on the formula's terms: the centre m, the log spread
-t = log τ², and the spike's log odds η = logit π. All the parameters but m are *the shape*.
+scales, 1, 2.5, 6.25 and 15.6, so the weights pₖ set the tails, and γ sets their skew. The sum has a
+last term, a slab, which is centred at m and is 30 times as wide as the data's scale.
+
+Three parameters are regressions on the formula's terms: the centre m, the log spread t = log τ²,
+and the spike's log odds η = logit π. All the parameters but m are *the shape*.
 
 | Setting      | m         | c₀            | γ                      | Correction |
 |--------------|-----------|---------------|------------------------|------------|
-| No options   | estimated | estimated     | estimated, for effects | yes        |
+| No options   | estimated | estimated     | estimated, if signed   | yes        |
 | `center=`    | fixed     | estimated     | 0                      | symmetric  |
 | `null=`      | fixed     | 0: point mass | 0                      | no         |
 | `"linear"`   | estimated | no spike      | 0, and one cₖ = 1      | no         |
 
 A regression has dense features (`features.py`), and an effect for each level of a grouping term
-(`groups.py`). Groups act on m. They act on the shape too if m is fixed, or if a test asks for it.
+(`groups.py`). Groups act on m. They act on the shape too if m is fixed, or if their spreads
+clearly differ.
 
 **The objective** (`objective.py`). Let β hold all the coefficients, and let f(y | x) be the density
-of a response under g₀. β maximises
+of a response under g₀. A normal penalty has centre β₀ and precision S, of which Sₘ is m's block.
+β maximises
 
     Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ + Sₘ|
 
 | Term | Meaning                                                              | File            |
 |------|----------------------------------------------------------------------|-----------------|
-| f    | The components' likelihoods, their weights, and so their shares      | `evidence.py`   |
+| f    | The components' likelihoods, weights and posterior probabilities     | `evidence.py`   |
 | S    | A penalty for each block of a term, whose variance the data choose   | `penalty.py`    |
 | h    | A few pseudo-observations of the typical m, τ and π, and of c₀       | `weak_prior.py` |
 | Hₘ   | The information on m, which this term integrates out, as REML does   | `totals.py`     |
 
-Neither S nor h grows with the rows, so more data can overrule both. At a row that is more precise
-than m is, f takes the spike to be wider by the error in m: a spike cannot be seen any sharper than
-its centre is known. `newton.py` climbs the objective, and `fit.py` chooses the rows for each stage.
+Neither S nor h grows with the rows, so more data can overrule both. Where a row's noise is small
+beside Var m, the fit widens the spike, which cannot be seen any sharper than its centre is known.
+`newton.py` climbs the objective, and `fit.py` chooses the rows for each stage.
 
 **The error in β** (`error.py`) is one object: quadrature for the overall τ, with m and η refitted
 at each node, and Laplace's normal approximation for the rest. Three kinds of answer come from it.
 
 - One unit (`fitted.py`). Its prior is g₀ averaged over the error in τ and m, which is again such a
-  mixture, and its posterior is exact under that prior. A row that helped to fit its own group is
-  updated first and inherits the error afterward, so that it does not count twice.
+  mixture, and its posterior is exact under that prior. A row that helped to fit its own group
+  would count twice that way. It is updated at the fitted m, and each component's variance then
+  gains (∂ mean / ∂m)² Var m.
 - Many units (`loadings.py`). Each posterior mean moves with the same error, which correlates them.
-- The standard deviations themselves (`deviations.py`).
+- Intervals for the standard deviations between units and between groups (`deviations.py`).
 
-The averaged prior also allows that the spike lies at exactly zero, and that the stated variances
-are too large (`stated_noise.py`).
+For normal responses, a share of the spike moves to zero: the posterior chance that m and c₀ are
+both zero. And if the responses surely vary less than stated, the missing variance is added to every
+component (`stated_noise.py`).
 
-**The correction** (`correction.py`). Narrow components bⱼ on a grid, with weights qⱼ(x) that trace
-g₀, let the prior take any shape:
+**The correction** (`correction.py`). Narrow components bⱼ on a grid let the prior take any shape.
+One grid moves with m and τ, and another stays fixed. With qⱼ(x) for g₀'s mass near point j,
 
     g(θ | x)  ∝  exp(ψ₀) · g₀'s spike  +  exp(ψ₁) · the rest of g₀  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
 
-Let s(y, x) be the score ∂ log f / ∂y under g, and σᵢ² a unit's noise. With each unit's m as if
-fitted without it, ψ minimises Sugasawa and Zhao's score-matching loss, with a smoothing ridge,
+Let s(y, x) be the slope in y of a response's log density under g, σᵢ² the sampling variance, and K
+a covariance that makes neighbouring ψⱼ alike. With each unit's m as if fitted without it, ψ
+minimises Sugasawa and Zhao's score-matching loss with a ridge λ,
 
     Σᵢ σᵢ² { s(yᵢ, xᵢ)² + 2 ∂s/∂y }  +  λ ψᵀ K⁻¹ ψ
 
-or the family's counterpart of it (`matching.py`). Fits are averaged over λ, and over no correction,
-by their leave-one-out loss.
+or the family's counterpart of it (`matching.py`). The fits for each grid and λ, and no
+correction, are averaged by their leave-one-out loss.
 """
 
 from __future__ import annotations
