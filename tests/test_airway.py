@@ -52,7 +52,9 @@ def test_a_higher_variance_floor_gives_fewer_discoveries(middle):
 def test_genes_that_vary_less_than_stated_are_not_all_discovered(chromosome, terms):
     noisiest = chromosome[chromosome.sigma2 >= 1]
     raw = discoveries(cf.fit("y ~ 1 | sigma2", noisiest, method="mle"))
-    assert discoveries(cf.fit(f"y ~ {terms} | sigma2", noisiest)) <= raw
+    with pytest.warns(cf.CfModelWarning, match="vary less than their sampling variance"):
+        results = cf.fit(f"y ~ {terms} | sigma2", noisiest)
+    assert discoveries(results) <= raw
 
 
 def test_the_default_leaves_strong_effects_standing(genes, default):

@@ -119,7 +119,8 @@ def _log_weight(candidate: Candidate) -> float:
     A score is blind to how mass is split between distant modes, so the likelihood must agree.
     """
     by_score = float(-candidate.held_out.sum() - _error(candidate)) / 2
-    return min(by_score, candidate.loglik - candidate.edf)
+    evidence = min(by_score, candidate.loglik - candidate.edf)
+    return min(evidence, evidence / defaults.TEMPERATURE)
 
 
 def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:

@@ -87,4 +87,5 @@ CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
 BASE_TILT_SDS = (0.5, 2.0)
 RIDGES = 10.0 ** np.arange(1.0, -1.6, -0.5)
 LEAST_SHARE = 0.1  # taken off each frame's weight, so that an idle one fades out and costs no time
+TEMPERATURE = 3.0  # of the fits' weights; at 1, chance patterns in rare counts get corrections
 MATCHING_STEPS = 8  # for each ridge, starting from the last one's solution

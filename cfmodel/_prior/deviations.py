@@ -183,8 +183,8 @@ def _matched(scoring: _Scoring, doubt: float = 0.0) -> list[Deviation]:
     names, sds, edfs, score, information = scoring
     if not names:
         return []
-    edfs = np.maximum(edfs, 1e-100)
-    own = np.clip(information.diagonal(), 1e-200, edfs / 2)
+    edfs = np.maximum(edfs, 1e-40)  # single trials, for one, say nothing of a spread
+    own = np.clip(information.diagonal(), 1e-80, edfs / 2)
     freedom = np.maximum(edfs**2 / (2 * own), 0.5)
     others = information - np.diag(information.diagonal())
     own = own + defaults.CONFOUNDED * (len(names) > 1)

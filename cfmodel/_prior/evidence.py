@@ -53,9 +53,8 @@ class Evidence:
         if not self._model.is_mixture:
             return found
         for name, first in self._first.items():
-            covariance = shares * scores[name]  # of the score with each component's indicator
-            covariance[: len(first)] -= first
-            found |= {(name, b): weights.slope(i, covariance) for i, b in enumerate(CHOICES)}
+            for number, choice in enumerate(CHOICES):
+                found[name, choice] = scores[name] * scores[choice] - weights.slope(number, first)
         for i, b in enumerate(CHOICES):
             found["odds", b] = scores["odds"] * scores[b] - weights.bend(0, i, shares)[0]
         together = weights.bend(1, 1, shares.sum(axis=1, keepdims=True))[..., 0]

@@ -91,10 +91,12 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
             found = _maximise_with_groups(rows, _extended(rows, new_penalty(model), found))
         return Solution(*found, chunks, sample)
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
-    tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.SAMPLE_ROWS, 0.1, 1)
+    # A large one's is nearly quadratic, so its last step gains almost all that is left.
+    tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.SAMPLE_ROWS, 0.1, 4)
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
-    found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS)
+    warmed = len(pilot) > 2 * _first_sample(model)
+    found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS, near=warmed)
     if not training.pilot_is_whole:
         rows = partial(_on_all_rows, training, model)
         start = _from_pilot(training, rows, found)
@@ -185,11 +187,15 @@ def _continued(rows: Rows, found: Optimum, growth: float) -> Point:
     return objective(rows, penalty, found.coefficients, error)
 
 
+def _first_sample(model: Model) -> int:
+    """A few rows cannot place the coefficients of a wide model."""
+    return max(defaults.SAMPLE_ROWS, 64 * len(model.features))
+
+
 def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows) -> Point:
     """Take the long early steps on samples of growing size, without the error in m."""
     model, count = penalty.model, len(training.pilot)
-    # A few rows cannot place the coefficients of a wide model.
-    size, found = max(defaults.SAMPLE_ROWS, 64 * len(model.features)), None
+    size, found = _first_sample(model), None
     while 2 * size < count:
         few = [sample] if size == len(sample[0]) else in_chunks(model, training.thinned(size))
         rows = partial(on_chunks, training.family, model, few)

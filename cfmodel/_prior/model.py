@@ -114,9 +114,10 @@ class Parts(NamedTuple):
         """All the others."""
         return slice(self.spread.start, self.odds_levels.stop)
 
-    def of(self, regression: str) -> Array:
+    def of(self, regression: str) -> Array | slice:
         """A regression's coefficients, in the order of its design."""
-        return np.r_[getattr(self, regression), getattr(self, f"{regression}_levels")]
+        dense, levels = getattr(self, regression), getattr(self, f"{regression}_levels")
+        return dense if levels.start == levels.stop else np.r_[dense, levels]
 
 
 class Designs(NamedTuple):

@@ -88,7 +88,8 @@ class Ridges:
 
     def _energy_and_freedom(self, information: Bordered, target: Array) -> tuple[Array, Array]:
         error, precision = self.error(information), self.sds[: len(self.members)] ** -2
-        dense, levels = np.split(error.solve(target), [len(self.fixed)])
+        solution = error.solve(target)
+        dense, levels = solution[: len(self.fixed)], solution[len(self.fixed) :]
         energy = self.members @ np.square(dense) * precision
         freedom = self.members @ np.maximum(1 / self.diagonal - error.cov.diagonal(), 0) * precision
         if not self.matrices:
@@ -115,7 +116,9 @@ class Penalty:
     def pull(self, coefficients: Array) -> Array:
         """S (β - β₀)."""
         distance, parts = coefficients - self.mean, self.model.parts
-        return np.r_[self.centre @ distance[parts.centre], self.shape @ distance[parts.shape]]
+        return np.concatenate(
+            [self.centre @ distance[parts.centre], self.shape @ distance[parts.shape]]
+        )
 
     def log_h(self, coefficients: Array) -> Weak:
         if self.weak:

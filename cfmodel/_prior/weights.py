@@ -66,10 +66,14 @@ class Weights:
     def slope(self, number: int, values: Array) -> Array:
         """Σₖ valuesₖ ∂ log wₖ, in one choice's predictors; shape (predictors, n).
 
-        With the components' posterior shares as `values`, it is each unit's score.
+        With the components' posterior shares as `values`, it is each unit's score. `values` may
+        leave out the last components.
         """
-        choice = self.choices[number]
-        return choice.taken.T @ values - self._means[number] * (choice.faced @ values)
+        choice, means, count = self.choices[number], self._means[number], len(values)
+        taken, faced = choice.taken[:count].T, choice.faced[:count]
+        if means.shape[1] == 1:
+            return (taken - means * faced) @ values
+        return taken @ values - means * (faced @ values)
 
     def bend(self, first: int, second: int, shares: Array) -> Array:
         """Σₖ sharesₖ ∂² wₖ / wₖ, in two choices' predictors; shape (first's, second's, n).
