@@ -61,9 +61,14 @@ class WeakPrior:
         return defaults.SPIKE_COUNTS[kind]
 
     def start(self, coefficients: Array) -> Array:
-        """With π and c₀ near their modes."""
-        start, (spikes, others, effects) = coefficients.copy(), self._counts
-        start[self.model.parts.odds][:1] = np.log(spikes / (max(others - spikes, 0) + effects))
+        """With c₀ near its mode. Effects start with an even chance of the spike, and rates at h's.
+
+        From a small spike, sparse effects can end with τ as a second one, which gives nulls signs.
+        """
+        start, (spikes, _, effects) = coefficients.copy(), self._counts
+        start[self.model.parts.odds][:1] = (
+            0 if self.family.link.signed else np.log(spikes / effects)
+        )
         start[self.model.parts.width] = 2 * np.log(defaults.SPIKE_WIDTH[0])
         return start
 

@@ -33,6 +33,17 @@ def test_odds_that_peak_are_learnt_though_the_noise_follows_the_covariate():
     assert np.mean(false) < 0.07
 
 
+def test_sparse_effects_do_not_turn_the_ladder_into_a_second_spike():
+    false = []
+    for seed in range(4):
+        rng, n = np.random.default_rng([seed, 29]), 20_000
+        x = rng.normal(size=n)
+        sds = np.where(rng.random(n) < stats.logistic.cdf(2 * x - 3.4), 2.5, 0.01)
+        data = simulated.observe("gaussian", rng.normal(0, sds), rng.uniform(0.3, 2, n), x, rng)
+        false.extend(false_calls(cf.fit("y ~ s(x) | noise", data).summary_frame(), data, 0.05))
+    assert np.mean(false) < 0.07
+
+
 def test_noisy_units_are_not_taken_for_nulls():
     hits = []
     for seed in range(12):
