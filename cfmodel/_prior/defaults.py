@@ -21,9 +21,9 @@ SPIKE_RESOLUTION = 4.0
 TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.3
 SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
 # (a, b, c) of h(π) = πᵃ exp(-b π) (1 - π)ᶜ. With null=, a is ashr's ten pseudo-observations of a
-# null, so that effects too small to see count as nulls. b lets go once most units are null, or a
+# null, so that effects too small to see count as nulls. b lets go once half are null, or a
 # small table's intervals would all be [0, 0]. Without null=, a chance spike makes intervals short.
-SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 16.0, 1.0), "rates": (0.3, 0.0, 6.0)}
+SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": (0.3, 0.0, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
 # Beside a point mass τ rises faster, or many invisible effects would stand in for a few clear ones.
