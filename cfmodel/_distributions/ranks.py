@@ -91,7 +91,8 @@ class Ranking:
         totals = np.cumsum(mean[::-1])[::-1] - mean / 2  # its integral from each edge to the top
         for pieces in self._pieces():
             _, levels, start, stop = pieces
-            above = ((totals[start] - totals[stop]) / (stop - start)) @ np.diff(levels)
+            # BLAS would round equal rows differently, by their place in the matrix.
+            above = ((totals[start] - totals[stop]) / (stop - start) * np.diff(levels)).sum(axis=1)
             out[0, pieces.rows] = above + 0.5  # one for the first rank, less the unit's own half
             if self.size <= _SMALL_TABLE:
                 limits = [np.searchsorted(cdf, [tail, 1 - tail]) for cdf in self._rank_cdfs(pieces)]
@@ -114,7 +115,7 @@ class Ranking:
                 chances = (pieces.start > doubtful[1]).astype(float)
                 near = np.nonzero((pieces.stop >= doubtful[0]) & (pieces.start <= doubtful[1]))
                 chances[near] = _count_cdf(k - 1, *self._others(pieces, *near))
-                out[pieces.rows] = chances @ np.diff(pieces.levels)
+                out[pieces.rows] = (chances * np.diff(pieces.levels)).sum(axis=1)
         # The chances add up to k. One shift of the log odds takes out what the approximation adds.
         log_odds = special.logit(np.clip(out, 0, 1))
 
