@@ -92,10 +92,11 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
         return Solution(*found, chunks, sample)
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
     # A large one's is nearly quadratic, so its last step gains almost all that is left.
-    tolerance = defaults.TOLERANCE * np.clip(len(pilot) / defaults.SAMPLE_ROWS, 0.1, 4)
+    samples = len(pilot) / defaults.SAMPLE_ROWS
+    tolerance = defaults.TOLERANCE * np.interp(samples, [0.1, 1, 4, 10], [0.1, 1, 1, 4])
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
-    warmed = len(pilot) > 2 * _first_sample(model)
+    warmed = len(pilot) > defaults.WARM_UP_GROWTH * _first_sample(model)
     found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS, near=warmed)
     if not training.pilot_is_whole:
         rows = partial(_on_all_rows, training, model)
