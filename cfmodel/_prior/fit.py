@@ -93,7 +93,7 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
     # A large one's is nearly quadratic, so its last step gains almost all that is left.
     samples = len(pilot) / defaults.SAMPLE_ROWS
-    tolerance = defaults.TOLERANCE * np.interp(samples, [0.1, 1, 4, 10], [0.1, 1, 1, 4])
+    tolerance = defaults.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], [0.1, 1, 1, 4]))
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
     warmed = len(pilot) > defaults.WARM_UP_GROWTH * _first_sample(model)
