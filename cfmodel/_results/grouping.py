@@ -280,7 +280,12 @@ def _partition_levels(partition: pd.DataFrame) -> pd.Index | None:
 
 
 def _assigned(levels: pd.Index, partition: pd.DataFrame) -> Assignment:
-    codes = levels.get_indexer(pd.Index(partition[_BY]))
+    # pandas 2 fills an index's hash table on first use, and another thread can read it half full.
+    codes = levels.copy(deep=True).get_indexer(pd.Index(partition[_BY]))
+    if (codes < 0).any():
+        raise DataError(
+            "by has other values each time that it is computed. Fix them first, as with persist()."
+        )
     return Assignment(levels, codes, read_weights(partition[_WEIGHTS]))
 
 

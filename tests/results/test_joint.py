@@ -1,6 +1,9 @@
 """Draws, totals and ranks under shared error, against models whose answers are known."""
 
+import itertools
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import cfmodel as cf
+from cfmodel._results import grouping
 
 LEVELS = [0.001, 0.025, 0.25, 0.5, 0.9, 0.975]
 
@@ -203,3 +207,27 @@ def test_dask_gives_the_totals_of_memory(tmp_path):
     for other in (data.people, table.people[table.g > 0], table.people.repartition(npartitions=2)):
         with pytest.raises(cf.OptionError, match="Dask Series with the table's rows"):
             lazy.total(weights=other)
+
+
+def test_threads_that_start_together_find_each_row_its_own_group():
+    """pandas 2 gives -1 for a label to a thread that reads an index while another first does."""
+    numbers, start = np.arange(59_970, 60_000), threading.Barrier(4)
+
+    def codes(levels):
+        partition = grouping._joined(pd.DataFrame(index=numbers), pd.Series(numbers, numbers), 1.0)
+        start.wait()
+        return grouping._assigned(levels, partition).codes
+
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(30):
+            for found in pool.map(codes, [pd.Index(np.arange(60_000))] * 4):
+                assert_allclose(found, numbers)
+
+
+def test_groups_that_change_between_passes_are_refused():
+    dd = pytest.importorskip("dask.dataframe")
+    table, numbers = dd.from_pandas(districts(20), npartitions=2), itertools.count()
+    by = table["g"].map_partitions(lambda g: 0 * g + next(numbers), meta=table["g"]._meta)
+    posterior = cf.fit("y ~ 1 | noise", districts(20), method="linear").get_prediction(table)
+    with pytest.raises(cf.DataError, match="by has other values each time"):
+        posterior.total(by).summary_frame()
