@@ -15,6 +15,7 @@ from cfmodel._base.deferred import Deferred
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family, with_response
+from cfmodel._families.fractional import FractionalBinomial
 from cfmodel._methods.blanks import unlikely_blanks
 from cfmodel._methods.rule import Rule
 from cfmodel._methods.wrong_scale import null_out_of_reach, variance_follows_estimate
@@ -202,10 +203,13 @@ def _selected_responses(table: Table, training: Training, rule: Rule) -> str | N
     if (through - below).sum() < _MISSED_ROWS:
         return None
     gap = f"from {low} to {high}" if high > low else f"of {low}"
+    verb = "Pass"
+    if isinstance(family, FractionalBinomial):
+        verb = "Round the successes and the trials, leave out fractional=, and pass"
     return (
         f"{_rows_have(table.n_missing_response)} no response, and no row has a count {gap}, so "
-        "small counts seem to be suppressed. Leaving them out biases the other rows upward. Pass "
-        f"censored=({low}, {high}), or the range that the table's source gives."
+        "small counts seem to be suppressed. Leaving them out biases the other rows upward. "
+        f"{verb} censored=({low}, {high}), or the range that the table's source gives."
     )
 
 

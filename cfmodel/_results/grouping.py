@@ -172,6 +172,9 @@ def _divisors(labels: pd.Index, sums: Array) -> Array:
     return sums[0]
 
 
+_Batches = Callable[[Iterable[Block], pd.Index, Assignment, Assignment], Iterator[Batch]]
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Each row of a table has a level and a weight, and each level a group and a factor."""
@@ -212,12 +215,19 @@ class Grouping:
 
     def total(self, fn: Callable[[Batch], Any], label: str) -> Any:
         """Add up `fn` over the batches in a fixed order; None if no row has weight."""
-        table = self.table
+        return self._total(_batches, fn, label)
+
+    def unweighted_total(self, fn: Callable[[Batch], Any], label: str) -> Any:
+        """The same over every complete row, each with a weight of 1."""
+        return self._total(_unweighted_batches, fn, label)
+
+    def _total(self, batches: _Batches, fn: Callable[[Batch], Any], label: str) -> Any:
+        table, groups = self.table, self.groups
         if not isinstance(table, MemoryTable):
-            visit = partial(_partition_total, table._reader, self.levels, self.groups, fn)
+            visit = partial(_partition_total, table._reader, self.levels, groups, batches, fn)
             return map_reduce(self.rows, visit, add, label)
         with table._blocks(label) as blocks:
-            return _added(map_in_order(fn, _batches(blocks, table.index, self.rows, self.groups)))
+            return _added(map_in_order(fn, batches(blocks, table.index, self.rows, groups)))
 
 
 def _added(values: Iterator[Any]) -> Any:
@@ -238,6 +248,14 @@ def _batches(
             codes = groups.codes[rows.codes[positions]]
             yield Batch(units, codes, weights[positions], index[positions])
     require_estimates(index, wanted)
+
+
+def _unweighted_batches(
+    blocks: Iterable[Block], index: pd.Index, rows: Assignment, groups: Assignment
+) -> Iterator[Batch]:
+    for units, positions in blocks:
+        codes = groups.codes[rows.codes[positions]]
+        yield Batch(units, codes, np.ones(len(units)), index[positions])
 
 
 def require_estimates(index: pd.Index, lacking: Array) -> None:
@@ -297,10 +315,11 @@ def _partition_total(
     reader: Reader,
     levels: pd.Index,
     groups: Assignment,
+    batches: _Batches,
     fn: Callable[[Batch], Any],
     partition: pd.DataFrame,
 ) -> Any:
     if len(partition) == 0:
         return None
     rows = _assigned(levels, partition)
-    return _added(map(fn, _batches(reader.blocks(partition), partition.index, rows, groups)))
+    return _added(map(fn, batches(reader.blocks(partition), partition.index, rows, groups)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -15,10 +16,11 @@ from cfmodel._methods.fit import Fit
 from cfmodel._methods.joint import SharedDraws, Source, cannot_answer, joint_draws
 from cfmodel._results.benchmark import benchmarked
 from cfmodel._results.grouping import Assignment, Grouping
+from cfmodel._results.lacking_groups import lacking_groups
 from cfmodel._results.ranking import TableRanking
 from cfmodel._results.totals import Totals
 from cfmodel._tables import Table
-from cfmodel.errors import DataError
+from cfmodel.errors import CfModelWarning, DataError
 
 P = TypeVar("P")
 
@@ -56,6 +58,9 @@ class JointMethods(ABC, Generic[P]):
         A row that was dropped for missing values must have a weight of 0. For a Dask table, pass
         values as Dask Series from the same table. It needs the default or the linear method.
 
+        Put the grouping in the formula, as ``s(region, bs='re')``. Otherwise real differences
+        between its levels are shrunk away, and a warning says so if the data show them.
+
         For ``gamma``, a sum of several units is estimated by its posterior mean. That is more than
         the sum of their estimates, which are 1 / E[1 / variance]. As a variance may have no finite
         mean, the estimate counts none beyond 30 of its standard errors; the intervals count all.
@@ -68,7 +73,7 @@ class JointMethods(ABC, Generic[P]):
         >>> posterior.total(weights=genes["y"] > 0).conf_int().index.tolist()
         ['total']
         """
-        return self._added_up(by, weights, average=False)
+        return self._checked(self._added_up(by, weights, average=False))
 
     def average(self, by: Any = None, weights: Any = None) -> P:
         """The posterior of weighted averages: :meth:`total`, over the sum of the weights.
@@ -91,7 +96,7 @@ class JointMethods(ABC, Generic[P]):
         >>> posterior.average(by=genes["expr"] > 6).summary_frame().shape
         (2, 6)
         """
-        return self._added_up(by, weights, average=True)
+        return self._checked(self._added_up(by, weights, average=True))
 
     def benchmark(self, target: Any, by: Any = None, weights: Any = None) -> pd.Series:
         """The estimates, moved so that their weighted average is a known figure.
@@ -234,6 +239,11 @@ class JointMethods(ABC, Generic[P]):
     def _ranked(self) -> TableRanking:
         joint = self._source.level_error is not None or isinstance(self._source, Totals)
         return TableRanking(self._source, self._table, joint)
+
+    def _checked(self, sums: Any) -> P:
+        if message := lacking_groups(self._fit, sums._source):
+            warnings.warn(message, CfModelWarning, stacklevel=3)
+        return sums
 
     def _added_up(self, by: Any, weights: Any, average: bool) -> P:
         if self._fit.method in ("paper", "mle"):

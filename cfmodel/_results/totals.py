@@ -118,6 +118,11 @@ class Totals:
         return self._fit.rule.level_error
 
     @property
+    def variances(self) -> tuple[Array, Array]:
+        """Each total's, and the part of it that comes from the error in the prior."""
+        return self._variance, self._shared.variance
+
+    @property
     def bounds(self) -> Array:
         """The least and the greatest value that each total can have."""
         link, weights = self._fit.family.link, self._weights[:2]

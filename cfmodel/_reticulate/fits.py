@@ -35,8 +35,10 @@ def read_posterior(request: Message) -> Posterior:
     results, new = reopen(request)
     posterior = results.get_prior(new) if request["prior"] else results.get_prediction(new)
     for step in request.get("sums") or ():
-        add_up = posterior.average if step["average"] else posterior.total
-        posterior = add_up(**read_grouping(step))
+        # R asks for the sums afresh with each question, and wants their warnings only once.
+        rows = read_grouping(step)
+        sums = posterior._added_up(rows["by"], rows["weights"], step["average"])
+        posterior = posterior._checked(sums) if step.get("is_new") else sums
     return posterior
 
 
@@ -45,6 +47,7 @@ def read_grouping(columns: Message) -> Message:
     by, weights = columns["by"], columns["weights"]
     if by is not None:
         by = pd.Categorical.from_codes(doubles(by["values"]).astype(int) - 1, by["levels"])
+        by = pd.CategoricalIndex(by, name=columns.get("name"))
     return {"by": by, "weights": None if weights is None else doubles(weights["values"])}
 
 

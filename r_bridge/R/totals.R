@@ -4,6 +4,9 @@
 #' prior serves every unit, so their errors do not cancel, and the intervals allow for that. They
 #' need the default or the linear method.
 #'
+#' Put the grouping in the formula, as `s(region, bs = "re")`. Otherwise real differences between
+#' its levels are shrunk away, and a warning says so if the data show them.
+#'
 #' `cf_benchmark()` moves the estimates so that their weighted average is a known figure. Each moves
 #' in proportion to its weight times its posterior variance, and stays in the family's range.
 #'
@@ -108,12 +111,23 @@ add_up <- function(x, by, weights, newdata, env, average) {
   units <- units_of(x, newdata)
   rows <- read_grouping(units, newdata, by, weights, env)
   labels <- levels(rows$by) %||% if (average) "average" else "total"
-  units$sums <- c(units$sums, list(c(encode_grouping(rows), average = average)))
+  step <- c(encode_grouping(rows), average = average)
   units[c("size", "row_names", "data")] <- list(length(labels), labels, data.frame())
+  first <- units
+  first$sums <- c(units$sums, list(c(step, is_new = TRUE, name = grouping_name(by))))
+  units$sums <- c(units$sums, list(step))
   structure(
-    list(units = units, average = average, columns = unit_columns(units)[1:4]),
+    list(units = units, average = average, columns = unit_columns(first)[1:4]),
     class = "cfmodel_totals"
   )
+}
+
+# For messages: region, from region, "region", ~ region or areas$region.
+grouping_name <- function(by) {
+  if (called_name(by) %in% c("~", "$")) {
+    by <- by[[length(by)]]
+  }
+  if (is.name(by) || is_text(by)) as.character(by)
 }
 
 read_grouping <- function(units, newdata, by, weights, env) {

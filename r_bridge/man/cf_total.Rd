@@ -49,6 +49,9 @@ prior serves every unit, so their errors do not cancel, and the intervals allow 
 need the default or the linear method.
 }
 \details{
+Put the grouping in the formula, as \code{s(region, bs = "re")}. Otherwise real differences between
+its levels are shrunk away, and a warning says so if the data show them.
+
 \code{cf_benchmark()} moves the estimates so that their weighted average is a known figure. Each moves
 in proportion to its weight times its posterior variance, and stays in the family's range.
 

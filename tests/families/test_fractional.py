@@ -163,3 +163,15 @@ def test_mistakes_are_caught():
         fit(areas, fractional="yes")
     with pytest.raises(cf.OptionError, match="fractional counts"):
         fit(areas).get_prediction().mgf(0.5)
+
+
+def test_the_advice_on_suppressed_counts_can_be_followed():
+    rng = np.random.default_rng(4)
+    trials = rng.integers(20, 200, 400)
+    data = pd.DataFrame({"k": rng.binomial(trials, rng.beta(4, 20, 400)), "n": trials}) / 1.3
+    data["k"] = data["k"].where(data["k"] > 10)
+    with pytest.warns(
+        cf.CfModelWarning, match=r"leave out fractional=, and pass censored=\(0, 9\)"
+    ):
+        cf.fit("k ~ 1 | n", data, family="binomial", fractional=True)
+    assert cf.fit("k ~ 1 | n", data.round(), family="binomial", censored=(0, 9)).nobs == 400

@@ -66,3 +66,15 @@ test_that("bad groups and weights are refused", {
   raw <- cfmodel(y ~ 1 | se^2, units, method = "mle")
   expect_error(cf_total(raw), "default method", class = "cfmodel_option_error")
 })
+
+test_that("groups that differ, and that the formula lacks, draw one warning", {
+  set.seed(1)
+  areas <- data.frame(region = gl(20, 30), expected = 4)
+  areas$cases <- rpois(600, 4 * exp(rnorm(20, 0, 0.4))[areas$region])
+  plain <- cfmodel(cases ~ 1 | expected, areas, family = poisson)
+  expect_warning(rates <- cf_average(plain, region), "s(region, bs='re')", fixed = TRUE)
+  expect_warning(cf_total(plain, areas$region), "levels of region")
+  expect_no_warning(confint(rates))
+  cured <- cfmodel(cases ~ s(region, bs = "re") | expected, areas, family = poisson)
+  expect_no_warning(cf_average(cured, region))
+})
