@@ -101,7 +101,7 @@ def _constant(pattern: Pattern, shares: Array, sample: Sample) -> WeightModel:
 def _round(
     sample: Sample, state: _State, spreads: Array, counts: Array, *, tune: bool
 ) -> tuple[_State, float]:
-    prior, (pattern,) = state.prior, state.prior.patterns
+    prior, pattern = state.prior, state.prior.only_pattern
     posterior = JointPosterior(prior, sample.estimates, sample.features)
     value = float(sample.weights @ (posterior.log_ratio + posterior.evidence.at_zero))
     members = posterior.members[1:]

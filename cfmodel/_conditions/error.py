@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
+from cfmodel._conditions import scattered_sums
 from cfmodel._conditions.patterns import Pattern, inverse, places
-from cfmodel._conditions.prior import JointPosterior, JointPrior
+from cfmodel._conditions.prior import JointPosterior, JointPrior, rows_of
 
 _MOST_PAIRS = 2000  # of axes, in all the patterns; those of two minor axes are left out first
 
@@ -74,7 +75,7 @@ def _of_mixture(
 ) -> Array:
     prior, members = posterior.prior, posterior.members[:, units]
     spans = list(zip(prior.patterns, places(prior.patterns), strict=True))
-    learnt = [(pattern, own) for pattern, own in spans if pattern.kind == "learnt"]
+    learnt = [(p, own) for p, own in spans if isinstance(p, Pattern) and p.kind == "learnt"]
     axes = {
         id(p): _axes(prior, p, error.counts[own], _MOST_PAIRS // len(learnt)) for p, own in learnt
     }
@@ -91,8 +92,13 @@ def _of_mixture(
             right = own.whiten @ mean
             both = left[own.first] * right[own.second] + left[own.second] * right[own.first]
             shapes[key][:, rows] += own.sds[:, None] * both
+    means *= members
+    for span, given in posterior.scattered():
+        parts = scattered_sums.scale_means(given)
+        for rows, at in rows_of(units, given.units):
+            means[span, rows] = np.einsum("rn,rsn->sn", factors[:, rows], parts[:, :, at])
     # The slope of the mean in each component's log weight.
-    slopes = members * (means - np.einsum("kn,kn->n", members, means))
+    slopes = means - members * means.sum(axis=0)
     singles = [
         slopes[own].sum(axis=0) / np.sqrt(error.counts[own].sum() + 1)
         for pattern, own in spans

@@ -11,9 +11,10 @@ from cfmodel._base.units import Array
 from cfmodel._conditions import starts
 from cfmodel._conditions.evidence import Estimates, Evidence
 from cfmodel._conditions.moments import NoiseMoments, gather
-from cfmodel._conditions.patterns import Pattern, log_likelihoods, places
+from cfmodel._conditions.patterns import Pattern, Patterns, kinds_of, log_likelihoods, places
 from cfmodel._conditions.refine import pruned
-from cfmodel._conditions.shares import NULL_UNITS, best_shares, memberships, relative
+from cfmodel._conditions.scatter import Scatter
+from cfmodel._conditions.shares import best_shares, memberships, prior_counts, relative
 
 MOST_ROUNDS = 80
 _SETTLING_ROUNDS, _MOST_SKETCHES = 2, 8  # on the strong units: before any pruning, and in all
@@ -23,7 +24,7 @@ _TOLERANCE = 2e-4  # of log likelihood, for each estimate
 
 @dataclass(frozen=True)
 class Mixture:
-    patterns: tuple[Pattern, ...]
+    patterns: Patterns
     shares: Array  # of no effect, and then of each pattern's scales
     correlation: Array
     freedom: float = 0.0  # of the learnt patterns
@@ -71,8 +72,9 @@ def _sketch(
     strong, broad = starts.strong_units(estimates, evidence)
     fixed = starts.fixed_patterns(typical, ladder)
     learnt = starts.clustered_patterns(estimates.take(broad), typical, ladder[1:])
+    scatters = starts.scatters(Evidence.of(estimates.take(strong), correlation), typical, ladder)
     if learnt:
-        mixture, own = _even((*learnt, *fixed), correlation), estimates.take(strong)
+        mixture, own = _even((*learnt, *scatters, *fixed), correlation), estimates.take(strong)
         for number in range(_MOST_SKETCHES):
             before, select = _shape(mixture), number >= _SETTLING_ROUNDS
             mixture = em_round(own, np.ones(strong.sum()), mixture, False, select=select)[0]
@@ -80,9 +82,11 @@ def _sketch(
             if select and _shape(mixture) == before:
                 break
         # The weak units may hold smaller effects of each pattern.
-        kept = (each for each in mixture.patterns if each.kind == "learnt")
+        kept = (p for p in mixture.patterns if isinstance(p, Pattern) and p.kind == "learnt")
         learnt = [replace(each, scales=_with_smaller(each, typical, ladder)) for each in kept]
-    return _even((*learnt, *fixed), correlation)
+        found = (each for each in mixture.patterns if isinstance(each, Scatter))
+        scatters = [replace(a, scales=b.scales) for a, b in zip(found, scatters, strict=True)]
+    return _even((*learnt, *scatters, *fixed), correlation)
 
 
 def _with_smaller(pattern: Pattern, typical: Array, ladder: Array) -> Array:
@@ -90,7 +94,7 @@ def _with_smaller(pattern: Pattern, typical: Array, ladder: Array) -> Array:
     return np.r_[smaller[smaller * pattern.size(typical) > ladder[0] / 2], pattern.scales]
 
 
-def _even(patterns: tuple[Pattern, ...], correlation: Array) -> Mixture:
+def _even(patterns: Patterns, correlation: Array) -> Mixture:
     """Half null, and the single conditions together count as one pattern."""
     size = len(correlation)
     own = [np.full(len(p.scales), 1 / size if p.kind == "single" else 1) for p in patterns]
@@ -109,25 +113,33 @@ def em_round(
     evidence, patterns = Evidence.of(estimates, mixture.correlation), mixture.patterns
     logs = log_likelihoods(patterns, evidence)
     likelihoods, top = relative(logs)
-    shares, value = best_shares(likelihoods, weights, mixture.shares, _null_counts(logs))
+    counts = prior_counts(kinds := kinds_of(patterns), likelihoods, weights)
+    shares, value = best_shares(likelihoods, weights, mixture.shares, counts)
     members = memberships(likelihoods, shares) * weights
 
-    noise = NoiseMoments(estimates, weights) if fit_correlation else None
+    # Scattered effects know the noise only by its main factor, so they do not teach it.
+    noise = (
+        NoiseMoments(estimates, members[kinds != "scattered"].sum(axis=0))
+        if fit_correlation
+        else None
+    )
     usual = estimates.sharpness.sum(axis=1) / np.maximum(estimates.seen.sum(axis=1), 1)
     improved, costs = list(patterns), {}
     for number, (pattern, own) in enumerate(zip(patterns, places(patterns), strict=True)):
-        if stand_in := gather(pattern, evidence, members[own], noise):
+        if isinstance(pattern, Scatter):
+            improved[number] = pattern.improved(evidence, members[own])
+        elif stand_in := gather(pattern, evidence, members[own], noise):
             pattern = replace(pattern, covariance=stand_in.improved(pattern.covariance))
             inflation = (members[own] @ weights).sum() / members[own].sum()
             if select:
                 pattern, stand_in = pruned(pattern, stand_in, inflation, usual)
             improved[number] = pattern
             costs[number] = stand_in.freedom(pattern.covariance), inflation
-    kept = (shares * weights.sum() > _LEAST_UNITS) | (np.arange(len(shares)) == 0)
+    kept = (shares * weights.sum() > _LEAST_UNITS) | (kinds == "null") | (kinds == "scattered")
     if select:
         for number in costs:
             kept[places(patterns)[number]] &= len(improved[number].support) > 1
-        for number in _superfluous(likelihoods, weights, shares, patterns, costs):
+        for number in _superfluous(likelihoods, weights, shares, counts, patterns, costs):
             kept[places(patterns)[number]] = False
     own_scales = zip(improved, places(patterns), strict=True)
     return Mixture(
@@ -138,23 +150,17 @@ def em_round(
     ), value + float(weights @ (top + evidence.at_zero))
 
 
-def _null_counts(components: Array) -> Array:
-    return NULL_UNITS * (np.arange(len(components)) == 0)
-
-
 def _superfluous(
     likelihoods: Array,
     weights: Array,
     shares: Array,
-    patterns: tuple[Pattern, ...],
+    counts: Array,
+    patterns: Patterns,
     costs: dict[int, tuple[float, float]],
 ) -> list[int]:
     """The learnt patterns that do not pay for their parameters, as in AIC, the worst first."""
-    counts, spans = _null_counts(shares), places(patterns)
+    kinds, spans = kinds_of(patterns), places(patterns)
     # Exactly equal effects are no substitute: they would deny the differences of nearly equal ones.
-    kinds = np.repeat(
-        ["null", *(p.kind for p in patterns)], [1, *(len(p.scales) for p in patterns)]
-    )
     shares, whole = best_shares(likelihoods, weights, shares * (kinds != "equal"), counts)
     found: list[int] = []
     doubtful = list(costs)

@@ -44,7 +44,7 @@ def as_correlation(total: Array, seen: Array, weights: Array) -> Array:
     raw = products / np.maximum(counts, 1e-9)
     # Correlations that are no larger than chance makes them are shrunk toward none, all together.
     pairs = ~np.eye(size, dtype=bool) & (counts > 0)
-    units = np.maximum(seen.astype(float) @ seen.T, 1)
+    units = np.maximum((seen * np.minimum(weights, 1)) @ seen.T, 1)
     chance = np.square(1 - np.minimum(raw**2, 1)) / units
     spread = max(np.mean((raw**2 - chance)[pairs]) if pairs.any() else 0, _LEAST_SPREAD / size)
     out = np.where(pairs, raw * spread / (spread + chance), np.eye(size))

@@ -13,6 +13,7 @@ import numpy as np
 from cfmodel._base.units import Array
 from cfmodel._conditions.algebra import Solved, solve, tiles
 from cfmodel._conditions.evidence import Evidence
+from cfmodel._conditions.scatter import Scatter
 
 
 class Piece(NamedTuple):
@@ -87,6 +88,9 @@ class Pattern:
         return solved.mean, solved.root
 
 
+Patterns = tuple[Pattern | Scatter, ...]
+
+
 def inverse(covariance: Array) -> Array:
     """Of one covariance or a stack of them, whose conditions may be in very different units."""
     sd = np.sqrt(np.einsum("...ii->...i", covariance))
@@ -95,13 +99,19 @@ def inverse(covariance: Array) -> Array:
     return (out + np.swapaxes(out, -1, -2)) / 2
 
 
-def log_likelihoods(patterns: tuple[Pattern, ...], evidence: Evidence) -> Array:
+def log_likelihoods(patterns: Patterns, evidence: Evidence) -> Array:
     """Of every component: first no effect, and then each pattern's scales."""
     parts = [pattern.log_likelihoods(evidence) for pattern in patterns]
     return np.vstack([np.zeros(len(evidence)), *parts])
 
 
-def places(patterns: tuple[Pattern, ...]) -> list[slice]:
+def kinds_of(patterns: Patterns) -> Array:
+    """Each component's."""
+    counts = [1, *(len(pattern.scales) for pattern in patterns)]
+    return np.repeat(["null", *(pattern.kind for pattern in patterns)], counts)
+
+
+def places(patterns: Patterns) -> list[slice]:
     """Where each pattern's scales lie among the components."""
     ends = np.cumsum([1, *(len(pattern.scales) for pattern in patterns)]).tolist()
     return [slice(ends[i], ends[i + 1]) for i in range(len(patterns))]

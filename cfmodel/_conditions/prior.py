@@ -16,9 +16,19 @@ from functools import cached_property
 import numpy as np
 
 from cfmodel._base.units import Array
+from cfmodel._conditions import scattered_sums
 from cfmodel._conditions.algebra import squared
 from cfmodel._conditions.evidence import Estimates, Evidence
-from cfmodel._conditions.patterns import Pattern, Piece, inverse, log_likelihoods, places
+from cfmodel._conditions.patterns import (
+    Pattern,
+    Patterns,
+    Piece,
+    inverse,
+    kinds_of,
+    log_likelihoods,
+    places,
+)
+from cfmodel._conditions.scatter import Given, Scatter
 from cfmodel._conditions.weights import WeightModel
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._numerics.special import normalise
@@ -53,7 +63,7 @@ class Centres:
 
 @dataclass(frozen=True)
 class JointPrior:
-    patterns: tuple[Pattern, ...]
+    patterns: Patterns
     weights: WeightModel
     leaves: Array  # (components,), each one's leaf of the weight model
     offsets: Array  # (components,), the log of each one's share of its leaf
@@ -66,6 +76,13 @@ class JointPrior:
     def has_null(self) -> bool:
         return bool(self.weights.kinds[0] < 0)
 
+    @property
+    def only_pattern(self) -> Pattern:
+        """Of a prior without a null."""
+        (pattern,) = self.patterns
+        assert isinstance(pattern, Pattern)
+        return pattern
+
     def log_weights(self, features: Array) -> Array:
         return self.weights.at(features[1:]).log[self.leaves] + self.offsets[:, None]
 
@@ -73,6 +90,17 @@ class JointPrior:
         if self.centres is None:
             return np.full((len(self.typical), features.shape[1]), self.origin)
         return self.centres.coefficients @ features
+
+
+def rows_of(units: Array, chosen: Array) -> Iterator[tuple[Array, Array]]:
+    """The first row of each chosen unit, then the second, and so on, with the units' places.
+
+    `units` is each row's, in increasing order.
+    """
+    first, last = np.searchsorted(units, [chosen, chosen + 1])
+    for number in range((last - first).max()):
+        own = np.flatnonzero(first + number < last)
+        yield first[own] + number, own
 
 
 class JointPosterior:
@@ -89,25 +117,43 @@ class JointPosterior:
         """Each with its pairs' components."""
         wanted = self.members > _NEGLIGIBLE if wanted is None else wanted
         for pattern, own in zip(self.prior.patterns, places(self.prior.patterns), strict=True):
-            for piece in pattern.posteriors(self.evidence, wanted[own]):
-                yield pattern, own.start + piece.scales, piece
+            if isinstance(pattern, Pattern):
+                for piece in pattern.posteriors(self.evidence, wanted[own]):
+                    yield pattern, own.start + piece.scales, piece
+
+    def scattered(self, least: float = _NEGLIGIBLE) -> Iterator[tuple[slice, Given]]:
+        """What `_pieces` leaves out, each with its pattern's components."""
+        for pattern, own in zip(self.prior.patterns, places(self.prior.patterns), strict=True):
+            if isinstance(pattern, Scatter):
+                members = self.members[own] * (self.members[own].sum(axis=0) > least)
+                for given in pattern.posteriors(self.evidence, members):
+                    yield own, given
 
     def marginals(self, conditions: Array, units: Array) -> NormalMixture:
         """The posterior of each of these effects."""
         prior, (size, count) = self.prior, self.centre.shape
-        weights, means, variances = np.zeros((3, len(prior.weights.kinds), size, count))
-        for pattern, components, piece in self._pieces():
-            at = prior.leaves[components], pattern.support[:, None], piece.units
-            weights[at], means[at] = self.members[components, piece.units], piece.mean
-            variances[at] = np.einsum("ijn,ijn->in", piece.root, piece.root)
+        # Single conditions share their leaves, and a scattered scale has a normal for each sign.
+        widths = np.ones(len(prior.weights.kinds), dtype=int)
         zero = np.ones((size, len(self.members)))
         for pattern, own in zip(prior.patterns, places(prior.patterns), strict=True):
             zero[pattern.support, own] = 0
+            widths[prior.leaves[own]] += isinstance(pattern, Scatter) and pattern.alike
+        slots, zero = (widths.cumsum() - widths)[prior.leaves], zero @ self.members
+        weights, means, variances = normals = np.zeros((3, widths.sum(), size, count))
+        for pattern, components, piece in self._pieces():
+            at = slots[components], pattern.support[:, None], piece.units
+            weights[at], means[at] = self.members[components, piece.units], piece.mean
+            variances[at] = np.einsum("ijn,ijn->in", piece.root, piece.root)
+        for own, given in self.scattered():
+            cases, first = scattered_sums.each_effect(given), slots[own.start]
+            zero[:, given.units] += cases.zero
+            found = scattered_sums.normals(cases.sums)
+            normals[:, first : first + found.shape[1], :, given.units] = found
         error = (
             np.einsum("rrn->rn", self._centre_error) if prior.centres else np.zeros((size, count))
         )
-        chosen = (each[..., conditions, units] for each in (weights, means, variances))
-        beside = (each[conditions, units] for each in (zero @ self.members, self.centre, error))
+        chosen = normals.reshape(3, widths.sum(), -1).take(conditions * count + units, axis=2)
+        beside = (each[conditions, units] for each in (zero, self.centre, error))
         return self._mixture(*chosen, *beside, prior.typical[conditions] ** 2)
 
     def by_row(self, units: Array) -> Iterator[tuple[Pattern, int, Array, Array, Array]]:
@@ -149,6 +195,15 @@ class JointPosterior:
         if prior.centres:
             error = np.einsum("rn,rsn,sn->n", factors, self._centre_error[:, :, units], factors)
         weights, zero = members * (moves & (variances > 0)), (members * ~moves).sum(axis=0)
+        cases: dict[int, Array] = {}
+        for own, given in self.scattered():
+            for rows, places_ in rows_of(units, given.units):
+                found = scattered_sums.combined(given.take(places_), factors[:, rows])
+                zero[rows] += found.zero * factors[:, rows].any(axis=0)
+                if own.start not in cases:
+                    cases[own.start] = np.zeros((*found.sums.shape[:2], len(units)))
+                cases[own.start][:, :, rows] = scattered_sums.normals(found.sums)
+        weights, means, variances = np.hstack([[weights, means, variances], *cases.values()])
         usual = prior.typical**2 @ factors**2
         return self._mixture(weights, means, variances, zero, centre, error, usual)
 
@@ -175,6 +230,10 @@ class JointPosterior:
                 mean[np.ix_(support, piece.units[run])] += piece.mean[:, run] * share[run]
                 cov[np.ix_(support, support, piece.units[run])] += squares[:, :, run]
                 found.append((support, piece.units[run], piece.mean[:, run], share[run]))
+        for _, given in self.scattered():
+            mean[:, given.units] += scattered_sums.scale_means(given).sum(axis=1)
+        for _, given in self.scattered():
+            cov[:, :, given.units] += scattered_sums.spread_about(given, mean[:, given.units])
         cov += self.members[0] * mean[:, None] * mean
         for support, units, own, share in found:
             gap = -mean[:, units]
@@ -191,7 +250,12 @@ class JointPosterior:
             for r, own, square in zip(pattern.support, piece.mean, second, strict=True):
                 mean[r] += np.bincount(piece.units, share * own, len(self.log_ratio))
                 squares[r] += np.bincount(piece.units, share * square, len(self.log_ratio))
-        total = (self.members * wanted).sum(axis=0)
+        total = (self.members * wanted)[kinds_of(self.prior.patterns) != "scattered"].sum(axis=0)
+        for _, given in self.scattered(_SLIGHT):
+            sums = scattered_sums.each_effect(given).sums.sum(axis=1)
+            mean[:, given.units] += sums[1]
+            squares[:, given.units] += sums[2]
+            total[given.units] += given.weights.sum(axis=(0, 1, 2))
         mean, squares = mean / total, squares / total
         return self.centre + mean, np.maximum(squares - mean**2, 0)
 
@@ -218,6 +282,10 @@ class JointPosterior:
             for root in piece.root.transpose(1, 0, 2):
                 values += root[:, pairs] * rng.normal(size=len(pairs))
             out[pattern.support[:, None], piece.units[pairs], columns] += values
+        for own, given in self.scattered():
+            picked = chosen[given.units]
+            at, columns = np.nonzero((own.start <= picked) & (picked < own.stop))
+            out[:, given.units[at], columns] += scattered_sums.draws(given, at, rng)
         if centres := self.prior.centres:
             errors = centres.root @ shared.normal(size=(len(centres.cov), count))
             out += np.einsum("rsn,snk->rnk", self.reliance, self.features.T @ errors)
@@ -226,7 +294,7 @@ class JointPosterior:
     @cached_property
     def reliance(self) -> Array:
         """How each unit's mean moves with its centres, at fixed memberships, under one pattern."""
-        (pattern,) = self.prior.patterns
+        pattern = self.prior.only_pattern
         total = np.zeros(self.evidence.precision.shape)
         for _, components, piece in self._pieces():
             share = self.members[components, piece.units] / pattern.scales[piece.scales]

@@ -7,6 +7,7 @@ import numpy as np
 from cfmodel._base.units import Array
 
 NULL_UNITS = 2.0  # pseudo-observations of no effect
+SCATTERED_UNITS = 8.0  # and at most as many of scattered effects
 _NEGLIGIBLE = 0.03  # of a component's mean membership; the E step leaves out smaller ones
 
 
@@ -24,6 +25,20 @@ def best_shares(
         counts = shares * (likelihoods @ (weights / (shares @ likelihoods))) + pseudo_counts
         shares = counts / counts.sum()
     return shares, float(weights @ np.log(shares @ likelihoods))
+
+
+def prior_counts(kinds: Array, likelihoods: Array, weights: Array) -> Array:
+    """Pseudo-observations of no effect, and of scattered effects of the sizes that the data have.
+
+    Until enough units show a pattern, an effect in one condition is then no promise of another.
+    """
+    counts, own = NULL_UNITS * (kinds == "null"), kinds == "scattered"
+    if own.any():
+        # At prior odds of one unit in the whole table, only the plain effects are counted.
+        odds = likelihoods[own] / (own.sum() * weights.sum())
+        units = odds @ (weights / (likelihoods[0] + odds.sum(axis=0)))
+        counts[own] = units * min(SCATTERED_UNITS / max(units.sum(), 1), 1)
+    return counts
 
 
 def memberships(likelihoods: Array, shares: Array) -> Array:

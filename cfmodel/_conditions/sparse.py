@@ -13,10 +13,11 @@ from cfmodel._conditions import starts
 from cfmodel._conditions.evidence import Evidence
 from cfmodel._conditions.learn import learn
 from cfmodel._conditions.moments import gather
-from cfmodel._conditions.patterns import Pattern, log_likelihoods, places
+from cfmodel._conditions.patterns import Patterns, kinds_of, log_likelihoods, places
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._conditions.sample import Learnt, Sample
-from cfmodel._conditions.shares import NULL_UNITS, best_shares, memberships, relative
+from cfmodel._conditions.scatter import Scatter
+from cfmodel._conditions.shares import best_shares, memberships, prior_counts, relative
 from cfmodel._conditions.weights import FittedWeights, Problem, constant_weights
 
 _SPARE_SCALES = 4.0 ** np.array([2, 5])  # beyond the ladder, for a new unit with a huge effect
@@ -48,7 +49,10 @@ def _refitted(
     members = memberships(relative(logs)[0], shares) * sample.weights
     for number, own in enumerate(places(prior.patterns)):
         pattern = patterns[number]
-        if stand_in := gather(pattern, evidence, members[own], None):
+        if isinstance(pattern, Scatter):
+            patterns[number] = pattern.improved(evidence, members[own])
+            logs[own] = patterns[number].log_likelihoods(evidence)
+        elif stand_in := gather(pattern, evidence, members[own], None):
             patterns[number] = replace(pattern, covariance=stand_in.improved(pattern.covariance))
             logs[own] = patterns[number].log_likelihoods(evidence)
     _, offsets, weights = _weighted(sample, tuple(patterns), logs, weights)
@@ -56,13 +60,14 @@ def _refitted(
 
 
 def _weighted(
-    sample: Sample, patterns: tuple[Pattern, ...], logs: Array, start: FittedWeights | None
+    sample: Sample, patterns: Patterns, logs: Array, start: FittedWeights | None
 ) -> tuple[Array, Array, FittedWeights]:
     """Each component's leaf and the log of its share of that, and the leaves' weights."""
     likelihoods = relative(logs)[0]
     leaves, kinds, sizes = _leaves(patterns, sample.typical)
     counts = _LEAF_UNITS * np.minimum(4 / np.maximum(sizes, 1e-300), 1) ** 1.25
-    counts[0] = NULL_UNITS
+    counts[0] = 0
+    counts += np.bincount(leaves, prior_counts(kinds_of(patterns), likelihoods, sample.weights))
     offsets = _single_shares(patterns, likelihoods, sample.weights, leaves, counts)
     merged = (leaves == np.arange(len(kinds))[:, None]) * offsets @ likelihoods
     problem = Problem(merged, sample.weights, sample.features[1:], sample.blocks[1:], counts)
@@ -79,17 +84,22 @@ def _first_shares(count: int) -> Array:
     return np.r_[0.9, np.full(count - 1, 0.1 / (count - 1))]
 
 
-def _completed(patterns: tuple[Pattern, ...], typical: Array, ladder: Array) -> tuple[Pattern, ...]:
+def _completed(patterns: Patterns, typical: Array, ladder: Array) -> Patterns:
     """With the scales and the fixed patterns that learning had no use for, as new units may."""
     learnt = []
     for pattern in (each for each in patterns if each.kind == "learnt"):
         wider = pattern.scales[-1] * 4.0 ** np.arange(1, 4)
         wider = wider[wider * pattern.size(typical) < 4 * ladder[-1]]
         learnt.append(replace(pattern, scales=np.r_[pattern.scales, wider]))
-    return (*learnt, *starts.fixed_patterns(typical, np.r_[ladder, ladder[-1] * _SPARE_SCALES]))
+    scatters = (each for each in patterns if each.kind == "scattered")
+    return (
+        *learnt,
+        *scatters,
+        *starts.fixed_patterns(typical, np.r_[ladder, ladder[-1] * _SPARE_SCALES]),
+    )
 
 
-def _leaves(patterns: tuple[Pattern, ...], typical: Array) -> tuple[Array, Array, Array]:
+def _leaves(patterns: Patterns, typical: Array) -> tuple[Array, Array, Array]:
     """Each component's leaf, and each leaf's kind and size. Single conditions share theirs."""
     leaves, kinds, sizes = [0], [-1], [0.0]
     for number, pattern in enumerate(patterns):
@@ -102,7 +112,7 @@ def _leaves(patterns: tuple[Pattern, ...], typical: Array) -> tuple[Array, Array
 
 
 def _single_shares(
-    patterns: tuple[Pattern, ...], likelihoods: Array, weights: Array, leaves: Array, counts: Array
+    patterns: Patterns, likelihoods: Array, weights: Array, leaves: Array, counts: Array
 ) -> Array:
     """Each component's share of its leaf, by EM with one pseudo-observation of each condition."""
     singles = [own for p, own in zip(patterns, places(patterns), strict=True) if p.kind == "single"]

@@ -8,7 +8,8 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._conditions.evidence import Estimates, Evidence
 from cfmodel._conditions.moments import as_correlation
-from cfmodel._conditions.patterns import Pattern
+from cfmodel._conditions.patterns import Pattern, log_likelihoods
+from cfmodel._conditions.scatter import USUAL_SPREAD, Scatter
 
 _MOST_CLUSTERS = 12
 _UNITS_IN_A_CLUSTER = 2  # one pattern for two clusters would give signs to exact zeros
@@ -41,6 +42,29 @@ def fixed_patterns(typical: Array, ladder: Array) -> list[Pattern]:
     common = np.full((1, 1), np.exp(np.log(variances).mean()))
     equal = Pattern("equal", np.arange(size), common, np.r_[ladder[0] / 4, ladder])
     return [*singles, equal, Pattern("independent", np.arange(size), np.diag(variances), ladder)]
+
+
+def scatters(strong: Evidence, typical: Array, ladder: Array) -> list[Scatter]:
+    """Alike effects and independent ones. In two conditions, the patterns hold every mix.
+
+    Their size follows each condition's errors, or is one for all, as the strong units prefer.
+    """
+    if len(typical) < 3:
+        return []
+    half, scales = np.full(len(typical), 0.5), ladder[1:]
+    finer = np.sort(np.r_[ladder[0], scales, 2 * scales])
+    rivals = (
+        [
+            Scatter(half, usual, USUAL_SPREAD * usual, usual, finer),
+            Scatter(half, 0 * usual, usual, usual, scales),
+        ]
+        for usual in (typical, np.full(len(typical), typical.min()))
+    )
+
+    def fit(pair: list[Scatter]) -> float:
+        return float(special.logsumexp(log_likelihoods(tuple(pair), strong), axis=0).sum())
+
+    return max(rivals, key=fit)
 
 
 def quiet_correlation(estimates: Estimates, weights: Array) -> Array:

@@ -29,6 +29,15 @@ def two_blocks(n=600, size=4, seed=0, correlation=0.0, slope=0.0):
     return long_table(theta, rng.uniform(0.6, 1.4, (n, size)), rng, correlation, x=x)
 
 
+def scattered(n=600, size=6, seed=0, correlation=0.0, alike=True):
+    """Most genes are null. The rest act in a random half of the tissues."""
+    rng = np.random.default_rng(seed)
+    effects = rng.normal(0, 3, (n, 1 if alike else size)) + rng.normal(0, 0.4, (n, size))
+    theta = effects * (rng.random((n, 1)) < 0.35) * (rng.random((n, size)) < 0.5)
+    se = rng.uniform(0.6, 1.4, (n, size))
+    return long_table(theta, se, rng, correlation, x=rng.normal(size=n))
+
+
 def metrics(n=200, seed=0, correlation=0.0):
     """No nulls: three correlated effects, whose centres follow x."""
     rng = np.random.default_rng(seed)

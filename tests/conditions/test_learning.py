@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conditions.studies import ACROSS, fit, long_table, metrics, two_blocks
+from conditions.studies import ACROSS, fit, long_table, metrics, scattered, two_blocks
 from numpy.testing import assert_allclose
 
 import cfmodel as cf
@@ -129,16 +129,33 @@ def test_a_large_table_keeps_its_strong_units_and_weights_the_rest(monkeypatch):
     assert_allclose(shuffled.fittedvalues.sort_index(), part.fittedvalues, atol=1e-12)
 
 
-def test_effects_in_each_units_own_mix_of_conditions_are_warned_of():
-    rng = np.random.default_rng(0)
-    effects = rng.normal(0, 3, (800, 1)) * (rng.random((800, 1)) < 0.4)
-    with pytest.warns(cf.CfModelWarning, match="more mixes of tissue"):
-        fit(long_table(effects * (rng.random((800, 6)) < 0.5), 1.0, rng), "y ~ 1 | se**2", null=0)
-    blocks = np.arange(6) % 2 == rng.integers(2, size=(800, 1))
-    assert not fit(long_table(effects * blocks, 1.0, rng), "y ~ 1 | se**2", null=0)._fit.notes
+@pytest.mark.parametrize(
+    "design", [{}, {"size": 15}, {"correlation": 0.5}, {"alike": False}], ids=str
+)
+def test_few_calls_are_false_where_each_unit_acts_in_its_own_conditions(design):
+    data = scattered(1500, **design)
+    calls, false = false_calls(fit(data, null=0), data)
+    assert calls > 600
+    assert false < 0.08 * calls
 
 
-def test_a_fit_says_when_few_units_teach_its_patterns():
-    with pytest.warns(cf.CfModelWarning, match="50 units are too few"):
-        fit(two_blocks(50), null=0)
-    assert "stand out in several" in " ".join(str(fit(two_blocks(200), null=0).summary()).split())
+def test_scattered_effects_of_one_size_are_found_under_unequal_errors():
+    theta, rng = scattered(1500)["theta"].to_numpy().reshape(-1, 6), np.random.default_rng(1)
+    data = long_table(theta, np.geomspace(0.2, 5, 6), rng)
+    calls, false = false_calls(fit(data, "y ~ 1 | se**2", null=0), data)
+    assert false < 0.08 * calls
+
+
+@pytest.mark.parametrize("study", [two_blocks, scattered])
+def test_few_calls_are_false_with_fifty_units(study):
+    studies = [study(50, 6, seed) for seed in range(25)]
+    calls, false = np.sum([false_calls(fit(data, null=0), data) for data in studies], axis=0)
+    assert calls > 500
+    assert false < 0.09 * calls
+
+
+def test_a_condition_with_no_effects_gets_next_to_no_calls():
+    theta = scattered(1500)["theta"].to_numpy().reshape(-1, 6) * (np.arange(6) > 0)
+    data = long_table(theta, 1.0, np.random.default_rng(1))
+    called = fit(data, "y ~ 1 | se**2", null=0).get_prediction().svalue() < 0.05
+    assert called[data["tissue"] == "t0"].sum() <= 3 < 500 < called.sum()

@@ -1,13 +1,16 @@
 """The batched algebra, against one unit's dense matrices and numerical derivatives."""
 
+from itertools import product
+
 import numpy as np
 import pytest
-from conditions.studies import fit, metrics, two_blocks
+from conditions.studies import fit, metrics, scattered, two_blocks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from cfmodel._conditions import starts
 from cfmodel._conditions.algebra import solve, squared
 from cfmodel._conditions.evidence import Estimates, Evidence
 from cfmodel._conditions.moments import gather
@@ -32,27 +35,53 @@ def test_one_sweep_solves_and_inverts(size, seed):
 
 @pytest.fixture(scope="module")
 def gappy():
+    """With normal patterns alone, whose posteriors are exact under any correlation."""
     data = two_blocks(correlation=0.4, slope=1).sample(frac=0.8, random_state=0)
-    return data, fit(data, null=0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(starts, "scatters", lambda *_: [])
+        return data, fit(data, null=0)
+
+
+@pytest.fixture(scope="module", params=[0.0, 0.5])
+def mixed(request):
+    """Also the error that is allowed: a shared control's noise is summed over a few values."""
+    data = scattered(400, 4, correlation=request.param).sample(frac=0.8, random_state=0)
+    results = fit(data, null=0, correlation=request.param)
+    assert results.patterns().loc["scattered", "weight"] > 0.15
+    return data, results, 0.02 if request.param else 2e-5
+
+
+def normals_of(prior):
+    """Each with its component, its log share of that, its mean and its covariance."""
+    size = len(prior.typical)
+    yield 0, 0.0, np.zeros(size), np.zeros((size, size))
+    components = ((each, scale) for each in prior.patterns for scale in each.scales)
+    for number, (each, scale) in enumerate(components, 1):
+        if each.kind != "scattered":
+            yield number, 0.0, np.zeros(size), scale * each.matrix(size)
+            continue
+        for sign, *on in product([1, -1], *[[0, 1]] * size):
+            share = np.log(np.where(on, each.chances, 1 - each.chances).prod() / 2)
+            mean = sign * np.sqrt(scale) * each.loadings * on
+            yield number, share, mean, np.diag(scale * each.spreads**2 * on)
 
 
 def brute_force(results, rows):
     """One unit's log marginal density, and its components' weights, means and covariances."""
     rule = results._fit.rule
-    prior, size = rule.joint, len(rule.across.labels)
+    prior = rule.joint
     seen = [rule.across.labels.index(label) for label in rows["tissue"]]
     features = rule.features.matrix(rows[["x"]].to_numpy()[:1])
     centre, se = prior.centre(features)[:, 0], rows["se"].to_numpy()
     residual = rows["y"].to_numpy() - centre[seen]
     noise = prior.correlation[np.ix_(seen, seen)] * np.outer(se, se)
-    priors = [np.zeros((size, size))]
-    priors += [scale * each.matrix(size) for each in prior.patterns for scale in each.scales]
-    logs, means, covariances = prior.log_weights(features)[:, 0].copy(), [], []
-    for k, own in enumerate(priors):
-        total = own[np.ix_(seen, seen)] + noise
-        logs[k] -= (np.linalg.slogdet(total)[1] + residual @ np.linalg.solve(total, residual)) / 2
+    weights, logs, means, covariances = prior.log_weights(features)[:, 0], [], [], []
+    for k, share, mean, own in normals_of(prior):
+        total, gap = own[np.ix_(seen, seen)] + noise, residual - mean[seen]
+        distance = np.linalg.slogdet(total)[1] + gap @ np.linalg.solve(total, gap)
+        logs.append(weights[k] + share - distance / 2)
         gain = np.linalg.solve(total, own[seen]).T
-        means.append(centre + gain @ residual)
+        means.append(centre + mean + gain @ gap)
         covariances.append(own - gain @ own[seen])
     return special.logsumexp(logs), special.softmax(logs), np.array(means), np.array(covariances)
 
@@ -93,6 +122,33 @@ def test_posteriors_and_contrasts_are_those_of_dense_matrices(gappy):
             assert below[label] == pytest.approx(cdf(0.7), abs=1e-6)
 
 
+def test_scattered_effects_are_a_sum_over_every_mix_of_conditions(mixed):
+    data, results, allowed = mixed
+    posterior, columns = results.get_prediction(), ["mean", "mean_se", "lfdr"]
+    frame, below = results.summary_frame(), posterior.cdf(0.7)
+    contrast, weights = posterior.contrast("t0", "t2"), data["tissue"].str[1].astype(int) - 0.5
+    differences, smaller = contrast.summary_frame(), contrast.cdf(0.7)
+    for rows in some_units(data):
+        parts, gene = brute_force(results, rows)[1:], rows["gene"].iloc[0]
+        for label, tissue in rows["tissue"].items():
+            *expected, cdf = along(np.eye(4)[int(tissue[1])], *parts)
+            found = [*frame.loc[label, columns], below[label]]
+            assert_allclose(found, [*expected, cdf(0.7)], atol=allowed)
+        *expected, cdf = along(np.array([1.0, 0, -1, 0]), *parts)
+        assert_allclose(differences.loc[gene, columns], expected, atol=2 * allowed)
+        assert smaller[gene] == pytest.approx(cdf(0.7), abs=allowed)
+        total = results.get_prediction(rows).total(weights=weights[rows.index])
+        direction = (np.arange(4) - 0.5) * np.isin(["t0", "t1", "t2", "t3"], rows["tissue"])
+        found = total.predicted_mean.item(), total.se_mean.item()
+        assert_allclose(found, along(direction, *parts)[:2], atol=4 * allowed)
+
+
+def test_scattered_effects_keep_tweedies_formula_and_their_joint_draws(mixed):
+    data, results, allowed = mixed
+    check_score(data, results, max(2 * allowed, 1e-4))
+    check_draws(data, results)
+
+
 def test_without_a_null_the_centres_error_widens_the_dense_posterior():
     data = metrics(n=40)
     results = fit(data, correlation=0.2)
@@ -108,14 +164,17 @@ def test_without_a_null_the_centres_error_widens_the_dense_posterior():
 @pytest.mark.parametrize("null", [0, None])
 def test_the_score_is_the_gradient_of_the_log_marginal(gappy, null):
     data, results = gappy
-    results = results if null == 0 else fit(data, correlation=0.4)
+    check_score(data, results if null == 0 else fit(data, correlation=0.4), 1e-4)
+
+
+def check_score(data, results, allowed):
     score, slope, step = results.score_function(), results.score_function(derivative=1), 1e-3
     for rows in some_units(data)[::3]:
         for label in rows.index:
             moved = (rows.assign(y=rows["y"] + h * (rows.index == label)) for h in (-step, 0, step))
             low, middle, high = (brute_force(results, each)[0] for each in moved)
-            assert score[label] == pytest.approx((high - low) / (2 * step), abs=1e-4)
-            assert slope[label] == pytest.approx((high - 2 * middle + low) / step**2, abs=1e-4)
+            assert score[label] == pytest.approx((high - low) / (2 * step), abs=allowed)
+            assert slope[label] == pytest.approx((high - 2 * middle + low) / step**2, abs=allowed)
         covariance = results.correlation.loc[rows["tissue"], rows["tissue"]].to_numpy()
         covariance = covariance * np.outer(rows["se"], rows["se"])
         tweedie = rows["y"] + covariance @ score[rows.index]
@@ -123,7 +182,10 @@ def test_the_score_is_the_gradient_of_the_log_marginal(gappy, null):
 
 
 def test_draws_are_joint_within_a_unit(gappy):
-    data, results = gappy
+    check_draws(*gappy)
+
+
+def check_draws(data, results):
     for rows in some_units(data)[:8:2]:
         _, weights, means, covariances = brute_force(results, rows)
         seen, mean = [int(tissue[1]) for tissue in rows["tissue"]], weights @ means

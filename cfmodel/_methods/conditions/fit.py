@@ -13,7 +13,7 @@ from cfmodel._base.options import choice, number
 from cfmodel._base.progress import progress
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Term, Units
-from cfmodel._conditions import checks, dense, gaps, learn
+from cfmodel._conditions import checks, dense, learn
 from cfmodel._conditions.error import PriorError
 from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.sparse import fit_sparse
@@ -38,8 +38,6 @@ from cfmodel.errors import DataError, FormulaError, OptionError
 _OPTIONS = ("null", "center", "correlation", "moderated")
 _MOST_FEATURES = 150
 _FEW_NULLS = 0.2
-_FEW_UNITS, _FEW_BROAD_UNITS = 100, 100
-_GAIN_FROM_GAPS = 5.0  # in log likelihood; studies that have no gaps gain under 3
 
 
 @one_blas_thread()
@@ -78,7 +76,7 @@ def fit_sample(
     source = "given" if correlation is not None else "none" if null is None else "estimated"
     _warn_of_noise(sample, learnt, across, source, warn)
     report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)
-    advice = [] if null is None else _doubt_patterns(sample, learnt, across, warn)
+    advice = []
     if source == "estimated" and rule.shares[0] < _FEW_NULLS and across.labels[1:]:
         advice.append(
             "Few units look null, so the data can hardly tell correlated noise from small shared "
@@ -222,24 +220,3 @@ def _warn_of_noise(
             "independent noise allows, so their noise is correlated, and the fit takes that for a "
             "shared effect. Give correlation=, as measured in A/A tests or from the raw data."
         )
-
-
-def _doubt_patterns(sample: Sample, learnt: Learnt, across: Across, warn: Notes) -> list[str]:
-    """Warn where the patterns give signs to absent effects. A lesser doubt is for the summary."""
-    if len(across.labels) < 3:  # the fixed patterns then have every mix of conditions
-        return []
-    harm = (
-        "An effect that is absent from one condition may then be given the sign of the others, "
-        "more often than its s-value or q-value says. Ask for s-values with a threshold of about "
-        "one standard error, or confirm a call by fitting its condition alone."
-    )
-    if gaps.gain_from_gaps(learnt.prior, sample) > _GAIN_FROM_GAPS:
-        warn(f"The units act in more mixes of {across.condition} than the patterns hold. {harm}")
-    elif len(sample) < _FEW_UNITS:
-        warn(f"{len(sample)} units are too few to show where effects are absent. {harm}")
-    elif (count := gaps.broad_units(learnt.prior, sample)) < _FEW_BROAD_UNITS:
-        return [
-            f"Few units ({count}) stand out in several conditions, so a pattern may be missed. "
-            + harm
-        ]
-    return []

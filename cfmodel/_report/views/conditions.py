@@ -11,6 +11,7 @@ import pandas as pd
 from cfmodel._base.options import number
 from cfmodel._base.units import Array
 from cfmodel._conditions.patterns import Pattern, places
+from cfmodel._conditions.scatter import Scatter
 from cfmodel._methods.conditions.questions import rule_of, sharing_counts
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._methods.fit import Fit
@@ -45,13 +46,15 @@ def pattern_frame(fit: Fit) -> pd.DataFrame:
         count += pattern.kind == "learnt"
         names = {"learnt": f"pattern {count}", "single": f"only {labels[pattern.support[0]]}"}
         scale = np.exp(np.average(np.log(pattern.scales), weights=shares))
+        if isinstance(pattern, Scatter) and not pattern.alike:
+            names["scattered"] = "scattered independent"
         sds = np.sqrt(scale) * _signed_sds(pattern, len(labels))
         rows.append((names.get(pattern.kind, pattern.kind), shares.sum(), *sds))
     index = pd.Index([row[0] for row in rows], name="pattern")
     return pd.DataFrame([row[1:] for row in rows], index, ["weight", *labels], dtype=float)
 
 
-def _signed_sds(pattern: Pattern, size: int) -> Array:
+def _signed_sds(pattern: Pattern | Scatter, size: int) -> Array:
     """Negative in a condition whose effects run against those of most others."""
     own, out = pattern.matrix(size)[np.ix_(pattern.support, pattern.support)], np.zeros(size)
     sds = np.sqrt(own.diagonal())
