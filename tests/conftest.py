@@ -5,6 +5,7 @@ import os
 import live_r
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 # Set in the environment so that it holds in subprocesses, and without importing matplotlib.
 os.environ["MPLBACKEND"] = "Agg"
@@ -18,6 +19,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+# Hypothesis also tries the constants in whichever of our modules are imported, so its examples
+# would depend on which tests had run before. It has no setting for that.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.hookimpl(tryfirst=True)

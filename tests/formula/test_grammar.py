@@ -227,6 +227,7 @@ def test_the_noise_part_is_required_or_has_a_default(build, units, frame):
 PIECES = [*"xzgn012+-*/:^(),.`'|~={}[] ", "s(", "C(", "I(", "log(", "poly(", "k=", "%in%", "**"]
 
 
+@pytest.mark.filterwarnings("ignore::cfmodel.CfModelWarning")  # as for C(x - x), with one level
 @settings(max_examples=400, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.sampled_from(PIECES), max_size=7))
 def test_any_text_gives_finite_arrays_or_one_of_our_errors(units, make_frame, pieces):

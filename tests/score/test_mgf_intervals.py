@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -34,6 +34,7 @@ def test_matching_a_skewed_mgf_moves_toward_its_distribution(shape, sign):
 
 
 @given(st.lists(st.floats(-50, 50), min_size=len(POINTS), max_size=len(POINTS)))
+@example([-1.0] * len(POINTS))  # the floor on the cells' weights then adds 11% to the sd
 def test_any_mgf_gives_a_distribution_with_nearly_the_stated_moments(log_ratios):
     levels = np.r_[1e-30, GRID[5::10], 1 - 1e-9]
     distribution = matched(log_ratios, len(levels))
@@ -41,7 +42,8 @@ def test_any_mgf_gives_a_distribution_with_nearly_the_stated_moments(log_ratios)
     assert (np.diff(values) > 0).all()
     assert_allclose(distribution.cdf(values), levels, rtol=1e-6)
     assert_allclose(distribution.sf(values), 1 - levels, rtol=1e-4)
-    assert_allclose([values[1:-1].mean(), values[1:-1].std()], [0, 1], atol=0.1)
+    assert abs(values[1:-1].mean()) < 0.07
+    assert abs(values[1:-1].std() - 1) < 0.12
 
 
 def test_draws_follow_the_cdf():
