@@ -65,6 +65,8 @@ def per_row(name: str, value: Any, held: Any) -> Any:
         shape = np.shape(value)
     except ValueError:
         shape = ()
+    if name != "weights" and len(shape) == 2 and len(held) in shape:
+        raise OptionError(f"{wanted}. To cross columns, pass pd.MultiIndex.from_frame(columns).")
     if shape != (len(held),):
         raise OptionError(f"{wanted}, not {shape[0]:,}." if len(shape) == 1 else f"{wanted}.")
     if isinstance(value, pd.MultiIndex):
@@ -186,6 +188,8 @@ class Grouping:
 
     @classmethod
     def read(cls, table: Table, held: Any, by: Any, weights: Any, average: bool) -> Grouping:
+        if table.n_rows == 0:
+            raise DataError("The table has no rows to add up.")
         whole = "average" if average else "total"
         rows: Any
         if table.lazy:
@@ -195,8 +199,6 @@ class Grouping:
         else:
             rows = Assignment.read(held, by, weights, whole)
             rows, levels = rows.averaged() if average else rows, rows.labels
-        if table.n_rows == 0:
-            raise DataError("The table has no rows to add up.")
         factors = np.ones(len(levels))
         if table.lazy and average:
             sums = map_reduce(rows, partial(_partition_weights, levels), add, "Grouping")

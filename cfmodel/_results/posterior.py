@@ -33,9 +33,9 @@ class Posterior(ConditionPosterior["Posterior"]):
     the variance (``gamma``). The result of :meth:`total` or :meth:`average` has a row for each sum.
     """
 
-    def __init__(self, fit: Fit, table: Table, held: Any = None) -> None:
+    def __init__(self, fit: Fit, table: Table, _held: Any = None) -> None:
         self._fit, self._table, self._source = fit, table, Rows(fit)
-        self._held = table.frame if held is None else held
+        self._held = table.frame if _held is None else _held
 
     def __repr__(self) -> str:
         if isinstance(self._source, Totals):

@@ -32,12 +32,14 @@ from cfmodel._results.grouping import Batch, Grouping, require_estimates
 from cfmodel._results.remainders import Remainders, Witnesses, remainder_terms
 from cfmodel._tables import Table, open_table
 from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel.errors import DataError
 
 _SMALL_GROUP = 32  # all of its units are kept whole
 _LARGE_SHARE = 1 / 64  # and so is any unit with this share of its total's variance
 _WITNESSES = 12  # of each remainder
 _MOST_FACTORS = 2**30
 _MEMBERS_AT_ONCE = 2 * CHUNK_ROWS
+_NEGLIGIBLE, _LARGEST = 1e-280, 1e140  # a weighted variance that counts as none; a weighted value
 
 
 class _Sums(NamedTuple):
@@ -265,8 +267,10 @@ def _add_up(fit: Fit, size: int, batch: Batch) -> _Sums:
         [[each.mean, each.variance, each.stretch, each.shared.variance] for each in parts]
     )
     require_estimates(batch.names, ~np.isfinite(mean + variance))
+    if np.abs(batch.weights * (1 + np.abs(mean) + np.sqrt(variance))).max() > _LARGEST:
+        raise DataError("The weights are too large to compute with. Divide them by a constant.")
     weights, squares, scales = batch.weights, batch.weights**2, batch.weights * stretch
-    keys = batch.codes + size * np.where(variance > 0, weights < 0, 2)
+    keys = batch.codes + size * np.where(squares * variance > _NEGLIGIBLE, weights < 0, 2)
     own = np.maximum(squares * variance - scales**2 * shared, 0)
     columns = np.ones(len(keys)), weights, weights * mean, squares * variance, own
     largest = np.zeros((2, size))
@@ -315,7 +319,7 @@ def _choose(fit: Fit, least: Array, largest: Array, batch: Batch) -> _Chosen:
     if whole.any():
         chunks = batch.units.take(whole).blocks(CHUNK_ROWS)
         variance = np.concatenate([_moments(fit, fit.distribution(chunk))[1] for chunk in chunks])
-        whole[whole] = batch.weights[whole] ** 2 * variance > least[whole]
+        whole[whole] = batch.weights[whole] ** 2 * variance > np.maximum(least[whole], _NEGLIGIBLE)
     return _Chosen([every.take(whole)], _witnesses(every.take(~whole & (least > 0))))
 
 

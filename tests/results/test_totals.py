@@ -4,6 +4,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import simulated
 from known_rules import RareGiants, with_rule
@@ -130,3 +131,32 @@ def test_an_unsampled_total_is_not_misled_by_values_that_no_unit_takes(count):
     total = prior.total()
     assert total.se_mean.item() > 20 * np.sqrt(count / 4)
     assert_allclose(total.conf_int(0.1).iloc[0], np.quantile(truth, [0.05, 0.95]), rtol=0.02)
+
+
+def test_weights_near_the_ends_of_floating_point():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(0, 2, 90), "v": 1.0, "g": np.arange(90) % 3})
+    posterior = cf.fit("y ~ 1 | v", data).get_prediction()
+    # As when the weights are p-values. The second group's first unit outweighs its others.
+    weights = np.where((data.g == 0) | (data.index == 1), 1, 1e-200)
+    found, plain = (
+        posterior.total(data.g, each).summary_frame() for each in (weights, weights == 1)
+    )
+    np.testing.assert_allclose(found.iloc[:, :4], plain.iloc[:, :4], atol=1e-100)
+    with pytest.raises(cf.DataError, match="too large"):
+        posterior.total(weights=data.v * 1e200)
+
+
+def test_crossed_columns_and_empty_tables_get_clear_errors():
+    dd = pytest.importorskip("dask.dataframe")
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(0, 2, 60), "v": 1.0, "a": [0, 1] * 30, "b": [*"xyz"] * 20})
+    results = cf.fit("y ~ 1 | v", data)
+    with pytest.raises(cf.OptionError, match=r"MultiIndex\.from_frame"):
+        results.get_prediction().total(data[["a", "b"]])
+    sums = results.get_prediction().total(pd.MultiIndex.from_frame(data[["a", "b"]]))
+    expected = results.fittedvalues.groupby([data.a, data.b]).sum()
+    assert sums.predicted_mean.to_dict() == pytest.approx(expected.to_dict())
+    table = dd.from_pandas(data, 2)
+    with pytest.raises(cf.DataError, match="no rows"):
+        results.get_prediction(table[table.v > 1]).total()
