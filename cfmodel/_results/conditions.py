@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
@@ -17,8 +17,10 @@ from cfmodel._methods.fit import Fit
 from cfmodel._report.views import conditions as views
 from cfmodel._results.grouping import Assignment, Grouping
 from cfmodel._results.joint import JointMethods
+from cfmodel._results.ranking import TableRanking
 from cfmodel._results.totals import Totals
 from cfmodel._results.unit_grouping import UnitGrouping, UnitTotals
+from cfmodel._results.unit_ranking import MOST_ROWS, UnitRanking
 from cfmodel._tables import Table
 from cfmodel._tables.long_table import by_unit
 from cfmodel.errors import OptionError
@@ -74,6 +76,16 @@ class ConditionPosterior(JointMethods[P]):
         return self._table.collect_seeded(own, range(size), entropy, label="Drawing")
 
     sample.__doc__ = JointMethods.sample.__doc__
+
+    @cached_property
+    def _ranked(self) -> TableRanking:
+        rule, table = self._fit.rule, self._table
+        of_rows = isinstance(rule, ConditionsRule) and not rule.contrast
+        if of_rows and not (table.lazy or isinstance(self._source, Totals)):
+            ranked = np.flatnonzero(np.isfinite(self._moments.to_numpy()).all(axis=1))
+            if 0 < len(ranked) <= MOST_ROWS:
+                return UnitRanking(self._fit, table, ranked)
+        return super()._ranked
 
     def _added_up(self, by: Any, weights: Any, average: bool) -> P:
         rule = self._fit.rule

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from conditions.studies import fit, metrics, scattered, two_blocks
 from hypothesis import given, settings
@@ -195,6 +196,21 @@ def check_draws(data, results):
         expected = np.tensordot(weights, spread, 1)[np.ix_(seen, seen)]
         assert_allclose(np.cov(draws), expected, atol=0.03, rtol=0.05)
         assert (draws == 0).all(axis=0).mean() >= weights[0] - 0.02
+
+
+def test_ranks_count_the_correlation_of_a_units_rows(gappy):
+    results = gappy[1]
+    rows = {"gene": 0, "tissue": ["t0", "t1", "t2"], "x": 0.0, "y": [14, 9, np.nan], "se": 3.0}
+    rows = pd.DataFrame(rows)
+    posterior, parts = results.get_prediction(rows), brute_force(results, rows[:2])[1:]
+    _, _, tied, cdf = along(np.array([1.0, -1, 0, 0]), *parts)
+    first = 1 - cdf(0) + tied / 2
+    assert_allclose(posterior.prob_top(1), [first, 1 - first, np.nan], atol=0.015)
+    assert_allclose(posterior.ranks()["rank"], [2 - first, 1 + first, np.nan], atol=0.015)
+    # Two rows that move together win about as often as one alone, and not twice as often.
+    rows = pd.DataFrame({"gene": [0, 0, 1, 1], "tissue": ["t0", "t1"] * 2, "x": 0.0, "y": 14})
+    chances = results.get_prediction(rows.assign(se=[3, np.inf, 3, np.nan])).prob_top(1)
+    assert 0.42 < chances[2] < 0.52
 
 
 def test_the_stand_in_has_the_likelihoods_gradient():
