@@ -11,7 +11,7 @@ from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.refine import StandIn
 
 LEAST_EIGENVALUE = 1e-4  # of a fitted correlation, so that duplicated conditions can be inverted
-_LEAST_SPREAD = 0.1  # of a row's squared correlations; with none, EM could never leave zero
+_LEAST_SPREAD = 0.1  # of a row's squared departures; with none, EM could never leave the mean
 
 
 class NoiseMoments:
@@ -42,12 +42,15 @@ def as_correlation(total: Array, seen: Array, weights: Array) -> Array:
     sd = np.sqrt((total.diagonal() + 1e-9) / (counts.diagonal() + 1e-9))
     products, size = total / np.outer(sd, sd), len(total)
     raw = products / np.maximum(counts, 1e-9)
-    # Correlations that are no larger than chance makes them are shrunk toward none, all together.
+    # Correlations that differ by no more than chance makes them are shrunk toward their mean.
     pairs = ~np.eye(size, dtype=bool) & (counts > 0)
     units = np.maximum((seen * np.minimum(weights, 1)) @ seen.T, 1)
     chance = np.square(1 - np.minimum(raw**2, 1)) / units
-    spread = max(np.mean((raw**2 - chance)[pairs]) if pairs.any() else 0, _LEAST_SPREAD / size)
-    out = np.where(pairs, raw * spread / (spread + chance), np.eye(size))
+    out = np.eye(size)
+    if pairs.any():
+        usual = np.average(raw[pairs], weights=units[pairs])
+        spread = max(np.mean(((raw - usual) ** 2 - chance)[pairs]), _LEAST_SPREAD / size)
+        out = np.where(out > 0, 1, usual + pairs * (raw - usual) * spread / (spread + chance))
     values, vectors = np.linalg.eigh(out)
     # Pairs that rest on different units can disagree, and by as much an eigenvalue is in doubt.
     if values[0] < LEAST_EIGENVALUE:

@@ -14,6 +14,7 @@ from cfmodel._conditions.scatter import USUAL_SPREAD, Scatter
 _MOST_CLUSTERS = 12
 _UNITS_IN_A_CLUSTER = 2  # one pattern for two clusters would give signs to exact zeros
 _MOST_SCALES = 12
+_LEAST_AGREEMENT = 4  # net pairs of plain effects, for a condition to run against the others
 _LEAST_SD = 0.7  # in a precise unit's standard errors; a smaller effect cannot be told from none
 
 
@@ -53,9 +54,17 @@ def scatters(strong: Evidence, typical: Array, ladder: Array) -> list[Scatter]:
         return []
     half, scales = np.full(len(typical), 0.5), ladder[1:]
     finer = np.sort(np.r_[ladder[0], scales, 2 * scales])
+    # Effects in one condition may run against those in another.
+    z = strong.estimates.z
+    plain = np.sign(z) * (np.abs(z) > 2)
+    agreement = plain @ plain.T * (1 - np.eye(len(z)))
+    axis = np.linalg.eigh(agreement)[1][:, -1]
+    signs = np.where(axis < 0, -1, 1)
+    signs *= 1 if signs.sum() >= 0 else -1
+    signs[signs * (agreement @ signs) < _LEAST_AGREEMENT] = 1
     rivals = (
         [
-            Scatter(half, usual, USUAL_SPREAD * usual, usual, finer),
+            Scatter(half, signs * usual, USUAL_SPREAD * usual, usual, finer),
             Scatter(half, 0 * usual, usual, usual, scales),
         ]
         for usual in (typical, np.full(len(typical), typical.min()))

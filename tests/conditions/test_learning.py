@@ -159,3 +159,17 @@ def test_a_condition_with_no_effects_gets_next_to_no_calls():
     data = long_table(theta, 1.0, np.random.default_rng(1))
     called = fit(data, "y ~ 1 | se**2", null=0).get_prediction().svalue() < 0.05
     assert called[data["tissue"] == "t0"].sum() <= 3 < 500 < called.sum()
+
+
+def test_scattered_effects_may_run_against_each_other():
+    data = scattered(1000)
+    signs = np.where(data["tissue"].isin(["t1", "t4"]), -1, 1)
+    flipped = fit(data.assign(y=signs * data["y"]), null=0, correlation=0).fittedvalues
+    assert (signs * flipped - fit(data, null=0, correlation=0).fittedvalues).abs().mean() < 0.03
+
+
+def test_a_shared_control_is_found_in_many_conditions_from_few_units():
+    data = two_blocks(200, 40, correlation=0.5)
+    results = fit(data, "y ~ 1 | se**2", null=0)
+    assert_allclose(results.correlation, 0.5 + 0.5 * np.eye(40), atol=0.12)
+    assert error(results, data) < 1.1 * error(fit(data, null=0, correlation=0.5), data)
