@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
+from cfmodel._prior import defaults
 from cfmodel._prior.features import Features
 from cfmodel._prior.fit import mixture_model, solve
 from cfmodel._prior.fitted import Sample, plug_in
@@ -21,7 +22,9 @@ _LEVEL = 0.05
 _LEAST_CALLS, _LEAST_SAMPLED = 200, 15  # in the table, and among the rows that stand for it
 _EXCESS = 4  # times as many calls as exact nulls allow
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
-_REGRESSION = 1 / 8  # of the responses' variance; about twice the most that such a bias explains
+# About twice the most of the responses' variance that such a bias explains, where their noise is
+# as stated, and where it is overstated.
+_REGRESSION, _REGRESSION_IF_OVERSTATED = 1 / 25, 1 / 8
 
 
 def warn_of_shared_bias(training: Training, sample: Sample) -> None:
@@ -32,7 +35,10 @@ def warn_of_shared_bias(training: Training, sample: Sample) -> None:
     error = np.sqrt(count * max(1 - 1 / each_stands_for, 0))  # of sampling, so none for all rows
     if count < _LEAST_SAMPLED or (count + 2 * error) * each_stands_for <= _LEAST_CALLS:
         return
-    if sample.location.var() > _REGRESSION * units.y.var():
+    shortfall = 1 - np.mean(np.square((units.y - sample.location) / se))
+    overstated = shortfall > defaults.CLEARLY * np.sqrt(2 / len(units))
+    most = _REGRESSION_IF_OVERSTATED if overstated else _REGRESSION
+    if sample.location.var() > most * units.y.var():
         return
     # The further the centre stands out from the noise, the less it looks like a bias.
     shift = np.median(np.abs(sample.location[called]) / se[called])

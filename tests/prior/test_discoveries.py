@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from scipy import special
+from scipy import special, stats
 
 import cfmodel as cf
 
@@ -109,6 +109,15 @@ def test_calls_that_rest_on_a_slight_shared_shift_draw_a_warning():
 def test_calls_that_rest_on_the_units_own_data_draw_none(share, shift, recwarn):
     data = sparse(6000, 4, share=share)
     cf.fit("y ~ 1 | noise", data.assign(y=data.y + shift))
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize("term", ["x", "s(g, bs='re')"])
+def test_calls_that_rest_on_a_modest_real_regression_draw_none(term, recwarn):
+    rng, g = np.random.default_rng(8), np.arange(6000) % 30
+    x = stats.norm.ppf((g + 0.5) / 30)
+    data = pd.DataFrame({"x": x, "g": g, "y": rng.normal(0.3 * x, 1.05), "noise": 1.0})
+    assert (cf.fit(f"y ~ {term} | noise", data).summary_frame().svalue < 0.05).sum() > 300
     assert not recwarn.list
 
 
