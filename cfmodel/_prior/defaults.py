@@ -26,9 +26,11 @@ SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
 SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": (0.3, 0.0, 6.0)}
 # A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
 # rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
-# Beside a point mass τ rises faster, or many invisible effects would stand in for a few clear ones.
-TAU_RISE = {"narrow": 3.0, "point": 5.0}
-SPIKE_WIDTH = 0.5, 2.0  # the scale and the rise for c₀
+# Too small an sd costs far more coverage than too large a one gains, so these rise steeply. Beside
+# a point mass, that also keeps many invisible effects from standing in for a few clear ones.
+# Rare events hardly bound a large spread of rates, so theirs fall sooner.
+TAU_PRIOR = {"narrow": (2.0, 4.0), "point": (1.0, 5.0), "rates": (1.0, 3.0)}  # (scale, rise)
+SPIKE_WIDTH = {"narrow": (1.0, 3.0), "rates": (0.5, 2.0)}  # for c₀; a spike may hold most units
 BLOCK_RISE = 0.35
 BLOCK_SCALE = {"location": 1.0, "spread": 0.15, "odds": 0.3}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,

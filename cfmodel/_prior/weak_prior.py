@@ -56,29 +56,28 @@ class WeakPrior:
         return cls(model, family, matrix, shares / shares.sum())
 
     @property
-    def _counts(self) -> tuple[float, float, float]:
-        kind = (self.model.spike or "narrow") if self.family.link.signed else "rates"
-        return defaults.SPIKE_COUNTS[kind]
+    def _kind(self) -> str:
+        return (self.model.spike or "narrow") if self.family.link.signed else "rates"
 
     def start(self, coefficients: Array) -> Array:
-        """With c₀ near its mode. Effects start with an even chance of the spike, and rates at h's.
+        """With c₀ at a half. Effects start with an even chance of the spike, and rates at h's.
 
         From a small spike, sparse effects can end with τ as a second one, which gives nulls signs.
         """
-        start, (spikes, _, effects) = coefficients.copy(), self._counts
+        start, (spikes, _, effects) = coefficients.copy(), defaults.SPIKE_COUNTS[self._kind]
         start[self.model.parts.odds][:1] = (
             0 if self.family.link.signed else np.log(spikes / effects)
         )
-        start[self.model.parts.width] = 2 * np.log(defaults.SPIKE_WIDTH[0])
+        start[self.model.parts.width] = 2 * np.log(0.5)
         return start
 
     def at(self, coefficients: Array) -> Weak:
         model, parts, first = self.model, self.model.parts, self.model.parts.spread.start
         value, gradient = 0.0, np.zeros(len(coefficients))
         curvature = np.zeros((parts.tails.stop - first,) * 2)
-        priors = [(first, SdPrior(1.0, defaults.TAU_RISE[model.spike or "narrow"]))]
+        priors = [(first, SdPrior(*defaults.TAU_PRIOR[self._kind]))]
         if model.spike == "narrow":
-            priors.append((parts.width.start, SdPrior(*defaults.SPIKE_WIDTH)))
+            priors.append((parts.width.start, SdPrior(*defaults.SPIKE_WIDTH[self._kind])))
         for place, prior in priors:  # the coefficient is the log of a variance
             log_density, slope, bend = prior.at(np.exp(coefficients[place] / 2))
             value += float(log_density)
@@ -87,7 +86,10 @@ class WeakPrior:
             log_prior, rise = self.family.jeffreys(model.centre + model.scale * coefficients[0])
             value, gradient[0] = value + log_prior, rise * model.scale
         if model.is_mixture:
-            odds, (spikes, others, effects) = coefficients[parts.odds] @ self.rows, self._counts
+            odds, (spikes, others, effects) = (
+                coefficients[parts.odds] @ self.rows,
+                defaults.SPIKE_COUNTS[self._kind],
+            )
             log_share = special.log_expit(odds)
             share = np.exp(log_share)
             change = share * (1 - share)

@@ -44,6 +44,17 @@ def test_sparse_effects_do_not_turn_the_ladder_into_a_second_spike():
     assert np.mean(false) < 0.07
 
 
+@pytest.mark.parametrize("outliers", [0, 0.05])
+def test_a_spread_that_the_noise_nearly_hides_still_gives_honest_intervals(outliers):
+    hits = []
+    for seed in range(60):
+        rng = np.random.default_rng([seed, 30])
+        truth = rng.normal(3 + 7 * (rng.random(300) < outliers))
+        data = simulated.observe("gaussian", truth, rng.uniform(1, 3, 300) ** 2, 0, rng)
+        hits.extend(covered(cf.fit("y ~ 1 | noise", data).summary_frame(0.1), data))
+    assert 0.88 < np.mean(hits) < 0.92
+
+
 def test_noisy_units_are_not_taken_for_nulls():
     hits = []
     for seed in range(12):
