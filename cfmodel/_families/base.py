@@ -161,6 +161,10 @@ class Family(ABC):
         """The log of Jeffreys's prior for the link, and its slope. It keeps a rate of 0 finite."""
         return 0.0, 0.0
 
+    def drift(self, location: Array, variance: Array | float) -> Array | float:
+        """What a normal error in the link adds to it, so that the conjugate mean is kept."""
+        return 0.0
+
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The default prior's components: wide ones reach outward, and do not pile up at an end."""
         return location, spread, None

@@ -148,6 +148,10 @@ class Binomial(Family):
     def jeffreys(self, location: float) -> tuple[float, float]:
         return -np.logaddexp(location / 2, -location / 2), -np.tanh(location / 2) / 2
 
+    def drift(self, location: Array, variance: Array | float) -> Array | float:
+        """Exact for a small variance, and toward each end. It is within 0.1 at a variance of 4."""
+        return -variance / 2 * np.tanh(location / (2 + 0.7 * variance))
+
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The beta with both shapes larger."""
         a, b = _shapes(location, spread)

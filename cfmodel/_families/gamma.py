@@ -72,6 +72,9 @@ class Gamma(Family):
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return 2 * value**2 / noise
 
+    def drift(self, location: Array, variance: Array | float) -> Array | float:
+        return -variance / 2
+
     def working(self, units: Units) -> tuple[Array, Array]:
         half = units.noise / 2
         return np.log(units.y * half) - special.digamma(half), _trigamma(half)

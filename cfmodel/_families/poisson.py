@@ -109,6 +109,9 @@ class Poisson(Family):
     def jeffreys(self, location: float) -> tuple[float, float]:
         return location / 2, 0.5
 
+    def drift(self, location: Array, variance: Array | float) -> Array | float:
+        return variance / 2
+
     def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
         """The gamma with a larger shape and the same rate."""
         extra = _EXTRA_SHAPE * spread

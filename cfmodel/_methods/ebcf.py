@@ -52,22 +52,22 @@ class EbcfRule(Rule):
     spreads: Array
 
     def prior(self, family: Family, units: Units) -> Prior:
-        return self.by_fold(units)[0]
+        return self.by_fold(family, units)[0]
 
-    def by_fold(self, units: Units) -> tuple[Prior, Array]:
+    def by_fold(self, family: Family, units: Units) -> tuple[Prior, Array]:
         fold = self.folds.of(units)
         location, known, beyond = np.empty((3, len(units)))
         for index, rule in enumerate(self.regressions):
             rows = fold == index
-            location[rows], _, known[rows], beyond[rows] = rule.regression(units.x[rows])
+            location[rows], _, known[rows], beyond[rows] = rule.regression(family, units.x[rows])
         # Extrapolation, or a level that only this fold holds, leaves the regression unsure.
         return Prior(np.zeros((1, 1)), location, (self.spreads[fold] + beyond)[None]), known
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return family.posterior(units, self.by_fold(units)[0])
+        return family.posterior(units, self.by_fold(family, units)[0])
 
     def estimate(self, family: Family, units: Units) -> Estimate:
-        return floored_estimate(family, units, *self.by_fold(units))
+        return floored_estimate(family, units, *self.by_fold(family, units))
 
 
 def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
@@ -91,7 +91,9 @@ def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
         return linear_rule(others, solution), solution.converged
 
     regressions, converged = zip(*map(regression, range(split.count)), strict=True)
-    location = EbcfRule(split, regressions, np.zeros(split.count)).by_fold(pilot)[0].location
+    location = (
+        EbcfRule(split, regressions, np.zeros(split.count)).by_fold(family, pilot)[0].location
+    )
     squares = (pilot.y - location) ** 2
     # A fold too small to choose its own spread borrows the others' residuals.
     members = [fold == i if np.sum(fold == i) >= 20 else fold >= 0 for i in range(split.count)]
@@ -101,7 +103,7 @@ def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     fields = describe(training, overall, plug_in(training, overall))
     fields["converged"] &= all(converged)
     details = {"Prior sd in each fold": ", ".join(f"{sd:.3g}" for sd in np.sqrt(spreads))}
-    prior, change = rule.by_fold(pilot)[0], np.zeros(len(pilot))
+    prior, change = rule.by_fold(family, pilot)[0], np.zeros(len(pilot))
     for index, rows in enumerate(members):
         own = fold == index
         change[own] = (

@@ -28,10 +28,10 @@ class PriorRule(Rule):
         return self.fitted.model.centre if self.fitted.model.spike == "point" else None
 
     def prior(self, family: Family, units: Units) -> Prior:
-        return self.fitted.mixture(family, self.fitted.place(units.x))
+        return self.fitted.mixture(family, self.fitted.place(family, units.x))
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return self.fitted.posterior(family, units, self.fitted.place(units.x))
+        return self.fitted.posterior(family, units, self.fitted.place(family, units.x))
 
     def held_out_prior(self, family: Family, units: Units) -> Prior:
         return self.fitted.mixture(family, without_each(self.fitted, family, units))

@@ -35,6 +35,8 @@ NO_CORRECTION = Average((), np.zeros((0, 0)), 0.0, 0.0, {})
 def fit_correction(training: Training, fitted: FittedPrior) -> Average:
     """A large table's few rows decide first whether a frame is worth the time of all of them."""
     model, family, count = fitted.model, training.family, len(training.scored)
+    if _hidden_by_groups(family, fitted, training.thinned(defaults.SAMPLE_ROWS)):
+        return NO_CORRECTION
 
     def paths(rows: Array, frames: list[bool]) -> list[Path]:
         return _paths(family, fitted, training.pilot.take(rows), frames)
@@ -48,6 +50,15 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
             return _average(frames, len(few), usable=False)
     frames = paths(np.arange(count), absolute)
     return _average(frames, count, usable=True) if frames else NO_CORRECTION
+
+
+def _hidden_by_groups(family: Family, fitted: FittedPrior, units: Units) -> bool:
+    """Small groups' effects are so unsure that a correction would fit the shape of their error."""
+    if not fitted.model.features.groups:
+        return False
+    place = fitted.place(family, units.x)
+    own = place.error - fitted.model.scale**2 * place.shared
+    return bool(defaults.SPIKE_RESOLUTION * np.median(own) > fitted.deviations[0].sd ** 2)
 
 
 def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]) -> list[Path]:

@@ -13,9 +13,10 @@ from cfmodel._base.units import Array
 from cfmodel._families.base import Family
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior import defaults
-from cfmodel._prior.fit import Solution, on_chunks
+from cfmodel._prior.fit import Solution
 from cfmodel._prior.normal import Normal
 from cfmodel._prior.objective import Point, objective, positive
+from cfmodel._prior.passes import on_chunks
 
 # Nodes lie half a step of the ladder apart in log τ², so that their components coincide.
 NODE_STEP = np.log(defaults.LADDER_RATIO)
@@ -95,13 +96,15 @@ def laplace_error(solution: Solution) -> PriorError:
 
 def with_nodes(family: Family, solution: Solution, error: PriorError) -> tuple[Array, PriorError]:
     """The coefficients and their error, averaged over τ. All the rows must be in memory."""
-    coefficients, nodes = solution.coefficients.copy(), _nodes(family, solution)
+    to_mean, nodes = solution.point.to_mean, _nodes(family, solution)
+    coefficients = solution.coefficients + to_mean
     if len(nodes) < 2:
         return coefficients, error
     steps, log_weights, odds, centres, covs = map(np.array, zip(*nodes, strict=True))
     weights = np.maximum(np.exp(log_weights - log_weights.max()) - defaults.NEGLIGIBLE, 0)
     weights /= weights.sum()
-    coefficients[solution.model.parts.centre] = mean = weights @ centres
+    centre, mean = solution.model.parts.centre, weights @ centres
+    coefficients[centre] = mean + to_mean[centre]
     if not error.centre.has_levels:
         cov = np.tensordot(weights, covs, 1) + (centres - mean).T * weights @ (centres - mean)
         error = replace(error, centre=replace(error.centre, cov=cov))
@@ -140,10 +143,11 @@ def _nodes(family: Family, solution: Solution) -> list[_Node]:
     )
 
     def node(step: int, point: Point) -> _Node:
-        by_centre, by_odds = point.climb[centre], point.climb[odds]
+        by_centre, by_odds = point.slope[centre], point.slope[odds]
         bend = max(abs(point.shape_curvature[own, own]), 0.1)
         move, toward = np.clip(by_odds / bend, -1, 1), point.centre_error.solve(by_centre)
         log_weight = point.value + 0.5 * (toward @ by_centre + move * by_odds - np.log(bend))
+        log_weight += toward @ point.restriction[centre]
         moved, mode = (
             point.coefficients[odds] + move - fitted[odds],
             point.coefficients[centre] + toward,

@@ -32,7 +32,7 @@ class Evidence:
         units: Units,
         error: Array | None = None,
     ) -> None:
-        """`error` is Var m."""
+        """`error` is the part of Var m that is not a group's own."""
         self._family, self._model, self._at, self._units = family, model, at, units
         self._as_normal = family.link.signed
         self._location, self._spread = model.components(at)
@@ -44,7 +44,7 @@ class Evidence:
 
     @cached_property
     def scores(self) -> dict[str, Array]:
-        return self._by_part(self._first, self.shares)
+        return self._model.by_part(self._weights, self._first, self.shares)
 
     def curvatures(self) -> Curvatures:
         """Minus the second derivatives. That of the tails with themselves is summed over units."""
@@ -82,7 +82,8 @@ class Evidence:
             widths = 0.5 / _STEP * widths / (slopes.information + 1e-300)
             by_centre -= widths * (self._higher.information - slopes.information)
             by_spread -= widths * (self._wider.information - slopes.information)
-        return self._by_part(self._model.chain(self._at, by_centre, by_spread), toward)
+        moved = self._model.chain(self._at, by_centre, by_spread)
+        return self._model.by_part(self._weights, moved, toward)
 
     @property
     def kept(self) -> Array:
@@ -94,12 +95,6 @@ class Evidence:
         """About how many rows' likelihoods depend on the error in m."""
         blur = self._blur
         return 0.0 if blur is None else float(blur / (blur + self._spread[0]) @ self.shares[0])
-
-    def _by_part(self, moved: dict[str, Array], reweighted: Array) -> dict[str, Array]:
-        found = {name: values.sum(axis=0, keepdims=True) for name, values in moved.items()}
-        for number, name in enumerate(CHOICES if self._model.is_mixture else ()):
-            found[name] = self._weights.slope(number, reweighted)
-        return found
 
     @cached_property
     def _sds(self) -> tuple[Array, Array]:
@@ -170,7 +165,8 @@ class Evidence:
     def _blur_of(self, error: Array) -> Array | None:
         """What the spike's variance gains at rows that are more precise than m is. None if nothing.
 
-        Otherwise m could pass exactly through a few such rows, and take them for a spike.
+        Otherwise m could pass exactly through a few such rows, and take them for a spike. A
+        small group's error is as large as τ, and as a blur it would stand in for τ.
         """
         if not self._model.is_mixture:
             return None

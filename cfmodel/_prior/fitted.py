@@ -39,10 +39,9 @@ class Place(NamedTuple):
 
     at: Predictors
     error: Array  # Var m
+    shared: Array  # the part of it that is not a group's own, in units of the squared scale
     hidden: Array | float  # the variance that overstated noise may hide
-    unknown: Array | None = (
-        None  # (3, n): the variances in m, t and η of effects that are not known
-    )
+    unknown: Array | None = None  # (3, n): the variances in m, t and η of unknown effects
 
 
 class Sample(NamedTuple):
@@ -83,21 +82,24 @@ class FittedPrior:
             variances[REGRESSIONS.index(each.part), each.group] = widened
         return variances
 
-    def place(self, x: Array, designs: Designs | None = None) -> Place:
+    def place(self, family: Family, x: Array, designs: Designs | None = None) -> Place:
         """For units that the fit has not seen."""
         model, features = self.model, self.model.features
         designs = designs or model.designs(x)
-        at, error = self.limited(model.predictors(self.coefficients, designs)), np.zeros(len(x))
+        at = self.limited(model.predictors(self.coefficients, designs))
+        error = shared = np.zeros(len(x))
         if model.free_location:
-            error = model.scale**2 * self.error.centre.variances(designs.centre)
+            shared, own = self.error.centre.variance_parts(designs.centre)
+            error = model.scale**2 * (shared + own)
+            at = at._replace(location=at.location + family.drift(at.location, model.scale**2 * own))
         hidden = self.overstated.hidden_variance(designs.centre.dense) if self.overstated else 0.0
         if not features.groups:
-            return Place(at, error, hidden)
+            return Place(at, error, shared, hidden)
         unknown = features.levels(x).unseen(self.new_level)
         for row, name in enumerate(REGRESSIONS[1:] if model.grouped_shape else (), 1):
-            own = shape_scores(model, designs.shape, {name: np.ones((1, len(x)))})
-            unknown[row] += self.error.shape.factor.variances(own.levels)
-        return Place(at, error, hidden, unknown)
+            rows = shape_scores(model, designs.shape, {name: np.ones((1, len(x)))})
+            unknown[row] += self.error.shape.factor.variances(rows.levels)
+        return Place(at, error, shared, hidden, unknown)
 
     def limited(self, at: Predictors) -> Predictors:
         location, log_spread, odds = map(np.clip, at[:3], *self.limits)
@@ -127,7 +129,7 @@ class FittedPrior:
             return place, None
         model, at, member = self.model, place.at, self.is_member(units)
         if model.grouped_shape and member.any():
-            scores = Evidence(family, model, at, units, place.error / model.scale**2).scores
+            scores = Evidence(family, model, at, units, place.shared).scores
             in_t, in_odds = self.level_influence(model.designs(units.x).shape, scores) * member
             at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
         return place._replace(at=at, error=place.error * ~member), place.error * member
@@ -137,7 +139,7 @@ class FittedPrior:
         return family.posterior(units, self.mixture(family, place), inherited)
 
     def on(self, family: Family, units: Units, designs: Designs) -> Sample:
-        place = self.place(units.x, designs)
+        place = self.place(family, units.x, designs)
         prior = self.mixture(family, place)
         posterior = self.posterior(family, units, place) if len(self.members) else None
         return Sample(units, place.at.location, prior, posterior or family.posterior(units, prior))
@@ -157,6 +159,7 @@ class FittedPrior:
             zip(*for_m, strict=True), zip(*for_t, strict=True)
         ):
             location = at.location + m * np.sqrt((1 - joining) * of_m)
+            location = location + family.drift(location, joining * of_m)
             moved = at._replace(location=location, log_spread=at.log_spread + t * np.sqrt(of_t))
             log_weight, *components = self._corrected(family, place._replace(at=moved))
             parts.append(np.broadcast_arrays(log_weight + np.log(m_weight * t_weight), *components))
@@ -243,7 +246,8 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     reach = np.array([family.link.reach, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
     found = deviations(family, solution, training.census.ordinary)
-    fitted = FittedPrior(model, solution.coefficients, laplace_error(solution), limits, found)
+    coefficients = solution.coefficients + solution.point.to_mean
+    fitted = FittedPrior(model, coefficients, laplace_error(solution), limits, found)
     if not model.features.groups:
         return fitted
     marks = [fingerprints(units, model.features.levels(units.x)) for units, _ in chunks]

@@ -18,9 +18,9 @@ from cfmodel._prior.totals import shape_scores
 def without_each(fitted: FittedPrior, family: Family, units: Units, *, shape: bool = True) -> Place:
     """Without `shape`, only m forgets the unit."""
     model, designs = fitted.model, fitted.model.designs(units.x)
-    place = fitted.place(units.x, designs)
+    place = fitted.place(family, units.x, designs)
     at, error = place.at, place.error / model.scale**2
-    evidence = Evidence(family, model, at, units, error)
+    evidence = Evidence(family, model, at, units, place.shared)
     if model.free_location:
         growth = 1 / np.maximum(1 - error * evidence.information, 0.01)
         move = model.scale * error * growth * evidence.scores["location"][0]

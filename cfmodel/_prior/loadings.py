@@ -13,7 +13,6 @@ from cfmodel._families.base import Family, Prior
 from cfmodel._families.links import Link
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.fitted import FittedPrior, Place
-from cfmodel._prior.model import CHOICES
 from cfmodel._prior.totals import shape_scores
 
 _STEP = 1e-6
@@ -56,7 +55,7 @@ class _Slopes(NamedTuple):
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units.x)
-    place, inherited = fitted.seen_from(family, units, fitted.place(units.x, designs))
+    place, inherited = fitted.seen_from(family, units, fitted.place(family, units.x, designs))
     centre, parts, posterior = _slopes(fitted, family, units, place)
     design, shape = designs.centre, shape_scores(model, designs.shape, parts)
     common = error.shape_root.T @ error.shape.reduced(shape)
@@ -95,9 +94,7 @@ def _slopes(fitted: FittedPrior, family: Family, units: Units, place: Place) -> 
     # τ scales a component's own variance, and not the error that widens it.
     own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
     moved = model.chain(at, by_centre, plain.by_spread() * (own if model.is_mixture else 1))
-    parts = {name: values.sum(axis=0, keepdims=True) for name, values in moved.items()}
-    for number, name in enumerate(CHOICES if model.is_mixture else ()):
-        parts[name] = weights.slope(number, plain.by_weight())
+    parts = model.by_part(weights, moved, plain.by_weight())
     centre = parts["location"][0] if model.free_location else np.zeros(len(units))
     unknown = place.unknown is not None and place.unknown.any()
     if not (fitted.corrections or fitted.at_zero or len(fitted.error.nodes) > 1 or unknown):
@@ -143,7 +140,7 @@ def with_sharpness(fitted: FittedPrior, family: Family, units: Units) -> FittedP
     """A corrected prior with sharp modes tells m more precisely than g₀ does."""
 
     def information(each: FittedPrior) -> float:
-        log_weight, location, spread = each.mixture(family, each.place(units.x))
+        log_weight, location, spread = each.mixture(family, each.place(family, units.x))
         slopes = family.slopes(units, location, spread)
         return float(
             np.square(dot(normalise(slopes.loglik + log_weight)[0], slopes.location)).sum()

@@ -39,8 +39,9 @@ of a response under g₀. A normal penalty has centre β₀ and precision S, of 
 | Hₘ   | The information on m, which this term integrates out, as REML does   | `totals.py`     |
 
 Neither S nor h grows with the rows, so more data can overrule both. Where a row's noise is small
-beside Var m, the fit widens the spike, which cannot be seen any sharper than its centre is known.
-`newton.py` climbs the objective, and `fit.py` chooses the rows for each stage.
+beside the features' part of Var m, the fit widens the spike, which cannot be seen any sharper than
+its centre is known. `newton.py` climbs the objective, `fit.py` chooses the rows for each stage, and
+`group_stages.py` orders the stages of a model with groups.
 
 **The error in β** (`error.py`) is one object: quadrature for the overall τ, with m and η refitted
 at each node, and Laplace's normal approximation for the rest. Three kinds of answer come from it.
@@ -49,6 +50,8 @@ at each node, and Laplace's normal approximation for the rest. Three kinds of an
   mixture, and its posterior is exact under that prior. A row that helped to fit its own group
   would count twice that way. It is updated at the fitted m, and each component's variance then
   gains (∂ mean / ∂m)² Var m.
+- For rates and variances, a group's effect is taken at its mean and not its mode, and m gains
+  what the link's curve adds over the error in that effect (`Family.drift`).
 - Many units (`loadings.py`). Each posterior mean moves with the same error, which correlates them.
 - Intervals for the standard deviations between units and between groups (`deviations.py`).
 
@@ -68,7 +71,8 @@ minimises Sugasawa and Zhao's score-matching loss with a ridge λ,
     Σᵢ σᵢ² { s(yᵢ, xᵢ)² + 2 ∂s/∂y }  +  λ ψᵀ K⁻¹ ψ
 
 or the family's counterpart of it (`matching.py`). The fits for each grid and λ, and no
-correction, are averaged by their leave-one-out loss.
+correction, are averaged by their leave-one-out loss. Groups of a few rows hide g's shape, and then
+there is no correction.
 """
 
 from __future__ import annotations
@@ -254,6 +258,13 @@ class Model:
     def prior(self, at: Predictors) -> Prior:
         """g₀, given its parameters."""
         return Prior(self.weights(at).log, *self.components(at))
+
+    def by_part(self, weights: Weights, moved: dict[str, Array], shares: Array) -> dict[str, Array]:
+        """Add up `chain` over the components, and join the derivatives through their weights."""
+        found = {name: values.sum(axis=0, keepdims=True) for name, values in moved.items()}
+        for number, name in enumerate(CHOICES if self.is_mixture else ()):
+            found[name] = weights.slope(number, shares)
+        return found
 
     def chain(self, at: Predictors, by_centre: Array | None, by_spread: Array) -> dict[str, Array]:
         """From derivatives in each component's centre and log variance, to those in each part.

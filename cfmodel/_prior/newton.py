@@ -76,10 +76,20 @@ def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool)
     for _ in range(defaults.MOST_HALVINGS):
         trial = objective(rows, point.penalty, point.coefficients + step, error)
         least = unwanted + defaults.FAIR_SHARE * gain - 1e-14 * abs(point.value)
-        if trial.is_finite and trial.value - point.value >= least:
+        if (
+            trial.is_finite
+            and trial.value - point.value >= least
+            and not _overshot(trial, step, gain)
+        ):
             return trial
         step, gain, unwanted = step / 2, gain / 2, unwanted / 2
     return None
+
+
+def _overshot(trial: Point, step: Array, gain: float) -> bool:
+    """By the slope. With groups, values hide it: the last term moves much with each mode."""
+    grouped = bool(trial.penalty.model.features.groups)
+    return grouped and float(trial.climb @ step) < -2 * (1 - defaults.FAIR_SHARE) * gain
 
 
 def _direction(point: Point, longest: float = defaults.LONGEST_STEP) -> tuple[Array, float]:

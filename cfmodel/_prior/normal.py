@@ -92,10 +92,12 @@ class Normal:
 
     def variances(self, design: Design) -> Array:
         """Of each row's predictor."""
-        variance = quadratic_forms(self.cov, self.reduced(design))
-        if design.levels is None:
-            return variance
-        return variance + self.factor.variances(design.levels)
+        return np.add(*self.variance_parts(design))
+
+    def variance_parts(self, design: Design) -> tuple[Array, Array | float]:
+        """The part that comes with the features' error, and the levels' own."""
+        own = 0.0 if design.levels is None else self.factor.variances(design.levels)
+        return quadratic_forms(self.cov, self.reduced(design)), own
 
     def level_variances(self) -> Array:
         return self.factor.inverse.diagonal() + quadratic_forms(self.cov, self.coupling.T)

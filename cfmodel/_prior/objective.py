@@ -54,11 +54,18 @@ class Point:
         return self.totals.restriction * (freedom / self.totals.leverage)
 
     @cached_property
+    def slope(self) -> Array:
+        """The gradient, but that Laplace's method wants m at its mode without the last term."""
+        slope, centre = self.gradient, self.penalty.model.parts.centre
+        slope[centre] -= self.restriction[centre]
+        return slope
+
+    @cached_property
     def climb(self) -> Array:
-        """The gradient that the fit follows. Laplace's method wants m at its mode, so the last
-        term moves only the shape."""
-        climb, centre = self.gradient, self.penalty.model.parts.centre
-        climb[centre] -= self.restriction[centre]
+        """What the fit follows. The shape moves that mode, and so the last term too."""
+        climb, parts = self.slope.copy(), self.penalty.model.parts
+        moved = self.restriction[parts.centre] @ self.profile[1]
+        climb[parts.spread.start : parts.tails.stop] += moved
         return climb
 
     @property
@@ -71,6 +78,14 @@ class Point:
     def centre_error(self) -> Normal:
         """Given the shape."""
         return self.penalty.centre.error(self.totals.information)
+
+    @cached_property
+    def to_mean(self) -> Array:
+        """From the coefficients' mode to their mean, which differ for a group with few cases."""
+        step = np.zeros(len(self.coefficients))
+        if np.any(self.totals.curving):
+            step[self.penalty.model.parts.centre] = self.centre_error.solve(self.totals.curving)
+        return step
 
     @cached_property
     def shape_error(self) -> Normal:
@@ -120,7 +135,8 @@ class Point:
     def retuned(self) -> Point:
         """Under the variances that a quadratic model of the likelihood would choose."""
         penalty, parts = self.penalty, self.penalty.model.parts
-        slope, distance = self.climb + self._pull, self.coefficients - penalty.mean
+        slope, distance = self.slope + self._pull, self.coefficients - penalty.mean
+        slope[parts.centre] += self.totals.curving
         centre, shape = (
             ridges.tuned(information, slope[part] + information @ distance[part])
             for ridges, information, part in (

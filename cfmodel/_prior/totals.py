@@ -30,6 +30,7 @@ class Totals(NamedTuple):
     restriction: Any  # the gradient of -½ log |Hₘ + S|
     leverage: Any  # its sum over the units, by the error in m that was assumed
     blurred: Any
+    curving: Any  # what the gradient in m gains, averaged over the error in the groups' effects
 
 
 def totals(
@@ -46,19 +47,23 @@ def totals(
 
     Unless `curved`, whatever needs second derivatives is left at zero.
     """
-    variance = error.variances(designs.centre) if error else None
+    shared, own = error.variance_parts(designs.centre) if error else (None, 0.0)
+    variance = None if shared is None else shared + own
     at = model.predictors(coefficients, designs)
-    evidence = Evidence(family, model, at, units, variance)
+    evidence = Evidence(family, model, at, units, shared)
     by_part = {"location": designs.centre, "spread": designs.shape, "odds": designs.shape}
     information = Bordered.of(np.zeros((0, 0)))
     if model.free_location:
         information = designs.centre.scaled(np.sqrt(evidence.information)).gram()
     if not curved:
         first = evidence.loglik.sum(), _gradient(model, by_part, evidence.scores)
-        return Totals(*first, 0, 0, 0, 0, information, 0, 0, evidence.blurred)
+        return Totals(*first, 0, 0, 0, 0, information, 0, 0, evidence.blurred, 0)
     leverage = np.zeros(0) if variance is None else variance * evidence.information
     restriction = evidence.information_slopes(leverage) if error else {}
-    curvatures = evidence.curvatures()
+    curvatures, curving = evidence.curvatures(), np.zeros(model.parts.centre.stop)
+    if np.any(own) and not family.link.signed:
+        drift = family.drift(at.location, model.scale**2 * own) / model.scale
+        curving = -designs.centre.sums(evidence.information * drift)
     return Totals(
         evidence.loglik.sum(),
         _gradient(model, by_part, evidence.scores),
@@ -68,6 +73,7 @@ def totals(
         _gradient(model, by_part, restriction),
         leverage.sum(),
         evidence.blurred,
+        curving,
     )
 
 

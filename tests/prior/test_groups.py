@@ -5,9 +5,12 @@ import pandas as pd
 import pytest
 import simulated
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import optimize, sparse, special, stats
 
 import cfmodel as cf
+from cfmodel._families.binomial import Binomial
+from cfmodel._families.gamma import Gamma
+from cfmodel._families.poisson import Poisson
 from cfmodel._prior.design import Design
 from cfmodel._prior.normal import Factoriser, Normal
 
@@ -101,3 +104,55 @@ def test_the_average_of_all_units_counts_the_error_in_the_prior(family):
     # The average of all the units is known about as well as that of their raw estimates.
     raw = (simulated.raw(family, data) - data.truth).std() / np.sqrt(600)
     assert stated == pytest.approx(raw, rel=0.25)
+
+
+def small_groups(family, each, noise, sd, seed=0, count=1500):
+    """The groups take the values of `noise` in turn."""
+    rng, g = np.random.default_rng([seed, 32]), np.arange(count).repeat(each)
+    link = rng.normal(0, sd, count)[g] + rng.normal(0, 0.5, len(g))
+    noise = np.resize(noise, count)[g]
+    if family == "gaussian":
+        truth, y = link, rng.normal(link, np.sqrt(noise))
+    elif family == "binomial":
+        truth = special.expit(link - 3)
+        y = rng.binomial(noise, truth)
+    else:
+        truth = np.exp(link)
+        is_count = family == "poisson"
+        y = rng.poisson(noise * truth) if is_count else truth * rng.chisquare(noise) / noise
+    return pd.DataFrame({"y": y, "noise": noise, "g": g, "truth": truth})
+
+
+@pytest.mark.parametrize(
+    ("family", "each", "noise"),
+    [("gaussian", 2, 0.25), ("gaussian", 2, 1e-6), ("poisson", 4, 1.0), ("gamma", 3, 6.0)],
+)
+def test_groups_of_a_few_rows_leave_the_units_their_spread(family, each, noise):
+    data = small_groups(family, each, noise, 0.7)
+    results = cf.fit(FORMULA, data, family=family)
+    assert_allclose(results.variance_components().sd, [0.5, 0.7], rtol=0.12)
+    low, high = results.get_prediction().conf_int().to_numpy().T
+    assert np.mean((low < data.truth) & (data.truth < high)) == pytest.approx(0.95, abs=0.015)
+
+
+@pytest.mark.parametrize(("family", "noise"), [("poisson", (0.1, 5)), ("binomial", (2, 100))])
+def test_groups_with_few_cases_and_new_groups_have_the_mean_rate(family, noise):
+    data = small_groups(family, 3, noise, 1.0, count=3000)
+    results, small = cf.fit(FORMULA, data, family=family), data.noise == noise[0]
+    assert results.fittedvalues[small].mean() == pytest.approx(data.truth[small].mean(), rel=0.1)
+    new = results.get_prior(data.head(1).assign(g=-1)).predicted_mean.item()
+    assert new == pytest.approx(data.truth.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("variance", [0.01, 0.5, 4])
+@pytest.mark.parametrize(
+    ("family", "conjugate"),
+    [(Poisson(), np.exp), (Binomial(), special.expit), (Gamma(), lambda link: np.exp(-link))],
+)
+def test_the_drift_keeps_the_conjugate_mean(family, conjugate, variance):
+    points, weights = np.polynomial.hermite_e.hermegauss(60)
+    for location in (-7.0, -2.0, 0.0, 1.0, 4.0):
+        mean = np.average(conjugate(location + np.sqrt(variance) * points), weights=weights)
+        expected = optimize.brentq(lambda link, mean=mean: conjugate(link) - mean, -20, 20)
+        found = location + family.drift(np.array(location), variance)
+        assert found == pytest.approx(expected, abs=variance / 40)

@@ -13,10 +13,10 @@ from scipy import special, stats
 from cfmodel._base.units import Units
 from cfmodel._families import get_family
 from cfmodel._prior.features import Features, Inputs, LinearBlock
-from cfmodel._prior.fit import in_chunks, on_chunks
 from cfmodel._prior.groups import GroupBlock
 from cfmodel._prior.model import Model
 from cfmodel._prior.objective import objective
+from cfmodel._prior.passes import in_chunks, on_chunks
 from cfmodel._prior.penalty import initial_penalty
 from cfmodel._prior.weak_prior import WeakPrior
 
@@ -116,6 +116,23 @@ def test_the_objectives_gradient_is_its_slope(name, kind):
     here = call(at, error)
     assert (np.abs(here.restriction).max() > 0.01) == model.free_location
     assert_allclose(here.gradient, differences(lambda b: call(b, error).value, at), atol=5e-5)
+
+
+@pytest.mark.parametrize("name", ["poisson", "binomial"])
+def test_the_fit_climbs_the_objective_with_the_centre_at_its_mode(name):
+    model, data = model_of(name, "linear"), simulated.units(name, 60)
+    call, centre = function(name, model, data), model.parts.centre
+
+    def at_mode(shape):
+        point = call(np.r_[0, 0, shape], None)
+        for _ in range(30):
+            step = np.r_[point.centre_error.solve(point.slope[centre]), 0]
+            point = call(point.coefficients + step, point.centre_error)
+        return point
+
+    point = at_mode(np.array([0.5]))
+    expected = differences(lambda shape: at_mode(shape).value, np.array([0.5]))
+    assert abs(point.climb[-1] - expected) < 0.1 * abs(point.slope[-1] - expected)
 
 
 def test_the_objective_of_one_normal_is_the_restricted_likelihood():

@@ -55,7 +55,7 @@ class PriorRule(Rule):
 class LinearRule(Regressing, PriorRule):
     known: float
 
-    def regression(self, x: Array) -> tuple[Array, Array, Array, Array]:
+    def regression(self, family: Family, x: Array) -> tuple[Array, Array, Array, Array]:
         at, (variance, _) = self.fitted.at(x)
         spread, known = self.fitted.model.sds(at.log_spread) ** 2, np.minimum(variance, self.known)
         return at.location, spread, known, variance - known

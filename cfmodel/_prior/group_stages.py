@@ -1,0 +1,95 @@
+"""Fit a model with groups in stages, which decide whether the groups act on the spread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cfmodel._base.units import Units
+from cfmodel._families.base import Family
+from cfmodel._prior import defaults
+from cfmodel._prior.evidence import Evidence
+from cfmodel._prior.model import Model
+from cfmodel._prior.newton import Optimum, maximise
+from cfmodel._prior.objective import Point, Rows, objective
+from cfmodel._prior.passes import Chunk, first_point, in_chunks, on_chunks
+from cfmodel._prior.penalty import Penalty
+
+
+def fit_with_groups(
+    family: Family, model: Model, units: Units, new_penalty: Callable[[Model], Penalty]
+) -> tuple[Optimum, list[Chunk]]:
+    chunks = in_chunks(model, units)
+    rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
+    if not model.free_location:
+        return _odds_before_sizes(family, rows, penalty, chunks), chunks
+    found = _maximise(rows, first_point(rows, penalty))
+    if not (model.is_mixture and _spreads_differ(family, found, chunks)):
+        return found, chunks
+    model = replace(model, grouped_shape=True)
+    chunks = in_chunks(model, units)
+    rows = partial(on_chunks, family, model, chunks)
+    return _maximise(rows, _extended(rows, new_penalty(model), found)), chunks
+
+
+def _maximise(rows: Rows, start: Point) -> Optimum:
+    """The variances of units and of groups trade off slowly, so the tolerance is a fine one.
+
+    With groups in the shape the curvature is a rough one, and the last little gains come slowly.
+    """
+    model = start.penalty.model
+    tolerance = defaults.TOLERANCE * max(model.features.level_count, 300)
+    return maximise(
+        rows, start, tolerance / (1 if model.grouped_shape else 10), defaults.MOST_STEPS
+    )
+
+
+def _odds_before_sizes(
+    family: Family, rows: Rows, penalty: Penalty, chunks: list[Chunk]
+) -> Optimum:
+    """A group of nulls looks like one of tiny effects, but only those would be given a sign."""
+    start = penalty.shape
+    of_size, of_odds = (start.of_groups(name) for name in ("spread", "odds"))
+    shape = replace(start, sds=np.where(of_size, defaults.NEGLIGIBLE, start.sds), held=of_size)
+    found = _maximise(rows, first_point(rows, replace(penalty, shape=shape)))
+    if not _spreads_differ(family, found, chunks):
+        return found
+    sds = np.where(of_size, start.sds, found.point.penalty.shape.sds)
+    penalty = replace(penalty, shape=replace(start, sds=sds, held=of_odds))
+    return _maximise(rows, objective(rows, penalty, found.coefficients, None))
+
+
+def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool:
+    """A score test: whether units of one group clearly resemble each other in their spread."""
+    model, error = found.point.penalty.model, found.point.centre_error
+    sums = np.zeros((model.features.level_count, 5))
+    for units, designs in chunks:
+        shared, own = error.variance_parts(designs.centre) if model.free_location else (None, 0.0)
+        variance = own if shared is None else shared + own
+        at = model.predictors(found.coefficients, designs)
+        evidence = Evidence(family, model, at, units, shared)
+        # Fitting m shortens the residuals, and correlates those of one group.
+        shortened = evidence.kept * np.minimum(variance * evidence.information, 1)
+        score = evidence.scores["spread"][0] + shortened / 2
+        powers = np.array([score, score**2, score**4, shortened, shortened**2])
+        sums += designs.centre.levels.sign().power(2).T @ powers.T
+    score, square, fourth, shortened, its_square = sums.T
+    products = score**2 - square - (shortened**2 - its_square) / 2
+    statistic, variance = (
+        np.add.reduceat(each, model.features.level_starts[:-1])
+        for each in (products, 2 * np.maximum(square**2 - fourth, 0))
+    )
+    return bool((statistic > defaults.CLEARLY * np.sqrt(variance) + 1e-9).any())
+
+
+def _extended(rows: Rows, penalty: Penalty, found: Optimum) -> Point:
+    """The fit so far, with groups in the shape too. What they do to m is not traded for that."""
+    centre = found.point.penalty.centre
+    centre = replace(centre, held=centre.of_groups("location"))
+    # The shape starts afresh, as its tails have stood in for the groups.
+    coefficients, own = penalty.start, penalty.model.parts.centre
+    coefficients[own] = found.coefficients[own]
+    return objective(rows, replace(penalty, centre=centre), coefficients, found.point.centre_error)
