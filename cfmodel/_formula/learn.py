@@ -165,6 +165,11 @@ class Learner:
             # The whole column holds the value that best explains the fault.
             expression.evaluate(self.rows, self.context, as_labels=as_labels)
             raise
+        if isinstance(sample, tuple | list) and any(isinstance(each, pd.Series) for each in sample):
+            raise FormulaError(
+                f"{expression.text} gives several columns where one is needed. Join terms with +, "
+                "and put | before the noise and before its degrees of freedom."
+            )
         check_row_wise(expression, few, self.context, as_labels=as_labels)
         return expression, sample
 

@@ -49,16 +49,21 @@ def lacking_groups(fit: Fit, totals: Totals) -> str | None:
         missed *= _Scores(*sums).variance_between(variance * allowed / missed) / variance
     if not missed > _NOTABLE:
         return None
-    name = grouping.labels.name
-    if not isinstance(name, str):
-        name = "by"
-    cure = f"Fit the default method with s({name}, bs='re') in the formula"
+    return _message(fit, grouping.labels.name, np.sqrt(1 + missed))
+
+
+def _message(fit: Fit, name: Any, factor: float) -> str:
+    subject, variable = (name, name) if isinstance(name, str) else ("by", "group")
+    cure = f"Put that grouping in the formula, as in s({variable}, bs='re')"
+    if fit.method != "anchored":
+        cure += ", with the default method"
     if fit.rule.null is not None or "Intercept" not in fit.report.labels:
-        cure += f" and no {'center' if fit.rule.null is None else 'null'}=, which fixes the centre"
+        option = "center" if fit.rule.null is None else "null"
+        cure += f", and leave out {option}=, which fixes the centre"
     return (
-        f"The levels of {name} differ by more than the model allows for, so they are drawn too "
-        f"close together, and their errors are about {np.sqrt(1 + missed):.1f} times the stated "
-        f"ones. {cure}. If the levels were chosen by the responses, as winners are, keep the model."
+        f"The levels of {subject} differ by more than the model allows for, so they are drawn too "
+        f"close together, and their errors are about {factor:.1f} times the stated ones. {cure}. "
+        "If the levels were chosen by the responses, as winners are, keep the model as it is."
     )
 
 

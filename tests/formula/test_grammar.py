@@ -1,7 +1,7 @@
 import formulaic
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -230,6 +230,8 @@ PIECES = [*"xzgn012+-*/:^(),.`'|~={}[] ", "s(", "C(", "I(", "log(", "poly(", "k=
 @pytest.mark.filterwarnings("ignore::cfmodel.CfModelWarning")  # as for C(x - x), with one level
 @settings(max_examples=400, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.sampled_from(PIECES), max_size=7))
+@example(pieces=["x,0"])
+@example(pieces=["x-x"])
 def test_any_text_gives_finite_arrays_or_one_of_our_errors(units, make_frame, pieces):
     text = "".join(pieces)
     for formula in (f"y ~ {text}", f"y ~ s({text})", f"y ~ C({text})", f"y ~ x | {text}"):

@@ -12,7 +12,7 @@ import cfmodel as cf
 pytestmark = pytest.mark.filterwarnings("ignore:.*pass null=0 before")
 
 FAMILIES = ["gaussian", "poisson", "binomial", "gamma"]
-CURE = r"levels of region differ.*s\(region, bs='re'\) in the formula"
+CURE = r"levels of region differ.*as in s\(region, bs='re'\)"
 
 
 def areas(family="gaussian", sd=0.4, size=1200, regions=30, unit_sd=0.2, seed=0):
@@ -84,8 +84,15 @@ def test_new_rows_may_share_the_error_in_their_groups_effects():
 def test_a_fixed_centre_is_named(option):
     data = areas()
     posterior = cf.fit("y ~ 1 | noise", data, **{option: 0}).get_prediction()
-    with pytest.warns(cf.CfModelWarning, match=f"{CURE} and no {option}="):
+    with pytest.warns(cf.CfModelWarning, match=f"{CURE}, and leave out {option}="):
         posterior.total(data.region)
+
+
+def test_the_linear_method_and_labels_without_a_name():
+    data = areas()
+    posterior = cf.fit("y ~ x | noise", data, method="linear").get_prediction()
+    with pytest.warns(cf.CfModelWarning, match=r"of by .*s\(group, .*default method\. "):
+        posterior.total(data.region.to_numpy())
 
 
 def test_dask_and_other_units_of_measurement_give_the_same_warning():
