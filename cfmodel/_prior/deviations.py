@@ -114,7 +114,11 @@ def _of_groups(
         sds.append(np.sqrt(seen) if own.sum() > 1 else own @ ridges.sds[len(ridges.members) :])
     energy = owns @ [effects @ (block @ effects) for block in ridges.level_blocks]
     fisher = np.diag(edf) / 2 - (growth + growth.T) / 4
-    return _Scoring(names, np.array(sds), edf, (energy - edf) / 2, fisher), wider
+    # An sd that rests on its floor is the optimum of an earlier stage, where its prior balanced it.
+    rise = (ridges.priors.rise - ridges.priors.fall(ridges.sds))[len(ridges.members) :]
+    resting = owns @ (ridges.sds <= ridges.floors)[len(ridges.members) :] > 0
+    score = np.where(resting, -owns @ rise, energy - edf) / 2
+    return _Scoring(names, np.array(sds), edf, score, fisher), wider
 
 
 def _with_units(

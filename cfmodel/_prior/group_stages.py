@@ -26,7 +26,7 @@ def fit_with_groups(
     rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
     if not model.free_location:
         return _odds_before_sizes(family, rows, penalty, chunks), chunks
-    found = _maximise(rows, first_point(rows, penalty))
+    found = _groups_before_tails(family, rows, penalty, chunks, new_penalty)
     if not (model.is_mixture and _spreads_differ(family, found, chunks)):
         return found, chunks
     model = replace(model, grouped_shape=True)
@@ -45,6 +45,37 @@ def _maximise(rows: Rows, start: Point) -> Optimum:
     return maximise(
         rows, start, tolerance / (1 if model.grouped_shape else 10), defaults.MOST_STEPS
     )
+
+
+def _groups_before_tails(
+    family: Family,
+    rows: Rows,
+    penalty: Penalty,
+    chunks: list[Chunk],
+    new_penalty: Callable[[Model], Penalty],
+) -> Optimum:
+    """A small group that lies far out could pass for a few outliers, and the groups look alike.
+
+    So the groups keep the variance that a textbook mixed model gives them, unless it is clearly
+    too large.
+    """
+    model, plain = penalty.model, penalty.centre.of_plain_groups
+    if not (model.is_mixture and plain.any()):
+        return _maximise(rows, first_point(rows, penalty))
+    textbook = model.with_one_component()
+    its_rows = partial(on_chunks, family, textbook, chunks)
+    first = _maximise(its_rows, first_point(its_rows, new_penalty(textbook)))
+    start, centre = penalty.start, first.point.penalty.centre
+    start[: model.parts.spread.stop] = first.coefficients
+    penalty = replace(penalty, centre=replace(centre, floors=centre.sds * plain))
+    found = _maximise(rows, objective(rows, penalty, start, first.point.centre_error))
+    point, centre = found.point, found.point.penalty.centre
+    energy, freedom = centre.energy_and_freedom(point.totals.information, point.targets()[0])
+    refuted = plain & (freedom - energy > defaults.CLEARLY * np.sqrt(2 * freedom))
+    if not refuted.any():
+        return found
+    penalty = replace(point.penalty, centre=replace(centre, floors=centre.floors * ~refuted))
+    return _maximise(rows, objective(rows, penalty, found.coefficients, point.centre_error))
 
 
 def _odds_before_sizes(

@@ -77,7 +77,7 @@ there is no correction.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -160,6 +160,9 @@ class Model:
     @property
     def is_mixture(self) -> bool:
         return self.spike is not None
+
+    def with_one_component(self) -> Model:
+        return replace(self, spike=None, ladder=np.ones(1), slabs=np.zeros(0), skewed=False)
 
     @cached_property
     def parts(self) -> Parts:

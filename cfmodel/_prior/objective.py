@@ -132,18 +132,19 @@ class Point:
         inverse = ridges.error(totals.centre)
         return inverse, -inverse.solve(totals.mixed)
 
+    def targets(self) -> tuple[Array, Array]:
+        """For m and for the shape, the linear term of a quadratic model of the likelihood."""
+        parts, slope = self.penalty.model.parts, self.slope + self._pull
+        distance = self.coefficients - self.penalty.mean
+        centre = self.totals.information @ distance[parts.centre] + self.totals.curving
+        shape = self.shape_information @ distance[parts.shape]
+        return slope[parts.centre] + centre, slope[parts.shape] + shape
+
     def retuned(self) -> Point:
-        """Under the variances that a quadratic model of the likelihood would choose."""
-        penalty, parts = self.penalty, self.penalty.model.parts
-        slope, distance = self.slope + self._pull, self.coefficients - penalty.mean
-        slope[parts.centre] += self.totals.curving
-        centre, shape = (
-            ridges.tuned(information, slope[part] + information @ distance[part])
-            for ridges, information, part in (
-                (penalty.centre, self.totals.information, parts.centre),
-                (penalty.shape, self.shape_information, parts.shape),
-            )
-        )
+        """Under the variances that this quadratic model would choose."""
+        penalty, (for_centre, for_shape) = self.penalty, self.targets()
+        centre = penalty.centre.tuned(self.totals.information, for_centre)
+        shape = penalty.shape.tuned(self.shape_information, for_shape)
         point = replace(self, penalty=replace(penalty, centre=centre, shape=shape))
         for name in ("_weak", "shape_curvature", "shape_information"):  # free of S
             vars(point)[name] = getattr(self, name)

@@ -32,6 +32,7 @@ class Ridges:
     priors: SdPrior
     sds: Array  # of the blocks of features, and then of the matrices
     held: Array  # the sds that tuning leaves alone
+    floors: Array | float = 0.0  # and what it keeps the others above
     factorise: Factoriser = field(default_factory=Factoriser)
     factorise_prior: Factoriser = field(default_factory=Factoriser)
 
@@ -54,6 +55,12 @@ class Ridges:
             [False] * len(self.members) + [name == regression for name, _ in self.owners]
         )
 
+    @property
+    def of_plain_groups(self) -> Array:
+        """Which of `sds` are those of a grouping term that is not a map."""
+        alone = [self.owners.count(owner) == 1 for owner in self.owners]
+        return np.array([False] * len(self.members) + alone)
+
     def __matmul__(self, vector: Array) -> Array:
         dense = self.diagonal * vector[: len(self.fixed)]
         return np.r_[dense, self.levels @ vector[len(self.fixed) :]] if self.matrices else dense
@@ -73,20 +80,22 @@ class Ridges:
         """
         ridges, steps = self, []
         for _ in range(0 if self.held.all() else 2 if self.matrices else defaults.PENALTY_UPDATES):
-            energy, freedom = ridges._energy_and_freedom(information, target)
+            energy, freedom = ridges.energy_and_freedom(information, target)
             ratio = (energy + self.priors.rise) / (freedom + self.priors.fall(ridges.sds))
             steps.append(np.where(self.held, 0, np.log(ratio) / 2))
             if self.matrices and len(steps) == 2:  # each is dear, so sum their geometric series
                 rate = np.clip(steps[1] * steps[0] / (steps[0] ** 2 + 1e-300), 0, 0.75)
                 steps[1] = steps[1] / (1 - rate)
             # Far from the optimum the quadratic model can promise any size of effect.
-            bounds = self.sds / defaults.FASTEST_CHANGE, self.sds * defaults.FASTEST_CHANGE
+            lowest = np.maximum(self.sds / defaults.FASTEST_CHANGE, self.floors)
+            bounds = lowest, self.sds * defaults.FASTEST_CHANGE
             ridges = replace(self, sds=np.clip(ridges.sds * np.exp(steps[-1]), *bounds))
             if not self.matrices and np.abs(steps[-1]).max() < 0.02:
                 break
         return ridges
 
-    def _energy_and_freedom(self, information: Bordered, target: Array) -> tuple[Array, Array]:
+    def energy_and_freedom(self, information: Bordered, target: Array) -> tuple[Array, Array]:
+        """Each block's penalty at the optimum, and what it would be on average under its sd."""
         error, precision = self.error(information), self.sds[: len(self.members)] ** -2
         solution = error.solve(target)
         dense, levels = solution[: len(self.fixed)], solution[len(self.fixed) :]
