@@ -63,10 +63,14 @@ def _smooth_blocks(
 ) -> Iterator[LinearBlock | CurveBlock]:
     x, columns, by = training.pilot.x, np.array(term.columns), None
     mean, sd, usable = training.x_mean, training.x_sd, training.usable
-    rows, by_scale = training.census.ordinary, 1.0
+    rows, by_scale, noise = (
+        training.census.ordinary,
+        1.0,
+        training.family.working(training.pilot)[1],
+    )
     if term.by:  # the smooth is shaped on the rows that it applies to
         columns, by = columns[:-1], int(columns[-1])
-        x = x[x[:, by] != 0]
+        x, noise = x[x[:, by] != 0], noise[x[:, by] != 0]
         if len(x) == 0:
             return
         mean, sd, rows = x.mean(axis=0), x.std(axis=0), rows * len(x) // len(training.pilot)
@@ -88,15 +92,24 @@ def _smooth_blocks(
         count = "1 usable row" if rows == 1 else f"{rows} usable rows"
         training.warn(f"With only {count}, {term.name} is fitted as a straight line.")
     elif curves and len(varying):
-        bent = replace(inputs(varying), ends=_ends(x[:, varying], rows))
+        bent = replace(inputs(varying), ends=_ends(training, x[:, varying], noise, rows))
         yield from _curve_block(training, number, bent, x, rows)
 
 
-def _ends(x: Array, rows: int) -> Array:
+def _ends(training: Training, x: Array, noise: Array, rows: int) -> Array:
+    """Of each column, but for a run of far noisier rows at either end."""
+    weights = np.square(1 / (1 + noise / training.screen.scale**2))
     share = min(defaults.END_ROWS / rows, defaults.END_SHARE)
-    ends = np.quantile(x, [share, 1 - share], axis=0)
+    whole, inner = np.array([x.min(axis=0), x.max(axis=0)]), np.quantile(x, [share, 1 - share], 0)
+    ends, least = whole.copy(), defaults.END_WEIGHT * weights.mean()
+    for end, column in np.ndindex(ends.shape):
+        sign, values = 1 - 2 * end, x[:, column]
+        outer = np.flatnonzero(sign * values < sign * inner[end, column])
+        outer = outer[np.lexsort([weights[outer], sign * values[outer]])]
+        if len(noisy := np.flatnonzero((weights[outer] - least).cumsum() < 0)):
+            ends[end, column] = np.append(values[outer], inner[end, column])[noisy[-1] + 1]
     # A covariate that is nearly always one value has all its information in the other rows.
-    return np.where(ends[0] < ends[1], ends, [x.min(axis=0), x.max(axis=0)])
+    return np.where(ends[0] < ends[1], ends, whole)
 
 
 def _curve_block(

@@ -33,6 +33,18 @@ def test_odds_that_peak_are_learnt_though_the_noise_follows_the_covariate():
     assert np.mean(false) < 0.07
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_real_effects_at_the_precise_end_leave_the_odds_at_the_noisy_end_alone(seed):
+    rng = np.random.default_rng([seed, 33])
+    x = np.r_[rng.uniform(-2, 8, 4900), 8 + rng.exponential(1.5, 100)]
+    large, usual = rng.normal(0, 7.5, len(x)), rng.laplace(0, 2.5, len(x))
+    truth = np.where(x > 8, large, usual * (rng.random(len(x)) < 0.25))
+    data = simulated.observe("gaussian", truth, 0.1 + 20 * np.exp(-x), x, rng)
+    lfdr = cf.fit("y ~ s(x) | noise", data, null=0).get_prediction().lfdr()
+    assert 0.4 < lfdr[x < -1].mean() < 0.95
+    assert lfdr[x > 9].mean() < 0.05
+
+
 def test_sparse_effects_do_not_turn_the_ladder_into_a_second_spike():
     false = []
     for seed in range(4):
