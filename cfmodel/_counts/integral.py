@@ -47,7 +47,7 @@ class Genes(NamedTuple):
 
 class _Newton(NamedTuple):
     step: Array
-    gain: Array  # in the log likelihood, that the step promises
+    gain: Array  # in the log likelihood, that the step promises; none if it had to be cut
     block_curvature: Array
     pivots: Array  # of the columns' curvature, once the blocks are allowed for
 
@@ -99,6 +99,9 @@ class Integrand:
             moving, current = moving[far], current.take(far, axis=1)
             given = [values.take(far, axis=1) for values in given]
         return coefficients
+
+    def means(self, mode: Array) -> Array:
+        return np.exp(np.clip(self._genes.log_sizes + self.layout.spread @ mode, -200, 200))
 
     def information(self, mode: Array) -> Array:
         """On the last column's coefficient, with the others unknown."""
@@ -161,7 +164,7 @@ class Integrand:
         score = totals - layout.gather @ expected
         bend = layout.block_sums @ curvature + _TINY
         step = score[:count] / bend
-        gain = 0.5 * _sums(step, score[:count])
+        gain = 0.5 * _sums(step * (np.abs(step) < _LONGEST_STEP), score[:count])
         if width == 0:
             return _Newton(_damped(step), gain, bend, np.ones((0, len(gain))))
         crossed = (layout.crossed @ curvature).reshape(width, count, -1) if count else score[:0]
@@ -172,8 +175,8 @@ class Integrand:
         matrix[np.arange(width), np.arange(width)] += slack * (ridge := self._ridge(at))
         left = score[count:] - ridge * at[count:] - np.einsum("ibm,bm->im", crossed, step)
         own, pivots = _solve(matrix, left.copy())
-        gain += 0.5 * _sums(own, left)
         longest = np.abs(layout.columns @ own).max(axis=0) + _TINY
+        gain = (gain + 0.5 * _sums(own, left)) * (longest < _LONGEST_STEP)
         own *= _damped(longest) / longest
         step = _damped(step) - np.einsum("ibm,im->bm", ratios, own)
         return _Newton(np.vstack([step, own]), gain, bend, pivots)

@@ -9,7 +9,9 @@ where x and Z together span the design. The steps are:
 1. Integrate θ and γ out at a lattice of dispersions (`integral.py`). Learn the dispersion's prior
    from all the genes (`dispersion.py`), and which counts may be wild (`outliers.py`).
 2. At a few values of θ about the gene's estimate, integrate γ out, and then φ over its posterior.
-3. Turn that curve into a mixture of normals (`curves.py`), for which the posterior is exact.
+   Flatten that curve if the counts vary more than a negative binomial's can, as quasi-likelihood
+   does.
+3. Turn the curve into a mixture of normals (`curves.py`), for which the posterior is exact.
 
 No step sees the effect's prior, so one likelihood serves every formula.
 """
@@ -23,6 +25,7 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._counts import curves, dispersion
+from cfmodel._counts.excess import Ratios, Scores, imbalance
 from cfmodel._counts.experiment import Experiment, in_chunks
 from cfmodel._counts.integral import Genes, Integrand
 from cfmodel._counts.layout import Layout, arrange, separate
@@ -35,6 +38,7 @@ from cfmodel._tables.training import reuse_chunk_memory
 _ADDED_READS = 1.0
 # However few the reads, a likelihood can bend within this change in a log mean.
 _WIDEST_UNIT = 0.8
+_SAMPLED_GENES = 2000  # enough to compare the groups' noise
 _FAR = 1e-3  # of the likelihood's peak
 
 
@@ -63,7 +67,7 @@ def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> tuple[
     replicates = Replicates(experiment, rows[distinct], expr[distinct], copies[order])
     prior, first, second = replicates.read()
 
-    tracer = _Tracer(replicates, prior)
+    tracer = _Tracer(replicates, prior, first)
     found = np.full((2, 4 + 3 * curves.COMPONENTS, len(distinct)), np.nan)
     found[0] = tracer.trace(first)
     if len(second.places):
@@ -86,13 +90,17 @@ def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> tuple[
 class _Tracer:
     """Traces likelihoods along θ, in units in which the tested column has a range of 1."""
 
-    def __init__(self, replicates: Replicates, prior: dispersion.DispersionPrior) -> None:
+    def __init__(
+        self, replicates: Replicates, prior: dispersion.DispersionPrior, first: Readings
+    ) -> None:
         self.replicates, self.prior, design = replicates, prior, replicates.experiment.design
         tested, nuisance = separate(design, replicates.experiment.contrast)
         self.span = np.ptp(np.r_[tested, 0])
         self.tested, self.layout = tested / self.span, arrange(nuisance, design)
         self.whole = Layout(self.layout.blocks, np.column_stack([self.layout.columns, self.tested]))
         self.scores = _scores(replicates.residual_df)
+        self.residuals = Scores(self.tested, replicates.residual_shares)
+        self.imbalance = self._learn_imbalance(first)
 
     def trace(self, readings: Readings) -> Array:
         """Rows: the estimate and its variance, two log dispersions, and then the mixture."""
@@ -109,7 +117,10 @@ class _Tracer:
         posterior, log_marginal = normalise(profile + log_prior)
         found = dispersion.quantiles(grid, posterior, np.r_[0, scores])
         median, nodes = found[0], found[1:]
-        estimate, information = self._estimate(genes, median)
+        own = dispersion.peaks(grid, profile)
+        estimate, information, ratios = self._fit(genes, median, own)
+        excess = self.residuals.excess(ratios, self.imbalance)
+        information /= excess
         unit = 1 / np.sqrt(information + np.exp(-information * _WIDEST_UNIT**2) / _WIDEST_UNIT**2)
 
         # The nodes sample the posterior, which holds the profile already.
@@ -121,29 +132,45 @@ class _Tracer:
         effects = np.tile(estimate + unit * curves.KNOTS[:, None], len(scores))
         values = _along(integrand, self.tested, effects).reshape(-1, *nodes.shape) + log_weights
         curve = normalise(values.swapaxes(0, 1))[1]
-        normals, zero = curves.as_normals(curve), -estimate / unit
+        top = curve.max(axis=0)
+        normals, zero = curves.as_normals(top + (curve - top) / excess), -estimate / unit
 
         # Far from the estimate the likelihood rests on dispersions beyond the nodes. So where zero
         # is far, its value, which sets the s-value, is worked out over all of them.
         at_zero = curves.log_value_at(zero, *normals)
-        if (far := at_zero < curve.max(axis=0) + np.log(_FAR)).any():
+        if (far := at_zero < top + np.log(_FAR)).any():
             unchanged = along_lattice(self.layout, Genes(*(each[:, far] for each in genes)))
             joint = replicates.interpolation @ unchanged + log_prior[:, far]
-            at_zero[far] = normalise(joint)[1] + readings.log_weights[far]
+            fall = top[far] - normalise(joint)[1] - readings.log_weights[far]
+            at_zero[far] = top[far] - fall / excess[far]
         log_weights, means, variances = curves.with_value_at(zero, at_zero, *normals)
         mixture = log_weights + np.log(unit), estimate + unit * means, unit**2 * variances
-        return np.vstack(
-            [estimate, 1 / information, dispersion.peaks(grid, profile), median, *mixture]
-        )
+        return np.vstack([estimate, 1 / information, own, median, *mixture])
 
-    def _estimate(self, genes: Genes, log_dispersion: Array) -> tuple[Array, Array]:
-        """A finite estimate of θ, and the information on it."""
+    def _fit(self, genes: Genes, log_dispersion: Array, own: Array) -> tuple[Array, Array, Ratios]:
+        """A finite estimate of θ, its information, and the residuals' ratios at `own` or above."""
         sizes = np.exp(genes.log_sizes) * self.whole.informative(genes.counts * genes.weights)
         added = _ADDED_READS * sizes / np.maximum(sizes.sum(axis=0), 1e-300)
         genes = genes._replace(counts=genes.counts + added)
         integrand = Integrand(self.whole, genes, log_dispersion, flat=True)
         mode = integrand.maximise(integrand.start())
-        return mode[-1], integrand.information(mode)
+        genes = genes._replace(weights=integrand.weights)  # which leave out the empty blocks
+        ratios = self.residuals.ratios(
+            genes, integrand.means(mode), np.maximum(own, log_dispersion)
+        )
+        return mode[-1], integrand.information(mode), ratios
+
+    def _learn_imbalance(self, readings: Readings) -> float:
+        replicates = self.replicates
+
+        def ratios(some: Array) -> Array:
+            part = readings.take(some)
+            genes = replicates.experiment.genes(replicates.rows[part.places], part.kept)
+            trend = self.prior.shape(replicates.expr[part.places])[0]
+            return np.array(self._fit(genes, trend, trend)[2])
+
+        some = np.arange(0, len(readings.places), 1 + len(readings.places) // _SAMPLED_GENES)
+        return imbalance(Ratios(*in_chunks(ratios, some, self.whole, 1, "Groups")))
 
 
 def _scores(residual_df: int) -> Array:

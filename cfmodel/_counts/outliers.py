@@ -53,8 +53,9 @@ class Replicates:
         self.residual_df = design.shape[0] - design.shape[1]
         self.grid, self.interpolation = dispersion.fine_grid(self.residual_df)
         self._layout = arrange(design, design)
+        self.residual_shares = np.maximum(1 - np.square(np.linalg.qr(design)[0]).sum(axis=1), 0)
         # A sample that alone decides a coefficient cannot be told to be wild.
-        self._replicated = np.square(np.linalg.qr(design)[0]).sum(axis=1) < 1 - 1e-6
+        self._replicated = self.residual_shares > 1e-6
 
     def read(self) -> tuple[dispersion.DispersionPrior, Readings, Readings]:
         """The dispersion's prior, each gene's first reading, and the second ones that matter."""
@@ -154,8 +155,8 @@ class Replicates:
     def _residuals(self, genes: Genes, log_dispersion: Array) -> Array:
         """Deviance residuals; (samples, genes)."""
         integrand = Integrand(self._layout, genes, log_dispersion)
-        mode, y, size = integrand.maximise(integrand.start()), genes.counts, np.exp(-log_dispersion)
-        mean = np.exp(np.clip(genes.log_sizes + self._layout.spread @ mode, -200, 200))
+        mean = integrand.means(integrand.maximise(integrand.start()))
+        y, size = genes.counts, np.exp(-log_dispersion)
         half = special.xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
         return np.sign(y - mean) * np.sqrt(2 * integrand.weights * np.maximum(half, 0))
 

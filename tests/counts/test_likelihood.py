@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 from cfmodel._base.units import Units
 from cfmodel._counts import dispersion
+from cfmodel._counts.excess import Scores
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.integral import Genes, Integrand
 from cfmodel._counts.layout import arrange, separate
@@ -97,7 +98,11 @@ def test_a_numeric_covariate_is_integrated_out():
 
 
 @pytest.mark.parametrize("blocks", [np.ones((6, 1)), PAIRS], ids=["groups", "pairs"])
-def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(blocks, monkeypatch):
+@pytest.mark.parametrize("excess", [1, 1.5])
+def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(
+    excess, blocks, monkeypatch
+):
+    monkeypatch.setattr(Scores, "excess", lambda self, ratios, _: 0 * ratios.pooled + excess)
     shape = np.repeat([[np.log(0.08)], [np.log(0.6)], [np.log(0.7)]], 4, axis=1)
     prior = dispersion.DispersionPrior(np.arange(-70.0, 71, 20), shape, 5.0)
     monkeypatch.setattr(dispersion, "fit_prior", lambda *arguments: prior)
@@ -115,9 +120,9 @@ def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(blocks
         exact = np.array([brute_force(y, blocks, np.log(2) * e, np.exp(grid)) for e in effects])
         parts = found.means[:, gene], np.sqrt(found.variances[:, gene])
         each = np.exp(found.log_weights[:, gene]) * stats.norm.pdf(effects[:, None], *parts)
-        ours, exact = np.nansum(each, axis=1), exact @ density
+        ours, exact = np.nansum(each, axis=1), (exact @ density) ** (1 / excess)
         ours, exact = ours / ours.max(), exact / exact.max()
-        np.testing.assert_allclose(ours, exact, atol=0.02, err_msg=str(y))
+        np.testing.assert_allclose(ours, exact, atol=0.02 * excess, err_msg=str(y))
         # The value at zero decides the s-value. Far in a tail, only its order of size matters.
         assert abs(np.log(ours[-1] / exact[-1])) < (0.1 if exact[-1] > 0.005 else 0.8)
 
