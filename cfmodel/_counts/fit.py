@@ -15,6 +15,7 @@ from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.labels import align_samples, aligned_covariates, name_genes
 from cfmodel._counts.likelihood import gene_likelihoods
 from cfmodel._counts.reads import as_numbers, check_counts, read_size_factors
+from cfmodel._counts.shift import warn_of_shift
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula import parse_formula
 from cfmodel._results.fold_changes import whole_formula
@@ -108,7 +109,9 @@ def fit_fold_changes(
     whole = whole_formula(formula + _fill_gaps(table, used, read))
     options = {} if null is None else {"null": null}
     opened = open_model(whole, table, "gaussian", "drop", None, options, FROM_COUNTS)
-    return opened._fit("anchored", 0, options)
+    results = opened._fit("anchored", 0, options)
+    warn_of_shift(table["log2FoldChange"].to_numpy(), table["lfcSE"].to_numpy(), null)
+    return results
 
 
 def _matched(counts: Any, samples: Any) -> tuple[pd.DataFrame, pd.DataFrame]:

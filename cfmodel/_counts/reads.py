@@ -41,18 +41,23 @@ def check_counts(counts: Array, genes: pd.Index, samples: pd.Index) -> None:
         raise DataError(f"Sample {samples.tolist()[totals.argmin()]!r} has no reads. Drop it.")
     read = np.flatnonzero(counts.any(axis=1))
     some = counts[read[:: 1 + len(read) // _CHECKED_GENES]]
-    if (some != np.rint(some)).any() and (sign := _sign_of_rescaling(some, totals)):
+    if sign := _sign_of_rescaling(some, totals):
         raise DataError(f"These are not read counts: {sign}. {_RAW}")
 
 
 def _sign_of_rescaling(counts: Array, totals: Array) -> str | None:
-    """What tells fractions that were normalised or logged from those that were estimated."""
+    """What tells values that were normalised or logged from counts, estimated ones included."""
+    # A gene with only a few reads seems to vary little whenever they fall in a deep sample.
+    scaled = counts[np.median(counts, axis=1) > 0] * (totals.mean() / totals)
+    spread = scaled.var(axis=1, ddof=1) / scaled.mean(axis=1)
+    steady = len(spread) >= 20 and np.median(spread) < 0.35
+    if steady and counts.max() < 30:
+        return "they are all small and hardly vary, as logged values are"
+    if (counts == np.rint(counts)).all():
+        return None
     if np.ptp(totals) < 1e-4 * totals.mean():
         return "every sample has the same total, as after normalising to CPM or TPM"
-    scaled = counts * (totals.mean() / totals)
-    if len(counts) >= 20 and np.median(scaled.var(axis=1, ddof=1) / scaled.mean(axis=1)) < 0.35:
-        if counts.max() < 30:
-            return "they are all small and hardly vary, as logged values are"
+    if steady:
         return "they vary less than counting alone would make them, as normalised values do"
     steps = np.array([_step(column) for column in counts.T[:20]])
     if np.isnan(steps).mean() < 0.25 and np.nanmax(steps) > 1.01 * np.nanmin(steps):

@@ -15,6 +15,7 @@ from cfmodel._base.units import Array
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table, side_by_side
 from cfmodel._counts.labels import aligned_covariates, name_genes
+from cfmodel._counts.shift import warn_of_shift
 from cfmodel._deseq2 import inputs
 from cfmodel._deseq2.refit import Counts, refit
 from cfmodel._deseq2.table import Columns, Genes, read_genes
@@ -121,6 +122,7 @@ def shrink(
     frame = side_by_side([own, *sources], table.index)
 
     found = _posteriors(whole, frame, variant, options, lfc_threshold, intervals)
+    warn_of_shift(own["log2FoldChange"].to_numpy(), own["lfcSE"].to_numpy(), options.get("null"))
     for lacking, rows in _gaps(whole, frame, options, found["mean"].isna().to_numpy()):
         shorter = whole_formula(_without(formula, lacking, frame, options))
         again = _posteriors(shorter, frame, variant, options, lfc_threshold, intervals)

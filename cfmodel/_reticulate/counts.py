@@ -10,6 +10,7 @@ from cfmodel._counts.design import check_design
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
 from cfmodel._counts.reads import check_counts, read_size_factors
+from cfmodel._counts.shift import warn_of_shift
 from cfmodel._report.views.genes import dispersions_view
 from cfmodel._results.compare_counts import rank_by_likelihood, settings_like
 from cfmodel._results.model import open_model
@@ -65,6 +66,12 @@ def _compare(request: Message, wording: Wording) -> Message:
     return {"formula": numbers, "method": np.full(len(table), "anchored"), **columns_of(table)}
 
 
+def _shift(request: Message, wording: Wording) -> Message:
+    estimate, se, null = (doubles(request["columns"][name]) for name in ("estimate", "se", "null"))
+    warn_of_shift(estimate, se, float(null[0]))
+    return {}
+
+
 def _dispersions(request: Message, wording: Wording) -> Message:
     results = reopen(request)[0]
     return dispersions_view(results._fit, results._rows(None))._asdict()
@@ -74,5 +81,6 @@ ACTIONS = {
     "count_likelihoods": _likelihoods,
     "count_fit": _fit,
     "count_compare": _compare,
+    "count_shift": _shift,
     "count_dispersions": _dispersions,
 }

@@ -133,9 +133,10 @@ matched_size_factors <- function(given, counts) {
 }
 
 # The model matrix; DESeq2's names for its columns; and each factor's column for each level.
-read_design <- function(design, samples, count) {
+read_design <- function(design, samples, counts) {
   if (is.matrix(design) && is.numeric(design)) {
-    if (nrow(design) != count || !all(is.finite(design))) {
+    design <- rows_by_sample(design, colnames(counts))
+    if (nrow(design) != ncol(counts) || !all(is.finite(design))) {
       refuse("data", "The design matrix needs a row of finite numbers for each sample.")
     }
     colnames(design) <- colnames(design) %||% paste0("X", seq_len(ncol(design)))
@@ -159,6 +160,17 @@ read_design <- function(design, samples, count) {
   list(matrix = matrix, names = make.names(names), levels = levels, variables = names(frame))
 }
 
+# A model matrix whose rows bear the samples' names is matched by them, unless they are only the
+# row numbers that model.matrix() gives.
+rows_by_sample <- function(design, names) {
+  own <- rownames(design)
+  named <- !identical(own, as.character(seq_along(own))) && !anyDuplicated(names)
+  if (named && length(own) == length(names) && setequal(own, names)) {
+    design <- design[match(names, own), , drop = FALSE]
+  }
+  design
+}
+
 coefficient_names <- function(matrix) {
   replace(colnames(matrix), colnames(matrix) == "(Intercept)", "Intercept")
 }
@@ -169,6 +181,12 @@ design_formula <- function(design) {
   }
   if (!inherits(design, "formula") || length(design) != 2) {
     refuse("formula", "design must be a one-sided formula such as ~ cell + dex, or a model matrix.")
+  }
+  if (any(c("offset", "|") %in% setdiff(all.names(design), all.vars(design)))) {
+    refuse(
+      "formula", "The design takes no offset or random effect. Give offsets as size_factors, and ",
+      "pairs or batches as factors, as in ~ cell + dex."
+    )
   }
   design
 }

@@ -42,7 +42,7 @@ cf_fit_fold_changes <- function(counts, samples = NULL, design = NULL, contrast 
   experiment <- read_experiment(counts)
   reads <- experiment$counts
   samples <- if (is.null(samples)) experiment$samples else matched_samples(samples, reads)
-  model <- read_design(design %||% experiment$design, samples, ncol(reads))
+  model <- read_design(design %||% experiment$design, samples, reads)
   experiment$design <- model$matrix
   experiment$contrast <- read_contrast(contrast, model)
   warn_of_numbered_groups(model, experiment$contrast)
@@ -56,6 +56,7 @@ cf_fit_fold_changes <- function(counts, samples = NULL, design = NULL, contrast 
   filled <- fill_gaps(table, formula, genes)
   options <- if (!is.null(null)) list(null = null)
   fit <- fit_counts(filled$formula, filled$table, found$likelihoods, options)
+  warn_of_shift(table, null)
   fit$call <- portable_gene_call(match.call(), "cf_fit_fold_changes")
   fit
 }
@@ -91,6 +92,14 @@ fit_counts <- function(formula, data, likelihoods, options) {
   fit <- new_fit(reply, design, data, table, quote(cfmodel()), formula, "gaussian", method)
   fit$from_counts <- TRUE
   fit
+}
+
+# Python warns if most genes lie to one side of the null, as when the size factors are off.
+warn_of_shift <- function(table, null) {
+  if (!is.null(null)) {
+    columns <- list(estimate = table$log2FoldChange, se = table$lfcSE, null = null)
+    ask_about_genes("count_shift", columns)
+  }
 }
 
 # Fill in missing covariates, and add terms that mark the genes which lacked them.

@@ -103,6 +103,7 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   )
   table <- gene_table(c(genes$own, others), genes, all.vars(formula))
   fit <- fit_genes(formula, table, genes, options)
+  warn_of_shift(table, options[["null"]])
   fit$call <- call
   posterior <- tell(gene_posteriors(fit, formula, table, genes, options))
   shrunken <- finish(genes, posterior, fit)

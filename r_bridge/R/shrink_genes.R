@@ -31,8 +31,9 @@ deseq2_genes <- function(asked, threshold, counts) {
     }
     if (counts) {
       caution(
-        "res does not hold this data set's own fold changes, so it is shrunken as a table, ",
-        "without the counts. Leave res as results() returns it, or pass counts = FALSE."
+        "The results do not hold this data set's own fold changes, so they are shrunken as a ",
+        "table, without the counts. Leave res as results() returns it, run DESeq() again after ",
+        "changing the samples, or pass counts = FALSE."
       )
     }
   }
@@ -106,15 +107,27 @@ deseq2_experiment <- function(asked, results) {
   } else {
     contrast_weights(dds, results$log2FoldChange)
   }
-  if (is.null(contrast) || is.null(attr(dds, "modelMatrix"))) {
+  design <- rows_by_sample(attr(dds, "modelMatrix"), colnames(dds))
+  experiment <- read_experiment(dds)
+  if (is.null(contrast) || !gives_fitted_means(design, dds, experiment$size_factors)) {
     return(NULL)
   }
-  experiment <- read_experiment(dds)
   replaced <- SummarizedExperiment::assays(dds)[["replaceCounts"]]
   experiment$counts <- (replaced %||% experiment$counts) * !is.na(results$log2FoldChange)
-  experiment$design <- attr(dds, "modelMatrix")
+  experiment$design <- design
   experiment$contrast <- contrast
   experiment
+}
+
+# Dropping or sorting samples after DESeq() leaves its model matrix as it was.
+gives_fitted_means <- function(design, dds, sizes) {
+  means <- SummarizedExperiment::assays(dds)[["mu"]]
+  if (NROW(design) != ncol(dds) || is.null(means)) {
+    return(NROW(design) == ncol(dds))
+  }
+  normalised <- t(means) / if (is.matrix(sizes)) t(sizes) else sizes
+  gaps <- abs(log2(normalised) - tcrossprod(design, stats::coef(dds)))
+  isTRUE(stats::median(colMeans(gaps), na.rm = TRUE) < 1e-3)
 }
 
 # Results do not record their contrast, but every gene's estimate is that sum of its coefficients.

@@ -69,6 +69,14 @@ def test_estimated_counts_pass(study):
     np.testing.assert_allclose(*fits, atol=0.1)
 
 
+def test_lone_reads_in_a_deep_sample_do_not_look_normalised():
+    rng, depths = np.random.default_rng(0), np.array([30, 1, 1, 1, 1, 1])
+    counts = rng.poisson(rng.lognormal(-4.5, 1.5, (3000, 1)) * depths) * rng.uniform(
+        0.9, 1, (3000, 6)
+    )
+    check_counts(counts, pd.RangeIndex(3000), pd.RangeIndex(6))
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -76,6 +84,7 @@ def test_estimated_counts_pass(study):
         (lambda c: (c / DEPTHS).round(2), "were normalised"),
         (lambda c: c / DEPTHS / np.linspace(20, 90, 300)[:, None], "normalised|logged"),
         (lambda c: np.log2(c + 1), "logged"),
+        (lambda c: np.log2(c + 1).round(), "logged"),
         (lambda c: c - 1, "never negative"),
         (lambda c: c.mask(c == 3), "Drop that gene"),
         (lambda c: c.T, r"counts\.T"),

@@ -114,3 +114,25 @@ test_that("bad input is refused with its cure", {
   numbered <- transform(samples, batch = as.integer(batch))
   expect_warning(cf_fit_fold_changes(counts, numbered, ~ batch + dose, hi), "factor\\(batch\\)")
 })
+
+test_that("a model matrix is matched to the samples by name, and an offset is not dropped", {
+  design <- model.matrix(~ batch + dose, samples)
+  shuffled <- cf_fit_fold_changes(counts, design = design[c(5:12, 1:4), ], contrast = "dosehi")
+  expect_close(fitted(shuffled)[-7], fitted(fit)[-7], 1e-6)
+  for (design in c(~ dose + offset(age), ~ dose + (1 | batch))) {
+    expect_error(cf_fit_fold_changes(counts, samples, design, hi), "no offset or random effect")
+  }
+})
+
+test_that("changes that go one way are pointed out", {
+  set.seed(1)
+  change <- rexp(600) * (runif(600) < 0.3)
+  means <- 2^(runif(600, 6, 11) + outer(change, samples$dose == "hi"))
+  raised <- matrix(rnbinom(length(means), mu = means, size = 25), 600)
+  refit <- function(...) cf_fit_fold_changes(raised, samples, ~dose, hi, ...)
+  expect_warning(refit(), "Most genes have a log2 fold change near -0.[12]")
+  expect_no_warning(refit(null = -0.17))
+  expect_no_warning(refit(size_factors = rep(1, 12)))
+  table <- data.frame(baseMean = 1:600, log2FoldChange = rnorm(600, change - 0.3, 0.2), lfcSE = 0.2)
+  expect_warning(cf_shrink(table), "Most genes have a log2 fold change near -0.[23]")
+})

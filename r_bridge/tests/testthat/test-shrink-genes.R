@@ -71,3 +71,16 @@ test_that("an experiment with nothing to find passes quietly", {
   raw$log2FoldChange <- raw$lfcSE * rnorm(400, 0, 0.7) # as among DESeq2's low counts
   expect_gt(min(expect_silent(cf_shrink(raw))$svalue, na.rm = TRUE), 0.05)
 })
+
+test_that("samples that were sorted or dropped after DESeq() do not get another's design", {
+  colnames(counts) <- paste0("s", 1:19)
+  named <- DESeq2::DESeqDataSetFromMatrix(counts, data.frame(group), ~group)
+  named <- suppressMessages(DESeq2::DESeq(named, quiet = TRUE))
+  sorted <- cf_shrink(named[, 19:1], 2)
+  expect_close(sorted$log2FoldChange[-emptied], shrunken$log2FoldChange[-emptied], 1e-4)
+  for (changed in list(named[-patchy, 1:12], dds[-patchy, 19:1])) {
+    warned <- capture_warnings(as_table <- cf_shrink(changed, 2))
+    expect_match(warned, "again after changing the samples", all = FALSE)
+    expect_gt(cor(tail(as_table$log2FoldChange, 300), tail(shrunken$log2FoldChange, 300)), 0.95)
+  }
+})
