@@ -45,7 +45,8 @@ def solve(first: Array, second: Array, vector: Array, *, invert: bool) -> Solved
     work = work.reshape(len(work), size, -1)
     if invert:
         work[size + 1 :] = np.eye(size)[:, :, None]
-    floor = 1e-15 * np.einsum("iin->in", work[:size])  # a pivot under this is rounding error
+    pivots = np.einsum("iin->in", work[:size])  # a view
+    floor = 1e-15 * pivots  # a pivot under this is rounding error
     for j in range(size):
         rows = work[j : size + j + 2]
         column = rows[:, j]
@@ -53,7 +54,7 @@ def solve(first: Array, second: Array, vector: Array, *, invert: bool) -> Solved
             column -= np.einsum("ikn,kn->in", rows[:, :j], rows[0, :j])
         np.maximum(column[0], floor[j], out=column[0])
         column *= 1 / np.sqrt(column[0])
-    white, pivots = work[size], np.einsum("iin->in", work[:size])
+    white = work[size]
     log_density = 0.5 * np.einsum("in,in->n", white, white) - np.log(pivots).sum(axis=0)
     return Solved(log_density, white, work[size + 1 :])
 

@@ -18,17 +18,17 @@ class NoiseMoments:
     """Gathers E[e e'] for the standardised noise e = z - θ / se."""
 
     def __init__(self, estimates: Estimates, weights: Array) -> None:
-        self._z, self._sharpness, self._weights = estimates.z, estimates.sharpness, weights
+        self._z, self._sharpness, self._weights = estimates.z, estimates.sharpness.copy(), weights
         self._effects, self._squares = np.zeros(self._z.shape), np.zeros((len(self._z),) * 2)
 
     def add(self, support: Array, units: Array, weights: Array, mean: Array, root: Array) -> None:
         """`mean` and `root` come multiplied by the square root of `weights`; no unit repeats."""
-        own = np.ix_(support, units)
-        sharpness = self._sharpness[own]
+        own = support[:, None] * self._z.shape[1] + units
+        sharpness = self._sharpness.take(own)
         mean = mean * sharpness
-        self._effects[own] += mean * np.sqrt(weights)
+        self._effects.ravel()[own] += mean * np.sqrt(weights)
         squares = mean @ mean.T + summed_square(root * sharpness[:, None])
-        self._squares[np.ix_(support, support)] += squares
+        self._squares[support[:, None], support] += squares
 
     def correlation(self) -> Array:
         z, cross = self._z, self._z @ self._effects.T

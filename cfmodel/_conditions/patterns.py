@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.algebra import Solved, solve, tiles
+from cfmodel._conditions.algebra import solve, tiles
 from cfmodel._conditions.evidence import Evidence
 from cfmodel._conditions.scatter import Scatter
 
@@ -53,6 +53,10 @@ class Pattern:
         """Over that of no effect; shape (scales, n)."""
         precision, pull = self._own(evidence)
         rank, count = len(pull), len(self.scales)
+        if rank == 1:  # most patterns are, and a sweep's fixed cost would be most of theirs
+            variances = self.covariance * self.scales[:, None]
+            growth = 1 + variances * precision[0]
+            return 0.5 * (variances * pull**2 / growth - np.log(growth))
         prior, out = self._precisions[:, :, :, None], np.empty((count, len(evidence)))
         for tile in tiles(len(evidence), rank, 240_000 // count):
             solved = solve(prior, precision[:, :, None, tile], pull[:, None, tile], invert=False)
@@ -64,10 +68,19 @@ class Pattern:
         """For the pairs of a scale and a unit that `wanted` marks."""
         precision, pull = self._own(evidence)
         prior, (scales, units) = self._precisions, np.nonzero(wanted)
-        for tile in tiles(len(units), len(pull)) if len(units) else ():
+        if len(units) == 0:
+            return
+        if len(pull) == 1:
+            variance = 1 / (prior[0, 0, scales] + precision[0, 0, units])
+            mean, root = variance * pull[:, units], np.sqrt(variance)[None, None]
+            count = len(self.support)
+            yield Piece(scales, units, mean.repeat(count, axis=0), root.repeat(count, axis=0))
+            return
+        for tile in tiles(len(units), len(pull)):
             own, rows = scales[tile], units[tile]
             parts = prior.take(own, axis=2), precision.take(rows, axis=2), pull.take(rows, axis=1)
-            yield Piece(own, rows, *self._spread(solve(*parts, invert=True)))
+            solved = solve(*parts, invert=True)
+            yield Piece(own, rows, solved.mean, solved.root)
 
     @cached_property
     def _precisions(self) -> Array:
@@ -76,16 +89,10 @@ class Pattern:
     def _own(self, evidence: Evidence) -> tuple[Array, Array]:
         precision, pull = evidence.precision, evidence.pull
         if len(self.support) < len(pull):
-            precision, pull = precision[np.ix_(self.support, self.support)], pull[self.support]
+            precision, pull = precision[self.support[:, None], self.support], pull[self.support]
         if self.kind == "equal":
             return precision.sum(axis=(0, 1), keepdims=True), pull.sum(axis=0, keepdims=True)
         return precision, pull
-
-    def _spread(self, solved: Solved) -> tuple[Array, Array]:
-        if self.kind == "equal":
-            count = len(self.support)
-            return solved.mean.repeat(count, axis=0), solved.root.repeat(count, axis=0)
-        return solved.mean, solved.root
 
 
 Patterns = tuple[Pattern | Scatter, ...]
@@ -93,7 +100,7 @@ Patterns = tuple[Pattern | Scatter, ...]
 
 def inverse(covariance: Array) -> Array:
     """Of one covariance or a stack of them, whose conditions may be in very different units."""
-    sd = np.sqrt(np.einsum("...ii->...i", covariance))
+    sd = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
     outer = sd[..., None] * sd[..., None, :]
     out = np.linalg.inv(covariance / outer) / outer
     return (out + np.swapaxes(out, -1, -2)) / 2

@@ -17,12 +17,17 @@ def relative(log_likelihoods: Array) -> tuple[Array, Array]:
     return np.exp(np.maximum(log_likelihoods - top, -200)), top
 
 
+def expected_counts(likelihoods: Array, weights: Array, shares: Array) -> Array:
+    """Of the units in each component."""
+    return shares * (likelihoods @ (weights / (shares @ likelihoods)))
+
+
 def best_shares(
     likelihoods: Array, weights: Array, shares: Array, pseudo_counts: Array, steps: int = 12
 ) -> tuple[Array, float]:
     """Some steps of EM toward them, and the log likelihood there."""
     for _ in range(steps):
-        counts = shares * (likelihoods @ (weights / (shares @ likelihoods))) + pseudo_counts
+        counts = expected_counts(likelihoods, weights, shares) + pseudo_counts
         shares = counts / counts.sum()
     return shares, float(weights @ np.log(shares @ likelihoods))
 

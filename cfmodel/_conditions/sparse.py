@@ -17,7 +17,7 @@ from cfmodel._conditions.patterns import Patterns, kinds_of, log_likelihoods, pl
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._conditions.sample import Learnt, Sample
 from cfmodel._conditions.scatter import Scatter
-from cfmodel._conditions.shares import best_shares, memberships, prior_counts, relative
+from cfmodel._conditions.shares import expected_counts, memberships, prior_counts, relative
 from cfmodel._conditions.weights import FittedWeights, Problem, constant_weights
 
 _SPARE_SCALES = 4.0 ** np.array([2, 5])  # beyond the ladder, for a new unit with a huge effect
@@ -42,7 +42,7 @@ def fit_sparse(
 def _refitted(
     sample: Sample, prior: JointPrior, weights: FittedWeights, logs: Array, kept: Array
 ) -> JointPrior:
-    """One round on these units, in which only the learnt patterns' likelihoods change."""
+    """One round on these units. The patterns and the weights each take the other's old value."""
     sample, logs, patterns = sample.take(kept), logs[:, kept], list(prior.patterns)
     evidence = Evidence.of(sample.estimates.less(prior.origin), prior.correlation)
     shares = np.exp(prior.log_weights(sample.features)).mean(axis=1)
@@ -51,10 +51,8 @@ def _refitted(
         pattern = patterns[number]
         if isinstance(pattern, Scatter):
             patterns[number] = pattern.improved(evidence, members[own])
-            logs[own] = patterns[number].log_likelihoods(evidence)
         elif stand_in := gather(pattern, evidence, members[own], None):
             patterns[number] = replace(pattern, covariance=stand_in.improved(pattern.covariance))
-            logs[own] = patterns[number].log_likelihoods(evidence)
     _, offsets, weights = _weighted(sample, tuple(patterns), logs, weights)
     return replace(prior, patterns=tuple(patterns), weights=weights.model, offsets=offsets)
 
@@ -119,8 +117,7 @@ def _single_shares(
     rows, within = slice(singles[0].start, singles[-1].stop), np.ones(len(leaves))
     within[rows], shares = 1 / len(singles), _first_shares(len(counts))
     for _ in range(40):
-        joint = best_shares(likelihoods, weights, shares[leaves] * within, 0 * within, 1)[0]
-        joint *= weights.sum()
+        joint = expected_counts(likelihoods, weights, shares[leaves] * within)
         shares = np.bincount(leaves, joint) + counts
         own = joint[rows].reshape(len(singles), -1).sum(axis=1) + 1
         within[rows] = (own / own.sum()).repeat(len(within[rows]) // len(singles))

@@ -64,8 +64,11 @@ class WeightModel:
         """Each unit's, in the intercepts and then the slopes."""
         null, kind, *scales = (weights.slope(i, shares) for i in range(len(self._choices)))
         moves = np.vstack([null, kind, sum(each[-1] for each in scales)])
-        slopes = (moves[:, None] * features).reshape(-1, moves.shape[1])
-        return np.vstack([null, kind, *(each[:-1] for each in scales), slopes])
+        out, fixed = np.empty((len(self.coefficients), moves.shape[1])), len(self.intercepts)
+        np.concatenate([null, kind, *(each[:-1] for each in scales)], out=out[:fixed])
+        slopes = out[fixed:].reshape(len(moves), len(features), moves.shape[1])
+        np.multiply(moves[:, None], features, out=slopes)
+        return out
 
     @property
     def coefficients(self) -> Array:
@@ -156,8 +159,9 @@ class Problem:
         self, model: WeightModel, weights: Weights, shares: Array
     ) -> tuple[Array, Array]:
         scores = model.scores(weights, shares, self._features)
-        gradient, own = scores @ np.r_[self.weights, 1], scores[:, :-1] * np.sqrt(self.weights)
-        information, leaves = own @ own.T, np.eye(len(shares))
+        gradient, leaves = scores @ np.r_[self.weights, 1], np.eye(len(shares))
+        scores *= np.sqrt(np.r_[self.weights, 0])
+        information = scores @ scores.T
         origin = np.zeros((len(self.features), len(leaves)))
         pseudo = model.scores(model.at(origin), leaves, origin) * np.sqrt(self.pseudo_counts)
         return gradient, information + pseudo @ pseudo.T
