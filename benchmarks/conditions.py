@@ -30,10 +30,13 @@ data.frame(mean = c(t(get_pm(fit))), lfsr = c(t(get_lfsr(fit))), seconds = secon
 """
 
 
-def simulate(units: int, size: int, seed: int, scattered: bool = False) -> pd.DataFrame:
+def simulate(
+    units: int, size: int, seed: int, scattered: bool = False, control: bool = False
+) -> pd.DataFrame:
     """70% of the units are null. The others act in every condition, or in one third of them.
 
-    If `scattered`, each of them acts in a random half of the conditions.
+    If `scattered`, each of them acts in a random half of the conditions. With a shared `control`,
+    the noise has a correlation of a half.
     """
     rng = np.random.default_rng(seed)
     supports = np.vstack([np.ones(size), np.arange(size) % 3 == np.arange(3)[:, None]])
@@ -43,7 +46,10 @@ def simulate(units: int, size: int, seed: int, scattered: bool = False) -> pd.Da
     se = rng.uniform(0.6, 1.4, len(theta))
     gene, condition = np.divmod(np.arange(len(theta)), size)
     columns = {"gene": gene, "condition": condition, "x": rng.normal(size=units).repeat(size)}
-    return pd.DataFrame(columns | {"y": rng.normal(theta, se), "se": se, "theta": theta})
+    noise = rng.normal(size=len(theta))
+    if control:
+        noise = (noise + rng.normal(size=units).repeat(size)) / np.sqrt(2)
+    return pd.DataFrame(columns | {"y": theta + se * noise, "se": se, "theta": theta})
 
 
 def ours(data: pd.DataFrame) -> tuple[pd.DataFrame, float]:
@@ -79,13 +85,16 @@ def beside_mashr(options: argparse.Namespace) -> str:
 
 def hard_cases(options: argparse.Namespace) -> str:
     rows = []
-    for units, scattered in ((50, False), (200, False), (2000, False), (2000, True)):
-        seeds = options.seed + np.arange(options.reps * (1 if units > 200 else 5))
-        studies = (simulate(units, 6, seed, scattered) for seed in seeds)
+    for kind, units, size in (
+        *(("Four patterns", units, 6) for units in (50, 200, 2000)),
+        *(("A random half", units, size) for units, size in ((50, 6), (2000, 6), (2000, 15))),
+        ("A random half, with one control", 2000, 6),
+    ):
+        seeds = options.seed + np.arange(options.reps * (1 if units > 200 else 10))
+        studies = (simulate(units, size, seed, "half" in kind, "control" in kind) for seed in seeds)
         found = np.mean([scores(ours(data)[0], data["theta"]) for data in studies], axis=0)
-        kind = "A random half for each unit" if scattered else "Four patterns"
-        rows.append([kind, f"{units:,}", *cells(*found)])
-    return markdown(["Where effects occur", "Units", "MSE", "Calls", "False"], rows)
+        rows.append([kind, f"{units:,}", str(size), *cells(*found)])
+    return markdown(["Where effects occur", "Units", "Conditions", "MSE", "Calls", "False"], rows)
 
 
 def totals(options: argparse.Namespace) -> str:

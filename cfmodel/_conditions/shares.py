@@ -7,7 +7,7 @@ import numpy as np
 from cfmodel._base.units import Array
 
 NULL_UNITS = 2.0  # pseudo-observations of no effect
-SCATTERED_UNITS = 8.0  # and at most as many of scattered effects
+SCATTERED_UNITS = 4.0  # and at most this many of scattered effects
 _NEGLIGIBLE = 0.03  # of a component's mean membership; the E step leaves out smaller ones
 
 

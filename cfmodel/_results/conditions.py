@@ -154,8 +154,9 @@ class ConditionResults(ABC):
         Notes
         -----
         Beside the learnt patterns, a fit with ``null=`` always has ``equal`` effects,
-        ``independent`` ones, and those in ``only`` one condition. Data can hardly tell a pattern of
-        small effects from the null, so read the weights beside the sizes.
+        ``independent`` ones, and those in ``only`` one condition. In three conditions or more it
+        also has ``scattered`` ones, for units that act in their own mix of conditions. Data can
+        hardly tell a pattern of small effects from the null, so read the weights beside the sizes.
 
         Examples
         --------

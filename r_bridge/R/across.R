@@ -36,7 +36,8 @@
 #'
 #'   `cf_patterns()`: a row for each pattern. `weight` is its share of the units. Then comes its
 #'   typical standard deviation in each condition: 0 where it has no effects, and negative where
-#'   they run against the others.
+#'   they run against the others. The `scattered` rows are for units that each act in their own mix
+#'   of conditions.
 #'
 #'   `cf_sharing()`: for each two conditions, the share of effects with one sign and a like size.
 #' @seealso `plot(fit, "patterns")` and `plot(fit, "sharing")`, and [cf_shrink()] with several

@@ -49,7 +49,8 @@ chance that the two effects are exactly equal.
 
 \code{cf_patterns()}: a row for each pattern. \code{weight} is its share of the units. Then comes its
 typical standard deviation in each condition: 0 where it has no effects, and negative where
-they run against the others.
+they run against the others. The \code{scattered} rows are for units that each act in their own mix
+of conditions.
 
 \code{cf_sharing()}: for each two conditions, the share of effects with one sign and a like size.
 }
