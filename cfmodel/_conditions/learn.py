@@ -115,7 +115,7 @@ def em_round(
     likelihoods, top = relative(logs)
     counts = prior_counts(kinds := kinds_of(patterns), likelihoods, weights)
     shares, value = best_shares(likelihoods, weights, mixture.shares, counts)
-    members = memberships(likelihoods, shares) * weights
+    members = memberships(likelihoods, shares, places(patterns)) * weights
 
     # Scattered effects know the noise only by its main factor, so they do not teach it.
     noise = (

@@ -8,6 +8,7 @@ from cfmodel._base.units import Array
 
 NULL_UNITS = 2.0  # pseudo-observations of no effect
 SCATTERED_UNITS = 4.0  # and at most this many of scattered effects
+_SLIGHT = 0.1  # a smaller membership of a pattern is thinned
 _NEGLIGIBLE = 0.03  # of a component's mean membership; the E step leaves out smaller ones
 
 
@@ -46,9 +47,26 @@ def prior_counts(kinds: Array, likelihoods: Array, weights: Array) -> Array:
     return counts
 
 
-def memberships(likelihoods: Array, shares: Array) -> Array:
-    """Each unit's chance of each component, with the negligible ones set to zero."""
+def memberships(likelihoods: Array, shares: Array, spans: list[slice]) -> Array:
+    """Each unit's weight in each component, for the E step. `spans` are the patterns' places."""
     members = likelihoods * shares[:, None]
     members /= members.sum(axis=0)
     members *= members >= _NEGLIGIBLE * np.minimum(shares[:, None], 1 / len(shares))
-    return members / members.sum(axis=0)
+    members /= members.sum(axis=0)
+    for own in spans:
+        members[own] = _thinned(members[own])
+    return members
+
+
+def _thinned(members: Array) -> Array:
+    """A pattern's members, of shape (scales, n), with one slight unit standing for several.
+
+    They are chosen at even steps in the order of their size, so no label or chance plays a part.
+    """
+    totals = members.sum(axis=0)
+    slight = np.flatnonzero((totals > 0) & (totals < _SLIGHT))
+    slight = slight[np.argsort(totals[slight], kind="stable")]
+    chosen = np.diff((totals[slight].cumsum() / _SLIGHT + 0.5) // 1, prepend=0)
+    factors = np.ones(len(totals))
+    factors[slight] = chosen * _SLIGHT / totals[slight]
+    return members * factors

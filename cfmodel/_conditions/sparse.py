@@ -46,7 +46,7 @@ def _refitted(
     sample, logs, patterns = sample.take(kept), logs[:, kept], list(prior.patterns)
     evidence = Evidence.of(sample.estimates.less(prior.origin), prior.correlation)
     shares = np.exp(prior.log_weights(sample.features)).mean(axis=1)
-    members = memberships(relative(logs)[0], shares) * sample.weights
+    members = memberships(relative(logs)[0], shares, places(prior.patterns)) * sample.weights
     for number, own in enumerate(places(prior.patterns)):
         pattern = patterns[number]
         if isinstance(pattern, Scatter):

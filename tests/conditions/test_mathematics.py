@@ -16,6 +16,7 @@ from cfmodel._conditions.algebra import solve, squared
 from cfmodel._conditions.evidence import Estimates, Evidence
 from cfmodel._conditions.moments import gather
 from cfmodel._conditions.patterns import Pattern
+from cfmodel._conditions.shares import memberships
 from cfmodel._conditions.weights import Problem, constant_weights
 
 
@@ -211,6 +212,16 @@ def test_ranks_count_the_correlation_of_a_units_rows(gappy):
     rows = pd.DataFrame({"gene": [0, 0, 1, 1], "tissue": ["t0", "t1"] * 2, "x": 0.0, "y": 14})
     chances = results.get_prediction(rows.assign(se=[3, np.inf, 3, np.nan])).prob_top(1)
     assert 0.42 < chances[2] < 0.52
+
+
+def test_thinned_memberships_keep_their_sums_in_any_order():
+    rng, shares = np.random.default_rng(0), np.array([0.98, 0.02])
+    likelihoods = np.vstack([np.ones(3000), rng.lognormal(size=3000)])
+    exact = shares[1] * likelihoods[1] / (shares @ likelihoods)
+    thinned = memberships(likelihoods, shares, [slice(1, 2)])[1]
+    assert np.count_nonzero(thinned) < 1000
+    assert_allclose([thinned.sum(), thinned @ exact], [exact.sum(), exact @ exact], rtol=0.005)
+    assert_allclose(memberships(likelihoods[:, ::-1], shares, [slice(1, 2)])[1, ::-1], thinned)
 
 
 def test_the_stand_in_has_the_likelihoods_gradient():
