@@ -1,9 +1,10 @@
 """Fold changes from counts: speed beside DESeq2, growth with the table, and false calls.
 
-    python benchmarks/fold_changes.py [speed] [scale] [calls]
+    python benchmarks/fold_changes.py [speed] [scale] [calls] [departures]
 
 `speed` takes a minute or two, and `scale` and `calls` about three each. `speed` needs R with
-DESeq2, and also times apeglm where that is installed. `calls` needs rpy2 too.
+DESeq2, and also times apeglm where that is installed. `calls` needs rpy2 too. `departures` takes
+half a minute, and needs no R.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import subprocess
 import sys
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -135,8 +137,45 @@ def calls(repeats: int = 5) -> pd.DataFrame:
     return means
 
 
+def departures(genes: int = 5000, repeats: int = 5) -> pd.DataFrame:
+    """Calls at s < 0.05 when the counts depart from the model. A quarter of genes change."""
+    settings = {  # the groups' sizes, the second's dispersion over the first's, and the share up
+        "long tails, 30 v 30": ((30, 30), None, 0.5),
+        "long tails, 40 v 5": ((40, 5), None, 0.5),
+        "a noisy group, 12 v 4": ((12, 4), 4, 0.5),
+        "a noisy group, 4 v 4": ((4, 4), 4, 0.5),
+        "all one way, 3 v 3": ((3, 3), 1, 1),
+        "all one way, 10 v 10": ((10, 10), 1, 1),
+    }
+    rows = []
+    for (label, (sizes, ratio, up)), seed in product(settings.items(), range(repeats)):
+        rng, group = np.random.default_rng(seed), np.repeat([0, 1], sizes)
+        truth = rng.exponential(0.8, genes) * (rng.random(genes) < 0.25)
+        truth *= np.where(rng.random(genes) < up, 1, -1)
+        mean = 2 ** (rng.uniform(2, 12, (genes, 1)) + np.outer(truth, group))
+        scatter = rng.lognormal(0, 0.6, (genes, 1))
+        if ratio is None:
+            mean *= rng.lognormal(0, np.sqrt(np.log1p(0.5 * scatter)), mean.shape)
+        else:
+            dispersion = 0.1 * scatter * ratio**group
+            mean *= rng.gamma(1 / dispersion, dispersion)
+        samples = pd.DataFrame({"group": np.where(group, "b", "a")})
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            fit = cf.fit_fold_changes(
+                rng.poisson(mean), samples, design="~ group", contrast=CONTRAST
+            )
+        called = fit.get_prediction().svalue() < 0.05
+        rows.append(
+            [label, called.sum(), (fit.fittedvalues * truth <= 0)[called].sum(), bool(seen)]
+        )
+    table = pd.DataFrame(rows, columns=["setting", "calls", "false", "warned"])
+    means = table.groupby("setting", sort=False).mean()
+    return means.assign(false=means["false"] / means["calls"])
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (speed, scale, calls)}
+    parts = {each.__name__: each for each in (speed, scale, calls, departures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), metavar="|".join(parts))
     for name in parser.parse_args().parts:

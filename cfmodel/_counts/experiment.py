@@ -13,7 +13,7 @@ from cfmodel._counts.integral import Genes
 from cfmodel._counts.layout import Layout
 from cfmodel._tables.threads import map_in_order
 
-_CHUNK_NUMBERS = 40_000  # in one array of samples by problems, to stay in the cache
+_CHUNK_NUMBERS = 80_000  # in one array of samples by problems, to stay in the cache
 _FEW_READS = 8  # genes with more are seldom alike
 
 

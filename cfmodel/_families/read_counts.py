@@ -66,7 +66,11 @@ class ReadCounts(Latent, Gaussian):
         return Slopes(loglik, slope, by_spread, information, spread * information)
 
     def largest_scale(self, units: Units) -> float:
-        """Where counts say little, the prior's sd settles at a few of these: about fourfold."""
+        """The unit of τ's weak prior, which is otherwise the noise of the precise rows.
+
+        Fold changes have a natural size, and noisier counts do not make them larger. The unit only
+        decides τ where the counts say nothing of it.
+        """
         return 0.5 * float(units.extra["twofold"][0, 0])
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
