@@ -88,7 +88,9 @@ def lay_out(
         origin = float(at.location.mean() + origin * tau)
         unit = sd = float(np.hypot(sd, at.location.std()))
     spacing = defaults.BUMP_SPACING * noise_sd / sd
-    step = np.clip(spacing, defaults.FINEST_SPACING, defaults.COARSEST_SPACING) / defaults.BUMP_CORE
+    step = (
+        np.clip(spacing, defaults.FINEST_SPACING, defaults.CORRELATION_LENGTH) / defaults.BUMP_CORE
+    )
     count = int(np.arcsinh(defaults.BUMP_REACH / defaults.BUMP_CORE) / step)
     angles = step * np.arange(-count, count + 1)
     points, spacings = np.sinh(angles), step * np.cosh(angles)

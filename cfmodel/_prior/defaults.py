@@ -76,13 +76,14 @@ PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 NEGLIGIBLE = 2e-3  # a share of a weight or of a variance that counts for nothing
 MOST_NODES = 8  # on each side of the fitted log τ²
+ZERO_ODDS = 0.5  # that c₀ is zero; under even, as those who expect exact zeros pass null=
 CONFOUNDED = 0.02  # information that keeps the intervals finite when no data can part two variances
 
 # The correction
 
 BUMP_SPACING = 0.6  # of a precise unit's standard error; finer detail does not show in y
 BUMP_WIDTH = 0.6  # of the spacing, at which equal weights give a flat density
-FINEST_SPACING, COARSEST_SPACING = 0.08, 0.5  # in the prior's sds
+FINEST_SPACING = 0.08  # in the prior's sds; the coarsest is the correlation length
 BUMP_CORE, BUMP_REACH = 1.5, 5.0  # evenly spaced within the core, and ever more widely beyond
 CORRELATION_LENGTH = 0.5  # of ψ, in the prior's sds
 # The sds of ψ for the spike and for the rest of g₀. The loss says little about how sharp a spike

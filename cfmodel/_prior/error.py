@@ -113,7 +113,7 @@ def with_nodes(family: Family, solution: Solution, error: PriorError) -> tuple[A
 
 
 def chance_of_zero(solution: Solution, coefficients: Array, error: PriorError) -> float:
-    """That the spike is a point at zero: m is zero everywhere, and c₀ is too. Each has even odds.
+    """That the spike is a point at zero: m is zero everywhere, and c₀ is too.
 
     Otherwise a drift of m that is inside its own error would give every null a confident sign.
     """
@@ -128,7 +128,7 @@ def chance_of_zero(solution: Solution, coefficients: Array, error: PriorError) -
     weak, own = point.penalty.log_h(coefficients), model.among_shape("width").start
     slope = -weak.gradient[model.parts.width.start]
     bend = 1 / np.square(error.shape_root[own]).sum() - weak.curvature[own, own] + slope
-    chance = special.expit([of_m, -slope - max(bend, 0) / 2]).prod()
+    chance = special.expit([of_m, np.log(defaults.ZERO_ODDS) - slope - max(bend, 0) / 2]).prod()
     return max(float(chance) - defaults.NEGLIGIBLE, 0.0)
 
 
