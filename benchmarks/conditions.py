@@ -72,6 +72,7 @@ def cells(error: float, calls: float, false: float) -> list[str]:
 
 
 def beside_mashr(options: argparse.Namespace) -> str:
+    ours(simulate(100, 3, options.seed))  # neither package is timed while it loads
     rows = []
     for size in (10, 15):
         data = simulate(2000, size, options.seed)
