@@ -81,8 +81,10 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     rows = partial(on_chunks, family, model, chunks)
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
     # A large one's is nearly quadratic, so its last step gains almost all that is left.
+    # Beside a point mass the valleys are longer, as rare large effects trade with common ones.
     samples = len(pilot) / defaults.SAMPLE_ROWS
-    tolerance = defaults.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], [0.1, 1, 1, 4]))
+    factors = [0.1, 0.01, 0.01, 4] if model.spike == "point" else [0.1, 1, 1, 4]
+    tolerance = defaults.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], factors))
     tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
     warmed = len(pilot) > defaults.WARM_UP_GROWTH * _first_sample(model)
