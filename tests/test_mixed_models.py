@@ -141,7 +141,7 @@ def rma_mv():
       limits <- confint(fit, sigma2 = 1)$random[2, ]
       data.frame(
         kind, y = as.numeric(d$yi), v = d$vi, district = d$district, best = coef(fit)[[1]] + shift,
-        pooled = coef(fit)[[1]], se = fit$se, two_level_se = metafor::rma(yi, vi, data = d)$se,
+        pooled = coef(fit)[[1]], se = fit$se,
         between = sqrt(fit$sigma2[1]), within = sqrt(fit$sigma2[2]),
         lower = limits[[2]], upper = limits[[3]]
       )
@@ -168,14 +168,15 @@ def test_a_three_level_meta_analysis_of_normal_effects_is_rma_mvs(rma_mv):
 
 @pytest.mark.r("metafor", "metadat")
 def test_the_published_schools_keep_their_districts(rma_mv):
-    """A few schools lie far out. Our prior's tails take those up, so the fits differ more."""
+    """A district of three lies far out, and the prior's tails could take up its schools."""
     schools = rma_mv["real"]
     results, theirs = cf.fit("y ~ s(district, bs='re') | v", schools), schools.iloc[0]
     assert results.params["Intercept"] == pytest.approx(theirs.pooled, abs=0.25 * theirs.se)
-    assert (theirs.two_level_se + theirs.se) / 2 < results.bse["Intercept"] < 1.1 * theirs.se
+    assert results.bse["Intercept"] == pytest.approx(theirs.se, rel=0.1)
     sds = results.variance_components().loc[["district", "unit"]]
     expected = [theirs["between"], theirs["within"]]
     assert ((sds.lower > 0.05) & (sds.lower < expected) & (sds.upper > expected)).all()
+    assert sds.sd["district"] == pytest.approx(theirs["between"], rel=0.1)
 
 
 @pytest.fixture(scope="module")

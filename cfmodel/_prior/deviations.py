@@ -67,6 +67,7 @@ class _Scoring(NamedTuple):
     edfs: Array
     score: Array
     information: Array
+    doubt: Array  # what adds to each one's variance
 
 
 def unit_sds(family: Family, model: Model, at: Predictors) -> Array:
@@ -84,8 +85,7 @@ def deviations(family: Family, solution: Solution, count: int) -> tuple[Deviatio
     shape, _ = _of_groups(
         solution, point.penalty.shape, point.shape_information, point.shape_error, parts.shape
     )
-    joined, doubt = _with_units(family, solution, count, centre, wider)
-    return (*_matched(joined, doubt), *_matched(shape))
+    return (*_matched(_with_units(family, solution, count, centre, wider)), *_matched(shape))
 
 
 def _of_groups(
@@ -118,13 +118,15 @@ def _of_groups(
     rise = (ridges.priors.rise - ridges.priors.fall(ridges.sds))[len(ridges.members) :]
     resting = owns @ (ridges.sds <= ridges.floors)[len(ridges.members) :] > 0
     score = np.where(resting, -owns @ rise, energy - edf) / 2
-    return _Scoring(names, np.array(sds), edf, score, fisher), wider
+    # The two stages' disagreement then counts as error.
+    doubt = np.square(((energy - edf) / 2 - score) / np.maximum(fisher.diagonal(), 1e-80))
+    return _Scoring(names, np.array(sds), edf, score, fisher, doubt), wider
 
 
 def _with_units(
     family: Family, solution: Solution, count: int, groups: _Scoring, wider: list[Normal]
-) -> tuple[_Scoring, float]:
-    """Also what the error in the rest of the shape adds to the variance of the units' log sd²."""
+) -> _Scoring:
+    """The units' doubt is what the error in the rest of the shape adds."""
     model, point = solution.model, solution.point
     chunks = solution.chunks if model.features.groups else [solution.sample]
     sums = np.zeros(2 + len(wider))
@@ -157,7 +159,7 @@ def _with_units(
         np.r_[sums[0], groups.edfs],
         np.r_[score, groups.score],
     )
-    return _Scoring(*joined, information), doubt
+    return _Scoring(*joined, information, np.r_[doubt, groups.doubt])
 
 
 def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
@@ -182,9 +184,8 @@ def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
     return float(sds.mean()), max(float(gradient @ point.shape_error.cov @ gradient - own), 0)
 
 
-def _matched(scoring: _Scoring, doubt: float = 0.0) -> list[Deviation]:
-    """`doubt` adds to the first one's variance."""
-    names, sds, edfs, score, information = scoring
+def _matched(scoring: _Scoring) -> list[Deviation]:
+    names, sds, edfs, score, information, doubt = scoring
     if not names:
         return []
     edfs = np.maximum(edfs, 1e-40)  # single trials, for one, say nothing of a spread
@@ -195,8 +196,7 @@ def _matched(scoring: _Scoring, doubt: float = 0.0) -> list[Deviation]:
     values, vectors = np.linalg.eigh(others / np.sqrt(np.outer(own, own)) + np.eye(len(own)))
     root = np.sqrt(np.maximum(values, 1e-4))[:, None] * vectors.T * np.sqrt(own)
     inverse = np.linalg.inv(root)
-    variance = np.square(inverse).sum(axis=1)
-    variance[0] += doubt
+    variance = np.square(inverse).sum(axis=1) + doubt
     # Each step is taken with the other variances at their best values of zero or more.
     best = optimize.nnls(root, inverse.T @ score + root.sum(axis=1))[0] - 1
     steps = np.where(best > -1, best, np.minimum((score - others @ best) / own, -1))

@@ -155,8 +155,9 @@ class JointMethods(ABC, Generic[P]):
         -----
         Ties, as at an exact null, are broken at random, so tied units share their average rank and
         their intervals span the tied places. The table must be in memory. Where the model has
-        groups, and for totals, the ranks count the error that is shared, by a fixed set of joint
-        draws. Otherwise they are integrals, which take the units to be independent.
+        groups, for totals, and in up to 5,000 rows with ``across=``, the ranks count the error that
+        is shared, by a fixed set of joint draws. Otherwise they are integrals, which take the units
+        to be independent.
 
         Examples
         --------

@@ -1,8 +1,8 @@
 #' A league table
 #'
 #' Ranks the units by their true values, allowing for each one's uncertainty. The largest has rank
-#' 1. The same fit always gives the same table. Where the model has groups, and for totals, the
-#' ranks count the error that is shared.
+#' 1. The same fit always gives the same table. Where the model has groups, for totals, and in up
+#' to 5,000 rows with `across`, the ranks count the error that is shared.
 #'
 #' @param x A fit from [cfmodel()], or sums from [cf_total()].
 #' @param level The probability of each rank's interval.

@@ -22,8 +22,8 @@ A data frame with the data's rows. \code{rank} is the expected rank, with an int
 \description{
 Ranks the units by their true values, allowing for each one's uncertainty. The largest has rank
 \enumerate{
-\item The same fit always gives the same table. Where the model has groups, and for totals, the
-ranks count the error that is shared.
+\item The same fit always gives the same table. Where the model has groups, for totals, and in up
+to 5,000 rows with \code{across}, the ranks count the error that is shared.
 }
 }
 \examples{

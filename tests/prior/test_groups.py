@@ -156,3 +156,16 @@ def test_the_drift_keeps_the_conjugate_mean(family, conjugate, variance):
         expected = optimize.brentq(lambda link, mean=mean: conjugate(link) - mean, -20, 20)
         found = location + family.drift(np.array(location), variance)
         assert found == pytest.approx(expected, abs=variance / 40)
+
+
+@pytest.mark.parametrize("sd", [0, 0.1])
+def test_outliers_do_not_pass_for_differences_between_groups(sd):
+    g, found = np.arange(40).repeat(8), []
+    for seed in range(10):
+        rng = np.random.default_rng([seed, 34])
+        own = rng.normal(0, np.where(rng.random(len(g)) < 0.04, 8, 0.1))
+        data = simulated.observe("gaussian", rng.normal(0, sd, 40)[g] + own, 0.04 + 0 * g, 0, rng)
+        found.append(cf.fit(FORMULA, data.assign(g=g)).variance_components().loc["g"])
+    estimates, lower, upper = np.transpose(found)
+    assert np.sum((lower <= sd) & (sd <= upper)) >= 8
+    assert np.median(estimates) < sd + 0.08
