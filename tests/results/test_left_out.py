@@ -53,7 +53,7 @@ def test_groups_may_be_values_and_incomplete_rows_are_left_out():
 
 
 def test_a_group_that_is_left_out_has_no_effect_of_its_own():
-    formulas, data = ["y ~ 1 | noise", "y ~ s(g, bs='re') | noise"], clustered("gaussian", 12, 15)
+    formulas, data = ["y ~ 1 | noise", "y ~ s(g, bs='re') | noise"], clustered("gaussian", 12, 40)
     assert cf.compare(formulas, data).gap.max() > 0.1
     assert cf.compare(formulas, data, groups="g").gap.max() < 0.04
 
