@@ -56,7 +56,7 @@ def fit(
         fields["cov"] = block_diag(fields["cov"], average.cov)
         fields["effects"] += (Effect("correction", "shape", average.edf),)
     if centre is None and family.is_gaussian:
-        warn_of_shared_bias(training, sample)
+        warn_of_shared_bias(training, fitted, sample)
     details = {}
     if center is not None:
         details["Centre"] = f"fixed at {center:g}"

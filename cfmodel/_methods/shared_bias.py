@@ -1,7 +1,8 @@
 """Warn when a fit's confident signs come from its centre, and not from the units' own data.
 
 No model can tell a bias that the units share from a real common shift. But it can see that its
-calls rest on that shift, by counting those that survive when effects may be exactly zero.
+calls rest on that shift: they are units in a sharp spike just off zero, or few of them survive when
+effects may be exactly zero.
 """
 
 from __future__ import annotations
@@ -15,19 +16,20 @@ from cfmodel._base.units import Array
 from cfmodel._prior import defaults
 from cfmodel._prior.features import Features
 from cfmodel._prior.fit import mixture_model, solve
-from cfmodel._prior.fitted import Sample, plug_in
+from cfmodel._prior.fitted import FittedPrior, Sample, plug_in
 from cfmodel._tables.training import Training
 
 _LEVEL = 0.05
 _LEAST_CALLS, _LEAST_SAMPLED = 200, 15  # in the table, and among the rows that stand for it
 _EXCESS = 4  # times as many calls as exact nulls allow
+_SHARP, _IN_SPIKE = 0.15, 0.25  # the largest c₀ of a sharp spike, and its least share of the calls
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
 # About twice the most of the responses' variance that such a bias explains, where their noise is
 # as stated, and where it is overstated.
 _REGRESSION, _REGRESSION_IF_OVERSTATED = 1 / 25, 1 / 8
 
 
-def warn_of_shared_bias(training: Training, sample: Sample) -> None:
+def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: Sample) -> None:
     units = sample.units
     each_stands_for = training.census.ordinary / len(units)
     called = _calls(sample)
@@ -40,6 +42,24 @@ def warn_of_shared_bias(training: Training, sample: Sample) -> None:
     most = _REGRESSION_IF_OVERSTATED if overstated else _REGRESSION
     if sample.location.var() > most * units.y.var():
         return
+    if _rest_on_spike(fitted, sample, called) or _exceed_those_of_nulls(training, sample, called):
+        training.warn(
+            f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, many "
+            "only because the prior's centre is not zero. A bias that the units share would do the "
+            "same. If effects may be exactly zero, pass null=0 before making a list of them."
+        )
+
+
+def _rest_on_spike(fitted: FittedPrior, sample: Sample, called: Array) -> bool:
+    if fitted.coefficients[fitted.model.parts.width].item() > 2 * np.log(_SHARP):
+        return False
+    slight = np.abs(sample.location) < 2 * _SLIGHT * np.sqrt(sample.units.noise)
+    in_spike = sample.posterior.weights[: fitted.spikes].sum(axis=0)
+    return bool(np.mean((in_spike * slight)[called]) > _IN_SPIKE)
+
+
+def _exceed_those_of_nulls(training: Training, sample: Sample, called: Array) -> bool:
+    units, count, se = sample.units, called.sum(), np.sqrt(sample.units.noise)
     # The further the centre stands out from the noise, the less it looks like a bias.
     shift = np.median(np.abs(sample.location[called]) / se[called])
     excess = _EXCESS * max(shift / _SLIGHT, 1) ** 2
@@ -47,15 +67,10 @@ def warn_of_shared_bias(training: Training, sample: Sample) -> None:
     p_values = np.sort(2 * special.ndtr(-np.abs(units.y) / se))
     passing = np.flatnonzero(p_values <= _LEVEL * np.arange(1, len(units) + 1) / len(units))
     if count <= excess * passing.max(initial=0):
-        return
+        return False
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
     nulls = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
-    if count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample)).sum():
-        training.warn(
-            f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, mostly "
-            "because the prior's centre is not zero. A bias that the units share would do the "
-            "same. If effects may be exactly zero, pass null=0 before making a list of them."
-        )
+    return count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample)).sum()
 
 
 def _calls(sample: Sample) -> Array:

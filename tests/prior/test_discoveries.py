@@ -105,6 +105,16 @@ def test_calls_that_rest_on_a_slight_shared_shift_draw_a_warning():
         ).sum() < 450
 
 
+def test_so_do_nulls_that_a_shift_adds_to_a_long_list():
+    data = sparse(6000, 4, share=0.3)
+    biased = data.assign(y=data.y + 0.12)
+    with pytest.warns(cf.CfModelWarning, match="pass null=0"):
+        plain = cf.fit("y ~ 1 | noise", biased).summary_frame()
+    with_nulls = cf.fit("y ~ 1 | noise", biased, null=0).summary_frame()
+    assert (plain.svalue < 0.05).sum() < 3 * (with_nulls.svalue < 0.05).sum()
+    assert np.mean(wrong_signs(plain, data)) > 0.15
+
+
 @pytest.mark.parametrize(("share", "shift"), [(0, 0), (0.1, 0), (1, 0), (1, 0.25), (0.1, 4)])
 def test_calls_that_rest_on_the_units_own_data_draw_none(share, shift, recwarn):
     data = sparse(6000, 4, share=share)
