@@ -1,7 +1,7 @@
 """Coverage and false calls within fifths of the noise and of each covariate.
 
 Each line of the table pools many data sets of one setting, size and model. A fifth is taken within
-a data set. The default run takes two minutes; `--rows 3000 --most 20` is a quick one.
+a data set. The default run takes four minutes; `--rows 3000 --most 20` is a quick one.
 """
 
 from __future__ import annotations
@@ -194,7 +194,7 @@ if __name__ == "__main__":
     parser.add_argument("--sizes", nargs="+", type=positive, default=SIZES, metavar="N")
     parser.add_argument("--null", choices=["with", "without", "both"], default="both")
     parser.add_argument(
-        "--rows", type=positive, default=12_000, help="over a line's data sets (12,000)"
+        "--rows", type=positive, default=30_000, help="over a line's data sets (30,000)"
     )
     parser.add_argument("--most", type=positive, default=150, help="data sets in a line (150)")
     parser.add_argument("--fifths", action="store_true", help="show every fifth, not the worst")

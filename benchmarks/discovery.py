@@ -95,6 +95,11 @@ def analyse(comparisons: Sequence[Comparison]) -> list[dict[str, Answer]]:
     return [dict(_answers(*each)) for each in zip(tables, by_ashr, strict=True)]
 
 
+def _label(name: str, runs: list[dict[str, Answer]]) -> str:
+    warned = sum(run[name].warned for run in runs)
+    return f"{name} (it warned in {warned} of {len(runs)})" if name == NO_OPTIONS else name
+
+
 def _called(answer: Answer, cut: float) -> pd.Series:
     """The estimates of the genes on the list."""
     assert answer.level is not None
@@ -131,9 +136,7 @@ def null_table(options: argparse.Namespace) -> str:
     for name in (name for name, answer in runs[0].items() if answer.level is not None):
         calls = np.array([[len(_called(run[name], cut)) for cut in CUTS] for run in runs])
         cells = [f"{count:,.0f}" for count in (*calls.mean(axis=0), *calls.max(axis=0))]
-        if name == NO_OPTIONS:
-            name += f" (it warned in {sum(run[name].warned for run in runs)} of {len(runs)})"
-        rows.append([name, *cells])
+        rows.append([_label(name, runs), *cells])
     columns = [f"{kind} calls at {cut}" for kind in ("Mean", "Most") for cut in CUTS]
     return markdown(["Method", *columns], rows)
 
@@ -156,7 +159,7 @@ def held_out_table(options: argparse.Namespace) -> str:
             agreement = pd.concat([a * b for a, b in zip(lists, targets, strict=True)]).dropna()
             size = np.mean([len(each) for each in lists])
             cells[2 * i : 2 * i + 2] = f"{size:,.0f}", _share((agreement < 0).sum(), len(agreement))
-        rows.append([name, f"{error:.3f}", *cells])
+        rows.append([_label(name, runs), f"{error:.3f}", *cells])
     columns = [name for cut in CUTS for name in (f"Calls at {cut}", "Reversed")]
     return markdown(["Method", "Error", *columns], rows)
 
