@@ -13,6 +13,7 @@ from cfmodel._prior import defaults
 from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
 from cfmodel._prior.groups import GroupBlock
 from cfmodel._prior.warp import learn_warp, warped
+from cfmodel._prior.weak_prior import spread_information
 from cfmodel._tables.training import Training
 
 
@@ -63,14 +64,10 @@ def _smooth_blocks(
 ) -> Iterator[LinearBlock | CurveBlock]:
     x, columns, by = training.pilot.x, np.array(term.columns), None
     mean, sd, usable = training.x_mean, training.x_sd, training.usable
-    rows, by_scale, noise = (
-        training.census.ordinary,
-        1.0,
-        training.family.working(training.pilot)[1],
-    )
+    rows, by_scale = training.census.ordinary, 1.0
     if term.by:  # the smooth is shaped on the rows that it applies to
         columns, by = columns[:-1], int(columns[-1])
-        x, noise = x[x[:, by] != 0], noise[x[:, by] != 0]
+        x = x[x[:, by] != 0]
         if len(x) == 0:
             return
         mean, sd, rows = x.mean(axis=0), x.std(axis=0), rows * len(x) // len(training.pilot)
@@ -92,13 +89,14 @@ def _smooth_blocks(
         count = "1 usable row" if rows == 1 else f"{rows} usable rows"
         training.warn(f"With only {count}, {term.name} is fitted as a straight line.")
     elif curves and len(varying):
-        bent = replace(inputs(varying), ends=_ends(training, x[:, varying], noise, rows))
+        weights = spread_information(training.family, training.pilot, training.screen.scale)
+        weights = weights if by is None else weights[training.pilot.x[:, by] != 0]
+        bent = replace(inputs(varying), ends=_ends(x[:, varying], weights, rows))
         yield from _curve_block(training, number, bent, x, rows)
 
 
-def _ends(training: Training, x: Array, noise: Array, rows: int) -> Array:
+def _ends(x: Array, weights: Array, rows: int) -> Array:
     """Of each column, but for a run of far noisier rows at either end."""
-    weights = np.square(1 / (1 + noise / training.screen.scale**2))
     share = min(defaults.END_ROWS / rows, defaults.END_SHARE)
     whole, inner = np.array([x.min(axis=0), x.max(axis=0)]), np.quantile(x, [share, 1 - share], 0)
     ends, least = whole.copy(), defaults.END_WEIGHT * weights.mean()

@@ -35,7 +35,7 @@ NO_CORRECTION = Average((), np.zeros((0, 0)), 0.0, 0.0, {})
 def fit_correction(training: Training, fitted: FittedPrior) -> Average:
     """A large table's few rows decide first whether a frame is worth the time of all of them."""
     model, family, count = fitted.model, training.family, len(training.scored)
-    if _hidden_by_groups(family, fitted, training.thinned(defaults.SAMPLE_ROWS)):
+    if _hidden_by_groups(training, fitted):
         return NO_CORRECTION
 
     def paths(rows: Array, frames: list[bool]) -> list[Path]:
@@ -52,12 +52,13 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
     return _average(frames, count, usable=True) if frames else NO_CORRECTION
 
 
-def _hidden_by_groups(family: Family, fitted: FittedPrior, units: Units) -> bool:
+def _hidden_by_groups(training: Training, fitted: FittedPrior) -> bool:
     """Small groups' effects are so unsure that a correction would fit the shape of their error."""
-    if not fitted.model.features.groups:
+    model, error = fitted.model, fitted.error.centre
+    if not error.has_levels:
         return False
-    place = fitted.place(family, units.x)
-    own = place.error - fitted.model.scale**2 * place.shared
+    design = model.designs(training.thinned(defaults.SAMPLE_ROWS).x).centre
+    own = model.scale**2 * error.variance_parts(design)[1]
     return bool(defaults.SPIKE_RESOLUTION * np.median(own) > fitted.deviations[0].sd ** 2)
 
 

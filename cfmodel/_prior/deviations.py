@@ -93,7 +93,7 @@ def _of_groups(
 ) -> tuple[_Scoring, list[Normal]]:
     """Also the error when each term's variance is a little larger."""
     model, names = solution.model, list(dict.fromkeys(ridges.owners))
-    effects = (solution.coefficients + solution.point.to_mean)[part][len(ridges.fixed) :]
+    effects = solution.means[part][len(ridges.fixed) :]
     owns = np.array([[owner == name for owner in ridges.owners] for name in names], dtype=float)
     owns = owns.reshape(len(names), len(ridges.owners))
     sizes = np.array([len(model.features.groups[group]) for _, group in names])

@@ -96,15 +96,14 @@ def laplace_error(solution: Solution) -> PriorError:
 
 def with_nodes(family: Family, solution: Solution, error: PriorError) -> tuple[Array, PriorError]:
     """The coefficients and their error, averaged over τ. All the rows must be in memory."""
-    to_mean, nodes = solution.point.to_mean, _nodes(family, solution)
-    coefficients = solution.coefficients + to_mean
+    coefficients, nodes = solution.means, _nodes(family, solution)
     if len(nodes) < 2:
         return coefficients, error
     steps, log_weights, odds, centres, covs = map(np.array, zip(*nodes, strict=True))
     weights = np.maximum(np.exp(log_weights - log_weights.max()) - defaults.NEGLIGIBLE, 0)
     weights /= weights.sum()
     centre, mean = solution.model.parts.centre, weights @ centres
-    coefficients[centre] = mean + to_mean[centre]
+    coefficients[centre] = mean + solution.point.to_mean[centre]
     if not error.centre.has_levels:
         cov = np.tensordot(weights, covs, 1) + (centres - mean).T * weights @ (centres - mean)
         error = replace(error, centre=replace(error.centre, cov=cov))

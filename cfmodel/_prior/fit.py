@@ -36,6 +36,11 @@ class Solution(NamedTuple):
     def model(self) -> Model:
         return self.point.penalty.model
 
+    @property
+    def means(self) -> Array:
+        """Of the coefficients, which are modes."""
+        return self.coefficients + self.point.to_mean
+
 
 def mixture_model(
     training: Training, features: Features, centre: float | None = None, *, point_mass: bool = False

@@ -246,8 +246,7 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     reach = np.array([family.link.reach, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
     found = deviations(family, solution, training.census.ordinary)
-    coefficients = solution.coefficients + solution.point.to_mean
-    fitted = FittedPrior(model, coefficients, laplace_error(solution), limits, found)
+    fitted = FittedPrior(model, solution.means, laplace_error(solution), limits, found)
     if not model.features.groups:
         return fitted
     marks = [fingerprints(units, model.features.levels(units.x)) for units, _ in chunks]

@@ -31,6 +31,11 @@ class SdPrior(NamedTuple):
         return (self.rise + 1) * sd / (sd + self.scale)
 
 
+def spread_information(family: Family, units: Units, scale: float) -> Array:
+    """Each unit's information on a spread of this size, as a share of an exact unit's."""
+    return np.square(scale**2 / (scale**2 + family.working(units)[1]))
+
+
 class Weak(NamedTuple):
     value: float
     gradient: Array
@@ -52,7 +57,7 @@ class WeakPrior:
 
         At noisy ones they would tilt η, and make those units' intervals too short.
         """
-        shares = np.square(model.scale**2 / (model.scale**2 + family.working(units)[1]))
+        shares = spread_information(family, units, model.scale)
         return cls(model, family, matrix, shares / shares.sum())
 
     @property
