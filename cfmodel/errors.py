@@ -37,7 +37,9 @@ class DependencyError(CfModelError, ImportError):
 
 
 class CfModelWarning(UserWarning):
-    """The base of every cfmodel warning."""
+    """The base of every cfmodel warning. Its `code` names its kind, such as "negative_risk"."""
+
+    code: str = ""
 
 
 class ConvergenceWarning(CfModelWarning):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._counts.contrast import contrast_weights, parse_contrast
 from cfmodel._counts.curves import COMPONENTS
 from cfmodel._counts.design import check_design, numbered_groups, read_design
@@ -22,7 +22,7 @@ from cfmodel._results.fold_changes import whole_formula
 from cfmodel._results.model import open_model
 from cfmodel._results.results import CfResults
 from cfmodel._tables.training import LEAST_ROWS
-from cfmodel.errors import CfModelWarning, ConvergenceWarning, DataError
+from cfmodel.errors import DataError
 
 FROM_COUNTS = FromCounts(2 * COMPONENTS)
 
@@ -89,11 +89,10 @@ def fit_fold_changes(
     check_design(model.matrix, model.names)
     weights = contrast_weights(parsed, model)
     for name in numbered_groups(model, weights):
-        warnings.warn(
+        warn(
+            "numbered_groups",
             f"{name} holds the numbers 1, 2, 3 and so on, and is fitted as one straight line. If "
             f"they are labels, write factor({name}) in the design. If not, write I({name} - 1).",
-            CfModelWarning,
-            stacklevel=2,
         )
     reads, genes = as_numbers(counts), counts.index
     check_counts(reads, genes, counts.columns)
@@ -149,7 +148,7 @@ def likelihood_table(experiment: Experiment) -> pd.DataFrame:
     found, converged = gene_likelihoods(experiment, rows, np.log(mean))
     if not converged:
         message = "The prior of the dispersions did not converge. Look at their plot."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn("convergence", message)
     columns = {"log2FoldChange": found.estimate, "lfcSE": np.sqrt(found.variance), "baseMean": mean}
     for part, names in FROM_COUNTS.columns.items():
         values = np.log(mean)[None] if part == "expr" else getattr(found, part)
@@ -178,10 +177,9 @@ def _fill_gaps(table: pd.DataFrame, used: list[Any], read: Any) -> str:
         if gaps.tobytes() not in marked:
             marked.add(gaps.tobytes())
             table[f"lacks_{name}"], terms = gaps, f"{terms} + `lacks_{name}`"
-        warnings.warn(
+        warn(
+            "missing_covariate",
             f"{name} is missing in {name_genes(table.index[gaps])}. They keep their fold changes, "
             "under a prior that allows for its being missing.",
-            CfModelWarning,
-            stacklevel=3,
         )
     return terms

@@ -7,12 +7,10 @@ it from a real change that most genes share, so the user has to choose.
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
+from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
-from cfmodel.errors import CfModelWarning
 
 _MOST_GENES, _LEAST_GENES = 2000, 50
 # In standard errors. Slight changes of one sign move the peak by much less.
@@ -42,10 +40,9 @@ def shared_shift(estimate: Array, se: Array, null: float) -> float | None:
 
 def warn_of_shift(estimate: Array, se: Array, null: float | None) -> None:
     if null is not None and (peak := shared_shift(estimate, se, null)) is not None:
-        warnings.warn(
+        warn(
+            "shifted_genes",
             f"Most genes have a log2 fold change near {peak:.3g}, and not {null:g}, so many may be "
             "called falsely. Size factors do this when most changes go one way. Unless that shift "
             f"is real, pass null={peak:.3g}, or normalise with genes that are known not to change.",
-            CfModelWarning,
-            stacklevel=3,
         )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._base.options import choice, number
 from cfmodel._base.units import Array
 from cfmodel._counts.experiment import Experiment
@@ -23,10 +23,10 @@ from cfmodel._formula import parse_formula
 from cfmodel._results.fold_changes import outermost, whole_formula
 from cfmodel._results.model import open_model
 from cfmodel._tables.svalues import attach_svalue
-from cfmodel.errors import CfModelWarning, OptionError
+from cfmodel.errors import OptionError
 
 # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
-_EXPECTED = ("The estimated risk is negative",)
+_EXPECTED = ("negative_risk",)
 
 
 def shrink(
@@ -127,9 +127,10 @@ def shrink(
         shorter = whole_formula(_without(formula, lacking, frame, options))
         again = _posteriors(shorter, frame, variant, options, lfc_threshold, intervals)
         found.iloc[rows] = again.iloc[rows]
-        _warn(
+        warn(
+            "missing_covariate",
             f"{' and '.join(map(str, lacking))} {'are' if lacking[1:] else 'is'} missing in "
-            f"{name_genes(table.index[rows])}, whose results come from the fit of {shorter}."
+            f"{name_genes(table.index[rows])}, whose results come from the fit of {shorter}.",
         )
     found["lfsr"] = found["lfsr"].mask(withheld)
     table["log2FoldChange"], table["lfcSE"] = found["mean"].to_numpy(), found["sd"].to_numpy()
@@ -153,11 +154,11 @@ def _stated(
         estimate[large], se[large] = refit(model, stated, se[large])
     elif runaway.any():
         withheld = withheld | runaway
-        _warn(
+        warn(
+            "runaway_estimate",
             f"The fold change of {name_genes(names[runaway])} is beyond what the reads allow "
             "between groups, as happens when one has none. It was cut to that limit, and has no "
             "s-value. Pass the DeseqStats to estimate it from the counts.",
-            stacklevel=4,
         )
     expr = np.log(np.where(mean > 0, mean, np.nan))
     return pd.DataFrame({"log2FoldChange": estimate, "lfcSE": se, "expr": expr}), withheld
@@ -175,7 +176,7 @@ def _posteriors(
     missing, context = options.pop("missing", "drop"), options.pop("context", None)
     method, seed = options.pop("method", "anchored"), options.pop("seed", 0)
     model = open_model(formula, frame, "gaussian", missing, context, options, variant)
-    posterior = model._fit(method, seed, options, stacklevel=4, expected=_EXPECTED).get_prediction()
+    posterior = model._fit(method, seed, options, expected=_EXPECTED).get_prediction()
     found = {"mean": posterior.predicted_mean, "sd": posterior.se_mean}
     found["lfsr"] = posterior.lfsr(threshold)
     if intervals:
@@ -215,21 +216,17 @@ def _without(formula: str, lacking: list[Any], frame: pd.DataFrame, options: dic
 
 def _warn_of_unused(stats: Any, threshold: float, counts: bool) -> None:
     if stats.lfc_null and not threshold:
-        _warn(
+        warn(
+            "untested_threshold",
             f"The p-values test lfc_null={stats.lfc_null:g}, but the s-values have no threshold. "
             "To give them one, pass lfc_threshold.",
-            stacklevel=4,
         )
     if counts:
-        _warn(
+        warn(
+            "counts_unused",
             "results_df no longer holds this contrast's fold changes, so they are shrunken as a "
             "table, without the counts. Pass a new DeseqStats, or counts=False.",
-            stacklevel=4,
         )
-
-
-def _warn(message: str, stacklevel: int = 3) -> None:
-    warnings.warn(message, CfModelWarning, stacklevel=stacklevel)
 
 
 def _with_null(options: dict[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._formula.columns import Cells
 from cfmodel._formula.design import Design, groups_of_one
 from cfmodel._formula.layout import Layout
@@ -20,7 +20,7 @@ from cfmodel._formula.noise import noise_warning
 from cfmodel._formula.parse import ParsedFormula
 from cfmodel._formula.syntax import column_of, label, parse_expression, spell
 from cfmodel._formula.variables import plain_level
-from cfmodel.errors import CfModelWarning, DataError, FormulaError
+from cfmodel.errors import DataError, FormulaError
 
 
 def build_design(
@@ -80,10 +80,13 @@ def build_design(
         kept = cells.present() | groups_of_one(cells, needed, noise, df, context)
         learner = replace(learner, rows=cells.rows(kept, needed))
     layout = Layout(parsed.covariates, learner)
-    notes = [noise_warning(noise.expression.text, noise_name), *layout.notes, *learner.notes]
-    notes.append(_sum_warning(parsed.response, noise_name))
-    for note in () if quiet else dict.fromkeys(filter(None, notes)):
-        warnings.warn(note, CfModelWarning, stacklevel=2)
+    if not quiet:
+        if text := noise_warning(noise.expression.text, noise_name):
+            warn("noise_part", text)
+        for finding in (*layout.warn, *learner.warn):
+            warn(finding.code, finding.text)
+        if text := _sum_warning(parsed.response, noise_name):
+            warn("summed_response", text)
 
     columns = tuple(map(plain_level, parsed.columns))
     covariates = tuple(entry.variable for entry in layout.learnt)

@@ -101,11 +101,12 @@ def _factors_and_slope(smooth: Smooth, learner: Learner) -> tuple[list[ast.expr]
         name = label(doubtful[-1])
         others = ", ".join(label(tree) for tree in factors if tree is not doubtful[-1])
         pairs = ", ".join(f"C({label(tree)})" if tree in whole else label(tree) for tree in factors)
-        learner.notes.append(
+        learner.warn(
+            "numbers_as_labels",
             f"In {smooth.name}, the whole numbers of {name} are taken as labels, so each "
             f"combination has an effect of its own. If you mean that, write "
             f"s({pairs}, bs='re'). For a slope in each level, as mgcv would fit, "
-            f"write s({others}, by={name}, bs='re')."
+            f"write s({others}, by={name}, bs='re').",
         )
     return factors, slopes[0] if slopes else None
 
@@ -142,8 +143,9 @@ def _matrix_order(factor: Factor, name: str, size: int, learner: Learner) -> Seq
         order = [*map(plain_level, values.cat.categories)]
         order = order if len(order) == size else [area for area in order if area in used]
     if len(order) == size and seen != [area for area in order if area in used]:
-        learner.notes.append(
+        learner.warn(
+            "unlabelled_map",
             f"{name} has no labels, so its rows are taken in the order of the levels of {column}, "
-            f"which is not the order of the data's rows. {label_it} to be sure."
+            f"which is not the order of the data's rows. {label_it} to be sure.",
         )
     return order

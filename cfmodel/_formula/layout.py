@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cfmodel._base.findings import Findings
 from cfmodel._base.units import Term
 from cfmodel._formula.algebra import Covariates
 from cfmodel._formula.backend import full_rank_products
@@ -37,7 +38,7 @@ class Layout:
         self.products: list[Product | Grouping] = []
         self.maps: dict[str, Neighbours] = {}  # by their names in the context
         self.learnt: list[Learnt] = []
-        self.notes: list[str] = []  # things that are allowed but probably not meant
+        self.warn = Findings()  # things that are allowed but probably not meant
         self._learner = learner
         self._labels: list[str] = []  # of the columns so far
 
@@ -129,9 +130,10 @@ class Layout:
             self._add_term(f"{name}:{text}", "smooth", coding, k=k, by=True, by_numeric=True)
             return
         if len(by.full) > 1 and _grouping(smooth.by) not in self._grouped:
-            self.notes.append(
+            self.warn(
+                "centred_smooths",
                 f"Each smooth of {name} by {text} is centred, so the levels have no means of their "
-                f"own. Add + {text}."
+                f"own. Add + {text}.",
             )
         # Beside a smooth for all levels, an ordered factor's are differences from its first.
         for level in range(by.ordered and _inputs(smooth) in self._shared, len(by.full)):
@@ -155,8 +157,9 @@ class Layout:
         if any(term.name == name for term in self.terms):
             raise FormulaError(f"The formula has {name} twice. Keep one.")
         if not varies:
-            self.notes.append(
-                f"The term {name} is left out, as it has no columns. A factor needs two levels."
+            self.warn(
+                "empty_term",
+                f"The term {name} is left out, as it has no columns. A factor needs two levels.",
             )
         return varies
 

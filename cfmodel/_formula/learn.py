@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import Findings
 from cfmodel._formula.backend import code_factor
 from cfmodel._formula.columns import (
     Cells,
@@ -48,7 +49,7 @@ class Learner:
     context: Mapping[str, Any]
     levels: Mapping[str, Sequence[Any]]  # values in the whole table, where `rows` are a sample
     combinations: Mapping[frozenset[str], pd.DataFrame]  # likewise, of several columns at once
-    notes: list[str] = field(default_factory=list)  # what is allowed but probably not meant
+    warn: Findings = field(default_factory=Findings)  # what is allowed but probably not meant
 
     def single_number(self, tree: ast.expr, *, smooth: str | None = None) -> Numeric:
         """A response, a noise part, or an input of the term `smooth`."""
@@ -242,9 +243,10 @@ class Learner:
         padded = str(first) != str(second) and str(first).strip() == str(second).strip()
         cure = "trim them with .str.strip()" if padded else "recode one as the other"
         more = f" It has {len(twins)} such pairs." if twins[1:] else ""
-        self.notes.append(
+        self.warn(
+            "similar_levels",
             f"{name} has the levels {describe_twins(first, second)}.{more} If they are the same, "
-            f"{cure}."
+            f"{cure}.",
         )
 
     def _levels_elsewhere(self, expression: Expression, source: str) -> list[Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.deferred import Deferred
+from cfmodel._base.findings import Finding
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family, with_response
@@ -38,24 +39,23 @@ _LEAST_STATISTIC = 20.0  # a chi-square on one degree of freedom
 _NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
 
 
-def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[str]:
-    found = [
-        training.family.caution(training.pilot),
-        _outlying(training),
-        _negative_risk(training, report),
-        _missing_codes(table, training),
-        zeros := _false_zeros(training),
-        _selected_responses(table, training, rule),
-        unlikely_blanks(table, training, rule) if training.family.censoring else None,
-    ]
+def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[Finding]:
+    found = {
+        "wrong_response": training.family.caution(training.pilot),
+        "outlying_rows": _outlying(training),
+        "negative_risk": _negative_risk(training, report),
+        "missing_code": _missing_codes(table, training),
+        "false_zeros": _false_zeros(training),
+        "suppressed_counts": _selected_responses(table, training, rule),
+    }
+    if training.family.censoring:
+        found["unlikely_blanks"] = unlikely_blanks(table, training, rule)
     if training.family.is_gaussian and not table.design.extra_columns:
-        units = training.thinned(_CHECKED_ROWS)
-        found += [
-            _shared_noise(training),
-            None if zeros else variance_follows_estimate(table, units),
-            null_out_of_reach(table, training.pilot, rule.null),
-        ]
-    return [text for text in found if text]
+        found["shared_noise"] = _shared_noise(training)
+        if not found["false_zeros"]:
+            found["wrong_scale"] = variance_follows_estimate(table, training.thinned(_CHECKED_ROWS))
+        found["null_out_of_reach"] = null_out_of_reach(table, training.pilot, rule.null)
+    return [Finding(code, text) for code, text in found.items() if text]
 
 
 def _rows_have(count: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cfmodel._base.notes import Notes
+from cfmodel._base.findings import Finding, Findings
 from cfmodel._base.options import choice
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Censoring, Sums, Term, Units
@@ -39,7 +39,7 @@ class Fit:
     census: Census
     rule: Rule
     report: Report
-    notes: tuple[str, ...]  # warnings
+    notes: tuple[Finding, ...]  # warnings, which formats 1 to 3 hold as text alone
     advice: tuple[str, ...] = ()  # for the summary alone
     censoring: Censoring | None = None
     has_df: bool = False
@@ -160,36 +160,38 @@ def run_fit(
             f"{', '.join(family.methods)}."
         )
     moderation: Callable[[Units], Units] | None = None
-    warnings: list[str] = []
+    warn = Findings()
     advice: list[str] = []
     converged = True
     if has_df and not moderated and method != "mle":
-        moderation, warnings, converged = fit_moderation(table, terms, seed)
+        moderation, converged = fit_moderation(table, terms, seed, warn)
     singles, least_df = survey_singles(table) if has_df else (0, np.inf)
     if moderation:
         moderation = WithSingles(moderation, least_df)
-    if singles:
-        (advice if moderation else warnings).append(describe_singles(singles, bool(moderation)))
+    if singles and moderation:
+        advice.append(describe_singles(singles, moderated=True))
+    elif singles:
+        warn("no_variance", describe_singles(singles, moderated=False))
     if has_df and not table.total(_count_finite_df)[0]:
         # Every variance is known, though a new row's may not be.
         family = in_force(name, censoring, False, variant)
     source = MappedSource(table, moderation) if moderation else table
-    warn = Notes()
     training = prepare_training(source, family, terms, seed, warn)
-    for text in warnings:
-        warn(text)
     if method != "anchored" or len(training.pilot) == 0:
         training.require_noisy_rows()
     rule, report = estimator(training, **options)
     report = replace(report, converged=report.converged and converged)
-    notes: list[str] = []
+    notes: list[Finding] = []
     if not isinstance(rule, RawRule):
-        notes = warn.texts + warnings_about(table, training, rule, report)
+        notes = [*warn, *warnings_about(table, training, rule, report)]
     # Only a centre that is estimated along the covariates can be told to follow the noise.
     fixed = any(options.get(name) is not None for name in ("center", "null"))
     regresses = method in ("anchored", "linear") and not fixed
     if regresses and (trend := precision_trend(table, training, rule)):
-        (notes if trend[1] else advice).append(trend[0])
+        if trend[1]:
+            notes.append(Finding("precision_trend", trend[0]))
+        else:
+            advice.append(trend[0])
     return Fit(
         name,
         method,

@@ -115,15 +115,17 @@ def fit(training: Training) -> tuple[Rule, Report]:
     rule = linear_rule(training, solution)
     if family.discrete and (not solution.converged or rule.known > _RUNAWAY_VARIANCE):
         training.warn(
+            "penalised",
             "Some rates have no finite maximum likelihood estimate, as when a group has no "
-            "cases, so the likelihood was penalised."
+            "cases, so the likelihood was penalised.",
         )
         solution = solve(training, model)
         rule = linear_rule(training, solution)
     fields = describe(training, solution, rule.fitted)
     if fields["prior_sd"] < 1e-3 * np.sqrt(np.median(family.working(training.pilot)[1])):
         training.warn(
+            "zero_spread",
             "The prior's spread is estimated as zero, so every unit is moved onto the regression "
-            "and intervals show only its error. The default method allows for a small spread."
+            "and intervals show only its error. The default method allows for a small spread.",
         )
     return rule, Report(*held_out_losses(rule, family, training.pilot), **fields)

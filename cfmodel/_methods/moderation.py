@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Term, Units, join_units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.gamma import FAMILY as GAMMA
@@ -86,14 +87,14 @@ def _bulk_and_tail(precision: Mixture) -> Array:
 
 
 def fit_moderation(
-    source: Source, terms: tuple[Term, ...], seed: int
-) -> tuple[Moderation | None, list[str], bool]:
-    """The moderation, if enough variances are estimates; its warnings; whether it converged."""
+    source: Source, terms: tuple[Term, ...], seed: int, warn: Findings
+) -> tuple[Moderation | None, bool]:
+    """The moderation, if enough variances are estimates, and whether it converged."""
     sample = source.sample(
         lambda units: _is_estimated(units) & (units.noise > 0), _CHECKED_ROWS, seed
     )
     if len(sample) < LEAST_ROWS:
-        return None, [], True
+        return None, True
     assert sample.df is not None
     scale, width = float(np.median(sample.noise)), sample.x.shape[1]
     if np.ptp(np.log(sample.df)) > 1e-9:  # the variance of a mean falls as its sample grows
@@ -102,20 +103,21 @@ def fit_moderation(
         MappedSource(source, lambda u: _variances(u, scale)), GAMMA, terms, seed
     )
     rule, report = anchored.fit(training)
-    warnings = []
     if zeros := source.total(lambda u: (np.sum(_is_estimated(u) & (u.noise == 0)),))[0]:
-        warnings.append(
+        warn(
+            "zero_variance",
             f"{zeros:,} estimated {'variance is' if zeros == 1 else 'variances are'} exactly zero, "
             "which comes from ties or rounding. Such rows are given the variance that is typical "
-            "at their covariates."
+            "at their covariates.",
         )
     if _vary_too_little(training, rule, sum(effect.edf for effect in report.effects)):
-        warnings.append(
+        warn(
+            "already_moderated",
             "The variances vary less than estimates on these degrees of freedom would, so "
             "moderating them overstates their precision. If they are moderated or pooled already, "
-            "as limma's are, pass moderated=True. Otherwise check the formula's df part."
+            "as limma's are, pass moderated=True. Otherwise check the formula's df part.",
         )
-    return Moderation(scale, training.screen, rule, True), warnings, report.converged
+    return Moderation(scale, training.screen, rule, True), report.converged
 
 
 def _is_estimated(units: Units) -> Array:

@@ -57,7 +57,7 @@ def warn_of_failure(
     losses: tuple[Array, Array],
 ) -> None:
     def warn(fault: str) -> None:
-        training.warn(f"method='paper' {fault}. Use the default method.")
+        training.warn("paper_failed", f"method='paper' {fault}. Use the default method.")
 
     risk, error = risk_ratio(*losses)
     if risk - 2 * error > 1:

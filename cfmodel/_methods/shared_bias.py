@@ -44,9 +44,10 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: Sample)
         return
     if _rest_on_spike(fitted, sample, called) or _exceed_those_of_nulls(training, sample, called):
         training.warn(
+            "shared_bias",
             f"About {count / len(units):.0%} of the units have an s-value under {_LEVEL}, many "
             "only because the prior's centre is not zero. A bias that the units share would do the "
-            "same. If effects may be exactly zero, pass null=0 before making a list of them."
+            "same. If effects may be exactly zero, pass null=0 before making a list of them.",
         )
 
 

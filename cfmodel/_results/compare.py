@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._base.options import seed_value
 from cfmodel._base.report import risk_ratio
 from cfmodel._base.units import Array
@@ -22,7 +22,7 @@ from cfmodel._results.left_out import assign_folds, left_out_losses, read_groups
 from cfmodel._results.model import CfModel, open_model
 from cfmodel._results.paired import SharedPilot, complete_in_all, shared_pilots
 from cfmodel._results.results import CfResults
-from cfmodel.errors import CfModelWarning, DataError, OptionError
+from cfmodel.errors import DataError, OptionError
 
 _ABOUT_THE_DATA = ("moderated", "censored", "fractional")  # every method must honour these
 
@@ -133,7 +133,7 @@ def compare_models(
     for label, model, pilot in zip(models, kept, pilots, strict=True):
         for method, own in settings.items():
             try:
-                results = model._fit(method, seed, own, pilot, stacklevel=4)
+                results = model._fit(method, seed, own, pilot)
                 found, whole = _own_losses(results._fit, pilot), results.converged
                 if groups is not None:
                     found, whole = left_out_losses(model._table, results._fit, own, folds)
@@ -141,7 +141,7 @@ def compare_models(
                 if methods is not None or not fits:
                     raise
                 if isinstance(error, DataError):
-                    warnings.warn(f"{method} is left out: {error}", CfModelWarning, stacklevel=3)
+                    warn("method_left_out", f"{method} is left out: {error}")
                 continue
             fits[label, method] = results
             losses.append(found)
@@ -169,11 +169,10 @@ def _on_common_rows(models: list[CfModel], options: dict[str, Any]) -> list[CfMo
     common = complete_in_all([model._table for model in models])
     count = int(common.sum().compute() if models[0]._table.lazy else common.sum())
     if lost := max(model._table.n_complete for model in models) - count:
-        warnings.warn(
+        warn(
+            "fewer_rows",
             f"The formulas are compared on the {count:,} rows that are complete for all of them. "
             f"One of them alone could use {lost:,} more.",
-            CfModelWarning,
-            stacklevel=4,
         )
         rows = common if models[0]._table.lazy else common.to_numpy()
         return [model._reopened(model._table.frame[rows], options) for model in models]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.across import without_columns
+from cfmodel._base.findings import warn
 from cfmodel._base.options import seed_value
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._methods import get_estimator
@@ -19,7 +19,7 @@ from cfmodel._methods.conditions.fit import fit_alone, fit_sample
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
 from cfmodel._tables.threads import one_blas_thread
-from cfmodel.errors import CfModelWarning, OptionError
+from cfmodel.errors import OptionError
 
 
 @one_blas_thread()
@@ -40,7 +40,7 @@ def fit_across(
         own = without_columns(options, design.across)
         shared, units = fit_sample(model._table, "anchored", seed, own, evenly=True)
         for note in shared.notes:
-            warnings.warn(note, CfModelWarning, stacklevel=5)
+            warn(note.code, note.text)
         if (data := data or _parts(model)) != _parts(model):
             raise OptionError(
                 "The formulas differ in their response or noise, so their risks measure different "

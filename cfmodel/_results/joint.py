@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -10,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._base.options import number, seed_value, whole_number
 from cfmodel._distributions.copula import pool_size
 from cfmodel._methods.fit import Fit
@@ -20,7 +20,7 @@ from cfmodel._results.lacking_groups import lacking_groups
 from cfmodel._results.ranking import TableRanking
 from cfmodel._results.totals import Totals
 from cfmodel._tables import Table
-from cfmodel.errors import CfModelWarning, DataError
+from cfmodel.errors import DataError
 
 P = TypeVar("P")
 
@@ -243,7 +243,7 @@ class JointMethods(ABC, Generic[P]):
 
     def _checked(self, sums: Any) -> P:
         if message := lacking_groups(self._fit, sums._source):
-            warnings.warn(message, CfModelWarning, stacklevel=3)
+            warn("lacking_groups", message)
         return sums
 
     def _added_up(self, by: Any, weights: Any, average: bool) -> P:

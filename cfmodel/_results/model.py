@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from cfmodel._base.across import named_columns, without_columns
+from cfmodel._base.findings import warn
 from cfmodel._base.options import choice, seed_value
 from cfmodel._base.units import Censoring
 from cfmodel._families import Variant, censored_range, columns_needed, get_family, in_force
@@ -16,7 +16,7 @@ from cfmodel._methods.fit import run_fit
 from cfmodel._results import habits
 from cfmodel._results.results import CfResults
 from cfmodel._tables import Table, open_table
-from cfmodel.errors import CfModelWarning, ConvergenceWarning, OptionError
+from cfmodel.errors import OptionError
 
 
 class CfModel:
@@ -191,8 +191,7 @@ class CfModel:
         seed: int,
         options: dict[str, Any],
         source: Any = None,
-        stacklevel: int = 3,
-        expected: tuple[str, ...] = (),  # the beginnings of warnings to keep to the summary
+        expected: tuple[str, ...] = (),  # the codes of warnings to keep to the summary
     ) -> CfResults:
         family, terms = get_family(self._family), self._table.design.terms
         table = source or self._table
@@ -201,11 +200,11 @@ class CfModel:
             fit = fit_conditions(table, method, seed_value(seed), options)
         else:
             fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
-        for note in (note for note in fit.notes if not note.startswith(expected)):
-            warnings.warn(note, CfModelWarning, stacklevel=stacklevel)
+        for note in (note for note in fit.notes if note.code not in expected):
+            warn(note.code, note.text)
         if not fit.report.converged:
             message = f"The {method} fit did not converge. Try fewer terms, or a smaller k in s()."
-            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+            warn("convergence", message)
         return CfResults(self, fit)
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._base.options import number
 from cfmodel._base.report import Tally, risk_ratio
 from cfmodel._formula.columns import describe_rows
@@ -27,7 +27,7 @@ from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
 from cfmodel._results.scores import ScoreMethods
 from cfmodel._tables import MemoryTable, Table, open_covariates, open_new
-from cfmodel.errors import CfModelWarning, DataError, OptionError
+from cfmodel.errors import DataError, OptionError
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -344,12 +344,11 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
         if isinstance(table, MemoryTable) and self._has_prior:
             rows = table.dropped_with_covariates()
             if len(rows):
-                warnings.warn(
+                warn(
+                    "incomplete_rows",
                     f"The response or its noise is missing in {describe_rows(table.index, rows)} "
                     "of the new data, so the result is missing too. For an estimate from the "
                     "covariates alone, use get_prior.",
-                    CfModelWarning,
-                    stacklevel=3,
                 )
         return Posterior(self._fit, table)
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 
+from cfmodel._base.findings import warn
 from cfmodel._base.report import Report, Tally
 from cfmodel._methods.fit import Fit
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
-from cfmodel.errors import CfModelError, CfModelWarning, SavedFitError
+from cfmodel.errors import CfModelError, SavedFitError
 
 
 def verify(
@@ -40,11 +40,10 @@ def verify(
             "that were saved. Pass the same context= as when fitting."
         )
     # A refusal could lock away a sound file whose results a later release has corrected.
-    warnings.warn(
+    warn(
+        "damaged_file",
         f"The fit in {path} does not give the results that were saved, so the file may be "
         "damaged. Copy it again, or fit again.",
-        CfModelWarning,
-        stacklevel=3,
     )
 
 

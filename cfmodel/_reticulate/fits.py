@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._families import get_family
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.noise import noise_warning
@@ -16,7 +16,6 @@ from cfmodel._results.model import CfModel, open_model
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.results import CfResults
 from cfmodel._reticulate.wire import Message, doubles, read_formula, read_maps, read_table
-from cfmodel.errors import CfModelWarning
 
 
 def read_model(problem: Message, settings: Message) -> CfModel:
@@ -27,7 +26,7 @@ def read_model(problem: Message, settings: Message) -> CfModel:
     # The formula's own check of the noise part sees only its stand-in.
     for label in (each["label"] for each in variables if each["role"] == "noise"):
         if message := noise_warning(label, get_family(family).noise_name):
-            warnings.warn(message, CfModelWarning, stacklevel=1)
+            warn("noise_part", message)
     return open_model(formula, data, family, settings["missing"], context, options)
 
 
@@ -74,6 +73,6 @@ def reopen(request: Message) -> tuple[CfResults, pd.DataFrame | None]:
     new, variant = read_table(request["table"], request["variables"]), results._fit.variant
     if isinstance(variant, FromCounts) and results._model._table.design.response in new:
         message = "New rows have no counts, so their estimates are taken to be normal."
-        warnings.warn(message, CfModelWarning, stacklevel=1)
+        warn("no_counts", message)
         new = new.reindex(columns=[*new, *variant.names])
     return results, new

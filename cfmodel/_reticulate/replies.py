@@ -8,13 +8,19 @@ from typing import Any
 
 from cfmodel._reticulate.wire import Message, encode
 from cfmodel._reticulate.wording import Wording
+from cfmodel.errors import CfModelWarning
 
 
 def reply_of(work: Callable[[], Any], wording: Wording) -> Message:
     reply: Message = {"value": None, "error": None}
 
     def condition(raised: Exception) -> dict[str, str]:
-        return {"kind": type(raised).__name__, "message": wording.message(str(raised))}
+        code = raised.code if isinstance(raised, CfModelWarning) else "python"
+        return {
+            "kind": type(raised).__name__,
+            "code": code,
+            "message": wording.message(str(raised)),
+        }
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -128,7 +128,8 @@ def lay_out(training: Training, centres: int, degree: int, noise_terms: int) -> 
         chosen = radial.choose_centres(points, term.k or centres, training.seed)
         if 2 * (len(names) + len(chosen)) > len(pilot):
             training.warn(
-                f"With only {len(pilot)} usable rows, {term.name} is fitted as a straight line."
+                "straight_line",
+                f"With only {len(pilot)} usable rows, {term.name} is fitted as a straight line.",
             )
             continue
         kernels.append(Kernels(inputs, chosen))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._formula.names import find_columns
-from cfmodel.errors import CfModelWarning, DataError
+from cfmodel.errors import DataError
 
 
 def _is(value: Any, module: str, *classes: str) -> bool:
@@ -78,11 +78,10 @@ def _collected(query: Any) -> Any:
         try:
             assert_frame_equal(rows, query.collect())
         except AssertionError:
-            warnings.warn(
+            warn(
+                "row_order",
                 "This LazyFrame gives its rows in another order each time that it runs, so the "
                 "results will not line up with it. Call .collect() first, or use augment.",
-                CfModelWarning,
-                stacklevel=2,
             )
     return rows
 

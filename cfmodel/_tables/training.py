@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cfmodel._base.notes import Notes
+from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Sums, Term, Units, add_sums, join_units
 from cfmodel._families.base import Family
 from cfmodel._tables.screen import Screen, learn_screen
@@ -20,7 +20,6 @@ CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's
 _PILOT_NUMBERS = 10_000_000
 _ROWS_PER_LEVEL = 20  # a sample with a row or two of each group says little about them
 LEAST_ROWS = 3
-_LEFT_OUT = "Left out of the fit as constant, or collinear with other covariates"
 
 
 class Source(Protocol):
@@ -74,7 +73,7 @@ class Training:
     x_sd: Array
     seed: int
     source: Source
-    warn: Notes  # the caller's, who shows them
+    warn: Findings  # the caller's, who shows them
     pilot_exact: int = 0  # how many of the pilot's rows, the last ones, are exact
 
     @property
@@ -174,10 +173,10 @@ def reuse_chunk_memory() -> None:
 
 
 def prepare_training(
-    source: Source, family: Family, terms: tuple[Term, ...], seed: int, warn: Notes | None = None
+    source: Source, family: Family, terms: tuple[Term, ...], seed: int, warn: Findings | None = None
 ) -> Training:
     """Without `warn`, as for a fit that only serves another, the warnings are not kept."""
-    warn = warn or Notes()
+    warn = warn or Findings()
     reuse_chunk_memory()
     screen, pilot = _screened_pilot(source, family, terms, seed)
     origin = pilot.x[0] if len(pilot) else screen.x_centre
@@ -198,9 +197,10 @@ def prepare_training(
     _warn_of_unusable(training)
     if zeros:
         training.warn(
+            "zero_response",
             f"{zeros} {'row has' if zeros == 1 else 'rows have'} a {family.parameter} of exactly "
             "zero, which comes from ties or rounding. Such rows are left out of the fit and given "
-            "the prior at their covariates."
+            "the prior at their covariates.",
         )
     return training
 
@@ -312,5 +312,10 @@ def _warn_of_unusable(training: Training) -> None:
         and (training.x_sd[column] == 0 or not (training.usable[column] or term.kind == "smooth"))
     ]
     more = f" and {len(left_out) - 5} more" if len(left_out) > 5 else ""
-    text = f"{_LEFT_OUT}: {', '.join(left_out[:5])}{more}."
-    training.warn(text if left_out else None, topic=_LEFT_OUT)
+    training.warn.withdraw("collinear")
+    if left_out:
+        training.warn(
+            "collinear",
+            "Left out of the fit as constant, or collinear with other covariates: "
+            f"{', '.join(left_out[:5])}{more}.",
+        )

@@ -1,7 +1,6 @@
 """Move values to R and back: everything that touches rpy2's objects."""
 
 import functools
-import warnings
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cfmodel import errors
+from cfmodel._base.findings import warn
 from cfmodel._counts.contrast import Contrast
 from cfmodel.rbridge._runtime import start_r
 
@@ -89,7 +89,7 @@ def _from_r(reply: dict[str, Any]) -> Analysis:
         kind, message = reply["error"]
         raise getattr(errors, kind)(message)
     for note in reply["notes"]:
-        warnings.warn(f"DESeq2: {note}", errors.CfModelWarning, stacklevel=5)
+        warn("deseq2", f"DESeq2: {note}")
     table = pd.DataFrame(
         {name: _doubles(column) for name, column in _fields(reply["table"]).items()},
         index=list(reply["genes"]) or None,

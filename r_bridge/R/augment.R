@@ -5,7 +5,10 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
                             ...) {
   check_no_dots(...)
   if (!is.null(data) && !is.null(newdata)) {
-    caution("data is ignored beside newdata. Give data for the fitted rows, or newdata for others.")
+    caution(
+      "unused_argument",
+      "data is ignored beside newdata. Give data for the fitted rows, or newdata for others."
+    )
   } else if (!is.null(data)) {
     check_same_rows(x, read_table(data))
   }
@@ -57,11 +60,13 @@ check_same_rows <- function(fit, table) {
   Map(check_only_edited, columns[changed], fitted[changed], changed, in_order)
   if (length(changed) > 0) {
     caution(
+      "edited_data",
       "The column ", changed[1], " of data is not what was fitted. The results are those of the ",
       "fitted rows, in their order. For results at the new values, pass the table as newdata."
     )
   } else if (!in_order) {
     caution(
+      "row_order",
       "data lacks ", toString(setdiff(names(fitted), shared)), ", so the order of its rows cannot ",
       "be checked. The results are in the fitted order. Keep the formula's columns in data."
     )

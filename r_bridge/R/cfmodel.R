@@ -34,8 +34,8 @@
 #'
 #' @section Conditions:
 #' Errors have the class `cfmodel_error`, and a narrower one such as `cfmodel_formula_error`,
-#' `cfmodel_data_error` or `cfmodel_option_error`. Warnings have the class `cfmodel_warning`; that
-#' of a fit which did not converge is also a `cfmodel_convergence_warning`.
+#' `cfmodel_data_error` or `cfmodel_option_error`. Warnings have the class `cfmodel_warning`, and
+#' a `code` that names their kind. It gives a narrower class, such as `cfmodel_convergence_warning`.
 #'
 #' @param formula As in `y ~ s(expr) + gene_length | se^2`.
 #' @param data A data frame, a tibble, an S4 `DataFrame`, a named list, a limma fit or an edgeR

@@ -26,11 +26,7 @@ shrink_coefficients <- function(asked, formula, data, options, threshold, call, 
     withCallingHandlers(
       do.call(cfmodel, arguments, quote = TRUE),
       # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
-      cfmodel_warning = function(warning) {
-        if (grepl("vary less than their stated noise", conditionMessage(warning), fixed = TRUE)) {
-          invokeRestart("muffleWarning")
-        }
-      }
+      cfmodel_overstated_noise_warning = function(warning) invokeRestart("muffleWarning")
     )
   }
   fit <- fit_with(formula[[3]][[2]])

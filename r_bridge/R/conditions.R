@@ -4,8 +4,10 @@ refuse <- function(kind, ...) {
   stop(errorCondition(paste0(...), class = classes))
 }
 
-caution <- function(..., class = NULL) {
-  warning(warningCondition(paste0(...), class = c(class, "cfmodel_warning")))
+# Signal a warning of class cfmodel_<code>_warning, likewise.
+caution <- function(code, ...) {
+  classes <- c(paste0("cfmodel_", code, "_warning"), "cfmodel_warning")
+  warning(warningCondition(paste0(...), code = code, class = classes))
 }
 
 describe_rows <- function(faulty, row_names) {
@@ -74,7 +76,7 @@ check_no_dots <- function(..., harmless = NULL) {
 warn_of_dots <- function(..., harmless = NULL) {
   fault <- stray_argument(substitute(list(...)), harmless, sys.function(sys.parent()))
   if (!is.null(fault)) {
-    caution(fault, " The argument is ignored.")
+    caution("unused_argument", fault, " The argument is ignored.")
   }
 }
 

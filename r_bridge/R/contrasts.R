@@ -35,7 +35,10 @@ contrast_matrix <- function(value, complete, label) {
   if (nlevels(used) == nlevels(value)) {
     used <- value
   } else if (!is.null(attr(value, "contrasts"))) {
-    caution("The contrasts of ", label, " are ignored, as some of its levels have no complete row.")
+    caution(
+      "unused_contrasts",
+      "The contrasts of ", label, " are ignored, as some of its levels have no complete row."
+    )
   }
   contrasts <- tryCatch(as.matrix(stats::contrasts(used)), error = function(error) {
     refuse(

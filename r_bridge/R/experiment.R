@@ -284,6 +284,7 @@ warn_of_numbered_groups <- function(model, weights) {
     counts <- table(model$matrix[, name])
     if (length(counts) > 2 && min(counts) > 1 && all(names(counts) == seq_along(counts))) {
       caution(
+        "numbered_groups",
         name, " holds the numbers 1, 2, 3 and so on, and is fitted as one straight line. If they ",
         "are labels, write factor(", name, ") in the design. If not, write I(", name, " - 1)."
       )

@@ -59,6 +59,7 @@ split_formula <- function(formula, family, prefix = "") {
   if (family == "gaussian" && is_sum_of_columns(parts[[1]])) {
     text <- deparse1(parts[[1]])
     caution(
+      "summed_response",
       "The response ", text, " is fitted as one sum. If you mean that, write I(", text, "). For ",
       "several responses, stack them in a long table, and name its columns in unit = and across =."
     )

@@ -40,6 +40,7 @@ warn_of_whole_slopes <- function(skeleton, variables) {
       name <- labels[max(whole)]
       others <- toString(labels[-max(whole)])
       caution(
+        "numbers_as_labels",
         "In s(", toString(labels), ', bs = "re"), the whole numbers of ', name, " are taken as ",
         "labels, so each combination has an effect of its own. If you mean that, write s(", others,
         ", factor(", name, '), bs = "re"). For a slope in each level, as mgcv would fit, write s(',

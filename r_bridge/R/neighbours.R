@@ -146,6 +146,7 @@ unlabelled_areas <- function(size, map, variable) {
   }
   if (is.unsorted(unique(as.integer(areas)), na.rm = TRUE)) {
     caution(
+      "unlabelled_map",
       map$label, " has no names, so its areas are taken in the order of the levels of ",
       variable$label, ", which is not the order of the data's rows. Name them to be sure."
     )

@@ -79,7 +79,10 @@ make_figure <- function(fit, which, settings, given) {
   takes <- function(maker) names(formals(maker))[-1]
   unused <- setdiff(intersect(given, unlist(lapply(makers, takes))), takes(makers[[which]]))
   if (length(unused) > 0) {
-    caution("The ", dQuote(which, FALSE), " plot has no use for ", toString(unused), ".")
+    caution(
+      "unused_argument",
+      "The ", dQuote(which, FALSE), " plot has no use for ", toString(unused), "."
+    )
   }
   do.call(makers[[which]], c(list(fit), mget(takes(makers[[which]]), settings)), quote = TRUE)
 }

@@ -50,7 +50,10 @@ predict.cfmodel <- function(object, newdata = NULL,
 fitted.cfmodel <- function(object, newdata = NULL, ...) {
   warn_of_dots(...)
   if (is_text(newdata)) {
-    caution("newdata is ignored, since it is not a table. fitted() has no choice of type.")
+    caution(
+      "unused_argument",
+      "newdata is ignored, since it is not a table. fitted() has no choice of type."
+    )
     newdata <- NULL
   }
   if (is.null(newdata)) object$fitted.values else stats::predict(object, newdata)
@@ -62,6 +65,7 @@ residuals.cfmodel <- function(object, type = "response", ...) {
   warn_of_dots(...)
   if (!is_text(type) || is.na(pmatch(type, "response"))) {
     caution(
+      "unused_argument",
       'type is ignored, since the only one is "response". For standardised residuals, see ',
       'plot(fit, "qq").'
     )

@@ -6,8 +6,7 @@ ask_python <- function(action, request) {
 
 deliver <- function(reply) {
   for (each in reply$warnings) {
-    unconverged <- each$kind == "ConvergenceWarning"
-    caution(each$message, class = if (unconverged) "cfmodel_convergence_warning")
+    caution(each$code %||% "python", each$message) # the replies that older fits keep have no code
   }
   if (!is.null(reply$error)) {
     kinds <- c(

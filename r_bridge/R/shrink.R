@@ -138,11 +138,7 @@ fit_genes <- function(formula, table, genes, options) {
       fit_counts(formula, table, genes$likelihoods, options)
     },
     # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
-    cfmodel_warning = function(warning) {
-      if (startsWith(conditionMessage(warning), "The estimated risk is negative")) {
-        invokeRestart("muffleWarning")
-      }
-    }
+    cfmodel_negative_risk_warning = function(warning) invokeRestart("muffleWarning")
   )
   fit$calls <- list(threshold = genes$threshold, withheld = which(genes$withheld))
   fit
@@ -330,7 +326,7 @@ format_results <- function(results, dds, format, saved, quiet) {
 with_ranges <- function(results, dds, format, quiet) {
   ranges <- SummarizedExperiment::rowRanges(dds)
   if (format == "GRangesList" && inherits(ranges, "GRanges")) {
-    caution("The data set has one range for each gene, so the result is a GRanges.")
+    caution("format", "The data set has one range for each gene, so the result is a GRanges.")
   }
   if (format == "GRanges" && inherits(ranges, "GRangesList")) {
     if (any(lengths(ranges) == 0)) {

@@ -31,6 +31,7 @@ deseq2_genes <- function(asked, threshold, counts) {
     }
     if (counts) {
       caution(
+        "counts_unused",
         "The results do not hold this data set's own fold changes, so they are shrunken as a ",
         "table, without the counts. Leave res as results() returns it, run DESeq() again after ",
         "changing the samples, or pass counts = FALSE."
@@ -66,6 +67,7 @@ mend_runaways <- function(genes, verdict, results, experiment, dds) {
   } else if (any(runaway)) {
     genes$withheld <- genes$withheld | runaway
     caution(
+      "runaway_estimate",
       "The fold change in ", describe_rows(runaway, genes$names), " is beyond what the ",
       "reads allow between groups, as happens when one has none. It was cut to that limit, and ",
       "has no s-value. Pass its DESeqDataSet as well, to estimate it from the counts."
@@ -80,6 +82,7 @@ at_threshold <- function(results, asked, threshold) {
   tested <- tested %||% 0
   if (is.null(threshold) && tested > 0) {
     caution(
+      "untested_threshold",
       "These p-values test a threshold of ", tested, ", but the s-values have none. To give them ",
       "one, pass lfcThreshold = ", tested, "."
     )

@@ -94,8 +94,8 @@ A saved fit needs no Python for \code{summary()}, \code{as.data.frame()} and \co
 \section{Conditions}{
 
 Errors have the class \code{cfmodel_error}, and a narrower one such as \code{cfmodel_formula_error},
-\code{cfmodel_data_error} or \code{cfmodel_option_error}. Warnings have the class \code{cfmodel_warning}; that
-of a fit which did not converge is also a \code{cfmodel_convergence_warning}.
+\code{cfmodel_data_error} or \code{cfmodel_option_error}. Warnings have the class \code{cfmodel_warning}, and
+a \code{code} that names their kind. It gives a narrower class, such as \code{cfmodel_convergence_warning}.
 }
 
 \examples{

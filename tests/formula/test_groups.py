@@ -192,6 +192,6 @@ def test_training_takes_codes_as_labels_and_can_give_every_row(monkeypatch):
     table = cf.CfModel("y ~ s(g, bs='re') + g | 1", data)._table
     prepared = training.prepare_training(table, get_family("gaussian"), table.design.terms, 0)
     assert prepared.usable.tolist() == [term.kind == "numeric" for term in table.design.terms]
-    assert not prepared.warn.texts
+    assert not list(prepared.warn)
     assert len(prepared.pilot) == 200
     assert_array_equal(prepared.all_rows().y, data.y)

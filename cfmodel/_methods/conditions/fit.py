@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cfmodel._base.across import Across
-from cfmodel._base.notes import Notes
+from cfmodel._base.findings import Finding, Findings
 from cfmodel._base.options import choice, number
 from cfmodel._base.progress import progress
 from cfmodel._base.report import Report
@@ -49,7 +49,7 @@ def fit_sample(
     table: Table, method: str, seed: int, options: dict[str, Any], *, evenly: bool
 ) -> tuple[Fit, Units]:
     """Also the units that it was learnt from. Unless `evenly`, they favour the strong ones."""
-    design, across, warn = table.design, table.design.across, Notes()
+    design, across, warn = table.design, table.design.across, Findings()
     assert across
     null, centre, correlation, moderated = _settings(table, across, method, options)
     drawn = draw(table, None if evenly else null, seed)
@@ -85,7 +85,7 @@ def fit_sample(
     # Heavy tails look after the estimates that lie far out, so none is set aside.
     width = design.width
     screen = Screen(0.0, 0.0, 1.0, np.inf, np.zeros(width), np.full(width, np.inf))
-    parts = screen, drawn.census, rule, report, tuple(warn.texts), tuple(advice)
+    parts = screen, drawn.census, rule, report, tuple(warn), tuple(advice)
     fit = Fit("gaussian", method, seed, *parts, has_df=design.df is not None, moderation=moderation)
     return fit, units
 
@@ -130,19 +130,20 @@ def _blank(units: Units) -> Units:
 
 
 def _moderations(
-    units: Units, across: Across, terms: tuple[Term, ...], seed: int, warn: Notes
+    units: Units, across: Across, terms: tuple[Term, ...], seed: int, warn: Findings
 ) -> noise.Moderations:
     each = []
-    texts: dict[str, list[str]] = {}
+    found: dict[Finding, list[str]] = {}
     for place, label in enumerate(across.labels):
         own = noise.one_condition(units, place)
         source = Held(own.take(own.noise < np.inf))
-        moderation, warnings, _ = fit_moderation(source, terms, seed)
+        findings = Findings()
+        moderation, _ = fit_moderation(source, terms, seed, findings)
         each.append(WithSingles(moderation, survey_singles(source)[1]) if moderation else None)
-        for text in warnings:
-            texts.setdefault(text, []).append(repr(label))
-    for text, labels in texts.items():
-        warn(f"In {across.condition} {', '.join(labels)}: {text}")
+        for finding in findings:
+            found.setdefault(finding, []).append(repr(label))
+    for finding, labels in found.items():
+        warn(finding.code, f"In {across.condition} {', '.join(labels)}: {finding.text}")
     return noise.Moderations(tuple(each))
 
 
@@ -185,7 +186,7 @@ def fit_alone(
     estimator, losses, reports = get_estimator(method, options), np.zeros((2, len(units))), []
     for place in range(units.extra["ys"].shape[1]):
         own = noise.one_condition(units, place)
-        training = prepare_training(Held(own), family, terms, seed, Notes())
+        training = prepare_training(Held(own), family, terms, seed, Findings())
         report, routes = estimator(training, **options)[1], training.screen.routes(family, own)
         losses[:, routes.ordinary] += np.asarray(report.loss), np.asarray(report.raw_loss)
         losses[:, routes.outlying] = np.nan
@@ -196,27 +197,30 @@ def fit_alone(
 
 
 def _warn_of_noise(
-    sample: Sample, learnt: Learnt, across: Across, source: str, warn: Notes
+    sample: Sample, learnt: Learnt, across: Across, source: str, warn: Findings
 ) -> None:
     residuals = sample.estimates.less(learnt.prior.centre(sample.features))
     fitted = 0.0 if learnt.centre_edf is None else float(learnt.centre_edf.sum(axis=1).max())
     if places := np.flatnonzero(checks.overstated(residuals, fitted)).tolist():
         labels = ", ".join(repr(across.labels[place]) for place in places)
         warn(
+            "overstated_noise",
             f"The estimates in {across.condition} {labels} vary less than their stated noise alone "
-            "would make them, so they are shrunk too far. Check that the noise part is a variance."
+            "would make them, so they are shrunk too far. Check that the noise part is a variance.",
         )
     if places := checks.dependent(sample.estimates, sample.typical).tolist():
         labels = ", ".join(repr(across.labels[place]) for place in places)
         warn(
+            "dependent_conditions",
             f"Of {across.condition} {labels}, one is a sum or a difference of the others, so the "
             "fit counts the same noise twice and is too sure. Remove it: contrast() gives "
-            "differences."
+            "differences.",
         )
     elif source == "none" and (pair := checks.correlated_pair(residuals, fitted)):
         first, second = (across.labels[place] for place in pair)
         warn(
+            "correlated_noise",
             f"The estimates in {across.condition} {first!r} and {second!r} agree more closely than "
             "independent noise allows, so their noise is correlated, and the fit takes that for a "
-            "shared effect. Give correlation=, as measured in A/A tests or from the raw data."
+            "shared effect. Give correlation=, as measured in A/A tests or from the raw data.",
         )

@@ -1,5 +1,6 @@
 """The records of a fit, apart from its prior."""
 
+from cfmodel._base.findings import Finding
 from cfmodel._base.report import Effect, Report, Tally
 from cfmodel._methods.deconv import DeconvRule
 from cfmodel._methods.fit import Fit
@@ -29,6 +30,7 @@ RECORDS = {
         "prior_sd",
         "null_share",
     ),
+    "finding": Record(Finding, "code", "text"),
     "tally": Record(Tally, "rows", "floored", "guarded", "move", "sd", "confident"),
     "deconv_rule": Record(DeconvRule, "grid", "spread", "log_weights"),
     "fit": Record(
