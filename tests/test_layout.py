@@ -10,6 +10,7 @@ PACKAGE = Path(__file__).resolve().parent.parent / "cfmodel"
 # Each may import only those before it.
 ORDER = [
     "errors",
+    "_tuning",
     "_base",
     "_numerics",
     "_distributions",
@@ -17,7 +18,9 @@ ORDER = [
     "_families",
     "_tables",
     "_score",
+    "_regression",
     "_prior",
+    "_fitting",
     "_conditions",
     "_methods",
     "_storage",

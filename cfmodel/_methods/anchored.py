@@ -13,15 +13,15 @@ from cfmodel._base.options import choice, number
 from cfmodel._base.report import Effect, Report, risk_ratio
 from cfmodel._base.units import Array
 from cfmodel._families.base import Family
+from cfmodel._fitting.correction import NO_CORRECTION, Average, fit_correction, with_sharpness
+from cfmodel._fitting.inference import describe
+from cfmodel._fitting.integration import integrated
+from cfmodel._fitting.solve import mixture_model, solve
 from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._methods.rule import Rule, held_out_loss, held_out_losses
 from cfmodel._methods.shared_bias import warn_of_shared_bias
-from cfmodel._prior.blocks import build_features
-from cfmodel._prior.correction import NO_CORRECTION, Average, fit_correction
-from cfmodel._prior.fit import mixture_model, solve
-from cfmodel._prior.fitted import FittedPrior, Sample, integrated
-from cfmodel._prior.inference import describe
-from cfmodel._prior.loadings import with_sharpness
+from cfmodel._prior.fitted import FittedPrior, PriorSample
+from cfmodel._regression.build import build_features
 from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
@@ -90,7 +90,7 @@ def _fixed_centre(family: Family, center: float | None, null: float | None) -> f
 
 
 def _held_out_losses(
-    training: Training, fitted: FittedPrior, average: Average, sample: Sample
+    training: Training, fitted: FittedPrior, average: Average, sample: PriorSample
 ) -> tuple[Array | Deferred, Array | Deferred]:
     """A fit reads these only to warn of a negative risk. They wait if a sample rules that out."""
     family, scored = training.family, len(training.scored)

@@ -15,12 +15,12 @@ from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
+from cfmodel._fitting.inference import describe
+from cfmodel._fitting.integration import plug_in
+from cfmodel._fitting.solve import conjugate_model, solve
 from cfmodel._methods.linear import LinearRule, Regressing, floored_estimate, linear_rule
 from cfmodel._methods.rule import Estimate, Rule, held_out_loss
-from cfmodel._prior.blocks import build_features
-from cfmodel._prior.fit import conjugate_model, solve
-from cfmodel._prior.fitted import plug_in
-from cfmodel._prior.inference import describe
+from cfmodel._regression.build import build_features
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
 

@@ -14,13 +14,13 @@ from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
+from cfmodel._fitting.inference import describe
+from cfmodel._fitting.integration import plug_in
+from cfmodel._fitting.solve import Solution, conjugate_model, solve
 from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._methods.rule import Estimate, Rule, held_out_losses
-from cfmodel._prior.blocks import build_features
-from cfmodel._prior.fit import Solution, conjugate_model, solve
-from cfmodel._prior.fitted import plug_in
 from cfmodel._prior.held_out import without_each
-from cfmodel._prior.inference import describe
+from cfmodel._regression.build import build_features
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
 

@@ -13,10 +13,10 @@ from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
 from cfmodel._methods.rule import Predictor, Rule
 from cfmodel._prior.fitted import FittedPrior
-from cfmodel._prior.groups import GroupBlock
 from cfmodel._prior.held_out import without_each
-from cfmodel._prior.inference import NAMES, Regression, level_effects, regressions
 from cfmodel._prior.loadings import loadings
+from cfmodel._prior.regressions import NAMES, Regression, level_effects, regressions
+from cfmodel._regression.groups import GroupBlock
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class PriorRule(Rule):
         return self.fitted.error if self.fitted.model.features.groups else None
 
     def standard_deviations(self, alpha: float) -> dict[int | None, Interval]:
-        groups, (units, *others) = self.fitted.model.features.groups, self.fitted.deviations
+        groups, (units, *others) = self.fitted.model.features.groups, self.fitted.variances
         found: dict[int | None, Interval] = {None: units.interval(alpha)}
         for each in (each for each in others if each.part == "location"):
             group = groups[each.group]

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._prior import defaults
-from cfmodel._prior.features import Features
-from cfmodel._prior.fit import mixture_model, solve
-from cfmodel._prior.fitted import FittedPrior, Sample, plug_in
+from cfmodel._fitting.integration import plug_in
+from cfmodel._fitting.solve import mixture_model, solve
+from cfmodel._prior.fitted import FittedPrior, PriorSample
+from cfmodel._regression.features import Features
 from cfmodel._tables.training import Training
+from cfmodel._tuning import prior as tuning
 
 _LEVEL = 0.05
 _LEAST_CALLS, _LEAST_SAMPLED = 200, 15  # in the table, and among the rows that stand for it
@@ -29,7 +30,7 @@ _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons 
 _REGRESSION, _REGRESSION_IF_OVERSTATED = 1 / 25, 1 / 8
 
 
-def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: Sample) -> None:
+def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSample) -> None:
     units = sample.units
     each_stands_for = training.census.ordinary / len(units)
     called = _calls(sample)
@@ -38,7 +39,7 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: Sample)
     if count < _LEAST_SAMPLED or (count + 2 * error) * each_stands_for <= _LEAST_CALLS:
         return
     shortfall = 1 - np.mean(np.square((units.y - sample.location) / se))
-    overstated = shortfall > defaults.CLEARLY * np.sqrt(2 / len(units))
+    overstated = shortfall > tuning.CLEARLY * np.sqrt(2 / len(units))
     most = _REGRESSION_IF_OVERSTATED if overstated else _REGRESSION
     if sample.location.var() > most * units.y.var():
         return
@@ -51,7 +52,7 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: Sample)
         )
 
 
-def _rest_on_spike(fitted: FittedPrior, sample: Sample, called: Array) -> bool:
+def _rest_on_spike(fitted: FittedPrior, sample: PriorSample, called: Array) -> bool:
     if fitted.coefficients[fitted.model.parts.width].item() > 2 * np.log(_SHARP):
         return False
     slight = np.abs(sample.location) < 2 * _SLIGHT * np.sqrt(sample.units.noise)
@@ -59,7 +60,7 @@ def _rest_on_spike(fitted: FittedPrior, sample: Sample, called: Array) -> bool:
     return bool(np.mean((in_spike * slight)[called]) > _IN_SPIKE)
 
 
-def _exceed_those_of_nulls(training: Training, sample: Sample, called: Array) -> bool:
+def _exceed_those_of_nulls(training: Training, sample: PriorSample, called: Array) -> bool:
     units, count, se = sample.units, called.sum(), np.sqrt(sample.units.noise)
     # The further the centre stands out from the noise, the less it looks like a bias.
     shift = np.median(np.abs(sample.location[called]) / se[called])
@@ -74,7 +75,7 @@ def _exceed_those_of_nulls(training: Training, sample: Sample, called: Array) ->
     return count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample)).sum()
 
 
-def _calls(sample: Sample) -> Array:
+def _calls(sample: PriorSample) -> Array:
     units = sample.units
     lfsr = np.minimum(*sample.posterior.tails(np.zeros(len(units))))
     order = np.argsort(lfsr)

@@ -1,1 +1,1 @@
-"""The default method's prior. `model.py` states the model and its objective."""
+"""The default prior and its answers, without the code that fits it. Start at `model.py`."""

@@ -9,8 +9,7 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._families.base import Prior
-from cfmodel._prior import defaults
-from cfmodel._prior.model import Model, Predictors
+from cfmodel._prior.model import Predictors, PriorModel
 
 
 @dataclass(frozen=True)
@@ -28,24 +27,31 @@ class Bumps:
     absolute: bool
     tails: Array  # the ladder's p
     inverse_gamma: bool = False  # g₀'s lower tail is far shorter than a normal's
+    width: float = 0.6  # a bump's sd, over the spacing
 
     @property
     def frame(self) -> str:
         return "absolute" if self.absolute else "relative"
 
-    def components(self, model: Model, at: Predictors, blur: Array | float = 0.0) -> Prior:
-        """`blur` is the variance of the error in m, which only an absolute grid does not share."""
+    def components(
+        self, model: PriorModel, at: Predictors, centre_variance: Array | float = 0.0
+    ) -> Prior:
+        """`centre_variance` is Var m. Only an absolute grid needs it, as that ignores m."""
         tau = model.scale * np.exp(0.5 * at.log_spread)
         points = self.origin + self.unit * self.points[:, None]
         spacings = self.unit * self.spacings[:, None]
-        widths = np.square(defaults.BUMP_WIDTH * spacings)
+        widths = np.square(self.width * spacings)
         if not self.absolute:
             location, spread = at.location + tau * points, tau**2 * widths
         else:
             location, spread = points, widths
-            points, spacings, blur = (location - at.location) / tau, spacings / tau, blur / tau**2
+            points, spacings, centre_variance = (
+                (location - at.location) / tau,
+                spacings / tau,
+                centre_variance / tau**2,
+            )
         # qⱼ is g₀'s mass over the bump's cell, but for a spike too narrow for bumps to trace.
-        cell, real = np.square(spacings) / 12 + blur, special.expit(-at.odds)
+        cell, real = np.square(spacings) / 12 + centre_variance, special.expit(-at.odds)
         width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
         mass = (1 - real) * width / (width + spacings**2) * _density(points, width + cell)
         if self.inverse_gamma:  # the loss is blind down there, so it would not mend a wrong trace
@@ -73,33 +79,3 @@ class Correction:
     def tilt(self, spikes: int, count: int) -> Array:
         """What to add to the log weights of g₀'s `count` components and then of the bumps."""
         return np.repeat(self.psi, [spikes, count - spikes] + [1] * len(self.bumps.points))[:, None]
-
-
-def lay_out(
-    model: Model, at: Predictors, noise_sd: float, *, absolute: bool, inverse_gamma: bool
-) -> Bumps:
-    """A grid that spans the prior, and is as fine as a unit with this noise can show."""
-    tails = model.tails(at)[: len(model.ladder), 0]
-    usual = float(tails @ model.ladder / tails.sum())
-    origin = float(at.skew) * usual / 2  # midway between the spike and the rest
-    unit, tau = float(np.hypot(usual, origin)), model.scale * np.exp(0.5 * at.log_spread).mean()
-    sd = float(unit * tau)
-    if absolute:
-        origin = float(at.location.mean() + origin * tau)
-        unit = sd = float(np.hypot(sd, at.location.std()))
-    spacing = defaults.BUMP_SPACING * noise_sd / sd
-    step = (
-        np.clip(spacing, defaults.FINEST_SPACING, defaults.CORRELATION_LENGTH) / defaults.BUMP_CORE
-    )
-    count = int(np.arcsinh(defaults.BUMP_REACH / defaults.BUMP_CORE) / step)
-    angles = step * np.arange(-count, count + 1)
-    points, spacings = np.sinh(angles), step * np.cosh(angles)
-    return Bumps(
-        defaults.BUMP_CORE * points,
-        defaults.BUMP_CORE * spacings,
-        unit,
-        origin,
-        absolute,
-        tails,
-        inverse_gamma,
-    )

@@ -9,8 +9,7 @@ import numpy as np
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Slopes
 from cfmodel._numerics.special import normalise
-from cfmodel._prior import defaults
-from cfmodel._prior.model import CHOICES, Model, Predictors
+from cfmodel._prior.model import CHOICES, Predictors, PriorModel
 
 Curvatures = dict[tuple[str, str], Array]
 
@@ -27,7 +26,7 @@ class Evidence:
     def __init__(
         self,
         family: Family,
-        model: Model,
+        model: PriorModel,
         at: Predictors,
         units: Units,
         error: Array | None = None,
@@ -36,7 +35,7 @@ class Evidence:
         self._family, self._model, self._at, self._units = family, model, at, units
         self._as_normal = family.link.signed
         self._location, self._spread = model.components(at)
-        self._blur = None if error is None else self._blur_of(error)
+        self._inflation = None if error is None else self._spike_inflation(error)
 
         self._slopes = self._slopes_at(self._location, self._spread)
         self._weights = model.weights(at)
@@ -56,8 +55,8 @@ class Evidence:
             for number, choice in enumerate(CHOICES):
                 found[name, choice] = scores[name] * scores[choice] - weights.slope(number, first)
         for i, b in enumerate(CHOICES):
-            found["odds", b] = scores["odds"] * scores[b] - weights.bend(0, i, shares)[0]
-        together = weights.bend(1, 1, shares.sum(axis=1, keepdims=True))[..., 0]
+            found["odds", b] = scores["odds"] * scores[b] - weights.hessian(0, i, shares)[0]
+        together = weights.hessian(1, 1, shares.sum(axis=1, keepdims=True))[..., 0]
         found["tails", "tails"] = scores["tails"] @ scores["tails"].T - together
         return found
 
@@ -91,10 +90,14 @@ class Evidence:
         return (self.shares * self._slopes.kept)[: len(self._first["spread"])].sum(axis=0)
 
     @property
-    def blurred(self) -> float:
+    def inflated_rows(self) -> float:
         """About how many rows' likelihoods depend on the error in m."""
-        blur = self._blur
-        return 0.0 if blur is None else float(blur / (blur + self._spread[0]) @ self.shares[0])
+        inflation = self._inflation
+        return (
+            0.0
+            if inflation is None
+            else float(inflation / (inflation + self._spread[0]) @ self.shares[0])
+        )
 
     @cached_property
     def _sds(self) -> tuple[Array, Array]:
@@ -110,7 +113,7 @@ class Evidence:
     def _second(self) -> dict[tuple[str, str], Array]:
         """The likelihood's second derivatives over itself, in the parts that move components."""
         model, at, scale = self._model, self._at, self._model.scale
-        in_tt, in_mt, in_mm = self._component_bends()
+        in_tt, in_mt, in_mm = self._component_hessians()
         second = {("spread", "spread"): in_tt.sum(axis=0)}
         if model.spike == "narrow":
             second["spread", "width"] = second["width", "width"] = in_tt[0]
@@ -132,7 +135,7 @@ class Evidence:
             second["skew", "skew"], second["width", "skew"] = in_gg, np.zeros(len(tau))
         return second
 
-    def _component_bends(self) -> tuple[Array, Array | None, Array | None]:
+    def _component_hessians(self) -> tuple[Array, Array | None, Array | None]:
         """The same for each component, times its share: t is its log variance, m its centre."""
         scaled, slopes, free = len(self._first["spread"]), self._slopes, self._model.free_location
         by_m, by_t, kept = slopes.location, slopes.log_spread[:scaled], slopes.kept[:scaled]
@@ -162,23 +165,23 @@ class Evidence:
     def _higher(self) -> Slopes:
         return self._slopes_at(self._location + _STEP, self._spread)
 
-    def _blur_of(self, error: Array) -> Array | None:
+    def _spike_inflation(self, error: Array) -> Array | None:
         """What the spike's variance gains at rows that are more precise than m is. None if nothing.
 
         Otherwise m could pass exactly through a few such rows, and take them for a spike. A
-        small group's error is as large as τ, and as a blur it would stand in for τ.
+        small group's error is as large as τ, and as a inflation it would stand in for τ.
         """
         if not self._model.is_mixture:
             return None
-        least = defaults.SPIKE_RESOLUTION * self._model.scale**2 * error
-        blur = least - self._family.working(self._units)[1]
-        return np.maximum(blur, 0) if (blur > 0).any() else None
+        least = self._model.spike_resolution * self._model.scale**2 * error
+        inflation = least - self._family.working(self._units)[1]
+        return np.maximum(inflation, 0) if (inflation > 0).any() else None
 
     def _slopes_at(self, location: Array, spread: Array) -> Slopes:
         """The components' derivatives, through the family's own form of them."""
-        family, blur = self._family, self._blur
+        family, inflation = self._family, self._inflation
         form = family.long_tailed if self._model.is_mixture else family.classical
-        total = spread if blur is None else np.vstack([spread[0] + blur, spread[1:]])
+        total = spread if inflation is None else np.vstack([spread[0] + inflation, spread[1:]])
         own_location, own_spread, jacobian = form(location, total)
         slopes = family.slopes(self._units, own_location, own_spread)
         if jacobian is not None:
@@ -188,7 +191,7 @@ class Evidence:
                 log_spread=by_m * jacobian[1] + by_t * jacobian[3],
                 kept=slopes.kept * jacobian[3],
             )
-        if blur is not None:
+        if inflation is not None:
             slopes.log_spread[0] *= (own := spread[0] / total[0])
             slopes.kept[0] *= own
         return slopes

@@ -1,4 +1,4 @@
-"""The fitted prior: `Model`'s mixture at any covariates, averaged over the error in it."""
+"""The fitted prior: `PriorModel`'s mixture at any covariates, averaged over the error in it."""
 
 from __future__ import annotations
 
@@ -12,20 +12,15 @@ from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.base import Family, Prior, moments_of
+from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise
-from cfmodel._prior import defaults
 from cfmodel._prior.bumps import Bumps, Correction
-from cfmodel._prior.design import Design
-from cfmodel._prior.deviations import Deviation, deviations
-from cfmodel._prior.error import PriorError, chance_of_zero, laplace_error, with_nodes
+from cfmodel._prior.error import PriorError, VarianceComponent
 from cfmodel._prior.evidence import Evidence
-from cfmodel._prior.fit import Solution
-from cfmodel._prior.groups import fingerprints
-from cfmodel._prior.model import REGRESSIONS, Designs, Model, Predictors
-from cfmodel._prior.stated_noise import Overstatement, overstatement
-from cfmodel._prior.totals import shape_scores
-from cfmodel._tables.training import Training
+from cfmodel._prior.model import REGRESSIONS, ModelMatrices, Predictors, PriorModel, shape_scores
+from cfmodel._prior.stated_noise import Overstatement
+from cfmodel._regression.groups import fingerprints
+from cfmodel._regression.matrix import ModelMatrix
 
 # Rules for a standard normal. A fine lattice leaves a little of its variance to join its points.
 _ONE_POINT = np.zeros(1), np.ones(1)
@@ -34,7 +29,7 @@ _LATTICE = (_POINTS := np.linspace(-3.85, 3.85, 15)), special.softmax(-0.5 * _PO
 _JOINING = (_POINTS[1] - _POINTS[0]) ** 2 / 4
 
 
-class Place(NamedTuple):
+class LocalPrior(NamedTuple):
     """The prior's parameters at some units, and how far each may be out."""
 
     at: Predictors
@@ -44,7 +39,7 @@ class Place(NamedTuple):
     unknown: Array | None = None  # (3, n): the variances in m, t and η of unknown effects
 
 
-class Sample(NamedTuple):
+class PriorSample(NamedTuple):
     """A few units under the fitted prior."""
 
     units: Units
@@ -55,17 +50,18 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedPrior:
-    model: Model
+    model: PriorModel
     coefficients: Array
     error: PriorError
     limits: Array  # (2, 3): m, t and η stay between these, however far x extrapolates
-    deviations: tuple[Deviation, ...]
+    variances: tuple[VarianceComponent, ...]  # of the units, and then of each grouping term
     # With groups, the sorted `fingerprints` of the fitted rows.
     members: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))
     at_zero: float = 0.0  # the posterior chance that the spike lies at exactly zero
     overstated: Overstatement | None = None
     corrections: tuple[Correction, ...] = ()
     sharpness: float = 1.0  # the information on m under g, over that under g₀
+    zero_width: float = 2e-3  # the variance of the share at zero, over the spike's
 
     @property
     def spikes(self) -> int:
@@ -76,13 +72,13 @@ class FittedPrior:
     def new_level(self) -> Array:
         """The variances of an unseen level's effects on m, t and η; (3, grouping terms)."""
         variances = np.zeros((3, len(self.model.features.groups)))
-        for each in self.deviations[1:]:
+        for each in self.variances[1:]:
             # A variance that rests on few levels gives t's tails, as wide as these.
             widened = each.sd**2 * (1 + min(each.relative_variance, 1))
             variances[REGRESSIONS.index(each.part), each.group] = widened
         return variances
 
-    def place(self, family: Family, x: Array, designs: Designs | None = None) -> Place:
+    def place(self, family: Family, x: Array, designs: ModelMatrices | None = None) -> LocalPrior:
         """For units that the fit has not seen."""
         model, features = self.model, self.model.features
         designs = designs or model.designs(x)
@@ -94,12 +90,12 @@ class FittedPrior:
             at = at._replace(location=at.location + family.drift(at.location, model.scale**2 * own))
         hidden = self.overstated.hidden_variance(designs.centre.dense) if self.overstated else 0.0
         if not features.groups:
-            return Place(at, error, shared, hidden)
+            return LocalPrior(at, error, shared, hidden)
         unknown = features.levels(x).unseen(self.new_level)
         for row, name in enumerate(REGRESSIONS[1:] if model.grouped_shape else (), 1):
             rows = shape_scores(model, designs.shape, {name: np.ones((1, len(x)))})
             unknown[row] += self.error.shape.factor.variances(rows.levels)
-        return Place(at, error, shared, hidden, unknown)
+        return LocalPrior(at, error, shared, hidden, unknown)
 
     def limited(self, at: Predictors) -> Predictors:
         location, log_spread, odds = map(np.clip, at[:3], *self.limits)
@@ -110,20 +106,22 @@ class FittedPrior:
         marks = fingerprints(units, self.model.features.levels(units.x))
         return self.members[np.searchsorted(self.members[:-1], marks)] == marks
 
-    def level_influence(self, shape: Design, scores: dict[str, Array]) -> Array:
+    def level_influence(self, shape: ModelMatrix, scores: dict[str, Array]) -> Array:
         """How far each unit has moved its own groups' effects on t and on η; shape (2, n)."""
         model, factor, moves = self.model, self.error.shape.factor, []
-        pull, ones = shape_scores(model, shape, scores).levels, np.ones((1, shape.dense.shape[1]))
+        score, ones = shape_scores(model, shape, scores).levels, np.ones((1, shape.dense.shape[1]))
         for name in REGRESSIONS[1:]:
             own = shape_scores(model, shape, {name: ones}).levels
-            moves.append((factor.variances(own + pull) - factor.variances(own - pull)) / 4)
+            moves.append((factor.variances(own + score) - factor.variances(own - score)) / 4)
         return np.array(moves)
 
-    def seen_from(self, family: Family, units: Units, place: Place) -> tuple[Place, Array | None]:
+    def seen_from(
+        self, family: Family, units: Units, place: LocalPrior
+    ) -> tuple[LocalPrior, Array | None]:
         """The place from which to update these units, and the error in m that comes after.
 
         A group's effects rest on its own few rows, which must not count twice. So a fitted row is
-        updated given m, and then inherits its error, and its pull on t and η is taken back out.
+        updated given m, and then inherits its error. Its influence on t and η is removed.
         """
         if place.unknown is None:
             return place, None
@@ -134,17 +132,19 @@ class FittedPrior:
             at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
         return place._replace(at=at, error=place.error * ~member), place.error * member
 
-    def posterior(self, family: Family, units: Units, place: Place) -> Mixture:
+    def posterior(self, family: Family, units: Units, place: LocalPrior) -> Mixture:
         place, inherited = self.seen_from(family, units, place)
         return family.posterior(units, self.mixture(family, place), inherited)
 
-    def on(self, family: Family, units: Units, designs: Designs) -> Sample:
+    def on(self, family: Family, units: Units, designs: ModelMatrices) -> PriorSample:
         place = self.place(family, units.x, designs)
         prior = self.mixture(family, place)
         posterior = self.posterior(family, units, place) if len(self.members) else None
-        return Sample(units, place.at.location, prior, posterior or family.posterior(units, prior))
+        return PriorSample(
+            units, place.at.location, prior, posterior or family.posterior(units, prior)
+        )
 
-    def mixture(self, family: Family, place: Place) -> Prior:
+    def mixture(self, family: Family, place: LocalPrior) -> Prior:
         """g, averaged over the effects that are not known."""
         if place.unknown is None or not place.unknown.any():
             return self._corrected(family, place)
@@ -165,7 +165,7 @@ class FittedPrior:
             parts.append(np.broadcast_arrays(log_weight + np.log(m_weight * t_weight), *components))
         return Prior(*map(np.vstack, zip(*parts, strict=True)))
 
-    def base(self, family: Family, place: Place) -> Prior:
+    def base(self, family: Family, place: LocalPrior) -> Prior:
         """g₀, averaged over τ and m."""
         prior = self._over_nodes(place.at)
         widened = self.widened(family, prior, place)
@@ -178,13 +178,16 @@ class FittedPrior:
         return Prior(
             np.vstack([spike + shares, prior.log_weight[1:]]),
             np.vstack([np.zeros(spike.shape), location]),
-            np.vstack([defaults.NEGLIGIBLE * prior.spread[:1] + place.hidden, widened.spread]),
+            np.vstack([self.zero_width * prior.spread[:1] + place.hidden, widened.spread]),
         )
 
-    def bump_components(self, family: Family, bumps: Bumps, place: Place) -> Prior:
-        """Bumps that move with m share its error. For the others it blurs only their weights."""
-        blur = place.error + place.hidden if bumps.absolute else 0.0
-        prior, reach = bumps.components(self.model, place.at, blur), 4 * family.link.reach
+    def bump_components(self, family: Family, bumps: Bumps, place: LocalPrior) -> Prior:
+        """Bumps that move with m share its error. For the others it widens only their weights."""
+        centre_variance = place.error + place.hidden if bumps.absolute else 0.0
+        prior, reach = (
+            bumps.components(self.model, place.at, centre_variance),
+            4 * family.link.reach,
+        )
         if np.isfinite(reach):
             ends = self.model.centre - reach, self.model.centre + reach
             prior = prior._replace(location=np.clip(prior.location, *ends))
@@ -193,33 +196,33 @@ class FittedPrior:
         return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
 
     @staticmethod
-    def widened(family: Family, prior: Prior, place: Place) -> Prior:
+    def widened(family: Family, prior: Prior, place: LocalPrior) -> Prior:
         """In the family's own terms, where a wider rate is a higher one; but error adds no mean."""
         location = family.long_tailed(prior.location, prior.spread)[0]
         spread = prior.spread + (place.error + place.hidden)
         return Prior(prior.log_weight, location, family.long_tailed(prior.location, spread)[1])
 
     @cached_property
-    def _rungs(self) -> tuple[Model, Array]:
-        """All the nodes' ladders as one, and where on it each node's scales lie."""
+    def _pooled_scales(self) -> tuple[PriorModel, Array]:
+        """The model with every node's cₖ, and the 0/1 matrix from each node's cₖ to those."""
         model, slabs = self.model, np.arange(len(self.model.slabs))
-        half_steps = self.error.nodes.steps[:, None] + 2 * defaults.LADDER_POWERS
-        distinct, rungs = np.unique(half_steps, return_inverse=True)
+        half_steps = self.error.nodes.steps[:, None] + 2 * np.arange(len(model.ladder))
+        distinct, places = np.unique(half_steps, return_inverse=True)
         beyond = np.tile(len(distinct) + slabs, (len(half_steps), 1))
-        rungs = np.hstack([rungs.reshape(half_steps.shape), beyond]).ravel()
-        longer = replace(model, ladder=defaults.LADDER_RATIO ** (distinct / 2))
-        return longer, (np.arange(len(distinct) + len(slabs))[:, None] == rungs).astype(float)
+        places = np.hstack([places.reshape(half_steps.shape), beyond]).ravel()
+        pooled = replace(model, ladder=(model.ladder[1] / model.ladder[0]) ** (distinct / 2))
+        return pooled, (np.arange(len(distinct) + len(slabs))[:, None] == places).astype(float)
 
     def _over_nodes(self, at: Predictors) -> Prior:
         nodes = self.error.nodes
         if len(nodes) == 1:
             return self.model.prior(at)
-        (longer, rungs), odds = self._rungs, at.odds + nodes.odds[:, None]
+        (pooled, places), odds = self._pooled_scales, at.odds + nodes.odds[:, None]
         real = (nodes.weights[:, None] * special.expit(-odds))[:, None] * self.model.tails(at)
-        weights = [nodes.weights @ special.expit(odds), rungs @ real.reshape(rungs.shape[1], -1)]
-        return Prior(np.log(np.vstack(weights) + 1e-300), *longer.components(at))
+        weights = [nodes.weights @ special.expit(odds), places @ real.reshape(places.shape[1], -1)]
+        return Prior(np.log(np.vstack(weights) + 1e-300), *pooled.components(at))
 
-    def _corrected(self, family: Family, place: Place) -> Prior:
+    def _corrected(self, family: Family, place: LocalPrior) -> Prior:
         """The base, and then the bumps of each correction."""
         base = self.base(family, place)
         if not self.corrections:
@@ -237,34 +240,3 @@ class FittedPrior:
             locations.append(np.broadcast_to(bumps.location, bumps.log_weight.shape))
             spreads.append(np.broadcast_to(bumps.spread, bumps.log_weight.shape))
         return Prior(np.log(np.vstack(weights) + 1e-300), np.vstack(locations), np.vstack(spreads))
-
-
-def plug_in(training: Training, solution: Solution) -> FittedPrior:
-    """The prior at the fitted τ."""
-    model, family, chunks = solution.model, training.family, solution.chunks
-    at = np.hstack([model.predictors(solution.coefficients, designs)[:3] for _, designs in chunks])
-    reach = np.array([family.link.reach, 1, 1])
-    limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
-    found = deviations(family, solution, training.census.ordinary)
-    fitted = FittedPrior(model, solution.means, laplace_error(solution), limits, found)
-    if not model.features.groups:
-        return fitted
-    marks = [fingerprints(units, model.features.levels(units.x)) for units, _ in chunks]
-    return replace(fitted, members=np.unique(np.concatenate(marks)))
-
-
-def integrated(training: Training, solution: Solution) -> FittedPrior:
-    """The prior averaged over τ, and over whether m is zero. Overstated noise widens it."""
-    model, family, fitted = solution.model, training.family, plug_in(training, solution)
-    if training.pilot_is_whole or model.features.groups:
-        coefficients, error = with_nodes(family, solution, fitted.error)
-        fitted = replace(fitted, coefficients=coefficients, error=error)
-    if model.skewed:
-        fitted = replace(
-            fitted, at_zero=chance_of_zero(solution, fitted.coefficients, fitted.error)
-        )
-    if not family.is_gaussian or model.spike == "point":
-        return fitted
-    units, designs = solution.sample
-    posterior = moments_of(fitted.on(family, units, designs).posterior)
-    return replace(fitted, overstated=overstatement(units, designs.centre.dense, posterior))

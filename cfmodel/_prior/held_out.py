@@ -7,15 +7,17 @@ import numpy as np
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._numerics.special import dot
-from cfmodel._prior import defaults
-from cfmodel._prior.design import Design
 from cfmodel._prior.evidence import Evidence
-from cfmodel._prior.fitted import FittedPrior, Place
-from cfmodel._prior.model import Predictors
-from cfmodel._prior.totals import shape_scores
+from cfmodel._prior.fitted import FittedPrior, LocalPrior
+from cfmodel._prior.model import Predictors, shape_scores
+from cfmodel._regression.matrix import ModelMatrix
+
+_TRUST_RADIUS = 1.5  # the quadratic model holds this far in any coefficient of the shape
 
 
-def without_each(fitted: FittedPrior, family: Family, units: Units, *, shape: bool = True) -> Place:
+def without_each(
+    fitted: FittedPrior, family: Family, units: Units, *, shape: bool = True
+) -> LocalPrior:
     """Without `shape`, only m forgets the unit."""
     model, designs = fitted.model, fitted.model.designs(units.x)
     place = fitted.place(family, units.x, designs)
@@ -34,13 +36,12 @@ def without_each(fitted: FittedPrior, family: Family, units: Units, *, shape: bo
 
 
 def _shape_without_each(
-    fitted: FittedPrior, at: Predictors, design: Design, by_part: dict[str, Array]
+    fitted: FittedPrior, at: Predictors, design: ModelMatrix, by_part: dict[str, Array]
 ) -> Predictors:
     model, error = fitted.model, fitted.error.shape
     scores = shape_scores(model, design, by_part)
     moves = error.cov @ error.reduced(scores)
-    # As in the fit, the quadratic model is trusted for one step's length.
-    moves /= np.maximum(np.abs(moves).max(axis=0) / defaults.LONGEST_STEP, 1)
+    moves /= np.maximum(np.abs(moves).max(axis=0) / _TRUST_RADIUS, 1)
 
     def move(name: str) -> Array:
         own = moves[model.among_shape(name)]

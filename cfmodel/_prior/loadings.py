@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior
 from cfmodel._families.links import Link
 from cfmodel._numerics.special import dot, normalise
-from cfmodel._prior.fitted import FittedPrior, Place
-from cfmodel._prior.totals import shape_scores
+from cfmodel._prior.fitted import FittedPrior, LocalPrior
+from cfmodel._prior.model import shape_scores
 
 _STEP = 1e-6
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -82,7 +81,7 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     return Loadings(common * np.sqrt(factor), levels, weights * np.sqrt(factor), variance * factor)
 
 
-def _slopes(fitted: FittedPrior, family: Family, units: Units, place: Place) -> _Slopes:
+def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior) -> _Slopes:
     model, at = fitted.model, place.at
     weights, components = model.weights(at), model.components(at)
     if model.is_mixture:
@@ -106,7 +105,7 @@ def _slopes(fitted: FittedPrior, family: Family, units: Units, place: Place) -> 
 
 
 def _of_levels(
-    fitted: FittedPrior, link: Link, units: Units, place: Place, parts: dict[str, Array]
+    fitted: FittedPrior, link: Link, units: Units, place: LocalPrior, parts: dict[str, Array]
 ) -> tuple[Array, Array]:
     """A slot for each grouping term in each regression that it acts on."""
     model, (places, multipliers) = fitted.model, fitted.model.features.levels(units.x)
@@ -134,17 +133,3 @@ def _beyond_tangent(link: Link, location: Array, variance: Array) -> Array | flo
     return np.sqrt(weights @ np.square(values - weights @ values)) / (
         sd * (weights @ link.slope(at))
     )
-
-
-def with_sharpness(fitted: FittedPrior, family: Family, units: Units) -> FittedPrior:
-    """A corrected prior with sharp modes tells m more precisely than g₀ does."""
-
-    def information(each: FittedPrior) -> float:
-        log_weight, location, spread = each.mixture(family, each.place(family, units.x))
-        slopes = family.slopes(units, location, spread)
-        return float(
-            np.square(dot(normalise(slopes.loglik + log_weight)[0], slopes.location)).sum()
-        )
-
-    plain = information(replace(fitted, corrections=()))
-    return replace(fitted, sharpness=max(information(fitted) / max(plain, 1e-300), 1.0))

@@ -36,7 +36,7 @@ of a response under g₀. A normal penalty has centre β₀ and precision S, of 
 | f    | The components' likelihoods, weights and posterior probabilities     | `evidence.py`   |
 | S    | A penalty for each block of a term, whose variance the data choose   | `penalty.py`    |
 | h    | A few pseudo-observations of the typical m, τ and π, and of c₀       | `weak_prior.py` |
-| Hₘ   | The information on m, which this term integrates out, as REML does   | `totals.py`     |
+| Hₘ   | The information on m, which this term integrates out, as REML does   | `sums.py`     |
 
 Neither S nor h grows with the rows, so more data can overrule both. Where a row's noise is small
 beside the features' part of Var m, the fit widens the spike, which cannot be seen any sharper than
@@ -83,19 +83,19 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from cfmodel._base.units import Array
 from cfmodel._families.base import Prior
-from cfmodel._prior.design import Design
-from cfmodel._prior.features import Features
 from cfmodel._prior.weights import Choice, Weights
+from cfmodel._regression.features import Features
+from cfmodel._regression.matrix import ModelMatrix
 
 REGRESSIONS = ("location", "spread", "odds")  # the parts that follow the covariates
 CHOICES = ("odds", "tails")  # the parts that set the weights
 
 
-class Parts(NamedTuple):
+class CoefficientSlices(NamedTuple):
     """Where each part lies among the coefficients. A part that the model lacks is empty."""
 
     location: slice
@@ -124,11 +124,11 @@ class Parts(NamedTuple):
         return dense if levels.start == levels.stop else np.r_[dense, levels]
 
 
-class Designs(NamedTuple):
+class ModelMatrices(NamedTuple):
     """The covariates of some units."""
 
-    centre: Design  # for m
-    shape: Design  # for t and η
+    centre: ModelMatrix  # for m
+    shape: ModelMatrix  # for t and η
 
 
 class Predictors(NamedTuple):
@@ -143,7 +143,7 @@ class Predictors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class PriorModel:
     """What is fixed before the fit. Coefficients are free of the data's units."""
 
     features: Features
@@ -156,16 +156,17 @@ class Model:
     slabs: Array  # their sds, in units of the scale
     skewed: bool
     grouped_shape: bool = False  # the groups have effects on t and η
+    spike_resolution: float = 4.0  # the least variance of a row in the spike, over Var m
 
     @property
     def is_mixture(self) -> bool:
         return self.spike is not None
 
-    def with_one_component(self) -> Model:
+    def with_one_component(self) -> PriorModel:
         return replace(self, spike=None, ladder=np.ones(1), slabs=np.zeros(0), skewed=False)
 
     @cached_property
-    def parts(self) -> Parts:
+    def parts(self) -> CoefficientSlices:
         levels = self.features.level_count
         sizes = [
             len(self.features) * self.free_location,
@@ -178,7 +179,9 @@ class Model:
             levels * self.grouped_shape,
             levels * self.grouped_shape,
         ]
-        return Parts(*(slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes]))))
+        return CoefficientSlices(
+            *(slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes])))
+        )
 
     @cached_property
     def choices(self) -> tuple[Choice, Choice]:
@@ -194,18 +197,18 @@ class Model:
         part, first = getattr(self.parts, name), self.parts.spread.start
         return slice(part.start - first, part.stop - first)
 
-    def designs(self, x: Array) -> Designs:
+    def designs(self, x: Array) -> ModelMatrices:
         features, matrix = self.features, self.features.matrix(x)
         levels = features.levels(x).matrix(features.level_count) if features.groups else None
         shape = features.shape_matrix(x, matrix)[self.shape_rows]
-        return Designs(
-            Design(matrix, levels), Design(shape, levels if self.grouped_shape else None)
+        return ModelMatrices(
+            ModelMatrix(matrix, levels), ModelMatrix(shape, levels if self.grouped_shape else None)
         )
 
-    def predictors(self, coefficients: Array, designs: Designs) -> Predictors:
+    def predictors(self, coefficients: Array, designs: ModelMatrices) -> Predictors:
         parts = self.parts
 
-        def along(name: str, rows: Design) -> Array:
+        def along(name: str, rows: ModelMatrix) -> Array:
             own = coefficients[parts.of(name)]
             return rows.predict(own) if len(own) else np.zeros(rows.dense.shape[1])
 
@@ -285,3 +288,16 @@ class Model:
             found["skew"] *= np.append(0, self.ladder)[:, None]
             found["spread"] = found["spread"] + 0.5 * at.skew * found["skew"]
         return found
+
+
+def shape_scores(model: PriorModel, shape: ModelMatrix, scores: dict[str, Array]) -> ModelMatrix:
+    """From each unit's derivatives in some parts of the shape, to those in its coefficients."""
+    parts, count = model.parts, shape.dense.shape[1]
+    dense, levels = np.zeros((parts.tails.stop - parts.spread.start, count)), []
+    for name in REGRESSIONS[1 : 2 + model.is_mixture]:
+        own = shape.scaled(scores[name][0] if name in scores else np.zeros(count))
+        dense[model.among_shape(name)] = own.dense
+        levels += [] if own.levels is None else [own.levels]
+    for name in scores.keys() - REGRESSIONS:
+        dense[model.among_shape(name)] = scores[name]
+    return ModelMatrix(dense, sparse.hstack(levels, format="csr") if levels else None)

@@ -75,7 +75,7 @@ class Weights:
             return (taken - means * faced) @ values
         return taken @ values - means * (faced @ values)
 
-    def bend(self, first: int, second: int, shares: Array) -> Array:
+    def hessian(self, first: int, second: int, shares: Array) -> Array:
         """Σₖ sharesₖ ∂² wₖ / wₖ, in two choices' predictors; shape (first's, second's, n).
 
         Less the product of the scores, it is the second derivative of a unit's log likelihood.

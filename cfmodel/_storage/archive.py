@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from cfmodel._base.units import Array
+from cfmodel._storage import format3
 from cfmodel._storage.atomic import replacing
 from cfmodel._storage.format1 import schema as format1
 from cfmodel._storage.format2 import schema as format2
@@ -19,11 +20,15 @@ from cfmodel._storage.values import Decoder, Encoder
 from cfmodel.errors import CfModelError, SavedFitError
 
 FORMAT = "cfmodel"
-VERSION = 3
+VERSION = 4
 DOCUMENT = "cfmodel.json"
 
 # MIGRATIONS[v] rewrites the encoded content of a version v file as that of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.upgrade, 2: format2.upgrade}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: format1.upgrade,
+    2: format2.upgrade,
+    3: format3.upgrade,
+}
 
 
 def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

@@ -169,7 +169,7 @@ def test_too_many_centres_are_refused():
 
 
 def test_a_fallback_that_does_not_converge_is_reported(monkeypatch):
-    monkeypatch.setattr("cfmodel._prior.defaults.MOST_STEPS", 1)
+    monkeypatch.setattr("cfmodel._tuning.prior.MOST_STEPS", 1)
     with pytest.warns(cf.ConvergenceWarning):
         assert not cf.fit("y ~ x | noise", simulated.units(), method="paper").converged
 

@@ -11,8 +11,8 @@ import cfmodel as cf
 from cfmodel._families.binomial import Binomial
 from cfmodel._families.gamma import Gamma
 from cfmodel._families.poisson import Poisson
-from cfmodel._prior.design import Design
-from cfmodel._prior.normal import Factoriser, Normal
+from cfmodel._regression.laplace import Factoriser, Laplace
+from cfmodel._regression.matrix import ModelMatrix
 
 FORMULA = "y ~ s(g, bs='re') | noise"
 
@@ -26,8 +26,8 @@ def grouped(count, each, seed, sd=0.8):
 def test_the_bordered_normal_is_the_dense_one():
     rng = np.random.default_rng(0)
     levels = sparse.csr_array(rng.normal(size=(40, 9)) * (rng.random((40, 9)) < 0.2))
-    design = Design(rng.normal(size=(3, 40)), levels)
-    normal = Normal.of(design.gram().plus(np.ones(3), sparse.identity(9)), Factoriser())
+    design = ModelMatrix(rng.normal(size=(3, 40)), levels)
+    normal = Laplace.of(design.gram().plus(np.ones(3), sparse.identity(9)), Factoriser())
     rows = np.c_[design.dense.T, levels.toarray()]
     cov = np.linalg.inv(rows.T @ rows + np.eye(12))
     assert_allclose(normal.among(np.arange(12)), cov, atol=1e-10)

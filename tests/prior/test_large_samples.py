@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import cfmodel as cf
-from cfmodel._prior import fit
+from cfmodel._fitting import solve
 from cfmodel._tables import training
 
 ROWS = 24_000
@@ -31,8 +31,10 @@ def test_the_fit_is_that_of_all_the_rows_at_once(family, monkeypatch):
     rows, options = table(family), {"family": family, "correction": False}
     whole = cf.fit("y ~ x | noise", rows, **options)
     monkeypatch.setattr(training, "PILOT_ROWS", 2500)
-    sizes, totals = [], fit.totals
-    monkeypatch.setattr(fit, "totals", lambda *a, **k: sizes.append(len(a[4])) or totals(*a, **k))
+    sizes, sums = [], solve.likelihood_sums
+    monkeypatch.setattr(
+        solve, "likelihood_sums", lambda *a, **k: sizes.append(len(a[4])) or sums(*a, **k)
+    )
     staged = cf.fit("y ~ x | noise", rows, **options)
     assert ROWS // 4 - training.CHUNK_ROWS in sizes  # the last chunk of the larger sample
     assert staged.converged

@@ -10,7 +10,7 @@ from scipy import stats
 from cfmodel._base.units import Units
 from cfmodel._families import get_family
 from cfmodel._families.base import Prior
-from cfmodel._prior.matching import Loss, Matching
+from cfmodel._fitting.matching import Loss, Matching
 
 ROWS = 200
 # The weight, centre and variance of three components of g₀, and then of four bumps.

@@ -12,13 +12,13 @@ from scipy import special, stats
 
 from cfmodel._base.units import Units
 from cfmodel._families import get_family
-from cfmodel._prior.features import Features, Inputs, LinearBlock
-from cfmodel._prior.groups import GroupBlock
-from cfmodel._prior.model import Model
-from cfmodel._prior.objective import objective
-from cfmodel._prior.passes import in_chunks, on_chunks
-from cfmodel._prior.penalty import initial_penalty
-from cfmodel._prior.weak_prior import WeakPrior
+from cfmodel._fitting.coefficient_prior import initial_penalty
+from cfmodel._fitting.objective import objective
+from cfmodel._fitting.passes import in_chunks, on_chunks
+from cfmodel._fitting.weak_prior import WeakPrior
+from cfmodel._prior.model import PriorModel
+from cfmodel._regression.features import Features, Inputs, LinearBlock
+from cfmodel._regression.groups import GroupBlock
 
 CENTRE, SCALE, LADDER, SLAB = 0.2, 0.6, np.array([0.5, 1.0, 2.0, 4.0]), 5.0
 MODELS = [(f, kind) for f in simulated.ALL_FAMILIES for kind in ("free", "center", "linear")]
@@ -36,10 +36,10 @@ def model_of(name, kind):
         return replace(model_of(name, "free"), features=features, grouped_shape=kind != "map")
     if kind == "linear":
         one, none = np.ones(1), np.zeros(0)
-        return Model(features, np.array([0]), CENTRE, SCALE, True, None, one, none, False)
+        return PriorModel(features, np.array([0]), CENTRE, SCALE, True, None, one, none, False)
     free, spike = kind == "free", "point" if kind == "null" else "narrow"
     slabs, skewed = np.array([SLAB]), free and name == "gaussian"
-    return Model(features, np.arange(2), CENTRE, SCALE, free, spike, LADDER, slabs, skewed)
+    return PriorModel(features, np.arange(2), CENTRE, SCALE, free, spike, LADDER, slabs, skewed)
 
 
 def somewhere(model):
@@ -99,7 +99,7 @@ def dense(matrix):
 def test_the_sums_are_the_log_likelihood_and_its_gradient(name, kind):
     model, data = model_of(name, kind), simulated.units(name, 60, prior="heavy")
     at = somewhere(model)
-    here, there = (function(name, model, data)(b, None).totals for b in (at, -at))
+    here, there = (function(name, model, data)(b, None).sums for b in (at, -at))
     rise = log_likelihood(name, model, data, -at) - log_likelihood(name, model, data, at)
     assert there.loglik - here.loglik == pytest.approx(rise, rel=1e-7)
     expected = differences(lambda b: log_likelihood(name, model, data, b), at)
@@ -114,7 +114,7 @@ def test_the_objectives_gradient_is_its_slope(name, kind):
     for _ in range(8 * model.free_location):  # the error blurs the spike, which moves the error
         error = call(at, error).centre_error
     here = call(at, error)
-    assert (np.abs(here.restriction).max() > 0.01) == model.free_location
+    assert (np.abs(here.reml_gradient).max() > 0.01) == model.free_location
     assert_allclose(here.gradient, differences(lambda b: call(b, error).value, at), atol=5e-5)
 
 
@@ -126,13 +126,15 @@ def test_the_fit_climbs_the_objective_with_the_centre_at_its_mode(name):
     def at_mode(shape):
         point = call(np.r_[0, 0, shape], None)
         for _ in range(30):
-            step = np.r_[point.centre_error.solve(point.slope[centre]), 0]
+            step = np.r_[point.centre_error.solve(point.mode_gradient[centre]), 0]
             point = call(point.coefficients + step, point.centre_error)
         return point
 
     point = at_mode(np.array([0.5]))
     expected = differences(lambda shape: at_mode(shape).value, np.array([0.5]))
-    assert abs(point.climb[-1] - expected) < 0.1 * abs(point.slope[-1] - expected)
+    assert abs(point.profile_gradient[-1] - expected) < 0.1 * abs(
+        point.mode_gradient[-1] - expected
+    )
 
 
 def test_the_objective_of_one_normal_is_the_restricted_likelihood():
@@ -157,9 +159,9 @@ def test_the_gradient_holds_where_rows_are_more_precise_than_the_centre(name):
     model, data = model_of(name, "free"), simulated.units(name, 60, prior="heavy")
     at, call = somewhere(model), function(name, model, data)
     error = replace(call(at, None).centre_error, cov=0.5 * np.eye(2))
-    here = call(at, error).totals
-    assert here.loglik != pytest.approx(call(at, None).totals.loglik, abs=0.1)
-    expected = differences(lambda b: call(b, error).totals.loglik, at)
+    here = call(at, error).sums
+    assert here.loglik != pytest.approx(call(at, None).sums.loglik, abs=0.1)
+    expected = differences(lambda b: call(b, error).sums.loglik, at)
     assert_allclose(here.gradient, expected, rtol=1e-5, atol=1e-6)
 
 
@@ -167,8 +169,8 @@ def test_the_gradient_holds_where_rows_are_more_precise_than_the_centre(name):
 def test_the_curvature_is_the_gradients_slope(name, kind):
     model, data = model_of(name, kind), simulated.units(name, 60, prior="heavy")
     at, call, centre = somewhere(model), function(name, model, data), model.parts.centre
-    expected = -differences(lambda b: call(b, None).totals.gradient, at)
-    sums = call(at, None).totals
+    expected = -differences(lambda b: call(b, None).sums.gradient, at)
+    sums = call(at, None).sums
     found = np.block([[dense(sums.centre), sums.mixed], [sums.mixed.T, sums.shape]])
     if kind == "map":  # that block is kept positive
         found[centre, centre] = expected[centre, centre] = 0

@@ -41,6 +41,6 @@ def test_the_slopes_and_bends_are_the_log_likelihoods():
         return special.logsumexp(weights(at).log, b=LIKELIHOODS)
 
     assert_allclose(score(AT), differences(loglik, AT), atol=1e-8)
-    bends = [[weights(AT).bend(a, b, shares(AT))[..., 0] for b in range(3)] for a in range(3)]
+    bends = [[weights(AT).hessian(a, b, shares(AT))[..., 0] for b in range(3)] for a in range(3)]
     second = np.block(bends) - np.outer(score(AT), score(AT))
     assert_allclose(second, differences(score, AT), atol=1e-8)

@@ -105,7 +105,7 @@ def test_a_level_for_every_row_is_pooled_or_refused(family):
 
 @over([pair for pair in REGRESSING if pair[1] != "paper"])
 def test_a_fit_that_does_not_converge_warns(family, method, monkeypatch):
-    monkeypatch.setattr("cfmodel._prior.defaults.MOST_STEPS", 1)
+    monkeypatch.setattr("cfmodel._tuning.prior.MOST_STEPS", 1)
     with pytest.warns(cf.CfModelWarning) as caught:
         results = fit(simulate(family), family, method)
     assert not results.converged

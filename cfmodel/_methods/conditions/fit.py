@@ -27,8 +27,8 @@ from cfmodel._methods.conditions.sampling import Held, draw
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.moderation import fit_moderation
 from cfmodel._methods.singles import WithSingles, survey_singles
-from cfmodel._prior.blocks import build_features
-from cfmodel._prior.features import Features
+from cfmodel._regression.build import build_features
+from cfmodel._regression.features import Features
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import one_blas_thread

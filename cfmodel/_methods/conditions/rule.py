@@ -18,7 +18,7 @@ from cfmodel._distributions.mixture import Mixture, NormalMixture
 from cfmodel._families.base import Family
 from cfmodel._methods.conditions.noise import estimates_of
 from cfmodel._methods.rule import Rule
-from cfmodel._prior.features import Features
+from cfmodel._regression.features import Features
 from cfmodel.errors import OptionError
 
 _TILE_NUMBERS = 1_000_000  # in the precisions of the units that are in hand at once

@@ -10,13 +10,13 @@ from cfmodel._base.units import Array
 from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise, quadratic_forms
 from cfmodel._prior.bumps import Bumps, Correction
-from cfmodel._prior.model import Model, Predictors
+from cfmodel._prior.model import Predictors, PriorModel
 from cfmodel._prior.stated_noise import Overstatement
 
 
 @dataclass(frozen=True)
 class FittedPrior:
-    model: Model
+    model: PriorModel
     coefficients: Array
     cov: Array
     limits: Array  # (2, 3): m, t and η stay between these, however far x extrapolates

@@ -4,15 +4,13 @@ from cfmodel._methods.ebcf import EbcfRule, Folds
 from cfmodel._methods.linear import LinearRule
 from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._prior.bumps import Bumps, Correction
-from cfmodel._prior.deviations import Deviation
-from cfmodel._prior.error import Nodes, PriorError
-from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
+from cfmodel._prior.error import Nodes, PriorError, VarianceComponent
 from cfmodel._prior.fitted import FittedPrior
-from cfmodel._prior.groups import GroupBlock
-from cfmodel._prior.model import Model
-from cfmodel._prior.normal import Normal
+from cfmodel._prior.model import PriorModel
 from cfmodel._prior.stated_noise import Overstatement
-from cfmodel._prior.warp import Warp
+from cfmodel._regression.features import CurveBlock, Features, Inputs, LinearBlock, Warp
+from cfmodel._regression.groups import GroupBlock
+from cfmodel._regression.laplace import Laplace
 from cfmodel._storage.record import Record
 
 RECORDS = {
@@ -27,7 +25,7 @@ RECORDS = {
     ),
     "features": Record(Features, "blocks", "groups"),
     "prior_model": Record(
-        Model,
+        PriorModel,
         "features",
         "shape_rows",
         "centre",
@@ -38,28 +36,32 @@ RECORDS = {
         "slabs",
         "skewed",
         "grouped_shape",
+        "spike_resolution",
     ),
     "bumps": Record(
-        Bumps, "points", "spacings", "unit", "origin", "absolute", "tails", "inverse_gamma"
+        Bumps, "points", "spacings", "unit", "origin", "absolute", "tails", "inverse_gamma", "width"
     ),
     "correction": Record(Correction, "bumps", "psi", "share"),
-    "overstatement": Record(Overstatement, "usual", "ends", "line", "cov"),
-    "normal": Record(Normal, "cov", "coupling", "values", "indices", "starts"),
+    "overstatement": Record(Overstatement, "usual", "ends", "line", "cov", "margin"),
+    "normal": Record(Laplace, "cov", "coupling", "values", "indices", "starts"),
     "nodes": Record(Nodes, "steps", "odds", "weights"),
     "prior_error": Record(PriorError, "centre", "shape", "nodes", "shape_root", "follow"),
-    "deviation": Record(Deviation, "part", "group", "sd", "edf", "ratio", "share", "freedom"),
+    "deviation": Record(
+        VarianceComponent, "part", "group", "sd", "edf", "ratio", "share", "freedom"
+    ),
     "fitted_prior": Record(
         FittedPrior,
         "model",
         "coefficients",
         "error",
         "limits",
-        "deviations",
         "members",
         "at_zero",
         "overstated",
         "corrections",
         "sharpness",
+        "zero_width",
+        deviations="variances",
     ),
     "prior_rule": Record(PriorRule, "fitted"),
     "linear_rule": Record(LinearRule, "fitted", "known"),

@@ -14,7 +14,7 @@ import numpy as np
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Moments, Prior, Update, moments_of
 from cfmodel._numerics.special import dot, normalise
-from cfmodel._prior import defaults
+from cfmodel._tuning import prior as tuning
 
 
 class _Point(NamedTuple):
@@ -127,17 +127,17 @@ class Matching:
         """Minimise loss(basis @ u) + λ uᵀu by Gauss-Newton steps, for falling λ."""
         u = np.zeros(basis.shape[1])
         here = self.evaluate(basis @ u)
-        for ridge in defaults.RIDGES:
-            for count in range(defaults.MATCHING_STEPS + 1):
+        for ridge in tuning.RIDGES:
+            for count in range(tuning.MATCHING_STEPS + 1):
                 gram = basis.T @ here.gram @ basis
                 inverse = np.linalg.inv(gram + ridge * np.eye(len(u))) / 2
                 gradient = here.gradients.sum(axis=1) @ basis + 2 * ridge * u
                 step = -inverse @ gradient
-                if count == defaults.MATCHING_STEPS or -gradient @ step < 0.1:
+                if count == tuning.MATCHING_STEPS or -gradient @ step < 0.1:
                     break
                 start = here.loss.sum() + ridge * u @ u
-                step *= min(1, 2 * defaults.LONGEST_STEP / np.abs(basis @ step).max())
-                for _ in range(defaults.MOST_HALVINGS):
+                step *= min(1, 2 * tuning.LONGEST_STEP / np.abs(basis @ step).max())
+                for _ in range(tuning.MOST_HALVINGS):
                     if self.loss(basis @ (u + step)) + ridge * (u + step) @ (u + step) < start:
                         u = u + step
                         break

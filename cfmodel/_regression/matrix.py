@@ -12,7 +12,7 @@ from cfmodel._base.units import Array
 
 @dataclass(frozen=True)
 class Bordered:
-    """A symmetric matrix over a `Design`'s coefficients."""
+    """A symmetric matrix over a `ModelMatrix`'s coefficients."""
 
     dense: Array  # (features, features)
     cross: Array  # (levels, features)
@@ -44,7 +44,7 @@ class Bordered:
 
 
 @dataclass(frozen=True)
-class Design:
+class ModelMatrix:
     """Coefficients of the features come first, and those of the levels follow."""
 
     dense: Array  # (features, n)
@@ -61,13 +61,13 @@ class Design:
         dense = self.dense @ values.T
         return dense if self.levels is None else np.concatenate([dense, self.levels.T @ values.T])
 
-    def scaled(self, factors: Array) -> Design:
+    def scaled(self, factors: Array) -> ModelMatrix:
         """With each unit's row multiplied."""
         if self.levels is None:
-            return Design(self.dense * factors)
+            return ModelMatrix(self.dense * factors)
         levels = self.levels.copy()
         levels.data *= np.repeat(factors, np.diff(levels.indptr))
-        return Design(self.dense * factors, levels)
+        return ModelMatrix(self.dense * factors, levels)
 
     def gram(self) -> Bordered:
         dense = self.dense @ self.dense.T

@@ -3,81 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 from scipy.linalg import block_diag
 
 from cfmodel._base.report import Effect, quadratic_p_value
-from cfmodel._base.shared import LevelEffects
 from cfmodel._base.units import Array
+from cfmodel._fitting.solve import Solution
 from cfmodel._formula.limits import MAX_COLUMNS
 from cfmodel._numerics.special import invert_symmetric
-from cfmodel._prior import defaults
-from cfmodel._prior.features import CurveBlock, Features
-from cfmodel._prior.fit import Solution
-from cfmodel._prior.fitted import FittedPrior, Sample
-from cfmodel._prior.model import REGRESSIONS
-from cfmodel._prior.normal import Normal
+from cfmodel._prior.fitted import FittedPrior, PriorSample
+from cfmodel._prior.regressions import NAMES, Regression, regressions
+from cfmodel._regression.features import CurveBlock, Features
 from cfmodel._tables.training import Training
+from cfmodel._tuning import regression as tuning
 
-# Each regression's name in a report, and the start of its coefficients' labels.
-NAMES = {"location": "location", "spread": "spread", "odds": "null"}
+# The start of each regression's labels.
 _PREFIXES = {"location": "", "spread": "log_tau2:", "odds": "null:"}
 
 
-class Regression(NamedTuple):
-    """One of m, t and η."""
-
-    name: str
-    rows: Array  # among the features
-    places: Array  # of their coefficients, in `coefficients` and in `error`
-    levels: Array  # and of the groups' effects, if it has any
-    coefficients: Array
-    error: Normal
-    unit: float  # from the coefficients' units to the link's
-    origin: float
-
-    def level_places(self, features: Features, group: int) -> Array:
-        return self.levels[slice(*features.level_starts[group : group + 2])]
-
-
-def regressions(fitted: FittedPrior) -> Iterator[Regression]:
-    model, parts = fitted.model, fitted.model.parts
-    for name in REGRESSIONS:
-        whole = parts.centre if name == "location" else parts.shape
-        places, levels = (
-            np.r_[getattr(parts, name + end)] - whole.start for end in ("", "_levels")
-        )
-        found = places, levels, fitted.coefficients[whole]
-        if len(places) and name == "location":
-            yield Regression(name, places, *found, fitted.error.centre, model.scale, model.centre)
-        elif len(places):
-            origin = 2 * np.log(model.scale) if name == "spread" else 0.0
-            yield Regression(name, model.shape_rows, *found, fitted.error.shape, 1.0, origin)
-
-
-def level_effects(fitted: FittedPrior, term: int) -> dict[str, LevelEffects]:
-    features, found = fitted.model.features, {}
-    for number, group in enumerate(features.groups):
-        for part in regressions(fitted) if group.term == term else ():
-            if len(own := part.level_places(features, number)):
-                unit, variances = part.unit / group.slope_scale, part.error.level_variances()
-                se = np.sqrt(variances[own - len(part.error.cov)])
-                found[NAMES[part.name]] = LevelEffects(unit * part.coefficients[own], unit * se)
-    return found
-
-
 def describe(
-    training: Training, solution: Solution, fitted: FittedPrior, sample: Sample | None = None
+    training: Training, solution: Solution, fitted: FittedPrior, sample: PriorSample | None = None
 ) -> dict[str, Any]:
     """The fields of a `Report` that come from the prior. A skewed one needs a `sample`."""
     model, features = fitted.model, fitted.model.features
     labels: list[str] = []
     params, covs = [], []
     effects: list[Effect] = []
-    sd = fitted.deviations[0].sd
+    sd = fitted.variances[0].sd
     for part in regressions(fitted):
         names, values, cov = _coefficients(features, part)
         if part.name == "location" and model.skewed and sample:
@@ -133,7 +88,7 @@ def _null_share(solution: Solution, fitted: FittedPrior) -> float:
     return float((nodes.weights @ special.expit(np.concatenate(odds) + nodes.odds[:, None])).mean())
 
 
-def _as_mean(training: Training, sample: Sample, sd: float) -> tuple[float, float]:
+def _as_mean(training: Training, sample: PriorSample, sd: float) -> tuple[float, float]:
     """How far the true values lie from m on average, and the variance of their estimated mean.
 
     An intercept stands for that mean. Under a skewed prior m is only the mode.
@@ -150,7 +105,7 @@ def _effects(
     of_centre = part.name == "location"
     ridge = (point.penalty.centre if of_centre else point.penalty.shape).diagonal
     cov = (point.centre_error if of_centre else point.shape_error).cov  # at the fitted τ
-    groups = {features.groups[e.group].term: e for e in fitted.deviations if e.part == part.name}
+    groups = {features.groups[e.group].term: e for e in fitted.variances if e.part == part.name}
     for number, term in enumerate(training.terms):
         if number in groups:
             yield Effect(term.name, NAMES[part.name], groups[number].edf, groups[number].p_value)
@@ -171,16 +126,16 @@ def _effects(
                 weights[places] = 2 * np.eye(len(information[places])) / total
             else:
                 weights[places] = np.linalg.pinv(information[places], 1e-10, hermitian=True)
-        freedom = np.maximum(1 - ridge[own] * np.diag(cov)[own], 0).sum()
+        edf = np.maximum(1 - ridge[own] * np.diag(cov)[own], 0).sum()
         if of_centre and len(term.columns) > 1 and term.kind == "smooth":
-            _warn_if_saturated(training, term.name, len(own), freedom)
+            _warn_if_saturated(training, term.name, len(own), edf)
         p_value = quadratic_p_value(score, information, weights)
-        yield Effect(term.name, NAMES[part.name], float(freedom), p_value)
+        yield Effect(term.name, NAMES[part.name], float(edf), p_value)
 
 
-def _warn_if_saturated(training: Training, name: str, functions: int, freedom: float) -> None:
-    if functions >= defaults.JOINT_CENTRES and freedom > defaults.SATURATED * functions:
+def _warn_if_saturated(training: Training, name: str, functions: int, edf: float) -> None:
+    if functions >= tuning.JOINT_CENTRES and edf > tuning.SATURATED * functions:
         training.warn(
-            f"{name} uses {freedom:.0f} of its {functions} degrees of freedom, so it may be too "
+            f"{name} uses {edf:.0f} of its {functions} degrees of freedom, so it may be too "
             f"small for these data. Give it a larger k, such as k={min(2 * functions, 500)}."
         )

@@ -5,18 +5,17 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
-from cfmodel._prior import defaults
-from cfmodel._prior.design import Bordered, Design
 from cfmodel._prior.evidence import Curvatures, Evidence
-from cfmodel._prior.model import REGRESSIONS, Designs, Model
-from cfmodel._prior.normal import Normal
+from cfmodel._prior.model import REGRESSIONS, ModelMatrices, PriorModel, shape_scores
+from cfmodel._regression.laplace import Laplace
+from cfmodel._regression.matrix import Bordered, ModelMatrix
+from cfmodel._tuning import prior as tuning
 
 
-class Totals(NamedTuple):
+class LikelihoodSums(NamedTuple):
     """Sums over units. "The shape" is every coefficient but m's."""
 
     loglik: Any
@@ -27,23 +26,25 @@ class Totals(NamedTuple):
     shape: Any
     with_levels: Any  # a positive definite stand-in for the last block, if the shape has levels
     information: Any  # Hₘ: a positive definite stand-in for the first block
-    restriction: Any  # the gradient of -½ log |Hₘ + S|
+    reml_gradient: Any  # the gradient of -½ log |Hₘ + S|
     leverage: Any  # its sum over the units, by the error in m that was assumed
-    blurred: Any
-    curving: Any  # what the gradient in m gains, averaged over the error in the groups' effects
+    inflated_rows: Any
+    drift_gradient: (
+        Any  # what the gradient in m gains, averaged over the error in the groups' effects
+    )
 
 
-def totals(
+def likelihood_sums(
     family: Family,
-    model: Model,
+    model: PriorModel,
     coefficients: Array,
-    error: Normal | None,
+    error: Laplace | None,
     units: Units,
-    designs: Designs,
+    designs: ModelMatrices,
     *,
     curved: bool = True,
-) -> Totals:
-    """`error` is that of m's coefficients. Without it there is no restriction.
+) -> LikelihoodSums:
+    """`error` is that of m's coefficients. Without it the REML term is left out.
 
     Unless `curved`, whatever needs second derivatives is left at zero.
     """
@@ -57,40 +58,29 @@ def totals(
         information = designs.centre.scaled(np.sqrt(evidence.information)).gram()
     if not curved:
         first = evidence.loglik.sum(), _gradient(model, by_part, evidence.scores)
-        return Totals(*first, 0, 0, 0, 0, information, 0, 0, evidence.blurred, 0)
+        return LikelihoodSums(*first, 0, 0, 0, 0, information, 0, 0, evidence.inflated_rows, 0)
     leverage = np.zeros(0) if variance is None else variance * evidence.information
-    restriction = evidence.information_slopes(leverage) if error else {}
-    curvatures, curving = evidence.curvatures(), np.zeros(model.parts.centre.stop)
+    reml_gradient = evidence.information_slopes(leverage) if error else {}
+    curvatures, drift_gradient = evidence.curvatures(), np.zeros(model.parts.centre.stop)
     if np.any(own) and not family.link.signed:
         drift = family.drift(at.location, model.scale**2 * own) / model.scale
-        curving = -designs.centre.sums(evidence.information * drift)
-    return Totals(
+        drift_gradient = -designs.centre.sums(evidence.information * drift)
+    return LikelihoodSums(
         evidence.loglik.sum(),
         _gradient(model, by_part, evidence.scores),
         *_curvatures(model, by_part, evidence, curvatures),
         _with_levels(model, designs.shape, curvatures) if model.grouped_shape else 0,
         information,
-        _gradient(model, by_part, restriction),
+        _gradient(model, by_part, reml_gradient),
         leverage.sum(),
-        evidence.blurred,
-        curving,
+        evidence.inflated_rows,
+        drift_gradient,
     )
 
 
-def shape_scores(model: Model, shape: Design, scores: dict[str, Array]) -> Design:
-    """From each unit's derivatives in some parts of the shape, to those in its coefficients."""
-    parts, count = model.parts, shape.dense.shape[1]
-    dense, levels = np.zeros((parts.tails.stop - parts.spread.start, count)), []
-    for name in REGRESSIONS[1 : 2 + model.is_mixture]:
-        own = shape.scaled(scores[name][0] if name in scores else np.zeros(count))
-        dense[model.among_shape(name)] = own.dense
-        levels += [] if own.levels is None else [own.levels]
-    for name in scores.keys() - REGRESSIONS:
-        dense[model.among_shape(name)] = scores[name]
-    return Design(dense, sparse.hstack(levels, format="csr") if levels else None)
-
-
-def _gradient(model: Model, designs: dict[str, Design], scores: dict[str, Array]) -> Array:
+def _gradient(
+    model: PriorModel, designs: dict[str, ModelMatrix], scores: dict[str, Array]
+) -> Array:
     gradient = np.zeros(model.parts.shape.stop)
     for name, values in scores.items():
         if name in designs:
@@ -101,7 +91,7 @@ def _gradient(model: Model, designs: dict[str, Design], scores: dict[str, Array]
 
 
 def _curvatures(
-    model: Model, designs: dict[str, Design], evidence: Evidence, curvatures: Curvatures
+    model: PriorModel, designs: dict[str, ModelMatrix], evidence: Evidence, curvatures: Curvatures
 ) -> tuple[Bordered, Array, Array]:
     parts, design = model.parts, designs["location"]
     size = parts.tails.stop - parts.spread.start
@@ -127,7 +117,7 @@ def _curvatures(
     return centre, mixed, shape
 
 
-def _with_levels(model: Model, shape: Design, curvatures: Curvatures) -> Bordered:
+def _with_levels(model: PriorModel, shape: ModelMatrix, curvatures: Curvatures) -> Bordered:
     """The shape's information, from the positive part of each row's curvature in t and in η.
 
     That overstates it a little, so small groups get effects only if they plainly differ. Squared
@@ -140,8 +130,8 @@ def _with_levels(model: Model, shape: Design, curvatures: Curvatures) -> Bordere
     return in_t + in_odds
 
 
-def _centre_curvature(design: Design, weights: Array, evidence: Evidence) -> Bordered:
+def _centre_curvature(design: ModelMatrix, weights: Array, evidence: Evidence) -> Bordered:
     if design.levels is None:
         return Bordered.of(design.sums(design.dense * weights))
-    positive = np.maximum(weights, defaults.LEAST_CURVATURE * evidence.information)
+    positive = np.maximum(weights, tuning.LEAST_CURVATURE * evidence.information)
     return design.scaled(np.sqrt(positive)).gram()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ from scipy import linalg, special
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._families.gamma import Gamma
-from cfmodel._prior import defaults
-from cfmodel._prior.bumps import Bumps, Correction, lay_out
+from cfmodel._fitting.matching import Candidate, Loss, Matching
+from cfmodel._numerics.special import dot, normalise
+from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.held_out import without_each
-from cfmodel._prior.matching import Candidate, Loss, Matching
+from cfmodel._prior.model import Predictors, PriorModel
 from cfmodel._tables.training import Training
+from cfmodel._tuning import prior as tuning
 
 Path = tuple[Bumps, list[Candidate]]  # a frame, and its fits for falling λ
 _CV_COLUMNS = ("frame", "lambda", "edf", "cv", "cv_se")
@@ -42,8 +45,8 @@ def fit_correction(training: Training, fitted: FittedPrior) -> Average:
         return _paths(family, fitted, training.pilot.take(rows), frames)
 
     absolute = [False, True][: 1 + (model.parts.centre.stop > 1)]
-    if count > 2 * defaults.SAMPLE_ROWS:
-        few = training.thinned_rows(defaults.SAMPLE_ROWS // 2)
+    if count > 2 * tuning.SAMPLE_ROWS:
+        few = training.thinned_rows(tuning.SAMPLE_ROWS // 2)
         frames = paths(few := few[few < count], absolute)
         absolute = [b.absolute for b, path in frames if max(map(_log_weight, path)) > 0]
         if not absolute:
@@ -57,9 +60,9 @@ def _hidden_by_groups(training: Training, fitted: FittedPrior) -> bool:
     model, error = fitted.model, fitted.error.centre
     if not error.has_levels:
         return False
-    design = model.designs(training.thinned(defaults.SAMPLE_ROWS).x).centre
+    design = model.designs(training.thinned(tuning.SAMPLE_ROWS).x).centre
     own = model.scale**2 * error.variance_parts(design)[1]
-    return bool(defaults.SPIKE_RESOLUTION * np.median(own) > fitted.deviations[0].sd ** 2)
+    return bool(tuning.SPIKE_RESOLUTION * np.median(own) > fitted.variances[0].sd ** 2)
 
 
 def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]) -> list[Path]:
@@ -72,7 +75,7 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
     loss, paths = Loss(family, units, base, fitted.spikes), []
     for absolute in frames if loss.usable else ():
-        bumps = lay_out(
+        bumps = _lay_out(
             model, place.at, noise_sd, absolute=absolute, inverse_gamma=isinstance(family, Gamma)
         )
         components = fitted.bump_components(family, bumps, place)
@@ -87,14 +90,43 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
     return paths
 
 
+def _lay_out(
+    model: PriorModel, at: Predictors, noise_sd: float, *, absolute: bool, inverse_gamma: bool
+) -> Bumps:
+    """A grid that spans the prior, and is as fine as a unit with this noise can show."""
+    tails = model.tails(at)[: len(model.ladder), 0]
+    usual = float(tails @ model.ladder / tails.sum())
+    origin = float(at.skew) * usual / 2  # midway between the spike and the rest
+    unit, tau = float(np.hypot(usual, origin)), model.scale * np.exp(0.5 * at.log_spread).mean()
+    sd = float(unit * tau)
+    if absolute:
+        origin = float(at.location.mean() + origin * tau)
+        unit = sd = float(np.hypot(sd, at.location.std()))
+    spacing = tuning.BUMP_SPACING * noise_sd / sd
+    step = np.clip(spacing, tuning.FINEST_SPACING, tuning.CORRELATION_LENGTH) / tuning.BUMP_CORE
+    count = int(np.arcsinh(tuning.BUMP_REACH / tuning.BUMP_CORE) / step)
+    angles = step * np.arange(-count, count + 1)
+    points, spacings = np.sinh(angles), step * np.cosh(angles)
+    return Bumps(
+        tuning.BUMP_CORE * points,
+        tuning.BUMP_CORE * spacings,
+        unit,
+        origin,
+        absolute,
+        tails,
+        inverse_gamma,
+        tuning.BUMP_WIDTH,
+    )
+
+
 def _average(frames: list[Path], count: int, *, usable: bool) -> Average:
     tried = [candidate for _, path in frames for candidate in path]
     log_weights = np.array([_log_weight(each) if usable else -np.inf for each in tried])
-    weights = special.softmax(np.r_[np.log(len(defaults.RIDGES)), log_weights])
+    weights = special.softmax(np.r_[np.log(len(tuning.RIDGES)), log_weights])
     corrections, covs, edf, optimism, start = [], [], 0.0, 0.0, 1
     for bumps, path in frames:
         own, start = weights[start : start + len(path)], start + len(path)
-        share = max(own.sum() - defaults.LEAST_SHARE, 0) / (1 - defaults.LEAST_SHARE)
+        share = max(own.sum() - tuning.LEAST_SHARE, 0) / (1 - tuning.LEAST_SHARE)
         own *= share / max(own.sum(), 1e-300)
         if share > 0:
             mean = {
@@ -114,10 +146,10 @@ def _average(frames: list[Path], count: int, *, usable: bool) -> Average:
 def _basis(bumps: Bumps, symmetric: bool) -> Array:
     """A square root of K, the prior covariance of ψ: Ornstein-Uhlenbeck along the grid."""
     distance = np.abs(bumps.points[:, None] - bumps.points)
-    root = np.linalg.cholesky(np.exp(-distance / defaults.CORRELATION_LENGTH))
+    root = np.linalg.cholesky(np.exp(-distance / tuning.CORRELATION_LENGTH))
     if symmetric:
         root = (root + root[::-1]) / np.sqrt(2)
-    return linalg.block_diag(np.diag(defaults.BASE_TILT_SDS), root)
+    return linalg.block_diag(np.diag(tuning.BASE_TILT_SDS), root)
 
 
 def _error(candidate: Candidate) -> float:
@@ -132,7 +164,7 @@ def _log_weight(candidate: Candidate) -> float:
     """
     by_score = float(-candidate.held_out.sum() - _error(candidate)) / 2
     evidence = min(by_score, candidate.loglik - candidate.edf)
-    return min(evidence, evidence / defaults.TEMPERATURE)
+    return min(evidence, evidence / tuning.TEMPERATURE)
 
 
 def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:
@@ -144,3 +176,17 @@ def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:
         ]
     columns = zip(_CV_COLUMNS, zip(*rows, strict=True), strict=True)
     return {name: np.array(column) for name, column in columns}
+
+
+def with_sharpness(fitted: FittedPrior, family: Family, units: Units) -> FittedPrior:
+    """A corrected prior with sharp modes tells m more precisely than g₀ does."""
+
+    def information(each: FittedPrior) -> float:
+        log_weight, location, spread = each.mixture(family, each.place(family, units.x))
+        slopes = family.slopes(units, location, spread)
+        return float(
+            np.square(dot(normalise(slopes.loglik + log_weight)[0], slopes.location)).sum()
+        )
+
+    plain = information(replace(fitted, corrections=()))
+    return replace(fitted, sharpness=max(information(fitted) / max(plain, 1e-300), 1.0))

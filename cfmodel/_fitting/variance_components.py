@@ -7,56 +7,24 @@ gives the interval, and the test for no variance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
-from cfmodel._base.shared import Interval
 from cfmodel._base.units import Array
 from cfmodel._families.base import Family
-from cfmodel._prior import defaults
-from cfmodel._prior.design import Bordered
+from cfmodel._fitting.solve import Solution
+from cfmodel._prior.error import VarianceComponent
 from cfmodel._prior.evidence import Evidence
-from cfmodel._prior.fit import Solution
-from cfmodel._prior.model import Model, Predictors
-from cfmodel._prior.normal import Normal
-from cfmodel._prior.penalty import Ridges
-from cfmodel._prior.totals import shape_scores
+from cfmodel._prior.model import Predictors, PriorModel, shape_scores
+from cfmodel._regression.laplace import Laplace
+from cfmodel._regression.matrix import Bordered
+from cfmodel._regression.penalty import RidgePenalty
+from cfmodel._tuning import prior as tuning
 
 _STEP = 1e-5  # in a log variance
-
-
-@dataclass(frozen=True)
-class Deviation:
-    """A variance s², whose likelihood is that of `ratio` ~ (1 - a + a s² / sd²) χ²(ν) / ν."""
-
-    part: str  # the regression that a grouping term acts on, or "unit"
-    group: int  # its place among the grouping terms
-    sd: float  # in the fit
-    edf: float
-    ratio: float
-    share: float  # a
-    freedom: float  # ν
-
-    def interval(self, alpha: float) -> Interval:
-        lower, upper = self.freedom / special.chdtri(self.freedom, [alpha / 2, 1 - alpha / 2])
-        # As in a profile likelihood, less scatter than noise alone gives is read as no variance.
-        ratios = self.ratio, self.ratio * lower, max(self.ratio, 1 - self.share) * upper
-        return Interval(
-            *map(float, self.sd * np.sqrt(np.maximum(1 + (np.array(ratios) - 1) / self.share, 0)))
-        )
-
-    @property
-    def p_value(self) -> float:
-        statistic = self.freedom * max(self.ratio, 0) / max(1 - self.share, 1e-12)
-        return float(special.chdtrc(self.freedom, statistic))
-
-    @property
-    def relative_variance(self) -> float:
-        """Of the fitted variance."""
-        return 2 / (self.freedom * self.share**2)
 
 
 class _Scoring(NamedTuple):
@@ -67,20 +35,22 @@ class _Scoring(NamedTuple):
     edfs: Array
     score: Array
     information: Array
-    doubt: Array  # what adds to each one's variance
+    extra_variance: Array  # what adds to each one's variance
 
 
-def unit_sds(family: Family, model: Model, at: Predictors) -> Array:
+def unit_sds(family: Family, model: PriorModel, at: Predictors) -> Array:
     """Between units of equal covariates, on the link scale."""
     variance = model.scale**2 * model.moments(at)[1]
     return np.sqrt(variance if model.is_mixture else family.classical(at.location, variance)[1])
 
 
-def deviations(family: Family, solution: Solution, count: int) -> tuple[Deviation, ...]:
+def variance_components(
+    family: Family, solution: Solution, count: int
+) -> tuple[VarianceComponent, ...]:
     """Of the units, and then of each grouping term in each regression. There are `count` rows."""
     point, parts = solution.point, solution.model.parts
     centre, wider = _of_groups(
-        solution, point.penalty.centre, point.totals.information, point.centre_error, parts.centre
+        solution, point.penalty.centre, point.sums.information, point.centre_error, parts.centre
     )
     shape, _ = _of_groups(
         solution, point.penalty.shape, point.shape_information, point.shape_error, parts.shape
@@ -89,8 +59,8 @@ def deviations(family: Family, solution: Solution, count: int) -> tuple[Deviatio
 
 
 def _of_groups(
-    solution: Solution, ridges: Ridges, information: Bordered, error: Normal, part: slice
-) -> tuple[_Scoring, list[Normal]]:
+    solution: Solution, ridges: RidgePenalty, information: Bordered, error: Laplace, part: slice
+) -> tuple[_Scoring, list[Laplace]]:
     """Also the error when each term's variance is a little larger."""
     model, names = solution.model, list(dict.fromkeys(ridges.owners))
     effects = solution.means[part][len(ridges.fixed) :]
@@ -98,7 +68,7 @@ def _of_groups(
     owns = owns.reshape(len(names), len(ridges.owners))
     sizes = np.array([len(model.features.groups[group]) for _, group in names])
 
-    def edfs(ridges: Ridges, error: Normal) -> Array:
+    def edfs(ridges: RidgePenalty, error: Laplace) -> Array:
         return sizes - owns @ [error.trace(block) for block in ridges.level_blocks]
 
     edf, growth, wider, sds = edfs(ridges, error), np.zeros((len(names),) * 2), [], []
@@ -112,21 +82,23 @@ def _of_groups(
         # A map is one of a kind, so its sd is that of its own areas' effects.
         seen = effects[levels].var() + error.factor.inverse.diagonal()[levels].mean()
         sds.append(np.sqrt(seen) if own.sum() > 1 else own @ ridges.sds[len(ridges.members) :])
-    energy = owns @ [effects @ (block @ effects) for block in ridges.level_blocks]
+    quadratic_form = owns @ [effects @ (block @ effects) for block in ridges.level_blocks]
     fisher = np.diag(edf) / 2 - (growth + growth.T) / 4
     # An sd that rests on its floor is the optimum of an earlier stage, where its prior balanced it.
-    rise = (ridges.priors.rise - ridges.priors.fall(ridges.sds))[len(ridges.members) :]
+    power = (ridges.priors.power - ridges.priors.decay(ridges.sds))[len(ridges.members) :]
     resting = owns @ (ridges.sds <= ridges.floors)[len(ridges.members) :] > 0
-    score = np.where(resting, -owns @ rise, energy - edf) / 2
+    score = np.where(resting, -owns @ power, quadratic_form - edf) / 2
     # The two stages' disagreement then counts as error.
-    doubt = np.square(((energy - edf) / 2 - score) / np.maximum(fisher.diagonal(), 1e-80))
-    return _Scoring(names, np.array(sds), edf, score, fisher, doubt), wider
+    extra_variance = np.square(
+        ((quadratic_form - edf) / 2 - score) / np.maximum(fisher.diagonal(), 1e-80)
+    )
+    return _Scoring(names, np.array(sds), edf, score, fisher, extra_variance), wider
 
 
 def _with_units(
-    family: Family, solution: Solution, count: int, groups: _Scoring, wider: list[Normal]
+    family: Family, solution: Solution, count: int, groups: _Scoring, wider: list[Laplace]
 ) -> _Scoring:
-    """The units' doubt is what the error in the rest of the shape adds."""
+    """The units' extra variance is what the error in the rest of the shape adds."""
     model, point = solution.model, solution.point
     chunks = solution.chunks if model.features.groups else [solution.sample]
     sums = np.zeros(2 + len(wider))
@@ -134,7 +106,7 @@ def _with_units(
         at = model.predictors(solution.coefficients, designs)
         evidence = Evidence(family, model, at, units)
         kept, leverage, growth = evidence.kept, np.zeros(len(units)), np.zeros((0, len(units)))
-        if point.assumed:
+        if point.assumed_error:
             each = [error.variances(designs.centre) for error in (point.centre_error, *wider)]
             leverage, *others = np.array(each) * evidence.information
             growth = (np.reshape(others, (-1, len(units))) - leverage) / _STEP
@@ -151,7 +123,7 @@ def _with_units(
     )
     # At the optimum the likelihood's slope balances h's.
     score = -point.penalty.log_h(solution.coefficients).gradient[model.parts.spread.start]
-    sd, doubt = _unit_sd(family, solution)
+    sd, extra_variance = _unit_sd(family, solution)
     sds = np.r_[sd, model.scale * groups.sds]
     joined = (
         [("unit", 0), *groups.names],
@@ -159,7 +131,7 @@ def _with_units(
         np.r_[sums[0], groups.edfs],
         np.r_[score, groups.score],
     )
-    return _Scoring(*joined, information, np.r_[doubt, groups.doubt])
+    return _Scoring(*joined, information, np.r_[extra_variance, groups.extra_variance])
 
 
 def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
@@ -184,23 +156,23 @@ def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
     return float(sds.mean()), max(float(gradient @ point.shape_error.cov @ gradient - own), 0)
 
 
-def _matched(scoring: _Scoring) -> list[Deviation]:
-    names, sds, edfs, score, information, doubt = scoring
+def _matched(scoring: _Scoring) -> list[VarianceComponent]:
+    names, sds, edfs, score, information, extra_variance = scoring
     if not names:
         return []
     edfs = np.maximum(edfs, 1e-40)  # single trials, for one, say nothing of a spread
     own = np.clip(information.diagonal(), 1e-80, edfs / 2)
     freedom = np.maximum(edfs**2 / (2 * own), 0.5)
     others = information - np.diag(information.diagonal())
-    own = own + defaults.CONFOUNDED * (len(names) > 1)
+    own = own + tuning.CONFOUNDED * (len(names) > 1)
     values, vectors = np.linalg.eigh(others / np.sqrt(np.outer(own, own)) + np.eye(len(own)))
     root = np.sqrt(np.maximum(values, 1e-4))[:, None] * vectors.T * np.sqrt(own)
     inverse = np.linalg.inv(root)
-    variance = np.square(inverse).sum(axis=1) + doubt
+    variance = np.square(inverse).sum(axis=1) + extra_variance
     # Each step is taken with the other variances at their best values of zero or more.
     best = optimize.nnls(root, inverse.T @ score + root.sum(axis=1))[0] - 1
     steps = np.where(best > -1, best, np.minimum((score - others @ best) / own, -1))
     share = np.minimum(np.sqrt(2 / (freedom * variance)), 1)
     fields = sds, edfs, 1 + share * steps, share, 2 / (variance * share**2)
     rows = zip(names, *(field.tolist() for field in fields), strict=True)
-    return [Deviation(*name, *values) for name, *values in rows]
+    return [VarianceComponent(*name, *values) for name, *values in rows]

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from cfmodel._base.units import Array, Term
+from cfmodel._base.units import Array, Term, Units
+from cfmodel._families.base import Family
 from cfmodel._numerics import radial
-from cfmodel._prior import defaults
-from cfmodel._prior.features import CurveBlock, Features, Inputs, LinearBlock
-from cfmodel._prior.groups import GroupBlock
-from cfmodel._prior.warp import learn_warp, warped
-from cfmodel._prior.weak_prior import spread_information
+from cfmodel._regression.features import CurveBlock, Features, Inputs, LinearBlock, Warp, warped
+from cfmodel._regression.groups import GroupBlock
 from cfmodel._tables.training import Training
+from cfmodel._tuning import regression as tuning
 
 
 def build_features(training: Training, *, curves: bool = True, centred: bool = False) -> Features:
@@ -22,7 +22,7 @@ def build_features(training: Training, *, curves: bool = True, centred: bool = F
     blocks: list[LinearBlock | CurveBlock] = []
     groups = []
     for number, term in enumerate(training.terms):
-        wide_factor = term.kind == "factor" and len(term.columns) > defaults.SHAPE_COLUMNS
+        wide_factor = term.kind == "factor" and len(term.columns) > tuning.SHAPE_COLUMNS
         if term.kind == "smooth":
             blocks += _smooth_blocks(training, number, term, curves)
         elif term.kind in ("groups", "random") or (centred and wide_factor):
@@ -56,7 +56,7 @@ def _parametric_block(training: Training, number: int, term: Term) -> LinearBloc
         Inputs(columns, training.x_mean[columns], scale),
         [term.labels[i] for i in kept],
     )
-    return LinearBlock(number, tuple(labels), inputs, count > defaults.POOLED_COLUMNS, blend)
+    return LinearBlock(number, tuple(labels), inputs, count > tuning.POOLED_COLUMNS, blend)
 
 
 def _smooth_blocks(
@@ -85,21 +85,21 @@ def _smooth_blocks(
     if len(straight):
         labels = tuple(f"{term.name}:{names[column]}" for column in straight)
         yield LinearBlock(number, labels, inputs(straight), pooled=curves)
-    if curves and rows < defaults.LEAST_ROWS_FOR_CURVES:
+    if curves and rows < tuning.LEAST_ROWS_FOR_CURVES:
         count = "1 usable row" if rows == 1 else f"{rows} usable rows"
         training.warn(f"With only {count}, {term.name} is fitted as a straight line.")
     elif curves and len(varying):
         weights = spread_information(training.family, training.pilot, training.screen.scale)
         weights = weights if by is None else weights[training.pilot.x[:, by] != 0]
-        bent = replace(inputs(varying), ends=_ends(x[:, varying], weights, rows))
-        yield from _curve_block(training, number, bent, x, rows)
+        curved = replace(inputs(varying), ends=_ends(x[:, varying], weights, rows))
+        yield from _curve_block(training, number, curved, x, rows)
 
 
 def _ends(x: Array, weights: Array, rows: int) -> Array:
     """Of each column, but for a run of far noisier rows at either end."""
-    share = min(defaults.END_ROWS / rows, defaults.END_SHARE)
+    share = min(tuning.END_ROWS / rows, tuning.END_SHARE)
     whole, inner = np.array([x.min(axis=0), x.max(axis=0)]), np.quantile(x, [share, 1 - share], 0)
-    ends, least = whole.copy(), defaults.END_WEIGHT * weights.mean()
+    ends, least = whole.copy(), tuning.END_WEIGHT * weights.mean()
     for end, column in np.ndindex(ends.shape):
         sign, values = 1 - 2 * end, x[:, column]
         outer = np.flatnonzero(sign * values < sign * inner[end, column])
@@ -114,20 +114,20 @@ def _curve_block(
     training: Training, number: int, inputs: Inputs, x: Array, rows: int
 ) -> Iterator[CurveBlock]:
     term, points, width = training.terms[number], inputs.points(x), len(inputs.columns)
-    grown = round(defaults.JOINT_GROWTH * rows ** (1 / 3))
-    joint = min(max(grown, defaults.JOINT_CENTRES), defaults.MOST_JOINT_CENTRES)
-    count = term.k or (defaults.CENTRES if width == 1 else joint)
+    grown = round(tuning.JOINT_GROWTH * rows ** (1 / 3))
+    joint = min(max(grown, tuning.JOINT_CENTRES), tuning.MOST_JOINT_CENTRES)
+    count = term.k or (tuning.CENTRES if width == 1 else joint)
     warps = tuple(map(learn_warp, points.T))
     centres = radial.choose_centres(warped(points, warps), count, training.seed)
     # More centres are a request for finer detail, which a wide kernel would smooth away.
-    detail = min(1, (defaults.JOINT_CENTRES / count) ** (1 / width))
-    bandwidth = float(defaults.BANDWIDTH * np.sqrt(width) * detail)
+    detail = min(1, (tuning.JOINT_CENTRES / count) ** (1 / width))
+    bandwidth = float(tuning.BANDWIDTH * np.sqrt(width) * detail)
     values, vectors = np.linalg.eigh(radial.matern(centres, centres, bandwidth))
     stable = values > 1e-10 * values[-1]
     whitening = (vectors[:, stable] / np.sqrt(values[stable])).T
 
-    if len(points) > defaults.SAMPLE_ROWS:
-        ranks = np.linspace(0, len(points) - 1, defaults.SAMPLE_ROWS).astype(int)
+    if len(points) > tuning.CURVE_SAMPLE_ROWS:
+        ranks = np.linspace(0, len(points) - 1, tuning.CURVE_SAMPLE_ROWS).astype(int)
         rounded = np.round(points, 8).T
         points = points[
             (np.argsort(rounded[0]) if width == 1 else np.lexsort(rounded[::-1]))[ranks]
@@ -135,8 +135,8 @@ def _curve_block(
     functions = whitening @ radial.matern(centres, warped(points, warps), bandwidth)
     lines = np.vstack([np.ones(len(points)), points.T])
     line = np.linalg.lstsq(lines.T, functions.T, rcond=1e-7)[0].T
-    bends = functions - line @ lines
-    values, vectors = np.linalg.eigh(bends @ bends.T / len(points))
+    residuals = functions - line @ lines
+    values, vectors = np.linalg.eigh(residuals @ residuals.T / len(points))
     order = np.flatnonzero(values > 1e-11)[::-1]
     if len(centres) < min(count, 5):
         shape = "a straight line" if len(order) == 0 else "one effect for each value"
@@ -145,9 +145,44 @@ def _curve_block(
         return
     rotation = vectors[:, order].T / np.sqrt(values.sum())
     # An eigenvector's sign is arbitrary, so fix it by the function's shape.
-    turned = rotation @ bends
+    turned = rotation @ residuals
     rotation *= np.sign((turned * turned * turned) @ np.exp(points[:, 0].clip(-3, 3)))[:, None]
     labels = tuple(f"{term.name}.{i + 1}" for i in range(len(order)))
     yield CurveBlock(
         number, labels, inputs, centres, bandwidth, rotation @ whitening, rotation @ line, warps
     )
+
+
+def learn_warp(values: Array) -> Warp | None:
+    """The less the values resemble their ranks, the more they are warped; often not at all."""
+    ordered, count = np.sort(np.round(values, 8)), len(values)
+    if ordered[0] == ordered[-1]:
+        return None
+    share = 1 - np.corrcoef(ordered, np.arange(count))[0, 1] ** 2 / tuning.EVEN_ENOUGH
+    reach = -special.ndtri(0.5 / count)
+    scores = np.linspace(-reach, reach, 2 * int(np.ceil(1.5 * reach)) + 1)
+    knots, tied = np.unique(
+        ordered[(special.ndtr(scores) * count).astype(int)], return_inverse=True
+    )
+    if share <= 0 or len(knots) < 4:
+        return None
+    warp = Warp(1 - share, knots, share * np.bincount(tied, scores) / np.bincount(tied))
+    sd = warp(ordered).std()
+    return Warp(float(warp.slope / sd), knots, warp.scores / sd)
+
+
+def shape_rows(features: Features, widest: float) -> Array:
+    """The features that a spread or a weight uses: the first of each curve, and narrow terms."""
+    rows = [0]
+    for block, part in zip(features.blocks, features.slices, strict=True):
+        own = range(part.start, part.stop)
+        if isinstance(block, CurveBlock):
+            rows += own[: tuning.SHAPE_CURVES]
+        elif len(own) <= widest:
+            rows += own
+    return np.array(rows)
+
+
+def spread_information(family: Family, units: Units, scale: float) -> Array:
+    """Each unit's information on a spread of this size, as a share of an exact unit's."""
+    return np.square(scale**2 / (scale**2 + family.working(units)[1]))

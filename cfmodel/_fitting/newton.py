@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._prior import defaults
-from cfmodel._prior.objective import Point, Rows, objective
+from cfmodel._fitting.objective import Iterate, RowPass, objective
+from cfmodel._tuning import prior as tuning
 
 _DAMPINGS = np.r_[0, np.geomspace(1e-6, 1, 40)]  # in lengths of the gradient
 
 
 class Optimum(NamedTuple):
     coefficients: Array  # a last step beyond the point, too short to need checking
-    point: Point
+    point: Iterate
     converged: bool
 
 
 def maximise(
-    rows: Rows, point: Point, tolerance: float, most: int, *, near: bool = False
+    rows: RowPass, point: Iterate, tolerance: float, most: int, *, near: bool = False
 ) -> Optimum:
     """Each step retunes the variances in S, and then climbs with them held.
 
@@ -28,23 +28,25 @@ def maximise(
     steps are kept short: a long one seldom gains what it promises, and each try costs a pass.
     """
     grouped = bool(point.penalty.model.features.groups)
-    tunings, fresh = most // 2 if grouped else defaults.MOST_TUNINGS, False
+    tunings, fresh = most // 2 if grouped else tuning.MOST_TUNINGS, False
     ahead = None
     for count in range(most):
         point, step, gain = ahead or _planned(point, count < tunings)
         if near:
-            step, gain = _direction(point, defaults.UNCHECKED_STEP)
+            step, gain = _direction(point, tuning.UNCHECKED_STEP)
         if gain < tolerance:
-            step, _ = _direction(point, defaults.UNCHECKED_STEP)
+            step, _ = _direction(point, tuning.UNCHECKED_STEP)
             return Optimum(point.coefficients + step, point, True)
-        # Two values compare only if the spike is blurred alike in both.
-        held = point.totals.blurred > max(tolerance, defaults.FAIR_SHARE * gain)
+        # Two values compare only if the spike is inflated_rows alike in both.
+        held = point.sums.inflated_rows > max(tolerance, tuning.FAIR_SHARE * gain)
         hopeful = grouped and held and count + 1 < tunings
         if ahead := _closer(rows, point, step, gain) if hopeful else None:
             point, fresh = ahead[0], False
             continue
         found = _line_search(rows, point, step, gain, held)
-        if found is None and (fresh or not point.assumed):  # rounding error hides what is left
+        if found is None and (
+            fresh or not point.assumed_error
+        ):  # rounding error hides what is left
             return Optimum(point.coefficients, point, gain < max(100 * tolerance, 1e-3))
         fresh = found is None or (held and count < tunings)
         point = found or point
@@ -53,14 +55,14 @@ def maximise(
     return Optimum(point.coefficients, point, False)
 
 
-def _planned(point: Point, retune: bool) -> tuple[Point, Array, float]:
+def _planned(point: Iterate, retune: bool) -> tuple[Iterate, Array, float]:
     point = point.retuned() if retune else point
     return point, *_direction(point)
 
 
 def _closer(
-    rows: Rows, point: Point, step: Array, gain: float
-) -> tuple[Point, Array, float] | None:
+    rows: RowPass, point: Iterate, step: Array, gain: float
+) -> tuple[Iterate, Array, float] | None:
     """The whole step, if less is left to gain after it. That saves the pass that holds the blur."""
     trial = objective(rows, point.penalty, point.coefficients + step, point.centre_error)
     if not (trial.is_finite and trial.value > point.value - gain):
@@ -69,13 +71,17 @@ def _closer(
     return ahead if ahead[2] < gain else None
 
 
-def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool) -> Point | None:
+def _line_search(
+    rows: RowPass, point: Iterate, step: Array, gain: float, held: bool
+) -> Iterate | None:
     """Halve the step until it gains a fair share of what it promised (Armijo's rule)."""
-    error = point.centre_error if point.assumed and not held else point.assumed
-    unwanted = (point.gradient - point.climb) @ step  # what the last term gains by moving m
-    for _ in range(defaults.MOST_HALVINGS):
+    error = point.centre_error if point.assumed_error and not held else point.assumed_error
+    unwanted = (
+        point.gradient - point.profile_gradient
+    ) @ step  # what the last term gains by moving m
+    for _ in range(tuning.MOST_HALVINGS):
         trial = objective(rows, point.penalty, point.coefficients + step, error)
-        least = unwanted + defaults.FAIR_SHARE * gain - 1e-14 * abs(point.value)
+        least = unwanted + tuning.FAIR_SHARE * gain - 1e-14 * abs(point.value)
         if (
             trial.is_finite
             and trial.value - point.value >= least
@@ -86,17 +92,17 @@ def _line_search(rows: Rows, point: Point, step: Array, gain: float, held: bool)
     return None
 
 
-def _overshot(trial: Point, step: Array, gain: float) -> bool:
+def _overshot(trial: Iterate, step: Array, gain: float) -> bool:
     """By the slope. With groups, values hide it: the last term moves much with each mode."""
     grouped = bool(trial.penalty.model.features.groups)
-    return grouped and float(trial.climb @ step) < -2 * (1 - defaults.FAIR_SHARE) * gain
+    return grouped and float(trial.profile_gradient @ step) < -2 * (1 - tuning.FAIR_SHARE) * gain
 
 
-def _direction(point: Point, longest: float = defaults.LONGEST_STEP) -> tuple[Array, float]:
+def _direction(point: Iterate, longest: float = tuning.LONGEST_STEP) -> tuple[Array, float]:
     """Newton's step, and the gain that it promises. m and the levels follow the rest."""
-    parts, size = point.penalty.model.parts, len(point.totals.shape)
-    by_centre, (inverse, follow) = point.climb[parts.centre], point.profile
-    by_shape, by_levels = np.split(point.climb[parts.shape], [size])
+    parts, size = point.penalty.model.parts, len(point.sums.shape)
+    by_centre, (inverse, follow) = point.profile_gradient[parts.centre], point.profile
+    by_shape, by_levels = np.split(point.profile_gradient[parts.shape], [size])
     curvature = point.profile_curvature + np.diag(point.penalty.shape.diagonal)
     by_shape = by_shape + by_centre @ follow
     if len(by_levels):
@@ -107,7 +113,7 @@ def _direction(point: Point, longest: float = defaults.LONGEST_STEP) -> tuple[Ar
     else:
         shape = _damped(curvature, by_shape, longest)
     step = np.r_[inverse.solve(by_centre) + follow @ shape[:size], shape]
-    return step, abs(float(point.climb @ step)) / 2
+    return step, abs(float(point.profile_gradient @ step)) / 2
 
 
 def _damped(curvature: Array, gradient: Array, longest: float) -> Array:

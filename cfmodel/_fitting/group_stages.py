@@ -10,17 +10,17 @@ import numpy as np
 
 from cfmodel._base.units import Units
 from cfmodel._families.base import Family
-from cfmodel._prior import defaults
+from cfmodel._fitting.coefficient_prior import Penalty
+from cfmodel._fitting.newton import Optimum, maximise
+from cfmodel._fitting.objective import Iterate, RowPass, objective
+from cfmodel._fitting.passes import Chunk, first_point, in_chunks, on_chunks
 from cfmodel._prior.evidence import Evidence
-from cfmodel._prior.model import Model
-from cfmodel._prior.newton import Optimum, maximise
-from cfmodel._prior.objective import Point, Rows, objective
-from cfmodel._prior.passes import Chunk, first_point, in_chunks, on_chunks
-from cfmodel._prior.penalty import Penalty
+from cfmodel._prior.model import PriorModel
+from cfmodel._tuning import prior as tuning
 
 
 def fit_with_groups(
-    family: Family, model: Model, units: Units, new_penalty: Callable[[Model], Penalty]
+    family: Family, model: PriorModel, units: Units, new_penalty: Callable[[PriorModel], Penalty]
 ) -> tuple[Optimum, list[Chunk]]:
     chunks = in_chunks(model, units)
     rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
@@ -35,24 +35,22 @@ def fit_with_groups(
     return _maximise(rows, _extended(rows, new_penalty(model), found)), chunks
 
 
-def _maximise(rows: Rows, start: Point) -> Optimum:
+def _maximise(rows: RowPass, start: Iterate) -> Optimum:
     """The variances of units and of groups trade off slowly, so the tolerance is a fine one.
 
     With groups in the shape the curvature is a rough one, and the last little gains come slowly.
     """
     model = start.penalty.model
-    tolerance = defaults.TOLERANCE * max(model.features.level_count, 300)
-    return maximise(
-        rows, start, tolerance / (1 if model.grouped_shape else 10), defaults.MOST_STEPS
-    )
+    tolerance = tuning.TOLERANCE * max(model.features.level_count, 300)
+    return maximise(rows, start, tolerance / (1 if model.grouped_shape else 10), tuning.MOST_STEPS)
 
 
 def _groups_before_tails(
     family: Family,
-    rows: Rows,
+    rows: RowPass,
     penalty: Penalty,
     chunks: list[Chunk],
-    new_penalty: Callable[[Model], Penalty],
+    new_penalty: Callable[[PriorModel], Penalty],
 ) -> Optimum:
     """A small group that lies far out could pass for a few outliers, and the groups look alike.
 
@@ -70,8 +68,8 @@ def _groups_before_tails(
     penalty = replace(penalty, centre=replace(centre, floors=centre.sds * plain))
     found = _maximise(rows, objective(rows, penalty, start, first.point.centre_error))
     point, centre = found.point, found.point.penalty.centre
-    energy, freedom = centre.energy_and_freedom(point.totals.information, point.targets()[0])
-    refuted = plain & (freedom - energy > defaults.CLEARLY * np.sqrt(2 * freedom))
+    quadratic_form, edf = centre.penalties_and_edf(point.sums.information, point.targets()[0])
+    refuted = plain & (edf - quadratic_form > tuning.CLEARLY * np.sqrt(2 * edf))
     if not refuted.any():
         return found
     penalty = replace(point.penalty, centre=replace(centre, floors=centre.floors * ~refuted))
@@ -79,12 +77,12 @@ def _groups_before_tails(
 
 
 def _odds_before_sizes(
-    family: Family, rows: Rows, penalty: Penalty, chunks: list[Chunk]
+    family: Family, rows: RowPass, penalty: Penalty, chunks: list[Chunk]
 ) -> Optimum:
     """A group of nulls looks like one of tiny effects, but only those would be given a sign."""
     start = penalty.shape
     of_size, of_odds = (start.of_groups(name) for name in ("spread", "odds"))
-    shape = replace(start, sds=np.where(of_size, defaults.NEGLIGIBLE, start.sds), held=of_size)
+    shape = replace(start, sds=np.where(of_size, tuning.NEGLIGIBLE, start.sds), held=of_size)
     found = _maximise(rows, first_point(rows, replace(penalty, shape=shape)))
     if not _spreads_differ(family, found, chunks):
         return found
@@ -113,10 +111,10 @@ def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool
         np.add.reduceat(each, model.features.level_starts[:-1])
         for each in (products, 2 * np.maximum(square**2 - fourth, 0))
     )
-    return bool((statistic > defaults.CLEARLY * np.sqrt(variance) + 1e-9).any())
+    return bool((statistic > tuning.CLEARLY * np.sqrt(variance) + 1e-9).any())
 
 
-def _extended(rows: Rows, penalty: Penalty, found: Optimum) -> Point:
+def _extended(rows: RowPass, penalty: Penalty, found: Optimum) -> Iterate:
     """The fit so far, with groups in the shape too. What they do to m is not traded for that."""
     centre = found.point.penalty.centre
     centre = replace(centre, held=centre.of_groups("location"))

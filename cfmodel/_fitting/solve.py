@@ -10,30 +10,32 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array, Sums, Units, add_sums
-from cfmodel._prior import defaults
-from cfmodel._prior.features import Features
-from cfmodel._prior.group_stages import fit_with_groups
-from cfmodel._prior.model import Model
-from cfmodel._prior.newton import Optimum, maximise
-from cfmodel._prior.normal import Normal
-from cfmodel._prior.objective import Point, Rows, objective
-from cfmodel._prior.passes import Chunk, continued, first_point, in_chunks, on_chunks
-from cfmodel._prior.penalty import Penalty, initial_penalty
-from cfmodel._prior.totals import Totals, totals
-from cfmodel._prior.weak_prior import WeakPrior
+from cfmodel._fitting.coefficient_prior import Penalty, initial_penalty
+from cfmodel._fitting.group_stages import fit_with_groups
+from cfmodel._fitting.likelihood import LikelihoodSums, likelihood_sums
+from cfmodel._fitting.newton import Optimum, maximise
+from cfmodel._fitting.objective import Iterate, RowPass, objective
+from cfmodel._fitting.passes import Chunk, continued, first_point, in_chunks, on_chunks
+from cfmodel._fitting.weak_prior import WeakPrior
+from cfmodel._prior.model import PriorModel
+from cfmodel._regression.build import shape_rows
+from cfmodel._regression.features import Features
+from cfmodel._regression.laplace import Laplace
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS, Training
+from cfmodel._tuning import prior as tuning
+from cfmodel._tuning import regression as regression_tuning
 
 
 class Solution(NamedTuple):
     coefficients: Array
-    point: Point  # within a short step of them
+    point: Iterate  # within a short step of them
     converged: bool
     chunks: list[Chunk]  # the pilot, or with groups all the rows
     sample: Chunk  # the thinned pilot, for checks that need only a few rows
 
     @property
-    def model(self) -> Model:
+    def model(self) -> PriorModel:
         return self.point.penalty.model
 
     @property
@@ -44,38 +46,39 @@ class Solution(NamedTuple):
 
 def mixture_model(
     training: Training, features: Features, centre: float | None = None, *, point_mass: bool = False
-) -> Model:
+) -> PriorModel:
     """The default's model, around a fixed `centre` on the link scale or an estimated one."""
     screen, free = training.screen, centre is None
     centre = screen.centre if centre is None else centre
-    return Model(
+    return PriorModel(
         features,
-        features.shape_rows() if free else features.shape_rows(np.inf),
+        shape_rows(features, regression_tuning.SHAPE_COLUMNS if free else np.inf),
         centre,
         float(np.hypot(screen.scale, centre - screen.centre)),
         free,
         "point" if point_mass else "narrow",
-        defaults.LADDER_RATIO**defaults.LADDER_POWERS,
-        defaults.SLAB_SDS,
+        tuning.LADDER_RATIO**tuning.LADDER_POWERS,
+        tuning.SLAB_SDS,
         skewed=free and training.family.link.signed,
         grouped_shape=not free and bool(features.groups),
+        spike_resolution=tuning.SPIKE_RESOLUTION,
     )
 
 
-def conjugate_model(training: Training, features: Features) -> Model:
+def conjugate_model(training: Training, features: Features) -> PriorModel:
     """One component, with one spread for all units."""
     screen, intercept = training.screen, np.zeros(1, dtype=int)
-    return Model(
+    return PriorModel(
         features, intercept, screen.centre, screen.scale, True, None, np.ones(1), np.zeros(0), False
     )
 
 
-def solve(training: Training, model: Model, *, penalised: bool = True) -> Solution:
+def solve(training: Training, model: PriorModel, *, penalised: bool = True) -> Solution:
     family, pilot, count = training.family, training.pilot, training.census.ordinary
     informative = count * family.informative_rows(pilot) / len(pilot)
-    (sample,) = in_chunks(model, training.thinned(defaults.SAMPLE_ROWS))
+    (sample,) = in_chunks(model, training.thinned(tuning.SAMPLE_ROWS))
 
-    def new_penalty(model: Model) -> Penalty:
+    def new_penalty(model: PriorModel) -> Penalty:
         weak = WeakPrior.of(model, family, sample[0], sample[1].shape.dense) if penalised else None
         return initial_penalty(model, weak, informative)
 
@@ -87,25 +90,25 @@ def solve(training: Training, model: Model, *, penalised: bool = True) -> Soluti
     # A small table's objective has flat valleys, in which a small gain is no sign of the top.
     # A large one's is nearly quadratic, so its last step gains almost all that is left.
     # Beside a point mass the valleys are longer, as rare large effects trade with common ones.
-    samples = len(pilot) / defaults.SAMPLE_ROWS
+    samples = len(pilot) / tuning.SAMPLE_ROWS
     factors = [0.1, 0.01, 0.01, 4] if model.spike == "point" else [0.1, 1, 1, 4]
-    tolerance = defaults.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], factors))
-    tolerance = tolerance if penalised else defaults.EXACT_TOLERANCE
+    tolerance = tuning.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], factors))
+    tolerance = tolerance if penalised else tuning.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
-    warmed = len(pilot) > defaults.WARM_UP_GROWTH * _first_sample(model)
-    found = maximise(rows, start, tolerance * len(pilot), defaults.MOST_STEPS, near=warmed)
+    warmed = len(pilot) > tuning.WARM_UP_GROWTH * _first_sample(model)
+    found = maximise(rows, start, tolerance * len(pilot), tuning.MOST_STEPS, near=warmed)
     if not training.pilot_is_whole:
         rows = partial(_on_all_rows, training, model)
         start = _from_pilot(training, rows, found)
-        found = maximise(rows, start, defaults.TOLERANCE * count, defaults.MOST_PASSES, near=True)
+        found = maximise(rows, start, tuning.TOLERANCE * count, tuning.MOST_PASSES, near=True)
     return Solution(*found, chunks, sample)
 
 
-def _from_pilot(training: Training, rows: Rows, found: Optimum) -> Point:
+def _from_pilot(training: Training, rows: RowPass, found: Optimum) -> Iterate:
     """A start on all the rows. A larger sample places it so well that one pass is often enough."""
     family, screen, model = training.family, training.screen, found.point.penalty.model
     count, pilot = training.census.ordinary, len(training.pilot)
-    size = min(count // defaults.WARM_UP_GROWTH, defaults.PILOTS_IN_LAST_SAMPLE * pilot)
+    size = min(count // tuning.WARM_UP_GROWTH, tuning.PILOTS_IN_LAST_SAMPLE * pilot)
     if size < 2 * pilot or not model.is_mixture or training.pilot_exact:
         return continued(rows, found, count / pilot)
     drawn = training.source.sample(lambda u: screen.routes(family, u).ordinary, size, training.seed)
@@ -116,41 +119,47 @@ def _from_pilot(training: Training, rows: Rows, found: Optimum) -> Point:
 
     some = partial(_on_all_rows, replace(training, total=total), model)
     start = continued(some, found, size / pilot)
-    found = maximise(some, start, defaults.TOLERANCE * size / 2, defaults.MOST_PASSES, near=True)
+    found = maximise(some, start, tuning.TOLERANCE * size / 2, tuning.MOST_PASSES, near=True)
     if family.link.signed:
         return continued(rows, found, count / size)
     # Other families' second derivatives triple the cost of a pass, and the sample's will do.
-    known = found.point.totals
+    known = found.point.sums
     borrowed = {
         name: getattr(known, name) * (count / size) for name in ("centre", "mixed", "shape")
     }
-    borrowed |= {"restriction": known.restriction, "leverage": known.leverage}
+    borrowed |= {"reml_gradient": known.reml_gradient, "leverage": known.leverage}
 
-    def cheaply(coefficients: Array, error: Normal | None) -> Totals:
+    def cheaply(coefficients: Array, error: Laplace | None) -> LikelihoodSums:
         return _on_all_rows(training, model, coefficients, error, False)._replace(**borrowed)
 
     return continued(cheaply, found, count / size)
 
 
 def _on_all_rows(
-    training: Training, model: Model, coefficients: Array, error: Normal | None, curved: bool = True
-) -> Totals:
+    training: Training,
+    model: PriorModel,
+    coefficients: Array,
+    error: Laplace | None,
+    curved: bool = True,
+) -> LikelihoodSums:
     family = training.family  # a Dask task must not drag the pilot along
 
     def sums(units: Units) -> Sums:
         with np.errstate(all="ignore"):
             designs = model.designs(units.x)
-            return totals(family, model, coefficients, error, units, designs, curved=curved)
+            return likelihood_sums(
+                family, model, coefficients, error, units, designs, curved=curved
+            )
 
-    return Totals(*training.total(sums))
+    return LikelihoodSums(*training.total(sums))
 
 
-def _first_sample(model: Model) -> int:
+def _first_sample(model: PriorModel) -> int:
     """A few rows cannot place the coefficients of a wide model."""
-    return max(defaults.SAMPLE_ROWS, 64 * len(model.features))
+    return max(tuning.SAMPLE_ROWS, 64 * len(model.features))
 
 
-def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows) -> Point:
+def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: RowPass) -> Iterate:
     """Take the long early steps on samples of growing size, without the error in m."""
     model, count = penalty.model, len(training.pilot)
     size, found = _first_sample(model), None
@@ -159,8 +168,8 @@ def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: Rows)
         rows = partial(on_chunks, training.family, model, few)
         penalty = found.point.penalty if found else penalty
         start = objective(rows, penalty, found.coefficients if found else penalty.start, None)
-        found = maximise(rows, start, defaults.WARM_UP_TOLERANCE * size, defaults.MOST_TUNINGS)
-        size *= defaults.WARM_UP_GROWTH
+        found = maximise(rows, start, tuning.WARM_UP_TOLERANCE * size, tuning.MOST_TUNINGS)
+        size *= tuning.WARM_UP_GROWTH
     if found is None:
         return first_point(pilot, penalty)
-    return continued(pilot, found, count * defaults.WARM_UP_GROWTH / size)
+    return continued(pilot, found, count * tuning.WARM_UP_GROWTH / size)

@@ -1,4 +1,4 @@
-"""The default prior's tuning constants, each with its reason. `model.py` defines the symbols."""
+"""The default prior and its optimiser. `_prior/model.py` defines the symbols."""
 
 import numpy as np
 
@@ -24,34 +24,19 @@ SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
 # null, so that effects too small to see count as nulls. b lets go once half are null, or a
 # small table's intervals would all be [0, 0]. Without null=, a chance spike makes intervals short.
 SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": (0.3, 0.0, 6.0)}
-# A standard deviation s has the prior s^rise (1 + s / scale)^-(rise + 1) on log s. Without the
-# rise a weak effect is estimated as exactly none, and the intervals forget that it may be there.
+# A standard deviation s has the prior s^power (1 + s / scale)^-(power + 1) on log s. Without the
+# power a weak effect is estimated as exactly none, and the intervals forget that it may be there.
 # Too small an sd costs far more coverage than too large a one gains, so these rise steeply. Beside
 # a point mass, that also keeps many invisible effects from standing in for a few clear ones.
 # Rare events hardly bound a large spread of rates, so theirs fall sooner.
-TAU_PRIOR = {"narrow": (2.0, 4.0), "point": (1.0, 5.0), "rates": (1.0, 3.0)}  # (scale, rise)
+TAU_PRIOR = {"narrow": (2.0, 4.0), "point": (1.0, 5.0), "rates": (1.0, 3.0)}  # (scale, power)
 SPIKE_WIDTH = {"narrow": (1.0, 3.0), "rates": (0.5, 2.0)}  # for c₀; a spike may hold most units
-BLOCK_RISE = 0.35
+BLOCK_POWER = 0.35
 BLOCK_SCALE = {"location": 1.0, "spread": 0.15, "odds": 0.3}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
-# the rise grows up to a limit at which the penalty only keeps an empty group's rate finite.
-ROWS_TO_POOL, LARGEST_RISE = 4.0, 30.0
+# the power grows up to a limit at which the penalty only keeps an empty group's rate finite.
+ROWS_TO_POOL, LARGEST_POWER = 4.0, 30.0
 CLEARLY = 3.0  # standard errors, for groups to differ in spread, or for noise to be overstated
-
-# The model matrix
-
-CENTRES, JOINT_CENTRES, MOST_JOINT_CENTRES = 12, 25, 100
-JOINT_GROWTH = 2.5  # centres for each cube root of the rows, the rate that balances bias and noise
-BANDWIDTH = 1.3  # in standard deviations of a covariate
-LEAST_ROWS_FOR_CURVES = 20
-# Noisy rows cannot show a bend in t or η, and misstated noise can feign one. So those curves are
-# straight at an end whose rows hold this little information each, beside the average row: in at
-# most this share of the rows, and this many. At a precise end that would bend the whole curve.
-END_WEIGHT, END_SHARE, END_ROWS = 0.25, 0.1, 1000
-POOLED_COLUMNS = 10  # a term with more is a set of exchangeable effects, not of named coefficients
-SHAPE_CURVES, SHAPE_COLUMNS = 8, 60  # a term's share of log τ² and η, on which data say far less
-EVEN_ENOUGH = 0.9  # a covariate whose ranks explain less of its variance is warped
-SATURATED = 0.85  # a joint smooth that uses this share of its functions needs more
 
 # The optimiser
 
@@ -69,8 +54,6 @@ PILOTS_IN_LAST_SAMPLE = 8  # its optimum is then within the tolerance of that of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14
 MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
-FASTEST_CHANGE = 4.0  # of a block's sd in one step
-PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
 
 # The error in the fitted prior
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from cfmodel._base.units import Array
 from cfmodel._numerics.sparse_cholesky import Analysis, Factor
 from cfmodel._numerics.special import invert_symmetric, quadratic_forms
-from cfmodel._prior.design import Bordered, Design
+from cfmodel._regression.matrix import Bordered, ModelMatrix
 
 
 class Factoriser:
@@ -32,14 +32,14 @@ def _same_pattern(left: Any, right: Any) -> bool:
     return np.array_equal(left.indptr, right.indptr) and np.array_equal(left.indices, right.indices)
 
 
-def tidy(matrix: Any) -> Any:
+def canonical_csr(matrix: Any) -> Any:
     matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
     return matrix
 
 
 @dataclass(frozen=True)
-class Normal:
+class Laplace:
     """The features' error is N(0, cov). The levels' is `coupling` times that, plus their own."""
 
     cov: Array
@@ -50,10 +50,10 @@ class Normal:
     starts: Array = field(default_factory=lambda: np.zeros(1, dtype=int))
 
     @classmethod
-    def of(cls, precision: Bordered, factorise: Factoriser) -> Normal:
+    def of(cls, precision: Bordered, factorise: Factoriser) -> Laplace:
         if precision.levels is None:
             return cls(invert_symmetric(precision.dense), precision.cross)
-        levels = tidy(precision.levels)
+        levels = canonical_csr(precision.levels)
         factor = factorise(levels)
         coupling = -factor.solve(precision.cross)
         cov = invert_symmetric(precision.dense + precision.cross.T @ coupling)
@@ -84,17 +84,17 @@ class Normal:
         dense = self.cov @ (dense + self.coupling.T @ levels)
         return np.concatenate([dense, self.coupling @ dense + self.factor.solve(levels)])
 
-    def reduced(self, design: Design) -> Array:
+    def reduced(self, design: ModelMatrix) -> Array:
         """How each row moves with the features' error, the levels' part of it included."""
         if design.levels is None:
             return design.dense
         return design.dense + (design.levels @ self.coupling).T
 
-    def variances(self, design: Design) -> Array:
+    def variances(self, design: ModelMatrix) -> Array:
         """Of each row's predictor."""
         return np.add(*self.variance_parts(design))
 
-    def variance_parts(self, design: Design) -> tuple[Array, Array | float]:
+    def variance_parts(self, design: ModelMatrix) -> tuple[Array, Array | float]:
         """The part that comes with the features' error, and the levels' own."""
         own = 0.0 if design.levels is None else self.factor.variances(design.levels)
         return quadratic_forms(self.cov, self.reduced(design)), own

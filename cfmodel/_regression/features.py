@@ -5,14 +5,38 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._numerics import radial
-from cfmodel._prior import defaults
-from cfmodel._prior.groups import GroupBlock, Levels
-from cfmodel._prior.warp import Warp, warped
+from cfmodel._regression.groups import GroupBlock, Levels
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A blend of a skewed covariate and its normal scores, so a smooth can bend where rows are."""
+
+    slope: float
+    knots: Array
+    scores: Array
+
+    @cached_property
+    def _curve(self) -> Any:
+        from scipy.interpolate import PchipInterpolator
+
+        return PchipInterpolator(self.knots, self.scores)
+
+    def __call__(self, values: Array) -> Array:
+        return self.slope * values + self._curve(np.clip(values, *self.knots[[0, -1]]))
+
+
+def warped(points: Array, warps: tuple[Warp | None, ...]) -> Array:
+    if not any(warps):
+        return points
+    pairs = zip(warps, points.T, strict=True)
+    return np.column_stack([warp(column) if warp else column for warp, column in pairs])
 
 
 @dataclass(frozen=True)
@@ -101,17 +125,6 @@ class Features:
     def owners(self) -> Array:
         """Each feature's block, and -1 for the intercept."""
         return np.array([-1, *(i for i, block in enumerate(self.blocks) for _ in block.labels)])
-
-    def shape_rows(self, widest: float = defaults.SHAPE_COLUMNS) -> Array:
-        """The features that the spread and the odds of the spike use."""
-        rows = [0]
-        for block, part in zip(self.blocks, self.slices, strict=True):
-            own = range(part.start, part.stop)
-            if isinstance(block, CurveBlock):
-                rows += own[: defaults.SHAPE_CURVES]
-            elif len(own) <= widest:
-                rows += own
-        return np.array(rows)
 
     def __len__(self) -> int:
         return len(self.labels)

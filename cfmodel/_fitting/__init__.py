@@ -1,0 +1,1 @@
+"""Fit the prior of `_prior/model.py`. Start at `objective.py`."""

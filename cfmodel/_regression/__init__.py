@@ -1,0 +1,1 @@
+"""Penalised regression with smooths and sparse groups, for every centre, spread and weight."""
