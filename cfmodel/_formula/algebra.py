@@ -19,14 +19,14 @@ _SIGN = re.compile(r"""\*\*|%in%|[=!<>]=|['"].*|[\w.]+|\S""", re.DOTALL)
 _MAX_PRODUCTS = 10 * MAX_COLUMNS  # formulaic lists every product before it drops the repeats
 
 
-class Covariates(NamedTuple):
+class TermList(NamedTuple):
     atoms: dict[str, ast.expr]  # every column or call, under a stand-in name
     terms: list[tuple[str, ...]]  # stand-in names, without the intercept
     has_intercept: bool
     idle: list[str]  # atoms that are subtracted though never added
 
 
-def expand(text: str, columns: Collection[str]) -> Covariates:
+def expand(text: str, columns: Collection[str]) -> TermList:
     atoms, pieces = _replace_atoms(text, columns)
     _check_powers(pieces, atoms)
     if _count_products(pieces) > _MAX_PRODUCTS:
@@ -40,7 +40,7 @@ def expand(text: str, columns: Collection[str]) -> Covariates:
     check_width(len(terms) - 1, text)
     used = {name for term in terms for name in term}
     idle = [name for name in atoms if name not in used and pieces.count(name) == 1]
-    return Covariates(atoms, [term for term in terms if term], () in terms, idle)
+    return TermList(atoms, [term for term in terms if term], () in terms, idle)
 
 
 def _replace_atoms(text: str, columns: Collection[str]) -> tuple[dict[str, ast.expr], list[str]]:

@@ -23,7 +23,7 @@ CONTRASTS = {
     name: TRANSFORMS[name] for name in ("contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 }
 
-Product = tuple[tuple[str, bool], ...]  # variables, each with whether it loses its first level
+Coding = tuple[tuple[str, bool], ...]  # a product's variables, and whether each loses a level
 
 
 def token_spans(text: str) -> list[slice]:
@@ -53,7 +53,7 @@ def expand_terms(algebra: str) -> tuple[tuple[str, ...], ...] | None:
 @lru_cache(maxsize=128)
 def full_rank_products(
     terms: tuple[tuple[str, ...], ...], factors: frozenset[str]
-) -> tuple[tuple[Product, ...], ...]:
+) -> tuple[tuple[Coding, ...], ...]:
     """For each term, the products that it adds to an intercept and the terms before it."""
     stand_ins = pd.DataFrame(
         {

@@ -1,10 +1,13 @@
-"""Bind a formula to its training data."""
+"""Bind a formula to its training data, and give each term its columns of `Units.x`."""
 
 from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +15,32 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.findings import warn
+from cfmodel._base.units import Term
+from cfmodel._formula.algebra import TermList
+from cfmodel._formula.backend import full_rank_products
 from cfmodel._formula.columns import Cells
 from cfmodel._formula.design import Design, groups_of_one
-from cfmodel._formula.layout import Layout
-from cfmodel._formula.learn import Learner
+from cfmodel._formula.groups import learn_groups
+from cfmodel._formula.learn import Covariate, Learner
+from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, check_width
+from cfmodel._formula.neighbours import Neighbours
 from cfmodel._formula.noise import noise_warning
 from cfmodel._formula.parse import ParsedFormula
-from cfmodel._formula.syntax import column_of, label, parse_expression, spell
-from cfmodel._formula.variables import plain_level
+from cfmodel._formula.smooths import Smooth, read_smooth
+from cfmodel._formula.syntax import (
+    called_name,
+    column_of,
+    columns_in,
+    label,
+    parse_expression,
+    spell,
+)
+from cfmodel._formula.variables import Factor, GroupCodes, Numeric, Product, plain_level
 from cfmodel.errors import DataError, FormulaError
+
+Interaction = Sequence[tuple[Covariate, bool]]  # variables, and whether each loses its first level
+
+_USUAL_CENTRES = 10  # what a level's smooth counts toward the limit, where k is not given
 
 
 def build_design(
@@ -79,34 +99,31 @@ def build_design(
         needed = cells.columns.keys() - parsed.noise_only
         kept = cells.present() | groups_of_one(cells, needed, noise, df, context)
         learner = replace(learner, rows=cells.rows(kept, needed))
-    layout = Layout(parsed.covariates, learner)
+    built = TermBuilder(parsed.covariates, learner)
     if not quiet:
         if text := noise_warning(noise.expression.text, noise_name):
             warn("noise_part", text)
-        for finding in (*layout.warn, *learner.warn):
+        for finding in learner.warn:
             warn(finding.code, finding.text)
         if text := _sum_warning(parsed.response, noise_name):
             warn("summed_response", text)
 
     columns = tuple(map(plain_level, parsed.columns))
-    covariates = tuple(entry.variable for entry in layout.learnt)
-    sources = {entry.level_source for entry in layout.learnt}
     # A map is kept in a form that can be saved, and that has labels, for fits to other rows.
-    used = {
-        name for v in (response, noise, df, *covariates) if v for name in v.expression.context_names
-    }
-    context = context | {name: read for name, read in layout.maps.items() if name not in used}
+    variables = filter(None, (response, noise, df, *built.variables))
+    used = {name for variable in variables for name in variable.expression.context_names}
+    context = context | {name: read for name, read in built.maps.items() if name not in used}
     return Design(
         formula=formula,
         response=response.expression.text,
         noise=noise.expression.text,
-        terms=tuple(layout.terms),
+        terms=tuple(built.terms),
         columns=columns,
-        factor_columns=tuple(name for name in columns if str(name) in sources),
+        factor_columns=tuple(name for name in columns if str(name) in learner.level_sources),
         response_variable=response,
         noise_variable=noise,
-        variables=covariates,
-        products=tuple(layout.products),
+        variables=tuple(built.variables),
+        products=tuple(built.products),
         context={name: _snapshot(value) for name, value in context.items()},
         df_variable=df,
         noise_name=noise_name,
@@ -152,3 +169,182 @@ def _no_rows_error(cells: Cells) -> DataError:
         f"{len(cells.index):,} rows. Fill in the missing values, or leave that column out of the "
         "formula."
     )
+
+
+class TermBuilder:
+    """The terms of a formula, the variables that they read, and how to fill their columns."""
+
+    def __init__(self, covariates: TermList, learner: Learner) -> None:
+        self.terms: list[Term] = []
+        self.products: list[Product | GroupCodes] = []
+        self.maps: dict[str, Neighbours] = {}  # by their names in the context
+        self.variables: list[Numeric | Factor] = []
+        self._learner = learner
+        self._known: dict[int, int] = {}  # each variable's place, by its identity
+        self._labels: list[str] = []  # of the columns so far
+
+        atoms = covariates.atoms
+        smooths = {
+            term: read_smooth(atom)
+            for term in covariates.terms
+            if isinstance(atom := atoms[term[0]], ast.Call) and called_name(atom) == "s"
+        }
+        codings = self._code([term for term in covariates.terms if term not in smooths], covariates)
+        # What gives each level a mean of its own, and which inputs have a smooth for all levels.
+        self._grouped = {_grouping(atoms[term[0]]) for term in codings if len(term) == 1}
+        self._grouped |= {
+            _grouping(each.inputs[0])
+            for each in smooths.values()
+            if each.random and len(each.inputs) == 1 and not each.by
+        }
+        self._shared = {_inputs(each) for each in smooths.values() if not (each.by or each.random)}
+        for term in covariates.terms:
+            if term in codings:
+                self._add_parametric(_name(term, covariates), codings[term])
+            elif smooths[term].random:
+                self._add_groups(smooths[term])
+            else:
+                self._add_smooths(smooths[term])
+        check_centres(sum(term.k or _USUAL_CENTRES * term.by for term in self.terms))
+
+    def _code(
+        self, terms: list[tuple[str, ...]], covariates: TermList
+    ) -> dict[tuple[str, ...], list[Interaction]]:
+        """The products that give each parametric term a coding of full rank."""
+        used = dict.fromkeys(name for term in terms for name in term)
+        learnt = {name: self._learner.covariate(covariates.atoms[name]) for name in used}
+        factors = frozenset(name for name in used if isinstance(learnt[name].variable, Factor))
+        if not covariates.has_intercept and not any(set(term) <= factors for term in terms):
+            raise FormulaError(
+                "The model always has an intercept, so remove the 0 or - 1 from the formula. "
+                "To shrink toward zero, pass center=0."
+            )
+        for term in terms:  # a lower bound, which spares the search for a full-rank coding
+            width = math.prod(len(learnt[name].full) for name in term) - 1
+            check_width(width, _name(term, covariates))
+        codings: dict[tuple[str, ...], list[Interaction]] = {
+            term: [[(learnt[name], reduced) for name, reduced in parts] for parts in coding]
+            for term, coding in zip(terms, full_rank_products(tuple(terms), factors), strict=True)
+        }
+        widths = {_name(term, covariates): sum(map(_width, codings[term])) for term in terms}
+        check_width(sum(widths.values()), max(widths, key=widths.__getitem__, default=""))
+        return codings
+
+    def _add_parametric(self, name: str, coding: list[Interaction]) -> None:
+        indicators = all(
+            isinstance(part.variable, Factor) and not (reduced and np.ndim(part.variable.coding))
+            for parts in coding
+            for part, reduced in parts
+        )
+        self._add_term(name, "factor" if indicators else "numeric", coding)
+
+    def _add_groups(self, smooth: Smooth) -> None:
+        name, groups = smooth.name, learn_groups(smooth, self._learner)
+        places = self._places(filter(None, (*groups.factors, groups.slope)))
+        if groups.neighbours and isinstance(smooth.neighbours, ast.Name):
+            self.maps[smooth.neighbours.id] = groups.neighbours
+        if self._admit(name, groups.size > 1):
+            term = groups.term(name, len(self._labels))
+            self.products.append(GroupCodes(name, len(self._labels), places, groups.cells))
+            self.terms.append(term)
+            self._labels += term.column_labels
+
+    def _add_smooths(self, smooth: Smooth) -> None:
+        name, k = smooth.name, self._centres(smooth)
+        inputs: list[Interaction] = []
+        for tree in smooth.inputs:
+            if not columns_in(tree):
+                raise FormulaError(f"In {name}, {label(tree)} reads no column. Write s(x, k=20).")
+            variable = self._learner.single_number(tree, smooth=name)
+            inputs.append([(Covariate(variable, [label(tree)], []), False)])
+        if smooth.by is None:
+            self._add_term(name, "smooth", inputs, k=k)
+            return
+        by = self._learner.covariate(smooth.by)
+        coding, text = [*inputs, [(by, False)]], label(smooth.by)
+        if isinstance(by.variable, Numeric):
+            if by.variable.width > 1:
+                raise FormulaError(f"{text} gives several columns where one is needed.")
+            self._add_term(f"{name}:{text}", "smooth", coding, k=k, by=True, by_numeric=True)
+            return
+        if len(by.full) > 1 and _grouping(smooth.by) not in self._grouped:
+            self._learner.warn(
+                "centred_smooths",
+                f"Each smooth of {name} by {text} is centred, so the levels have no means of their "
+                f"own. Add + {text}.",
+            )
+        # Beside a smooth for all levels, an ordered factor's are differences from its first.
+        for level in range(by.ordered and _inputs(smooth) in self._shared, len(by.full)):
+            self._add_term(f"{name}:{by.full[level]}", "smooth", coding, level, k=k, by=True)
+
+    def _centres(self, smooth: Smooth) -> int | None:
+        if (k := smooth.k and self._learner.option(smooth.k, smooth.name)) is None:
+            return None
+        if not (isinstance(k, numbers.Real) and k in range(MIN_CENTRES, MAX_CENTRES + 1)):
+            raise FormulaError(
+                f"In {smooth.name}, k must be a whole number from {MIN_CENTRES} to {MAX_CENTRES}, "
+                f"not {k!r}."
+            )
+        return int(float(k))
+
+    def _places(self, variables: Iterable[Numeric | Factor]) -> tuple[int, ...]:
+        """In `self.variables`, to which any that are new are added."""
+        places = []
+        for variable in variables:
+            places.append(self._known.setdefault(id(variable), len(self.variables)))
+            if places[-1] == len(self.variables):
+                self.variables.append(variable)
+        return tuple(places)
+
+    def _admit(self, name: str, varies: bool) -> bool:
+        if any(term.name == name for term in self.terms):
+            raise FormulaError(f"The formula has {name} twice. Keep one.")
+        if not varies:
+            self._learner.warn(
+                "empty_term",
+                f"The term {name} is left out, as it has no columns. A factor needs two levels.",
+            )
+        return varies
+
+    def _add_term(
+        self,
+        name: str,
+        kind: Any,
+        coding: list[Interaction],
+        level: int | None = None,
+        **options: Any,
+    ) -> None:
+        """With a `level`, the last product gives that level's column alone."""
+        places = [self._places(part.variable for part, _ in parts) for parts in coding]
+        if not self._admit(name, sum(map(_width, coding)) > 0):
+            return
+        start = len(self._labels)
+        for parts, own in zip(coding, places, strict=True):
+            only = level if parts is coding[-1] else None
+            reduced = tuple(flag for _, flag in parts)
+            self.products.append(Product(name, len(self._labels), own, reduced, only))
+            labels = [":".join(each[::-1]) for each in itertools.product(*_labels(parts)[::-1])]
+            self._labels += labels if only is None else [labels[only]]
+        columns = tuple(range(start, len(self._labels)))
+        self.terms.append(Term(name, kind, columns, tuple(self._labels[start:]), **options))
+
+
+def _name(term: tuple[str, ...], covariates: TermList) -> str:
+    return ":".join(label(covariates.atoms[name]) for name in term)
+
+
+def _labels(parts: Interaction) -> list[list[str]]:
+    return [part.reduced if reduced else part.full for part, reduced in parts]
+
+
+def _width(parts: Interaction) -> int:
+    return math.prod(map(len, _labels(parts)))
+
+
+def _grouping(tree: ast.expr) -> str:
+    """The same text for g, C(g) and C(g, contr.sum)."""
+    return label(tree.args[0] if isinstance(tree, ast.Call) and called_name(tree) == "C" else tree)
+
+
+def _inputs(smooth: Smooth) -> frozenset[str]:
+    return frozenset(map(label, smooth.inputs))

@@ -22,7 +22,7 @@ _NUMBERS = (numbers.Real, Decimal, np.bool_)
 
 
 @dataclass(frozen=True)
-class Rows:
+class Subset:
     """Complete rows of a frame. The columns may share the caller's memory: never write to them."""
 
     columns: dict[str, pd.Series]
@@ -32,9 +32,9 @@ class Rows:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def take(self, rows: Array) -> Rows:
+    def take(self, rows: Array) -> Subset:
         columns = {name: column.iloc[rows] for name, column in self.columns.items()}
-        return Rows(columns, self.positions[rows], self.index)
+        return Subset(columns, self.positions[rows], self.index)
 
     def describe(self, faulty: Array) -> str:
         return describe_rows(self.index, self.positions[faulty])
@@ -69,7 +69,7 @@ class Cells:
             found &= ~self.gaps[name]
         return found
 
-    def rows(self, kept: Array, names: Iterable[str] | None = None) -> Rows:
+    def rows(self, kept: Array, names: Iterable[str] | None = None) -> Subset:
         """The rows that `kept` marks, which must have values in these columns."""
         positions = np.flatnonzero(kept)
         columns = {}
@@ -79,7 +79,7 @@ class Cells:
                 values = column.array[positions]
                 column = pd.Series(values, dtype=column.dtype, name=name, copy=False)
             columns[name] = standardise(column if column.name == name else column.rename(name))
-        return Rows(columns, positions, self.index)
+        return Subset(columns, positions, self.index)
 
     def allow_dropping(self, kept: Array, missing: str) -> None:
         """Raise an error if the option `missing` forbids leaving out the other rows."""

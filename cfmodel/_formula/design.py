@@ -11,13 +11,11 @@ import pandas as pd
 
 from cfmodel._base.across import Across
 from cfmodel._base.units import RANGE_ENDS, Array, Term, Units
-from cfmodel._formula.allowlist import is_safe
-from cfmodel._formula.columns import Cells, Rows
+from cfmodel._formula.columns import Cells, Subset
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_number
-from cfmodel._formula.matrix import Grouping, Product
 from cfmodel._formula.syntax import column_of, spell
-from cfmodel._formula.variables import Factor, Numeric
+from cfmodel._formula.variables import Factor, GroupCodes, Numeric, Product
 from cfmodel.errors import DataError, FormulaError
 
 ALL_OR_NONE = (
@@ -39,7 +37,7 @@ class Design:
     response_variable: Numeric
     noise_variable: Numeric
     variables: tuple[Numeric | Factor, ...]
-    products: tuple[Product | Grouping, ...]
+    products: tuple[Product | GroupCodes, ...]
     context: dict[str, Any] = field(default_factory=dict)  # only the names that appear
     df_variable: Numeric | None = None
     noise_name: str = ""  # what the noise part means; the first saved format does not say
@@ -89,7 +87,7 @@ class Design:
     @property
     def crossed_columns(self) -> set[frozenset[str]]:
         """The sets of several columns whose combinations are a grouping term's levels."""
-        terms = (each.variables for each in self.products if isinstance(each, Grouping))
+        terms = (each.variables for each in self.products if isinstance(each, GroupCodes))
         variables = ([self.variables[place] for place in places] for places in terms)
         sets = (_columns_of(*(v for v in each if isinstance(v, Factor))) for each in variables)
         return {frozenset(names) for names in sets if names[1:]}
@@ -201,7 +199,7 @@ class Design:
 
     def unsafe_expressions(self) -> list[str]:
         """The expressions that could run arbitrary code. None is executed to find out."""
-        unsafe = (e.text for e in self._expressions() if not is_safe(e, self.context))
+        unsafe = (e.text for e in self._expressions() if not e.is_safe(self.context))
         return list(dict.fromkeys(unsafe))
 
     def context_names(self) -> set[str]:
@@ -241,10 +239,10 @@ class Design:
         found[rows.positions] = self._values(self.noise_variable, rows) == self.vague_noise
         return found
 
-    def _values(self, variable: Numeric, rows: Rows) -> Array:
+    def _values(self, variable: Numeric, rows: Subset) -> Array:
         return variable.evaluate(rows, self.context)[:, 0].copy() if len(rows) else np.zeros(0)
 
-    def _defined(self, part: str, variable: Numeric, rows: Rows) -> Array:
+    def _defined(self, part: str, variable: Numeric, rows: Subset) -> Array:
         values = self._values(variable, rows)
         if (undefined := np.isnan(values)).any():
             raise DataError(
@@ -258,7 +256,7 @@ class Design:
             return np.zeros(len(noise), dtype=bool)
         return noise == (0 if self.vague_noise else np.inf)
 
-    def _matrix(self, rows: Rows, excused: Array) -> Array:
+    def _matrix(self, rows: Subset, excused: Array) -> Array:
         """An `excused` row with an undefined term is all NaN; any other is an error."""
         x = np.zeros((len(rows), self.width))
         if not len(rows):
@@ -312,7 +310,7 @@ def _spread(values: Array, places: Array, filler: float) -> Array:
     return result
 
 
-def _require(finite: Array, subject: str, rows: Rows) -> None:
+def _require(finite: Array, subject: str, rows: Subset) -> None:
     if not finite.all():
         raise DataError(
             f"{subject} is NaN or infinite in {rows.describe(~finite)}. Remove those rows, set "

@@ -15,8 +15,15 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._formula import backend
-from cfmodel._formula.columns import Rows
-from cfmodel._formula.functions import CONSTANTS, FUNCTIONS, as_float, as_number, comparable
+from cfmodel._formula.columns import Subset
+from cfmodel._formula.functions import (
+    CONSTANTS,
+    FUNCTIONS,
+    as_float,
+    as_number,
+    comparable,
+    is_safe,
+)
 from cfmodel._formula.limits import check_width
 from cfmodel._formula.syntax import (
     called_name,
@@ -59,7 +66,15 @@ class Expression:
     def tree(self) -> ast.expr:
         return parse_expression(self.text, self.columns)
 
-    def learn(self, rows: Rows, context: Mapping[str, Any], *, as_labels: bool) -> Expression:
+    def is_safe(self, context: Mapping[str, Any]) -> bool:
+        """Whether it may be run from a file. A name that `context` lacks could be anything."""
+        try:
+            named = {name: context[name] for name in self.context_names}
+            return is_safe(self.tree(), self.columns, named)
+        except (KeyError, FormulaError, RecursionError):
+            return False
+
+    def learn(self, rows: Subset, context: Mapping[str, Any], *, as_labels: bool) -> Expression:
         """A copy whose stateful transforms have seen these rows."""
         states: list[dict[str, Any]] = []
         for code in self._program()[1]:
@@ -67,7 +82,7 @@ class Expression:
             states.append(known._run(code, rows, context, as_labels))
         return replace(self, states=tuple(states))
 
-    def evaluate(self, rows: Rows, context: Mapping[str, Any], *, as_labels: bool = False) -> Any:
+    def evaluate(self, rows: Subset, context: Mapping[str, Any], *, as_labels: bool = False) -> Any:
         """The raw result. With `as_labels`, integer columns stay integers."""
         if self.columns and self.text == spell(self.columns[0]):  # the commonest case by far
             column = rows.columns[self.columns[0]]
@@ -78,7 +93,9 @@ class Expression:
     def _program(self) -> tuple[CodeType, tuple[CodeType, ...]]:
         return _compile(self.text, tuple(self.columns), tuple(self.context_names))
 
-    def _run(self, code: CodeType, rows: Rows, context: Mapping[str, Any], as_labels: bool) -> Any:
+    def _run(
+        self, code: CodeType, rows: Subset, context: Mapping[str, Any], as_labels: bool
+    ) -> Any:
         environment = {**_ENVIRONMENT, "<stateful>": partial(_stateful, self)}
         for name in self.context_names:
             if name not in context:
@@ -97,7 +114,7 @@ class Expression:
 
 def evaluate_option(tree: ast.expr, context: Mapping[str, Any]) -> Any:
     """The value of an argument that reads no column, such as the k of s()."""
-    nothing = Rows({}, np.arange(0), pd.RangeIndex(0))
+    nothing = Subset({}, np.arange(0), pd.RangeIndex(0))
     return Expression.from_tree(tree, context).evaluate(nothing, context)
 
 

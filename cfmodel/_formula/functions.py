@@ -1,16 +1,21 @@
-"""The functions that formulas know. Each works row by row and has no side effects."""
+"""The functions that formulas know, and whether an expression keeps to them.
+
+Each works row by row and has no side effects, so such an expression is safe to run from a file.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ast
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from cfmodel._formula.backend import STATEFUL
 from cfmodel._formula.columns import is_categorical, is_numeric, not_numeric_error
-from cfmodel._formula.syntax import spell
+from cfmodel._formula.syntax import called_name, column_of, dotted_name, spell
 from cfmodel.errors import FormulaError
 
 # Saved fits rely on these names.
@@ -26,6 +31,12 @@ _ALIASES = {
     **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{"ceiling": "ceil", "pmin": "minimum", "pmax": "maximum"},
 }
+_SCALARS = (bool, int, float, str, type(None))
+_BINARY = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.BitAnd, ast.BitOr),
+)
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 def as_number(value: Any, name: str | None = None) -> Any:
@@ -104,3 +115,49 @@ FUNCTIONS |= {
     "c": lambda *values: list(values),
 }
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "Inf": np.inf}
+
+
+def is_safe(tree: ast.expr, columns: Collection[str], context: Mapping[str, Any]) -> bool:
+    """Whether a tree holds only columns, plain values, operators and known functions.
+
+    `context` has the names that take precedence over ours. Nothing is run to find out.
+    """
+
+    def allowed(node: ast.AST) -> bool:
+        match node:
+            case ast.Constant(value=value):
+                return isinstance(value, _SCALARS)
+            case ast.Name(id=name) if name in context:
+                return _is_plain(context[name])
+            case ast.Name() if column_of(node) is not None:
+                return column_of(node) in columns
+            case ast.Name() | ast.Attribute():
+                return is_ours(dotted_name(node), CONSTANTS)
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return all(map(allowed, items))
+            case ast.UnaryOp(operand=operand):
+                return allowed(operand)
+            case ast.BinOp(left=left, op=op, right=right):
+                return isinstance(op, _BINARY) and allowed(left) and allowed(right)
+            case ast.Compare(left=left, ops=[op], comparators=[right]):
+                return isinstance(op, _COMPARISONS) and allowed(left) and allowed(right)
+            case ast.Call(args=arguments, keywords=options):
+                return (
+                    is_ours(called_name(node), (*FUNCTIONS, *STATEFUL))
+                    and all(option.arg and not option.arg.startswith("_") for option in options)
+                    and all(map(allowed, [*arguments, *(option.value for option in options)]))
+                )
+        return False
+
+    def is_ours(name: str | None, known: Collection[str]) -> bool:
+        return name is not None and name in known and not {name, name.split(".")[0]} & set(context)
+
+    return all(name.isidentifier() for name in context) and allowed(tree)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    if type(value).__module__ == "numpy" and hasattr(value, "dtype"):
+        return value.dtype.kind in "biufU"
+    return isinstance(value, _SCALARS)

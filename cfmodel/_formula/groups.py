@@ -21,13 +21,13 @@ from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level, 
 from cfmodel.errors import DataError, FormulaError
 
 
-class Groups(NamedTuple):
+class GroupLevels(NamedTuple):
     """What a grouping term learns from the training rows."""
 
     factors: list[Factor]
     slope: Numeric | None
     names: list[str]  # of the factors, and then of any slope
-    cells: Array | None = None  # see `Grouping.cells`
+    cells: Array | None = None  # see `GroupCodes.cells`
     neighbours: Neighbours | None = None
 
     @property
@@ -58,17 +58,17 @@ class Groups(NamedTuple):
         )
 
 
-def learn_groups(smooth: Smooth, learner: Learner) -> Groups:
+def learn_groups(smooth: Smooth, learner: Learner) -> GroupLevels:
     inputs, slope_tree = _factors_and_slope(smooth, learner)
     names = [label(tree) for tree in (*inputs, slope_tree) if tree]
     slope = learner.slope(slope_tree, smooth.name) if slope_tree else None
     if smooth.neighbours:
         factor, neighbours = _map(smooth, learner)
-        return Groups([factor], slope, names, neighbours=neighbours)
+        return GroupLevels([factor], slope, names, neighbours=neighbours)
     rows = learner.combinations_of(inputs)
     factors = [learner.group(tree, rows) for tree in inputs]
     if len(factors) == 1:
-        return Groups(factors, slope, names)
+        return GroupLevels(factors, slope, names)
     sizes = [len(factor.levels) for factor in factors]
     if math.prod(sizes) >= 2**62:
         raise FormulaError(f"{smooth.name} crosses too many factors. Join them in one column.")
@@ -76,7 +76,7 @@ def learn_groups(smooth: Smooth, learner: Learner) -> Groups:
     codes = np.array([factor.codes(rows, learner.context, excused) for factor in factors])
     cells = np.unique(np.ravel_multi_index(codes[:, (codes >= 0).all(axis=0)], sizes, order="F"))
     check_levels(len(cells), smooth.name)
-    return Groups(factors, slope, names, cells)
+    return GroupLevels(factors, slope, names, cells)
 
 
 def _factors_and_slope(smooth: Smooth, learner: Learner) -> tuple[list[ast.expr], ast.expr | None]:

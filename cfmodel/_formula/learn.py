@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.findings import Findings
+from cfmodel._base.units import Array
 from cfmodel._formula.backend import code_factor
 from cfmodel._formula.columns import (
     Cells,
-    Rows,
+    Subset,
     is_categorical,
     is_numeric,
     is_time,
@@ -23,33 +24,34 @@ from cfmodel._formula.columns import (
 )
 from cfmodel._formula.expression import Expression, evaluate_option, explained
 from cfmodel._formula.functions import as_number
-from cfmodel._formula.limits import MAX_COLUMNS, check_levels, check_width
-from cfmodel._formula.rowwise import check_row_wise, probe
+from cfmodel._formula.limits import check_levels, check_width
+from cfmodel._formula.parse import not_row_wise
 from cfmodel._formula.syntax import called_name, column_of, columns_in, label
 from cfmodel._formula.text import describe_twins, find_twins, looks_numeric, text_error
 from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level, sorted_levels
-from cfmodel.errors import DataError, FormulaError
+from cfmodel.errors import CfModelError, DataError, FormulaError
+
+_PROBE_ROWS = 64
 
 
-class Learnt(NamedTuple):
-    """A variable, and what building a design needs to know about it."""
+class Covariate(NamedTuple):
+    """A variable, and the labels of its columns."""
 
     variable: Numeric | Factor
-    full: list[str]  # column labels
-    reduced: list[str]  # column labels when another term spans the reference level
-    level_source: str | None = None  # the column whose distinct values decide the levels
+    full: list[str]
+    reduced: list[str]  # when another term spans the reference level
     ordered: bool = False
-    place: int = -1  # in `Design.variables`
 
 
 @dataclass(frozen=True)
 class Learner:
     cells: Cells
-    rows: Rows  # the complete ones
+    rows: Subset  # the complete ones
     context: Mapping[str, Any]
     levels: Mapping[str, Sequence[Any]]  # values in the whole table, where `rows` are a sample
     combinations: Mapping[frozenset[str], pd.DataFrame]  # likewise, of several columns at once
     warn: Findings = field(default_factory=Findings)  # what is allowed but probably not meant
+    level_sources: set[str] = field(default_factory=set)  # see `Design.factor_columns`
 
     def single_number(self, tree: ast.expr, *, smooth: str | None = None) -> Numeric:
         """A response, a noise part, or an input of the term `smooth`."""
@@ -64,22 +66,31 @@ class Learner:
             )
         if np.ndim(sample) > 1 and np.shape(sample)[1:] != (1,):
             raise FormulaError(f"{expression.text} gives several columns where one is needed.")
-        self._require_numbers(expression, sample)
+        if not is_numeric(sample):
+            as_number(expression.evaluate(self.rows, self.context), expression.text)
         return Numeric(expression)
 
-    def covariate(self, tree: ast.expr) -> Learnt:
-        name = label(tree)
-        if isinstance(tree, ast.Call) and called_name(tree) == "C":
-            options = self._factor_options(tree)
-            expression, _ = self._expression(tree.args[0], as_labels=True, covariate=True)
-            return self._factor(name, expression, declared=True, **options)
-        expression, sample = self._expression(tree, as_labels=False, covariate=True)
-        if not is_numeric(sample):
-            return self._factor(name, expression, declared=False)
-        if np.ndim(sample) == 1:
-            return Learnt(Numeric(expression), [name], [name])
-        labels = [f"{name}[{number + 1}]" for number in range(np.shape(sample)[1])]
-        return Learnt(Numeric(expression, len(labels)), labels, labels)
+    def covariate(self, tree: ast.expr) -> Covariate:
+        name, declared = label(tree), called_name(tree) == "C"
+        inner, options = self._factor_arguments(tree)
+        expression, sample = self._expression(inner, as_labels=declared, covariate=True)
+        if is_numeric(sample) and not declared:
+            count = np.shape(sample)[1] if np.ndim(sample) > 1 else 0
+            labels = [f"{name}[{number + 1}]" for number in range(count)] or [name]
+            return Covariate(Numeric(expression, len(labels)), labels, labels)
+        if (levels := options.get("levels")) is None:
+            levels = self._observed_levels(expression, self.rows, declared)
+            self._note_twins(expression.text, levels)
+        levels = _listed_levels(levels, name)
+        check_width(len(levels) - 1, f"{name}, which has {len(levels):,} levels")
+        with explained(name):
+            coding, suffixes = code_factor(options.get("contrasts"), levels)
+        return Covariate(
+            Factor(expression, levels, coding),
+            [f"{name}[{level}]" for level in levels],
+            [name + suffix for suffix in suffixes],
+            getattr(self.rows.columns[expression.columns[0]].dtype, "ordered", False),
+        )
 
     def kind(self, tree: ast.expr) -> str:
         """Whether an input of a grouping term holds "labels", "whole" numbers or "fractions"."""
@@ -92,19 +103,16 @@ class Learner:
         numbers = np.asarray(values, dtype=float)
         return "fractions" if (numbers[np.isfinite(numbers)] % 1).any() else "whole"
 
-    def group(self, tree: ast.expr, rows: Rows) -> Factor:
+    def group(self, tree: ast.expr, rows: Subset) -> Factor:
         """A factor of a grouping term, with any levels that C() lists and all that `rows` have."""
-        name, listed = label(tree), None
-        if isinstance(tree, ast.Call) and called_name(tree) == "C":
-            listed = self._factor_options(tree).get("levels")
-            tree = tree.args[0]
-        expression, _ = self._expression(tree, as_labels=True, covariate=True)
-        levels = replace(self, rows=rows)._observed_levels(expression, declared=True)[0]
-        if listed is None:
+        inner, options = self._factor_arguments(tree)
+        expression, _ = self._expression(inner, as_labels=True, covariate=True)
+        levels = self._observed_levels(expression, rows, declared=True)
+        if (listed := options.get("levels")) is None:
             self._note_twins(expression.text, levels)
         else:
-            levels = list(dict.fromkeys([*_listed_levels(listed, name), *levels]))
-        check_levels(len(levels), name)
+            levels = list(dict.fromkeys([*_listed_levels(listed, label(tree)), *levels]))
+        check_levels(len(levels), label(tree))
         return Factor(expression, tuple(levels), 0, pooled=True)
 
     def slope(self, tree: ast.expr, term: str) -> Numeric:
@@ -116,7 +124,7 @@ class Learner:
             )
         return variable
 
-    def combinations_of(self, trees: Sequence[ast.expr]) -> Rows:
+    def combinations_of(self, trees: Sequence[ast.expr]) -> Subset:
         """Rows that hold each combination of values that these expressions take in the table."""
         names = frozenset(name for tree in trees for name in columns_in(tree))
         if names not in self.combinations:
@@ -124,7 +132,7 @@ class Learner:
         cells = Cells(self.combinations[names], names)
         return cells.rows(cells.present())
 
-    def all_rows(self, names: Sequence[str]) -> Rows:
+    def all_rows(self, names: Sequence[str]) -> Subset:
         """The rows that have these columns, complete or not."""
         return self.cells.rows(self.cells.present(names), names)
 
@@ -159,7 +167,7 @@ class Learner:
                     "column, so that it stays with its rows."
                 )
         expression = expression.learn(self.rows, self.context, as_labels=as_labels)
-        few = probe(expression, self.rows)
+        few = _probe(expression, self.rows)
         try:
             sample = expression.evaluate(few, self.context, as_labels=as_labels)
         except DataError:
@@ -171,70 +179,41 @@ class Learner:
                 f"{expression.text} gives several columns where one is needed. Join terms with +, "
                 "and put | before the noise and before its degrees of freedom."
             )
-        check_row_wise(expression, few, self.context, as_labels=as_labels)
+        _check_row_wise(expression, few, self.context, as_labels=as_labels)
         return expression, sample
 
-    def _require_numbers(self, expression: Expression, sample: Any) -> None:
-        if not is_numeric(sample):
-            as_number(expression.evaluate(self.rows, self.context), expression.text)
-
-    def _factor_options(self, call: ast.Call) -> dict[str, Any]:
-        given = [("contrasts", value) for value in call.args[1:]]
-        given += [(str(option.arg), option.value) for option in call.keywords]
+    def _factor_arguments(self, tree: ast.expr) -> tuple[ast.expr, dict[str, Any]]:
+        """The expression within any C(), and the values of its options."""
+        if not isinstance(tree, ast.Call) or called_name(tree) != "C":
+            return tree, {}
+        given = [("contrasts", value) for value in tree.args[1:]]
+        given += [(str(option.arg), option.value) for option in tree.keywords]
         if len(dict(given)) < len(given) or not set(dict(given)) <= {"contrasts", "levels"}:
             raise FormulaError(
-                f"{label(call)} has an argument that C() does not take. Write C(g), "
+                f"{label(tree)} has an argument that C() does not take. Write C(g), "
                 "C(g, levels=['b', 'a']) or C(g, contr.treatment('b'))."
             )
-        return {name: self.option(value, label(call)) for name, value in given}
+        return tree.args[0], {name: self.option(value, label(tree)) for name, value in given}
 
-    def _factor(
-        self,
-        name: str,
-        expression: Expression,
-        *,
-        declared: bool,
-        contrasts: Any = None,
-        levels: Any = None,
-    ) -> Learnt:
-        source = None
-        if levels is None:
-            levels, source = self._observed_levels(expression, declared)
-            self._note_twins(expression.text, levels)
-        levels = _listed_levels(levels, name)
-        if len(levels) > MAX_COLUMNS:
-            check_width(len(levels) - 1, f"{name}, which has {len(levels):,} levels")
-        with explained(name):
-            coding, suffixes = code_factor(contrasts, levels)
-        return Learnt(
-            Factor(expression, levels, coding),
-            [f"{name}[{level}]" for level in levels],
-            [name + suffix for suffix in suffixes],
-            source,
-            getattr(self.rows.columns[expression.columns[0]].dtype, "ordered", False),
-        )
-
-    def _observed_levels(
-        self, expression: Expression, declared: bool
-    ) -> tuple[list[Any], str | None]:
-        """The levels in use, in a categorical's own order or else sorted; and their source."""
-        result = expression.evaluate(self.rows, self.context, as_labels=True)
+    def _observed_levels(self, expression: Expression, rows: Subset, declared: bool) -> list[Any]:
+        """The levels in use, in a categorical's own order or else sorted."""
+        result = expression.evaluate(rows, self.context, as_labels=True)
         seen = factorize(result, expression.text, limited=True)[1]
         values = pd.Series(result, copy=False)
-        source = expression.columns[0] if len(expression.columns) == 1 else None
         if values.dtype.kind == "b" and column_of(expression.tree()) is None:
             # A comparison has two levels, however many values its column takes.
-            seen, source = [False, True] if self.levels else seen, None
-        if source is not None and source in self.levels:
-            seen = list(dict.fromkeys([*self._levels_elsewhere(expression, source), *seen]))
+            seen = [False, True] if self.levels else seen
+        elif len(expression.columns) == 1:
+            self.level_sources.add(expression.columns[0])
+            seen = list(dict.fromkeys([*self._levels_elsewhere(expression), *seen]))
         if not seen:
             raise DataError(f"{expression.text} is NaN in every row. Change it or remove it.")
         if not declared:
             self._refuse_false_factor(expression, values, seen)
         if not is_categorical(values):
-            return sorted_levels(seen), source
+            return sorted_levels(seen)
         order = {plain_level(level): at for at, level in enumerate(values.cat.categories)}
-        return sorted(seen, key=order.__getitem__) if set(seen) <= set(order) else seen, source
+        return sorted(seen, key=order.__getitem__) if set(seen) <= set(order) else seen
 
     def _note_twins(self, name: str, levels: list[Any]) -> None:
         if not any(isinstance(level, str) for level in levels) or not (twins := find_twins(levels)):
@@ -249,9 +228,11 @@ class Learner:
             f"{cure}.",
         )
 
-    def _levels_elsewhere(self, expression: Expression, source: str) -> list[Any]:
+    def _levels_elsewhere(self, expression: Expression) -> list[Any]:
+        if (source := expression.columns[0]) not in self.levels:
+            return []
         column = pd.Series(list(self.levels[source]), name=source, dtype=object).dropna()
-        rows = Rows({source: standardise(column)}, np.arange(len(column)), column.index)
+        rows = Subset({source: standardise(column)}, np.arange(len(column)), column.index)
         values = expression.evaluate(rows, self.context, as_labels=True)
         return factorize(values, expression.text)[1]
 
@@ -270,3 +251,43 @@ def _listed_levels(levels: Any, name: str) -> tuple[Any, ...]:
     if np.ndim(levels) != 1 or not 0 < len(set(levels)) == len(levels):
         raise FormulaError(f"In {name}, levels must be a list that names each level once.")
     return tuple(map(plain_level, levels))
+
+
+def _probe(expression: Expression, rows: Subset) -> Subset:
+    """A few rows: each column's extremes first, then others from all over the table."""
+    picks = []
+    for name in expression.columns:
+        if is_numeric(column := rows.columns[name]):
+            picks += [column.to_numpy().argmin(), column.to_numpy().argmax()]
+    picks += np.linspace(0, len(rows) - 1, _PROBE_ROWS).astype(np.intp).tolist()
+    read = replace(rows, columns={name: rows.columns[name] for name in expression.columns})
+    return read.take(np.array(list(dict.fromkeys(picks)), dtype=np.intp))
+
+
+def _check_row_wise(
+    expression: Expression, rows: Subset, context: Mapping[str, Any], *, as_labels: bool
+) -> None:
+    """Compare the values of some rows together, reversed, in halves and alone."""
+    together = np.asarray(expression.evaluate(rows, context, as_labels=as_labels))
+    if together.shape[:1] != (len(rows),):
+        raise not_row_wise(expression.text)
+    order = np.arange(len(rows))
+    alone = order[: 2 * len(expression.columns) + 2, None]
+    for subset in (order[::-1], order[::2], order[len(rows) // 2 :], *alone):
+        try:
+            apart = expression.evaluate(rows.take(subset), context, as_labels=as_labels)
+        except CfModelError as error:
+            raise not_row_wise(expression.text) from error
+        if not _same(np.asarray(apart), together[subset], together):
+            raise not_row_wise(expression.text)
+
+
+def _same(apart: Array, expected: Array, together: Array) -> bool:
+    if apart.shape != expected.shape:
+        return bool(pd.isna(apart).all() and pd.isna(expected).all())
+    if not (is_numeric(apart) and is_numeric(expected)):
+        return bool((apart.astype(str) == expected.astype(str)).all())
+    finite = np.abs(together[np.isfinite(together)].astype(np.float64))
+    with np.errstate(all="ignore"):
+        rounding = 1e-12 * np.median(finite) if finite.size else 0.0
+        return np.allclose(apart * 1.0, expected * 1.0, rtol=1e-9, atol=rounding, equal_nan=True)

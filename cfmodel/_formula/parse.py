@@ -1,4 +1,4 @@
-"""Read a whole formula against the names of the data's columns."""
+"""Read a whole formula against the names of the data's columns, and refuse its plain faults."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfmodel._formula.algebra import Covariates, expand
-from cfmodel._formula.checks import check_expression
-from cfmodel._formula.names import find_columns
+from cfmodel._formula.algebra import TermList, expand
+from cfmodel._formula.backend import CONTRASTS, STATEFUL
+from cfmodel._formula.functions import CONSTANTS, FUNCTIONS
+from cfmodel._formula.names import closest, find_columns, unknown_column
 from cfmodel._formula.smooths import read_smooth
 from cfmodel._formula.syntax import (
     called_name,
+    column_of,
     columns_in,
+    dotted_name,
     label,
     outline,
     parse_expression,
@@ -30,30 +33,36 @@ _EMPTY_PARTS = (
     "nothing after ~. For no covariates, put 1.",
     f"nothing after |. {_SHAPE}",
 )
+_ACROSS_ROWS = {
+    *("mean", "median", "sum", "min", "max", "sd", "std", "var", "quantile", "percentile"),
+    *("nanmean", "nanmedian", "nanstd", "average", "len", "length", "rank", "argsort", "sort"),
+    *("cumsum", "cumprod", "cummax", "cummin", "diff", "lag", "shift", "rolling", "groupby"),
+}
+_CALLABLE = {*FUNCTIONS, *STATEFUL, *CONTRASTS}
 
 
 class ParsedFormula(NamedTuple):
     text: str
     response: ast.expr
-    covariates: Covariates
+    covariates: TermList
     noise: ast.expr | None
     df: ast.expr | None
     columns: list[Any]  # the data's own labels
     context: dict[str, Any]  # only the names that appear
 
+    def read_only_by(self, part: ast.expr | None) -> set[str]:
+        """The columns that one part of the formula reads, and no other part."""
+        trees = [self.response, *self.covariates.atoms.values(), self.noise, self.df]
+        others = (name for tree in trees if tree and tree is not part for name in columns_in(tree))
+        return set(columns_in(part) if part else ()).difference(others)
+
     @property
     def response_only(self) -> set[str]:
-        """The columns that the response reads, and no other part."""
-        others = [*self.covariates.atoms.values(), self.noise, self.df]
-        read = (column for tree in others if tree for column in columns_in(tree))
-        return set(columns_in(self.response)).difference(read)
+        return self.read_only_by(self.response)
 
     @property
     def noise_only(self) -> set[str]:
-        """The columns that the noise part reads, and no other part."""
-        others = [self.response, *self.covariates.atoms.values(), self.df]
-        read = (column for tree in others if tree for column in columns_in(tree))
-        return set(columns_in(self.noise) if self.noise else ()).difference(read)
+        return self.read_only_by(self.noise)
 
 
 def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -75,13 +84,11 @@ def parse_formula(
     covariates = expand(middle, names)
     after = [parse_expression(text, names) for text in right]
 
-    check_expression(response, names, context)
     for atom in covariates.atoms.values():
         _check_neighbours(atom, context)
-        for part in _parts(atom):
-            check_expression(part, names, context)
-    for tree in after:
-        check_expression(tree, names, context)
+    parts = [part for atom in covariates.atoms.values() for part in _parts(atom)]
+    for tree in (response, *parts, *after):
+        _check_expression(tree, names, context)
     if not columns_in(response):
         raise FormulaError(f"The response {left} reads no column. Name the column of estimates.")
     _check_terms(covariates, response)
@@ -122,7 +129,6 @@ def _parts(atom: ast.expr) -> list[ast.expr]:
         return [atom]
     parts = [*atom.args, *(option.value for option in atom.keywords)]
     if called_name(atom) == "s":
-        read_smooth(atom)
         return [x for part in parts for x in (_parts(part) if called_name(part) == "C" else [part])]
     if not atom.args:
         raise FormulaError(f"{label(atom)} names no column. Write it as C(g).")
@@ -142,7 +148,7 @@ def _check_neighbours(atom: ast.expr, context: Mapping[str, Any]) -> None:
         )
 
 
-def _check_terms(covariates: Covariates, response: ast.expr) -> None:
+def _check_terms(covariates: TermList, response: ast.expr) -> None:
     atoms = covariates.atoms
     if covariates.idle:
         name = label(atoms[covariates.idle[0]])
@@ -165,3 +171,94 @@ def _check_terms(covariates: Covariates, response: ast.expr) -> None:
                         f"The covariate {label(atom)} repeats the response {label(response)}, so "
                         "the prior would be fitted to the noise. Remove it."
                     )
+
+
+def not_row_wise(text: str) -> FormulaError:
+    return FormulaError(
+        f"{text} depends on other rows, so new data would be transformed differently. Use "
+        "center(x) or scale(x), which remember the training data, use pmin() or pmax() to compare "
+        "within a row, or add the result to the data as a column."
+    )
+
+
+def _check_expression(tree: ast.expr, columns: Sequence[str], context: Mapping[str, Any]) -> None:
+    """Refuse unknown names, misplaced s() and C(), and well-known summaries of a column."""
+
+    def visit(node: ast.AST) -> None:
+        children = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call):
+            _check_call(node, tree, context)
+            if (name := called_name(node)) and not name.startswith("`"):
+                children.remove(node.func)
+        elif _is_ambiguous_logic(node):
+            raise FormulaError(
+                f"In {label(tree)}, put each comparison in parentheses and join them with & or |, "
+                "as in I((x > 0) & (x < 1))."
+            )
+        elif (column := column_of(node)) is not None:
+            if column not in columns:
+                raise unknown_column(column, columns)
+        elif (name := dotted_name(node)) and not name.startswith("`"):
+            root = name.split(".")[0]
+            if not (root in context or root in CONTRASTS or name in CONSTANTS or _in_numpy(name)):
+                raise unknown_column(name, columns)
+            return
+        for child in children:
+            visit(child)
+
+    visit(tree)
+
+
+def _is_ambiguous_logic(node: ast.AST) -> bool:
+    """In Python, unlike R, & and | bind more tightly than a comparison."""
+    if not isinstance(node, ast.Compare):
+        return isinstance(node, ast.BoolOp)
+    return len(node.ops) > 1 or any(
+        isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        for side in (node.left, *node.comparators)
+    )
+
+
+def _in_numpy(name: str) -> bool:
+    return name.startswith("np.") and hasattr(np, name.split(".")[1])
+
+
+def _check_call(call: ast.Call, whole: ast.expr, context: Mapping[str, Any]) -> None:
+    name = called_name(call) or ""
+    root = name.split(".")[0]
+    if name == "s":
+        raise FormulaError(
+            f"s() must be a term of its own, but it lies within {label(whole)}. "
+            "Transform its input instead, as in s(log(x))."
+        )
+    if name == "C":
+        raise FormulaError(
+            f"C() makes a factor, which cannot be used as a number in {label(whole)}. "
+            "Write it as a term of its own, or in an interaction such as x:C(g)."
+        )
+    if root in context:
+        return
+    last = call.func.attr if isinstance(call.func, ast.Attribute) else name
+    if last in _ACROSS_ROWS and not any(option.arg == "axis" for option in call.keywords):
+        raise not_row_wise(label(whole))
+    if not name or name[0] == "`" or name in _CALLABLE or root in CONTRASTS or _in_numpy(name):
+        return
+    if name in ("te", "ti", "ns"):
+        raise FormulaError(f"Formulas have no {name}(). For a smooth, write s(x) or s(x1, x2).")
+    if name == "cbind":
+        parts = [label(part) for part in call.args]
+        k, rest = parts if len(parts) == 2 else ("k", "n - k")
+        trials = rest.removesuffix(f" - {k}") if rest.endswith(f" - {k}") else f"{k} + {rest}"
+        raise FormulaError(
+            f"Formulas have no cbind(). For successes and failures, write {k} ~ x | {trials} with "
+            "family='binomial'. For several responses, stack them in a long table, and name its "
+            "columns in unit= and across=."
+        )
+    if name == "offset":
+        raise FormulaError(
+            "Formulas have no offset(). Subtract it from the response, or put a count's exposure "
+            "after the |, as in cases ~ x | expected."
+        )
+    match = closest(name, [*_CALLABLE, "s", "C", "factor", *context])
+    hint = f"Did you mean {match}()? " if match else ""
+    raise FormulaError(f"Formulas have no {name}(). {hint}Pass your own function in context=.")

@@ -3,9 +3,8 @@
 from cfmodel._base.units import Term
 from cfmodel._formula.design import Design
 from cfmodel._formula.expression import Expression
-from cfmodel._formula.matrix import Grouping, Product
 from cfmodel._formula.neighbours import Neighbours
-from cfmodel._formula.variables import Factor, Numeric
+from cfmodel._formula.variables import Factor, GroupCodes, Numeric, Product
 from cfmodel._storage.record import Record
 
 RECORDS = {
@@ -22,7 +21,7 @@ RECORDS = {
         "levels",
         "edges",
     ),
-    "grouping": Record(Grouping, "term", "start", "variables", "cells"),
+    "grouping": Record(GroupCodes, "term", "start", "variables", "cells"),
     "neighbours": Record(Neighbours, "areas", "edges"),
     "product": Record(Product, "term", "start", "variables", "reduced", "level"),
     "design": Record(
