@@ -9,10 +9,11 @@ import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._counts.contrast import contrast_weights, parse_contrast
+from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
 from cfmodel._counts.curves import COMPONENTS
 from cfmodel._counts.design import check_design, numbered_groups, read_design
 from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.labels import align_samples, aligned_covariates, name_genes
+from cfmodel._counts.labels import align_samples
 from cfmodel._counts.likelihood import gene_likelihoods
 from cfmodel._counts.reads import as_numbers, check_counts, read_size_factors
 from cfmodel._counts.shift import warn_of_shift
@@ -105,7 +106,7 @@ def fit_fold_changes(
 
     table = likelihood_table(Experiment(reads, sizes, model.matrix, weights))
     table = side_by_side([table, *others], genes)
-    whole = whole_formula(formula + _fill_gaps(table, used, read))
+    whole = whole_formula(formula + fill_gaps(table, used, read))
     options = {} if null is None else {"null": null}
     opened = open_model(whole, table, "gaussian", "drop", None, options, FROM_COUNTS)
     results = opened._fit("anchored", 0, options)
@@ -154,32 +155,3 @@ def likelihood_table(experiment: Experiment) -> pd.DataFrame:
         values = np.log(mean)[None] if part == "expr" else getattr(found, part)
         columns.update(zip(names, values, strict=True))
     return pd.DataFrame(columns, rows).reindex(pd.RangeIndex(len(experiment.counts)))
-
-
-def side_by_side(tables: list[pd.DataFrame], genes: pd.Index) -> pd.DataFrame:
-    """Tables with the genes in one order. The first to have a column gives it."""
-    joined = pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
-    return joined.loc[:, ~joined.columns.duplicated()].set_axis(genes.copy())
-
-
-def _fill_gaps(table: pd.DataFrame, used: list[Any], read: Any) -> str:
-    """Fill in missing covariates, and return the terms that mark the genes which lacked them."""
-    terms, marked = "", set()
-    for name in used:
-        column = table[name]
-        gaps = column.isna().to_numpy() & read
-        if not 0 < gaps.sum() < read.sum():
-            continue
-        known = column[read & ~gaps]
-        numeric = pd.api.types.is_any_real_numeric_dtype(column.dtype)
-        typical = known.sort_values().iloc[len(known) // 2] if numeric else known.mode().iloc[0]
-        table[name] = column.fillna(typical)
-        if gaps.tobytes() not in marked:
-            marked.add(gaps.tobytes())
-            table[f"lacks_{name}"], terms = gaps, f"{terms} + `lacks_{name}`"
-        warn(
-            "missing_covariate",
-            f"{name} is missing in {name_genes(table.index[gaps])}. They keep their fold changes, "
-            "under a prior that allows for its being missing.",
-        )
-    return terms

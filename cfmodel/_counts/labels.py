@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from cfmodel._base.units import Array
 from cfmodel._counts.design import listing
 from cfmodel._tables.inputs import column_names, is_dask, keep_columns
 from cfmodel.errors import DataError
@@ -57,29 +56,6 @@ def as_frame(table: Any) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return table.copy()
     return table.compute() if is_dask(table) else keep_columns(table, column_names(table))
-
-
-def aligned_covariates(data: Any, genes: pd.Index, needed: Array) -> pd.DataFrame:
-    """A row of `data` for each gene: by label if both have labels, and otherwise by position."""
-    indexed, data = isinstance(data, pd.DataFrame) or is_dask(data), as_frame(data)
-    if data.index.equals(genes):
-        return data
-    unlabelled = [index.equals(pd.RangeIndex(len(index))) for index in (data.index, genes)]
-    # A sorted or filtered table keeps its row numbers, which are then its labels.
-    numbered = all(pd.api.types.is_integer_dtype(index) for index in (data.index, genes))
-    if any(unlabelled) and not (numbered and indexed):
-        if len(data) != len(genes):
-            raise DataError("data needs the genes' names as its index, or one row for each gene.")
-        return data
-    data = data[data.index.isin(genes)]
-    if data.index.has_duplicates:
-        raise DataError("The index of data repeats a gene. Keep one row for each.")
-    if (absent := needed & ~genes.isin(data.index)).any():
-        raise DataError(
-            f"The index of data lacks {name_genes(genes[absent])} of the results. Add those genes "
-            "to data, with NaN for what is not known, as data.reindex() does."
-        )
-    return data.reindex(genes)
 
 
 def name_genes(genes: pd.Index) -> str:

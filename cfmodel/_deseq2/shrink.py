@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,16 @@ import pandas as pd
 from cfmodel._base.findings import warn
 from cfmodel._base.options import choice, number
 from cfmodel._base.units import Array
+from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
 from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.fit import FROM_COUNTS, likelihood_table, side_by_side
-from cfmodel._counts.labels import aligned_covariates, name_genes
+from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
+from cfmodel._counts.labels import name_genes
 from cfmodel._counts.shift import warn_of_shift
 from cfmodel._deseq2 import inputs
 from cfmodel._deseq2.refit import Counts, refit
 from cfmodel._deseq2.table import Columns, Genes, read_genes
 from cfmodel._formula import parse_formula
-from cfmodel._results.fold_changes import outermost, whole_formula
+from cfmodel._results.fold_changes import whole_formula
 from cfmodel._results.model import open_model
 from cfmodel._tables.svalues import attach_svalue
 from cfmodel.errors import OptionError
@@ -54,7 +53,7 @@ def shrink(
     formula : str
         The covariates. It can name `expr` (the natural log of `baseMean`), and then the columns of
         the results, of `data` and of the data set's `var`, in that order of precedence. Genes that
-        lack a covariate get the fit without it.
+        lack a covariate share a term of their own.
     data : table, optional
         More covariates. Rows are matched to genes by the index, or by position if there is none.
     lfc_threshold : float
@@ -121,17 +120,12 @@ def shrink(
         variant, (own, withheld) = None, _stated(stats, table.index, columns, genes, experiment)
     frame = side_by_side([own, *sources], table.index)
 
+    if options.get("missing") != "raise":
+        used = parse_formula(whole, list(frame.columns), options.get("context")).columns
+        read = frame[["log2FoldChange", "lfcSE"]].notna().all(axis=1).to_numpy()
+        whole = whole_formula(formula + fill_gaps(frame, used, read))
     found = _posteriors(whole, frame, variant, options, lfc_threshold, intervals)
     warn_of_shift(own["log2FoldChange"].to_numpy(), own["lfcSE"].to_numpy(), options.get("null"))
-    for lacking, rows in _gaps(whole, frame, options, found["mean"].isna().to_numpy()):
-        shorter = whole_formula(_without(formula, lacking, frame, options))
-        again = _posteriors(shorter, frame, variant, options, lfc_threshold, intervals)
-        found.iloc[rows] = again.iloc[rows]
-        warn(
-            "missing_covariate",
-            f"{' and '.join(map(str, lacking))} {'are' if lacking[1:] else 'is'} missing in "
-            f"{name_genes(table.index[rows])}, whose results come from the fit of {shorter}.",
-        )
     found["lfsr"] = found["lfsr"].mask(withheld)
     table["log2FoldChange"], table["lfcSE"] = found["mean"].to_numpy(), found["sd"].to_numpy()
     table["svalue"] = attach_svalue(found[["lfsr"]])["svalue"].to_numpy()
@@ -182,36 +176,6 @@ def _posteriors(
     if intervals:
         found.update(posterior.conf_int())
     return pd.DataFrame({name: column.to_numpy() for name, column in found.items()})
-
-
-def _gaps(
-    formula: str, frame: pd.DataFrame, options: dict[str, Any], lost: Array
-) -> list[tuple[list[Any], Array]]:
-    """Each set of covariates that some estimated genes lack, with the positions of those genes."""
-    rows = np.flatnonzero(lost & frame[["log2FoldChange", "lfcSE"]].notna().all(axis=1).to_numpy())
-    used = parse_formula(formula, list(frame.columns), options.get("context")).columns
-    gaps = frame[used].iloc[rows].isna().to_numpy()
-    return [
-        (
-            [name for name, lacks in zip(used, each, strict=True) if lacks],
-            rows[(gaps == each).all(axis=1)],
-        )
-        for each in np.unique(gaps, axis=0)
-        if each.any()
-    ]
-
-
-def _without(formula: str, lacking: list[Any], frame: pd.DataFrame, options: dict[str, Any]) -> str:
-    """The formula's summands that read none of these columns."""
-    terms = formula.strip().removeprefix("~")
-    signs = [-1, *(found.start() for found in re.finditer(r"\+", outermost(terms))), len(terms)]
-    summands = [terms[start + 1 : end].strip() for start, end in pairwise(signs)]
-
-    def reads(summand: str) -> list[Any]:
-        whole = whole_formula(summand)
-        return parse_formula(whole, list(frame.columns), options.get("context")).columns
-
-    return " + ".join(each for each in summands if not set(reads(each)) & set(lacking)) or "1"
 
 
 def _warn_of_unused(stats: Any, threshold: float, counts: bool) -> None:

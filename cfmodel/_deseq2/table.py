@@ -9,17 +9,12 @@ import numpy as np
 from scipy import optimize, special
 
 from cfmodel._base.units import Array
+from cfmodel._tuning import genes as tuning
 
 Columns = Mapping[str, Array]
 
 # DESeq2 floors fitted counts at 0.5, so a fit that converges leaves an empty group at 0.5 / e.
 EMPTY_GROUP_COUNT = 0.5 / np.e
-# In log2 units above a gene's mean count, such a fit puts its fold change at 3.4 with two equal
-# groups, and under 8 unless the groups differ 50-fold in size. One that runs away lands near 17.
-_RUNAWAY = 8.0
-# Between two empty groups it can stop anywhere, and only the counts can tell. There its standard
-# error is about 3, so a smaller estimate than this does no harm.
-_WORTH_CHECKING = 5.0
 
 
 class Genes(NamedTuple):
@@ -35,11 +30,11 @@ def read_genes(columns: Columns) -> Genes:
     stated = np.where((mean == 0) & (stated == 0), np.nan, stated)
     with np.errstate(invalid="ignore", divide="ignore"):
         reads = np.log2(1 + mean)
-    runaway = np.isfinite(stated) & (np.abs(stated) > reads + _RUNAWAY)
+    runaway = np.isfinite(stated) & (np.abs(stated) > reads + tuning.RUNAWAY)
     bound = reads + np.log2(2 / EMPTY_GROUP_COUNT)
     untested = np.isnan(columns.get("pvalue", np.zeros(len(mean))))
     outlier = untested & ~np.isnan(stated) & ~untested.all()
-    large = np.isfinite(stated) & (np.abs(stated) > _WORTH_CHECKING)
+    large = np.isfinite(stated) & (np.abs(stated) > tuning.WORTH_CHECKING)
     return Genes(np.where(runaway, np.sign(stated) * bound, stated), runaway, large, outlier)
 
 

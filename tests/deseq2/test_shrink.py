@@ -163,13 +163,25 @@ def test_covariates_without_an_index_go_by_position_in_a_sorted_table(table):
         pd.testing.assert_series_equal(cf.shrink(table, "~ gc", data=data)["svalue"], expected)
 
 
-def test_genes_that_lack_a_covariate_get_the_fit_without_it(table):
-    table.loc[["g1", "g2"], "gc"] = np.nan
-    with pytest.warns(cf.CfModelWarning, match="gc is missing in 2 genes"):
-        found = cf.shrink(table, "~ s(expr) + log(gc + 1)", intervals=True)
-    columns, lacking = ["log2FoldChange", "lfcSE", "lower", "upper", "lfsr"], table["gc"].isna()
-    without = cf.shrink(table, intervals=True)
-    pd.testing.assert_frame_equal(found[lacking][columns], without[lacking][columns])
-    whole = cf.fit("log2FoldChange ~ s(log(baseMean)) + log(gc + 1) | lfcSE**2", table, null=0)
-    expected = whole.summary_frame()[["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "lfsr"]]
-    np.testing.assert_allclose(found[~lacking][columns], expected[~lacking], atol=1e-6)
+@pytest.mark.parametrize("options", [{"null": 0}, {"null": None}, {"method": "linear"}])
+def test_genes_that_lack_a_covariate_share_a_term(table, options):
+    table.loc[table.index[:30], "gc"] = np.nan
+    with pytest.warns(cf.CfModelWarning, match="gc is missing in 30 genes"):
+        found = cf.shrink(table, "~ s(expr) + log(gc + 1)", intervals=True, **options)
+    median = table["gc"].quantile(interpolation="higher")
+    filled = table.assign(gc=table["gc"].fillna(median), lacks=table["gc"].isna())
+    formula = "log2FoldChange ~ s(log(baseMean)) + log(gc + 1) + lacks | lfcSE**2"
+    expected = cf.fit(formula, filled, **options).summary_frame()
+    np.testing.assert_allclose(
+        found[["log2FoldChange", "lfcSE", "lower", "upper", "lfsr"]],
+        expected[["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "lfsr"]],
+        atol=1e-6,
+    )
+    assert found["gc"].isna().sum() == 30
+
+
+def test_a_lone_gene_that_lacks_a_covariate_is_still_shrunken(table):
+    table.loc["g0", ["log2FoldChange", "lfcSE", "stat", "gc"]] = 4, 2, 2, np.nan
+    with pytest.warns(cf.CfModelWarning, match="gc is missing in gene 'g0'"):
+        found = cf.shrink(table, "~ gc", method="linear")
+    assert found.loc["g0", "log2FoldChange"] < 1
