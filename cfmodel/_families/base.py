@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,14 +54,6 @@ class Update(NamedTuple):
     pull: Array  # d mean / d location
 
 
-class Basis(Protocol):
-    """Functions of y that add to the log marginal; values have shape (functions, n)."""
-
-    def values(self, y: Array) -> Array: ...
-
-    def derivatives(self, y: Array) -> tuple[Array, Array]: ...
-
-
 MomentsAt = Callable[[Units], Moments]
 # d location' / d location, d location' / d log spread, then the same two for log spread'.
 Jacobian = tuple[Array | float, Array | float, Array | float, Array | float]
@@ -71,7 +63,47 @@ Tails = tuple[Array, Array]
 LEAST_SPREAD = 1e-10  # a gamma or beta this narrow is a point, and its functions are still accurate
 
 
+class RowChecks(ABC):
+    """Which rows a family cannot use as they are, and what stands in for them."""
+
+    @abstractmethod
+    def problems(self, units: Units) -> list[Problem]: ...
+
+    def is_exact(self, units: Units) -> Array:
+        return np.zeros(len(units), dtype=bool)
+
+    @abstractmethod
+    def is_vague(self, units: Units) -> Array:
+        """Rows that say nothing about their parameter."""
+
+    def with_exact_zeros(self, units: Units, centre: float, spread: float) -> Units:
+        """The rows, with zeros for values that are zero but for rounding error."""
+        return units
+
+    @abstractmethod
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        """The rows, with finite stand-ins for vague ones. `centre` is a typical link."""
+
+    def nearly_exact(self, units: Units, scale: float) -> Units:
+        """Exact rows, with a noise too small to matter in place of none."""
+        return units
+
+    @abstractmethod
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        """How many typical deviations each raw estimate lies from a prior with these moments."""
+
+    def largest_scale(self, units: Units) -> float:
+        """A bound on the prior's unit, which very noisy rows would otherwise make as large."""
+        return np.inf
+
+    def caution(self, units: Units) -> str | None:
+        """A warning, if rows of this kind cannot tell the prior."""
+        return None
+
+
 class Family(ABC):
+    """A likelihood: a row's evidence for each component of a prior, and the update of each."""
+
     name: str
     parameter: str  # what a unit's estimate means, for summaries and axis labels
     noise_name: str
@@ -80,6 +112,7 @@ class Family(ABC):
     discrete = False  # y is a whole number
     is_gaussian = False  # y is normal about its parameter, with a variance that does not follow it
     link: Link
+    checks: RowChecks
     mixture: type[Mixture]
     methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "mle")  # that suit it
     has_score = True  # Tweedie's formula holds, so the score and the MGF mean something
@@ -97,41 +130,11 @@ class Family(ABC):
             "family='poisson' or 'binomial', or leave it out."
         )
 
-    # The rows
-
-    @abstractmethod
-    def problems(self, units: Units) -> list[Problem]: ...
-
-    def is_exact(self, units: Units) -> Array:
-        return np.zeros(len(units), dtype=bool)
-
-    def unblurred(self, units: Units, centre: float, spread: float) -> Units:
-        """The rows, with zeros for values that are zero but for rounding error."""
-        return units
-
-    @abstractmethod
-    def is_vague(self, units: Units) -> Array:
-        """Rows that say nothing about their parameter."""
-
-    @abstractmethod
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
-        """The rows, with finite stand-ins for vague ones. `centre` is a typical link."""
-
-    def nearly_exact(self, units: Units, scale: float) -> Units:
-        """Exact rows, with a noise too small to matter in place of none."""
-        return units
+    # The raw estimate
 
     def informative_rows(self, units: Units) -> float:
         """How many rows' worth of evidence these hold on a regression; rare events give fewer."""
         return float(len(units))
-
-    def largest_scale(self, units: Units) -> float:
-        """A bound on the prior's unit, which very noisy rows would otherwise make as large."""
-        return np.inf
-
-    def caution(self, units: Units) -> str | None:
-        """A warning, if rows of this kind cannot tell the prior."""
-        return None
 
     def estimate(self, units: Units) -> Array:
         """The raw estimate, on the reported scale."""
@@ -144,10 +147,6 @@ class Family(ABC):
     @abstractmethod
     def working(self, units: Units) -> tuple[Array, Array]:
         """A roughly normal estimate of the link, and its variance."""
-
-    @abstractmethod
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
-        """How many typical deviations each raw estimate lies from a prior with these moments."""
 
     # Conjugacy
 
@@ -237,47 +236,9 @@ class Family(ABC):
         """The raw estimate with its classical intervals, on the reported scale."""
         return self.report(self.flat(units))
 
-    # The score
-
-    @abstractmethod
-    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
-        """The score, and its slope in y, that give these posterior moments."""
-
-    @abstractmethod
-    def canonical(self, value: Array) -> Array:
-        """From the reported scale to the canonical parameter, which the MGF describes."""
-
-    @abstractmethod
-    def log_mgf(self, mixture: Mixture, t: complex | Array) -> Array: ...
-
     @abstractmethod
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Unbiased estimates of each unit's loss: for the rule `moments`, and for raw estimates."""
-
-    # Only a family that lists "paper" among its methods needs the rest.
-
-    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
-        """The moments after these additions to the score and its slope (Tweedie, Robbins)."""
-        raise NotImplementedError
-
-    def canonical_sd(self, moments: Moments) -> Array:
-        raise NotImplementedError
-
-    def dispersion(self, units: Units) -> Array:
-        """φ of Theorem 2: the MGF at t integrates the score from y to y + φt."""
-        raise NotImplementedError
-
-    def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
-        """The coordinate u(y) in which the paper's basis is polynomial, with u' and u''."""
-        return y, 1.0, 0.0
-
-    def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
-        """What each basis function adds to the score and to its slope."""
-        return basis.derivatives(y)
-
-    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
-        """Z, W and each unit's weight in the paper's objective, which starts from `flat`."""
-        raise NotImplementedError
 
 
 def moments_of(distribution: Distribution) -> Moments:

@@ -2,9 +2,6 @@
 
 A component is Beta(a, b) with a = (1 + e^location) / spread and b = (1 + e^-location) / spread.
 Its mean is expit(location), and `spread` = 1/a + 1/b is about the variance of its logit.
-
-Robbins's ratio f(y + 1) / f(y) does not exist at y = trials, so the score is that ratio for one
-more trial, which gives the posterior mean exactly, and its slope is that for two more.
 """
 
 from __future__ import annotations
@@ -24,6 +21,7 @@ from cfmodel._families.base import (
     Moments,
     MomentsAt,
     Reparametrised,
+    RowChecks,
     Slopes,
     Tails,
     Update,
@@ -40,17 +38,7 @@ _EXTRA_SHAPE = 0.02
 _FARTHEST = 100.0  # a logit that an optimiser may try, beyond which the shapes would overflow
 
 
-class Binomial(Family):
-    name = "binomial"
-    parameter = "probability"
-    noise_name = "number of trials"
-    noise_default: float | None = 1.0
-    loss_name = "squared error × trials, with one trial left out"
-    discrete = True
-    link = LOGIT
-    mixture = BetaMixture
-    methods: tuple[str, ...] = ("anchored", "linear", "mle")
-
+class BinomialChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
         y, trials = units.y, units.noise
         form = "as in successes ~ x | trials"
@@ -86,11 +74,9 @@ class Binomial(Family):
         y, trials = np.where(vague, 0, units.y), np.where(vague, 1e-30, units.noise)
         return replace(units, y=y, noise=trials)
 
-    def censored(self, low: int | str, high: int | str) -> Family:
-        return CensoredBinomial(self, low, high)
-
-    def informative_rows(self, units: Units) -> float:
-        return float(min(units.y.sum(), (units.noise - units.y).sum(), len(units)))
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        # Any probability is within the prior's reach, however rare the event is elsewhere.
+        return np.zeros(len(units))
 
     def caution(self, units: Units) -> str | None:
         if units.noise.max() > 1:
@@ -100,6 +86,25 @@ class Binomial(Family):
             "row's estimate rests on an assumed spread. Give a row for each unit, with its total "
             "successes and trials, as in successes ~ x | trials."
         )
+
+
+class Binomial(Family):
+    name = "binomial"
+    parameter = "probability"
+    noise_name = "number of trials"
+    noise_default: float | None = 1.0
+    loss_name = "squared error × trials, with one trial left out"
+    discrete = True
+    link = LOGIT
+    checks: RowChecks = BinomialChecks()
+    mixture = BetaMixture
+    methods: tuple[str, ...] = ("anchored", "linear", "mle")
+
+    def censored(self, low: int | str, high: int | str) -> Family:
+        return CensoredBinomial(self, low, high)
+
+    def informative_rows(self, units: Units) -> float:
+        return float(min(units.y.sum(), (units.noise - units.y).sum(), len(units)))
 
     def estimate(self, units: Units) -> Array:
         return units.y / np.where(units.noise > 0, units.noise, np.nan)
@@ -118,10 +123,6 @@ class Binomial(Family):
             )
         )
         return np.log(successes / failures), 1 / successes + 1 / failures
-
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
-        # Any probability is within the prior's reach, however rare the event is elsewhere.
-        return np.zeros(len(units))
 
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
         beta = BetaEvidence(units.y, units.noise, *_shapes(location, spread))
@@ -187,20 +188,6 @@ class Binomial(Family):
 
         lower, upper = limit(successes, failures + 1, 0), limit(successes + 1, failures, 1)
         return ExactLimits(rate, self.sampling_variance(rate, units.noise), lower, upper)
-
-    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
-        (p, variance), y, failures = moments, units.y, units.noise - units.y
-        q = 1 - p
-        bend = np.log1p(variance / p**2) + np.log1p(variance / q**2)
-        bend -= 2 * np.log1p(-variance / (p * q))
-        carrier = np.log1p(1 / (y + 1)) + np.log1p(1 / (failures + 1))
-        return np.log(p * (failures + 1) / (q * (y + 1))), bend - carrier
-
-    def canonical(self, value: Array) -> Array:
-        return special.logit(value)
-
-    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
-        return mixture.log_odds_moment(t)
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Leave one trial out: unbiased for the loss at one trial fewer, so one trial gives 0."""

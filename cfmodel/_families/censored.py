@@ -10,7 +10,7 @@ import numpy as np
 
 from cfmodel._base.units import RANGE_ENDS, Array, Censoring, Problem, Units
 from cfmodel._distributions.base import Distribution, Patchwork
-from cfmodel._families.base import Family, MomentsAt, with_response
+from cfmodel._families.base import Family, MomentsAt, RowChecks, with_response
 from cfmodel._families.latent import Cases, Latent
 from cfmodel._families.limits import ExactLimits
 
@@ -24,6 +24,7 @@ class Censored(Latent):
 
     def __init__(self, plain: Family, low: int | str, high: int | str) -> None:
         self.plain, self.censoring = plain, (low, high)
+        self.checks = CensoredChecks(self)
 
     @abstractmethod
     def log_carrier(self, y: Array, noise: Array) -> Array:
@@ -32,7 +33,7 @@ class Censored(Latent):
     def largest_count(self, noise: Array) -> Array | float:
         return np.inf
 
-    def _range(self, units: Units) -> tuple[Array, Array]:
+    def hidden_range(self, units: Units) -> tuple[Array, Array]:
         """Each row's ends, which matter only where its count is hidden."""
         low, high = (
             np.nan_to_num(units.extra[name]) if isinstance(end, str) else np.full(len(units), end)
@@ -42,35 +43,10 @@ class Censored(Latent):
 
     def ends(self, units: Units) -> tuple[Units, Units]:
         """The rows with their least possible counts, and with their greatest."""
-        low, high = self._range(units)
+        low, high = self.hidden_range(units)
         hidden, most = np.isnan(units.y), np.minimum(high, self.largest_count(units.noise))
         least, greatest = (np.where(hidden, end, units.y) for end in (low, most))
         return with_response(units, least), with_response(units, greatest)
-
-    def problems(self, units: Units) -> list[Problem]:
-        # A blank on no exposure is an unsampled unit, whatever the range.
-        hidden, (low, high) = np.isnan(units.y) & ~self.is_vague(units), self._range(units)
-        impossible = hidden & (low > self.largest_count(units.noise))
-        fault = f"is too small for a censored count of {self.censoring[0]} or more"
-        cure = "Lower the range in censored=, or give these rows their counts."
-        found = [*self.plain.problems(units), Problem(impossible, "noise", fault, cure)]
-        cure = "Give the least and the greatest count that each blank may hide."
-        ends = zip(RANGE_ENDS, self.censoring, (low, high), strict=True)
-        columns = {name: values for name, end, values in ends if isinstance(end, str)}
-        for name, values in columns.items():
-            odd = (values < 0) | (values > 1e9) | (values != np.round(values))
-            found.append(Problem(hidden & odd, name, "is not a count", cure))
-        for name in list(columns)[-1:]:
-            fault = "leaves the censored range empty"
-            found.append(Problem(hidden & (high < low), name, fault, cure))
-            fault = f"makes the censored range wider than {WIDEST_RANGE}"
-            cure = "Narrow the range, or leave it empty to have the row dropped as missing."
-            found.append(Problem(hidden & (high - low > WIDEST_RANGE), name, fault, cure))
-        return found
-
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
-        regular = self.plain.regularised(units, centre, scale)
-        return replace(regular, y=np.where(self.is_vague(units), regular.y, units.y))
 
     def informative_rows(self, units: Units) -> float:
         return self.plain.informative_rows(self._filled(units))
@@ -90,7 +66,7 @@ class Censored(Latent):
         hidden = np.isnan(units.y)
         if len(rows := np.flatnonzero(~hidden)):
             yield Cases(rows, units.y[rows], units.noise[rows], np.zeros((1, 1, len(rows))))
-        low, high = self._range(units)
+        low, high = self.hidden_range(units)
         for width in np.unique((high - low)[hidden]):
             rows = np.flatnonzero(hidden & (high - low == width))
             noise, counts = units.noise[rows], np.arange(width + 1.0)[:, None, None] + low[rows]
@@ -113,3 +89,45 @@ class Censored(Latent):
         """Posterior expected losses; the raw one is that of a table with nothing suppressed."""
         mean, variance = moments(units)
         return variance * units.noise, self.sampling_variance(mean, units.noise) * units.noise
+
+
+class CensoredChecks(RowChecks):
+    def __init__(self, family: Censored) -> None:
+        self._family, self._plain = family, family.plain.checks
+
+    def problems(self, units: Units) -> list[Problem]:
+        # A blank on no exposure is an unsampled unit, whatever the range.
+        hidden, (low, high) = (
+            np.isnan(units.y) & ~self.is_vague(units),
+            self._family.hidden_range(units),
+        )
+        impossible = hidden & (low > self._family.largest_count(units.noise))
+        fault = f"is too small for a censored count of {self._family.censoring[0]} or more"
+        cure = "Lower the range in censored=, or give these rows their counts."
+        found = [*self._plain.problems(units), Problem(impossible, "noise", fault, cure)]
+        cure = "Give the least and the greatest count that each blank may hide."
+        ends = zip(RANGE_ENDS, self._family.censoring, (low, high), strict=True)
+        columns = {name: values for name, end, values in ends if isinstance(end, str)}
+        for name, values in columns.items():
+            odd = (values < 0) | (values > 1e9) | (values != np.round(values))
+            found.append(Problem(hidden & odd, name, "is not a count", cure))
+        for name in list(columns)[-1:]:
+            fault = "leaves the censored range empty"
+            found.append(Problem(hidden & (high < low), name, fault, cure))
+            fault = f"makes the censored range wider than {WIDEST_RANGE}"
+            cure = "Narrow the range, or leave it empty to have the row dropped as missing."
+            found.append(Problem(hidden & (high - low > WIDEST_RANGE), name, fault, cure))
+        return found
+
+    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+        regular = self._plain.regularised(units, centre, scale)
+        return replace(regular, y=np.where(self.is_vague(units), regular.y, units.y))
+
+    def is_vague(self, units: Units) -> Array:
+        return self._plain.is_vague(units)
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        return self._plain.remoteness(units, centre, spread)
+
+    def caution(self, units: Units) -> str | None:
+        return self._plain.caution(units)

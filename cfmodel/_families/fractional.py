@@ -15,20 +15,13 @@ import numpy as np
 from cfmodel._base.options import choice
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._families.base import Family, Prior, Tails, with_response
-from cfmodel._families.binomial import Binomial
+from cfmodel._families.binomial import Binomial, BinomialChecks
 from cfmodel.errors import OptionError
 
 _FORM = "as in p * n_eff ~ x | n_eff"
 
 
-class FractionalBinomial(Binomial):
-    variant = "fractional counts"
-    noise_name = "effective sample size"
-    noise_default = None
-    # Robbins's formula needs whole counts. Matching a score to these would fit the loss's error.
-    has_score = False
-    risk_note = "estimated by leaving each unit out; approximate for fractional counts"
-
+class FractionalChecks(BinomialChecks):
     def problems(self, units: Units) -> list[Problem]:
         y, trials = units.y, units.noise
         successes = f"Give the proportion times the effective sample size, {_FORM}."
@@ -57,6 +50,16 @@ class FractionalBinomial(Binomial):
                 f"Multiply it by the effective sample size, {_FORM}."
             )
         return super().caution(units)
+
+
+class FractionalBinomial(Binomial):
+    checks = FractionalChecks()
+    variant = "fractional counts"
+    noise_name = "effective sample size"
+    noise_default = None
+    # Robbins's formula needs whole counts. Matching a score to these would fit the loss's error.
+    has_score = False
+    risk_note = "estimated by leaving each unit out; approximate for fractional counts"
 
     def marginal_tails(
         self, units: Units, prior: Prior, rng: np.random.Generator | None = None

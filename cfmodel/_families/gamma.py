@@ -1,7 +1,6 @@
 """A sample variance: y ~ σ² χ²(df) / df.
 
-The conjugate scale is the precision 1/σ², the canonical parameter is -1/σ², and φ = 2/df. The
-score is the carrier-adjusted one of Theorem 2, which equals -E[1/σ² | y] / φ.
+The conjugate scale is the precision 1/σ².
 """
 
 from __future__ import annotations
@@ -17,10 +16,10 @@ from cfmodel._distributions.base import Distribution, Reciprocal
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
-    Basis,
     Family,
     Moments,
     MomentsAt,
+    RowChecks,
     Slopes,
     Tails,
     Update,
@@ -32,14 +31,7 @@ from cfmodel._numerics.special import beta_tails, floored_log
 _ROUNDED = 1e-20  # of a typical variance: a smaller one is a zero that rounding has blurred
 
 
-class Gamma(Family):
-    name = "gamma"
-    parameter = "variance"
-    noise_name = "degrees of freedom"
-    loss_name = "relative squared error of the precision"
-    link = LOG
-    mixture = GammaMixture
-
+class GammaChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
         cure = "Correct these rows, or set them to NaN."
         return [
@@ -50,16 +42,13 @@ class Gamma(Family):
     def is_exact(self, units: Units) -> Array:
         return units.noise == np.inf
 
-    def unblurred(self, units: Units, centre: float, spread: float) -> Units:
-        blurred = units.y < _ROUNDED * np.exp(centre)
-        return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
-
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
-        return np.abs(units.y * np.exp(-centre) - 1) / np.sqrt(2 / units.noise + spread)
-
     def is_vague(self, units: Units) -> Array:
         # The model gives an exact zero no probability: it shows ties, not a tiny variance.
         return (units.noise == 0) | ((units.y == 0) & (units.noise < np.inf))
+
+    def with_exact_zeros(self, units: Units, centre: float, spread: float) -> Units:
+        blurred = units.y < _ROUNDED * np.exp(centre)
+        return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
 
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
         vague = self.is_vague(units)
@@ -68,6 +57,19 @@ class Gamma(Family):
 
     def nearly_exact(self, units: Units, scale: float) -> Units:
         return replace(units, noise=np.full(len(units), 1e8))
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        return np.abs(units.y * np.exp(-centre) - 1) / np.sqrt(2 / units.noise + spread)
+
+
+class Gamma(Family):
+    name = "gamma"
+    parameter = "variance"
+    noise_name = "degrees of freedom"
+    loss_name = "relative squared error of the precision"
+    link = LOG
+    checks = GammaChecks()
+    mixture = GammaMixture
 
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return 2 * value**2 / noise
@@ -112,36 +114,6 @@ class Gamma(Family):
 
     def report(self, distribution: Distribution) -> Distribution:
         return Reciprocal(distribution)
-
-    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
-        half = units.noise / 2
-        return -half * moments.mean, half**2 * moments.variance
-
-    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
-        half = units.noise / 2
-        return Moments(moments.mean - score / half, moments.variance + slope / half**2)
-
-    def canonical(self, value: Array) -> Array:
-        return -1 / value
-
-    def canonical_sd(self, moments: Moments) -> Array:
-        return np.sqrt(moments.variance)
-
-    def dispersion(self, units: Units) -> Array:
-        return 2 / units.noise
-
-    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
-        return mixture.log_laplace(t)
-
-    def axis(self, y: Array) -> tuple[Array, Array | float, Array | float]:
-        return np.log(y), 1 / y, -1 / y**2
-
-    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
-        """Hyvärinen's loss with the weight y², which removes the boundary term at zero."""
-        y, half = units.y, units.noise / 2
-        first, second = basis.derivatives(y)
-        first = first * y
-        return first / np.sqrt(half), (second * y**2 + first) / half, np.ones(len(y))
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Stein's estimate of (df / 2) · y² · (estimated precision - precision)²."""

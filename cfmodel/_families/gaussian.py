@@ -11,10 +11,10 @@ from scipy import special
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._families.base import (
-    Basis,
     Family,
     Moments,
     MomentsAt,
+    RowChecks,
     Slopes,
     Tails,
     Update,
@@ -24,16 +24,7 @@ from cfmodel._families.links import IDENTITY
 _ROUNDED = 1e-28  # of the squared effects: a smaller variance is a zero that rounding has blurred
 
 
-class Gaussian(Family):
-    name = "gaussian"
-    parameter = "effect"
-    noise_name = "sampling variance"
-    loss_name = "squared error / variance"
-    is_gaussian = True
-    link = IDENTITY
-    mixture = NormalMixture
-    methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "ebcf", "mle")
-
+class GaussianChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
         cure = "A sampling variance is zero or more: correct these rows, or set them to NaN."
         found = [Problem(units.noise < 0, "noise", "is negative", cure)]
@@ -47,18 +38,15 @@ class Gaussian(Family):
             )
         return found
 
-    def unblurred(self, units: Units, centre: float, spread: float) -> Units:
-        blurred = units.noise < _ROUNDED * (centre**2 + spread)
-        return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
-
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
-        return np.abs(units.y - centre) / np.sqrt(units.noise + spread)
-
     def is_exact(self, units: Units) -> Array:
         return units.noise == 0
 
     def is_vague(self, units: Units) -> Array:
         return units.noise == np.inf
+
+    def with_exact_zeros(self, units: Units, centre: float, spread: float) -> Units:
+        blurred = units.noise < _ROUNDED * (centre**2 + spread)
+        return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
 
     def regularised(self, units: Units, centre: float, scale: float) -> Units:
         vague = self.is_vague(units)
@@ -69,6 +57,21 @@ class Gaussian(Family):
 
     def nearly_exact(self, units: Units, scale: float) -> Units:
         return replace(units, noise=np.full(len(units), 1e-12 * scale**2))
+
+    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+        return np.abs(units.y - centre) / np.sqrt(units.noise + spread)
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    parameter = "effect"
+    noise_name = "sampling variance"
+    loss_name = "squared error / variance"
+    is_gaussian = True
+    link = IDENTITY
+    checks: RowChecks = GaussianChecks()
+    mixture = NormalMixture
+    methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "ebcf", "mle")
 
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return noise
@@ -107,30 +110,6 @@ class Gaussian(Family):
 
     def flat(self, units: Units) -> Any:
         return NormalMixture.single(units.y, units.noise)
-
-    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
-        noise = units.noise
-        return (moments.mean - units.y) / noise, (moments.variance / noise - 1) / noise
-
-    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
-        noise = units.noise
-        return Moments(moments.mean + noise * score, moments.variance + noise * (noise * slope))
-
-    def canonical(self, value: Array) -> Array:
-        return value
-
-    def canonical_sd(self, moments: Moments) -> Array:
-        return np.sqrt(moments.variance)
-
-    def dispersion(self, units: Units) -> Array:
-        return units.noise
-
-    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
-        return mixture.log_mgf(t)
-
-    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
-        first, second = basis.derivatives(units.y)
-        return first, second, units.noise ** (2 - a)
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         mean, variance = moments(units)

@@ -1,4 +1,4 @@
-"""y ~ Poisson(exposure · rate). The score is log f(y + 1) / f(y)."""
+"""y ~ Poisson(exposure · rate)."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
-    Basis,
     Family,
     Moments,
     MomentsAt,
     Reparametrised,
+    RowChecks,
     Slopes,
     Tails,
     Update,
@@ -32,16 +32,7 @@ from cfmodel._numerics.special import beta_tails, floored_log
 _EXTRA_SHAPE = 0.25  # keeps a very wide gamma from being a spike at zero
 
 
-class Poisson(Family):
-    name = "poisson"
-    parameter = "rate"
-    noise_name = "exposure"
-    noise_default = 1.0
-    loss_name = "squared error × exposure"
-    discrete = True
-    link = LOG
-    mixture = GammaMixture
-
+class PoissonChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
         y, exposure = units.y, units.noise
         counts = "Give whole counts, with the exposure after |, as in cases ~ x | expected."
@@ -69,13 +60,25 @@ class Poisson(Family):
         exposure = np.where(vague, np.exp(-70 - centre), units.noise)
         return replace(units, y=np.where(vague, 0, units.y), noise=exposure)
 
-    def censored(self, low: int | str, high: int | str) -> Family:
-        return CensoredPoisson(self, low, high)
-
     def remoteness(self, units: Units, centre: float, spread: float) -> Array:
         expected = units.noise * np.exp(centre)
         # With the 1, a single case is never far out, however small its exposure.
         return np.abs(units.y - expected) / np.sqrt(1 + expected + spread * expected**2)
+
+
+class Poisson(Family):
+    name = "poisson"
+    parameter = "rate"
+    noise_name = "exposure"
+    noise_default = 1.0
+    loss_name = "squared error × exposure"
+    discrete = True
+    link = LOG
+    checks: RowChecks = PoissonChecks()
+    mixture = GammaMixture
+
+    def censored(self, low: int | str, high: int | str) -> Family:
+        return CensoredPoisson(self, low, high)
 
     def informative_rows(self, units: Units) -> float:
         return float(min(units.y.sum(), len(units)))
@@ -138,40 +141,6 @@ class Poisson(Family):
         variance = rate / units.noise
         lower = or_end(~some, 0, GammaMixture.single(rate[some], variance[some]))
         return ExactLimits(rate, variance, lower, self.flat(units))
-
-    def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
-        mean, variance = moments
-        slope = np.log1p(variance / mean**2) - np.log1p(1 / (units.y + 1))
-        return np.log(mean * units.noise / (units.y + 1)), slope
-
-    def moved(self, units: Units, moments: Moments, score: Array, slope: Array) -> Moments:
-        mean = moments.mean * np.exp(np.clip(score, -100, 100))
-        log_second = np.log1p(moments.variance / moments.mean**2) + np.minimum(slope, 100)
-        return Moments(mean, mean**2 * np.expm1(log_second))
-
-    def canonical(self, value: Array) -> Array:
-        return np.log(value)
-
-    def canonical_sd(self, moments: Moments) -> Array:
-        return np.sqrt(special.polygamma(1, moments.mean**2 / moments.variance))
-
-    def dispersion(self, units: Units) -> Array:
-        return np.ones(len(units))
-
-    def log_mgf(self, mixture: Any, t: complex | Array) -> Array:
-        return mixture.log_power_moment(t)
-
-    def score_basis(self, basis: Basis, y: Array) -> tuple[Array, Array]:
-        here, above, beyond = (basis.values(y + step) for step in range(3))
-        return above - here, (beyond - above) - (above - here)
-
-    def published_matching(self, units: Units, basis: Basis, a: int) -> tuple[Array, Array, Array]:
-        """The discrete Hyvärinen score of section 3.2, with its boundary terms at 0 and 1."""
-        y = units.y
-        at = {step: basis.values(y + step) for step in range(-2, 3)}
-        z = 0.5 * (y >= 1) * (at[1] - at[-1])
-        w = 0.25 * ((at[2] - at[0]) - (y >= 2) * (at[0] - at[-2]))
-        return z, w, np.ones(len(y))
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Hudson's identity, E[μ g(y)] = E[y g(y - 1)], arranged so that large counts cancel."""

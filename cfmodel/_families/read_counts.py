@@ -15,14 +15,25 @@ from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._families.base import Family, MomentsAt, Prior, Slopes
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
-from cfmodel._families.gaussian import Gaussian
+from cfmodel._families.gaussian import Gaussian, GaussianChecks
 from cfmodel._families.latent import Cases, Latent, average
 
 _PARTS = ("log_weights", "means", "variances")
 DISPERSIONS = ("dispersion_raw", "dispersion_trend", "dispersion")
 
 
+class ReadCountChecks(GaussianChecks):
+    def largest_scale(self, units: Units) -> float:
+        """The unit of τ's weak prior, which is otherwise the noise of the precise rows.
+
+        Fold changes have a natural size, and noisier counts do not make them larger. The unit only
+        decides τ where the counts say nothing of it.
+        """
+        return 0.5 * float(units.extra["twofold"][0, 0])
+
+
 class ReadCounts(Latent, Gaussian):
+    checks = ReadCountChecks()
     methods = ("anchored", "mle")
     variant = "the likelihood of read counts"
     parameter = "log2 fold change"
@@ -64,14 +75,6 @@ class ReadCounts(Latent, Gaussian):
         loglik, slope, by_spread = self.collapsed(units, location, spread, collapse, 3)
         information = np.broadcast_to(1 / (spread + units.noise), slope.shape)
         return Slopes(loglik, slope, by_spread, information, spread * information)
-
-    def largest_scale(self, units: Units) -> float:
-        """The unit of τ's weak prior, which is otherwise the noise of the precise rows.
-
-        Fold changes have a natural size, and noisier counts do not make them larger. The unit only
-        decides τ where the counts say nothing of it.
-        """
-        return 0.5 * float(units.extra["twofold"][0, 0])
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """The squared errors that the posterior expects, of its mean and of the raw estimate."""

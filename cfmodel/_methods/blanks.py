@@ -28,7 +28,9 @@ class _Unlikely:
     drop: float  # how far below, on the link scale
 
     def __call__(self, units: Units) -> Array:
-        found = np.isnan(units.y) & ~self.family.is_vague(units) & ~np.isnan(units.x).any(axis=1)
+        found = (
+            np.isnan(units.y) & ~self.family.checks.is_vague(units) & ~np.isnan(units.x).any(axis=1)
+        )
         if found.any():
             blanks = units.take(found)
             low = _centre(self.family, self.rule, blanks)[None] - self.drop

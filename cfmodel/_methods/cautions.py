@@ -41,7 +41,7 @@ _NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
 
 def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[Finding]:
     found = {
-        "wrong_response": training.family.caution(training.pilot),
+        "wrong_response": training.family.checks.caution(training.pilot),
         "outlying_rows": _outlying(training),
         "negative_risk": _negative_risk(training, report),
         "missing_code": _missing_codes(table, training),
@@ -142,7 +142,7 @@ def _missing_codes(table: Table, training: Training) -> str | None:
 def _ends(family: Family, units: Units) -> Sums:
     """The least and greatest few distinct values of each part, with their counts."""
 
-    informative = ~family.is_vague(units)
+    informative = ~family.checks.is_vague(units)
 
     def ends(values: Array) -> list[Array]:
         counted = np.array(np.unique(values[informative & np.isfinite(values)], return_counts=True))
@@ -164,7 +164,7 @@ def _false_zeros(training: Training) -> str | None:
     low, high = noisy.min(), noisy.max()
 
     def at_ends(units: Units) -> Sums:
-        y = units.y[family.is_exact(units)]
+        y = units.y[family.checks.is_exact(units)]
         return (y[(y < low) | (y > high)].tolist(),)
 
     values, counts = np.unique(training.source.total(at_ends)[0], return_counts=True)

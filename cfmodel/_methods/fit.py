@@ -21,6 +21,7 @@ from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import fit_moderation
 from cfmodel._methods.rule import Rule
 from cfmodel._methods.singles import WithSingles, describe_singles, survey_singles
+from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import map_in_order, one_blas_thread
@@ -99,9 +100,9 @@ class Fit:
         self.require_score()
         family = self.family
         out = np.full((len(points), len(units)), np.nan, dtype=points.dtype)
-        exact = family.is_exact(units)
+        exact = family.checks.is_exact(units)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            out[:, exact] = points[:, None] * family.canonical(units.y[exact])
+            out[:, exact] = points[:, None] * tweedie(family).canonical(units.y[exact])
             return np.exp(self.by_rule(units, lambda r, u: r.log_mgfs(family, u, points), out))
 
     def scores(self, units: Units) -> Array:

@@ -28,6 +28,7 @@ from cfmodel._score.basis import Layout, PaperDesign, lay_out
 from cfmodel._score.hyvarinen import tune, weighted_matching
 from cfmodel._score.mgf_intervals import POINTS, MgfMatched
 from cfmodel._score.ridge import ridge_inverse
+from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.training import CHUNK_ROWS, Training
 from cfmodel.errors import OptionError
 
@@ -57,14 +58,14 @@ class PaperRule(Rule):
         return self.labels
 
     def design(self, family: Family, units: Units) -> tuple[Array, Array]:
-        return family.score_basis(self.layout.basis(family, units), units.y)
+        return tweedie(family).score_basis(self.layout.basis(family, units), units.y)
 
     def moments(self, family: Family, units: Units, psi: Array) -> tuple[Moments, Array]:
         """Tweedie's moments for coefficients of shape (J, 1) or (J, n), and where they blew up."""
         served = noisiness(family, units) <= self.noisiest
         z, w = self.design(family, units)
         score, slope = (served * dot(psi, side) for side in (z, w))
-        free = family.moved(units, moments_of(family.flat(units)), score, slope)
+        free = tweedie(family).moved(units, moments_of(family.flat(units)), score, slope)
         safe = self.fallback.without_error().base(family, units)
         guarded = ~served | blown_up(family, units, free, safe)
         return Moments(*np.where(guarded, moments_of(safe), free)), guarded
@@ -85,10 +86,10 @@ class PaperRule(Rule):
     def _matched(
         self, family: Family, units: Units, reference: Mixture, floored: Array
     ) -> Distribution:
-        points = POINTS[:, None] / family.canonical_sd(moments_of(reference))
+        points = POINTS[:, None] / tweedie(family).canonical_sd(moments_of(reference))
         with np.errstate(all="ignore"):  # an MGF need not exist at every point
             ratios = self.log_mgfs(family, units, points) - [
-                family.log_mgf(reference, t) for t in points
+                tweedie(family).log_mgf(reference, t) for t in points
             ]
         # A floored variance shows that the fitted MGF is no distribution's, so it is not matched.
         usable = np.isfinite(ratios).all(axis=0) & ~floored
@@ -122,7 +123,7 @@ def fit(
     scored = training.pilot  # every method's risk is of the same rows, so that they compare
     training = training.subset(lambda units: noisiness(family, units) <= noisiest)
     pilot, layout = training.pilot, lay_out(training, *sizes)
-    z, _, weight = family.published_matching(pilot, layout.design.basis(family, pilot), a)
+    z, _, weight = tweedie(family).published_matching(pilot, layout.design.basis(family, pilot), a)
     # Dividing by this frees λ from the units of y and of its variance.
     scale = float(np.mean(weight * z[0] ** 2)) or 1.0
     best, cv = tune(training, layout.design, bandwidths, lambdas, a, scale)

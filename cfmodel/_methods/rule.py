@@ -12,7 +12,8 @@ from cfmodel._base.shared import Interval, LevelEffects, LevelError, Loadings
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.base import Basis, Family, Prior, moments_of
+from cfmodel._families.base import Family, Prior, moments_of
+from cfmodel._score.tweedie import Basis, tweedie
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS
 
@@ -99,29 +100,31 @@ class Rule(ABC):
 
     def design(self, family: Family, units: Units) -> tuple[Array, Array]:
         """The score's columns, the base's first, and their slopes in y; shape (columns, n)."""
-        score, slope = family.score(units, moments_of(self.base(family, units)))
+        score, slope = tweedie(family).score(units, moments_of(self.base(family, units)))
         expansion = self.expansion(family, units)
         if expansion is None:
             return score[None], slope[None]
-        z, w = family.score_basis(expansion.basis, units.y)
+        z, w = tweedie(family).score_basis(expansion.basis, units.y)
         return np.vstack([score, z]), np.vstack([slope, w])
 
     def score(self, family: Family, units: Units) -> tuple[Array, Array]:
-        score, slope = family.score(units, moments_of(self.base(family, units)))
+        score, slope = tweedie(family).score(units, moments_of(self.base(family, units)))
         if expansion := self.expansion(family, units):
-            z, w = family.score_basis(expansion.basis, units.y)
+            z, w = tweedie(family).score_basis(expansion.basis, units.y)
             return score + expansion.coefficients @ z, slope + expansion.coefficients @ w
         return score, slope
 
     def log_mgfs(self, family: Family, units: Units, points: Array) -> Array:
         """Theorem 2 at each point t: the integral of the score from y to y + φt."""
         base, expansion = self.base(family, units), self.expansion(family, units)
-        results = np.array([family.log_mgf(base, t) for t in points])
+        results = np.array([tweedie(family).log_mgf(base, t) for t in points])
         if expansion:
             basis, coefficients = expansion
             start = coefficients @ basis.values(units.y)
             for t, result in zip(points, results, strict=True):
-                end = units.y + np.where(np.isfinite(result), family.dispersion(units) * t, 0)
+                end = units.y + np.where(
+                    np.isfinite(result), tweedie(family).dispersion(units) * t, 0
+                )
                 result += coefficients @ basis.values(end) - start
         return results
 

@@ -40,7 +40,7 @@ def z_scores(fit: Fit, units: Units, *, held_out: bool = True) -> Array:
         if not rows.any():
             continue
         own = screen.regularised(family, units.take(rows))
-        own = family.nearly_exact(own, screen.scale) if exact else own
+        own = family.checks.nearly_exact(own, screen.scale) if exact else own
         find = fit.rule.held_out_prior if seen and held_out else fit.rule.prior
         if (prior := find(family, own)) is None:
             raise cannot_answer(fit, "diagnostics")

@@ -49,7 +49,7 @@ def load(
     content = read_archive(path)
     try:
         design, fit, tally = content["design"], content["fit"], content["tally"]
-        frame, missing, check = content["frame"], content["missing"], fit.family.problems
+        frame, missing, check = content["frame"], content["missing"], fit.family.checks.problems
         # The file's own constants win: they are the ones that the fit was made with.
         wanted = design.context_names() - set(design.context)
         supplied = {name: context[name] for name in sorted(wanted) if name in context}

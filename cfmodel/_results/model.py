@@ -81,7 +81,7 @@ class CfModel:
             formula,
             noise_name=sampling.noise_name,
             noise_default=sampling.noise_default,
-            check=sampling.problems,
+            check=sampling.checks.problems,
             missing=missing,
             context=context,
             censored=self._censoring is not None,

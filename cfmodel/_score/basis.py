@@ -12,6 +12,7 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._formula.limits import check_centres
 from cfmodel._numerics import radial
+from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.training import Training
 
 
@@ -80,10 +81,10 @@ class PaperBasis:
         return np.polynomial.polynomial.polyval(u, polynomials)
 
     def values(self, y: Array) -> Array:
-        return self._expand(self._evaluate(self.family.axis(y)[0], 0))
+        return self._expand(self._evaluate(tweedie(self.family).axis(y)[0], 0))
 
     def derivatives(self, y: Array) -> tuple[Array, Array]:
-        axis, slope, bend = self.family.axis(y)
+        axis, slope, bend = tweedie(self.family).axis(y)
         first, second = self._evaluate(axis, 1), self._evaluate(axis, 2)
         return self._expand(first * slope), self._expand(second * slope**2 + first * bend)
 
@@ -135,7 +136,7 @@ def lay_out(training: Training, centres: int, degree: int, noise_terms: int) -> 
         kernels.append(Kernels(inputs, chosen))
         names += [f"{term.name}.{i + 1}" for i in range(len(chosen))]
         owners += [number] * len(chosen)
-    axis = family.axis(pilot.y)[0]
+    axis = tweedie(family).axis(pilot.y)[0]
     y_sd = max(float(axis.std()), 1.0 if family.discrete else 0.1 * training.screen.scale)
     shared = noise_terms if noise_varies and not family.discrete else 0
     design = PaperDesign(

@@ -11,13 +11,14 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._score.basis import PaperDesign
 from cfmodel._score.ridge import RidgePath
+from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.training import Training
 
 
 def weighted_matching(
     family: Family, design: PaperDesign, units: Units, a: int, scale: float
 ) -> tuple[Array, Array]:
-    z, w, weight = family.published_matching(units, design.basis(family, units), a)
+    z, w, weight = tweedie(family).published_matching(units, design.basis(family, units), a)
     return z * np.sqrt(weight / scale), w * (weight / scale)
 
 

@@ -93,7 +93,7 @@ def reopen_censored(table: Table, family: Family) -> Table:
         table.design.formula,
         noise_name=family.noise_name,
         noise_default=family.noise_default,
-        check=family.problems,
+        check=family.checks.problems,
         missing=table._reader.missing,
         context=table.design.context,
         censored=True,
@@ -116,7 +116,7 @@ def open_new(
     That is a row with such a noise and no response, or every row if there are only covariates.
     """
     design = replace(design, noise_name=family.noise_name)
-    reader = Reader(design, family.problems, missing, censored, "new")
+    reader = Reader(design, family.checks.problems, missing, censored, "new")
     available = [str(name) for name in column_names(data)]
     read = [str(name) for name in design.all_columns]
     absent = [name for name in read if name not in available]
@@ -140,7 +140,7 @@ def open_covariates(
     A fit's own rows are read `lenient`ly, as those that it did not use may have undefined terms.
     """
     design = replace(design, noise_name=family.noise_name)
-    reader = Reader(design, family.problems, missing, rows="covariates", lenient=lenient)
+    reader = Reader(design, family.checks.problems, missing, rows="covariates", lenient=lenient)
     # Without covariates, any column will tell how many rows there are.
     return _reopen(
         data, design.covariate_columns or column_names(data)[:1], reader, "Add the column."

@@ -39,14 +39,14 @@ class Screen:
 
     def routes(self, family: Family, units: Units) -> Routes:
         units = self._with_true_zeros(family, units)
-        exact, vague = family.is_exact(units), family.is_vague(units)
+        exact, vague = family.checks.is_exact(units), family.checks.is_vague(units)
         far = _remoteness(family, units, self.centre, self.spread) > self.response_limit
         outlying = (far | self._far_covariates(units)) & ~exact & ~vague
         return Routes(~(exact | vague | outlying), exact, vague, outlying)
 
     def exact_evidence(self, family: Family, units: Units) -> Array:
         """The exact rows that are not far out."""
-        rows = family.is_exact(self._with_true_zeros(family, units))
+        rows = family.checks.is_exact(self._with_true_zeros(family, units))
         with np.errstate(divide="ignore"):
             distance = np.abs(family.link.forward(units.y[rows]) - self.centre)
         rows[rows] = distance <= self.response_limit * self.scale
@@ -63,10 +63,12 @@ class Screen:
         return self.regularised(family, units if keep.all() else units.take(keep))
 
     def regularised(self, family: Family, units: Units) -> Units:
-        return family.regularised(self._with_true_zeros(family, units), self.centre, self.scale)
+        return family.checks.regularised(
+            self._with_true_zeros(family, units), self.centre, self.scale
+        )
 
     def _with_true_zeros(self, family: Family, units: Units) -> Units:
-        return family.unblurred(units, self.centre, self.spread)
+        return family.checks.with_exact_zeros(units, self.centre, self.spread)
 
 
 def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Screen:
@@ -79,7 +81,7 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
     precise, median = map(float, np.quantile(variance, [0.25, 0.5]))
     centre, spread = _robust_prior(link, variance, median, precise)
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
-    scale = min(scale, family.largest_scale(units))
+    scale = min(scale, family.checks.largest_scale(units))
     remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
     x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
     for column in (c for term in terms for c in term.measured):
@@ -130,7 +132,7 @@ def _robust_prior(
 
 def _remoteness(family: Family, units: Units, centre: float, spread: float) -> Array:
     with np.errstate(all="ignore"):  # exact and vague rows, which are routed elsewhere
-        remoteness = family.remoteness(units, centre, spread)
+        remoteness = family.checks.remoteness(units, centre, spread)
     return np.where(np.isnan(units.y), 0, remoteness)
 
 

@@ -91,7 +91,7 @@ class Training:
             return screen.exact_evidence(family, units)
 
         def rows(units: Units) -> Units:
-            exact = family.nearly_exact(units.take(usable(units)), screen.scale)
+            exact = family.checks.nearly_exact(units.take(usable(units)), screen.scale)
             return join_units([screen.ordinary(family, units), exact])
 
         total = _totaller(source, rows)
@@ -103,7 +103,7 @@ class Training:
             return self
         share = 1 if self.pilot_is_whole else len(self.pilot) / self.census.ordinary
         size = min(int(np.ceil(added * share)), pilot_size(self.terms))
-        exact = family.nearly_exact(source.sample(usable, size, self.seed), screen.scale)
+        exact = family.checks.nearly_exact(source.sample(usable, size, self.seed), screen.scale)
         columns, mean, sd = _columns(self.terms, origin, count, *moments)
         wider = replace(
             self,
@@ -186,7 +186,7 @@ def prepare_training(
         x = units.x[routes.ordinary] - origin
         # Rows that would be informative, had they any other response than zero.
         vague = units.take(routes.vague)
-        zeros = np.count_nonzero(~family.is_vague(replace(vague, y=vague.y + 1)))
+        zeros = np.count_nonzero(~family.checks.is_vague(replace(vague, y=vague.y + 1)))
         return np.array([mask.sum() for mask in routes]), zeros, *_column_sums(x)
 
     counts, zeros, *moments = source.total(survey, label="Reading")
@@ -219,17 +219,23 @@ def _screened_pilot(
     def learn(noisy: Units) -> Screen:
         if len(noisy) >= LEAST_ROWS:
             return learn_screen(family, noisy, terms)
-        exact = source.sample(lambda u: family.is_exact(u) & np.isfinite(links(u)), size, seed)
+        exact = source.sample(
+            lambda u: family.checks.is_exact(u) & np.isfinite(links(u)), size, seed
+        )
         _require_rows(family, len(noisy) + len(exact))
         values = links(join_units([noisy, exact]))
         scale = float(np.ptp(values) or np.abs(values[0]) or 1)
-        return learn_screen(family, join_units([noisy, family.nearly_exact(exact, scale)]), terms)
+        return learn_screen(
+            family, join_units([noisy, family.checks.nearly_exact(exact, scale)]), terms
+        )
 
     def links(units: Units) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return family.link.forward(units.y)
 
-    drawn = source.sample(lambda u: ~family.is_exact(u) & ~family.is_vague(u), size, seed)
+    drawn = source.sample(
+        lambda u: ~family.checks.is_exact(u) & ~family.checks.is_vague(u), size, seed
+    )
     screen = learn(drawn)
     first = screen.routes(family, drawn)
     if (blurred := first.exact | first.vague).any():  # zeros but for rounding error
@@ -269,7 +275,7 @@ def _columns(
 
 def _require_rows(family: Family, count: int) -> None:
     if count < LEAST_ROWS:
-        zero = family.is_vague(Units(np.zeros(1), np.ones(1), np.empty((1, 0))))[0]
+        zero = family.checks.is_vague(Units(np.zeros(1), np.ones(1), np.empty((1, 0))))[0]
         zeros = ", and for responses of zero" if zero else ""
         raise DataError(
             f"Shrinkage needs at least {LEAST_ROWS} usable rows, and these data have "

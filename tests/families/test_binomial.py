@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 from cfmodel._base.units import Units
 from cfmodel._families.base import Prior, moments_of
 from cfmodel._families.binomial import FAMILY
+from cfmodel._score.tweedie import tweedie
 
 WEIGHTS = np.array([[0.5], [0.3], [0.2]])
 A, B = np.array([[0.3], [4.0], [900.0]]), np.array([[0.6], [11.0], [100.0]])
@@ -74,7 +75,7 @@ def test_tails_match_sums(trials):
 def test_score_is_the_ratio_for_one_more_trial():
     y = np.arange(8)
     units = rows(y, 7)
-    score, slope = FAMILY.score(units, moments_of(FAMILY.posterior(units, PRIOR)))
+    score, slope = tweedie(FAMILY).score(units, moments_of(FAMILY.posterior(units, PRIOR)))
     np.testing.assert_allclose(score, np.diff(np.log(marginal(np.arange(9), 8))))
     np.testing.assert_allclose(slope, np.diff(np.log(marginal(np.arange(10), 9)), 2))
 
@@ -82,8 +83,8 @@ def test_score_is_the_ratio_for_one_more_trial():
 def test_mgf_is_a_moment_of_the_odds():
     posterior = FAMILY.flat(rows([3], 10))
     expected = integrate.quad(lambda p: (p / (1 - p)) ** 1.5 * stats.beta.pdf(p, 4, 8), 0, 1)[0]
-    assert np.exp(FAMILY.log_mgf(posterior, 1.5))[0] == pytest.approx(expected)
-    assert FAMILY.log_mgf(posterior, 8.0)[0] == np.inf
+    assert np.exp(tweedie(FAMILY).log_mgf(posterior, 1.5))[0] == pytest.approx(expected)
+    assert tweedie(FAMILY).log_mgf(posterior, 8.0)[0] == np.inf
 
 
 @pytest.mark.parametrize("trials", [1, 2, 15])

@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 from cfmodel._base.units import Units
 from cfmodel._families import get_family
 from cfmodel._families.base import Prior, moments_of
+from cfmodel._score.tweedie import tweedie
 
 NOISE = {"gaussian": 0.7, "poisson": 3.0, "gamma": 5.0}
 RESPONSES = {"gaussian": [-3, 0.2, 4], "poisson": [0, 1, 2, 15], "gamma": [0.05, 1, 9]}
@@ -106,7 +107,7 @@ def test_the_mgf_is_that_of_the_canonical_parameter(family, t):
     canonical = {"gaussian": np.positive, "poisson": np.log, "gamma": np.negative}[family.name]
     expected = posterior_expectation(family, lambda value: np.exp(t * canonical(value)))
     posterior = family.posterior(units_at(family), PRIOR)
-    assert_allclose(np.exp(family.log_mgf(posterior, t)), expected, rtol=1e-6)
+    assert_allclose(np.exp(tweedie(family).log_mgf(posterior, t)), expected, rtol=1e-6)
 
 
 def test_slopes_are_derivatives_of_the_log_marginal(family):
@@ -144,14 +145,14 @@ def test_the_score_is_that_of_the_marginal(family):
     score = second - first if family.discrete else (third - first) / (2 * step)
     slope = (third - 2 * second + first) / step**2
     moments = bayes_rule(family)(units)
-    assert_allclose(family.score(units, moments), [score, slope], atol=1e-5)
+    assert_allclose(tweedie(family).score(units, moments), [score, slope], atol=1e-5)
 
 
 def test_moving_the_flat_posterior_by_a_score_gives_the_posterior_with_that_score(family):
     units = units_at(family)
     flat, target = moments_of(family.flat(units)), bayes_rule(family)(units)
-    change = np.subtract(family.score(units, target), family.score(units, flat))
-    assert_allclose(family.moved(units, flat, *change), target)
+    change = np.subtract(tweedie(family).score(units, target), tweedie(family).score(units, flat))
+    assert_allclose(tweedie(family).moved(units, flat, *change), target)
 
 
 @pytest.mark.parametrize("value", [0.3, 1.0, 4.0])
@@ -175,7 +176,7 @@ def test_the_papers_loss_has_its_population_minimum_at_the_true_score(name):
     truth = np.array([0.8, -1.5])
     # The flat prior's marginal is 1 for an effect and 1 / y for a variance.
     mass = weights * np.exp(truth @ Powers(family).values(y)) / (1 if family.link.signed else y)
-    z, w, weight = family.published_matching(units_at(family, y), Powers(family), 1)
+    z, w, weight = tweedie(family).published_matching(units_at(family, y), Powers(family), 1)
     assert_allclose(
         -np.linalg.solve((z * mass * weight) @ z.T, w @ (mass * weight)), truth, atol=1e-5
     )
@@ -186,4 +187,4 @@ def test_the_canonical_sd_is_that_of_the_conjugate_posterior(name):
     family, posterior = get_family(name), stats.gamma(3, scale=0.5)
     exact = np.sqrt(special.polygamma(1, 3)) if name == "poisson" else posterior.std()
     moments = moments_of(family.mixture.single(*np.array(posterior.stats())[:, None]))
-    assert_allclose(family.canonical_sd(moments), exact)
+    assert_allclose(tweedie(family).canonical_sd(moments), exact)

@@ -37,7 +37,9 @@ def test_jacobians_match_differences(family, name):
 def test_prior_is_the_posterior_of_a_row_without_information(family):
     prior = Prior(np.log([[0.5], [0.4], [0.1]]), LOCATION, SPREAD)
     noise = np.inf if family.name == "gaussian" else 0.0
-    units = family.regularised(Units(np.zeros(3), np.full(3, noise), np.zeros((3, 0))), 0.0, 1.0)
+    units = family.checks.regularised(
+        Units(np.zeros(3), np.full(3, noise), np.zeros((3, 0))), 0.0, 1.0
+    )
     posterior, direct = (
         family.report(family.posterior(units, prior)),
         family.prior_distribution(prior),

@@ -22,7 +22,7 @@ def given(request):
 
 
 def opened(data, formula, family=GAUSSIAN, **options):
-    options = {"check": family.problems, "missing": "drop", "context": None} | options
+    options = {"check": family.checks.problems, "missing": "drop", "context": None} | options
     return open_table(data, formula, noise_name=family.noise_name, noise_default=1.0, **options)
 
 

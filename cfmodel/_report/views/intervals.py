@@ -55,7 +55,7 @@ def intervals_view(
     units, _ = read_units(table, rows)
     posterior = fit.distribution(units)
     shrunk = np.array([posterior.mean, _quantile(posterior, tail), _quantile(posterior, 1 - tail)])
-    raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.is_exact(units)
+    raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.checks.is_exact(units)
     least, greatest = (family.unshrunk(end) for end in range_ends(family, units.take(noisy)))
     raw[1:, noisy] = [_quantile(least, tail), _quantile(greatest, 1 - tail)]
 
@@ -83,7 +83,9 @@ def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
     if which == "extreme":
         with np.errstate(divide="ignore"):  # a raw rate of zero is as far off as can be
             size = np.abs(link.forward(size) - link.forward(reference))
-    return np.where(fit.family.is_vague(units), np.nan, -size if which == "lowest" else size)[None]
+    return np.where(
+        fit.family.checks.is_vague(units), np.nan, -size if which == "lowest" else size
+    )[None]
 
 
 def _largest(sizes: pd.Series, count: int) -> Array:

@@ -11,6 +11,7 @@ from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Moments, Prior, moments_of
 from cfmodel._methods.rule import Estimate, Expansion, Predictor, Rule, plain_estimate
 from cfmodel._numerics.special import quadratic_forms
+from cfmodel._score.tweedie import tweedie
 from cfmodel._storage.format1.anchor import Anchor
 from cfmodel._storage.format1.bumps import BumpBasis, Correction
 from cfmodel._storage.format1.posterior import floored_estimate, matched, posteriors
@@ -100,11 +101,11 @@ class AnchoredRule(_AnchorRule):
         correction = self.correction
         assert correction
         basis = BumpBasis(correction.bumps, family, units, prior, self.anchor.as_fitted(units))
-        z, w = family.score_basis(basis, units.y)
+        z, w = tweedie(family).score_basis(basis, units.y)
         slope = (psi * w).sum(axis=0)
-        free = family.moved(units, base, (psi * z).sum(axis=0), slope)
+        free = tweedie(family).moved(units, base, (psi * z).sum(axis=0), slope)
         score_sd = np.sqrt(quadratic_forms(correction.cov, z))
-        error = family.moved(units, base, score_sd, slope).mean - base.mean
+        error = tweedie(family).moved(units, base, score_sd, slope).mean - base.mean
         sd = np.sqrt(base.variance)
         reach = _LARGEST_MOVE * sd / (1 + np.square(error / (_TRUSTED_ERROR * sd)))
         low, high = base.mean - reach, base.mean + reach
