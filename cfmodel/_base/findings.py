@@ -28,9 +28,8 @@ class Findings:
     def __init__(self) -> None:
         self._found: list[Finding] = []
 
-    def __call__(self, code: str, text: str = "") -> None:
-        finding = Finding(code, text) if text else Finding("smooth", code)
-        if finding not in self._found:
+    def __call__(self, code: str, text: str) -> None:
+        if (finding := Finding(code, text)) not in self._found:
             self._found.append(finding)
 
     def withdraw(self, code: str) -> None:

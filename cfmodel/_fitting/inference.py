@@ -136,6 +136,7 @@ def _effects(
 def _warn_if_saturated(training: Training, name: str, functions: int, edf: float) -> None:
     if functions >= tuning.JOINT_CENTRES and edf > tuning.SATURATED * functions:
         training.warn(
+            "small_basis",
             f"{name} uses {edf:.0f} of its {functions} degrees of freedom, so it may be too "
-            f"small for these data. Give it a larger k, such as k={min(2 * functions, 500)}."
+            f"small for these data. Give it a larger k, such as k={min(2 * functions, 500)}.",
         )

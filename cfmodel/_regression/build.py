@@ -87,7 +87,9 @@ def _smooth_blocks(
         yield LinearBlock(number, labels, inputs(straight), pooled=curves)
     if curves and rows < tuning.LEAST_ROWS_FOR_CURVES:
         count = "1 usable row" if rows == 1 else f"{rows} usable rows"
-        training.warn(f"With only {count}, {term.name} is fitted as a straight line.")
+        training.warn(
+            "straight_line", f"With only {count}, {term.name} is fitted as a straight line."
+        )
     elif curves and len(varying):
         weights = spread_information(training.family, training.pilot, training.screen.scale)
         weights = weights if by is None else weights[training.pilot.x[:, by] != 0]
@@ -140,7 +142,10 @@ def _curve_block(
     order = np.flatnonzero(values > 1e-11)[::-1]
     if len(centres) < min(count, 5):
         shape = "a straight line" if len(order) == 0 else "one effect for each value"
-        training.warn(f"{term.name} has only {len(centres)} distinct values, so it fits {shape}.")
+        training.warn(
+            "few_values",
+            f"{term.name} has only {len(centres)} distinct values, so it fits {shape}.",
+        )
     if len(order) == 0:
         return
     rotation = vectors[:, order].T / np.sqrt(values.sum())
