@@ -20,86 +20,80 @@ class Optimum(NamedTuple):
 
 
 def maximise(
-    rows: RowPass, point: Iterate, tolerance: float, most: int, *, near: bool = False
+    rows: RowPass, point: Iterate, tolerance: float, most_steps: int, *, near: bool = False
 ) -> Optimum:
-    """Each step retunes the variances in S, and then climbs with them held.
+    """Alternate an update of the variances in S with a Newton step in the coefficients.
 
-    It stops when a step promises to gain less than `tolerance`. From a start that is `near`, the
-    steps are kept short: a long one seldom gains what it promises, and each try costs a pass.
+    It stops when a step's predicted gain is under `tolerance`. From a start that is `near` the
+    optimum the trust radius is small, as a long step seldom succeeds and each try costs a pass.
     """
     grouped = bool(point.penalty.model.features.groups)
-    tunings, fresh = most // 2 if grouped else tuning.MOST_TUNINGS, False
-    ahead = None
-    for count in range(most):
-        point, step, gain = ahead or _planned(point, count < tunings)
-        if near:
-            step, gain = _direction(point, tuning.UNCHECKED_STEP)
+    tuning_steps = most_steps // 2 if grouped else tuning.MOST_TUNINGS
+    radius = tuning.UNCHECKED_STEP if near else tuning.LONGEST_STEP
+    error_is_current = False  # whether `point` was evaluated under its own Var m
+    for count in range(most_steps):
+        if count < tuning_steps:
+            point = point.retuned
+        step, gain = _newton_step(point, radius)
         if gain < tolerance:
-            step, _ = _direction(point, tuning.UNCHECKED_STEP)
+            if not near:
+                step, _ = _newton_step(point, tuning.UNCHECKED_STEP)
             return Optimum(point.coefficients + step, point, True)
-        # Two values compare only if the spike is inflated_rows alike in both.
-        held = point.sums.inflated_rows > max(tolerance, tuning.FAIR_SHARE * gain)
-        hopeful = grouped and held and count + 1 < tunings
-        if ahead := _closer(rows, point, step, gain) if hopeful else None:
-            point, fresh = ahead[0], False
+
+        # Var m widens the spike. Where that matters, two values compare only under one Var m.
+        fix_error = point.sums.inflated_rows > max(tolerance, tuning.FAIR_SHARE * gain)
+        try_full_step = grouped and fix_error and count + 1 < tuning_steps
+        if try_full_step and (trial := _full_step(rows, point, step, gain)):
+            point, error_is_current = trial, False
             continue
-        found = _line_search(rows, point, step, gain, held)
-        if found is None and (
-            fresh or not point.assumed_error
-        ):  # rounding error hides what is left
+        trial = _line_search(rows, point, step, gain, fix_error)
+        if trial is None and (error_is_current or not point.assumed_error):
+            # Rounding error hides what is left.
             return Optimum(point.coefficients, point, gain < max(100 * tolerance, 1e-3))
-        fresh = found is None or (held and count < tunings)
-        point = found or point
-        if fresh:
+
+        error_is_current = trial is None or (fix_error and count < tuning_steps)
+        point = trial or point
+        if error_is_current:
             point = objective(rows, point.penalty, point.coefficients, point.centre_error)
     return Optimum(point.coefficients, point, False)
 
 
-def _planned(point: Iterate, retune: bool) -> tuple[Iterate, Array, float]:
-    point = point.retuned() if retune else point
-    return point, *_direction(point)
-
-
-def _closer(
-    rows: RowPass, point: Iterate, step: Array, gain: float
-) -> tuple[Iterate, Array, float] | None:
-    """The whole step, if less is left to gain after it. That saves the pass that holds the blur."""
+def _full_step(rows: RowPass, point: Iterate, step: Array, gain: float) -> Iterate | None:
+    """Accepted if the Newton decrement falls. That takes one pass, and a line search two."""
     trial = objective(rows, point.penalty, point.coefficients + step, point.centre_error)
     if not (trial.is_finite and trial.value > point.value - gain):
         return None
-    ahead = _planned(trial, True)
-    return ahead if ahead[2] < gain else None
+    return trial if _newton_step(trial.retuned, tuning.LONGEST_STEP)[1] < gain else None
 
 
 def _line_search(
-    rows: RowPass, point: Iterate, step: Array, gain: float, held: bool
+    rows: RowPass, point: Iterate, step: Array, gain: float, fix_error: bool
 ) -> Iterate | None:
-    """Halve the step until it gains a fair share of what it promised (Armijo's rule)."""
-    error = point.centre_error if point.assumed_error and not held else point.assumed_error
-    unwanted = (
-        point.gradient - point.profile_gradient
-    ) @ step  # what the last term gains by moving m
+    """Halve the step until it makes a fair share of its predicted gain (Armijo's rule)."""
+    error = point.centre_error if point.assumed_error and not fix_error else point.assumed_error
+    # What the REML term gains by moving m does not count, as m belongs at its mode without it.
+    reml_gain = (point.gradient - point.profile_gradient) @ step
     for _ in range(tuning.MOST_HALVINGS):
         trial = objective(rows, point.penalty, point.coefficients + step, error)
-        least = unwanted + tuning.FAIR_SHARE * gain - 1e-14 * abs(point.value)
+        least = reml_gain + tuning.FAIR_SHARE * gain - 1e-14 * abs(point.value)
         if (
             trial.is_finite
             and trial.value - point.value >= least
             and not _overshot(trial, step, gain)
         ):
             return trial
-        step, gain, unwanted = step / 2, gain / 2, unwanted / 2
+        step, gain, reml_gain = step / 2, gain / 2, reml_gain / 2
     return None
 
 
 def _overshot(trial: Iterate, step: Array, gain: float) -> bool:
-    """By the slope. With groups, values hide it: the last term moves much with each mode."""
+    """By the directional derivative, since with groups the REML term can hide it in the values."""
     grouped = bool(trial.penalty.model.features.groups)
     return grouped and float(trial.profile_gradient @ step) < -2 * (1 - tuning.FAIR_SHARE) * gain
 
 
-def _direction(point: Iterate, longest: float = tuning.LONGEST_STEP) -> tuple[Array, float]:
-    """Newton's step, and the gain that it promises. m and the levels follow the rest."""
+def _newton_step(point: Iterate, longest: float) -> tuple[Array, float]:
+    """The step and its predicted gain, with m and the levels profiled out of the Hessian."""
     parts, size = point.penalty.model.parts, len(point.sums.shape)
     by_centre, (inverse, follow) = point.profile_gradient[parts.centre], point.profile
     by_shape, by_levels = np.split(point.profile_gradient[parts.shape], [size])
@@ -117,7 +111,7 @@ def _direction(point: Iterate, longest: float = tuning.LONGEST_STEP) -> tuple[Ar
 
 
 def _damped(curvature: Array, gradient: Array, longest: float) -> Array:
-    """Turned uphill where the objective is convex, and kept short (Levenberg)."""
+    """With the absolute eigenvalues, and the least damping that keeps it short (Levenberg)."""
     values, vectors = np.linalg.eigh(curvature)
     slope = vectors.T @ gradient
     dampings = _DAMPINGS * np.linalg.norm(slope) + 1e-300

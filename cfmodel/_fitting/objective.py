@@ -1,4 +1,4 @@
-"""The objective that `model.py` states, as one function of the coefficients."""
+"""The objective that `_prior/model.py` states, as one function of the coefficients."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def objective(
     """`error` is that of m's coefficients nearby, so that one pass gives value and gradient.
 
     The gradient is exact if it is the point's own `centre_error`. With None, m is not integrated
-    out, and the value lacks its last term.
+    out, and the value lacks the REML term.
     """
     return Iterate(penalty, coefficients, error, rows(coefficients, error))
 
@@ -51,7 +51,7 @@ class Iterate:
 
     @cached_property
     def reml_gradient(self) -> Array:
-        """The last term's gradient, rescaled from the assumed error to the point's own."""
+        """The REML term's gradient, rescaled from the assumed error to the point's own."""
         if not self.sums.leverage > 0:
             return self.sums.reml_gradient
         edf = self.penalty.centre.edf(self.centre_error)
@@ -59,14 +59,14 @@ class Iterate:
 
     @cached_property
     def mode_gradient(self) -> Array:
-        """The gradient, but that Laplace's method wants m at its mode without the last term."""
+        """The gradient, but that Laplace's method wants m at its mode without the REML term."""
         slope, centre = self.gradient, self.penalty.model.parts.centre
         slope[centre] -= self.reml_gradient[centre]
         return slope
 
     @cached_property
     def profile_gradient(self) -> Array:
-        """What the fit follows. The shape moves that mode, and so the last term too."""
+        """With m profiled out: the shape moves its mode, and through that the REML term."""
         profile_gradient, parts = self.mode_gradient.copy(), self.penalty.model.parts
         moved = self.reml_gradient[parts.centre] @ self.profile[1]
         profile_gradient[parts.spread.start : parts.tails.stop] += moved
@@ -144,6 +144,7 @@ class Iterate:
         shape = self.shape_information @ distance[parts.shape]
         return slope[parts.centre] + centre, slope[parts.shape] + shape
 
+    @cached_property
     def retuned(self) -> Iterate:
         """Under the variances that this quadratic model would choose."""
         penalty, (for_centre, for_shape) = self.penalty, self.targets()
