@@ -20,6 +20,7 @@ from cfmodel._fitting.integration import plug_in
 from cfmodel._fitting.solve import conjugate_model, solve
 from cfmodel._methods.linear import LinearRule, Regressing, floored_estimate, linear_rule
 from cfmodel._methods.rule import Estimate, Rule, held_out_loss
+from cfmodel._numerics.hashing import fold_numbers
 from cfmodel._regression.build import build_features
 from cfmodel._tables.training import Training
 from cfmodel.errors import DataError, OptionError
@@ -38,11 +39,7 @@ class Folds:
         values = (
             np.column_stack([units.y, np.log(units.noise), units.x]) - self.origin
         ) / self.scale
-        # An irrational grain keeps round numbers off the edges between grains.
-        grains = np.round(np.minimum(np.abs(values), 1e9) * (1e4 * np.pi)).astype(np.int64)
-        mixed = grains.view(np.uint64) @ self.salt
-        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-        return ((mixed >> np.uint64(33)) % np.uint64(self.count)).astype(int)
+        return fold_numbers(values, self.salt, self.count)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from cfmodel._families.base import Family, Prior
 from cfmodel._families.censored import Censored
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
-from cfmodel._tables.long_table import some_units
 from cfmodel.errors import OptionError
 
 MOST_POINTS = 50_000
@@ -98,7 +97,7 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
     notes = []
     width = sum(len(term.columns) for term in table.design.terms)
     share = min(MOST_POINTS, _MOST_NUMBERS // max(width, 1)) / table.n_complete
-    frame, origins = thinned(table, share, fit.seed)
+    frame, origins = table.thinned(share, fit.seed)
     units, positions = read_units(table, frame)
     if share < 1:
         notes.append(f"A random sample of {len(units):,} of {table.n_complete:,} rows")
@@ -115,23 +114,7 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
 
 def read_units(table: Table, frame: pd.DataFrame) -> tuple[Units, Array]:
     """The units among some of the table's own rows, and their positions in `frame`."""
-    if table.design.across:
-        return table._reader.evaluate(frame)
-    return table.design.evaluate(frame, censored=table.censored)
-
-
-def thinned(table: Table, share: float, seed: int) -> tuple[pd.DataFrame, Array | None]:
-    if table.design.across:
-        return some_units(table, share)
-    frame = table.frame
-    if table.lazy:
-        sample = frame.sample(frac=share, random_state=seed % 2**32) if share < 1 else frame
-        return sample.compute(), None
-    if share >= 1:
-        return frame, np.arange(len(frame))
-    rng = np.random.default_rng(seed)
-    origins = np.sort(rng.choice(len(frame), round(share * len(frame)), replace=False))
-    return frame.iloc[origins], origins
+    return table.read(frame)
 
 
 def raw_estimates(family: Family, units: Units) -> Array:

@@ -22,7 +22,6 @@ from cfmodel._results.totals import Totals
 from cfmodel._results.unit_grouping import UnitGrouping, UnitTotals
 from cfmodel._results.unit_ranking import MOST_ROWS, UnitRanking
 from cfmodel._tables import Table
-from cfmodel._tables.long_table import by_unit
 from cfmodel.errors import OptionError
 
 if TYPE_CHECKING:
@@ -65,7 +64,7 @@ class ConditionPosterior(JointMethods[P]):
         if first == second:
             raise OptionError(f"contrast needs two different conditions, but both are {a!r}.")
         fit = replace(self._fit, rule=replace(rule, contrast=(first, second)))
-        return cast(Any, type(self))(fit, by_unit(self._table))
+        return cast(Any, type(self))(fit, self._table.by_unit())
 
     def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
         if not isinstance(self._fit.rule, ConditionsRule) or isinstance(self._source, Totals):
@@ -122,7 +121,7 @@ class ConditionPosterior(JointMethods[P]):
         if rule.null is None:
             raise OptionError("This fit has no exact null, and so no lfdr. Fit it with null=0.")
         column = partial(null_in_all, self._fit)
-        return by_unit(self._table).collect(column, ["lfdr"], label="Posterior")["lfdr"]
+        return self._table.by_unit().collect(column, ["lfdr"], label="Posterior")["lfdr"]
 
 
 class ConditionResults(ABC):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from operator import add
 from typing import Any, NamedTuple
 
@@ -14,14 +14,14 @@ import pandas as pd
 from cfmodel._base.units import Array, Units
 from cfmodel._formula import Design
 from cfmodel._formula.columns import describe_rows
-from cfmodel._tables import MemoryTable, Table
-from cfmodel._tables.blocks import Block, Reader
-from cfmodel._tables.dask_tasks import map_reduce
+from cfmodel._tables import Table
+from cfmodel._tables.blocks import Block
+from cfmodel._tables.dask_tasks import map_aligned, map_reduce
 from cfmodel._tables.inputs import column_names, keep_columns
-from cfmodel._tables.threads import map_in_order
+from cfmodel._tables.partition import Partition
 from cfmodel.errors import CfModelError, DataError, OptionError
 
-_BY, _WEIGHTS = "cfmodel by", "cfmodel weights"  # beside a Dask table's own columns
+_LEVEL, _WEIGHT = "level in a total", "weight in a total"  # extra columns of the table
 
 
 class Batch(NamedTuple):
@@ -108,7 +108,7 @@ def read_levels(name: str, values: pd.Series) -> pd.Index:
         raise DataError(f"{name} must hold one label for each row, and not lists.") from None
 
 
-def merge_levels(left: pd.Index, right: pd.Index) -> pd.Index:
+def _merge_levels(left: pd.Index, right: pd.Index) -> pd.Index:
     return left.append(right).unique()
 
 
@@ -174,16 +174,11 @@ def _divisors(labels: pd.Index, sums: Array) -> Array:
     return sums[0]
 
 
-_Batches = Callable[[Iterable[Block], pd.Index, Assignment, Assignment], Iterator[Batch]]
-
-
 @dataclass(frozen=True)
 class Grouping:
     """Each row of a table has a level and a weight, and each level a group and a factor."""
 
-    table: Table
-    rows: Any  # an `Assignment` to the levels; for Dask, the table with columns for both
-    levels: pd.Index
+    table: Table  # with each row's level and weight as extra columns
     groups: Assignment  # of the levels
 
     @classmethod
@@ -191,19 +186,17 @@ class Grouping:
         if table.n_rows == 0:
             raise DataError("The table has no rows to add up.")
         whole = "average" if average else "total"
-        rows: Any
         if table.lazy:
-            rows = _beside(table.frame, held, by, weights, whole)
-            levels = map_reduce(rows, _partition_levels, merge_levels, "Grouping")
-            levels = sort_levels("by", levels).rename(None if by is None else _name(by))
+            rows = _read_on_dask(table, held, by, weights, whole)
         else:
             rows = Assignment.read(held, by, weights, whole)
-            rows, levels = rows.averaged() if average else rows, rows.labels
-        factors = np.ones(len(levels))
+            rows = rows.averaged() if average else rows
+        table = table.with_extra(**{_LEVEL: rows.codes, _WEIGHT: rows.weights})
+        factors = np.ones(count := len(rows.labels))
         if table.lazy and average:
-            sums = map_reduce(rows, partial(_partition_weights, levels), add, "Grouping")
-            factors /= _divisors(levels, sums)
-        return cls(table, rows, levels, Assignment(levels, np.arange(len(levels)), factors))
+            sums = table.map_reduce(partial(_partition_weights, count), add, "Grouping")
+            factors /= _divisors(rows.labels, sums)
+        return cls(table, Assignment(rows.labels, np.arange(count), factors))
 
     @property
     def labels(self) -> pd.Index:
@@ -217,47 +210,35 @@ class Grouping:
 
     def total(self, fn: Callable[[Batch], Any], label: str) -> Any:
         """Add up `fn` over the batches in a fixed order; None if no row has weight."""
-        return self._total(_batches, fn, label)
+        on_partition = partial(_partition_total, self.groups, fn, label, weighted=True)
+        return self.table.map_reduce(on_partition, add, label)
 
     def unweighted_total(self, fn: Callable[[Batch], Any], label: str) -> Any:
         """The same over every complete row, each with a weight of 1."""
-        return self._total(_unweighted_batches, fn, label)
-
-    def _total(self, batches: _Batches, fn: Callable[[Batch], Any], label: str) -> Any:
-        table, groups = self.table, self.groups
-        if not isinstance(table, MemoryTable):
-            visit = partial(_partition_total, table._reader, self.levels, groups, batches, fn)
-            return map_reduce(self.rows, visit, add, label)
-        with table._blocks(label) as blocks:
-            return _added(map_in_order(fn, batches(blocks, table.index, self.rows, groups)))
+        on_partition = partial(_partition_total, self.groups, fn, label, weighted=False)
+        return self.table.map_reduce(on_partition, add, label)
 
 
-def _added(values: Iterator[Any]) -> Any:
-    first = next(values, None)
-    return None if first is None else reduce(add, values, first)
+def _partition_total(
+    groups: Assignment, fn: Callable[[Batch], Any], label: str, partition: Partition, weighted: bool
+) -> Any:
+    extra, index = dict(partition.extra), partition.index
+    levels, weights = extra.pop(_LEVEL), extra.pop(_WEIGHT)
+    weights = weights * groups.weights[levels] if weighted else np.ones(len(levels))
+    unread = weights != 0
 
-
-def _batches(
-    blocks: Iterable[Block], index: pd.Index, rows: Assignment, groups: Assignment
-) -> Iterator[Batch]:
-    weights = rows.weights * groups.weights[rows.codes]
-    wanted = weights != 0
-    for units, positions in blocks:
-        if not (kept := wanted[positions]).all():
+    def on_block(block: Block) -> Any:
+        units, positions = block
+        if not (kept := unread[positions]).all():
             units, positions = units.take(kept), positions[kept]
-        wanted[positions] = False
-        if len(units):
-            codes = groups.codes[rows.codes[positions]]
-            yield Batch(units, codes, weights[positions], index[positions])
-    require_estimates(index, wanted)
+        unread[positions] = False
+        batch = Batch(units, groups.codes[levels[positions]], weights[positions], index[positions])
+        return fn(batch) if len(units) else None
 
-
-def _unweighted_batches(
-    blocks: Iterable[Block], index: pd.Index, rows: Assignment, groups: Assignment
-) -> Iterator[Batch]:
-    for units, positions in blocks:
-        codes = groups.codes[rows.codes[positions]]
-        yield Batch(units, codes, np.ones(len(units)), index[positions])
+    total = replace(partition, extra=extra).reduce(on_block, add, label)
+    if weighted:
+        require_estimates(index, unread)
+    return total
 
 
 def require_estimates(index: pd.Index, lacking: Array) -> None:
@@ -269,59 +250,52 @@ def require_estimates(index: pd.Index, lacking: Array) -> None:
         )
 
 
-def _name(by: Any) -> Any:
-    return by if isinstance(by, str) else by.name
+def _read_on_dask(table: Table, held: Any, by: Any, weights: Any, whole: str) -> Assignment:
+    """Its codes and weights are Dask Series."""
+    labels = pd.Index([whole])
+    if by is not None:
+        by = per_row("by", by, held)
+        found = map_reduce(list(by.to_delayed()), _partition_levels, _merge_levels, "Grouping")
+        labels = sort_levels("by", found).rename(by.name)
+    weights = 1.0 if weights is None else per_row("weights", weights, held)
+    return Assignment(
+        labels,
+        converted("by", whole if by is None else by, table, partial(_codes, labels), np.intp),
+        converted("weights", weights, table, read_weights),
+    )
 
 
-def _beside(frame: Any, held: Any, by: Any, weights: Any, whole: str) -> list[Any]:
-    """The partitions of a Dask table, with a column for each row's level and one for its weight."""
-    from dask.dataframe import map_partitions
-
-    given = [
-        default if value is None else per_row(name, value, held)
-        for name, value, default in (("by", by, whole), ("weights", weights, 1.0))
-    ]
-    meta = _joined(frame._meta, *(getattr(each, "_meta", each) for each in given))
-    options = {"meta": meta, "align_dataframes": False, "enforce_metadata": False}
-    return list(map_partitions(_joined, frame, *given, **options).to_delayed())
+def converted(
+    name: str, values: Any, table: Table, convert: Callable[[pd.Series], Array], dtype: Any = float
+) -> Any:
+    """`convert` of each partition of a Dask Series or of a constant, beside the table's rows."""
+    meta = pd.Series(index=table.frame._meta.index, dtype=dtype)
+    return map_aligned(partial(_converted, name, convert), table.frame, values, meta=meta)
 
 
-def _joined(partition: pd.DataFrame, by: Any, weights: Any) -> pd.DataFrame:
-    columns = {}
-    for name, column, values in (("by", _BY, by), ("weights", _WEIGHTS, weights)):
-        if isinstance(values, pd.Series) and not values.index.equals(partition.index):
-            raise _not_aligned(name)
-        columns[column] = getattr(values, "array", values)
-    return partition.assign(**columns)
+def _converted(
+    name: str, convert: Callable[[pd.Series], Array], frame: pd.DataFrame, values: Any
+) -> pd.Series:
+    if not isinstance(values, pd.Series):
+        values = pd.Series(values, index=frame.index)
+    elif not values.index.equals(frame.index):
+        raise _not_aligned(name)
+    return pd.Series(convert(values), index=frame.index)
 
 
-def _partition_levels(partition: pd.DataFrame) -> pd.Index | None:
-    return read_levels("by", partition[_BY]) if len(partition) else None
+def _partition_levels(by: pd.Series) -> pd.Index | None:
+    return read_levels("by", by) if len(by) else None
 
 
-def _assigned(levels: pd.Index, partition: pd.DataFrame) -> Assignment:
+def _codes(labels: pd.Index, by: pd.Series) -> Array:
     # pandas 2 fills an index's hash table on first use, and another thread can read it half full.
-    codes = levels.copy(deep=True).get_indexer(pd.Index(partition[_BY]))
+    codes = labels.copy(deep=True).get_indexer(pd.Index(by))
     if (codes < 0).any():
         raise DataError(
             "by has other values each time that it is computed. Fix them first, as with persist()."
         )
-    return Assignment(levels, codes, read_weights(partition[_WEIGHTS]))
+    return codes
 
 
-def _partition_weights(levels: pd.Index, partition: pd.DataFrame) -> Array | None:
-    return _weight_sums(*_assigned(levels, partition)[1:], len(levels)) if len(partition) else None
-
-
-def _partition_total(
-    reader: Reader,
-    levels: pd.Index,
-    groups: Assignment,
-    batches: _Batches,
-    fn: Callable[[Batch], Any],
-    partition: pd.DataFrame,
-) -> Any:
-    if len(partition) == 0:
-        return None
-    rows = _assigned(levels, partition)
-    return _added(map(fn, batches(reader.blocks(partition), partition.index, rows, groups)))
+def _partition_weights(count: int, partition: Partition) -> Array:
+    return _weight_sums(partition.extra[_LEVEL], partition.extra[_WEIGHT], count)

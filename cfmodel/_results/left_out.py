@@ -14,7 +14,7 @@ from cfmodel._methods.fit import Fit, in_chunks, run_fit
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.paper import PaperRule
 from cfmodel._results.grouping import per_row, read_levels, sort_levels
-from cfmodel._tables import MemoryTable, Table
+from cfmodel._tables import Table
 from cfmodel._tables.inputs import column_names, keep_columns
 from cfmodel.errors import DataError, OptionError
 
@@ -56,7 +56,7 @@ def left_out_losses(
     settings = table.design.terms, whole.method, whole.seed, options, whole.variant
     for fold in range(folds.max() + 1):
         others, own = (
-            MemoryTable(table.frame[rows], table._reader) for rows in (folds != fold, folds == fold)
+            Table(table.frame[rows], table.reader) for rows in (folds != fold, folds == fold)
         )
         try:
             fit = run_fit(others, get_family(whole.family_name), *settings)

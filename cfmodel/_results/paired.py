@@ -15,7 +15,6 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._methods.fit import Fit
-from cfmodel._report.rows import read_units, thinned
 from cfmodel._tables import Table
 from cfmodel._tables.training import pilot_size
 from cfmodel.errors import OptionError
@@ -54,7 +53,7 @@ def shared_pilots(tables: Sequence[Table], seed: int) -> list[SharedPilot]:
     """For tables that have the same complete rows, in the same order."""
     first = tables[0]
     share = min(pilot_size(table.design.terms) for table in tables) / first.n_complete
-    rows = [read_units(table, thinned(table, share, seed)[0])[0] for table in tables]
+    rows = [table.read(table.thinned(share, seed)[0]).units for table in tables]
     for table, units in zip(tables, rows, strict=True):
         if not _same_data(rows[0], units):
             raise OptionError(

@@ -423,7 +423,8 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         at = np.stack(values, axis=-1)
         if at.ndim == 2:
-            return self._table.collect(column, [name], beside=at, label="Posterior")[name]
+            table = self._table.with_extra(bounds=at)
+            return table.collect(lambda u: column(u, u.extra["bounds"]), [name])[name]
         return self._table.collect(
             lambda units: column(units, np.tile(at, (len(units), 1))), [name], label="Posterior"
         )[name]

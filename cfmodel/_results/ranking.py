@@ -68,14 +68,15 @@ class TableRanking:
         near, others = Knots.empty(ends, _MANY_KNOTS), Knots.empty(size - ends, count)
         gathered: list[tuple[Array, Units]] = []  # scattered rows are quicker solved together
 
-        def visit(units: Units, own: Array) -> Array:
+        def visit(units: Units) -> Array:
+            own = units.extra["place"]
             # Each block writes to its own places, so blocks may come in any order.
             at_end, rest = (own >= 0) & (own < ends), own >= ends
             gathered.append((own[at_end], units.take(at_end)))
             self._fill(others, own[rest] - ends, units.take(rest))
             return np.empty((len(units), 0))
 
-        table.collect(visit, [], beside=self._places, label="Ranking")
+        table.with_extra(place=self._places).collect(visit, [], label="Ranking")
         rows, parts = zip(*gathered, strict=True)
         self._fill(near, np.concatenate(rows), join_units(list(parts)))
         return [near, others]
@@ -84,7 +85,8 @@ class TableRanking:
         """Each unit's shared error, and its score's correlation with that."""
         found: list[tuple[Array, Any, Array]] = []
 
-        def visit(units: Units, own: Array) -> Array:
+        def visit(units: Units) -> Array:
+            own = units.extra["place"]
             ranked = np.flatnonzero(own >= 0)
             for first in range(0, len(ranked), CHUNK_ROWS):
                 chunk = units.take(rows := ranked[first : first + CHUNK_ROWS])
@@ -93,7 +95,7 @@ class TableRanking:
                     found.append((own[rows], shared, correlations_with(shared, distribution)))
             return np.empty((len(units), 0))
 
-        table.collect(visit, [], beside=self._places, label="Ranking")
+        table.with_extra(place=self._places).collect(visit, [], label="Ranking")
         if sum(len(each[0]) for each in found) < len(self._order):
             return None
         places, shared, correlations = zip(*found, strict=True)

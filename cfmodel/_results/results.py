@@ -26,7 +26,7 @@ from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
 from cfmodel._results.scores import ScoreMethods
-from cfmodel._tables import MemoryTable, Table, open_covariates, open_new
+from cfmodel._tables import Table, open_covariates, open_new
 from cfmodel.errors import DataError, OptionError
 
 if TYPE_CHECKING:
@@ -341,7 +341,7 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
         if new is None:
             return self._posterior
         table = self._rows(new)
-        if isinstance(table, MemoryTable) and self._has_prior:
+        if self._has_prior:
             rows = table.dropped_with_covariates()
             if len(rows):
                 warn(

@@ -28,6 +28,7 @@ from cfmodel._distributions.sums import (
 )
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.joint import Rows, Shared, cannot_answer, level_matrix, level_variances
+from cfmodel._numerics.hashing import smooth_hash
 from cfmodel._results.grouping import Batch, Grouping, require_estimates
 from cfmodel._results.remainders import Remainders, Witnesses, remainder_terms
 from cfmodel._tables import Table, open_table
@@ -330,8 +331,7 @@ def _keys(members: _Members) -> Array:
 def _witnesses(members: _Members) -> _Members:
     """A few for each total and sign, by a hash of their values, so that order cannot matter."""
     units, keys = members.units, _keys(members)
-    values = np.column_stack([units.y, units.noise, units.x, members.weights])
-    values = np.arcsinh(np.nan_to_num(values, posinf=0)) * np.sqrt(2 + np.arange(values.shape[1]))
-    order = np.argsort(keys + 1000 * values.sum(axis=1) % 1 / 2)
+    hashes = smooth_hash(np.column_stack([units.y, units.noise, units.x, members.weights]))
+    order = np.argsort(keys + hashes / 2)
     keys = keys[order]
     return members.take(order[np.arange(len(keys)) - np.searchsorted(keys, keys) < _WITNESSES])

@@ -12,11 +12,9 @@ from scipy import sparse
 
 from cfmodel._base.across import whole_units
 from cfmodel._base.units import Units, join_units
-from cfmodel._formula.names import find_columns
 from cfmodel._methods.joint import Shared, level_matrix
 from cfmodel._results.grouping import Batch, Grouping
 from cfmodel._results.totals import Totals
-from cfmodel._tables.inputs import column_names
 
 _MOST_COMPACTED = 2000
 
@@ -27,15 +25,7 @@ class UnitGrouping(Grouping):
 
     @classmethod
     def of(cls, grouping: Grouping, null: float) -> UnitGrouping:
-        table, rows = grouping.table, grouping.rows
-        if table.lazy:  # each unit's rows must be in one partition
-            from dask.dataframe import from_delayed
-
-            assert table.design.across
-            names = column_names(table.frame)
-            unit = names[find_columns([table.design.across.unit], names)[0]]
-            rows = list(from_delayed(rows, verify_meta=False).shuffle(unit).to_delayed())
-        return cls(table, rows, grouping.levels, grouping.groups, null)
+        return cls(grouping.table, grouping.groups, null)
 
     def total(self, fn: Callable[[Batch], Any], label: str) -> Any:
         return super().total(partial(_on_terms, fn, self.null), label)

@@ -14,15 +14,11 @@ from cfmodel._formula.names import is_misspelt
 from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Reader
 from cfmodel._tables.dask_design import build_dask_design
-from cfmodel._tables.dask_table import DaskTable
 from cfmodel._tables.explain import explaining_absence, finding_bad_cells
 from cfmodel._tables.inputs import column_names, index_names, is_dask, keep_columns
-from cfmodel._tables.long_table import long_table, with_conditions
-from cfmodel._tables.memory_table import MemoryTable
+from cfmodel._tables.long import with_conditions
 
 __all__ = [
-    "DaskTable",
-    "MemoryTable",
     "Table",
     "open_covariates",
     "open_new",
@@ -79,8 +75,8 @@ def open_table(
             design = build(frame)
         design = replace(design, extra_columns=extra_columns)
         design = with_conditions(design, frame, *across) if across else design
-        table = _table(frame, Reader(design, check, missing, censored))
-        table.validate()
+        table = Table(frame, Reader(design, check, missing, censored))
+        table.row_counts()
     return table
 
 
@@ -94,7 +90,7 @@ def reopen_censored(table: Table, family: Family) -> Table:
         noise_name=family.noise_name,
         noise_default=family.noise_default,
         check=family.checks.problems,
-        missing=table._reader.missing,
+        missing=table.reader.missing,
         context=table.design.context,
         censored=True,
         quiet=True,
@@ -151,10 +147,4 @@ def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_O
     with explaining_absence(data, cure):
         frame = keep_columns(data, list(columns))
     with finding_bad_cells(frame):
-        return _table(frame, reader)
-
-
-def _table(frame: Any, reader: Reader) -> Table:
-    if reader.design.across:
-        return long_table(frame, reader)
-    return (DaskTable if is_dask(frame) else MemoryTable)(frame, reader)
+        return Table(frame, reader)

@@ -1,99 +1,162 @@
-"""What every table offers."""
+"""The one table: map and reduce over blocks of rows, in memory or on Dask."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Sums, Units, add_sums, join_units
-from cfmodel._tables import sampling
-from cfmodel._tables.blocks import Block, BlockFunction, Reader, no_complete_rows
-from cfmodel._tables.survey import Survey
+from cfmodel._tables import dask_tasks, sampling, svalues
+from cfmodel._tables.blocks import Block, Reader, RowCounts, no_complete_rows
+from cfmodel._tables.inputs import column_label, is_dask
+from cfmodel._tables.long import UnitKey, rows_of_some_units
+from cfmodel._tables.partition import BlockFunction, Partition
+from cfmodel.errors import CfModelError, DataError
 
 T = TypeVar("T")
 
+HASHES_PER_TASK = 5_000_000
+_EXTRA = "cfmodel extra: "  # starts the name of an extra column, beside a Dask table's own
 
-class Table(ABC):
-    """The kept columns of a user's table, with the design that turns its rows into units."""
 
-    lazy: bool
+class Table:
+    """The kept columns of a user's table, with the reader that turns its rows into units.
+
+    A pandas frame is one `Partition` that nobody else holds, and it is checked on opening. A Dask
+    frame is `lazy`, and each pass reads it again unless it was persisted. If the design has
+    `across`, the unit is a key: all the rows of one unit come in one block.
+    """
 
     def __init__(self, frame: Any, reader: Reader) -> None:
-        self.frame = frame
-        self.design = reader.design
-        self._reader = reader
+        self.frame, self.reader, self.design = frame, reader, reader.design
+        self.lazy = is_dask(frame)
+        self._by_unit = False
+        self._extra: Mapping[str, Any] = {}
+        self._counts: RowCounts | None = None
+        if not self.lazy:
+            self.row_counts()
 
-    @property
-    def censored(self) -> bool:
-        """Whether a row that lacks only its response is kept, with y = NaN."""
-        return self._reader.censored
+    def __getstate__(self) -> dict[str, Any]:
+        cached = ("_in_memory", "_dask_partitions")
+        return {name: value for name, value in vars(self).items() if name not in cached}
+
+    # The rows
+
+    def row_counts(self) -> RowCounts:
+        """Count and check the rows, once."""
+        if self._counts is None:
+            rows = self._view(_by_unit=False)
+            self._counts = rows.map_reduce(Partition.count_rows, RowCounts.merge, "Checking")
+        self._counts.raise_faults(self.design)
+        return self._counts
 
     @property
     def n_rows(self) -> int:
-        return self.validate().n_rows
+        return self.row_counts().n_rows if self.lazy else len(self._partition.index)
 
     @property
     def n_complete(self) -> int:
-        return self.validate().n_complete
+        return self.row_counts().n_complete
 
     @property
     def n_missing_response(self) -> int:
         """The rows that lack their response and nothing else, whether kept or dropped."""
-        return self.validate().n_missing_response
-
-    @abstractmethod
-    def validate(self) -> Survey:
-        """Count and check the rows, once."""
+        return self.row_counts().n_missing_response
 
     @property
-    @abstractmethod
-    def index(self) -> pd.Index: ...
+    def censored(self) -> bool:
+        """Whether a row that lacks only its response is kept, with y = NaN."""
+        return self.reader.censored
 
-    def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums:
-        """Add up `fn` over the blocks of complete rows, in a fixed order."""
+    @property
+    def index(self) -> pd.Index:
+        if self.lazy:
+            raise DataError(
+                "A Dask table's row labels are not in memory. Call .compute() on it first."
+            )
+        return self._partition.index.copy()
+
+    def by_unit(self) -> Table:
+        """The same long table, with results for each unit and not for each row."""
+        return self._view(_by_unit=True, _extra={})
+
+    def with_extra(self, **columns: Any) -> Table:
+        """The same table, whose units also carry these values in `Units.extra`.
+
+        Each is an array with a value for each row, or for Dask a Series with the same partitions.
+        """
+        return self._view(_extra={**self._extra, **columns})
+
+    def read(self, frame: pd.DataFrame) -> Block:
+        """Some of the table's own rows as one block, with their positions in `frame`."""
+        if self.design.across is None:
+            return self.reader.evaluate(frame)
+        key = UnitKey.of(frame, self.design.across)
+        return key.read(frame, self.reader, key.order)
+
+    def thinned(self, share: float, seed: int) -> tuple[pd.DataFrame, Array | None]:
+        """A share of the rows, or of a long table's units; in memory, also their positions."""
+        frame, across = self.frame, self.design.across
+        if across:
+            chosen = partial(rows_of_some_units, unit=across.unit, share=share)
+            if self.lazy:
+                parts = frame.map_partitions(lambda part: part.iloc[chosen(part)], meta=frame._meta)
+                return parts.compute(), None
+            return frame.iloc[positions := chosen(frame)], positions
+        if self.lazy:
+            sample = frame.sample(frac=share, random_state=seed % 2**32) if share < 1 else frame
+            return sample.compute(), None
+        if share >= 1:
+            return frame, np.arange(len(frame))
+        rng = np.random.default_rng(seed)
+        positions = np.sort(rng.choice(len(frame), round(share * len(frame)), replace=False))
+        return frame.iloc[positions], positions
+
+    def dropped_with_covariates(self) -> Array:
+        """The positions of the dropped rows whose terms all have a value, so they have a prior.
+
+        A long table has none, as the prior would ignore what its unit's other rows say.
+        """
+        found = [np.zeros(0, dtype=int)]
+        if not (self.lazy or self.design.across) and self.n_complete < self.n_rows:
+            kept = self.collect(lambda units: np.zeros((len(units), 1)), ["kept"])
+            dropped = np.flatnonzero(kept["kept"].isna())
+            reader = replace(self.reader, rows="covariates", lenient=True)
+            # A dropped row may hold anything, and must not spoil the others.
+            with suppress(CfModelError):
+                blocks = Partition.of(self.frame.iloc[dropped], reader).blocks()
+                found += [dropped[block.positions] for block in blocks]
+        return np.concatenate(found)
+
+    # Reducing
+
+    def map_reduce(
+        self, fn: Callable[[Partition], T | None], merge: Callable[[T, T], T], label: str
+    ) -> Any:
+        """Merge `fn` of the partitions in their order. None stands for nothing to merge."""
+        if not self.lazy:
+            return fn(self._partition)
+        on_frame = partial(self._on_dask().apply, fn)
+        return dask_tasks.map_reduce(self._dask_partitions[2], on_frame, merge, label)
+
+    def reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str = "") -> T:
+        """Merge `fn` of the blocks of rows that can inform a fit, in a fixed order."""
         if self.n_complete == 0:
             raise no_complete_rows(self.design.columns)
-        return self._reduce(fn, add_sums, label)
+        on_block = partial(_on_informative, fn)
+        on_partition = partial(Partition.reduce, fn=on_block, merge=merge, label=label)
+        return self.map_reduce(on_partition, merge, label)
 
-    def collect(
-        self,
-        fn: Callable[..., Array],
-        columns: Sequence[Any],
-        *,
-        beside: Array | None = None,
-        dtype: Any = float,
-        label: str = "",
-    ) -> Any:
-        """A frame of `fn`'s (rows, columns) values, with the input's index and NaN where dropped.
-
-        `dtype` must be able to hold NaN. The frame is lazy if the table is. `beside` has a row for
-        each row of a table in memory, and `fn` then gets its block's rows as a second argument.
-        """
-        if beside is not None and self.lazy:
-            raise ValueError("A Dask table's rows cannot be paired with an array.")
-        return self._collect(
-            partial(_unseeded, fn, beside), pd.Index(columns), np.dtype(dtype), label
-        )
-
-    def collect_seeded(
-        self,
-        fn: Callable[[Units, np.random.Generator], Array],
-        columns: Sequence[Any],
-        seed: int | None,
-        *,
-        dtype: Any = float,
-        label: str = "",
-    ) -> Any:
-        """Like `collect`, with an independent generator for each block."""
-        # Drawn now, so that a lazy frame without a seed is the same each time it is computed.
-        entropy = np.random.SeedSequence(seed).entropy
-        seeded = partial(_seeded, fn, entropy)
-        return self._collect_numbered(seeded, pd.Index(columns), np.dtype(dtype), label)
+    def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums:
+        return self.reduce(fn, add_sums, label)
 
     def sample(self, keep: Callable[[Units], Array], size: int, seed: int) -> Units:
         """A uniform sample of `size` of the complete rows that `keep` marks.
@@ -103,62 +166,189 @@ class Table(ABC):
         """
         if self.n_complete == 0 or size == 0:
             return self.design.no_units
-        label = "Sampling"
-        count = self.n_complete
+        label, count = "Sampling", self.n_complete
         if count > size:
-            count, ends = self._reduce(partial(_count_and_ends, keep), _merge_counted_ends, label)
+            count, ends = self.reduce(partial(sampling.find_ends, keep), sampling.merge_ends, label)
         if count <= size:
-            return join_units(self._reduce(partial(_kept, keep), _concatenate, label))
+            return join_units(self.reduce(partial(_kept, keep), add, label))
         hasher = sampling.Hasher.from_ends(ends, keep, seed)
-        tickets = self._draw_tickets(hasher, size, label)
+        tickets = self._draw_tickets(partial(_count_hashes, hasher, label), size, label)
         find = partial(sampling.find_holders, hasher, sampling.Winners(tickets.hashes))
-        holders = self._reduce(find, sampling.merge_holders, label)
+        holders = self.reduce(find, sampling.merge_holders, label)
         return sampling.redeem(tickets, holders, self.design.no_units)
 
-    @abstractmethod
-    def with_svalue(self, frame: Any) -> Any:
-        """`frame` with "svalue" after any "lfsr" column, and "qvalue" after any "lfdr"."""
+    def _draw_tickets(self, count: Callable[..., Any], size: int, label: str) -> sampling.Tickets:
+        if not self.lazy:
+            counts = count(self._partition)
+            return sampling.draw_tickets(counts["hash"].to_numpy(), counts["n"].to_numpy(), size)
+        # Equal rows in different partitions must be counted together, so their hashes meet first.
+        (frame, _, parts), on_frame = self._dask_partitions, partial(self._on_dask().apply, count)
+        parts = [dask_tasks.task(on_frame, part) for part in parts]
+        counts = dask_tasks.assemble(parts, on_frame(frame._meta))
+        if (groups := -(-self.n_complete // HASHES_PER_TASK)) == 1:
+            counts = counts.repartition(npartitions=1)
+        else:
+            counts = counts.shuffle("hash", npartitions=groups, ignore_index=True)
+        draw, merge = partial(_draw_from_counts, size), partial(_merge_tickets, size)
+        return dask_tasks.map_reduce(list(counts.to_delayed()), draw, merge, label)
 
-    @abstractmethod
-    def _reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str) -> T:
-        """Merge `fn` of every block, in the order of the rows. There is at least one block."""
+    # Mapping
 
-    @abstractmethod
-    def _collect(
-        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
-    ) -> Any: ...
-
-    def _collect_numbered(
-        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str
+    def collect(
+        self,
+        fn: Callable[[Units], Array],
+        columns: Sequence[Any],
+        *,
+        dtype: Any = float,
+        label: str = "",
     ) -> Any:
-        """Like `_collect`, with a distinct and lasting place for each block."""
-        return self._collect(fn, columns, dtype, label)
+        """A frame of `fn`'s (rows, columns) values, with the input's index and NaN where dropped.
 
-    @abstractmethod
-    def _draw_tickets(self, hasher: sampling.Hasher, size: int, label: str) -> sampling.Tickets: ...
+        `dtype` must be able to hold NaN. The frame is lazy if the table is.
+        """
+        return self._collect(partial(_unseeded, fn), columns, dtype, label, numbered=False)
+
+    def collect_seeded(
+        self,
+        fn: Callable[[Units, np.random.Generator], Array],
+        columns: Sequence[Any],
+        seed: int | None,
+        *,
+        label: str = "",
+    ) -> Any:
+        """Like `collect`, with an independent generator for each block."""
+        # Drawn now, so that a lazy frame without a seed is the same each time it is computed.
+        entropy = np.random.SeedSequence(seed).entropy
+        return self._collect(partial(_seeded, fn, entropy), columns, float, label, numbered=True)
+
+    def with_svalue(self, frame: Any) -> Any:
+        """A collected frame, with "svalue" after any "lfsr", and "qvalue" after any "lfdr"."""
+        if not self.lazy:
+            return svalues.attach_svalue(frame)
+        rates = frame[[name for name in svalues.RUNNING_MEANS if name in frame.columns]]
+        tallies = [dask_tasks.task(svalues.tally_partition, part) for part in rates.to_delayed()]
+        whole = dask_tasks.tree(tallies, svalues.merge_tallies)
+        meta = svalues.attach_svalue(frame._meta)
+        return frame.map_partitions(svalues.attach_svalue, whole, meta=meta)
+
+    def _collect(
+        self, fn: BlockFunction, columns: Sequence[Any], dtype: Any, label: str, numbered: bool
+    ) -> Any:
+        settings = fn, pd.Index(columns), np.dtype(dtype), label
+        if not self.lazy:
+            return self._partition.collect(*settings)
+        fill = _Collector(self._on_dask(unchecked=True), settings)
+        # map_partitions lets Dask optimise, but its partition numbers change with a user's slice.
+        if not (numbered or self.design.across):
+            frame = self._with_extra_columns()
+            return frame.map_partitions(fill, meta=fill(frame._meta))
+        frame, origins, parts = self._dask_partitions
+        if self.design.across and not self._by_unit:
+            return dask_tasks.map_and_unshuffle(frame, origins, parts, fill)
+        parts = [dask_tasks.task(fill, part, number) for number, part in enumerate(parts)]
+        return dask_tasks.assemble(parts, fill(frame._meta), None if self._by_unit else frame)
+
+    # The partitions
+
+    def _view(self, **changes: Any) -> Table:
+        view = copy(self)
+        vars(view).update(changes)
+        if not self.lazy:
+            view._in_memory = self._in_memory
+        elif "_extra" not in changes:
+            view._dask_partitions = self._dask_partitions
+        return view
+
+    @cached_property
+    def _in_memory(self) -> Partition:
+        return Partition.of(self.frame, self.reader, cache=True)
+
+    @property
+    def _partition(self) -> Partition:
+        return replace(self._in_memory, by_unit=self._by_unit, extra=self._extra)
+
+    def _on_dask(self, unchecked: bool = False) -> _DaskReader:
+        return _DaskReader(self.reader, tuple(self._extra), self._by_unit, unchecked)
+
+    @cached_property
+    def _dask_partitions(self) -> tuple[Any, list[Any], list[Any]]:
+        """The frame, its partitions, and those again with each unit's rows brought together."""
+        frame = self._with_extra_columns().optimize()
+        origins = list(frame.to_delayed())
+        if self.design.across is None:
+            return frame, origins, origins
+        unit = column_label(frame, self.design.across.unit)
+        return frame, origins, dask_tasks.shuffled(frame, origins, unit)
+
+    def _with_extra_columns(self) -> Any:
+        if not self._extra:
+            return self.frame
+        join, columns = partial(_joined, tuple(self._extra)), self._extra.values()
+        meta = join(self.frame._meta, *(column._meta for column in columns))
+        return dask_tasks.map_aligned(join, self.frame, *columns, meta=meta)
 
 
-def _unseeded(
-    fn: Callable[..., Array], beside: Array | None, block: Block, place: tuple[int, int]
-) -> Array:
-    return fn(block.units) if beside is None else fn(block.units, beside[block.positions])
+@dataclass(frozen=True)
+class _DaskReader:
+    """What a Dask task needs to make a `Partition`. It must not hold the table itself."""
+
+    reader: Reader
+    extra: tuple[str, ...]
+    by_unit: bool
+    unchecked: bool
+
+    def open(self, frame: pd.DataFrame) -> Partition:
+        extra = {name: frame[_EXTRA + name].to_numpy() for name in self.extra}
+        settings: Any = {"by_unit": self.by_unit, "unchecked": self.unchecked, "extra": extra}
+        return replace(Partition.of(frame, self.reader), on_dask=True, **settings)
+
+    def apply(self, fn: Callable[[Partition], T], frame: pd.DataFrame) -> T:
+        return fn(self.open(frame))
+
+
+class _Collector:
+    """Fills one partition of a collected frame. Dask does not look inside a plain class."""
+
+    def __init__(self, reader: _DaskReader, settings: tuple[BlockFunction, pd.Index, Any, str]):
+        self._reader, self._settings = reader, settings
+
+    def __call__(self, frame: pd.DataFrame, number: int = 0) -> pd.DataFrame:
+        return self._reader.open(frame).collect(*self._settings, number)
+
+
+def _joined(names: tuple[str, ...], frame: pd.DataFrame, *columns: pd.Series) -> pd.DataFrame:
+    pairs = zip(names, columns, strict=True)
+    return frame.assign(**{_EXTRA + name: column.to_numpy() for name, column in pairs})
+
+
+def _on_informative(fn: Callable[[Units], T], block: Block) -> T:
+    return fn(block.with_covariates())
+
+
+def _unseeded(fn: Callable[[Units], Array], block: Block, place: tuple[int, int]) -> Array:
+    return fn(block.units)
 
 
 def _seeded(fn: Callable[..., Array], entropy: Any, block: Block, place: tuple[int, int]) -> Array:
     return fn(block.units, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=place)))
 
 
-def _count_and_ends(keep: Callable[[Units], Array], units: Units) -> tuple[int, Array]:
-    return int(np.count_nonzero(keep(units))), sampling.find_ends(keep, units)
-
-
-def _merge_counted_ends(left: tuple[int, Array], right: tuple[int, Array]) -> tuple[int, Array]:
-    return left[0] + right[0], sampling.merge_ends(left[1], right[1])
-
-
 def _kept(keep: Callable[[Units], Array], units: Units) -> list[Units]:
     return [units.take(keep(units))]
 
 
-def _concatenate(left: list[Units], right: list[Units]) -> list[Units]:
-    return left + right
+def _count_hashes(hasher: sampling.Hasher, label: str, partition: Partition) -> pd.DataFrame:
+    parts = partition.reduce(lambda block: [hasher(block.with_covariates())], add, label)
+    hashes = np.concatenate(parts or [np.empty(0, np.uint64)])
+    del parts
+    hashes, counts = np.unique(hashes, return_counts=True)
+    return pd.DataFrame({"hash": hashes, "n": counts}, copy=False)
+
+
+def _draw_from_counts(size: int, counts: pd.DataFrame) -> sampling.Tickets:
+    totals = counts.groupby("hash", sort=False)["n"].sum()
+    return sampling.draw_tickets(totals.index.to_numpy(), totals.to_numpy(), size)
+
+
+def _merge_tickets(size: int, left: sampling.Tickets, right: sampling.Tickets) -> sampling.Tickets:
+    return sampling.best_tickets([left, right], size)

@@ -1,10 +1,9 @@
-"""The block code that a table in memory and a Dask partition share."""
+"""Turn some rows of a pandas frame into a block of units, and count and check them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,12 +11,15 @@ import pandas as pd
 
 from cfmodel._base.units import Array, Check, Units
 from cfmodel._formula import Design
-from cfmodel._tables.survey import Survey, survey_rows
 from cfmodel.errors import DataError
 
 BLOCK_ROWS = 32_768
 BLOCK_NUMBERS = 4_000_000  # in one block's arrays
 ONE_BLOCK = "The table is read in blocks, and other blocks may hold more such rows."
+_SHOWN_LABELS = 5
+
+# (part, fault, cure) -> (number of rows, the first few labels)
+Faults = dict[tuple[str, str, str], tuple[int, list[str]]]
 
 
 class Block(NamedTuple):
@@ -30,13 +32,41 @@ class Block(NamedTuple):
         return self.units.take(~undefined) if undefined.any() else self.units
 
 
-# Takes a block and its place, (partition, block), and returns a row for each unit.
-BlockFunction = Callable[[Block, tuple[int, int]], Array]
+@dataclass(frozen=True)
+class RowCounts:
+    """How many rows there are, and which of them the family cannot use."""
+
+    n_rows: int
+    n_complete: int
+    faults: Faults
+    n_missing_response: int = 0
+
+    def merge(self, later: RowCounts) -> RowCounts:
+        faults = dict(self.faults)
+        for kind, (count, labels) in later.faults.items():
+            count_before, labels_before = faults.get(kind, (0, []))
+            faults[kind] = (count_before + count, (labels_before + labels)[:_SHOWN_LABELS])
+        return RowCounts(
+            self.n_rows + later.n_rows,
+            self.n_complete + later.n_complete,
+            faults,
+            self.n_missing_response + later.n_missing_response,
+        )
+
+    def raise_faults(self, design: Design, *, note: str = "") -> None:
+        sentences = []
+        for (part, fault, cure), (count, labels) in self.faults.items():
+            name = design.text_of(part)
+            shown = ", ".join(labels) + (", ..." if count > len(labels) else "")
+            rows = f"row {shown}" if count == 1 else f"{count:,} rows ({shown})"
+            sentences.append(f"{name} {fault} in {rows}. {cure}")
+        if sentences:
+            raise DataError(" ".join([*sentences, note]).rstrip())
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns the rows of a pandas frame into units."""
+    """The design, and what to do with rows that are incomplete or faulty."""
 
     design: Design
     check: Check
@@ -48,16 +78,24 @@ class Reader:
 
     @property
     def width(self) -> int:
-        return self.design.width + len(self.design.carried)
+        """How many numbers a row becomes."""
+        across = self.design.across
+        return self.design.width + (2 * len(across.labels) if across else len(self.design.carried))
 
     @property
     def block_rows(self) -> int:
         return max(1, min(BLOCK_ROWS, BLOCK_NUMBERS // max(self.width, 1)))
 
+    @property
+    def has_response(self) -> bool:
+        return self.rows in ("fitted", "new")
+
     def evaluate(self, frame: pd.DataFrame) -> Block:
-        if self.rows in ("fitted", "new"):
+        if self.has_response:
+            # In a long table, a fitted row too may ask for a condition that its unit lacks.
+            unsampled = self.rows == "new" or self.design.across is not None
             units, positions = self.design.evaluate(
-                frame, missing=self.missing, censored=self.censored, unsampled=self.rows == "new"
+                frame, missing=self.missing, censored=self.censored, unsampled=unsampled
             )
         else:
             if self.rows == "unsampled":
@@ -69,61 +107,24 @@ class Reader:
             array.flags.writeable = False
         return Block(units, positions)
 
-    def blocks(self, frame: pd.DataFrame) -> Iterator[Block]:
-        """Evaluate a block at a time, leaving out blocks with no complete row."""
-        for start in range(0, len(frame), self.block_rows):
-            try:
-                units, positions = self.evaluate(frame.iloc[start : start + self.block_rows])
-            except DataError as error:
-                raise DataError(f"{error} {ONE_BLOCK}") from None
-            if len(units):
-                yield Block(units, positions + start)
+    def check_block(self, block: Block, index: pd.Index) -> RowCounts:
+        """The counts of one block's complete rows, which add nothing to `n_rows`."""
+        faults: Faults = {}
+        for faulty, part, fault, cure in self.check(block.units):
+            if part == "response":
+                faulty = faulty & ~np.isnan(block.units.y)
+            if len(rows := block.positions[faulty]):
+                labels = [_show(label) for label in index[rows[:_SHOWN_LABELS]].tolist()]
+                faults[part, fault, cure] = (len(rows), labels)
+        return RowCounts(0, len(block.positions), faults)
 
-    def survey(self, frame: pd.DataFrame, blocks: Iterable[Block]) -> Survey:
-        has_response = self.rows in ("fitted", "new")
-        absent = self.design.count_missing_responses(frame) if has_response else 0
-        surveys = (self.check_block(block, frame.index) for block in blocks)
-        return reduce(Survey.merge, surveys, Survey(len(frame), 0, {}, absent))
 
-    def check_block(self, block: Block, index: pd.Index) -> Survey:
-        problems = self.check(block.units)
-        if (absent := np.isnan(block.units.y)).any():
-            problems = [
-                problem._replace(rows=problem.rows & ~absent)
-                if problem.part == "response"
-                else problem
-                for problem in problems
-            ]
-        return survey_rows(problems, block.positions, index)
+def _show(label: object) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_show, label))})"
+    return repr(str(label)) if isinstance(label, str) else str(label)
 
 
 def no_complete_rows(columns: Iterable[Any]) -> DataError:
     names = ", ".join(map(repr, columns))
     return DataError(f"The data have no complete rows. Give rows with values for {names}.")
-
-
-def fill_frame(
-    fn: BlockFunction,
-    blocks: Iterable[Block],
-    index: pd.Index,
-    columns: pd.Index,
-    dtype: np.dtype,
-    partition: int = 0,
-    mapper: Callable[..., Iterator[None]] = map,
-) -> pd.DataFrame:
-    """A frame of `fn`'s values at the blocks' positions, and NaN elsewhere."""
-    # Column-major, which is how pandas holds it.
-    values = np.full((len(index), len(columns)), np.nan, dtype=dtype, order="F")
-
-    def fill(numbered: tuple[int, Block]) -> None:
-        number, block = numbered
-        result, count = fn(block, (partition, number)), len(block.units)
-        if result.shape != (count, len(columns)):
-            raise ValueError(f"Expected shape {(count, len(columns))}, not {result.shape}.")
-        first, last = block.positions[[0, -1]]
-        in_order = last - first < count and (np.diff(block.positions) == 1).all()
-        values[slice(first, last + 1) if in_order else block.positions] = result
-
-    for _ in mapper(fill, enumerate(blocks)):
-        pass
-    return pd.DataFrame(values, index=index.copy(), columns=columns.copy(), copy=False)

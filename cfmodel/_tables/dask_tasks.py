@@ -1,4 +1,4 @@
-"""Build and run a tree of Dask tasks."""
+"""Build and run Dask tasks: a tree that merges the partitions, and a shuffle that can be undone."""
 
 from __future__ import annotations
 
@@ -6,9 +6,13 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from cfmodel._base.progress import on_terminal, progress
 
 FAN_IN = 16
+_PARTITION, _ROW = "__partition__", "__row__"
 
 
 def task(fn: Callable[..., Any], *arguments: Any) -> Any:
@@ -30,6 +34,21 @@ def fold(merge: Callable[[Any, Any], Any], *results: Any) -> Any:
     return reduce(merge, present) if present else None
 
 
+def assemble(parts: list[Any], meta: Any, like: Any = None) -> Any:
+    """A Dask frame of these tasks. If they keep the rows of `like`, they keep its divisions."""
+    from dask.dataframe import from_delayed
+
+    divisions = like.divisions if like is not None and like.known_divisions else None
+    return from_delayed(parts, meta, divisions, verify_meta=False)
+
+
+def map_aligned(fn: Callable[..., Any], *frames: Any, meta: Any) -> Any:
+    """`fn` of the partitions that have the same number, which Dask must not realign."""
+    from dask.dataframe import map_partitions
+
+    return map_partitions(fn, *frames, meta=meta, align_dataframes=False, enforce_metadata=False)
+
+
 def map_reduce(
     partitions: list[Any], fn: Callable[[Any], Any], merge: Callable[[Any, Any], Any], label: str
 ) -> Any:
@@ -44,6 +63,42 @@ def map_reduce(
         return root.compute()
     with progress(len(leaves), label) as advance:
         return _compute_watched(root, leaves, advance)
+
+
+def shuffled(frame: Any, origins: list[Any], column: Any) -> list[Any]:
+    """Partitions in which equal values of `column` are together. Each row notes where it was."""
+    tagged = [task(_tagged, part, number) for number, part in enumerate(origins)]
+    return list(assemble(tagged, _tagged(frame._meta, 0)).shuffle(column).to_delayed())
+
+
+def map_and_unshuffle(
+    frame: Any, origins: list[Any], parts: list[Any], fn: Callable[[Any, int], Any]
+) -> Any:
+    """`fn` of each `shuffled` partition and its number, with the rows back in `frame`'s order."""
+    meta = fn(frame._meta, 0)
+    empty = _with_tags(fn, _tagged(frame._meta, 0), 0)
+    tagged = partial(_with_tags, fn)
+    found = assemble([task(tagged, part, number) for number, part in enumerate(parts)], empty)
+    returned = found.set_index(_PARTITION, divisions=list(range(len(origins) + 1))).to_delayed()
+    restore = partial(_restored, meta.columns)
+    parts = [task(restore, *pair) for pair in zip(origins, returned, strict=True)]
+    return assemble(parts, meta, frame)
+
+
+def _tagged(partition: pd.DataFrame, number: int) -> pd.DataFrame:
+    rows = np.arange(len(partition))
+    return partition.assign(**{_PARTITION: np.full_like(rows, number), _ROW: rows})
+
+
+def _with_tags(fn: Callable[[Any, int], Any], part: pd.DataFrame, number: int) -> pd.DataFrame:
+    values = fn(part, number).reset_index(drop=True)
+    values.columns = pd.Index([str(place) for place in range(values.shape[1])])  # for the shuffle
+    return values.assign(**{name: part[name].to_numpy() for name in (_PARTITION, _ROW)})
+
+
+def _restored(columns: pd.Index, origin: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    values = found.sort_values(_ROW).iloc[:, : len(columns)]
+    return values.set_axis(origin.index).set_axis(columns, axis="columns")
 
 
 class _Opaque:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import pandas as pd
@@ -48,6 +49,12 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
+def column_label(data: Any, name: str) -> Any:
+    """The table's own label, which need not be text, for a column that the user has named."""
+    available = column_names(data)
+    return available[find_columns([name], available)[0]]
+
+
 def index_names(data: Any) -> list[str]:
     frame = data._meta if is_dask(data) else data
     levels = frame.index.names if isinstance(frame, pd.DataFrame) else ()
@@ -60,6 +67,9 @@ def keep_columns(data: Any, names: list[Any]) -> Any:
     places = find_columns([str(name) for name in names], available)
     names = [available[place] for place in places]
     if is_dask(data):
+        # Dask's optimiser fails if it moves a choice of columns past categorize().
+        if any(type(step).__name__ == "Categorize" for step in data.expr.walk()):
+            return data.map_partitions(itemgetter(names), meta=data._meta[names])
         return data[names]
     if isinstance(data, pd.DataFrame):
         columns = {name: data[name].array for name in names}

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array, Units
+from cfmodel._numerics.hashing import GOLDEN, scramble, seeded_hash
 
 END_VALUES = 256  # fewer outliers than this at either end leave a column's scaling alone
 DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error
@@ -23,27 +24,8 @@ DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error
 OFFSET = 0.1 / np.pi
 TICKET_BATCH = 1 << 18
 _SIEVE_BITS = 22  # passes about one row in eighty to the exact search
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 Keep = Callable[[Units], Array]
-
-
-def _mix(bits: Array) -> Array:
-    """The SplitMix64 finaliser (Steele, Lea and Flood, 2014): a bijection that scrambles bits."""
-    bits = bits ^ (bits >> np.uint64(30))
-    bits *= np.uint64(0xBF58476D1CE4E5B9)
-    bits ^= bits >> np.uint64(27)
-    bits *= np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return bits
-
-
-def _hash_rows(bits: Array, seed: int) -> Array:
-    salts = np.random.SeedSequence(seed).generate_state(len(bits), np.uint64)
-    hashes = np.zeros(bits.shape[1], np.uint64)
-    for column, salt in zip(bits, salts, strict=True):
-        hashes += _mix(column + salt)
-    return hashes
 
 
 def _kept_columns(keep: Keep, units: Units) -> Array:
@@ -60,16 +42,19 @@ def _smallest(values: Array) -> Array:
     return np.partition(values, END_VALUES, axis=-1)[..., :END_VALUES].copy()
 
 
-def find_ends(keep: Keep, units: Units) -> Array:
-    """(2, columns, at most END_VALUES): the least finite values of each column and its negative."""
+def find_ends(keep: Keep, units: Units) -> tuple[int, Array]:
+    """The number of kept rows, and the least finite values of each column and of its negative.
+
+    The shape is (2, columns, at most END_VALUES).
+    """
     columns = _kept_columns(keep, units)
     both = np.stack([columns, -columns])
     both[~np.isfinite(both)] = np.inf
-    return _smallest(both)
+    return columns.shape[1], _smallest(both)
 
 
-def merge_ends(left: Array, right: Array) -> Array:
-    return _smallest(np.concatenate([left, right], axis=-1))
+def merge_ends(left: tuple[int, Array], right: tuple[int, Array]) -> tuple[int, Array]:
+    return left[0] + right[0], _smallest(np.concatenate([left[1], right[1]], axis=-1))
 
 
 def _origin_and_spread(lows: Array, highs: Array) -> tuple[float, float]:
@@ -111,7 +96,7 @@ class Hasher:
         # Dropping bits keeps significant digits, so values far out stay distinct too.
         bits = scaled.view(np.uint64)
         bits >>= np.uint64(DROPPED_BITS)
-        return _hash_rows(bits, self.seed)
+        return seeded_hash(bits, self.seed)
 
 
 class Tickets(NamedTuple):
@@ -131,7 +116,7 @@ def draw_tickets(hashes: Array, counts: Array, size: int) -> Tickets:
     """The winning tickets of distinct `hashes`, each shared by `counts` rows."""
     best = Tickets(hashes[:0], hashes[:0], counts[:0])
     for owners, occurrences in _ticket_batches(hashes, counts):
-        keys = _mix(owners + occurrences.astype(np.uint64) * _STRIDE)
+        keys = scramble(owners + occurrences.astype(np.uint64) * GOLDEN)
         alive = keys < best.keys[-1] if len(best.keys) == size else slice(None)
         best = best_tickets([best, Tickets(keys[alive], owners[alive], occurrences[alive])], size)
     return best
@@ -159,7 +144,7 @@ class Holders(NamedTuple):
 
 
 def _distinct(holders: Holders) -> Holders:
-    exact = _hash_rows(holders.columns.view(np.uint64), 0)
+    exact = seeded_hash(holders.columns.view(np.uint64), 0)
     _, first, group = np.unique(exact, return_index=True, return_inverse=True)
     counts = np.bincount(group, holders.counts).astype(np.int64)
     return Holders(holders.columns.take(first, axis=1), holders.hashes[first], counts)

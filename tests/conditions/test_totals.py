@@ -77,7 +77,7 @@ def test_totals_survive_saving_and_dask(study, tmp_path):
 
 def test_loadings_on_the_weights_are_numerical_slopes(study):
     data, results = study
-    rule, rows = results._fit.rule, results._rows(None)._reader.evaluate(data.head(36)).units
+    rule, rows = results._fit.rule, results._rows(None).read(data.head(36)).units
     _, posterior, _ = next(rule.posteriors(rows))
     prior, count = posterior.prior, posterior.members.shape[1]
     step = np.random.default_rng(0).normal(size=len(prior.weights.coefficients))

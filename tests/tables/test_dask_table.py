@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from cfmodel._base import progress as _progress
-from cfmodel._tables import dask_design, dask_table, dask_tasks, reopen_table
+from cfmodel._tables import base, dask_design, dask_tasks, reopen_table
 from cfmodel.errors import DataError
 
 FORMULA = "y ~ s(x) + text + kind + C(batch) | v"
@@ -107,7 +107,7 @@ def test_new_data_are_not_read_until_used_and_keep_their_divisions(table_of, row
 @pytest.mark.parametrize("hashes_per_task", [10**6, 400])
 @pytest.mark.parametrize("counts", [False, True])
 def test_samples_match(table_of, rows_of, stack, monkeypatch, counts, hashes_per_task):
-    monkeypatch.setattr(dask_table, "HASHES_PER_TASK", hashes_per_task)
+    monkeypatch.setattr(base, "HASHES_PER_TASK", hashes_per_task)
     monkeypatch.setattr(dask_tasks, "FAN_IN", 2)
     data = np.ceil(rows_of(1000)) if counts else rows_of(1000)
     data.loc[:200, "x"] = np.nan
@@ -207,3 +207,17 @@ def test_svalues_of_a_single_partition(table_of, rows_of):
     expected, found = (t.with_svalue(t.collect(lambda u: u.x**2 / 99, ["lfsr"])) for t in tables)
     assert found.divisions == (0, 19)
     pd.testing.assert_frame_equal(found.compute(), expected)
+
+
+def test_columns_can_be_chosen_after_categorize(table_of, rows_of, stack):
+    data = rows_of(30).assign(g=list("abc") * 10, unused=0.0)
+    frame = dd.from_pandas(data, npartitions=3).categorize(["g"])
+    expected, found = (table_of(d, "y ~ g | v").collect(stack, range(4)) for d in (data, frame))
+    pd.testing.assert_frame_equal(found.compute(), expected)
+
+
+def test_extra_columns_reach_their_rows(pair, data, parquet):
+    tables = pair[0].with_extra(z=data.batch.to_numpy()), pair[1].with_extra(z=parquet.batch)
+    expected, found = (t.collect(lambda u: u.extra["z"][:, None], ["z"]) for t in tables)
+    pd.testing.assert_frame_equal(found.compute(), expected)
+    assert tables[1].total(lambda units: (units.extra["z"].sum(),)) == (expected.z.sum(),)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cfmodel._storage import read_archive, write_archive
-from cfmodel._tables import blocks, memory_table, reopen_table
+from cfmodel._tables import blocks, partition, reopen_table
 from cfmodel.errors import DataError
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("small_blocks")
 @pytest.fixture(params=["cached", "evaluated by block"])
 def either_way(request, monkeypatch):
     if request.param != "cached":
-        monkeypatch.setattr(memory_table, "CACHED_NUMBERS", 0)
+        monkeypatch.setattr(partition, "CACHED_NUMBERS", 0)
 
 
 @pytest.fixture
@@ -129,5 +129,6 @@ def test_each_block_has_its_own_reproducible_draws(table_of, rows_of):
 
 def test_values_beside_the_table_reach_their_rows(table_of, rows_of, small_blocks):
     data = rows_of(100).mask(lambda d: d.x > 1)
-    frame = table_of(data).collect(lambda u, z: u.x + z, ["sum"], beside=data[["y"]].to_numpy())
+    table = table_of(data).with_extra(z=data[["y"]].to_numpy())
+    frame = table.collect(lambda units: units.x + units.extra["z"], ["sum"])
     np.testing.assert_array_equal(frame["sum"], data.x + data.y)

@@ -97,5 +97,6 @@ def test_rows_closer_than_the_rounding_are_sampled_evenly_in_any_order(table_of)
 
 def test_outlying_values_do_not_collapse_the_hashes(table_of, tables):
     units = table_of(tables["outlying"]).sample(everything, 3000, 0)
-    hasher = sampling.Hasher.from_ends(sampling.find_ends(everything, units), everything, 0)
+    _, ends = sampling.find_ends(everything, units)
+    hasher = sampling.Hasher.from_ends(ends, everything, 0)
     assert len(set(hasher(units))) == 3000
