@@ -26,11 +26,23 @@ def described(text):
     return {name for head in heads for name in re.findall(r"\w+", head)}
 
 
+@pytest.fixture(scope="module")
+def shared_names():
+    """What the examples of a class's methods take as given: the names that its own example sets."""
+    names = {}
+    for cls in (cf.CfResults, cf.Posterior):
+        examples = doctest.DocTestParser().get_doctest(inspect.getdoc(cls), {}, "class", None, 0)
+        assert not doctest.DocTestRunner().run(examples, clear_globs=False).failed
+        names[cls.__name__] = examples.globs
+    return names
+
+
 @pytest.mark.parametrize("call", list(public_calls()))
-def test_a_docstring_is_complete_and_true(call, tmp_path, monkeypatch):
+def test_a_docstring_is_complete_and_true(call, shared_names, request, tmp_path, monkeypatch):
     text = inspect.getdoc(call)
     assert described(text) == set(inspect.signature(call).parameters) - {"self"}
-    examples = doctest.DocTestParser().get_doctest(text, {}, call.__name__, None, 0)
+    names = shared_names.get(request.node.callspec.id.partition(".")[0], {})
+    examples = doctest.DocTestParser().get_doctest(text, names, call.__name__, None, 0)
     assert examples.examples
     pyplot = pytest.importorskip("matplotlib.pyplot") if ".plot_" in text else None
     monkeypatch.chdir(tmp_path)

@@ -51,9 +51,6 @@ class CoefficientMethods:
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> results.cov_params().index.equals(results.params.index)
         True
         """
@@ -75,9 +72,6 @@ class CoefficientMethods:
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> lower, upper = results.conf_int(alpha=0.1).loc["Intercept"]
         """
         table = coefficient_table(self._fit, number("alpha", alpha, 0, 1))

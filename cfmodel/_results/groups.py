@@ -44,9 +44,6 @@ class GroupMethods(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> sd, lower, upper = results.variance_components().loc["unit"]
         """
         return variance_table(self._fit, self._terms, number("alpha", alpha, 0, 1))
@@ -77,10 +74,8 @@ class GroupMethods(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> genes["band"] = genes["expr"].round()
-        >>> results = cf.fit("y ~ s(band, bs='re') | sigma2", genes)
+        >>> banded = genes.assign(band=genes["expr"].round())
+        >>> results = cf.fit("y ~ s(band, bs='re') | sigma2", banded)
         >>> list(results.group_effects("band"))
         ['effect', 'se', 'lower', 'upper']
         """
@@ -104,9 +99,6 @@ class GroupMethods(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> unusual = genes[results.diagnostics()["pvalue"] < 0.002]
         """
         fit = self._fit

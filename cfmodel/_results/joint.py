@@ -67,9 +67,6 @@ class JointMethods(ABC, Generic[P]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> posterior.total(weights=genes["y"] > 0).conf_int().index.tolist()
         ['total']
         """
@@ -90,9 +87,6 @@ class JointMethods(ABC, Generic[P]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> posterior.average(by=genes["expr"] > 6).summary_frame().shape
         (2, 6)
         """
@@ -121,9 +115,6 @@ class JointMethods(ABC, Generic[P]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> round(float(posterior.benchmark(0.05).mean()), 6)
         0.05
         """
@@ -161,9 +152,6 @@ class JointMethods(ABC, Generic[P]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> league = posterior.ranks().sort_values("rank")
         >>> list(league)
         ['rank', 'lower', 'upper']
@@ -191,9 +179,6 @@ class JointMethods(ABC, Generic[P]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> round(float(posterior.prob_top(10).sum()))
         10
         """
@@ -224,9 +209,6 @@ class JointMethods(ABC, Generic[P]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> posterior.sample(5).shape
         (1000, 5)
         """

@@ -31,6 +31,21 @@ class Posterior(ConditionPosterior["Posterior"]):
     It is a pandas object, or a lazy Dask one for a Dask table. The parameter is the effect
     (``gaussian``), the rate per unit of exposure (``poisson``), the probability (``binomial``) or
     the variance (``gamma``). The result of :meth:`total` or :meth:`average` has a row for each sum.
+
+    Examples
+    --------
+    The examples of the methods all start from these lines.
+
+    >>> import numpy as np
+    >>> import cfmodel as cf
+    >>> genes = cf.datasets.load_airway().head(1000)
+    >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+    >>> posterior = results.get_prediction()
+    >>> screen = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+    >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+    >>> tissues = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
     """
 
     def __init__(self, fit: Fit, table: Table, _held: Any = None) -> None:
@@ -68,9 +83,6 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> list(posterior.conf_int(alpha=0.1))
         ['lower', 'upper']
         """
@@ -93,10 +105,7 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
-        >>> list(posterior.summary_frame())[4:]
+        >>> list(screen.summary_frame())[4:]
         ['lfsr', 'svalue', 'lfdr', 'qvalue']
         """
         tail, null = number("alpha", alpha, 0, 1) / 2, self._fit.rule.null
@@ -132,9 +141,6 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> medians = posterior.quantile(0.5)
         >>> quartiles = posterior.quantile([0.25, 0.75])
         """
@@ -156,9 +162,6 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> not_positive = posterior.cdf(0)
         >>> below_raw = posterior.cdf(genes["y"])
         """
@@ -178,9 +181,6 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> doubled = posterior.prob(lower=1)
         >>> small = posterior.prob(-0.5, 0.5)
         """
@@ -220,10 +220,7 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
-        >>> bool((posterior.lfsr(threshold=1) >= posterior.lfsr()).all())
+        >>> bool((screen.lfsr(threshold=1) >= screen.lfsr()).all())
         True
         """
         return self._lfsr_frame(threshold)["lfsr"]
@@ -242,10 +239,7 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
-        >>> hits = genes[posterior.svalue() < 0.05]
+        >>> hits = genes[screen.svalue() < 0.05]
         """
         return self._table.with_svalue(self._lfsr_frame(threshold))["svalue"]
 
@@ -268,10 +262,7 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
-        >>> real = genes[posterior.lfdr() < 0.2]
+        >>> real = genes[screen.lfdr() < 0.2]
         """
         if choice("by_unit", by_unit, (True, False)):
             return self._null_in_all()
@@ -290,10 +281,7 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes, null=0).get_prediction()
-        >>> hits = genes[posterior.qvalue() < 0.05]
+        >>> hits = genes[screen.qvalue() < 0.05]
         """
         return self._table.with_svalue(self._lfdr_frame())["qvalue"]
 
@@ -318,9 +306,6 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> fold_change = posterior.mgf(0.693)  # log 2, as y is a log2 fold change
         """
         return self._transform("mgf", t, 1.0)
@@ -340,9 +325,6 @@ class Posterior(ConditionPosterior["Posterior"]):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> posterior = cf.fit("y ~ s(expr) | sigma2", genes).get_prediction()
         >>> values = posterior.characteristic([0.5, 1.0])
         """
         return self._transform("characteristic", t, 1j)

@@ -52,6 +52,19 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.
+
+    Examples
+    --------
+    The examples of the methods all start from these lines.
+
+    >>> import numpy as np
+    >>> import cfmodel as cf
+    >>> genes = cf.datasets.load_airway().head(1000)
+    >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
+    >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
+    >>> tissues = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
     """
 
     def __init__(self, model: Model, fit: Fit, tally: Tally | None = None) -> None:
@@ -143,9 +156,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> "Between-unit sd" in results.summary().as_text()
         True
         """
@@ -195,9 +205,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> doubled = results.get_prediction().prob(lower=1)
         """
         return self._prediction(habits.new_table("get_prediction", new, statsmodels))
@@ -218,9 +225,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> measured = results.predict({"y": [2.0], "sigma2": [0.5], "expr": [6.0]})
         >>> unsampled = results.predict({"expr": [6.0]})
         """
@@ -242,9 +246,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> results.get_prior({"expr": [3.0, 8.0]}).quantile([0.05, 0.95]).shape
         (2, 2)
         """
@@ -273,9 +274,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> list(results.summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'lfsr', 'svalue']
         """
@@ -303,9 +301,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> best = results.augment(genes).nlargest(3, "mean")[["symbol", "y", "mean"]]
         """
         if data is None:
@@ -328,9 +323,6 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> results.save("airway.cfmodel")
         >>> cf.load("airway.cfmodel").nobs
         1000

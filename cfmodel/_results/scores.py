@@ -39,9 +39,6 @@ class ScoreMethods(ABC):
         --------
         Tweedie's formula gives the shrunken estimates.
 
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> tweedie = genes["y"] + genes["sigma2"] * results.score_function()
         >>> bool((tweedie - results.fittedvalues).abs().max() < 1e-8)
         True
@@ -67,9 +64,6 @@ class ScoreMethods(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> z, w = results.design_matrices()
         """
         table, fit = self._rows(new), self._fit
