@@ -34,6 +34,11 @@ class Units:
         return self.extra.get("df")
 
     @property
+    def offset(self) -> Array | float:
+        """A known addition to each row's prior centre, on the link scale."""
+        return self.extra.get("offset", 0.0)
+
+    @property
     def arrays(self) -> list[Array]:
         return [self.y, self.noise, self.x, *self.extra.values()]
 

@@ -76,12 +76,12 @@ class RowChecks(ABC):
     def is_vague(self, units: Units) -> Array:
         """Rows that say nothing about their parameter."""
 
-    def with_exact_zeros(self, units: Units, centre: float, spread: float) -> Units:
+    def with_exact_zeros(self, units: Units, centre: Array | float, spread: float) -> Units:
         """The rows, with zeros for values that are zero but for rounding error."""
         return units
 
     @abstractmethod
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+    def regularised(self, units: Units, centre: Array | float, scale: float) -> Units:
         """The rows, with finite stand-ins for vague ones. `centre` is a typical link."""
 
     def nearly_exact(self, units: Units, scale: float) -> Units:
@@ -89,7 +89,7 @@ class RowChecks(ABC):
         return units
 
     @abstractmethod
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+    def remoteness(self, units: Units, centre: Array | float, spread: float) -> Array:
         """How many typical deviations each raw estimate lies from a prior with these moments."""
 
     def largest_scale(self, units: Units) -> float:

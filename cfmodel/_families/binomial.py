@@ -69,12 +69,12 @@ class BinomialChecks(RowChecks):
     def is_vague(self, units: Units) -> Array:
         return units.noise == 0
 
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+    def regularised(self, units: Units, centre: Array | float, scale: float) -> Units:
         vague = self.is_vague(units)
         y, trials = np.where(vague, 0, units.y), np.where(vague, 1e-30, units.noise)
         return replace(units, y=y, noise=trials)
 
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+    def remoteness(self, units: Units, centre: Array | float, spread: float) -> Array:
         # Any probability is within the prior's reach, however rare the event is elsewhere.
         return np.zeros(len(units))
 
@@ -114,13 +114,11 @@ class Binomial(Family):
 
     def working(self, units: Units) -> tuple[Array, Array]:
         # Adding 1/2 to both counts would make every small sample of a rare event look common.
-        pooled = (units.y.sum() + 0.5) / (units.noise.sum() + 1)
+        odds = (units.y.sum() + 0.5) / ((units.noise - units.y).sum() + 0.5)
+        odds *= np.exp(units.offset - np.mean(units.offset))
         successes, failures = (
-            np.maximum(count, np.minimum(units.noise * odds, 0.5))
-            for count, odds in (
-                (units.y, pooled / (1 - pooled)),
-                (units.noise - units.y, (1 - pooled) / pooled),
-            )
+            np.maximum(count, np.minimum(units.noise * its_odds, 0.5))
+            for count, its_odds in ((units.y, odds), (units.noise - units.y, 1 / odds))
         )
         return np.log(successes / failures), 1 / successes + 1 / failures
 

@@ -57,9 +57,9 @@ class Censored(Latent):
     def _filled(self, units: Units) -> Units:
         """Each hidden count as near as it can be to what the pooled rate expects."""
         low, high = (end.y for end in self.ends(units))
-        y = low
+        y, exposure = low, units.noise * np.exp(units.offset)
         for _ in range(5):
-            y = np.clip(units.noise * ((y.sum() + 0.5) / (units.noise.sum() or 1)), low, high)
+            y = np.clip(exposure * ((y.sum() + 0.5) / (exposure.sum() or 1)), low, high)
         return with_response(units, y)
 
     def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
@@ -119,14 +119,14 @@ class CensoredChecks(RowChecks):
             found.append(Problem(hidden & (high - low > WIDEST_RANGE), name, fault, cure))
         return found
 
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+    def regularised(self, units: Units, centre: Array | float, scale: float) -> Units:
         regular = self._plain.regularised(units, centre, scale)
         return replace(regular, y=np.where(self.is_vague(units), regular.y, units.y))
 
     def is_vague(self, units: Units) -> Array:
         return self._plain.is_vague(units)
 
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+    def remoteness(self, units: Units, centre: Array | float, spread: float) -> Array:
         return self._plain.remoteness(units, centre, spread)
 
     def caution(self, units: Units) -> str | None:

@@ -46,11 +46,11 @@ class GammaChecks(RowChecks):
         # The model gives an exact zero no probability: it shows ties, not a tiny variance.
         return (units.noise == 0) | ((units.y == 0) & (units.noise < np.inf))
 
-    def with_exact_zeros(self, units: Units, centre: float, spread: float) -> Units:
+    def with_exact_zeros(self, units: Units, centre: Array | float, spread: float) -> Units:
         blurred = units.y < _ROUNDED * np.exp(centre)
         return replace(units, y=np.where(blurred, 0, units.y)) if blurred.any() else units
 
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+    def regularised(self, units: Units, centre: Array | float, scale: float) -> Units:
         vague = self.is_vague(units)
         y = np.where(vague, np.exp(centre), units.y)
         return replace(units, y=y, noise=np.where(vague, 1e-30, units.noise))
@@ -58,7 +58,7 @@ class GammaChecks(RowChecks):
     def nearly_exact(self, units: Units, scale: float) -> Units:
         return replace(units, noise=np.full(len(units), 1e8))
 
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+    def remoteness(self, units: Units, centre: Array | float, spread: float) -> Array:
         return np.abs(units.y * np.exp(-centre) - 1) / np.sqrt(2 / units.noise + spread)
 
 

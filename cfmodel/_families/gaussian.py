@@ -44,11 +44,11 @@ class GaussianChecks(RowChecks):
     def is_vague(self, units: Units) -> Array:
         return units.noise == np.inf
 
-    def with_exact_zeros(self, units: Units, centre: float, spread: float) -> Units:
+    def with_exact_zeros(self, units: Units, centre: Array | float, spread: float) -> Units:
         blurred = units.noise < _ROUNDED * (centre**2 + spread)
         return replace(units, noise=np.where(blurred, 0, units.noise)) if blurred.any() else units
 
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+    def regularised(self, units: Units, centre: Array | float, scale: float) -> Units:
         vague = self.is_vague(units)
         if not vague.any():
             return units
@@ -58,7 +58,7 @@ class GaussianChecks(RowChecks):
     def nearly_exact(self, units: Units, scale: float) -> Units:
         return replace(units, noise=np.full(len(units), 1e-12 * scale**2))
 
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+    def remoteness(self, units: Units, centre: Array | float, spread: float) -> Array:
         return np.abs(units.y - centre) / np.sqrt(units.noise + spread)
 
 

@@ -55,12 +55,12 @@ class PoissonChecks(RowChecks):
     def is_vague(self, units: Units) -> Array:
         return units.noise == 0
 
-    def regularised(self, units: Units, centre: float, scale: float) -> Units:
+    def regularised(self, units: Units, centre: Array | float, scale: float) -> Units:
         vague = self.is_vague(units)
         exposure = np.where(vague, np.exp(-70 - centre), units.noise)
         return replace(units, y=np.where(vague, 0, units.y), noise=exposure)
 
-    def remoteness(self, units: Units, centre: float, spread: float) -> Array:
+    def remoteness(self, units: Units, centre: Array | float, spread: float) -> Array:
         expected = units.noise * np.exp(centre)
         # With the 1, a single case is never far out, however small its exposure.
         return np.abs(units.y - expected) / np.sqrt(1 + expected + spread * expected**2)
@@ -92,8 +92,9 @@ class Poisson(Family):
     def working(self, units: Units) -> tuple[Array, Array]:
         # A plain y + 1/2 would make a zero on a tiny exposure look like a huge rate.
         capped = np.minimum(units.y, np.sort(units.y)[-min(2, len(units))] + 1)
-        pooled = (capped.sum() + 0.5) / units.noise.sum()
-        expected = np.where(units.y > 0, units.y, np.minimum(pooled * units.noise, 0.5))
+        exposure = units.noise * np.exp(units.offset)
+        pooled = (capped.sum() + 0.5) / exposure.sum()
+        expected = np.where(units.y > 0, units.y, np.minimum(pooled * exposure, 0.5))
         return np.log(expected / units.noise), 1 / expected
 
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:

@@ -60,7 +60,7 @@ def _hidden_by_groups(training: Training, fitted: FittedPrior) -> bool:
     model, error = fitted.model, fitted.error.centre
     if not error.has_levels:
         return False
-    design = model.designs(training.thinned(tuning.SAMPLE_ROWS).x).centre
+    design = model.designs(training.thinned(tuning.SAMPLE_ROWS)).centre
     own = model.scale**2 * error.variance_parts(design)[1]
     return bool(tuning.SPIKE_RESOLUTION * np.median(own) > fitted.variances[0].sd ** 2)
 
@@ -100,8 +100,8 @@ def _lay_out(
     unit, tau = float(np.hypot(usual, origin)), model.scale * np.exp(0.5 * at.log_spread).mean()
     sd = float(unit * tau)
     if absolute:
-        origin = float(at.location.mean() + origin * tau)
-        unit = sd = float(np.hypot(sd, at.location.std()))
+        origin = float(at.fitted[0].mean() + origin * tau)
+        unit = sd = float(np.hypot(sd, at.fitted[0].std()))
     spacing = tuning.BUMP_SPACING * noise_sd / sd
     step = np.clip(spacing, tuning.FINEST_SPACING, tuning.CORRELATION_LENGTH) / tuning.BUMP_CORE
     count = int(np.arcsinh(tuning.BUMP_REACH / tuning.BUMP_CORE) / step)
@@ -182,7 +182,7 @@ def with_sharpness(fitted: FittedPrior, family: Family, units: Units) -> FittedP
     """A corrected prior with sharp modes tells m more precisely than g₀ does."""
 
     def information(each: FittedPrior) -> float:
-        log_weight, location, spread = each.mixture(family, each.place(family, units.x))
+        log_weight, location, spread = each.mixture(family, each.place(family, units))
         slopes = family.slopes(units, location, spread)
         return float(
             np.square(dot(normalise(slopes.loglik + log_weight)[0], slopes.location)).sum()

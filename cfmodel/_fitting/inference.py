@@ -35,7 +35,7 @@ def describe(
     sd = fitted.variances[0].sd
     for part in regressions(fitted):
         names, values, cov = _coefficients(features, part)
-        if part.name == "location" and model.skewed and sample:
+        if part.name == "location" and "skew" in model.moved_by and sample:
             shift, variance = _as_mean(training, sample, sd)
             values[0] += shift
             cov[0, 0] += max(variance - model.scale**2 * part.error.cov[0, 0], 0)
@@ -45,7 +45,7 @@ def describe(
         effects += _effects(training, solution, fitted, part)
     plain = [label for block in features.blocks if not block.pooled for label in block.labels]
     headline = ["Intercept", *plain]
-    if model.spike == "point":
+    if model.has_null:
         headline += [_PREFIXES["odds"] + label for label in plain]
     if not model.is_mixture:  # otherwise it is the spread at x = 0, of one component among many
         headline.append(_PREFIXES["spread"] + "Intercept")
@@ -57,7 +57,7 @@ def describe(
         "effects": tuple(effects),
         "converged": solution.converged,
         "prior_sd": sd,
-        "null_share": _null_share(solution, fitted) if model.spike == "point" else np.nan,
+        "null_share": _null_share(solution, fitted) if model.has_null else np.nan,
     }
 
 

@@ -27,7 +27,9 @@ from cfmodel._tuning import prior as tuning
 def plug_in(training: Training, solution: Solution) -> FittedPrior:
     """The prior at the fitted τ."""
     model, family, chunks = solution.model, training.family, solution.chunks
-    at = np.hstack([model.predictors(solution.coefficients, designs)[:3] for _, designs in chunks])
+    at = np.hstack(
+        [model.predictors(solution.coefficients, designs).fitted for _, designs in chunks]
+    )
     reach = np.array([family.link.reach, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
     found = variance_components(family, solution, training.census.ordinary)
@@ -44,10 +46,10 @@ def integrated(training: Training, solution: Solution) -> FittedPrior:
     if training.pilot_is_whole or model.features.groups:
         coefficients, error = with_nodes(family, solution, fitted.error)
         fitted = replace(fitted, coefficients=coefficients, error=error)
-    if model.skewed:
+    if "skew" in model.moved_by:
         chance = chance_of_zero(solution, fitted.coefficients, fitted.error)
         fitted = replace(fitted, at_zero=chance, zero_width=tuning.NEGLIGIBLE)
-    if not family.is_gaussian or model.spike == "point":
+    if not family.is_gaussian or model.has_null:
         return fitted
     units, designs = solution.sample
     posterior = moments_of(fitted.on(family, units, designs).posterior)

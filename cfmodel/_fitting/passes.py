@@ -25,7 +25,7 @@ def in_chunks(model: PriorModel, units: Units) -> list[Chunk]:
     count = 1 if len(units) <= 2 * CHUNK_ROWS else 2 * -(-len(units) // (6 * CHUNK_ROWS))
     size = max(-(-len(units) // count), model.features.level_count)
     chunks = units.blocks(size)
-    return list(map_in_order(lambda chunk: (chunk, model.designs(chunk.x)), chunks))
+    return list(map_in_order(lambda chunk: (chunk, model.designs(chunk)), chunks))
 
 
 def on_chunks(

@@ -17,7 +17,7 @@ from cfmodel._fitting.newton import Optimum, maximise
 from cfmodel._fitting.objective import Iterate, RowPass, objective
 from cfmodel._fitting.passes import Chunk, continued, first_point, in_chunks, on_chunks
 from cfmodel._fitting.weak_prior import WeakPrior
-from cfmodel._prior.model import PriorModel
+from cfmodel._prior.model import ONE_CONJUGATE, POINT, SPIKE, Components, PriorModel
 from cfmodel._regression.build import shape_rows
 from cfmodel._regression.features import Features
 from cfmodel._regression.laplace import Laplace
@@ -50,16 +50,15 @@ def mixture_model(
     """The default's model, around a fixed `centre` on the link scale or an estimated one."""
     screen, free = training.screen, centre is None
     centre = screen.centre if centre is None else centre
+    skew = ("skew",) if free and training.family.link.signed else ()
+    ladder = Components(tuning.LADDER_RATIO**tuning.LADDER_POWERS, ("spread", *skew))
     return PriorModel(
         features,
         shape_rows(features, regression_tuning.SHAPE_COLUMNS if free else np.inf),
         centre,
         float(np.hypot(screen.scale, centre - screen.centre)),
         free,
-        "point" if point_mass else "narrow",
-        tuning.LADDER_RATIO**tuning.LADDER_POWERS,
-        tuning.SLAB_SDS,
-        skewed=free and training.family.link.signed,
+        (POINT if point_mass else SPIKE, ladder, Components(tuning.SLAB_SDS)),
         grouped_shape=not free and bool(features.groups),
         spike_resolution=tuning.SPIKE_RESOLUTION,
     )
@@ -68,9 +67,7 @@ def mixture_model(
 def conjugate_model(training: Training, features: Features) -> PriorModel:
     """One component, with one spread for all units."""
     screen, intercept = training.screen, np.zeros(1, dtype=int)
-    return PriorModel(
-        features, intercept, screen.centre, screen.scale, True, None, np.ones(1), np.zeros(0), False
-    )
+    return PriorModel(features, intercept, screen.centre, screen.scale, True, ONE_CONJUGATE)
 
 
 def solve(training: Training, model: PriorModel, *, penalised: bool = True) -> Solution:
@@ -91,7 +88,7 @@ def solve(training: Training, model: PriorModel, *, penalised: bool = True) -> S
     # A large one's is nearly quadratic, so its last step gains almost all that is left.
     # Beside a point mass the valleys are longer, as rare large effects trade with common ones.
     samples = len(pilot) / tuning.SAMPLE_ROWS
-    factors = [0.1, 0.01, 0.01, 4] if model.spike == "point" else [0.1, 1, 1, 4]
+    factors = [0.1, 0.01, 0.01, 4] if model.has_null else [0.1, 1, 1, 4]
     tolerance = tuning.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], factors))
     tolerance = tolerance if penalised else tuning.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
@@ -146,7 +143,7 @@ def _on_all_rows(
 
     def sums(units: Units) -> Sums:
         with np.errstate(all="ignore"):
-            designs = model.designs(units.x)
+            designs = model.designs(units)
             return likelihood_sums(
                 family, model, coefficients, error, units, designs, curved=curved
             )

@@ -147,7 +147,7 @@ def _unit_sd(family: Family, solution: Solution) -> tuple[float, float]:
     slopes = {"spread": sds[None] / 2, "odds": slope(odds=at.odds + _STEP)[None]}
     steps = _STEP * np.eye(len(at.tails))
     slopes["tails"] = np.array([slope(tails=at.tails + step[:, None]) for step in steps])
-    if model.skewed:
+    if "skew" in model.moved_by:
         slopes["skew"] = slope(skew=at.skew + _STEP)[None]
     gradient = (
         2 * point.shape_error.reduced(shape_scores(model, designs.shape, slopes)).sum(1) / sds.sum()

@@ -30,6 +30,7 @@ class WeakPrior:
     family: Family
     rows: Array  # the features of η at some units, among which the pseudo-observations are shared
     shares: Array
+    centre: float  # a typical m, when its coefficients are zero
 
     @classmethod
     def of(cls, model: PriorModel, family: Family, units: Units, matrix: Array) -> WeakPrior:
@@ -38,11 +39,14 @@ class WeakPrior:
         At noisy ones they would tilt η, and make those units' intervals too short.
         """
         shares = spread_information(family, units, model.scale)
-        return cls(model, family, matrix, shares / shares.sum())
+        centre = model.centre + float(np.mean(units.offset))
+        return cls(model, family, matrix, shares / shares.sum(), centre)
 
     @property
     def _kind(self) -> str:
-        return (self.model.spike or "narrow") if self.family.link.signed else "rates"
+        if self.model.has_null:
+            return "point"
+        return "narrow" if self.family.link.signed else "rates"
 
     def start(self, coefficients: Array) -> Array:
         """With c₀ at a half. Effects start with an even chance of the spike, and rates at h's.
@@ -61,14 +65,14 @@ class WeakPrior:
         value, gradient = 0.0, np.zeros(len(coefficients))
         curvature = np.zeros((parts.tails.stop - first,) * 2)
         priors = [(first, SdPrior(*tuning.TAU_PRIOR[self._kind]))]
-        if model.spike == "narrow":
+        if "width" in model.moved_by:
             priors.append((parts.width.start, SdPrior(*tuning.SPIKE_WIDTH[self._kind])))
         for place, prior in priors:  # the coefficient is the log of a variance
             log_density, slope, hessian = prior.at(np.exp(coefficients[place] / 2))
             value += float(log_density)
             gradient[place], curvature[place - first, place - first] = slope / 2, hessian / 4
         if model.free_location:
-            log_prior, rise = self.family.jeffreys(model.centre + model.scale * coefficients[0])
+            log_prior, rise = self.family.jeffreys(self.centre + model.scale * coefficients[0])
             value, gradient[0] = value + log_prior, rise * model.scale
         if model.is_mixture:
             odds, (spikes, others, effects) = (

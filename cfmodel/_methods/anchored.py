@@ -55,7 +55,7 @@ def fit(
         fields["params"] = np.r_[fields["params"], psi]
         fields["cov"] = block_diag(fields["cov"], average.cov)
         fields["effects"] += (Effect("correction", "shape", average.edf),)
-    if centre is None and family.is_gaussian:
+    if centre is None and family.is_gaussian and "offset" not in training.pilot.extra:
         warn_of_shared_bias(training, fitted, sample)
     details = {}
     if center is not None:

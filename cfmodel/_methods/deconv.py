@@ -15,6 +15,7 @@ from cfmodel._base.report import Effect, Report
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior
+from cfmodel._methods.linear import refuse_offset
 from cfmodel._methods.rule import Rule, held_out_loss, join_losses
 from cfmodel._numerics.special import invert_symmetric, normalise
 from cfmodel._tables.training import CHUNK_ROWS, Training
@@ -46,6 +47,7 @@ class DeconvRule(Rule):
 def fit(training: Training, *, df: int = 5, c0: float = 1.0) -> tuple[Rule, Report]:
     from scipy.optimize import minimize
 
+    refuse_offset(training, "deconv")
     family, pilot = training.family, training.pilot
     splines, c0 = _splines(whole_number("df", df, 2, 25)), number("c0", c0, 0)
     grid = _grid(training)

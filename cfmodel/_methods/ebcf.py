@@ -56,7 +56,8 @@ class EbcfRule(Rule):
         location, known, beyond = np.empty((3, len(units)))
         for index, rule in enumerate(self.regressions):
             rows = fold == index
-            location[rows], _, known[rows], beyond[rows] = rule.regression(family, units.x[rows])
+            own = units.take(rows)
+            location[rows], _, known[rows], beyond[rows] = rule.regression(family, own)
         # Extrapolation, or a level that only this fold holds, leaves the regression unsure.
         return Prior(np.zeros((1, 1)), location, (self.spreads[fold] + beyond)[None]), known
 

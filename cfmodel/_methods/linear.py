@@ -31,7 +31,7 @@ class Regressing(Rule):
     """The posterior under one component, around a regression."""
 
     @abstractmethod
-    def regression(self, family: Family, x: Array) -> tuple[Array, Array, Array, Array]:
+    def regression(self, family: Family, units: Units) -> tuple[Array, Array, Array, Array]:
         """m and τ², then the variance of m: as far as it counts as fitted, and beyond that."""
 
     def base(self, family: Family, units: Units) -> Mixture:
@@ -45,7 +45,7 @@ class Regressing(Rule):
 
     def _with_error(self, family: Family, units: Units) -> tuple[Prior, Array]:
         # Where m is extrapolated its error widens the prior, so that the unit's own data decide.
-        location, spread, known, beyond = self.regression(family, units.x)
+        location, spread, known, beyond = self.regression(family, units)
         return _one_component(family, location, spread + beyond), known
 
 
@@ -53,8 +53,8 @@ class Regressing(Rule):
 class LinearRule(Regressing, PriorRule):
     known: float  # the variance of m up to which it counts as fitted, and not extrapolated
 
-    def regression(self, family: Family, x: Array) -> tuple[Array, Array, Array, Array]:
-        at, error, *_, unknown = self.fitted.place(family, x)
+    def regression(self, family: Family, units: Units) -> tuple[Array, Array, Array, Array]:
+        at, error, *_, unknown = self.fitted.place(family, units)
         known, beyond = np.minimum(error, self.known), 0 if unknown is None else unknown[0]
         return at.location, self.fitted.model.sds(at.log_spread) ** 2, known, error - known + beyond
 
@@ -68,7 +68,7 @@ def linear_rule(training: Training, solution: Solution) -> LinearRule:
     fitted, family = plug_in(training, solution), training.family
 
     def largest(units: Units) -> tuple[list[float]]:
-        return ([fitted.place(family, units.x).error.max(initial=0)],)  # lists add by joining
+        return ([fitted.place(family, units).error.max(initial=0)],)  # lists add by joining
 
     found = largest(training.pilot) if training.pilot_is_whole else training.total(largest)
     return LinearRule(fitted, 1.5 * float(max(found[0])))
@@ -97,6 +97,14 @@ def require_rows(training: Training, method: str) -> None:
         raise DataError(
             f"method={method!r} cannot fit {columns} coefficients to {rows} rows. "
             "Use fewer covariates, or the default method, which pools them."
+        )
+
+
+def refuse_offset(training: Training, method: str) -> None:
+    if "offset" in training.pilot.extra:
+        raise OptionError(
+            f"method={method!r} has no centre to which an offset could be added. Use the default "
+            "method, or 'linear'."
         )
 
 

@@ -14,7 +14,7 @@ from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Moments, moments_of
 from cfmodel._methods.anchored import straight_line_rule
-from cfmodel._methods.linear import require_rows
+from cfmodel._methods.linear import refuse_offset, require_rows
 from cfmodel._methods.paper_guard import (
     LEAST_SHAPE,
     blown_up,
@@ -113,6 +113,7 @@ def fit(
     a, epsilon = whole_number("a", a, 0, 1), number("epsilon", epsilon, 0)
     match_mgf = choice("intervals", intervals, ("mgf", "moments")) == "mgf"
     require_rows(training, "paper")
+    refuse_offset(training, "paper")
     for term in training.terms:
         if term.by or term.kind in ("groups", "random"):
             raise OptionError(

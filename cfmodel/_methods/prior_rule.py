@@ -25,13 +25,13 @@ class PriorRule(Rule):
 
     @property
     def null(self) -> float | None:
-        return self.fitted.model.centre if self.fitted.model.spike == "point" else None
+        return self.fitted.model.centre if self.fitted.model.has_null else None
 
     def prior(self, family: Family, units: Units) -> Prior:
-        return self.fitted.mixture(family, self.fitted.place(family, units.x))
+        return self.fitted.mixture(family, self.fitted.place(family, units))
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return self.fitted.posterior(family, units, self.fitted.place(family, units.x))
+        return self.fitted.posterior(family, units, self.fitted.place(family, units))
 
     def held_out_prior(self, family: Family, units: Units) -> Prior:
         return self.fitted.mixture(family, without_each(self.fitted, family, units))
@@ -65,7 +65,7 @@ class PriorRule(Rule):
             inside = np.isin(part.rows, features.rows_of(term))
 
             def matrix(x: Array, rows: Array = inside, name: str = part.name) -> Array:
-                designs = self.fitted.model.designs(x)
+                designs = self.fitted.model.matrices(x)
                 return (designs.centre if name == "location" else designs.shape).dense[rows]
 
             if inside.any():

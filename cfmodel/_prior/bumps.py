@@ -16,8 +16,8 @@ from cfmodel._prior.model import Predictors, PriorModel
 class Bumps:
     """A grid in one of two frames.
 
-    A relative one moves with m(x) and τ(x), for departures from a trend. An absolute one stays
-    still, for clusters whose odds follow x.
+    A relative one moves with m(x) and τ(x), for departures from a trend. An absolute one moves
+    only with the offset, for clusters whose odds follow x.
     """
 
     points: Array
@@ -44,7 +44,7 @@ class Bumps:
         if not self.absolute:
             location, spread = at.location + tau * points, tau**2 * widths
         else:
-            location, spread = points, widths
+            location, spread = points + at.offset, widths
             points, spacings, centre_variance = (
                 (location - at.location) / tau,
                 spacings / tau,

@@ -34,7 +34,7 @@ class Evidence:
         """`error` is the part of Var m that is not a group's own."""
         self._family, self._model, self._at, self._units = family, model, at, units
         self._as_normal = family.link.signed
-        self._location, self._spread = model.components(at)
+        self._location, self._spread = model.conjugates(at)
         self._inflation = None if error is None else self._spike_inflation(error)
 
         self._slopes = self._slopes_at(self._location, self._spread)
@@ -115,15 +115,15 @@ class Evidence:
         model, at, scale = self._model, self._at, self._model.scale
         in_tt, in_mt, in_mm = self._component_hessians()
         second = {("spread", "spread"): in_tt.sum(axis=0)}
-        if model.spike == "narrow":
+        if "width" in model.moved_by:
             second["spread", "width"] = second["width", "width"] = in_tt[0]
         if in_mt is None or in_mm is None:
             return second
         second["location", "location"] = scale**2 * in_mm.sum(axis=0)
         second["location", "spread"] = scale * in_mt.sum(axis=0)
-        if model.spike == "narrow":
+        if "width" in model.moved_by:
             second["location", "width"] = scale * in_mt[0]
-        if model.skewed:
+        if "skew" in model.moved_by:
             c, tau, half = np.append(0, model.ladder), np.exp(0.5 * at.log_spread), 0.5 * at.skew
             in_mg, in_gg = (scale**2 * np.array([c, c * c])) @ in_mm[: len(c)] * tau
             in_gg *= tau

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -78,10 +78,12 @@ class FittedPrior:
             variances[REGRESSIONS.index(each.part), each.group] = widened
         return variances
 
-    def place(self, family: Family, x: Array, designs: ModelMatrices | None = None) -> LocalPrior:
+    def place(
+        self, family: Family, units: Units, designs: ModelMatrices | None = None
+    ) -> LocalPrior:
         """For units that the fit has not seen."""
-        model, features = self.model, self.model.features
-        designs = designs or model.designs(x)
+        model, features, x = self.model, self.model.features, units.x
+        designs = designs or model.designs(units)
         at = self.limited(model.predictors(self.coefficients, designs))
         error = shared = np.zeros(len(x))
         if model.free_location:
@@ -98,8 +100,8 @@ class FittedPrior:
         return LocalPrior(at, error, shared, hidden, unknown)
 
     def limited(self, at: Predictors) -> Predictors:
-        location, log_spread, odds = map(np.clip, at[:3], *self.limits)
-        return at._replace(location=location, log_spread=log_spread, odds=odds)
+        location, log_spread, odds = map(np.clip, at.fitted, *self.limits)
+        return at._replace(location=location + at.offset, log_spread=log_spread, odds=odds)
 
     def is_member(self, units: Units) -> Array:
         """Which rows helped to fit their own group's effects."""
@@ -128,7 +130,7 @@ class FittedPrior:
         model, at, member = self.model, place.at, self.is_member(units)
         if model.grouped_shape and member.any():
             scores = Evidence(family, model, at, units, place.shared).scores
-            in_t, in_odds = self.level_influence(model.designs(units.x).shape, scores) * member
+            in_t, in_odds = self.level_influence(model.designs(units).shape, scores) * member
             at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
         return place._replace(at=at, error=place.error * ~member), place.error * member
 
@@ -137,7 +139,7 @@ class FittedPrior:
         return family.posterior(units, self.mixture(family, place), inherited)
 
     def on(self, family: Family, units: Units, designs: ModelMatrices) -> PriorSample:
-        place = self.place(family, units.x, designs)
+        place = self.place(family, units, designs)
         prior = self.mixture(family, place)
         posterior = self.posterior(family, units, place) if len(self.members) else None
         return PriorSample(
@@ -177,7 +179,7 @@ class FittedPrior:
         location = np.broadcast_to(widened.location, widened.spread.shape)
         return Prior(
             np.vstack([spike + shares, prior.log_weight[1:]]),
-            np.vstack([np.zeros(spike.shape), location]),
+            np.vstack([np.zeros(spike.shape) + place.at.offset, location]),
             np.vstack([self.zero_width * prior.spread[:1] + place.hidden, widened.spread]),
         )
 
@@ -189,7 +191,8 @@ class FittedPrior:
             4 * family.link.reach,
         )
         if np.isfinite(reach):
-            ends = self.model.centre - reach, self.model.centre + reach
+            centre = self.model.centre + place.at.offset
+            ends = centre - reach, centre + reach
             prior = prior._replace(location=np.clip(prior.location, *ends))
         if not bumps.absolute:
             return self.widened(family, prior, place)
@@ -210,7 +213,7 @@ class FittedPrior:
         distinct, places = np.unique(half_steps, return_inverse=True)
         beyond = np.tile(len(distinct) + slabs, (len(half_steps), 1))
         places = np.hstack([places.reshape(half_steps.shape), beyond]).ravel()
-        pooled = replace(model, ladder=(model.ladder[1] / model.ladder[0]) ** (distinct / 2))
+        pooled = model.with_ladder((model.ladder[1] / model.ladder[0]) ** (distinct / 2))
         return pooled, (np.arange(len(distinct) + len(slabs))[:, None] == places).astype(float)
 
     def _over_nodes(self, at: Predictors) -> Prior:
@@ -220,7 +223,7 @@ class FittedPrior:
         (pooled, places), odds = self._pooled_scales, at.odds + nodes.odds[:, None]
         real = (nodes.weights[:, None] * special.expit(-odds))[:, None] * self.model.tails(at)
         weights = [nodes.weights @ special.expit(odds), places @ real.reshape(places.shape[1], -1)]
-        return Prior(np.log(np.vstack(weights) + 1e-300), *pooled.components(at))
+        return Prior(np.log(np.vstack(weights) + 1e-300), *pooled.conjugates(at))
 
     def _corrected(self, family: Family, place: LocalPrior) -> Prior:
         """The base, and then the bumps of each correction."""

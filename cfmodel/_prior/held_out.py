@@ -19,8 +19,8 @@ def without_each(
     fitted: FittedPrior, family: Family, units: Units, *, shape: bool = True
 ) -> LocalPrior:
     """Without `shape`, only m forgets the unit."""
-    model, designs = fitted.model, fitted.model.designs(units.x)
-    place = fitted.place(family, units.x, designs)
+    model, designs = fitted.model, fitted.model.designs(units)
+    place = fitted.place(family, units, designs)
     at, error = place.at, place.error / model.scale**2
     evidence = Evidence(family, model, at, units, place.shared)
     if model.free_location:

@@ -53,8 +53,8 @@ class _Slopes(NamedTuple):
 
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
-    model, error, designs = fitted.model, fitted.error, fitted.model.designs(units.x)
-    place, inherited = fitted.seen_from(family, units, fitted.place(family, units.x, designs))
+    model, error, designs = fitted.model, fitted.error, fitted.model.designs(units)
+    place, inherited = fitted.seen_from(family, units, fitted.place(family, units, designs))
     centre, parts, posterior = _slopes(fitted, family, units, place)
     design, shape = designs.centre, shape_scores(model, designs.shape, parts)
     common = error.shape_root.T @ error.shape.reduced(shape)
@@ -83,7 +83,7 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
 
 def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior) -> _Slopes:
     model, at = fitted.model, place.at
-    weights, components = model.weights(at), model.components(at)
+    weights, components = model.weights(at), model.conjugates(at)
     if model.is_mixture:
         prior = fitted.widened(family, Prior(weights.log, *components), place)
     else:

@@ -12,7 +12,8 @@ scales, 1, 2.5, 6.25 and 15.6, so the weights pₖ set the tails, and γ sets th
 last term, a slab, which is centred at m and is 30 times as wide as the data's scale.
 
 Three parameters are regressions on the formula's terms: the centre m, the log spread t = log τ²,
-and the spike's log odds η = logit π. All the parameters but m are *the shape*.
+and the spike's log odds η = logit π. All the parameters but m are *the shape*. An offset is a known
+addition to each unit's m.
 
 | Setting      | m         | c₀            | γ                      | Correction |
 |--------------|-----------|---------------|------------------------|------------|
@@ -85,7 +86,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from cfmodel._base.units import Array
+from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Prior
 from cfmodel._prior.weights import Choice, Weights
 from cfmodel._regression.features import Features
@@ -129,6 +130,7 @@ class ModelMatrices(NamedTuple):
 
     centre: ModelMatrix  # for m
     shape: ModelMatrix  # for t and η
+    offset: Array | float = 0.0
 
 
 class Predictors(NamedTuple):
@@ -140,6 +142,30 @@ class Predictors(NamedTuple):
     width: Array  # log c₀²
     skew: Array  # γ
     tails: Array  # the steps in log p; (steps, 1 or n)
+    offset: Array | float = 0.0  # the part of m that is given, and not fitted
+
+    @property
+    def fitted(self) -> tuple[Array, ...]:
+        """The values of the regressions."""
+        return self.location - self.offset, self.log_spread, self.odds
+
+
+@dataclass(frozen=True)
+class Components:
+    """Some components F(m, s²), which differ only in their standard deviations s.
+
+    Each s is a multiple of the model's scale, and a multiple of zero gives a point. The `parts`
+    move them: "spread" multiplies s by exp(t / 2), "width" multiplies it by c₀, and "skew" adds
+    γ s to m.
+    """
+
+    multiples: Array | tuple[float, ...]
+    parts: tuple[str, ...] = ()
+
+
+POINT = Components((0.0,), ("spread",))
+SPIKE = Components((1.0,), ("spread", "width"))
+ONE_CONJUGATE = (Components((1.0,), ("spread",)),)
 
 
 @dataclass(frozen=True)
@@ -148,22 +174,49 @@ class PriorModel:
 
     features: Features
     shape_rows: Array  # the features that t and η use
-    centre: float  # m when its coefficients are zero
+    centre: float  # m when its coefficients and the offset are zero
     scale: float  # τ when its coefficients are zero, and the unit of m's
     free_location: bool
-    spike: str | None  # "narrow" if c₀ is estimated, "point" if it is zero
-    ladder: Array  # the other cₖ
-    slabs: Array  # their sds, in units of the scale
-    skewed: bool
+    components: tuple[Components, ...]  # one conjugate, or else the spike, the ladder and the slabs
     grouped_shape: bool = False  # the groups have effects on t and η
     spike_resolution: float = 4.0  # the least variance of a row in the spike, over Var m
 
+    @cached_property
+    def multiples(self) -> Array:
+        return np.concatenate([each.multiples for each in self.components])
+
+    @cached_property
+    def moved_by(self) -> dict[str, slice]:
+        """The components that each part moves. A part that moves none is not listed."""
+        found, start = dict[str, slice](), 0
+        for each in self.components:
+            own = slice(start, start := start + len(each.multiples))
+            found |= {part: slice(found.get(part, own).start, own.stop) for part in each.parts}
+        return found
+
     @property
     def is_mixture(self) -> bool:
-        return self.spike is not None
+        return len(self.multiples) > 1
+
+    @property
+    def has_null(self) -> bool:
+        return bool(self.multiples[0] == 0)
+
+    @property
+    def ladder(self) -> Array:
+        """The cₖ, but for the spike's."""
+        return self.multiples[int(self.is_mixture) : self.moved_by["spread"].stop]
+
+    @property
+    def slabs(self) -> Array:
+        return self.multiples[self.moved_by["spread"].stop :]
+
+    def with_ladder(self, multiples: Array) -> PriorModel:
+        spike, ladder, *slabs = self.components
+        return replace(self, components=(spike, replace(ladder, multiples=multiples), *slabs))
 
     def with_one_component(self) -> PriorModel:
-        return replace(self, spike=None, ladder=np.ones(1), slabs=np.zeros(0), skewed=False)
+        return replace(self, components=ONE_CONJUGATE)
 
     @cached_property
     def parts(self) -> CoefficientSlices:
@@ -173,9 +226,9 @@ class PriorModel:
             levels * self.free_location,
             len(self.shape_rows),
             len(self.shape_rows) * self.is_mixture,
-            self.spike == "narrow",
-            self.skewed,
-            len(self.ladder) + len(self.slabs) - 1,
+            "width" in self.moved_by,
+            "skew" in self.moved_by,
+            max(len(self.multiples) - 2, 0),
             levels * self.grouped_shape,
             levels * self.grouped_shape,
         ]
@@ -186,7 +239,10 @@ class PriorModel:
     @cached_property
     def choices(self) -> tuple[Choice, Choice]:
         """Spike or effect, and then the effect's scale, by steps that lead outward from c = 1."""
-        count, plain = len(self.ladder) + len(self.slabs), int(np.argmin(np.abs(self.ladder - 1)))
+        count, plain = (
+            len(self.multiples) - self.is_mixture,
+            int(np.argmin(np.abs(self.ladder - 1))),
+        )
         scale, step = np.arange(count)[:, None], np.arange(count - 1)
         steps = np.where(step < plain, scale <= step, scale > step).astype(float)
         spike = Choice(np.r_[0, np.ones(count, dtype=int)], np.array([[1.0], [0.0]]))
@@ -197,7 +253,10 @@ class PriorModel:
         part, first = getattr(self.parts, name), self.parts.spread.start
         return slice(part.start - first, part.stop - first)
 
-    def designs(self, x: Array) -> ModelMatrices:
+    def designs(self, units: Units) -> ModelMatrices:
+        return self.matrices(units.x)._replace(offset=units.offset)
+
+    def matrices(self, x: Array) -> ModelMatrices:
         features, matrix = self.features, self.features.matrix(x)
         levels = features.levels(x).matrix(features.level_count) if features.groups else None
         shape = features.shape_matrix(x, matrix)[self.shape_rows]
@@ -213,12 +272,13 @@ class PriorModel:
             return rows.predict(own) if len(own) else np.zeros(rows.dense.shape[1])
 
         return Predictors(
-            self.centre + self.scale * along("location", designs.centre),
+            self.centre + designs.offset + self.scale * along("location", designs.centre),
             along("spread", designs.shape),
             along("odds", designs.shape),
             coefficients[parts.width].sum(),
             coefficients[parts.skew].sum(),
             coefficients[parts.tails, None],
+            designs.offset,
         )
 
     def weights(self, at: Predictors) -> Weights:
@@ -240,30 +300,29 @@ class PriorModel:
         real = special.expit(-at.odds) if self.is_mixture else 1.0
         mean = real * at.skew * (tails @ self.ladder)
         variance = real * (1 + at.skew**2) * (tails @ self.ladder**2) - mean**2
-        if self.spike == "narrow":
+        if "width" in self.moved_by:
             variance = variance + (1 - real) * np.exp(at.width)
         return tau * mean, tau**2 * variance
 
-    def components(self, at: Predictors) -> tuple[Array, Array]:
-        """The centres and variances of the spike, then the ladder, then the slabs."""
-        sds = self.sds(at.log_spread)
-        if not self.is_mixture:
-            return at.location, sds * sds
-        spread = np.empty((1 + len(sds) + len(self.slabs), sds.shape[1]))
-        ladder = slice(1, 1 + len(sds))
-        np.square(sds, out=spread[ladder])
-        spread[0] = spread[1] * (np.exp(at.width) * (self.spike == "narrow") / self.ladder[0] ** 2)
-        spread[ladder.stop :] = np.square(self.scale * self.slabs)[:, None]
+    def conjugates(self, at: Predictors) -> tuple[Array, Array]:
+        """Each component's centre and variance."""
+        scaled, tau = self.moved_by["spread"], self.scale * np.exp(0.5 * at.log_spread)
+        sds = np.empty((len(self.multiples), len(tau)))
+        np.multiply(self.multiples[scaled, None], tau, out=sds[scaled])
+        sds[scaled.stop :] = self.scale * self.slabs[:, None]
         location = at.location
-        if self.skewed:
-            location = np.empty(spread.shape)
-            location[0] = location[ladder.stop :] = at.location
-            np.add(np.multiply(sds, at.skew, out=sds), at.location, out=location[ladder])
+        if skewed := self.moved_by.get("skew"):
+            location = np.empty(sds.shape)
+            location[: skewed.start] = location[skewed.stop :] = at.location
+            np.add(sds[skewed] * at.skew, at.location, out=location[skewed])
+        spread = np.square(sds, out=sds)
+        if spike := self.moved_by.get("width"):
+            spread[spike] *= np.exp(at.width)
         return location, spread
 
     def prior(self, at: Predictors) -> Prior:
         """g₀, given its parameters."""
-        return Prior(self.weights(at).log, *self.components(at))
+        return Prior(self.weights(at).log, *self.conjugates(at))
 
     def by_part(self, weights: Weights, moved: dict[str, Array], shares: Array) -> dict[str, Array]:
         """Add up `chain` over the components, and join the derivatives through their weights."""
@@ -277,14 +336,14 @@ class PriorModel:
 
         They keep a row for each component that the part moves.
         """
-        scaled = len(self.ladder) + self.is_mixture
-        found = {"spread": by_spread[:scaled]}
-        if self.spike == "narrow":
-            found["width"] = by_spread[:1]
+        scaled = self.moved_by["spread"]
+        found = {"spread": by_spread[scaled]}
+        if spike := self.moved_by.get("width"):
+            found["width"] = by_spread[spike]
         if by_centre is not None:
             found["location"] = self.scale * by_centre
-        if self.skewed:  # the centre of component k lies γ cₖ τ from m
-            found["skew"] = found["location"][:scaled] * np.exp(0.5 * at.log_spread)
+        if "skew" in self.moved_by:  # the centre of component k lies γ cₖ τ from m
+            found["skew"] = found["location"][scaled] * np.exp(0.5 * at.log_spread)
             found["skew"] *= np.append(0, self.ladder)[:, None]
             found["spread"] = found["spread"] + 0.5 * at.skew * found["skew"]
         return found

@@ -30,7 +30,7 @@ class Routes(NamedTuple):
 
 @dataclass(frozen=True)
 class Screen:
-    centre: float  # a typical link
+    centre: float  # a typical link, less the offset
     spread: float  # a robust variance of the true links
     scale: float  # a typical distance of a raw estimate from `centre`
     response_limit: float
@@ -48,7 +48,7 @@ class Screen:
         """The exact rows that are not far out."""
         rows = family.checks.is_exact(self._with_true_zeros(family, units))
         with np.errstate(divide="ignore"):
-            distance = np.abs(family.link.forward(units.y[rows]) - self.centre)
+            distance = np.abs(family.link.forward(units.y[rows]) - self._centres(units.take(rows)))
         rows[rows] = distance <= self.response_limit * self.scale
         return rows & ~self._far_covariates(units)
 
@@ -64,11 +64,14 @@ class Screen:
 
     def regularised(self, family: Family, units: Units) -> Units:
         return family.checks.regularised(
-            self._with_true_zeros(family, units), self.centre, self.scale
+            self._with_true_zeros(family, units), self._centres(units), self.scale
         )
 
     def _with_true_zeros(self, family: Family, units: Units) -> Units:
-        return family.checks.with_exact_zeros(units, self.centre, self.spread)
+        return family.checks.with_exact_zeros(units, self._centres(units), self.spread)
+
+    def _centres(self, units: Units) -> Array | float:
+        return self.centre + units.offset
 
 
 def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Screen:
@@ -78,6 +81,7 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
         raise DataError(f"Every {family.parameter} is zero, so there is nothing to shrink toward.")
     some = slice(None, None, 1 + len(link) // 2000)
     _require_workable_sizes(family, link[some], variance[some], units.x[some], terms)
+    link = link - units.offset
     precise, median = map(float, np.quantile(variance, [0.25, 0.5]))
     centre, spread = _robust_prior(link, variance, median, precise)
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
@@ -132,7 +136,7 @@ def _robust_prior(
 
 def _remoteness(family: Family, units: Units, centre: float, spread: float) -> Array:
     with np.errstate(all="ignore"):  # exact and vague rows, which are routed elsewhere
-        remoteness = family.checks.remoteness(units, centre, spread)
+        remoteness = family.checks.remoteness(units, centre + units.offset, spread)
     return np.where(np.isnan(units.y), 0, remoteness)
 
 

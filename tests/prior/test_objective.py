@@ -16,7 +16,7 @@ from cfmodel._fitting.coefficient_prior import initial_penalty
 from cfmodel._fitting.objective import objective
 from cfmodel._fitting.passes import in_chunks, on_chunks
 from cfmodel._fitting.weak_prior import WeakPrior
-from cfmodel._prior.model import PriorModel
+from cfmodel._prior.model import ONE_CONJUGATE, POINT, SPIKE, Components, PriorModel
 from cfmodel._regression.features import Features, Inputs, LinearBlock
 from cfmodel._regression.groups import GroupBlock
 
@@ -35,11 +35,12 @@ def model_of(name, kind):
         features = replace(features, groups=groups)
         return replace(model_of(name, "free"), features=features, grouped_shape=kind != "map")
     if kind == "linear":
-        one, none = np.ones(1), np.zeros(0)
-        return PriorModel(features, np.array([0]), CENTRE, SCALE, True, None, one, none, False)
-    free, spike = kind == "free", "point" if kind == "null" else "narrow"
-    slabs, skewed = np.array([SLAB]), free and name == "gaussian"
-    return PriorModel(features, np.arange(2), CENTRE, SCALE, free, spike, LADDER, slabs, skewed)
+        return PriorModel(features, np.array([0]), CENTRE, SCALE, True, ONE_CONJUGATE)
+    free, spike = kind == "free", POINT if kind == "null" else SPIKE
+    ladder = Components(LADDER, ("spread", "skew") if free and name == "gaussian" else ("spread",))
+    return PriorModel(
+        features, np.arange(2), CENTRE, SCALE, free, (spike, ladder, Components((SLAB,)))
+    )
 
 
 def somewhere(model):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class FittedPrior:
 
     def at(self, x: Array) -> tuple[Predictors, Array]:
         """The prior's parameters, and two rows: what widens every component, and Var m alone."""
-        designs = self.model.designs(x)
+        designs = self.model.matrices(x)
         at, matrix = self.model.predictors(self.coefficients, designs), designs.centre.dense
         return self._settled(at, matrix), self._variance(matrix)
 
@@ -67,7 +67,7 @@ class FittedPrior:
     def _settled(self, at: Predictors, matrix: Array) -> Predictors:
         """The regressions within their limits, and with effects too small to show made null."""
         location, log_spread, odds = map(np.clip, at[:3], *self.limits)
-        if self.model.spike == "point":
+        if self.model.has_null:
             spread = self.model.parts.spread
             error = quadratic_forms(self.cov[spread, spread], matrix[self.model.shape_rows])
             shown = -np.expm1(-0.5 / np.maximum(error, 1e-300))
@@ -79,7 +79,8 @@ class FittedPrior:
         if len(self.ladder) > len(self.model.ladder):
             tails = np.log(self.spreading @ self.model.tails(at)) - np.logaddexp(0, at.odds)
             log_weight = np.vstack([log_weight[:1], tails])
-        prior = Prior(log_weight, *replace(self.model, ladder=self.ladder).components(at))
+        model = self.model.with_ladder(self.ladder) if self.model.is_mixture else self.model
+        prior = Prior(log_weight, *model.conjugates(at))
         widened = self._widened(family, prior, variance)
         if self.at_zero == 0:
             return widened
@@ -99,7 +100,7 @@ class FittedPrior:
 
     def _widened(self, family: Family, prior: Prior, variance: Array) -> Prior:
         spread = prior.spread + (variance[0] - variance[1])
-        if self.model.spike == "point":  # an unseen level's nulls are still exact
+        if self.model.has_null:  # an unseen level's nulls are still exact
             spread[0] = 0
         location = family.long_tailed(prior.location, spread)[0]
         spread += variance[1]

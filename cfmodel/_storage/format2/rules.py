@@ -20,7 +20,7 @@ class PriorRule(Rule):
 
     @property
     def null(self) -> float | None:
-        return self.fitted.model.centre if self.fitted.model.spike == "point" else None
+        return self.fitted.model.centre if self.fitted.model.has_null else None
 
     def prior(self, family: Family, units: Units) -> Prior:
         return self.fitted.mixture(family, *self.fitted.at(units.x))
@@ -55,7 +55,7 @@ class PriorRule(Rule):
 class LinearRule(Regressing, PriorRule):
     known: float
 
-    def regression(self, family: Family, x: Array) -> tuple[Array, Array, Array, Array]:
-        at, (variance, _) = self.fitted.at(x)
+    def regression(self, family: Family, units: Units) -> tuple[Array, Array, Array, Array]:
+        at, (variance, _) = self.fitted.at(units.x)
         spread, known = self.fitted.model.sds(at.log_spread) ** 2, np.minimum(variance, self.known)
         return at.location, spread, known, variance - known

@@ -6,7 +6,7 @@ from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.error import Nodes, PriorError, VarianceComponent
 from cfmodel._prior.fitted import FittedPrior
-from cfmodel._prior.model import PriorModel
+from cfmodel._prior.model import Components, PriorModel
 from cfmodel._prior.stated_noise import Overstatement
 from cfmodel._regression.features import CurveBlock, Features, Inputs, LinearBlock, Warp
 from cfmodel._regression.groups import GroupBlock
@@ -24,6 +24,7 @@ RECORDS = {
         GroupBlock, "term", "labels", "columns", "coding", "slope", "slope_scale", "edges"
     ),
     "features": Record(Features, "blocks", "groups"),
+    "components": Record(Components, "multiples", "parts"),
     "prior_model": Record(
         PriorModel,
         "features",
@@ -31,10 +32,7 @@ RECORDS = {
         "centre",
         "scale",
         "free_location",
-        "spike",
-        "ladder",
-        "slabs",
-        "skewed",
+        "components",
         "grouped_shape",
         "spike_resolution",
     ),
