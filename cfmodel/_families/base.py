@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cfmodel._base.links import Link
 from cfmodel._base.units import Array, Censoring, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.links import Link
 from cfmodel._numerics.special import normalise
 from cfmodel.errors import OptionError
 

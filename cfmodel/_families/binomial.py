@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cfmodel._base.links import LOGIT
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.beta import BetaMixture, beta_moments
@@ -28,7 +29,6 @@ from cfmodel._families.base import (
 )
 from cfmodel._families.censored import Censored
 from cfmodel._families.limits import ExactLimits, or_end
-from cfmodel._families.links import LOGIT
 from cfmodel._numerics.beta_binomial import BetaEvidence, beta_binomial_tails
 from cfmodel._numerics.special import floored_log
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cfmodel._base.links import LOG
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution, Reciprocal
 from cfmodel._distributions.mixture import GammaMixture
@@ -24,7 +25,6 @@ from cfmodel._families.base import (
     Tails,
     Update,
 )
-from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 

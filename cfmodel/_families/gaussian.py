@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cfmodel._base.links import IDENTITY
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._families.base import (
@@ -19,7 +20,6 @@ from cfmodel._families.base import (
     Tails,
     Update,
 )
-from cfmodel._families.links import IDENTITY
 
 _ROUNDED = 1e-28  # of the squared effects: a smaller variance is a zero that rounding has blurred
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cfmodel._base.links import LOG
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import GammaMixture
@@ -25,7 +26,6 @@ from cfmodel._families.base import (
 )
 from cfmodel._families.censored import Censored
 from cfmodel._families.limits import ExactLimits, or_end
-from cfmodel._families.links import LOG
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 

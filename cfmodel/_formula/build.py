@@ -99,6 +99,7 @@ def build_design(
         needed = cells.columns.keys() - parsed.noise_only
         kept = cells.present() | groups_of_one(cells, needed, noise, df, context)
         learner = replace(learner, rows=cells.rows(kept, needed))
+    row_values = {name: learner.single_number(tree) for name, tree in parsed.row_values.items()}
     built = TermBuilder(parsed.covariates, learner)
     if not quiet:
         if text := noise_warning(noise.expression.text, noise_name):
@@ -110,7 +111,7 @@ def build_design(
 
     columns = tuple(map(plain_level, parsed.columns))
     # A map is kept in a form that can be saved, and that has labels, for fits to other rows.
-    variables = filter(None, (response, noise, df, *built.variables))
+    variables = filter(None, (response, noise, df, *built.variables, *row_values.values()))
     used = {name for variable in variables for name in variable.expression.context_names}
     context = context | {name: read for name, read in built.maps.items() if name not in used}
     return Design(
@@ -128,6 +129,7 @@ def build_design(
         df_variable=df,
         noise_name=noise_name,
         keeps_singles=True,
+        row_values=row_values,
     )
 
 

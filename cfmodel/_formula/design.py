@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.across import Across
+from cfmodel._base.links import LINKS
 from cfmodel._base.units import RANGE_ENDS, Array, Term, Units
 from cfmodel._formula.columns import Cells, Subset
 from cfmodel._formula.expression import Expression
@@ -45,6 +46,9 @@ class Design:
     extra_columns: dict[str, str | tuple[str, ...]] = field(default_factory=dict)
     across: Across | None = None  # for a long table, of units in several conditions
     keeps_singles: bool = False  # formats 1 and 2 dropped groups of one
+    # Parts of `Units.extra` that set a row's prior. Like covariates, every row needs them.
+    row_values: dict[str, Numeric] = field(default_factory=dict)
+    null_link: str | None = None  # if one of those is a null, the link that makes it an offset
 
     @property
     def df(self) -> str | None:
@@ -67,11 +71,13 @@ class Design:
 
     @property
     def no_units(self) -> Units:
-        return self._unsampled(np.empty((0, self.width)))
+        values = {name: np.zeros(0) for name in self.row_values}
+        return self._unsampled(np.empty((0, self.width))).with_extra(**self._with_offset(values))
 
     def text_of(self, part: str) -> str:
         """How a message names the response, the noise, or a part of `Units.extra`."""
         texts = {"response": self.response, "noise": self.noise, "df": self.df}
+        texts |= {name: each.expression.text for name, each in self.row_values.items()}
         return texts.get(part) or " to ".join(_ends(self.extra_columns[part]))
 
     @property
@@ -82,7 +88,7 @@ class Design:
     @property
     def covariate_columns(self) -> list[str]:
         labels = (self.across.unit, self.across.condition) if self.across else ()
-        return list(dict.fromkeys([*_columns_of(*self.variables), *labels]))
+        return list(dict.fromkeys([*_columns_of(*self._for_prior), *labels]))
 
     @property
     def crossed_columns(self) -> set[frozenset[str]]:
@@ -101,7 +107,7 @@ class Design:
     @property
     def response_only(self) -> list[str]:
         """The columns that the response reads, and no other part."""
-        others = _columns_of(*self.variables, self.noise_variable, self.df_variable)
+        others = _columns_of(*self._for_prior, self.noise_variable, self.df_variable)
         return [name for name in _columns_of(self.response_variable) if name not in others]
 
     def evaluate(
@@ -133,7 +139,9 @@ class Design:
         cells.allow_dropping(kept, missing)
         rows = seen = noisy = cells.rows(measured)
         if single.any():
-            rows = seen = cells.rows(observed, _columns_of(self.response_variable, *self.variables))
+            rows = seen = cells.rows(
+                observed, _columns_of(self.response_variable, *self._for_prior)
+            )
         if np.count_nonzero(kept) > len(seen):
             rows = cells.rows(kept, self.covariate_columns)
 
@@ -151,6 +159,7 @@ class Design:
         exact = self._is_exact(noise) & (True if df is None else df == np.inf)
         extra = {name: values[rows.positions] for name, values in extra.items()}
         extra = extra if df is None else {"df": df, **extra}
+        extra |= self._row_values(rows)
         return Units(y, noise, self._matrix(rows, exact), extra), rows.positions
 
     def evaluate_covariates(
@@ -164,14 +173,17 @@ class Design:
         cells.allow_dropping(kept := cells.present(), missing)
         rows = cells.rows(kept)
         x, positions = self._matrix(rows, np.full(len(rows), lenient)), rows.positions
-        if (undefined := np.isnan(x[:, :1]).ravel()).any():
-            x, positions = x[~undefined], positions[~undefined]
-        return self._unsampled(x), positions
+        given = self._row_values(rows, lenient)
+        units = self._unsampled(x).with_extra(**given)
+        values = np.column_stack([x[:, :1], *given.values()])
+        if (undefined := ~np.isfinite(values).all(axis=1)).any():
+            return units.take(~undefined), positions[~undefined]
+        return units, positions
 
     def single_rows(self, cells: Cells) -> Array:
         if self.df_variable is None or not self.keeps_singles:
             return np.zeros(len(cells.index), dtype=bool)
-        needed = _columns_of(self.response_variable, *self.variables)
+        needed = _columns_of(self.response_variable, *self._for_prior)
         return groups_of_one(cells, needed, self.noise_variable, self.df_variable, self.context)
 
     def noise_of(self, frame: pd.DataFrame) -> Array:
@@ -206,6 +218,30 @@ class Design:
         """The names that the formula takes from its context."""
         return {name for expression in self._expressions() for name in expression.context_names}
 
+    @property
+    def _for_prior(self) -> tuple[Numeric | Factor, ...]:
+        return (*self.variables, *self.row_values.values())
+
+    def _row_values(self, rows: Subset, lenient: bool = False) -> dict[str, Array]:
+        values = {name: self._values(each, rows) for name, each in self.row_values.items()}
+        for name, own in values.items():
+            _require(np.isfinite(own) | lenient, f"The {name} {self.text_of(name)}", rows)
+        if self.null_link and not lenient:
+            link, null = LINKS[self.null_link], values["null"]
+            if (outside := (null <= link.lowest) | (null >= link.highest)).any():
+                raise DataError(
+                    f"The null {self.text_of('null')} is not {link.range} in "
+                    f"{rows.describe(outside)}. Give each row's null on the scale of the results, "
+                    "or set it to NaN to have the row dropped."
+                )
+        return self._with_offset(values)
+
+    def _with_offset(self, values: dict[str, Array]) -> dict[str, Array]:
+        if not self.null_link:
+            return values
+        with np.errstate(all="ignore"):  # a row that is read leniently may have any null
+            return values | {"offset": LINKS[self.null_link].forward(values["null"])}
+
     def _unsampled(self, x: Array) -> Units:
         extra = {} if self.df_variable is None else {"df": np.full(len(x), np.inf)}
         for name, source in self.extra_columns.items():
@@ -229,11 +265,16 @@ class Design:
         return extra
 
     def _expressions(self) -> list[Expression]:
-        variables = (self.response_variable, *self.variables, self.noise_variable, self.df_variable)
+        variables = (
+            self.response_variable,
+            *self._for_prior,
+            self.noise_variable,
+            self.df_variable,
+        )
         return [variable.expression for variable in variables if variable]
 
     def _is_unsampled(self, cells: Cells) -> Array:
-        found = cells.present(_columns_of(*self.variables, self.noise_variable))
+        found = cells.present(_columns_of(*self._for_prior, self.noise_variable))
         found &= ~cells.present(self.response_only)
         rows = cells.rows(found, _columns_of(self.noise_variable))
         found[rows.positions] = self._values(self.noise_variable, rows) == self.vague_noise

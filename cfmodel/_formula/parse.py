@@ -23,6 +23,7 @@ from cfmodel._formula.syntax import (
     label,
     outline,
     parse_expression,
+    spell,
     without_identity,
 )
 from cfmodel.errors import FormulaError, OptionError
@@ -49,10 +50,12 @@ class ParsedFormula(NamedTuple):
     df: ast.expr | None
     columns: list[Any]  # the data's own labels
     context: dict[str, Any]  # only the names that appear
+    row_values: dict[str, ast.expr]  # as in `Design`
 
     def read_only_by(self, part: ast.expr | None) -> set[str]:
         """The columns that one part of the formula reads, and no other part."""
         trees = [self.response, *self.covariates.atoms.values(), self.noise, self.df]
+        trees += self.row_values.values()
         others = (name for tree in trees if tree and tree is not part for name in columns_in(tree))
         return set(columns_in(part) if part else ()).difference(others)
 
@@ -74,9 +77,12 @@ def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 
 def parse_formula(
-    formula: str, available: Sequence[Any], context: Mapping[str, Any] | None = None
+    formula: str,
+    available: Sequence[Any],
+    context: Mapping[str, Any] | None = None,
+    null: str | None = None,
 ) -> ParsedFormula:
-    """Nothing in the formula is executed."""
+    """Nothing in the formula is executed. `null` names a column with each row's null."""
     labels, context = list(available), checked_context(context)
     names = [str(column) for column in labels]
     left, middle, *right = _split(formula)
@@ -94,15 +100,24 @@ def parse_formula(
     _check_terms(covariates, response)
 
     used = [covariates.atoms[name] for term in covariates.terms for name in term]
-    trees = [response, *used, *after]
+    row_values = {} if null is None else {"null": _null_column(null, names)}
+    trees = [response, *used, *after, *row_values.values()]
     read = list(dict.fromkeys(column for tree in trees for column in columns_in(tree)))
     noise, df = [*after, None, None][:2]
     columns = [labels[place] for place in find_columns(read, names)]
     nodes = (node for tree in (*trees, *covariates.atoms.values()) for node in ast.walk(tree))
     named = [node.id for node in nodes if isinstance(node, ast.Name) and node.id in context]
-    return ParsedFormula(
-        formula, response, covariates, noise, df, columns, {name: context[name] for name in named}
-    )
+    context = {name: context[name] for name in named}
+    return ParsedFormula(formula, response, covariates, noise, df, columns, context, row_values)
+
+
+def _null_column(name: str, names: list[str]) -> ast.expr:
+    if name not in names:
+        raise OptionError(
+            f"null={name!r} is not a number, and the data have no such column. Give one value for "
+            "all the rows, or the name of a column with each row's own."
+        )
+    return parse_expression(spell(name), names)
 
 
 def _split(formula: str) -> list[str]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfmodel._base.links import Link
 from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior
-from cfmodel._families.links import Link
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.fitted import FittedPrior, LocalPrior
 from cfmodel._prior.model import shape_scores

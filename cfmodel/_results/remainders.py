@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from cfmodel._base.links import Link
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.copula import capped, interpolate
 from cfmodel._distributions.sums import FINITE, TERM_SCORES, Terms
-from cfmodel._families.links import Link
 
 _STEP = 0.25
 _SCORES = np.arange(-7, 7 + _STEP, _STEP)

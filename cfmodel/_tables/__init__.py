@@ -23,7 +23,6 @@ __all__ = [
     "open_covariates",
     "open_new",
     "open_table",
-    "reopen_censored",
     "reopen_table",
 ]
 
@@ -41,15 +40,17 @@ def open_table(
     quiet: bool = False,
     extra_columns: Mapping[str, str | tuple[str, ...]] | None = None,
     across: tuple[str, ...] = (),
+    null: tuple[str, str] | None = None,
 ) -> Table:
     """Build the design of `formula` on `data`, and check every row.
 
     With `censored`, a row that lacks only its response is kept, with y = NaN. `extra_columns` is
-    as in `Design`. `across` names a long table's columns of units and of conditions.
+    as in `Design`. `across` names a long table's columns of units and of conditions. `null`
+    names a column of nulls, and the family's link.
     """
-    extra_columns = dict(extra_columns or {})
+    extra_columns, (null_column, link) = dict(extra_columns or {}), null or (None, None)
     with explaining_absence(data):
-        parsed = parse_formula(formula, column_names(data), context)
+        parsed = parse_formula(formula, column_names(data), context, null_column)
         names = [*map(str, parsed.columns), *columns_named(extra_columns), *across]
         frame = keep_columns(data, list(dict.fromkeys(names)))
 
@@ -73,28 +74,11 @@ def open_table(
             design = build_dask_design(frame[parsed.columns], build, optional)
         else:
             design = build(frame)
-        design = replace(design, extra_columns=extra_columns)
+        design = replace(design, extra_columns=extra_columns, null_link=link)
         design = with_conditions(design, frame, *across) if across else design
         table = Table(frame, Reader(design, check, missing, censored))
         table.row_counts()
     return table
-
-
-def reopen_censored(table: Table, family: Family) -> Table:
-    """The same data with their censored rows. These may hold levels, so the design is new."""
-    if table.censored:
-        return table
-    return open_table(
-        table.frame,
-        table.design.formula,
-        noise_name=family.noise_name,
-        noise_default=family.noise_default,
-        check=family.checks.problems,
-        missing=table.reader.missing,
-        context=table.design.context,
-        censored=True,
-        quiet=True,
-    )
 
 
 def reopen_table(

@@ -42,6 +42,8 @@ RECORDS = {
         "extra_columns",
         "across",
         "keeps_singles",
+        "row_values",
+        "null_link",
     ).ignoring("has_intercept"),
     "expression": Record(Expression, "text", "columns", "context_names", "states"),
     "numeric_variable": Record(Numeric, "expression", "width"),

@@ -30,6 +30,11 @@ class Link:
         """Matplotlib's name for the scale on which the link is evenly spaced."""
         return "linear" if self.signed else self.name
 
+    @property
+    def range(self) -> str:
+        """In words, for a link that is not signed."""
+        return "above 0" if self.highest == np.inf else "strictly between 0 and 1"
+
     def label(self, parameter: str) -> str:
         return parameter if self.signed else f"{self.name} {parameter}"
 
@@ -45,3 +50,4 @@ def _logistic_density(value: Any) -> Any:
 IDENTITY = Link("identity", _same, _same, np.ones_like, -np.inf, np.inf, np.inf)
 LOG = Link("log", np.log, np.exp, np.exp, 0.0, np.inf, 30.0)
 LOGIT = Link("logit", special.logit, special.expit, _logistic_density, 0.0, 1.0, 30.0)
+LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT)}
