@@ -76,9 +76,9 @@ test-lowest: $(READY) ## Run the tests that need no R on the oldest declared dep
 	$(VENV)-lowest/bin/python -m pip install --quiet -r $(VENV)/lowest.txt --editable .
 	$(VENV)-lowest/bin/python $(PYTEST) -m 'not r' $(ARGS)
 
-# PyDESeq2 holds pandas back, so it gets an environment of its own.
+# PyDESeq2 and AnnData hold pandas back, so they get an environment of their own.
 test-pydeseq2: export CFMODEL_REQUIRE_PYDESEQ2 := 1
-test-pydeseq2: ## Test cf.shrink against PyDESeq2 (needs Python 3.11 or later)
+test-pydeseq2: ## Test against PyDESeq2 and AnnData (needs Python 3.11 or later)
 	$(PYTHON) -m venv --clear $(VENV)-pydeseq2
-	$(VENV)-pydeseq2/bin/python -m pip install --quiet --editable '.[test,pydeseq2]'
-	$(VENV)-pydeseq2/bin/python -m pytest tests/deseq2/test_pydeseq2.py $(ARGS)
+	$(VENV)-pydeseq2/bin/python -m pip install --quiet --editable '.[test,anndata,pydeseq2]'
+	$(VENV)-pydeseq2/bin/python -m pytest tests/deseq2/test_pydeseq2.py tests/counts/test_anndata.py $(ARGS)

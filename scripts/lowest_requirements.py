@@ -11,9 +11,9 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib  # pytest brings it.
 
-# The version of rpy2 follows from the machine's R, PyDESeq2 needs NumPy 2, and the linters do not
-# run the package.
-LEFT_OUT = {"r", "pydeseq2", "dev"}
+# The version of rpy2 follows from the machine's R, PyDESeq2 and AnnData have an environment of
+# their own, and the linters do not run the package.
+LEFT_OUT = {"r", "anndata", "pydeseq2", "dev"}
 
 
 def lowest(text: str, *, needs_floor: bool) -> str:

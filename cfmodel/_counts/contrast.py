@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
-from cfmodel._counts.design import Design, listing
+from cfmodel._counts.design import SampleDesign, checked_design, listing
 from cfmodel.errors import OptionError
 
 
@@ -48,8 +49,24 @@ def parse_contrast(contrast: Any) -> Contrast:
     )
 
 
-def contrast_weights(contrast: Contrast, design: Design) -> Array:
-    """A weight for each of the design's coefficients."""
+def design_and_contrast(design: SampleDesign, contrast: Contrast) -> tuple[Array, Array]:
+    """A design of full rank, and the contrast's weight for each of its columns."""
+    weights = _coefficient_weights(contrast, design)
+    checked = checked_design(design.matrix, design.names, weights)
+    for name, place in design.numbers.items():
+        values, counts = np.unique(design.matrix[:, place], return_counts=True)
+        counting = len(values) > 2 and np.array_equal(values, np.arange(1, len(values) + 1))
+        if counting and counts.min() > 1 and weights[place] == 0:
+            warn(
+                "numbered_groups",
+                f"{name} holds the numbers 1, 2, 3 and so on, and is fitted as one straight line. "
+                f"If they are labels, write factor({name}) in the design. If not, write "
+                f"I({name} - 1).",
+            )
+    return checked
+
+
+def _coefficient_weights(contrast: Contrast, design: SampleDesign) -> Array:
     weights, choices = np.zeros(len(design.names)), listing(design.names, 20)
     if contrast.kind == "positional":
         if len(contrast.weights) != len(weights):

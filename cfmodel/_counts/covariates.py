@@ -14,7 +14,7 @@ import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
-from cfmodel._counts.labels import as_frame, name_genes
+from cfmodel._counts.inputs import as_frame, name_genes
 from cfmodel._tables.inputs import is_dask
 from cfmodel._tuning import genes as tuning
 from cfmodel.errors import DataError

@@ -1,22 +1,29 @@
-"""The design of an experiment, read and named as DESeq2 does."""
+"""The design of an experiment, coded and named as DESeq2 does."""
 
 from __future__ import annotations
 
-import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
-from cfmodel._formula.backend import apply_transform, expand_terms, learn_transform
+from cfmodel._formula.algebra import expand
+from cfmodel._formula.backend import expand_terms
+from cfmodel._formula.columns import Cells, is_numeric
+from cfmodel._formula.expression import Expression
+from cfmodel._formula.syntax import columns_in, parse_expression
+from cfmodel._formula.text import describe_twins, find_twins, is_bad_cell, looks_numeric
 from cfmodel.errors import DataError, FormulaError
 
+_COLLINEAR = 1e-7  # of a column's length, what may be left once the earlier ones are projected out
 
-class Design(NamedTuple):
+
+class SampleDesign(NamedTuple):
     matrix: Array  # (samples, coefficients)
     names: list[str]
     # For each factor with a term of its own: each level's column, or None for the reference level.
@@ -24,17 +31,94 @@ class Design(NamedTuple):
     numbers: dict[str, int]  # the column of each number with a term of its own
 
 
-def read_design(design: Any, samples: pd.DataFrame) -> Design:
-    """The model matrix of a one-sided formula, with R's treatment coding and order."""
+def read_design(design: Any, samples: pd.DataFrame) -> SampleDesign:
+    """The model matrix of a one-sided formula in the columns of `samples`."""
+    text = design.replace("as.factor(", "factor(") if isinstance(design, str) else ""
+    refuse_other_terms(text)
     terms = None
-    if isinstance(design, str) and re.fullmatch(r"\s*~[^~|]+", design):
-        terms = expand_terms(design.replace("~", "").replace("^", "**"))
+    if re.fullmatch(r"\s*~[^~]+", text):
+        terms = expand_terms(text.replace("~", "").replace("^", "**"))
     if not terms:
         raise FormulaError(
             f"The design must be a one-sided formula such as '~ cell + dex', not {design!r}."
         )
-    values = {name: _variable(name, samples) for term in terms for name in term}
-    written = sorted(values, key=lambda name: _place_in(design, name))
+    names = dict.fromkeys(name for term in terms for name in term)
+    written = sorted(names, key=lambda name: _place_in(text, name))
+    values = {name: _evaluated(name, samples) for name in written}
+    try:
+        expand(text.replace("~", ""), list(map(str, samples.columns)))
+    except FormulaError as error:  # such as age^2, which formula algebra reads as age
+        warn("design_algebra", str(error))
+    return design_of(terms, values, len(samples))
+
+
+def refuse_other_terms(design: str) -> None:
+    """Random effects and offsets, which a design from a mixed model brings with it."""
+    random = re.search(r"\|\s*([^\s()|]*)|\bs\(([^,()]+),\s*bs\s*=\s*.re", design)
+    if random:
+        name = random[1] or random[2] or "donor"
+        raise FormulaError(
+            f"The design takes no random effect. For a contrast within each {name}, write {name} "
+            f"as a factor, as in ~ {name} + treatment. For a contrast between them, add up each "
+            f"{name}'s samples into one column of counts."
+        )
+    if re.search(r"(?<![\w.])offset\(", design):
+        raise FormulaError("The design takes no offset. Give its exp() as size_factors.")
+
+
+def _place_in(design: str, name: str) -> int:
+    found = re.search(
+        rf"(?<![\w.]){re.escape(name.replace(' ', ''))}(?![\w.])", design.replace(" ", "")
+    )
+    return found.start() if found else len(design)
+
+
+def _evaluated(text: str, samples: pd.DataFrame) -> Any:
+    """A column of the samples, or an expression in them."""
+    known = {str(name): column for name, column in samples.items()}
+    if text in known:
+        return known[text]
+    if unknown := [name for name in columns_in(parse_expression(text, None)) if name not in known]:
+        raise FormulaError(
+            f"The design names {listing(unknown)}, which the samples lack. Their columns are "
+            f"{listing(known, 20)}."
+        )
+    tree = parse_expression(text, known)
+    cells, context = Cells(samples, columns_in(tree)), {"C": _factor, "relevel": _relevel}
+    if cells.gaps:
+        raise _gap_error(next(iter(cells.gaps)))
+    rows, expression = cells.rows(cells.present()), Expression.from_tree(tree, context)
+    try:
+        return expression.learn(rows, context, as_labels=False).evaluate(rows, context)
+    except DataError as error:
+        raise FormulaError(f"The design's {text} cannot be evaluated. {error}") from error
+
+
+def _factor(values: Any) -> Any:
+    found = pd.Categorical(values).remove_unused_categories()
+    labels = [_level(each) for each in found.categories]
+    return pd.Categorical.from_codes(found.codes, pd.Index(labels))
+
+
+def _level(value: Any) -> str:
+    """As R writes it, where 2.0 is 2."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _relevel(values: Any, ref: Any) -> pd.Categorical:
+    found = _factor(values)
+    return found.reorder_categories([_level(ref), *found.categories.drop(_level(ref))])
+
+
+def design_of(
+    terms: Sequence[tuple[str, ...]], values: Mapping[str, Any], count: int
+) -> SampleDesign:
+    """R's treatment coding of `terms` for `count` samples, where () is the intercept.
+
+    `values` has each variable's column or columns, in the order of writing.
+    """
+    variables = {name: _checked_variable(name, value) for name, value in values.items()}
+    written = list(variables)
     names: list[str] = []
     columns, seen = [], {frozenset(term) for term in terms if not term}
     levels: dict[str, dict[str, int | None]] = {}
@@ -42,7 +126,8 @@ def read_design(design: Any, samples: pd.DataFrame) -> Design:
     for term in terms:
         codings = []
         for name in sorted(term, key=written.index):
-            value = values[name]
+            value = variables[name]
+            # A factor loses its first level if an earlier term spans the rest of this one.
             reduced = any(frozenset(term) - {name} <= earlier for earlier in seen if earlier)
             reduced = frozenset() in seen if len(term) == 1 else reduced
             codings.append(_coded(name, value, reduced))
@@ -58,20 +143,10 @@ def read_design(design: Any, samples: pd.DataFrame) -> Design:
                 numbers[name] = len(names)
         seen.add(frozenset(term))
         for parts in product(*(coding.items() for coding in reversed(codings))):
-            names.append(_r_name(":".join(label for label, _ in reversed(parts)) or "Intercept"))
-            columns.append(np.prod([np.ones(len(samples)), *(each for _, each in parts)], axis=0))
-    return Design(np.column_stack(columns), names, levels, numbers)
-
-
-def _place_in(design: str, name: str) -> int:
-    found = re.search(
-        rf"(?<![\w.]){re.escape(name.replace(' ', ''))}(?![\w.])", design.replace(" ", "")
-    )
-    return found.start() if found else len(design)
-
-
-def _r_name(text: str) -> str:
-    return re.sub(r"[^\w.]", ".", text)
+            label = ":".join(label for label, _ in reversed(parts)) or "Intercept"
+            names.append(re.sub(r"[^\w.]", ".", label))
+            columns.append(np.prod([np.ones(count), *(each for _, each in parts)], axis=0))
+    return SampleDesign(np.column_stack(columns), names, levels, numbers)
 
 
 def _coded(name: str, value: Any, reduced: bool) -> dict[str, Array]:
@@ -83,114 +158,86 @@ def _coded(name: str, value: Any, reduced: bool) -> dict[str, Array]:
     return {f"{name}{i}": column for i, column in enumerate(value.T, start=1)}
 
 
-def _variable(text: str, samples: pd.DataFrame) -> Any:
+def _checked_variable(name: str, value: Any) -> Any:
     """A factor as a Categorical, or numbers as an array."""
-    known = {str(name): column for name, column in samples.items()}
-    value = _column(text, known[text]) if text in known else _evaluated(text, known)
-    if isinstance(value, pd.Categorical) and len(value.categories) < 2:
-        raise DataError(f"Every sample has the same {text}. Remove it from the design.")
-    return value
+    if np.any(np.asarray(pd.isna(value))):
+        raise _gap_error(name)
+    if is_numeric(value) and value.dtype.kind != "b":
+        if not np.isfinite(numbers := np.asarray(value, dtype=float)).all():
+            raise _gap_error(name)
+        return numbers
+    factor = _factor(value)
+    if len(factor.categories) < 2:
+        raise DataError(f"Every sample has the same {name}. Remove it from the design.")
+    _check_labels(name, factor)
+    return factor
 
 
-def _column(name: str, column: pd.Series) -> Any:
-    numeric = pd.api.types.is_any_real_numeric_dtype(column.dtype)
-    if column.isna().any() or (numeric and np.isinf(column.to_numpy(dtype=float)).any()):
+def _gap_error(name: str) -> DataError:
+    return DataError(
+        f"The column {name!r} of the samples has missing or infinite values. Fill them in, or "
+        "drop those samples."
+    )
+
+
+def _check_labels(name: str, factor: pd.Categorical) -> None:
+    levels = factor.categories.tolist()
+    if twins := find_twins(levels):
+        warn(
+            "similar_levels",
+            f"{name} has the levels {describe_twins(*twins[0])}, and they are fitted as two "
+            "groups. If they are the same, recode one as the other.",
+        )
+    if "factor(" in name or name.startswith(("C(", "relevel(")) or not looks_numeric(levels):
+        return
+    # Numbers that label groups, such as donors, are shared by several samples each.
+    odd = [level for level in levels if is_bad_cell(level)]
+    if odd or np.bincount(factor.codes).min() == 1 < len(levels) - 1:
+        fault = f"holds text, such as {odd[0]!r}" if odd else "holds its numbers as text"
+        warn(
+            "numbers_as_text",
+            f"{name} looks numeric but {fault}, so it is fitted as {len(levels)} groups. Convert "
+            f"it to numbers. If its values are labels, write factor({name}) in the design.",
+        )
+
+
+def checked_design(matrix: Array, names: list[str], contrast: Array) -> tuple[Array, Array]:
+    """The design and the contrast without the columns that earlier ones span, such as empty ones.
+
+    That changes no contrast that the design can estimate, and any other is refused.
+    """
+    lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    scaled, weights = matrix / lengths, contrast / lengths
+    kept = _independent_columns(scaled)
+    if kept.sum() == len(matrix):
         raise DataError(
-            f"The column {name!r} of the samples has missing or infinite values. Fill them in, or "
-            "drop those samples."
+            f"The design has {len(names)} coefficients for {len(matrix)} samples, so there are no "
+            "replicates to show how counts vary. Remove a term from the design, or add samples."
         )
-    return column.to_numpy(dtype=float) if numeric else _factor(column)
-
-
-def _factor(values: Any) -> Any:
-    found = pd.Categorical(values).remove_unused_categories()
-    labels = [_level(each) for each in found.categories]
-    return pd.Categorical.from_codes(found.codes, pd.Index(labels))
-
-
-def _level(value: Any) -> str:
-    """As R writes it, where 2.0 is 2."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def _relevel(values: pd.Categorical, ref: Any) -> pd.Categorical:
-    return values.reorder_categories([_level(ref), *values.categories.drop(_level(ref))])
-
-
-def _transform(name: str) -> Any:
-    def transformed(x: Array, *arguments: Any, **options: Any) -> Array:
-        state = learn_transform(name, x, arguments, options)
-        return np.asarray(apply_transform(name, x, arguments, options, state), dtype=float)
-
-    return transformed
-
-
-_FUNCTIONS = {
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "sqrt", "exp")},
-    **{name: _transform(name) for name in ("scale", "poly")},
-    "factor": _factor,
-    "C": _factor,
-    "relevel": _relevel,
-    "I": lambda value: value,
-}
-
-
-def _evaluated(text: str, known: Mapping[str, pd.Series]) -> Any:
-    try:
-        tree = ast.parse(text.replace("as.factor(", "factor("), mode="eval")
-        read = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-    except SyntaxError:
-        read = {text}
-    if unknown := sorted(read - set(known) - set(_FUNCTIONS)):
-        raise FormulaError(
-            f"The design names {listing(unknown)}, which the samples lack. Their columns are "
-            f"{listing(known, 20)}, and a design may call {', '.join(_FUNCTIONS)}."
-        )
-    columns = {name: _column(name, known[name]) for name in read & set(known)}
-    try:
-        with np.errstate(all="ignore"):
-            value = eval(
-                compile(tree, "design", "eval"), {"__builtins__": {}, **_FUNCTIONS}, columns
+    combinations = np.linalg.lstsq(scaled[:, kept], scaled[:, ~kept], rcond=None)[0]
+    for place, combination in zip(np.flatnonzero(~kept), combinations.T, strict=True):
+        if abs(weights[kept] @ combination - weights[place]) > 1e-6 * np.abs(weights).max():
+            others = np.array(names)[kept][np.abs(combination) > 1e-6].tolist()
+            cause = (
+                f"is a combination of {listing(others)}" if others else "is zero in every sample"
             )
-        if isinstance(value, pd.Categorical) or (value.ndim == 2 and np.isfinite(value).all()):
-            return value
-        return _column(text, pd.Series(value))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise FormulaError(
-            f"The design's {text} cannot be evaluated: {error} Make it a column of the samples."
-        ) from error
+            raise DataError(
+                f"The design is confounded: its coefficient {names[place]!r} {cause}, so this "
+                "contrast cannot be estimated. Remove one of the terms, or combine the factors "
+                "into one. If each subject is in one group, add up each subject's samples."
+            )
+    return matrix[:, kept], contrast[kept]
 
 
-def check_design(matrix: Array, names: list[str]) -> None:
-    """Refuse a design that is confounded, or that leaves nothing to show the dispersion."""
-    count, width = matrix.shape
-    scaled = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    rank = np.linalg.matrix_rank(scaled, tol=1e-7)
-    if rank == count:
-        raise DataError(
-            f"The design has {width} coefficients for {count} samples, so there are no replicates "
-            "to show how counts vary. Remove a term from the design, or add samples."
-        )
-    if rank < width:
-        first = int(np.argmax(np.abs(np.diag(np.linalg.qr(scaled, mode="r"))) < 1e-6))
-        uses = np.abs(np.linalg.lstsq(scaled[:, :first], scaled[:, first], rcond=None)[0]) > 1e-6
-        others = [name for name, used in zip(names, uses, strict=False) if used]
-        cause = f"is a combination of {listing(others)}" if others else "is zero in every sample"
-        raise DataError(
-            f"The design is confounded: its coefficient {names[first]!r} {cause}. Remove one of "
-            "the terms, or combine the factors into one."
-        )
-
-
-def numbered_groups(design: Design, weights: Array) -> list[str]:
-    """Nuisance covariates that run 1, 2, 3 with repeats, as the numbers of batches or pairs do."""
-    found = []
-    for name, place in design.numbers.items():
-        values, counts = np.unique(design.matrix[:, place], return_counts=True)
-        counting = len(values) > 2 and np.array_equal(values, np.arange(1, len(values) + 1))
-        if counting and counts.min() > 1 and weights[place] == 0:
-            found.append(name)
-    return found
+def _independent_columns(matrix: Array) -> Array:
+    """Which columns, each of length 1 or 0, the earlier ones do not span; by Gram-Schmidt."""
+    basis, kept = np.zeros(matrix.shape), np.zeros(matrix.shape[1], dtype=bool)
+    for place, column in enumerate(matrix.T):
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            column = column - basis @ (column @ basis)
+        if (length := np.linalg.norm(column)) > _COLLINEAR:
+            basis[:, place], kept[place] = column / length, True
+    return kept
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:

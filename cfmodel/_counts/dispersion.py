@@ -14,14 +14,10 @@ from scipy import linalg, optimize, special
 from scipy.interpolate import BSpline, CubicSpline
 
 from cfmodel._base.units import Array
+from cfmodel._tuning import counts as tuning
 
 LATTICE = np.arange(-10.0, 4.5)  # log dispersions at which every gene's likelihood is worked out
 _BIN = 0.25  # genes this close in log mean count share one value of the prior while it is fitted
-_KNOT_SPACING = 1.5
-# Normal priors, as (mean, sd). They matter only in small tables, and where counts are too low to
-# show a dispersion.
-_MODE, _LOG_SCALE, _LOG_DF = (-2.5, 3.0), (-0.4, 0.7), (1.6, 0.5)
-_MODE_BEND, _MODE_SLOPE, _SCALE_SLOPE = 0.3, 1.5, 0.15  # sds of differences between knots
 _LEAST_SCALE = 0.15  # a narrower prior would fall between the points of the grid
 
 
@@ -41,6 +37,9 @@ class DispersionPrior:
 
     def shape(self, expr: Array) -> Array:
         return self.coefficients @ _basis(self.knots, expr).T
+
+    def mode(self, expr: Array) -> Array:
+        return self.shape(expr)[0]
 
     def log_density(self, grid: Array, expr: Array) -> Array:
         """Shape (grid, genes), up to a constant for each gene."""
@@ -67,8 +66,8 @@ def fit_prior(
     edges = np.r_[0, np.flatnonzero(np.diff(np.floor(expr / _BIN))) + 1, len(expr)]
     parts = [(likelihood[:, a:b].T.copy(), 1.0 * copies[a:b]) for a, b in pairwise(edges)]
     counts = np.add.reduceat(copies, edges[:-1])
-    pieces = max(1, int(np.ceil((expr[-1] - expr[0]) / _KNOT_SPACING)))
-    knots = expr[0] + _KNOT_SPACING * np.arange(-3.0, pieces + 4)
+    pieces = max(1, int(np.ceil((expr[-1] - expr[0]) / tuning.KNOT_SPACING)))
+    knots = expr[0] + tuning.KNOT_SPACING * np.arange(-3.0, pieces + 4)
     basis = _basis(knots, np.add.reduceat(expr * copies, edges[:-1]) / counts)
     centre, precision = _hyperprior(basis.shape[1])
 
@@ -76,19 +75,19 @@ def fit_prior(
         shape, df = values[:-1].reshape(3, -1) @ basis.T, np.exp(values[-1])
         inside = shape[1:] > np.log(_LEAST_SCALE)
         shape[1:] = np.clip(shape[1:], np.log(_LEAST_SCALE), 5)
-        log_density, z, pull, scale = _log_density(grid, shape, df)
+        log_density, z, slope, scale = _log_density(grid, shape, df)
         prior = special.softmax(log_density, axis=0)
-        total, excess = 0.0, np.empty(prior.shape)
+        total, surplus = 0.0, np.empty(prior.shape)
         for place, (part, times) in enumerate(parts):
             marginal = part @ prior[:, place] + 1e-300
             total += times @ np.log(marginal)
-            excess[:, place] = (times / marginal) @ part - counts[place]
-        excess *= prior
-        by_scale = excess * pull * z
-        by_shape = np.array([excess * pull / scale, by_scale * (z <= 0), by_scale * (z > 0)])
+            surplus[:, place] = (times / marginal) @ part - counts[place]
+        surplus *= prior
+        by_scale = surplus * slope * z
+        by_shape = np.array([surplus * slope / scale, by_scale * (z <= 0), by_scale * (z > 0)])
         by_shape = by_shape.sum(axis=1)
         by_shape[1:] *= inside
-        by_df = np.sum(excess * (z > 0) * (log_density + 0.5 * pull * z))
+        by_df = np.sum(surplus * (z > 0) * (log_density + 0.5 * slope * z))
         penalty = precision @ (values - centre)
         gradient = penalty - np.r_[(by_shape @ basis).ravel(), by_df]
         return 0.5 * penalty @ (values - centre) - total, gradient
@@ -118,25 +117,30 @@ def fit_prior(
 def _hyperprior(size: int) -> tuple[Array, Array]:
     """The mean and precision of the three splines' coefficients, and of the log df."""
     level = np.full((size, size), size**-2.0)
-    slopes, bends = (np.diff(np.eye(size), order, axis=0) for order in (1, 2))
-    mode = level / _MODE[1] ** 2 + slopes.T @ slopes / _MODE_SLOPE**2
-    mode += bends.T @ bends / _MODE_BEND**2
-    scale = level / _LOG_SCALE[1] ** 2 + slopes.T @ slopes / _SCALE_SLOPE**2
-    centre = np.r_[np.repeat([_MODE[0], _LOG_SCALE[0], _LOG_SCALE[0]], size), _LOG_DF[0]]
-    return centre, linalg.block_diag(mode, scale, scale, _LOG_DF[1] ** -2.0)
+    slopes, curvatures = (np.diff(np.eye(size), order, axis=0) for order in (1, 2))
+    mode = level / tuning.MODE_PRIOR[1] ** 2 + slopes.T @ slopes / tuning.MODE_SLOPE_SD**2
+    mode += curvatures.T @ curvatures / tuning.MODE_CURVATURE_SD**2
+    scale = level / tuning.LOG_SCALE_PRIOR[1] ** 2 + slopes.T @ slopes / tuning.SCALE_SLOPE_SD**2
+    centre = np.r_[
+        np.repeat(
+            [tuning.MODE_PRIOR[0], tuning.LOG_SCALE_PRIOR[0], tuning.LOG_SCALE_PRIOR[0]], size
+        ),
+        tuning.LOG_DF_PRIOR[0],
+    ]
+    return centre, linalg.block_diag(mode, scale, scale, tuning.LOG_DF_PRIOR[1] ** -2.0)
 
 
 def _rough_modes(
     grid: Array, parts: list[tuple[Array, Array]], basis: Array, precision: Array
 ) -> Array:
     """A smooth curve through each bin's likeliest common dispersion."""
-    wide = -0.5 * np.square((grid - _MODE[0]) / _MODE[1])
+    wide = -0.5 * np.square((grid - tuning.MODE_PRIOR[0]) / tuning.MODE_PRIOR[1])
     modes = np.array([grid[np.argmax(times @ np.log(part + 1e-3) + wide)] for part, times in parts])
     weighted, size = basis.T * np.minimum([times.sum() for _, times in parts], 10), basis.shape[1]
     offsets = np.linalg.solve(
-        weighted @ basis + precision[:size, :size], weighted @ (modes - _MODE[0])
+        weighted @ basis + precision[:size, :size], weighted @ (modes - tuning.MODE_PRIOR[0])
     )
-    return _MODE[0] + offsets
+    return tuning.MODE_PRIOR[0] + offsets
 
 
 def quantiles(grid: Array, posterior: Array, scores: Array) -> Array:

@@ -1,47 +1,47 @@
-"""What the replicates say of each gene's dispersion, given that a count may be wild.
+"""What the replicates say of each gene's dispersion, given that a count may be an outlier.
 
-With many samples one wild count moves its group's mean more than it widens the standard error, so
-no prior for the dispersion can absorb it. Here each count has a small chance, which is learnt, of
-being unrelated to the gene's others and higher. A gene then has two readings: with its most
-suspect count, and without it. If the second is all but certain, the next suspect is tried.
+With many samples one outlier moves its group's mean more than it widens the standard error, so no
+prior for the dispersion can absorb it. Here each count has a small chance, which is learnt, of
+being unrelated to the gene's others and higher. A gene then has two hypotheses: the main one keeps
+its most suspect count, and the alternative leaves it out. If the alternative is all but certain it
+becomes the main one, and the next suspect is tried.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._counts import dispersion
+from cfmodel._counts.blocks import BlockDesign, arrange
+from cfmodel._counts.dispersion import DispersionPrior
 from cfmodel._counts.experiment import Experiment, in_chunks
-from cfmodel._counts.integral import Genes, Integrand
-from cfmodel._counts.layout import Layout, arrange
+from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial, residual_shares
+from cfmodel._tuning import counts as tuning
 
-_WILD_RANGE = 7.0  # a wild count's log is uniform over a range this wide
-_NEGLIGIBLE = 1e-3  # the chance of a reading that is left out
-_SUSPECTED = 0.03  # about this share of ordinary genes is looked at again
-_RATE_PRIOR = 0.1, 1000.0  # as if so many counts had been seen to be wild, and to be ordinary
+_NEGLIGIBLE = 1e-3  # the chance of a hypothesis that is dropped
+_MOST_OUTLIERS = 21  # in one gene
 
 
-@dataclass
-class Readings:
-    """Some genes, each with the counts that it keeps."""
+class Hypotheses(NamedTuple):
+    """Some genes, each with the counts that it takes for outliers. All have a row for each."""
 
     places: Array
-    kept: Array  # (readings, samples)
-    profiles: Array  # (lattice, readings): the log likelihood with every coefficient integrated out
-    log_weights: Array  # what the counts that are set aside add to it
+    outliers: Array  # the samples, padded with -1
+    profiles: (
+        Array  # at each lattice point, the log likelihood with the coefficients integrated out
+    )
+    log_weights: Array  # what the outliers add to it
 
-    def take(self, some: Array) -> Readings:
-        parts = self.places[some], self.kept[some], self.profiles[:, some], self.log_weights[some]
-        return Readings(*parts)
+    def take(self, some: Array) -> Hypotheses:
+        return Hypotheses(*(values[some] for values in self))
 
-    def put(self, other: Readings) -> None:
-        at = other.places
-        self.kept[at], self.profiles[:, at] = other.kept, other.profiles
-        self.log_weights[at] = other.log_weights
+    def put(self, other: Hypotheses) -> None:
+        for values, new in zip(self, other, strict=True):
+            values[other.places] = new
 
 
 class Replicates:
@@ -52,129 +52,118 @@ class Replicates:
         design = experiment.design
         self.residual_df = design.shape[0] - design.shape[1]
         self.grid, self.interpolation = dispersion.fine_grid(self.residual_df)
-        self._layout = arrange(design, design)
-        self.residual_shares = np.maximum(1 - np.square(np.linalg.qr(design)[0]).sum(axis=1), 0)
-        # A sample that alone decides a coefficient cannot be told to be wild.
-        self._replicated = self.residual_shares > 1e-6
+        self._design = arrange(design, design)
+        # A sample that alone decides a coefficient cannot be told to be an outlier.
+        self._replicated = residual_shares(design) > 1e-6
 
-    def read(self) -> tuple[dispersion.DispersionPrior, Readings, Readings]:
-        """The dispersion's prior, each gene's first reading, and the second ones that matter."""
-        count, samples = len(self.rows), len(self._replicated)
-        first = self._readings(np.arange(count), np.ones((count, samples), bool), np.zeros(count))
-        prior = self._fit_prior(first, first.take(np.arange(0)), None)
-        second = self._without_suspects(first, prior)
-        rate = self._rate(self._log_ratios(first, second, prior), second.places)
-        settled, rounds = [], min(self.residual_df // 4, 20)
-        while True:
-            second.log_weights += np.log(rate)
-            chance = special.expit(self._log_ratios(first, second, prior))
-            sure = chance > 1 - _NEGLIGIBLE
-            first.put(second.take(sure))
-            settled.append(second.take(~sure))
-            if not sure.any() or len(settled) > rounds:
+    def fit(self) -> tuple[DispersionPrior, Hypotheses, Hypotheses]:
+        """The dispersion's prior, each gene's main hypothesis, and the alternatives that matter."""
+        count, rounds = len(self.rows), min(1 + self.residual_df // 4, _MOST_OUTLIERS)
+        main = self._hypotheses(np.arange(count), np.full((count, rounds), -1), np.zeros(count))
+        prior = self._fit_prior(main, main.take(np.arange(0)), None)
+        alternative = self._without_suspects(main, prior, 0)
+        rate = self._rate(self._log_ratios(main, alternative, prior), alternative.places)
+        undecided = []
+        for done in range(1, rounds + 1):
+            alternative.log_weights[:] += np.log(rate)
+            sure = special.expit(self._log_ratios(main, alternative, prior)) > 1 - _NEGLIGIBLE
+            main.put(alternative.take(sure))
+            undecided.append(alternative.take(~sure))
+            if not sure.any() or done == rounds:
                 break
-            second = self._without_suspects(second.take(sure), prior)
-        second = _joined(settled)
-        prior = self._fit_prior(first, second, prior)
-        chance = special.expit(self._log_ratios(first, second, prior))
-        return prior, first, second.take(chance > _NEGLIGIBLE)
+            alternative = self._without_suspects(alternative.take(sure), prior, done)
+        alternative = Hypotheses(*map(np.concatenate, zip(*undecided, strict=True)))
+        prior = self._fit_prior(main, alternative, prior)
+        chance = special.expit(self._log_ratios(main, alternative, prior))
+        return prior, main, alternative.take(chance > _NEGLIGIBLE)
 
-    def log_likelihood(self, readings: Readings) -> Array:
-        """Of the dispersion; (grid, readings)."""
-        return self.interpolation @ readings.profiles + readings.log_weights
+    def genes(self, hypotheses: Hypotheses) -> GeneCounts:
+        return self.experiment.genes(self.rows[hypotheses.places], hypotheses.outliers)
 
-    def _readings(self, places: Array, kept: Array, log_weights: Array) -> Readings:
+    def log_likelihood(self, hypotheses: Hypotheses) -> Array:
+        """Of the dispersion; (grid, hypotheses)."""
+        return self.interpolation @ hypotheses.profiles.T + hypotheses.log_weights
+
+    def _hypotheses(self, places: Array, outliers: Array, log_weights: Array) -> Hypotheses:
         def profile(some: Array) -> Array:
-            genes = self.experiment.genes(self.rows[places[some]], kept[some])
-            return along_lattice(self._layout, genes)
+            genes = self.experiment.genes(self.rows[places[some]], outliers[some])
+            return along_lattice(self._design, genes)
 
         profiles = np.empty((len(dispersion.LATTICE), 0))
         if len(places):
-            profiles = in_chunks(profile, np.arange(len(places)), self._layout, 1, "Dispersions")
-        return Readings(places, kept, profiles, log_weights)
+            profiles = in_chunks(profile, len(places), self._design, 1, "Dispersions")
+        return Hypotheses(places, outliers, profiles.T, log_weights)
 
     def _fit_prior(
-        self, first: Readings, second: Readings, start: dispersion.DispersionPrior | None
-    ) -> dispersion.DispersionPrior:
-        values = self.log_likelihood(first)
-        values[:, second.places] = np.logaddexp(
-            values[:, second.places], self.log_likelihood(second)
-        )
+        self, main: Hypotheses, alternative: Hypotheses, start: DispersionPrior | None
+    ) -> DispersionPrior:
+        values, places = self.log_likelihood(main), alternative.places
+        values[:, places] = np.logaddexp(values[:, places], self.log_likelihood(alternative))
         values -= values.max(axis=0)
         np.exp(np.maximum(values, -200, out=values), out=values)
         return dispersion.fit_prior(self.grid, values, self.expr, self.copies, start)
 
     def _log_ratios(
-        self, first: Readings, second: Readings, prior: dispersion.DispersionPrior
+        self, main: Hypotheses, alternative: Hypotheses, prior: DispersionPrior
     ) -> Array:
-        """How much likelier each second reading is than its gene's first."""
-        log_prior = prior.log_density(self.grid, self.expr[second.places])
+        """How much likelier each alternative is than its gene's main hypothesis."""
+        log_prior = prior.log_density(self.grid, self.expr[alternative.places])
         with_it, without = (
             special.logsumexp(self.log_likelihood(each) + log_prior, axis=0)
-            for each in (first.take(second.places), second)
+            for each in (main.take(alternative.places), alternative)
         )
         return without - with_it
 
     def _rate(self, log_ratios: Array, places: Array) -> float:
-        """The share of counts that are wild, by EM."""
-        rate, total = 0.01, self.copies.sum() * len(self._replicated) + sum(_RATE_PRIOR)
+        """The share of counts that are outliers, by EM."""
+        seen, unseen = tuning.OUTLIER_RATE_PRIOR
+        rate, total = 0.01, self.copies.sum() * len(self._replicated) + seen + unseen
         for _ in range(50):
-            wild = self.copies[places] @ special.expit(log_ratios + np.log(rate))
-            rate = (wild + _RATE_PRIOR[0]) / total
+            rate = (seen + self.copies[places] @ special.expit(log_ratios + np.log(rate))) / total
         return rate
 
-    def _without_suspects(self, readings: Readings, prior: dispersion.DispersionPrior) -> Readings:
-        """For genes with a large residual, the readings that set aside the highest one."""
-        limit = -special.ndtri(_SUSPECTED / 2 / len(self._replicated))
-        own = self.residual_df / (self.residual_df + 20)  # a wild count inflates its dispersion
+    def _without_suspects(
+        self, hypotheses: Hypotheses, prior: DispersionPrior, found: int
+    ) -> Hypotheses:
+        """For genes with a large residual, add the highest to the outliers that are `found`."""
+        limit = -special.ndtri(tuning.SUSPECTED_SHARE / 2 / len(self._replicated))
+        own = self.residual_df / (self.residual_df + 20)  # an outlier inflates its dispersion
 
         def suspects(some: Array) -> Array:
-            part = readings.take(some)
-            genes = self.experiment.genes(self.rows[part.places], part.kept)
-            trend = prior.shape(self.expr[part.places])[0]
-            likeliest = dispersion.LATTICE[part.profiles.argmax(axis=0)]
-            residuals = self._residuals(genes, trend + own * np.maximum(likeliest - trend, 0))
+            """Each gene's suspect sample or -1, and the log chance of its count as an outlier."""
+            part = hypotheses.take(some)
+            genes, trend = self.genes(part), prior.mode(self.expr[part.places])
+            likeliest = dispersion.LATTICE[part.profiles.argmax(axis=1)]
+            log_dispersion = trend + own * np.maximum(likeliest - trend, 0)
+            model = NegativeBinomial(self._design, genes, log_dispersion)
+            residuals = model.deviance_residuals(model.maximise())
             residuals[~self._replicated] = 0
             large = (np.abs(residuals).max(axis=0) > limit) & (residuals.max(axis=0) > 0)
             # Among pairs, a count with no reads elsewhere is fitted exactly.
             reads = genes.counts * genes.weights
             alone = (reads * self._replicated[:, None]).max(axis=0) > 0.9 * reads.sum(axis=0) + 1
-            return np.select([alone, large], [reads.argmax(axis=0), residuals.argmax(axis=0)], -1)
+            sample = np.select([alone, large], [reads.argmax(axis=0), residuals.argmax(axis=0)], -1)
+            cells = sample, np.arange(len(some))
+            # The other counts' likelihoods leave out their 1 / y!.
+            y, width = genes.counts[cells], tuning.OUTLIER_LOG_RANGE
+            log_chance = special.gammaln(y + 1) - np.log(width * (y + 0.5))
+            return np.array([sample, genes.weights[cells] * log_chance])
 
-        every = np.arange(len(readings.places))
-        samples = in_chunks(suspects, every, self._layout, 1, "Outliers")
-        some, samples = readings.take(samples >= 0), samples[samples >= 0]
-        some.kept[np.arange(len(samples)), samples] = False
-        cells, weights = (self.rows[some.places], samples), self.experiment.weights
-        counts = np.rint(self.experiment.counts[cells])
-        # The other counts' likelihoods leave out their 1 / y!.
-        wild = special.gammaln(counts + 1) - np.log(_WILD_RANGE * (counts + 0.5))
-        wild *= 1 if weights is None else weights[cells]
-        return self._readings(some.places, some.kept, some.log_weights + wild)
-
-    def _residuals(self, genes: Genes, log_dispersion: Array) -> Array:
-        """Deviance residuals; (samples, genes)."""
-        integrand = Integrand(self._layout, genes, log_dispersion)
-        mean = integrand.means(integrand.maximise(integrand.start()))
-        y, size = genes.counts, np.exp(-log_dispersion)
-        half = special.xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
-        return np.sign(y - mean) * np.sqrt(2 * integrand.weights * np.maximum(half, 0))
+        sample, log_chance = in_chunks(
+            suspects, len(hypotheses.places), self._design, 1, "Outliers"
+        )
+        some = hypotheses.take(suspected := sample >= 0)
+        some.outliers[:, found] = sample[suspected]
+        return self._hypotheses(
+            some.places, some.outliers, some.log_weights + log_chance[suspected]
+        )
 
 
-def along_lattice(layout: Layout, genes: Genes) -> Array:
-    """The log likelihood of each dispersion, with the layout's coefficients integrated out."""
+def along_lattice(design: BlockDesign, genes: GeneCounts) -> Array:
+    """The log likelihood of each dispersion, with the design's coefficients integrated out."""
     values, mode = [], None
     for log_dispersion in dispersion.LATTICE[::-1]:
-        integrand = Integrand(layout, genes, np.array([log_dispersion]))
-        mode = integrand.maximise(integrand.start() if mode is None else mode)
-        values.append(integrand.log_integral(mode) + integrand.constant())
+        model = NegativeBinomial(design, genes, np.array([log_dispersion]))
+        mode = model.maximise(mode)
+        values.append(model.log_integral(mode) + model.constant())
     return np.array(values[::-1])
-
-
-def _joined(parts: list[Readings]) -> Readings:
-    return Readings(
-        np.concatenate([each.places for each in parts]),
-        np.vstack([each.kept for each in parts]),
-        np.hstack([each.profiles for each in parts]),
-        np.concatenate([each.log_weights for each in parts]),
-    )

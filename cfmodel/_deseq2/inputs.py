@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._counts.design import check_design
+from cfmodel._counts.design import checked_design
 from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.labels import as_frame
+from cfmodel._counts.inputs import as_frame
 from cfmodel._deseq2.table import Columns, looks_shrunken
 from cfmodel._tables.inputs import column_names
 from cfmodel.errors import DataError
@@ -94,5 +94,5 @@ def experiment(stats: Any, table: pd.DataFrame) -> Experiment | None:
         counts[rows >= 0] = replaced.X[:, rows[rows >= 0]].T
     counts[table["baseMean"].to_numpy() == 0] = 0  # its only reads were replaced as outliers
     sizes, design = dds.obs["size_factors"].to_numpy(float), stats.design_matrix.to_numpy(float)
-    check_design(design, list(stats.design_matrix.columns))
+    design, contrast = checked_design(design, list(stats.design_matrix.columns), contrast)
     return Experiment(counts, sizes, design, sign * contrast)

@@ -11,12 +11,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from cfmodel._base.units import Array
+from cfmodel._counts.blocks import BlockDesign, arrange, separate
+from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial
 from cfmodel._deseq2.table import EMPTY_GROUP_COUNT
 
-_RIDGE = 1e-6  # DESeq2's own
+_RIDGE = 1e-7  # it only keeps the Hessian invertible
 
 
 class Counts(NamedTuple):
@@ -32,46 +33,23 @@ class Counts(NamedTuple):
 
 def refit(model: Counts, stated: Array, se: Array) -> tuple[Array, Array]:
     """Log2 fold changes and standard errors: the stated ones, where the counts bear them out."""
-    coefficients, best = _maximise(model, model.design)
-    _, no_change = _maximise(model, model.design @ linalg.null_space(model.contrast[None]))
-    estimate = coefficients @ model.contrast / np.log(2)
-    z = np.sqrt(np.maximum(2 * (best - no_change), 1e-8))
+    factors = np.broadcast_to(model.size_factors, model.counts.shape)
+    counts = model.counts + EMPTY_GROUP_COUNT * factors / factors.mean(axis=1, keepdims=True)
+    parts = np.broadcast_arrays(counts, np.log(factors), model.weights)
+    genes = GeneCounts(*(each.T for each in parts))
+
+    def fitted(design: BlockDesign) -> tuple[Array, Array]:
+        regression = NegativeBinomial(design, genes, np.log(model.dispersions), _RIDGE)
+        mode = regression.maximise(regression.maximise())  # again, for the last digits
+        return mode, np.square(regression.deviance_residuals(mode)).sum(axis=0)
+
+    tested, others = separate(model.design, model.contrast)
+    nuisance = arrange(others, model.design)
+    mode, deviance = fitted(nuisance.with_column(tested))
+    estimate = mode[-1] / np.log(2)
+    z = np.sqrt(np.maximum(fitted(nuisance)[1] - deviance, 1e-8))
     borne_out = np.abs(estimate - stated) < se + 1  # the added reads can double a group's mean
     return (
         np.where(borne_out, stated, estimate),
         np.where(borne_out, se, np.maximum(se, np.abs(estimate) / z)),
     )
-
-
-def _maximise(model: Counts, design: Array) -> tuple[Array, Array]:
-    """Newton's method with step halving, for all genes at once. The objective is concave."""
-    factors = np.broadcast_to(model.size_factors, model.counts.shape)
-    counts = model.counts + EMPTY_GROUP_COUNT * factors / factors.mean(axis=1, keepdims=True)
-    size = 1 / model.dispersions[:, None]
-    offset = np.log(factors / size)
-
-    def objective(coefficients: Array) -> Array:
-        odds = coefficients @ design.T + offset
-        loglik = model.weights * (counts * odds - (counts + size) * np.logaddexp(0, odds))
-        return loglik.sum(axis=1) - _RIDGE / 2 * (coefficients**2).sum(axis=1)
-
-    coefficients = np.log(counts / factors) @ np.linalg.pinv(design).T
-    value = objective(coefficients)
-    for _ in range(100):
-        share = np.exp(-np.logaddexp(0, -(coefficients @ design.T + offset)))
-        slope = (model.weights * (counts - (counts + size) * share)) @ design
-        slope -= _RIDGE * coefficients
-        curvature = model.weights * (counts + size) * share * (1 - share)
-        hessian = np.einsum("gs,si,sj->gij", curvature, design, design, optimize=True)
-        hessian += _RIDGE * np.eye(design.shape[1])
-        step = np.linalg.solve(hessian, slope[..., None])[..., 0]
-        if (step * slope).sum(axis=1).max() < 1e-8:
-            break
-        for _ in range(40):
-            worse = objective(coefficients + step) < value - 1e-12 * np.abs(value)
-            if not worse.any():
-                break
-            step[worse] /= 2
-        coefficients = coefficients + step
-        value = objective(coefficients)
-    return coefficients, value

@@ -13,8 +13,8 @@ from cfmodel._base.units import Array
 from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
-from cfmodel._counts.labels import name_genes
-from cfmodel._counts.shift import warn_of_shift
+from cfmodel._counts.inputs import name_genes
+from cfmodel._counts.size_factors import warn_of_shift
 from cfmodel._deseq2 import inputs
 from cfmodel._deseq2.refit import Counts, refit
 from cfmodel._deseq2.table import Columns, Genes, read_genes

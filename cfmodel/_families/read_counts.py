@@ -17,6 +17,7 @@ from cfmodel._families.base import Family, MomentsAt, Prior, Slopes
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._families.gaussian import Gaussian, GaussianChecks
 from cfmodel._families.latent import Cases, Latent, average
+from cfmodel._tuning import counts as tuning
 
 _PARTS = ("log_weights", "means", "variances")
 DISPERSIONS = ("dispersion_raw", "dispersion_trend", "dispersion")
@@ -24,12 +25,8 @@ DISPERSIONS = ("dispersion_raw", "dispersion_trend", "dispersion")
 
 class ReadCountChecks(GaussianChecks):
     def largest_scale(self, units: Units) -> float:
-        """The unit of τ's weak prior, which is otherwise the noise of the precise rows.
-
-        Fold changes have a natural size, and noisier counts do not make them larger. The unit only
-        decides τ where the counts say nothing of it.
-        """
-        return 0.5 * float(units.extra["twofold"][0, 0])
+        """The unit of τ's weak prior, which is otherwise the noise of the precise rows."""
+        return tuning.LARGEST_PRIOR_UNIT * float(units.extra["twofold"][0, 0])
 
 
 class ReadCounts(Latent, Gaussian):
@@ -69,8 +66,8 @@ class ReadCounts(Latent, Gaussian):
             total = terms.sum(axis=0)
             first = average(terms, slope) / total
             precision -= np.square(slope, out=slope)
-            bend = average(terms, precision) / total
-            return top + np.log(total), first, -0.5 * spread[0] * bend
+            curvature = average(terms, precision) / total
+            return top + np.log(total), first, -0.5 * spread[0] * curvature
 
         loglik, slope, by_spread = self.collapsed(units, location, spread, collapse, 3)
         information = np.broadcast_to(1 / (spread + units.noise), slope.shape)
@@ -110,6 +107,7 @@ class FromCounts:
     """The variant: which of the table's columns hold the likelihood."""
 
     components: int
+    normalisation: str = ""  # where the size factors came from
 
     @property
     def columns(self) -> Mapping[str, tuple[str, ...]]:

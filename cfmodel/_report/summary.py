@@ -68,10 +68,12 @@ def _overview(fit: Fit, formula: str, tally: Tally) -> Section:
         "With no information": census.vague,
         "Far out, not shrunk": census.outlying,
     }
+    normalisation = getattr(fit.variant, "normalisation", "")
     facts = {
         "Formula": formula,
         "Family": family.description,
         **({"Censored range": "{} to {}".format(*family.censoring)} if family.censoring else {}),
+        **({"Normalisation": normalisation} if normalisation else {}),
         "Method": fit.method + (" (the default)" if fit.method == "anchored" else ""),
         "No. observations": f"{complete:,}",
         "Dropped (missing)": f"{tally.rows - complete:,}",

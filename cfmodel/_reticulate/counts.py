@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._counts.design import check_design
+from cfmodel._counts.checks import check_counts
+from cfmodel._counts.design import checked_design
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
-from cfmodel._counts.reads import check_counts, read_size_factors
-from cfmodel._counts.shift import warn_of_shift
+from cfmodel._counts.size_factors import read_size_factors, warn_of_shift
 from cfmodel._report.views.genes import dispersions_view
 from cfmodel._results.compare_counts import rank_by_likelihood, settings_like
 from cfmodel._results.model import open_model
@@ -28,15 +28,15 @@ def _likelihoods(request: Message, wording: Wording) -> Message:
         return doubles(request[name]).reshape(rows, -1, order="F")
 
     counts, design, sizes = matrix("counts", len(genes)), matrix("design", len(samples)), None
-    check_design(design, request["coefficients"])
+    design, contrast = checked_design(design, request["coefficients"], doubles(request["contrast"]))
     if request["check"]:
         check_counts(counts, genes, samples)
     if request["size_factors"] is not None:
         sizes = doubles(request["size_factors"])
         sizes = sizes if len(sizes) == len(samples) else matrix("size_factors", len(genes))
-    sizes = read_size_factors(sizes, counts, genes, samples)
+    sizes = read_size_factors(sizes, counts, genes, samples, design, contrast, source="R")[0]
     weights = None if request["weights"] is None else matrix("weights", len(genes))
-    experiment = Experiment(counts, sizes, design, doubles(request["contrast"]), weights)
+    experiment = Experiment(counts, sizes, design, contrast, weights)
     table = likelihood_table(experiment)
     shown = table[["log2FoldChange", "lfcSE", "baseMean", "expr"]]
     return {"columns": columns_of(shown), "likelihoods": table[FROM_COUNTS.names].to_numpy()}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cfmodel import datasets
 from cfmodel._counts.contrast import parse_contrast
-from cfmodel._counts.labels import align_samples
+from cfmodel._counts.inputs import align_samples
 from cfmodel.errors import DataError, FormulaError
 from cfmodel.rbridge._call import Analysis, is_r_object, run_deseq2
 from cfmodel.rbridge._inputs import count_matrix
@@ -92,7 +92,7 @@ def _analyse(counts: Any, samples: pd.DataFrame | None, design: Any, contrast: A
     if isinstance(counts, pd.DataFrame):
         if not isinstance(samples, pd.DataFrame) or samples.columns.empty:
             raise DataError("Give samples as a DataFrame that describes each column of counts.")
-        samples = align_samples(counts, samples)
+        samples = align_samples(counts.index, counts.columns, samples)
         analysis = run_deseq2(count_matrix(counts), samples, design, parsed)
         table = analysis.table.set_axis(counts.index.copy())
     elif is_r_object(counts):

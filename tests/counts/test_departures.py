@@ -8,9 +8,9 @@ import pytest
 import statsmodels.api as sm
 
 import cfmodel as cf
-from cfmodel._counts.excess import Scores
-from cfmodel._counts.integral import Genes
-from cfmodel._counts.layout import separate
+from cfmodel._counts.blocks import separate
+from cfmodel._counts.negative_binomial import GeneCounts
+from cfmodel._counts.sandwich import Sandwich
 
 
 def study(sizes, noise, *, genes=3000, up=0.5, seed=0):
@@ -64,8 +64,8 @@ def test_the_sandwich_is_that_of_a_regression():
     design = np.c_[np.ones(200), rng.normal(size=200), np.arange(200) < 40]
     y = 1e6 * (1 + 0.01 * rng.normal(size=200) * (1 + design[:, 2]))
     peer = sm.OLS(y / 1e6, design).fit()
-    scores = Scores(separate(design, np.eye(3)[2])[0], 1 - peer.get_influence().hat_matrix_diag)
-    genes = Genes(y[:, None], np.zeros((200, 1)), np.ones((200, 1)))
+    scores = Sandwich(separate(design, np.eye(3)[2])[0], 1 - peer.get_influence().hat_matrix_diag)
+    genes = GeneCounts(y[:, None], np.zeros((200, 1)), np.ones((200, 1)))
     found = scores.ratios(genes, 1e6 * peer.fittedvalues[:, None], np.log([peer.scale]))
     assert found.pooled[0] == pytest.approx(1, abs=0.02)
     assert found.sandwich[0] == pytest.approx((peer.HC2_se / peer.bse)[2] ** 2, rel=0.02)

@@ -1,11 +1,12 @@
-"""Designs, contrasts, size factors and bad input."""
+"""Designs, contrasts, kinds of table and bad input."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import cfmodel as cf
-from cfmodel._counts.reads import check_counts, median_of_ratios
+from cfmodel._counts.checks import check_counts
 
 DEPTHS = np.array([0.7, 1.9, 1.1, 0.9, 1.4, 0.6])
 
@@ -48,13 +49,6 @@ def test_every_kind_of_contrast_has_the_sign_and_scale_of_deseq2(design, contras
         ours = cf.fit_fold_changes(counts, samples, design=design, contrast=contrast, formula="~ 1")
         gaps = (ours.fittedvalues + ours.resid - theirs["y"]).abs() / theirs["lfcSE"]
         assert gaps.quantile(0.9) < 0.1, contrast
-
-
-def test_size_factors_follow_the_depths_of_a_sparse_table():
-    rng, depths = np.random.default_rng(0), np.exp(np.linspace(-1, 1, 40))
-    counts = rng.poisson(rng.lognormal(1, 2, (1500, 1)) * depths) * (rng.random((1500, 40)) < 0.5)
-    assert not counts.all(axis=1).any()
-    np.testing.assert_allclose(median_of_ratios(counts), depths, rtol=0.25)
 
 
 def test_estimated_counts_pass(study):
@@ -109,6 +103,14 @@ def test_bad_counts_are_refused(study, spoil, message):
         ({"design": "~ gap + group"}, cf.DataError, "'gap' of the samples has missing"),
         ({"design": "~ lab + group"}, cf.DataError, "the same lab"),
         ({"design": "~ grop"}, cf.FormulaError, "'grop', which the samples lack"),
+        ({"design": "~ group + (1 | pair)"}, cf.FormulaError, "pair as a factor.*add up each pair"),
+        ({"design": "~ group + s(pair, bs='re')"}, cf.FormulaError, "pair as a factor"),
+        ({"design": "~ group + offset(gap)"}, cf.FormulaError, "as size_factors"),
+        ({"design": "~ log(gap) + group"}, cf.DataError, "'gap' of the samples has missing"),
+        ({"controls": ["g1", "typo"]}, cf.DataError, "'typo', which the counts lack"),
+        ({"controls": [True, False]}, cf.DataError, "marks 2 genes, of 300"),
+        ({"controls": []}, cf.DataError, "no reads in any sample"),
+        ({"controls": "g1", "size_factors": DEPTHS}, cf.OptionError, "them or size_factors"),
         ({"design": "y ~ group"}, cf.FormulaError, "one-sided"),
         ({"design": "~ log(pair) + group"}, cf.FormulaError, "cannot be evaluated"),
         ({"contrast": ("group", "c", "a")}, cf.OptionError, "The levels are 'a', 'b'"),
@@ -140,3 +142,121 @@ def test_numbered_pairs_are_pointed_out_and_can_be_made_a_factor(study):
     expected = fitted("~ pair + group")
     np.testing.assert_allclose(fitted("~ factor(number) + factor(on)", ("on", 1, 0)), expected)
     np.testing.assert_allclose(fitted("~ pair + relevel(group, 'b')"), expected, atol=1e-6)
+
+
+def fit(counts, samples, design="~ group", contrast=("group", "b", "a"), **options):
+    return cf.fit_fold_changes(
+        counts, samples, design=design, contrast=contrast, formula="~ 1", **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "design", "code"),
+    [
+        (["x", "X", "y", "x", "y", "y"], "~ other + group", "similar_levels"),
+        (["x", "x ", "y", "x", "y", "y"], "~ factor(other) + group", "similar_levels"),
+        (pd.Categorical(["34", "51", "90+"] * 2), "~ other + group", "numbers_as_text"),
+        (["34", "51", "60", "34", "51", "62"], "~ other + group", "numbers_as_text"),
+        ([3, 1, 4, 1, 5, 9], "~ other^2 + group", "design_algebra"),
+    ],
+)
+def test_slips_in_the_design_are_pointed_out(study, column, design, code):
+    with pytest.warns(cf.CfModelWarning) as seen:
+        fit(study[0][:40], study[1].assign(other=column), design)
+    assert [each.message.code for each in seen] == [code]
+
+
+def test_labels_of_any_kind_are_the_same_factor_without_a_warning(study):
+    counts, samples = study[0][:40], study[1]
+    expected = fit(counts, samples, "~ pair + group").fittedvalues
+    for column, term in [
+        (["101", "102", "103"], "other"),
+        (["0", "10", "none given"], "as.factor(other)"),
+        (pd.date_range("2020-01-01", periods=3).tolist(), "other"),
+    ]:
+        found = fit(
+            counts, samples.assign(other=column * 2), f"~ {term} + I(group == 'b')", [0, 0, 0, 1]
+        )
+        np.testing.assert_allclose(found.fittedvalues, expected, atol=1e-6)
+
+
+def test_columns_that_a_nested_design_leaves_empty_or_repeats_are_dropped(simulate):
+    counts, samples, _ = simulate(5, genes=60, levels=(5, 10))
+    samples = samples.assign(arm=list("xxxyy") * 2, within=list("uvwuv") * 2)
+    samples["extra"] = 1 * ((samples["arm"] == "y") & (samples["group"] == "b"))
+    expected = fit(counts, samples, "~ pair + group + extra", "extra").fittedvalues
+    contrast = {"army.groupb": 1, "armx.groupb": -1}
+    for design in ("~ arm + arm:within + arm:group", "~ arm + pair + arm:group"):
+        found = fit(counts, samples, design, contrast).fittedvalues
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+    with pytest.raises(cf.DataError, match=r"'army.withinw' is zero in every sample"):
+        fit(counts, samples, "~ arm + arm:within + arm:group", "army.withinw")
+    with pytest.raises(cf.DataError, match="cannot be estimated"):
+        fit(counts, samples, "~ arm + pair + group", ("arm", "y", "x"))
+
+
+@pytest.fixture(scope="module")
+def cells(simulate):
+    counts, samples, _ = simulate(20, genes=200, levels=(-4, 3))
+    return counts, samples, fit(counts, samples).summary_frame()
+
+
+def test_sparse_counts_give_the_same_fit_and_are_never_dense_as_a_whole(cells, monkeypatch):
+    counts, samples, expected = cells
+    monkeypatch.setattr("cfmodel._counts.experiment._DENSE_NUMBERS", 1000)
+    monkeypatch.setattr("cfmodel._counts.experiment._CHUNK_NUMBERS", 1000)
+    monkeypatch.setattr("cfmodel._counts.checks._CHECKED_COUNTS", 1000)
+    sizes, toarray = [], sparse.csr_array.toarray
+
+    def watched(self):
+        sizes.append(np.prod(self.shape))
+        return toarray(self)
+
+    monkeypatch.setattr(sparse.csr_array, "toarray", watched)
+    matrix = sparse.csr_matrix(counts.to_numpy(dtype=np.uint8))
+    np.testing.assert_allclose(fit(matrix, samples).summary_frame(), expected, atol=1e-5)
+    assert 0 < max(sizes) < counts.size / 4
+
+
+def test_entries_of_a_sparse_matrix_that_are_repeated_or_zero_are_read_and_left_alone(cells):
+    counts, samples, expected = cells
+    rows, columns = (np.tile(each.ravel(), 2) for each in np.indices(counts.shape))
+    halves = np.r_[(counts // 2).to_numpy().ravel(), (counts - counts // 2).to_numpy().ravel()]
+    matrix = sparse.coo_array((halves, (rows, columns)))
+    np.testing.assert_allclose(fit(matrix, samples).summary_frame(), expected, atol=1e-5)
+    assert matrix.nnz == 2 * counts.size
+
+
+def test_polars_tables_are_matched_by_their_columns_of_names(cells):
+    polars, (counts, samples, expected) = pytest.importorskip("polars"), cells
+    table, described = (
+        polars.DataFrame(each.reset_index(names="id").to_dict("list"))
+        for each in (counts, samples[::-1])
+    )
+    for pair in ((table, described), (table.lazy(), samples)):
+        pd.testing.assert_frame_equal(fit(*pair).summary_frame(), expected.rename_axis("id"))
+    with pytest.raises(cf.DataError, match="'id', 'symbol' are not numbers"):
+        fit(table.with_columns(symbol=table["id"]), samples)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda c: np.log1p(1e4 * c / c.sum(axis=0)), "not read counts"),
+        (lambda c: np.log1p(c), "not read counts"),
+        (lambda c: (1e4 * c / c.sum(axis=0))[::2], "not read counts"),
+        (lambda c: np.where(c == 3, np.nan, c), "has the count nan for gene"),
+        (lambda c: c.T, r"counts\.T"),
+    ],
+)
+def test_bad_sparse_counts_are_refused(cells, spoil, message):
+    with pytest.raises(cf.DataError, match=message):
+        fit(sparse.csc_array(spoil(cells[0].to_numpy())), cells[1])
+
+
+@pytest.mark.parametrize(("name", "share"), [("all", 1), ("Total", 1.4), ("__no_feature", 0.2)])
+def test_a_row_of_totals_is_pointed_out(study, name, share):
+    counts = study[0].copy()
+    counts.loc[name] = (share * counts.sum()).round()
+    with pytest.warns(cf.CfModelWarning, match=f"totals among their genes: '{name}'"):
+        check_counts(counts.to_numpy(), counts.index, counts.columns)

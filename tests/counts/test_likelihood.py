@@ -10,11 +10,11 @@ from scipy import optimize, special, stats
 
 from cfmodel._base.units import Units
 from cfmodel._counts import dispersion
-from cfmodel._counts.excess import Scores
+from cfmodel._counts.blocks import arrange, separate
 from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.integral import Genes, Integrand
-from cfmodel._counts.layout import arrange, separate
 from cfmodel._counts.likelihood import gene_likelihoods
+from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial
+from cfmodel._counts.sandwich import Sandwich
 from cfmodel._families.latent import Latent
 from cfmodel._families.read_counts import READ_COUNTS
 
@@ -49,11 +49,11 @@ def integral(design, y, effect, dispersions):
     tested, nuisance = separate(design, np.eye(design.shape[1])[-1])
     layout, genes = (
         arrange(nuisance, design),
-        Genes(y[:, None], np.log(SIZES)[:, None], 1 + 0 * y[:, None]),
+        GeneCounts(y[:, None], np.log(SIZES)[:, None], 1 + 0 * y[:, None]),
     )
-    integrand = Integrand(layout, genes.repeated(len(dispersions)), np.log(dispersions))
+    integrand = NegativeBinomial(layout, genes.repeated(len(dispersions)), np.log(dispersions))
     shift = effect * tested[:, None]
-    found = integrand.log_integral(integrand.maximise(integrand.start(shift), shift), shift)
+    found = integrand.log_integral(integrand.maximise(None, shift), shift)
     count = np.sum(~integrand.empty[:, 0]) + layout.columns.shape[1]
     constant = integrand.constant() - special.gammaln(y + 1).sum()
     return np.exp(found + constant) * (2 * np.pi) ** (count / 2)
@@ -102,7 +102,7 @@ def test_a_numeric_covariate_is_integrated_out():
 def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(
     excess, blocks, monkeypatch
 ):
-    monkeypatch.setattr(Scores, "excess", lambda self, ratios, _: 0 * ratios.pooled + excess)
+    monkeypatch.setattr(Sandwich, "excess", lambda self, ratios, _: 0 * ratios.pooled + excess)
     shape = np.repeat([[np.log(0.08)], [np.log(0.6)], [np.log(0.7)]], 4, axis=1)
     prior = dispersion.DispersionPrior(np.arange(-70.0, 71, 20), shape, 5.0)
     monkeypatch.setattr(dispersion, "fit_prior", lambda *arguments: prior)

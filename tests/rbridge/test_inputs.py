@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cfmodel._counts.contrast import Contrast, parse_contrast
-from cfmodel._counts.labels import align_samples
+from cfmodel._counts.inputs import align_samples
 from cfmodel.errors import DataError, FormulaError, OptionError
 from cfmodel.rbridge import deseq2
 from cfmodel.rbridge._inputs import count_matrix
@@ -19,7 +19,7 @@ SAMPLES = pd.DataFrame({"group": ["u", "u", "t", "t"], "age": [1, 2, 3, 4]}, ind
 @given(st.permutations(range(4)), st.permutations(range(4)))
 def test_samples_follow_their_names_in_any_order(columns, rows):
     counts = COUNTS.iloc[:, list(columns)]
-    aligned = align_samples(counts, SAMPLES.iloc[list(rows)])
+    aligned = align_samples(counts.index, counts.columns, SAMPLES.iloc[list(rows)])
     assert aligned["age"].tolist() == counts.loc["g1"].tolist()
 
 

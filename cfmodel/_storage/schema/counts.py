@@ -3,4 +3,4 @@
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._storage.record import Record
 
-RECORDS = {"from_counts": Record(FromCounts, "components")}
+RECORDS = {"from_counts": Record(FromCounts, "components", "normalisation")}

@@ -1,4 +1,4 @@
-"""The negative binomial likelihood, with the coefficients of a layout integrated out.
+"""Negative binomial regression of many genes at once: its mode, and its integral.
 
 Arrays have a column for each problem, which is one gene at one dispersion. With r = 1 / dispersion
 and η = log(mean / r), a count y adds y η − (y + r) log(1 + exp η) to the log likelihood.
@@ -21,10 +21,9 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._counts.layout import Layout
+from cfmodel._counts.blocks import BlockDesign
+from cfmodel._tuning import counts as tuning
 
-_PRIOR_DF, _PRIOR_SCALE = 4.0, 1.0  # the scale is of a difference between two log means
-_NEARLY_FLAT = 30.0**-2  # a precision that only keeps a coefficient finite
 _LAST_STEP, _MOST_STEPS = 0.05, 60  # the error after a step is about half of its square
 _LONGEST_STEP = 1.5
 _TINY = 1e-12
@@ -34,40 +33,47 @@ _STEPS = 0.45 * np.arange(-6, 13)
 _SHIFTS, _WIDTHS = 1.5 * np.sinh(_STEPS), 1.5 * 0.45 * np.cosh(_STEPS)
 
 
-class Genes(NamedTuple):
+class GeneCounts(NamedTuple):
     """Each has the shape (samples, genes)."""
 
     counts: Array
     log_sizes: Array
     weights: Array
 
-    def repeated(self, times: int) -> Genes:
-        return Genes(*(np.tile(values, times) for values in self))
+    def take(self, genes: Array) -> GeneCounts:
+        return GeneCounts(*(values[:, genes] for values in self))
+
+    def repeated(self, times: int) -> GeneCounts:
+        return GeneCounts(*(np.tile(values, times) for values in self))
 
 
-class _Newton(NamedTuple):
+class _NewtonStep(NamedTuple):
     step: Array
     gain: Array  # in the log likelihood, that the step promises; none if it had to be cut
-    block_curvature: Array
+    block_hessian: Array
     pivots: Array  # of the columns' curvature, once the blocks are allowed for
 
 
-class Integrand:
-    """Some genes at one dispersion each, as a function of the layout's coefficients."""
+class NegativeBinomial:
+    """Some genes at one dispersion each, as a function of the design's coefficients."""
 
     def __init__(
-        self, layout: Layout, genes: Genes, log_dispersion: Array, flat: bool = False
+        self,
+        design: BlockDesign,
+        genes: GeneCounts,
+        log_dispersion: Array,
+        ridge: float | None = None,
     ) -> None:
-        """With `flat` the columns have next to no prior, which suits a mode and not an integral."""
-        self.layout, self._flat, size = layout, flat, np.exp(-log_dispersion)
+        """A small `ridge` replaces the t prior. That suits a mode, and not an integral."""
+        self.design, self._fixed_ridge, size = design, ridge, np.exp(-log_dispersion)
         self.reads = genes.counts * genes.weights
-        self.totals = layout.gather @ self.reads
-        self.empty = self.totals[: layout.count] == 0
-        self.weights = genes.weights * layout.informative(self.reads)
+        self.totals = design.transposed @ self.reads
+        self.empty = self.totals[: design.count] == 0
+        self.weights = genes.weights * design.informative(self.reads)
         self.trials = self.reads + self.weights * size
         self.offset = genes.log_sizes + log_dispersion
         self._genes, self._size = genes, size
-        rates = (layout.block_sums @ self.weights) * size
+        rates = (design.block_sums @ self.weights) * size
         self._long = (rates < _LONG_TAILED) & ~self.empty
 
     def constant(self) -> Array:
@@ -75,22 +81,23 @@ class Integrand:
         rising = special.gammaln(self._genes.counts + self._size) - special.gammaln(self._size)
         return _sums(self.weights, rising)
 
-    def start(self, shift: Array | float = 0.0) -> Array:
-        layout, sizes = self.layout, np.exp(self._genes.log_sizes + shift)
+    def _start(self, shift: Array | float) -> Array:
+        design, sizes = self.design, np.exp(self._genes.log_sizes + shift)
         coefficients = np.zeros(self.totals.shape)
-        coefficients[: layout.count] = np.log(
-            (self.totals[: layout.count] + _TINY)
-            / (layout.block_sums @ (sizes * self.weights) + _TINY)
+        coefficients[: design.count] = np.log(
+            (self.totals[: design.count] + _TINY)
+            / (design.block_sums @ (sizes * self.weights) + _TINY)
         )
         return coefficients
 
-    def maximise(self, start: Array, shift: Array | float = 0.0) -> Array:
+    def maximise(self, start: Array | None = None, shift: Array | float = 0.0) -> Array:
         """The mode, when `shift` is added to the log means."""
+        start = self._start(shift) if start is None else start
         coefficients, moving = start.copy(), np.arange(start.shape[1])
         current, given = start, [self.offset + shift, self.trials, self.totals]
         for _ in range(_MOST_STEPS):
             offset, trials, totals = given
-            _, rest, expected = _shares(offset + self.layout.spread @ current, trials)
+            _, rest, expected = _shares(offset + self.design.matrix @ current, trials)
             step = self._newton(current, totals, expected, expected * rest).step
             coefficients[:, moving] = current = current + step
             far = np.flatnonzero(np.abs(step).max(axis=0, initial=0) > _LAST_STEP)
@@ -101,32 +108,40 @@ class Integrand:
         return coefficients
 
     def means(self, mode: Array) -> Array:
-        return np.exp(np.clip(self._genes.log_sizes + self.layout.spread @ mode, -200, 200))
+        return np.exp(np.clip(self._genes.log_sizes + self.design.matrix @ mode, -200, 200))
+
+    def deviance_residuals(self, mode: Array) -> Array:
+        y, mean, size = self._genes.counts, self.means(mode), self._size
+        half = special.xlogy(y, y / mean) - (y + size) * np.log((y + size) / (mean + size))
+        return np.sign(y - mean) * np.sqrt(2 * self.weights * np.maximum(half, 0))
 
     def information(self, mode: Array) -> Array:
         """On the last column's coefficient, with the others unknown."""
-        _, rest, expected = _shares(self.offset + self.layout.spread @ mode, self.trials)
+        _, rest, expected = _shares(self.offset + self.design.matrix @ mode, self.trials)
         return self._newton(mode, self.totals, expected, expected * rest).pivots[-1]
 
     def log_integral(self, mode: Array, shift: Array | float = 0.0) -> Array:
         """Up to `constant`, and to a term that depends on the counts alone."""
-        layout = self.layout
-        log_odds = self.offset + shift + layout.spread @ mode
+        design = self.design
+        log_odds = self.offset + shift + design.matrix @ mode
         odds, rest, expected = _shares(log_odds, self.trials)
         curvature = expected * rest
-        width = layout.columns.shape[1]
-        newton = self._newton(mode, self.totals, expected, curvature, _slackening(width))
+        width = design.columns.shape[1]
+        newton = self._newton(mode, self.totals, expected, curvature, _laplace_share(width))
         total = _sums(self.reads, log_odds) - _sums(self.trials, np.log1p(odds))
         if width:
-            log_prior = (_PRIOR_DF + width) * np.log(self._ridge(mode))
+            log_prior = (tuning.NUISANCE_DF + width) * np.log(self._ridge(mode))
             total += 0.5 * (log_prior - np.log(newton.pivots).sum(axis=0))
 
         # The width of the beta integrand with the same second and third derivatives, by Gosper's
         # form of Stirling's formula. A block whose samples share one mean has just that form.
-        bend = newton.block_curvature
-        lean, small = (layout.block_sums @ (curvature * rest)) / bend, 1 / (6 * bend)
-        both = lean * (1 - lean) * small
-        widths = np.sqrt((1 + small * (1 + both)) / ((1 + both) * bend))
+        block_hessian = newton.block_hessian
+        skew, small = (
+            (design.block_sums @ (curvature * rest)) / block_hessian,
+            1 / (6 * block_hessian),
+        )
+        both = skew * (1 - skew) * small
+        widths = np.sqrt((1 + small * (1 + both)) / ((1 + both) * block_hessian))
         widths[self.empty] = 1
         if len(some := np.flatnonzero(self._long.any(axis=0))):
             exact = self._widths(odds.take(some, axis=1), rest.take(some, axis=1), some)
@@ -136,7 +151,7 @@ class Integrand:
     def _widths(self, odds: Array, rest: Array, some: Array) -> Array:
         """Each block's integral over its height at the mode, in units of √(2π)."""
         share, trials = odds * rest, self.trials.take(some, axis=1)
-        totals = self.totals[: self.layout.count].take(some, axis=1)
+        totals = self.totals[: self.design.count].take(some, axis=1)
         widths, terms = np.zeros(totals.shape), np.empty(share.shape)
         for shift, width in zip(_SHIFTS, _WIDTHS, strict=True):
             np.multiply(share, np.exp(shift), out=terms)
@@ -144,7 +159,7 @@ class Integrand:
             np.log(terms, out=terms)
             terms *= trials
             height = totals * shift
-            height -= self.layout.block_sums @ terms
+            height -= self.design.block_sums @ terms
             np.exp(np.maximum(height, -50, out=height), out=height)
             height *= width
             widths += height
@@ -152,40 +167,47 @@ class Integrand:
 
     def _ridge(self, at: Array) -> Array | float:
         """The precision of the normal whose log has the t prior's slope here."""
-        own = at[self.layout.count :]
-        if self._flat:
-            return _NEARLY_FLAT
-        return (_PRIOR_DF + len(own)) / (_PRIOR_DF * _PRIOR_SCALE**2 + _sums(own, own))
+        own = at[self.design.count :]
+        if self._fixed_ridge is not None:
+            return self._fixed_ridge
+        return (tuning.NUISANCE_DF + len(own)) / (
+            tuning.NUISANCE_DF * tuning.NUISANCE_SCALE**2 + _sums(own, own)
+        )
 
     def _newton(
-        self, at: Array, totals: Array, expected: Array, curvature: Array, slack: float = 1.0
-    ) -> _Newton:
-        layout, count, width = self.layout, self.layout.count, self.layout.columns.shape[1]
-        score = totals - layout.gather @ expected
-        bend = layout.block_sums @ curvature + _TINY
-        step = score[:count] / bend
+        self, at: Array, totals: Array, expected: Array, curvature: Array, prior_share: float = 1.0
+    ) -> _NewtonStep:
+        design, count, width = self.design, self.design.count, self.design.columns.shape[1]
+        score = totals - design.transposed @ expected
+        block_hessian = design.block_sums @ curvature + _TINY
+        step = score[:count] / block_hessian
         gain = 0.5 * _sums(step * (np.abs(step) < _LONGEST_STEP), score[:count])
         if width == 0:
-            return _Newton(_damped(step), gain, bend, np.ones((0, len(gain))))
-        crossed = (layout.crossed @ curvature).reshape(width, count, -1) if count else score[:0]
+            return _NewtonStep(_damped(step), gain, block_hessian, np.ones((0, len(gain))))
+        crossed = (design.crossed @ curvature).reshape(width, count, -1) if count else score[:0]
         crossed = crossed.reshape(width, count, len(gain))
-        ratios = crossed / bend
-        matrix = (layout.squared @ curvature).reshape(width, width, -1)
+        ratios = crossed / block_hessian
+        matrix = (design.squared @ curvature).reshape(width, width, -1)
         matrix -= np.einsum("ibm,jbm->ijm", crossed, ratios)
-        matrix[np.arange(width), np.arange(width)] += slack * (ridge := self._ridge(at))
+        matrix[np.arange(width), np.arange(width)] += prior_share * (ridge := self._ridge(at))
         left = score[count:] - ridge * at[count:] - np.einsum("ibm,bm->im", crossed, step)
         own, pivots = _solve(matrix, left.copy())
-        longest = np.abs(layout.columns @ own).max(axis=0) + _TINY
+        longest = np.abs(design.columns @ own).max(axis=0) + _TINY
         gain = (gain + 0.5 * _sums(own, left)) * (longest < _LONGEST_STEP)
         own *= _damped(longest) / longest
         step = _damped(step) - np.einsum("ibm,im->bm", ratios, own)
-        return _Newton(np.vstack([step, own]), gain, bend, pivots)
+        return _NewtonStep(np.vstack([step, own]), gain, block_hessian, pivots)
 
 
-def _slackening(width: int) -> float:
+def residual_shares(design: Array) -> Array:
+    """One less each sample's leverage."""
+    return np.maximum(1 - np.square(np.linalg.qr(design)[0]).sum(axis=1), 0)
+
+
+def _laplace_share(width: int) -> float:
     """The share of the prior's curvature with which Laplace's method gives the prior's integral."""
-    half = (_PRIOR_DF + width) / 2
-    log_ratio = special.gammaln(half) - special.gammaln(_PRIOR_DF / 2)
+    half = (tuning.NUISANCE_DF + width) / 2
+    log_ratio = special.gammaln(half) - special.gammaln(tuning.NUISANCE_DF / 2)
     return float(np.exp(2 * log_ratio / max(width, 1)) / half)
 
 

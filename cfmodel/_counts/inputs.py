@@ -1,0 +1,182 @@
+"""Read counts as people hold them, and match them to their samples by name."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cfmodel._counts.checks import PASS_RAW_COUNTS, sign_of_other_values
+from cfmodel._counts.design import listing
+from cfmodel._tables.inputs import _is, column_names, is_dask, keep_columns
+from cfmodel.errors import DataError
+
+_TRANSPOSE = "The counts have a row for each sample, and need a column for each. Pass counts.T."
+
+
+class CountTable(NamedTuple):
+    counts: Any  # (genes, samples), of floats: an array, or a sparse array by rows
+    genes: pd.DataFrame  # indexed by their names, with any covariates that came with the counts
+    samples: pd.DataFrame  # in the order of the counts' columns
+
+
+def read_counts(counts: Any, samples: Any) -> CountTable:
+    """From an AnnData, a SciPy sparse matrix, an array, or a pandas or polars table."""
+    if _is(counts, "anndata", "AnnData"):
+        return _from_anndata(counts, samples)
+    if sparse.issparse(counts) or (isinstance(counts, np.ndarray) and counts.ndim == 2):
+        genes, names = (pd.Index(range(size)) for size in counts.shape)
+        values = _floats(counts) if sparse.issparse(counts) else _numbers(pd.DataFrame(counts))
+        samples = _matched_samples(samples, genes, names)
+    else:
+        table = _from_polars(counts) if _is(counts, "polars", "DataFrame", "LazyFrame") else counts
+        if not isinstance(table, pd.DataFrame):
+            raise DataError(
+                f"The counts cannot be a {type(counts).__name__}. Give a pandas DataFrame with a "
+                "row for each gene and a column for each sample, a polars one, a matrix or an "
+                "AnnData."
+            )
+        genes, samples = table.index, _matched_samples(samples, table.index, table.columns)
+        values = _numbers(table)
+    # Arrays and pandas tables have always been allowed some of these signs, and get a warning.
+    if not isinstance(counts, np.ndarray | pd.DataFrame) and (sign := sign_of_other_values(values)):
+        raise DataError(f"These are not read counts: {sign}. {PASS_RAW_COUNTS}")
+    return CountTable(values, pd.DataFrame(index=genes), samples)
+
+
+def _from_anndata(data: Any, samples: Any) -> CountTable:
+    """Its observations are the samples, and its variables are the genes."""
+    if data.isbacked:
+        data = data.to_memory()
+    values = None if data.X is None else _floats(data.X.T)
+    if values is None or (sign := sign_of_other_values(values)):
+        fault = "is empty" if values is None else f"does not hold read counts: {sign}"
+        raise DataError(f"The AnnData's X {fault}. {_where_counts_are(data)}")
+    if samples is None:
+        samples = data.obs
+    else:
+        samples = _matched_samples(samples, data.var_names, data.obs_names)
+    return CountTable(values, data.var, samples)
+
+
+def _where_counts_are(data: Any) -> str:
+    places = {f"layers[{name!r}]": (layer, "var") for name, layer in data.layers.items() if name}
+    if data.raw is not None:
+        places["raw.X"] = data.raw.X, "raw.var"
+    # Layers such as "spliced" hold counts too, but only some of them.
+    for name in sorted(places, key=lambda name: "count" not in name.lower()):
+        values, genes = places[name]
+        if (values := _floats(values.T)).max() > 1 and not sign_of_other_values(values):
+            return (
+                f"Its {name} looks like counts, so pass "
+                f"AnnData(adata.{name}, adata.obs, adata.{genes})."
+            )
+    return "No layer looks like counts either. Start from the data before they were normalised."
+
+
+def _floats(matrix: Any) -> Any:
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix, dtype=float)
+    values = sparse.csr_array(matrix, dtype=float, copy=True)
+    values.sum_duplicates()
+    values.eliminate_zeros()
+    return values
+
+
+def _numbers(counts: Any) -> Any:
+    for sample, dtype in counts.dtypes.items():
+        if not pd.api.types.is_any_real_numeric_dtype(dtype):
+            raise DataError(
+                f"The counts of sample {sample!r} are {dtype}, not numbers. Convert them with "
+                "pd.to_numeric."
+            )
+    if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in counts.dtypes):
+        return _floats(counts.sparse.to_coo())
+    return counts.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _from_polars(counts: Any) -> pd.DataFrame:
+    """A polars table has no index, so its one column of text names the genes."""
+    table = as_frame(counts)
+    text = [name for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)]
+    if len(text) > 1:
+        raise DataError(
+            f"The counts' columns {listing(text)} are not numbers. Keep one, for the genes' ids, "
+            "and drop or cast the others."
+        )
+    return table.set_index(text[0]) if text else table
+
+
+def _matched_samples(samples: Any, genes: pd.Index, names: pd.Index) -> pd.DataFrame:
+    """Samples go by position only if the counts have no `names` for them."""
+    if _is(samples, "polars", "DataFrame", "LazyFrame"):
+        samples = as_frame(samples)
+        key = next((key for key, column in samples.items() if column.isin(names).all()), None)
+        if key is not None and not isinstance(names, pd.RangeIndex):
+            samples = samples.set_index(key, drop=False)
+    if not isinstance(samples, pd.DataFrame) or samples.columns.empty:
+        raise DataError("Give samples as a DataFrame that describes each column of counts.")
+    if names.equals(pd.RangeIndex(len(names))):
+        if len(samples) == len(genes) != len(names):
+            raise DataError(_TRANSPOSE)
+        if len(samples) == len(names) and len(genes):
+            return samples.reindex(names) if set(samples.index) == set(names) else samples
+    return align_samples(genes, names, samples)
+
+
+def align_samples(genes: pd.Index, names: pd.Index, samples: pd.DataFrame) -> pd.DataFrame:
+    """Put the rows of `samples` in the order of `names`, which head the counts' columns."""
+    for labels, place in [
+        (names, "columns of counts"),
+        (samples.index, "index of samples"),
+        (samples.columns, "columns of samples"),
+    ]:
+        if labels.has_duplicates:
+            repeated = listing(labels[labels.duplicated()].unique())
+            raise DataError(f"Names are repeated in the {place}: {repeated}. Make them unique.")
+    if genes.empty or names.empty:
+        raise DataError("The table of counts is empty. Give a row for each gene.")
+
+    undescribed = [name for name in names if name not in samples.index]
+    uncounted = [name for name in samples.index if name not in names]
+    if undescribed or uncounted:
+        raise DataError(_mismatch(genes, names, samples, undescribed, uncounted))
+    if list(names) == list(samples.index) == list(range(len(samples))):
+        raise DataError(
+            "The samples have no names, so they cannot be matched safely. "
+            "Name the columns of counts, and use the same names as the index of samples."
+        )
+    return samples.reindex(names)
+
+
+def _mismatch(
+    genes: pd.Index,
+    names: pd.Index,
+    samples: pd.DataFrame,
+    undescribed: list[Any],
+    uncounted: list[Any],
+) -> str:
+    if set(samples.index) == set(genes) and len(uncounted) == len(samples):
+        return _TRANSPOSE
+    sentences = ["The columns of counts and the index of samples must hold the same names."]
+    if undescribed:
+        sentences.append(f"Only counts has {listing(undescribed)}.")
+    if uncounted:
+        sentences.append(f"Only samples has {listing(uncounted)}.")
+    for name, column in samples.items():
+        if set(map(str, column)) == set(map(str, names)):
+            return " ".join([*sentences, f"Try samples.set_index({name!r})."])
+    return " ".join([*sentences, "Rename or drop these, and keep gene ids in the index of counts."])
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table.copy()
+    return table.compute() if is_dask(table) else keep_columns(table, column_names(table))
+
+
+def name_genes(genes: pd.Index) -> str:
+    shown = ", ".join(map(repr, genes[:5].tolist())) + (", ..." if len(genes) > 5 else "")
+    return f"gene {shown}" if len(genes) == 1 else f"{len(genes)} genes ({shown})"
