@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,21 @@ class Shown:
     positions: Array  # where the units lie in `frame`
     units: Units
     notes: list[str]
+
+    @property
+    def rows(self) -> Array | None:
+        """Where the units lie in the table."""
+        return None if self.origins is None else self.origins[self.positions]
+
+    def along(self, x: Any) -> tuple[Shown, Covariate]:
+        """The units that have a finite value of a covariate, and those values."""
+        covariate = self.covariate(x)
+        if (known := np.isfinite(covariate.values)).all():
+            return self, covariate
+        notes = [*self.notes, not_shown(~known, f"with no finite {covariate.name}")]
+        positions, units = self.positions[known], self.units.take(known)
+        shown = replace(self, positions=positions, units=units, notes=notes)
+        return shown, covariate._replace(values=covariate.values[known])
 
     def pick(self, column: pd.Series) -> Array:
         """The units' values, from a column with one for each row of `frame`."""
@@ -98,7 +114,7 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
     width = sum(len(term.columns) for term in table.design.terms)
     share = min(MOST_POINTS, _MOST_NUMBERS // max(width, 1)) / table.n_complete
     frame, origins = table.thinned(share, fit.seed)
-    units, positions = read_units(table, frame)
+    units, positions = table.read(frame)
     if share < 1:
         notes.append(f"A random sample of {len(units):,} of {table.n_complete:,} rows")
     routes = fit.screen.routes(fit.family, fit.prepared(units))
@@ -110,11 +126,6 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
     notes += [not_shown(rows, why) for why, rows in hidden.items() if rows.any()]
     keep = ~np.any(list(hidden.values()), axis=0)
     return Shown(table, frame, origins, positions[keep], units.take(keep), notes)
-
-
-def read_units(table: Table, frame: pd.DataFrame) -> tuple[Units, Array]:
-    """The units among some of the table's own rows, and their positions in `frame`."""
-    return table.read(frame)
 
 
 def raw_estimates(family: Family, units: Units) -> Array:
@@ -140,15 +151,53 @@ def no_prior(fit: Fit) -> OptionError:
     )
 
 
-def is_skewed(values: Array) -> bool:
-    """Whether values that are never negative would huddle at one end of a linear axis."""
-    positive = values[values > 0]
-    return bool(len(positive) and values.min() >= 0 and positive.max() > 10 * np.median(positive))
-
-
 def not_shown(rows: Array, why: str) -> str:
     count = int(rows.sum())
     return f"Not shown: {count:,} {'row' if count == 1 else 'rows'} {why}"
+
+
+def row_names(labels: Any, table: Table, keys: pd.Index, positions: Array | None) -> list[str]:
+    """The names of some rows, which have these keys in the index and these positions."""
+    if labels is None:
+        found = [None] * len(keys)
+    elif positions is not None and _one_for_each_row(labels, table):
+        found = pd.Series(labels).iloc[positions].tolist()
+    elif isinstance(labels, Mapping) or (isinstance(labels, pd.Series) and labels.index.is_unique):
+        # Series.get alone would fall back on an integer's position.
+        found = [labels.get(key) if key in labels else None for key in keys]
+        if all(name is None for name in found):
+            raise OptionError("labels names none of the top units. Key it by the data's index.")
+    else:
+        by_row = "" if table.lazy else f'{table.n_rows} names, as in labels=data["name"], or '
+        raise OptionError(
+            f"labels must be {by_row}a pandas Series or a mapping, keyed uniquely by the index."
+        )
+    names = (key if pd.isna(name) is True else name for name, key in zip(found, keys, strict=True))
+    return [", ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names]
+
+
+def _one_for_each_row(labels: Any, table: Table) -> bool:
+    if isinstance(labels, pd.Series):
+        return labels.index.equals(table.index)
+    listed = pd.api.types.is_list_like(labels, allow_sets=False) and hasattr(labels, "__len__")
+    flat = getattr(labels, "ndim", 1) == 1 and not isinstance(labels, Mapping)
+    return listed and flat and len(labels) == table.n_rows
+
+
+def named_rows(table: Table, genes: Any, labels: Any) -> dict[int, str]:
+    """The names of the rows that `genes` picks out, by their positions."""
+    if genes is None:
+        return {}
+    index = table.index
+    names = pd.Index(row_names(labels, table, index, np.arange(len(index))))
+    wanted = list(genes) if pd.api.types.is_list_like(genes) else [genes]
+    if unknown := [gene for gene in wanted if gene not in index and gene not in names]:
+        raise OptionError(
+            f"No row is named {', '.join(map(repr, unknown[:5]))}. Give genes as the data's index "
+            "has them, or pass their names as labels=."
+        )
+    rows = np.flatnonzero(index.isin(wanted) | names.isin(wanted)).tolist()
+    return {row: names[row] for row in rows}
 
 
 def variables_of(table: Table, term: str) -> list[Any]:

@@ -14,7 +14,8 @@ from cfmodel._base.options import seed_value, whole_number
 from cfmodel._methods.conditions.questions import draws, null_in_all, rule_of
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._methods.fit import Fit
-from cfmodel._report.views import conditions as views
+from cfmodel._report.figures import conditions as figures
+from cfmodel._report.render import render
 from cfmodel._results.grouping import Assignment, Grouping
 from cfmodel._results.joint import JointMethods
 from cfmodel._results.ranking import TableRanking
@@ -138,7 +139,7 @@ class ConditionResults(ABC):
         rule = self._fit.rule
         if not isinstance(rule, ConditionsRule):
             return None
-        return views.square_frame(rule, rule.joint.correlation)
+        return figures.square_frame(rule, rule.joint.correlation)
 
     def patterns(self) -> pd.DataFrame:
         """The patterns in which effects occur across the conditions, the commonest first.
@@ -167,7 +168,7 @@ class ConditionResults(ABC):
         >>> list(results.patterns())
         ['weight', 'fat', 'gut', 'lung']
         """
-        return views.pattern_frame(self._fit)
+        return figures.pattern_frame(self._fit)
 
     def sharing(self, factor: float = 0.5, lfsr: float = 0.05) -> pd.DataFrame:
         """For each two conditions, the share of effects that have one sign and a like size.
@@ -195,7 +196,7 @@ class ConditionResults(ABC):
         >>> bool(results.sharing().loc["fat", "gut"] > 0.9)
         True
         """
-        return views.sharing_frame(self._fit, self._rows(None), factor, lfsr)
+        return figures.sharing_frame(self._fit, self._rows(None), factor, lfsr)
 
     def plot_patterns(self, *, ax: Axes | None = None) -> Axes:
         """The commonest `patterns`, as a grid that is blank where a pattern has no effects.
@@ -217,9 +218,7 @@ class ConditionResults(ABC):
         >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
         >>> ax = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0).plot_patterns()
         """
-        from cfmodel._report.plots import grids
-
-        return grids.draw(views.patterns_view(self._fit), ax)
+        return render(figures.patterns_figure(self._fit), ax)
 
     def plot_sharing(
         self, factor: float = 0.5, lfsr: float = 0.05, *, ax: Axes | None = None
@@ -245,6 +244,4 @@ class ConditionResults(ABC):
         >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
         >>> ax = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0).plot_sharing()
         """
-        from cfmodel._report.plots import grids
-
-        return grids.draw(views.sharing_view(self._fit, self._rows(None), factor, lfsr), ax)
+        return render(figures.sharing_figure(self._fit, self._rows(None), factor, lfsr), ax)

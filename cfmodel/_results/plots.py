@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
-from cfmodel._base.options import whole_number
+import numpy as np
+
+from cfmodel._base.options import number, whole_number
 from cfmodel._methods.fit import Fit
-from cfmodel._report import views
-from cfmodel._report.plots import cv, funnel, intervals, partial, prior, qq, scatter
-from cfmodel._results.fold_changes import GenePlots
+from cfmodel._report.figures import cv, funnel, intervals, partial, prior, units
+from cfmodel._report.render import render
+from cfmodel._report.rows import named_rows
 from cfmodel._tables import Table
+from cfmodel.errors import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PlotMethods(GenePlots):
+class PlotMethods(ABC):
     """Each plot draws on `ax`, or on a new figure, and returns the Axes.
 
     A plot of the units shows a sample of about 50,000 of a larger table. It leaves out units with
@@ -27,6 +30,9 @@ class PlotMethods(GenePlots):
 
     @abstractmethod
     def _rows(self, new: Any) -> Table: ...
+
+    @abstractmethod
+    def get_prediction(self) -> Any: ...
 
     def plot_shrinkage(
         self, *, reference: float | None = None, color: Any = None, ax: Axes | None = None
@@ -49,15 +55,10 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> results.plot_shrinkage().get_ylabel()
         'Shrunken effect'
         """
-        fit = self._fit
-        view = views.shrinkage_view(fit, self._rows(None), reference)
-        return scatter.shrinkage(view, fit.family, fit.method, color, ax)
+        return render(units.shrinkage_figure(self._fit, self._rows(None), reference, color), ax)
 
     def plot_ma(
         self,
@@ -89,13 +90,9 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> ax = results.plot_ma("expr", svalue=0.01)
         """
-        view = views.ma_view(self._fit, self._rows(None), x, svalue, reference)
-        return scatter.ma(view, self._fit.family, ax)
+        return render(units.ma_figure(self._fit, self._rows(None), x, svalue, reference), ax)
 
     def plot_score(self, x: Any = None, *, color: Any = None, ax: Axes | None = None) -> Axes:
         """Plot `score_function` against a covariate, with a lowess curve.
@@ -115,13 +112,9 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> ax = results.plot_score("expr")
         """
-        view = views.score_view(self._fit, self._rows(None), x)
-        return scatter.score(view, self._fit.method, color, ax)
+        return render(units.score_figure(self._fit, self._rows(None), x, color), ax)
 
     def plot_partial(
         self, term: str, *, part: str = "location", alpha: float = 0.05, ax: Axes | None = None
@@ -152,12 +145,9 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> ax = results.plot_partial("s(expr)", part="spread")
         """
-        return partial.draw(views.partial_view(self._fit, self._rows(None), term, part, alpha), ax)
+        return render(partial.partial_figure(self._fit, self._rows(None), term, part, alpha), ax)
 
     def plot_prior(self, *, reference: float | None = None, ax: Axes | None = None) -> Axes:
         """Plot the fitted prior, and the raw estimates beside those that it leads one to expect.
@@ -178,12 +168,9 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> ax = results.plot_prior()
         """
-        return prior.draw(views.prior_view(self._fit, self._rows(None), reference), ax)
+        return render(prior.prior_figure(self._fit, self._rows(None), reference), ax)
 
     def plot_cv(self, *, ax: Axes | None = None) -> Axes:
         """Plot `cv_results` against the penalty, and mark the choice with its standard error.
@@ -199,12 +186,9 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> ax = results.plot_cv()
         """
-        return cv.draw(views.cv_view(self._fit), ax)
+        return render(cv.cv_figure(self._fit), ax)
 
     def plot_qq(self, *, ax: Axes | None = None) -> Axes:
         """Check the fitted prior by a normal Q-Q plot, with a pointwise 95% band.
@@ -225,12 +209,9 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> ax = results.plot_qq()
         """
-        return qq.draw(views.qq_view(self._fit, self._rows(None)), self._fit.method, ax)
+        return render(prior.qq_figure(self._fit, self._rows(None)), ax)
 
     def plot_funnel(self, *, reference: float | None = None, ax: Axes | None = None) -> Axes:
         """Plot the raw estimates against their precision, with 95% and 99.8% limits.
@@ -252,14 +233,10 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> results.plot_funnel().get_ylabel()
         'Raw effect'
         """
-        view = views.funnel_view(self._fit, self._rows(None), reference)
-        return funnel.draw(view, self._fit.family, ax)
+        return render(funnel.funnel_figure(self._fit, self._rows(None), reference), ax)
 
     def plot_intervals(
         self,
@@ -296,12 +273,79 @@ class PlotMethods(GenePlots):
 
         Examples
         --------
-        >>> import cfmodel as cf
-        >>> genes = cf.datasets.load_airway().head(1000)
-        >>> results = cf.fit("y ~ s(expr) | sigma2", genes)
         >>> results.plot_intervals(top=5, which="lowest", labels=genes["symbol"]).get_title()
         'The 5 lowest'
         """
         table, top = self._rows(None), whole_number("top", top, 1, 200)
-        view = views.intervals_view(self._fit, table, top, which, alpha, reference)
-        return intervals.draw(view, self._fit.family, table, labels, ax)
+        figure = intervals.intervals_figure(self._fit, table, top, which, alpha, reference, labels)
+        return render(figure, ax)
+
+    def plot_volcano(
+        self,
+        *,
+        genes: Any = None,
+        labels: Any = None,
+        svalue: float = 0.005,
+        threshold: float = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot each unit's s-value against its shrunken effect.
+
+        Parameters
+        ----------
+        genes : str or sequence, optional
+            The units to name on the plot, by their `labels` or by the data's index.
+        labels : array_like, Series or mapping, optional
+            The units' names: one for each row, or keyed by the data's index, which is the default.
+        svalue : float
+            Units with an s-value below this are highlighted.
+        threshold : float
+            If positive, the s-values count an effect smaller than this as an error.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = results.plot_volcano(genes=["PDK4", "TSPAN6"], labels=genes["symbol"])
+        """
+        table, level = self._rows(None), number("svalue", svalue, 0, 1)
+        if (size := number("threshold", threshold)) < 0:
+            raise OptionError("threshold is a size of effect, so it must be 0 or more.")
+        if table.lazy or not self._fit.family.link.signed:
+            raise OptionError(
+                "A volcano plot is for effects that have a sign, in a table in memory. Use plot_ma."
+            )
+        posterior, named = self.get_prediction(), named_rows(table, genes, labels)
+        calls = units.Calls(np.asarray(posterior.svalue(size)), level, size)
+        shrunk = np.asarray(posterior.predicted_mean)
+        return render(units.volcano_figure(self._fit, shrunk, calls, named), ax)
+
+    def plot_dispersions(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the genes' dispersions against their mean counts, for a fit from read counts.
+
+        It shows each gene's own estimate, the mode of the prior, and the posterior median. The
+        fit itself uses the whole posterior.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> counts, samples = cf.datasets.load_airway_counts()
+        >>> results = cf.fit_fold_changes(
+        ...     counts.head(500), samples, design="~ cell + dex", contrast=("dex", "trt", "untrt")
+        ... )
+        >>> results.plot_dispersions().get_ylabel()
+        'Dispersion'
+        """
+        return render(units.dispersions_figure(self._fit, self._rows(None)), ax)

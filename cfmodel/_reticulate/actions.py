@@ -14,7 +14,6 @@ from cfmodel._results.results import CfResults
 from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
 from cfmodel._reticulate.fits import columns_of, read_model, read_posterior, reopen, to_bytes
 from cfmodel._reticulate.replies import reply_of
-from cfmodel._reticulate.views import describe_view
 from cfmodel._reticulate.wire import Message, doubles
 from cfmodel._reticulate.wording import Wording
 
@@ -114,10 +113,6 @@ def _ranks(request: Message, wording: Wording) -> Message:
     return columns
 
 
-def _view(request: Message, wording: Wording) -> Message:
-    return describe_view(reopen(request)[0], request["view"], request["settings"] or {}, wording)
-
-
 def _score(request: Message, wording: Wording) -> Message:
     results, new = reopen(request)
     return {"score": results.score_function(new)}
@@ -149,7 +144,6 @@ ACTIONS: dict[str, Callable[[Message, Wording], Any]] = {
     "sample": _sample,
     "mgf": _mgf,
     "ranks": _ranks,
-    "view": _view,
     "score": _score,
     "summary": _summary,
     **DESEQ2_ACTIONS,

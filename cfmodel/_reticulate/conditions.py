@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from cfmodel._report.views import conditions as views
 from cfmodel._reticulate.fits import columns_of, read_posterior, reopen
 from cfmodel._reticulate.wire import Message
 from cfmodel._reticulate.wording import Wording
@@ -32,15 +29,9 @@ def _sharing(request: Message, wording: Wording) -> Message:
     return {"values": reopen(request)[0].sharing(request["factor"], request["lfsr"]).to_numpy()}
 
 
-def _patterns_view(request: Message, wording: Wording) -> Message:
-    view = views.patterns_view(reopen(request)[0]._fit)
-    return {"rows": np.array(view.rows, dtype=object), "values": view.values, "title": view.title}
-
-
 ACTIONS = {
     "contrast": _contrast,
     "null_units": _null_units,
     "patterns": _patterns,
     "sharing": _sharing,
-    "patterns_view": _patterns_view,
 }

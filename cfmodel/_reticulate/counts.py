@@ -11,7 +11,6 @@ from cfmodel._counts.design import checked_design
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
 from cfmodel._counts.size_factors import read_size_factors, warn_of_shift
-from cfmodel._report.views.genes import dispersions_view
 from cfmodel._results.compare_counts import rank_by_likelihood, settings_like
 from cfmodel._results.model import open_model
 from cfmodel._results.results import CfResults
@@ -72,15 +71,9 @@ def _shift(request: Message, wording: Wording) -> Message:
     return {}
 
 
-def _dispersions(request: Message, wording: Wording) -> Message:
-    results = reopen(request)[0]
-    return dispersions_view(results._fit, results._rows(None))._asdict()
-
-
 ACTIONS = {
     "count_likelihoods": _likelihoods,
     "count_fit": _fit,
     "count_compare": _compare,
     "count_shift": _shift,
-    "count_dispersions": _dispersions,
 }

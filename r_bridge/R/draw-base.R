@@ -2,12 +2,15 @@
 draw_base <- function(figure, ...) {
   given <- list(...)
   for_points <- names(given) %in% c("col", "pch", "cex", "bg")
-  xy <- figure_points(figure)
+  figure$log_x <- figure$log_x && all(given$xlim > 0) && is.null(given$log)
+  figure$log_y <- figure$log_y && all(given$ylim > 0) && is.null(given$log)
+  layers <- placed_layers(figure)
   own <- list(
-    xlim = finite_range(xy$x, figure$vertical),
-    ylim = figure[["ylim"]] %||% finite_range(xy$y, figure$horizontal),
-    xlab = figure$xlab, ylab = figure$ylab, main = figure$main, font.main = 1, cex.main = 1,
-    log = if (isTRUE(figure$log_x)) "x" else "", las = 1, type = "n"
+    xlim = layer_range(layers, c("x", "xend")),
+    ylim = figure$ylim %||% layer_range(layers, c("y", "yend")),
+    xlab = figure$xlabel, ylab = figure$ylabel, main = figure$title, font.main = 1, cex.main = 1,
+    log = paste(c("x", "y")[c(figure$log_x, figure$log_y)], collapse = ""), type = "n",
+    las = if (figure$log_y) 0 else 1
   )
   rows <- shorten(figure$rows)
   if (length(rows) > 0) {
@@ -15,42 +18,34 @@ draw_base <- function(figure, ...) {
     margins <- graphics::par("mai")
     width <- max(graphics::strwidth(rows, "inches", cex = size)) + 0.4
     margins[2] <- min(width, graphics::par("fin")[1] / 2)
-    below <- graphics::strwidth(shorten(figure[["columns"]]), "inches", cex = size) + 0.4
+    below <- graphics::strwidth(shorten(figure$columns), "inches", cex = size) + 0.4
     margins[1] <- min(max(margins[1], below), graphics::par("fin")[2] / 2)
     before <- graphics::par(mai = margins)
     on.exit(graphics::par(before))
     lowest <- if (length(keyed_layers(figure)) > 0) -length(rows) / 15 else 0.6 # room for a legend
     own <- utils::modifyList(own, list(yaxt = "n", ylim = c(lowest, length(rows) + 0.4)))
+    own$main <- paste0(figure$title, figure$ylabel) # as the names fill the margin
+    own$ylab <- ""
   }
-  own$xaxt <- if (!is.null(figure[["columns"]])) "n"
+  own$xaxt <- if (length(figure$columns) > 0) "n"
   settings <- utils::modifyList(own, given[!for_points])
   do.call(function(...) graphics::plot(NA, NA, ...), settings, quote = TRUE)
 
-  is_ground <- vapply(figure$layers, function(layer) layer$kind %in% c("band", "bars"), TRUE)
-  lapply(figure$layers[is_ground], draw_base_layer)
-  graphics::abline(h = figure$horizontal, v = figure$vertical, lty = 2, col = "grey40")
-  if (isTRUE(figure$diagonal)) {
-    graphics::abline(0, 1, lty = 2, col = "grey40", untf = TRUE)
-  }
-  lapply(figure$layers[!is_ground], draw_base_layer, given[for_points])
+  lapply(layers, draw_base_layer, given[for_points])
   if (length(rows) > 0) {
     graphics::axis(2, seq_along(rows), rows, las = 1, cex.axis = size, gap.axis = -1)
   }
-  if (length(columns <- shorten(figure[["columns"]])) > 0) {
+  if (length(columns <- shorten(figure$columns)) > 0) {
     graphics::axis(1, seq_along(columns), columns, las = 2, cex.axis = size, gap.axis = -1)
   }
   if (length(figure$notes) > 0) {
     graphics::mtext(paste(figure$notes, collapse = "; "), 3, 0.2, adj = 1, cex = 0.65)
   }
-  draw_base_legend(figure, xy)
+  draw_base_legend(figure, layers)
 }
 
-figure_points <- function(figure) {
-  placed <- lapply(Filter(function(layer) layer$kind != "rug", figure$layers), `[[`, "at")
-  list(
-    x = unlist(lapply(placed, function(at) c(at$x, at[["xend"]] %||% at$x))),
-    y = unlist(lapply(placed, function(at) c(at$y, at[["yend"]] %||% at$y)))
-  )
+layer_range <- function(layers, columns) {
+  finite_range(unlist(lapply(layers, function(layer) layer$at[names(layer$at) %in% columns])))
 }
 
 finite_range <- function(...) {
@@ -66,11 +61,15 @@ draw_base_layer <- function(layer, point_style = list()) {
   at <- layer$at
   colour <- grDevices::adjustcolor(layer$colour, layer$alpha)
   switch(layer$kind,
-    points = {
+    points = ,
+    markers = {
       style <- utils::modifyList(list(col = colour, pch = 16, cex = layer$size), point_style)
       do.call(graphics::points, c(list(at$x, at$y), style))
     },
-    line = graphics::lines(at$x, at$y, col = colour, lwd = layer$size),
+    line = graphics::lines(at$x, at$y, col = colour, lwd = layer$size, lty = layer$dashes),
+    arrow = graphics::arrows(at$x[1], at$y[1], at$x[2], at$y[2], 0.08, col = colour, lwd = 2),
+    horizontal = graphics::abline(h = at$y, col = colour, lty = layer$dashes),
+    vertical = graphics::abline(v = at$x, col = colour, lty = layer$dashes),
     segments = graphics::segments(
       on_page(at$x), at$y, on_page(at$xend), at$yend,
       col = colour, lwd = layer$size
@@ -125,26 +124,34 @@ draw_base_surface <- function(at) {
 }
 
 # The legend goes in the corner where it hides the fewest points.
-draw_base_legend <- function(figure, xy) {
+draw_base_legend <- function(figure, layers) {
   keyed <- keyed_layers(figure)
   if (length(keyed) == 0) {
     return()
   }
   field <- function(name) vapply(keyed, `[[`, "", name)
-  symbol <- c(points = 16, bars = 15)[field("kind")]
+  symbol <- c(points = 16, markers = 16, bars = 15)[field("kind")]
+  in_a_row <- length(figure$rows) > 0
   legend_at <- function(corner, ...) {
     graphics::legend(
       corner,
       legend = field("key"), col = field("colour"), pch = symbol, bty = "n", cex = 0.8,
-      lty = ifelse(is.na(symbol), 1, 0), lwd = 2, seg.len = 1, horiz = !is.null(figure$rows), ...
+      lty = ifelse(is.na(symbol), field("dashes"), "blank"), seg.len = 1.5, horiz = in_a_row, ...
     )
   }
-  corners <- c(if (is.null(figure$rows)) c("topright", "topleft", "bottomleft"), "bottomright")
-  x <- if (graphics::par("xlog")) log10(pmax(xy$x, 0)) else xy$x
+  corners <- c(if (!in_a_row) c("topright", "topleft", "bottomleft"), "bottomright")
+  placed <- Filter(function(at) all(c("x", "y") %in% names(at)), lapply(layers, `[[`, "at"))
+  along <- function(axis) {
+    ends <- function(at) c(at[[axis]], at[[paste0(axis, "end")]] %||% at[[axis]])
+    values <- unlist(lapply(placed, ends))
+    if (graphics::par(paste0(axis, "log"))) log10(pmax(values, 0)) else values
+  }
+  x <- along("x")
+  y <- along("y")
   hidden <- vapply(corners, function(corner) {
     box <- legend_at(corner, plot = FALSE)$rect
     across <- x >= box$left & x <= box$left + box$w
-    sum(across & xy$y <= box$top & xy$y >= box$top - box$h, na.rm = TRUE)
+    sum(across & y <= box$top & y >= box$top - box$h, na.rm = TRUE)
   }, 1)
   legend_at(corners[which.min(hidden)])
 }

@@ -2,25 +2,23 @@
 draw_ggplot <- function(figure) {
   keyed <- keyed_layers(figure)
   colours <- stats::setNames(vapply(keyed, `[[`, "", "colour"), vapply(keyed, `[[`, "", "key"))
-  guide <- function(geom, ...) geom(..., linetype = 2, colour = "grey40")
   rows <- shorten(figure$rows)
   ggplot2::ggplot(figure$data) + list(
-    lapply(figure$layers, ggplot_layer),
-    if (!is.null(figure$horizontal)) guide(ggplot2::geom_hline, yintercept = figure$horizontal),
-    if (!is.null(figure$vertical)) guide(ggplot2::geom_vline, xintercept = figure$vertical),
-    if (isTRUE(figure$diagonal)) guide(ggplot2::geom_abline, intercept = 0, slope = 1),
+    lapply(placed_layers(figure), ggplot_layer),
     if (length(keyed) > 0) ggplot_legend(colours),
-    if (isTRUE(figure$log_x)) ggplot2::scale_x_log10(),
+    if (figure$log_x) ggplot2::scale_x_log10(),
+    if (figure$log_y) ggplot2::scale_y_log10(),
     if (length(rows) > 0) {
       ggplot2::scale_y_continuous(breaks = seq_along(rows), labels = rows, minor_breaks = NULL)
     },
-    if (length(columns <- shorten(figure[["columns"]])) > 0) {
+    if (length(columns <- shorten(figure$columns)) > 0) {
       slanted <- ggplot2::guide_axis(angle = 45)
       ggplot2::scale_x_continuous(NULL, seq_along(columns), NULL, labels = columns, guide = slanted)
     },
-    if (!is.null(figure[["ylim"]])) ggplot2::coord_cartesian(ylim = figure$ylim),
+    if (!is.null(figure$ylim)) ggplot2::coord_cartesian(ylim = figure$ylim),
     ggplot2::labs(
-      x = figure$xlab, y = if (nzchar(figure$ylab)) figure$ylab, title = figure$main,
+      x = figure$xlabel, y = if (nzchar(figure$ylabel)) figure$ylabel,
+      title = if (nzchar(figure$title)) figure$title,
       caption = if (length(figure$notes) > 0) paste(figure$notes, collapse = "\n")
     )
   )
@@ -43,14 +41,19 @@ ggplot_layer <- function(layer) {
   geom <- function(make, columns, ..., coloured = TRUE) {
     mapping <- c(lapply(columns, as.name), if (!is.null(layer$key)) list(colour = layer$key))
     fixed <- if (coloured && is.null(layer$key)) list(colour = layer$colour)
-    own <- list(do.call(ggplot2::aes, mapping), at, alpha = layer$alpha, key_glyph = "rect")
+    own <- list(do.call(ggplot2::aes, mapping), data = at, alpha = layer$alpha, key_glyph = "rect")
     do.call(make, c(own, fixed, list(...)))
   }
   xy <- c(x = "x", y = "y")
   width <- 0.45 * layer$size
+  tip <- ggplot2::unit(2, "mm")
   switch(layer$kind,
-    points = geom(ggplot2::geom_point, xy, size = 2 * layer$size, shape = 16),
-    line = geom(ggplot2::geom_path, xy, linewidth = width),
+    points = ,
+    markers = geom(ggplot2::geom_point, xy, size = 2 * layer$size, shape = 16),
+    line = geom(ggplot2::geom_path, xy, linewidth = width, linetype = layer$dashes),
+    arrow = geom(ggplot2::geom_path, xy, linewidth = width, arrow = ggplot2::arrow(length = tip)),
+    horizontal = geom(ggplot2::geom_hline, c(yintercept = "y"), linetype = layer$dashes),
+    vertical = geom(ggplot2::geom_vline, c(xintercept = "x"), linetype = layer$dashes),
     segments = geom(ggplot2::geom_segment, c(xy, xend = "xend", yend = "yend"), linewidth = width),
     band = geom(
       ggplot2::geom_ribbon, c(x = "x", ymin = "y", ymax = "yend"),

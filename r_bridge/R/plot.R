@@ -87,39 +87,25 @@ make_figure <- function(fit, which, settings, given) {
   do.call(makers[[which]], c(list(fit), mget(takes(makers[[which]]), settings)), quote = TRUE)
 }
 
-ask_view <- function(fit, view, ...) {
-  ask_fit("view", fit, view = view, settings = list(...))
-}
-
-# A figure describes a picture, which draw_base() and draw_ggplot() draw alike.
-new_figure <- function(data, layers, xlab, ylab, ...) {
-  list(data = data, layers = Filter(Negate(is.null), layers), xlab = xlab, ylab = ylab, ...)
-}
-
-# The dots are the layer's columns. One with a `key` is in the legend.
-new_layer <- function(kind, ..., colour = blue, key = NULL, size = 1, alpha = 1) {
-  if (all(lengths(list(...)) > 0)) {
-    list(kind = kind, at = data.frame(...), colour = colour, key = key, size = size, alpha = alpha)
-  }
-}
-
 keyed_layers <- function(figure) {
   Filter(function(layer) !is.null(layer$key), figure$layers)
 }
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
+# The layers with both ends of every segment, and without what a log axis cannot show.
+placed_layers <- function(figure) {
+  lapply(figure$layers, function(layer) {
+    at <- layer$at
+    if (layer$kind == "segments") {
+      at[c("xend", "yend")] <- list(at[["xend"]] %||% at$x, at[["yend"]] %||% at$y)
+    }
+    logged <- c(if (figure$log_x) c("x", "xend"), if (figure$log_y) c("y", "yend"))
+    for (name in intersect(names(at), logged)) {
+      at[[name]] <- replace(at[[name]], at[[name]] <= 0, NA)
+    }
+    replace(layer, "at", list(at))
+  })
+}
+
+# The two ends of a scale of colours. Python gives each layer its own colour.
 blue <- "#0072B2"
 red <- "#D55E00"
-grey <- "grey60"
-
-several_colours <- function(count) {
-  few <- c(blue, red, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-  if (count <= length(few)) few[seq_len(count)] else grDevices::hcl.colors(count, "Dark 3")
-}
-
-# Few units get large dots, and many get small, faint ones.
-dots_layer <- function(x, y, ...) {
-  count <- sum(is.finite(x) & is.finite(y))
-  size <- if (count <= 50) 1.2 else if (count <= 1000) 0.7 else 0.4
-  new_layer("points", x = x, y = y, size = size, alpha = if (count > 1000) 0.4 else 0.85, ...)
-}

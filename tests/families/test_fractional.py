@@ -11,8 +11,7 @@ from cfmodel._base.units import Units
 from cfmodel._families import in_force
 from cfmodel._families.base import Moments, Prior
 from cfmodel._families.fractional import Fractional
-from cfmodel._report.views.prior import prior_view
-from cfmodel._report.views.qq import qq_view
+from cfmodel._report.figures.prior import prior_figure, qq_figure
 
 FAMILY = in_force("binomial", variant=Fractional())
 FORMULA = "p * n_eff ~ x | n_eff"
@@ -92,10 +91,10 @@ def test_a_weighted_survey_gets_honest_intervals_risk_and_plots(method, logit):
         for estimate in (results.fittedvalues, areas["p"])
     )
     assert results.risk == pytest.approx(ours / raw, abs=0.07)
-    residuals = qq_view(results._fit, results.model._table).residuals
+    residuals = qq_figure(results._fit, results.model._table).data["residual"]
     assert (residuals.mean(), residuals.std()) == pytest.approx((0, 1), abs=0.07)
-    view = prior_view(results._fit, results.model._table)
-    assert np.abs(np.cumsum(view.observed - view.marginal)[2:]).max() < 0.04
+    shares = prior_figure(results._fit, results.model._table).data
+    assert np.abs(np.cumsum(shares["observed"] - shares["marginal"])[2:]).max() < 0.04
 
 
 @pytest.mark.parametrize("method", ["anchored", "linear", "mle"])

@@ -20,7 +20,7 @@ def test_each_bandwidth_has_a_curve_and_the_least_loss_is_marked(fitted):
     for h, curve in table.groupby("h"):
         assert_array_equal(drawn[f"h {h:g}"].get_xydata(), curve[["lambda", "cv"]])
     best = table.loc[table.cv.idxmin()]
-    assert_array_equal(drawn["chosen ± 1 se"][0].get_xydata(), [[best["lambda"], best.cv]])
+    assert_array_equal(drawn["chosen ± 1 se"].get_xydata(), [[best["lambda"], best.cv]])
     assert ax.get_ylim()[0] < best.cv < ax.get_ylim()[1]
 
 

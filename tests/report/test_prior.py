@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,11 +7,21 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cfmodel as cf
-from cfmodel._report.views import prior_view
+from cfmodel._report.figures.prior import prior_figure
 
 
 def view_of(results):
-    return prior_view(results._fit, results._rows(None))
+    """The shares of the units in each bin, of the histogram and of the prior's curve."""
+    figure = prior_figure(results._fit, results._rows(None))
+    data, curve = figure.data, figure.layers[-1].at
+    step = curve["x"][1] - curve["x"][0]
+    return SimpleNamespace(
+        **data,
+        edges=np.r_[data["left"], data["right"][-1]],
+        prior=curve["y"] * step,
+        prior_edges=np.r_[curve["x"][0] - step / 2, curve["x"] + step / 2],
+        arrows=[layer.at["x"][0] for layer in figure.layers if layer.kind == "arrow"],
+    )
 
 
 def test_the_curves_are_the_normal_models(data):
@@ -49,7 +61,7 @@ def test_a_point_mass_is_named_and_kept_out_of_the_curve():
     theta = 1 + rng.normal(0, 2, 400) * (rng.random(400) < 0.3)
     results = cf.fit("y ~ 1 | 0.04", pd.DataFrame({"y": rng.normal(theta, 0.2)}), null=1)
     view = view_of(results)
-    assert (view.atom, view.atom_mass) == (1, pytest.approx(0.7, abs=0.08))
-    assert view.prior.sum() + view.atom_mass == pytest.approx(1, abs=0.02)
+    assert (view.arrows, results.null_share) == ([1], pytest.approx(0.7, abs=0.08))
+    assert view.prior.sum() + results.null_share == pytest.approx(1, abs=0.02)
     labels = results.plot_prior().get_legend_handles_labels()[1]
-    assert f"Prior: {view.atom_mass:.0%} exactly 1" in labels
+    assert f"Prior: {results.null_share:.0%} exactly 1" in labels

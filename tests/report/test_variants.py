@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cfmodel as cf
-from cfmodel._report import views
+from cfmodel._report.figures import intervals, prior, units
 
 CASES = {
     "binomial": ("wins ~ x | n", {"family": "binomial"}),
@@ -45,8 +45,8 @@ def fit(case):
     return cf.fit(formula, table(), **options)
 
 
-def view(name, case, **options):
-    return getattr(views, f"{name}_view")(fit(case)._fit, fit(case)._rows(None), **options)
+def figure_of(compose, case, **options):
+    return compose(fit(case)._fit, fit(case)._rows(None), **options)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -57,9 +57,12 @@ def test_every_plot_is_drawn(case):
     for name, ax in zip(("shrinkage", "ma", "intervals"), figure.subplots(3), strict=True):
         assert np.isfinite(getattr(results, f"plot_{name}")(ax=ax).dataLim.bounds).all()
     figure.savefig(io.BytesIO(), dpi=20)
-    assert_allclose(view("ma", case).shrunk, results.fittedvalues)
+    shrunk = [each.at["y"] for each in figure_of(units.ma_figure, case).layers[1:3] if each.key]
+    assert_allclose(np.sort(np.concatenate(shrunk)), np.sort(results.fittedvalues))
     if case == "binomial":
-        assert_allclose(view("score", case).score, results.score_function())
+        assert_allclose(
+            figure_of(units.score_figure, case).layers[0].at["y"], results.score_function()
+        )
     else:
         with pytest.raises(cf.OptionError, match="Tweedie"):
             results.plot_score()
@@ -67,30 +70,37 @@ def test_every_plot_is_drawn(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_true_model_passes_the_checks(case):
-    assert stats.kstest(view("qq", case).residuals, "norm").pvalue > 0.01
-    prior = view("prior", case)
-    assert np.abs(np.cumsum(prior.observed - prior.marginal)).max() < 0.06
-    assert prior.observed.sum() > 0.97
+    assert stats.kstest(figure_of(prior.qq_figure, case).data["residual"], "norm").pvalue > 0.01
+    shares = figure_of(prior.prior_figure, case).data
+    assert np.abs(np.cumsum(shares["observed"] - shares["marginal"])).max() < 0.06
+    assert shares["observed"].sum() > 0.97
 
 
 def test_censored_rows_are_spread_where_their_counts_were():
-    prior, data = view("prior", "censored poisson"), table()
+    bars, data = figure_of(prior.prior_figure, "censored poisson").layers[1].at, table()
+    edges = np.r_[bars["x"], bars["xend"][-1]]
     hidden = (data.cases / data.n)[data.some_cases.isna()]
-    truth = np.histogram(hidden, prior.edges)[0] / len(data)
-    assert np.abs(np.cumsum(prior.censored - truth)).max() < 0.04
+    truth = np.histogram(hidden, edges)[0] / len(data)
+    assert np.abs(np.cumsum(bars["yend"] * np.diff(edges) - truth)).max() < 0.04
 
 
 def test_a_censored_raw_interval_spans_its_range():
-    drawn = view("intervals", "censored poisson", which="lowest", top=5)
+    drawn = figure_of(intervals.intervals_figure, "censored poisson", which="lowest", top=5)
     exposure = table().n[drawn.positions]
-    assert np.isnan(drawn.raw[0]).all()
-    assert_allclose(drawn.raw[1:], [0 * exposure, stats.gamma.ppf(0.975, 6) / exposure])
+    assert np.isnan(drawn.data["raw"]).all()
+    assert_allclose(
+        [drawn.data["raw_lower"], drawn.data["raw_upper"]],
+        [0 * exposure, stats.gamma.ppf(0.975, 6) / exposure],
+    )
 
 
 def test_a_raw_interval_is_students():
-    drawn = view("intervals", "t", top=5)
+    drawn = figure_of(intervals.intervals_figure, "t", top=5)
     rows = table().iloc[drawn.positions]
-    assert_allclose(drawn.raw[1:], stats.t.interval(0.95, 4, rows.y, np.sqrt(rows.s2)))
+    assert_allclose(
+        [drawn.data["raw_lower"], drawn.data["raw_upper"]],
+        stats.t.interval(0.95, 4, rows.y, np.sqrt(rows.s2)),
+    )
 
 
 def test_the_odds_of_a_null_follow_the_covariate():

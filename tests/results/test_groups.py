@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cfmodel as cf
-from cfmodel._report import views
+from cfmodel._report.figures.funnel import funnel_figure
 
 
 @pytest.fixture(scope="module")
@@ -65,11 +65,12 @@ def test_z_is_standard_normal_and_the_funnel_holds_its_share(family):
     assert abs(table.z.mean()) < 0.05
     assert table.z.std() == pytest.approx(1, abs=0.05)
     assert_allclose(table.pvalue, 2 * special.ndtr(-abs(table.z)))
-    view = views.funnel_view(results._fit, results._rows(None))
-    order = np.argsort(view.at)
-    limits = [np.interp(view.precision, view.at[order], each[order]) for each in view.limits]
-    assert_allclose((view.raw < limits).mean(axis=1)[[1, 3]], [0.025, 0.975], atol=0.013)
-    assert (view.unusual == (table.pvalue < 0.002)).all()
+    figure = funnel_figure(results._fit, results._rows(None))
+    for layer, share in zip(figure.layers[2:4], (0.025, 0.975), strict=True):
+        order = np.argsort(layer.at["x"])
+        limit = np.interp(figure.data["precision"], layer.at["x"][order], layer.at["y"][order])
+        assert (figure.data["raw"] < limit).mean() == pytest.approx(share, abs=0.013)
+    assert (figure.data["unusual"] == (table.pvalue < 0.002)).all()
 
 
 def test_every_kind_of_row_is_checked():

@@ -118,3 +118,13 @@ test_that("the Q-Q plot has the standardised residuals, and the CV plot the cand
   expect_close(drawn(paper, "cv")$penalty, c(0.1, 1, 0.1, 1))
   expect_error(drawn(paper, "qq"), "no prior", class = "cfmodel_option_error")
 })
+
+test_that("skewed values get log axes, unless the caller's limits reach zero", {
+  spread <- linear(s2 ~ x | df, transform(units, s2 = s2 * exp(6 * x / sd(x, TRUE))), "gamma")
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  plot(spread)
+  expect_true(graphics::par("xlog") && graphics::par("ylog"))
+  expect_silent(plot(spread, xlim = c(0, 5)))
+  expect_false(graphics::par("xlog"))
+})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,30 +14,22 @@ from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._report.figure import Figure, guides, interval_layers, scale_for
 from cfmodel._report.reference import reference_value
-from cfmodel._report.rows import range_ends, raw_estimates, read_units
+from cfmodel._report.rows import range_ends, raw_estimates, row_names
 from cfmodel._tables import Table
 from cfmodel._tables.blocks import BLOCK_ROWS
 
 
-class Intervals(NamedTuple):
-    positions: Array | None  # of the rows in the table; unknown for Dask
-    keys: pd.Index
-    raw: Array  # (3, n): the estimate, which is NaN where censored, and its limits
-    shrunk: Array
-    reference: float | None
-    title: str
-    xlabel: str
-
-
-def intervals_view(
+def intervals_figure(
     fit: Fit,
     table: Table,
     top: int = 20,
     which: str = "extreme",
     alpha: float = 0.05,
     reference: float | None = None,
-) -> Intervals:
+    labels: Any = None,
+) -> Figure:
     count, tail = whole_number("top", top, 1, 2**31 - 1), number("alpha", alpha, 0, 1) / 2
     family, value = fit.family, reference_value(fit, table, reference)
     if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
@@ -52,7 +44,7 @@ def intervals_view(
         positions = _largest(sizes.reset_index(drop=True), count)
         rows = table.frame.iloc[positions]
 
-    units, _ = read_units(table, rows)
+    units, _ = table.read(rows)
     posterior = fit.distribution(units)
     shrunk = np.array([posterior.mean, _quantile(posterior, tail), _quantile(posterior, 1 - tail)])
     raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.checks.is_exact(units)
@@ -70,7 +62,20 @@ def intervals_view(
         rows, raw, shrunk = rows.iloc[order], raw[:, order], shrunk[:, order]
         positions = None if positions is None else positions[order]
     xlabel = f"{family.parameter.capitalize()}, with {100 * (1 - 2 * tail):.6g}% interval"
-    return Intervals(positions, rows.index, raw, shrunk, value, title, xlabel)
+    y = np.arange(len(rows))
+    columns = ("raw", "shrunken", "lower", "upper", "raw_lower", "raw_upper")
+    return Figure(
+        interval_layers(raw, y - 0.18, "#A0A0A0", "Raw")
+        + interval_layers(shrunk, y + 0.18, key="Shrunken")
+        + guides("x", value),
+        xlabel,
+        "",
+        title,
+        xscale=scale_for(np.r_[raw, shrunk].ravel(), family.link.signed),
+        rows=row_names(labels, table, rows.index, positions),
+        data=dict(zip(columns, [raw[0], *shrunk, *raw[1:]], strict=True)),
+        positions=positions,
+    )
 
 
 def _quantile(distribution: Distribution, level: float) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,19 +14,11 @@ from cfmodel._conditions.scatter import Scatter
 from cfmodel._methods.conditions.questions import rule_of, sharing_counts
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._methods.fit import Fit
+from cfmodel._report.figure import ColourBar, Figure, Layer
 from cfmodel._tables import Table
 from cfmodel.errors import OptionError
 
 _MOST_PATTERNS, _LEAST_WEIGHT = 15, 0.002
-
-
-class GridView(NamedTuple):
-    values: Array  # (rows, columns), from `lowest` to 1, and NaN for a blank
-    rows: list[str]
-    columns: list[str]
-    lowest: float
-    title: str
-    legend: str
 
 
 def square_frame(rule: ConditionsRule, values: Array) -> pd.DataFrame:
@@ -72,24 +63,34 @@ def sharing_frame(fit: Fit, table: Table, factor: float, lfsr: float) -> pd.Data
     return square_frame(rule, shared / np.where(either > 0, either, np.nan))
 
 
-def patterns_view(fit: Fit) -> GridView:
+def patterns_figure(fit: Fit) -> Figure:
     frame, rule = pattern_frame(fit), rule_of(fit, "patterns")
     weights = frame.iloc[:, 0]
     frame = frame[(weights >= _LEAST_WEIGHT) & (weights.rank(ascending=False) <= _MOST_PATTERNS)]
     sizes = frame.to_numpy()[:, 1:] / rule.joint.typical
     sizes /= np.abs(sizes).max(axis=1, keepdims=True, initial=1e-300)
-    return GridView(
+    return _grid(
         np.where(sizes == 0, np.nan, sizes),
         [f"{name} ({weight:.1%})" for name, weight in frame.iloc[:, 0].items()],
         [str(label) for label in rule.across.labels],
-        -1.0,
         "Patterns, and their shares of the units",
-        "Relative size, in standard errors",
+        ColourBar("Relative size, in standard errors", -1, 1),
     )
 
 
-def sharing_view(fit: Fit, table: Table, factor: float, lfsr: float) -> GridView:
+def sharing_figure(fit: Fit, table: Table, factor: float, lfsr: float) -> Figure:
     frame = sharing_frame(fit, table, factor, lfsr)
     labels, alike = [str(label) for label in frame.index], " and a like size" * (factor > 0)
     title = f"Effects with one sign{alike}"
-    return GridView(frame.to_numpy(), labels, labels, 0.0, title, "Share of the effects")
+    return _grid(frame.to_numpy(), labels, labels, title, ColourBar("Share of the effects", 0, 1))
+
+
+def _grid(values: Array, rows: list[str], columns: list[str], title: str, bar: ColourBar) -> Figure:
+    y, x = np.indices(values.shape).reshape(2, -1)
+    data = {
+        "row": np.tile(rows, len(columns)),
+        "column": np.repeat(columns, len(rows)),
+        "value": values.ravel("F"),
+    }
+    cells = Layer("cells", {"x": x, "y": y, "z": values.ravel()})
+    return Figure([cells], "", "", title, rows=rows, columns=columns, colour_bar=bar, data=data)

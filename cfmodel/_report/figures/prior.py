@@ -2,49 +2,46 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import constants, special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior, with_response
 from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._report.figure import (
+    BLACK,
+    PALE,
+    RED,
+    Figure,
+    Layer,
+    Scale,
+    diagonal,
+    dots,
+    guides,
+    is_skewed,
+    line,
+)
 from cfmodel._report.reference import reference_value
+from cfmodel._report.residuals import normal_scores
 from cfmodel._report.rows import (
     fitted_prior,
-    is_skewed,
     not_shown,
     range_ends,
     raw_estimates,
     shown_rows,
 )
 from cfmodel._tables import Table
+from cfmodel._tables.training import CHUNK_ROWS
 
 _AVERAGED_UNITS = 500
 _MOST_COMPONENTS = 3000  # over all those units
 _PRIOR_BINS = 120
+_TALLEST_PRIOR = 3.0  # times the histogram, which a spike would otherwise flatten
+_HEADROOM = 1.45  # for the legend
 _TRIMMED = 0.005  # of the raw estimates, at each end
 
 
-class PriorView(NamedTuple):
-    """Shares of the units in each bin, which holds its upper edge. Each sums to at most 1."""
-
-    edges: Array
-    observed: Array
-    censored: Array  # the part of `observed` from censored rows, as the fit spreads them
-    marginal: Array
-    prior_edges: Array
-    prior: Array  # without the atom
-    atom: float | None  # the value of an exact null
-    atom_mass: float
-    log: bool  # whether the bins are even in the logarithm
-    reference: float | None
-    xlabel: str
-    notes: list[str]
-
-
-def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorView:
+def prior_figure(fit: Fit, table: Table, reference: float | None = None) -> Figure:
     value = None if reference is None else reference_value(fit, table, reference)
     shown, family = shown_rows(fit, table, exact=False), fit.family
     units = fit.screen.regularised(family, fit.prepared(shown.units))
@@ -68,16 +65,70 @@ def prior_view(fit: Fit, table: Table, reference: float | None = None) -> PriorV
     fine = (np.geomspace if log else np.linspace)(ends[0], ends[1], _PRIOR_BINS + 1)
     each = family.prior_distribution(prior)
     below = np.array([each.cdf(np.full(len(some), edge)).mean() for edge in fine])
-    mass = 0.0
     if null is not None:
         below -= each.atom(np.full(len(some), null)).mean() * (fine >= null)
-        mass = float(fit.report.null_share)
 
+    def density(shares: Array, edges: Array) -> Array:
+        return shares / np.diff(np.log10(edges) if log else edges)
+
+    def bars(shares: Array, colour: str, key: str) -> Layer:
+        at = {"x": edges[:-1], "xend": edges[1:], "y": 0 * shares, "yend": density(shares, edges)}
+        return Layer("bars", at, colour, key)
+
+    observed = observed + censored
+    layers = [bars(observed, PALE, "Raw estimates")]
+    if censored.any():
+        layers.append(bars(censored, "#9A9A9A", "Censored, as the fit spreads them"))
+    steps = edges.repeat(2)[1:-1], density(marginal, edges).repeat(2)
+    layers.append(line(*steps, colour=BLACK, key="Raw estimates that the fit expects", size=1.2))
+    curve, key = density(np.maximum(np.diff(below), 0), fine), "Prior of the true values"
+    tallest = density(np.maximum(observed, marginal), edges).max()
+    top = np.clip(curve.max(), tallest, _TALLEST_PRIOR * tallest)
+    if null is not None:
+        # A point mass has no density, so its arrow has no height to read.
+        mass, at = fit.report.null_share, {"x": np.full(2, null), "y": np.array([0, 1.05 * top])}
+        layers.append(Layer("arrow", at, RED, f"Prior: {mass:.0%} exactly {null:g}", 2))
+        key = f"Prior: the other {1 - mass:.0%}"
+    if curve.max() > _HEADROOM * top:
+        key += ", peak cut off"
+    layers.append(line((fine[1:] + fine[:-1]) / 2, curve, key=key, size=2))
     beyond = (raw <= edges[0]) | (raw > edges[-1])
-    notes = shown.notes + ([not_shown(beyond, "beyond the axis")] if beyond.any() else [])
-    shares = observed + censored, censored, marginal
-    smooth, name = np.maximum(np.diff(below), 0), family.parameter.capitalize()
-    return PriorView(edges, *shares, fine, smooth, null, mass, log, value, name, notes)
+    return Figure(
+        layers + guides("x", value),
+        family.parameter.capitalize(),
+        "Density, per factor of 10" if log else "Density",
+        notes=shown.notes + ([not_shown(beyond, "beyond the axis")] if beyond.any() else []),
+        xscale=Scale("log" if log else "linear"),
+        ylim=(0, _HEADROOM * top),
+        # Shares of the units in each bin, which holds its upper edge.
+        data={"left": edges[:-1], "right": edges[1:], "observed": observed, "marginal": marginal},
+    )
+
+
+def qq_figure(fit: Fit, table: Table) -> Figure:
+    """Quantile residuals (Dunn and Smyth 1996), with a pointwise 95% band."""
+    shown, family = shown_rows(fit, table, exact=False), fit.family
+    # A stream of its own, as simulated data often come from the same seed.
+    rng, parts = np.random.default_rng(fit.seed).spawn(1)[0], []
+    for units in fit.screen.regularised(family, fit.prepared(shown.units)).blocks(CHUNK_ROWS):
+        prior = fitted_prior(fit, units)
+        weights = special.log_softmax(prior.log_weight, axis=0)
+        tails = family.marginal_tails(units, prior, rng)
+        below, above = (special.logsumexp(weights + tail, 0) for tail in tails)
+        parts.append(normal_scores(below, above))
+    residuals = np.sort(np.concatenate(parts))
+    count = len(residuals)
+    expected = special.ndtri((np.arange(count) + 0.5) / count)
+    knots = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 100)))
+    lower, upper = special.ndtri(special.betaincinv(knots + 1, count - knots, [[0.025], [0.975]]))
+    layers = [
+        Layer("band", {"x": expected[knots], "y": lower, "yend": upper}, PALE, alpha=0.6),
+        diagonal(expected),
+        dots(expected, residuals, min(count, 1000), key=fit.method),
+    ]
+    labels = "Normal quantile", "Standardised residual"
+    data = {"expected": expected, "residual": residuals}
+    return Figure(layers, *labels, notes=shown.notes, legend=False, data=data)
 
 
 def spaced(units: Units, most: int = _AVERAGED_UNITS) -> Units:

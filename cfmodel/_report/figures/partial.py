@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,17 @@ from cfmodel._base.options import choice, number
 from cfmodel._base.units import Array, Term
 from cfmodel._formula.variables import Factor
 from cfmodel._methods.fit import Fit
+from cfmodel._report.figure import (
+    BLACK,
+    COLOURS,
+    GREY,
+    ColourBar,
+    Figure,
+    Layer,
+    guides,
+    interval_layers,
+    line,
+)
 from cfmodel._report.rows import columns_of, shown_rows, squeeze, variables_of
 from cfmodel._tables import Table
 from cfmodel.errors import OptionError
@@ -23,32 +34,20 @@ Effect = Callable[[Array], Array]
 
 T = TypeVar("T")
 
-GRID_SIDE = 80  # of a surface, whose first input varies fastest
+_GRID_SIDE = 80  # of a surface, whose first input varies fastest
 _CURVE_POINTS = 200
+_MOST_NAMED_LEVELS = 40
 _TOO_FAR = 0.08  # from any unit, as a share of the plot's side
 
 
-class Partial(NamedTuple):
-    kind: str  # "curve", "levels" or "surface"
-    title: str
-    names: tuple[str, ...]  # of the inputs
-    x: Array  # numbers, or the names of levels
-    effect: Array  # NaN where a surface is far from any unit
-    lower: Array
-    upper: Array
-    rug: Array  # some units' inputs: (n,) for a curve, (n, 2) for a surface
-    x2: Array | None = None
-    group: Array | None = None  # each point's level, for a smooth with by=
-
-
-def partial_view(
+def partial_figure(
     fit: Fit,
     table: Table,
     term: str,
     part: str = "location",
     alpha: float = 0.05,
     against: Any = None,
-) -> Partial:
+) -> Figure:
     """`against` has a number for each row: the input of a basis that came as a matrix."""
     choice("part", part, ("location", "spread", "null"))
     z = -special.ndtri(number("alpha", alpha, 0, 1) / 2)
@@ -68,13 +67,13 @@ def partial_view(
     x = shown.units.x[:, list(found.columns)]
     if len(found.columns) == 1:
         at = np.linspace(x.min(), x.max(), _CURVE_POINTS)
-        return _curve(title, found.labels[0], at, effect(at[:, None]), x[:, 0])
+        return _curves(title, found.labels[0], {None: (at, effect(at[:, None]))}, x[:, 0])
     if found.kind == "smooth" and len(found.columns) == 2 and np.ptp(x, axis=0).all():
         return _surface(title, found.labels, x, effect)
     source = shown.source_of(found.name) if against is None else shown.covariate(against)
     if found.kind == "numeric" and source:
         at, first = np.unique(source.values, return_index=True)
-        return _curve(title, source.name, at, effect(x[first]), source.values)
+        return _curves(title, source.name, {None: (at, effect(x[first]))}, source.values)
     raise OptionError(
         f"{found.name} cannot be drawn: plot_partial takes a factor, a numeric term of one "
         "covariate, or a smooth of one or two that vary. See params for its coefficients."
@@ -86,7 +85,7 @@ def _title(fit: Fit, part: str) -> str:
     scale = "" if link.signed else f", {link.label(fit.family.parameter)}"
     quantity = {
         "location": f"prior's centre{scale}",
-        "spread": "prior's spread, log τ²",
+        "spread": "prior's spread, log variance",
         "null": f"log odds of {'the spike at the centre' if fit.rule.null is None else 'a null'}",
     }
     return f"Effect on the {quantity[part]}"
@@ -122,7 +121,7 @@ def _level(term: Term) -> str:
     return term.labels[-1].partition("[")[2][:-1] if term.by and not term.by_numeric else ""
 
 
-def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Partial:
+def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Figure:
     """Each level's smooth over its own units; for a numeric by, the effect of one unit of it."""
     first, x = terms[0], shown_rows(fit, table, undefined=False).units.x
     title = _title(fit, part) + (f", per unit of {first.labels[-1]}" if first.by_numeric else "")
@@ -132,7 +131,7 @@ def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Parti
             f"{first.name!r}, or see params."
         )
     acting = [t for t in terms if part in (fit.rule.predictors(table.design.terms.index(t)) or ())]
-    curves = {}
+    curves, rug = {}, []
     for term in acting or terms:
         inputs = x[x[:, term.columns[-1]] != 0][:, list(term.columns[:-1])]
         effect = partial(_at_one, _effect(fit, table, term, part, z))
@@ -140,14 +139,11 @@ def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Parti
             return _surface(title, term.labels[:2], inputs, effect)
         if len(inputs):
             at = np.linspace(inputs.min(), inputs.max(), _CURVE_POINTS)
-            curves[term.labels[-1]] = at, effect(at[:, None]), inputs[:, 0]
+            curves[None if term.by_numeric else term.labels[-1]] = at, effect(at[:, None])
+            rug.append(inputs[:, 0])
     if not curves:
         raise OptionError(f"The plot's sample of rows has none for {first.name}. See params.")
-    at, band, values = (
-        np.concatenate(parts, axis=-1) for parts in zip(*curves.values(), strict=True)
-    )
-    group = None if first.by_numeric else np.repeat(list(curves), _CURVE_POINTS)
-    return _curve(title, first.labels[0], at, band, values)._replace(group=group)
+    return _curves(title, first.labels[0], curves, np.concatenate(rug))
 
 
 def _at_one(effect: Effect, inputs: Array) -> Array:
@@ -168,7 +164,7 @@ def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
     return effect
 
 
-def _groups(fit: Fit, table: Table, term: Term, part: str, z: float) -> Partial:
+def _groups(fit: Fit, table: Table, term: Term, part: str, z: float) -> Figure:
     parts = fit.rule.level_effects(table.design.terms.index(term))
     effect, se = _acting(fit, term, part, parts)
     levels = term.labels if isinstance(term.levels[0], tuple) else term.levels
@@ -196,10 +192,29 @@ def _acting(fit: Fit, term: Term, part: str, parts: dict[str, T] | None) -> T:
     return parts[part]
 
 
-def _curve(title: str, name: str, at: Array, band: Array, values: Array) -> Partial:
+def _columns(x: Array, band: Array, **others: Array) -> dict[str, Array]:
+    return {"x": x, **others, "effect": band[0], "lower": band[1], "upper": band[2]}
+
+
+def _curves(
+    title: str, name: str, curves: dict[str | None, tuple[Array, Array]], values: Array
+) -> Figure:
+    """`curves` has the inputs and the band for each level of a smooth's by=, or for None."""
+    layers, notes = [], []
+    if len(curves) <= len(COLOURS):
+        for (level, (at, band)), colour in zip(curves.items(), COLOURS, strict=False):
+            limits = {"x": at, "y": band[1], "yend": band[2]}
+            layers.append(Layer("band", limits, colour, alpha=0.2))
+            layers.append(line(at, band[0], colour=colour, key=level, size=2))
+    else:
+        layers = [line(at, band[0], size=0.6) for at, band in curves.values()]
+        notes.append(f"One curve for each of {len(curves):,} levels, without bands")
     # Evenly spaced ranks keep the rug's density readable, however many units there are.
     rug = np.sort(values)[np.unique(np.linspace(0, len(values) - 1, 300).astype(int))]
-    return Partial("curve", title, (name,), at, band[0], band[1], band[2], rug)
+    layers += [*guides("y", 0), Layer("rug", {"x": rug}, GREY, size=0.4)]
+    at, band = (np.concatenate(parts, axis=-1) for parts in zip(*curves.values(), strict=True))
+    group = {} if None in curves else {"group": np.repeat(np.array([*curves]), _CURVE_POINTS)}
+    return Figure(layers, name, title, notes=notes, data=_columns(at, band, **group))
 
 
 def _coded(term: Term, factor: Factor) -> Array:
@@ -212,17 +227,27 @@ def _coded(term: Term, factor: Factor) -> Array:
     )
 
 
-def _levels(title: str, name: str, levels: tuple[Any, ...], band: Array) -> Partial:
+def _levels(title: str, name: str, levels: tuple[Any, ...], band: Array) -> Figure:
     names = np.array([str(level) for level in levels])
-    return Partial("levels", title, (name,), names, band[0], band[1], band[2], np.zeros(0))
+    rows, y = names.tolist(), np.arange(len(names))
+    layers = interval_layers(band, y)
+    if len(names) > _MOST_NAMED_LEVELS:
+        rows, layers = [], interval_layers(band[:, np.argsort(band[0])], y, size=0.5)
+        name = f"The {len(names):,} levels of {name}, in order of effect"
+    data = _columns(names, band)
+    return Figure(layers + guides("x", 0), title, name, rows=rows, legend=False, data=data)
 
 
-def _surface(title: str, names: tuple[str, ...], x: Array, effect: Effect) -> Partial:
+def _surface(title: str, names: tuple[str, ...], x: Array, effect: Effect) -> Figure:
     from scipy.spatial import KDTree
 
     low, span = x.min(axis=0), np.ptp(x, axis=0)
-    square = np.stack(np.meshgrid(*[np.linspace(0, 1, GRID_SIDE)] * 2), axis=-1).reshape(-1, 2)
+    square = np.stack(np.meshgrid(*[np.linspace(0, 1, _GRID_SIDE)] * 2), axis=-1).reshape(-1, 2)
     far = KDTree((x - low) / span).query(square)[0] > max(_TOO_FAR, 1 / np.sqrt(len(x)))
     grid, some = low + span * square, x[:: -(-len(x) // 1000)]
     band = np.where(far, np.nan, effect(grid))
-    return Partial("surface", title, names, grid[:, 0], band[0], band[1], band[2], some, grid[:, 1])
+    reach = np.nanmax(np.abs(band[0])) or 1.0
+    at = {"x": grid[:, 0], "y": grid[:, 1], "z": band[0], "margin": band[2] - band[0]}
+    units = Layer("points", {"x": some[:, 0], "y": some[:, 1]}, BLACK, size=0.4, alpha=0.3)
+    bar, data = ColourBar(title, -reach, reach), _columns(grid[:, 0], band, x2=grid[:, 1])
+    return Figure([Layer("surface", at), units], names[0], names[1], colour_bar=bar, data=data)

@@ -7,7 +7,7 @@ units of about that precision, taken together.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -15,36 +15,24 @@ from scipy import special
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Prior
 from cfmodel._methods.fit import Fit
+from cfmodel._report.figure import BLACK, RED, Figure, dots, guides, line, scale_for
+from cfmodel._report.figures.prior import spaced
 from cfmodel._report.reference import reference_value
 from cfmodel._report.residuals import log_mid_tails, normal_scores, z_scores
 from cfmodel._report.rows import fitted_prior, not_shown, raw_estimates, shown_rows
-from cfmodel._report.views.prior import spaced
 from cfmodel._tables import Table
 from cfmodel._tables.training import CHUNK_ROWS
 
-INNER, OUTER = 0.05, 0.002  # two-sided, as in Spiegelhalter (2005)
-_LEVELS = np.array([OUTER / 2, INNER / 2, 0.5, 1 - INNER / 2, 1 - OUTER / 2])
+_INNER, _OUTER = 0.05, 0.002  # two-sided, as in Spiegelhalter (2005)
+_LEVELS = np.array([_OUTER / 2, _INNER / 2, 0.5, 1 - _INNER / 2, 1 - _OUTER / 2])
+_PAIRS = (1, _INNER, "#404040", "dashed"), (0, _OUTER, "#808080", "dotted")  # by row of _LEVELS
 _PRECISIONS, _PER_BAND = 16, 8
 _OFFSETS = np.array([0.3, 0.9, 0.5, 0.1, 0.7])  # one for each band of precision
 _WINDOW = 0.25  # the sd of the weights, as a share of the units in order of precision
 _DISTANCES = np.sinh(np.linspace(-4.2, 4.2, 41))  # from the centre, in rough sds
 
 
-class Funnel(NamedTuple):
-    precision: Array
-    raw: Array
-    unusual: Array  # beyond the outer limits of its own prior
-    positions: Array  # in the rows that are shown
-    at: Array
-    limits: Array  # (5, at): the outer and inner limits below, the median, and those above
-    reference: float | None
-    xlabel: str
-    ylabel: str
-    label: str  # of the unusual units
-    notes: list[str]
-
-
-def funnel_view(fit: Fit, table: Table, reference: float | None = None) -> Funnel:
+def funnel_figure(fit: Fit, table: Table, reference: float | None = None) -> Figure:
     value = None if reference is None else reference_value(fit, table, reference)
     shown, family = shown_rows(fit, table, exact=False), fit.family
     units = fit.screen.regularised(family, fit.prepared(shown.units))
@@ -61,18 +49,35 @@ def funnel_view(fit: Fit, table: Table, reference: float | None = None) -> Funne
     notes = shown.notes + ([] if seen.all() else [not_shown(~seen, "with a censored count")])
     if table.design.terms:
         notes.append("The limits average over the covariates; p-values use each unit's own")
-    return Funnel(
-        units.noise[seen] ** power,
-        raw[seen],
-        np.abs(z[seen]) > -special.ndtri(OUTER / 2),
-        shown.positions[seen],
-        noise**power,
-        _limits(fit, units, noise),
-        value,
+    precision, raw, limits = units.noise[seen] ** power, raw[seen], _limits(fit, units, noise)
+    unusual = np.abs(z[seen]) > -special.ndtri(_OUTER / 2)
+
+    at = noise**power
+    layers = [dots(precision[~unusual], raw[~unusual], len(raw))]
+    layers.append(line(at, limits[2], colour=BLACK, key="Median"))
+    for row, alpha, colour, dashes in _PAIRS:
+        limit = partial(line, at, colour=colour, dashes=dashes)
+        layers.append(limit(limits[row], key=f"{100 * (1 - alpha):g}% limits"))
+        layers.append(limit(limits[-1 - row]))
+    if unusual.any():
+        style = {"colour": RED, "key": f"p < {_OUTER:g}", "alpha": 1}
+        layers.append(dots(precision[unusual], raw[unusual], min(len(raw), 1000), **style))
+    yscale, ylim = scale_for(raw, family.link.signed), None
+    if yscale.name == "linear" and np.ptp(limits) > 3 * (span := np.ptp(raw)) > 0:
+        # The limits of the least precise units must not squash the data.
+        low = np.clip(limits.min(), raw.min() - span, raw.min())
+        high = np.clip(limits.max(), raw.max(), raw.max() + span)
+        ylim = low - span / 20, high + span / 20
+    return Figure(
+        layers + guides("y", value),
         "Precision (1 / standard error)" if family.link.signed else family.noise_name.capitalize(),
         f"Raw {family.parameter}",
-        f"p < {OUTER:g}",
-        notes,
+        notes=notes,
+        xscale=scale_for(precision),
+        yscale=yscale,
+        ylim=ylim,
+        data={"precision": precision, "raw": raw, "unusual": unusual},
+        positions=None if shown.rows is None else shown.rows[seen],
     )
 
 

@@ -1,0 +1,1 @@
+"""Each plot, composed once as a `Figure`. matplotlib and R's graphics only render its layers."""

@@ -1,1 +1,0 @@
-"""Draw the views with matplotlib, which is imported when the first one is drawn."""

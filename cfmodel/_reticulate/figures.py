@@ -1,0 +1,147 @@
+"""The figures that R draws, with R's row numbers and names."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._report.figure import Figure, guides
+from cfmodel._report.figures import conditions, cv, funnel, intervals, partial, prior, units
+from cfmodel._report.reference import reference_value
+from cfmodel._report.rows import squeeze
+from cfmodel._results.results import CfResults
+from cfmodel._reticulate.fits import reopen
+from cfmodel._reticulate.wire import Message, doubles
+from cfmodel._reticulate.wording import Wording
+
+_PLAIN: dict[str, Any] = {
+    "shrinkage": units.shrinkage_figure,
+    "ma": units.ma_figure,
+    "score": units.score_figure,
+    "dispersions": units.dispersions_figure,
+    "prior": prior.prior_figure,
+    "qq": prior.qq_figure,
+    "funnel": funnel.funnel_figure,
+    "sharing": conditions.sharing_figure,
+}
+
+
+def _figure(request: Message, wording: Wording) -> Message:
+    results, settings = reopen(request)[0], request["settings"] or {}
+    fit, table = results._fit, results._rows(None)
+    if x := settings.get("x"):
+        settings["x"] = pd.Series(doubles(x["values"]), table.index, name=x["label"])
+    if calls := settings.get("calls"):
+        settings["calls"] = units.Calls(**calls | {"svalues": doubles(calls["svalues"])})
+    match request["figure"]:
+        case "intervals":
+            figure = _intervals(results, **settings)
+        case "term":
+            figure = _term(results, wording, **settings)
+        case "volcano":
+            rows = doubles(settings["rows"]).astype(int) - 1
+            named = dict(zip(rows.tolist(), settings["names"], strict=True))
+            shrunk = doubles(settings["shrunk"])
+            figure = units.volcano_figure(fit, shrunk, settings["calls"], named)
+        case "cv":
+            figure = cv.cv_figure(fit)
+        case "patterns":
+            figure = conditions.patterns_figure(fit)
+        case name:
+            figure = _PLAIN[name](fit, table, **settings)
+    return _as_message(figure, wording)
+
+
+def _as_message(figure: Figure, wording: Wording) -> Message:
+    def worded(texts: Any) -> Any:
+        return np.array([wording.term(str(text)) for text in texts], dtype=object)
+
+    if figure.layers[0].kind == "surface" and figure.colour_bar:  # base graphics has no colour bar
+        figure = replace(figure, title=figure.colour_bar.label)
+    layers = [
+        vars(layer) | {"key": worded([layer.key]) if layer.key and figure.legend else None}
+        for layer in figure.layers
+    ]
+    return {
+        "layers": {f"layer{number}": layer for number, layer in enumerate(layers)},
+        **{name: worded([getattr(figure, name)]) for name in ("xlabel", "ylabel", "title")},
+        **{name: worded(getattr(figure, name)) for name in ("notes", "rows", "columns")},
+        "log_x": figure.xscale.name == "log",
+        "log_y": figure.yscale.name == "log",
+        "ylim": figure.ylim and np.array(figure.ylim),
+        "data": {
+            name: worded(values) if values.dtype.kind in "OU" else values
+            for name, values in figure.data.items()
+        },
+        "positions": None if figure.positions is None else figure.positions + 1,
+    }
+
+
+def _intervals(
+    results: CfResults, which: str, top: int, alpha: float, reference: float | None
+) -> Figure:
+    fit, table = results._fit, results._rows(None)
+    if which != "surest":
+        return intervals.intervals_figure(fit, table, top, which, alpha, reference)
+    posterior, value = results.get_prediction(), reference_value(fit, table, reference)
+    means = posterior.predicted_mean.to_numpy()
+    if value is None:
+        lower = posterior.conf_int(alpha)["lower"].to_numpy()
+        error, size, title = -lower, means, "highest lower bounds"
+    else:
+        at_least = posterior.prob(lower=np.nextafter(value, -np.inf))
+        error = np.minimum(posterior.cdf(value), at_least)
+        size, title = np.abs(means - value), f"surest to differ from {value:g}"
+    chosen = np.lexsort((-size, error))[: min(int(top), np.isfinite(means).sum())]
+    few = results._rows(table.frame.iloc[chosen])
+    figure = intervals.intervals_figure(fit, few, top, "highest", alpha, value)
+    return replace(
+        figure,
+        # Without a reference, these few rows must not supply one of their own.
+        layers=[each for each in figure.layers if each.kind != "vertical"] + guides("x", value),
+        title=f"The {len(figure.rows)} {title}" if len(chosen) < table.n_complete else figure.title,
+        positions=chosen[figure.positions],
+    )
+
+
+def _term(
+    results: CfResults,
+    wording: Wording,
+    term: str | None,
+    part: str | None,
+    alpha: float,
+    sources: list[Message | None],
+) -> Figure:
+    fit, table = results._fit, results._rows(None)
+    # A smooth with by= has a term for each level, and answers to three names.
+    whole = [
+        re.sub(r"(?<=[_)])\[.*\]$", "", each.name, flags=re.DOTALL) for each in table.design.terms
+    ]
+    names = [
+        *whole,
+        *(each.name for each in table.design.terms),
+        *(re.sub(r"^(s\(.*?)\):(.*)", r"\1, by=\2)", name) for name in whole),
+        *(label for each in table.design.terms for label in each.labels),
+        *wording.stand_ins,
+    ]
+    known = {_key(wording.term(name)): name for name in reversed(names)}
+    for source in filter(None, sources):
+        known.setdefault(_key(source["label"]), f"{source['name']}column0_")
+    name = next(iter(whole), "") if term is None else known.get(_key(term), term)
+    part = part or ("location" if fit.rule.null is None else "null")
+    for source in filter(None, sources):
+        if source["name"] in name and ":" not in name:
+            against = pd.Series(doubles(source["values"]), table.index, name=source["label"])
+            return partial.partial_figure(fit, table, name, part, alpha, against)
+    return partial.partial_figure(fit, table, name, part, alpha)
+
+
+def _key(text: str) -> str:
+    return squeeze(text).replace("'", '"')
+
+
+ACTIONS = {"figure": _figure}
