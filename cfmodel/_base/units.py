@@ -66,8 +66,9 @@ class Term:
     name: str  # as a user would write it: "s(expr)", "C(area)", "x:g"
     # In a "factor" every column is a 0/1 indicator. "groups" has a column of codes, and then one
     # for any slope: a fitted level is its number, and an unseen one a negative hash of its label.
+    # A series ends with two more, of the time and of the series' own code.
     # Only designs saved in formats 1 and 2 have "random" terms, with an indicator for each level.
-    kind: Literal["numeric", "factor", "smooth", "groups", "random"]
+    kind: Literal["numeric", "factor", "smooth", "pool", "groups", "random"]
     columns: tuple[int, ...]
     labels: tuple[str, ...]  # one for each column; a smooth's inputs; the levels of "groups"
     k: int | None = None  # a smooth's number of centres, where the user chose it
@@ -77,6 +78,8 @@ class Term:
     levels: tuple[Any, ...] = ()  # their values in the data; tuples where factors are crossed
     # For a map, the distinct pairs i < j of the numbers of neighbouring levels; shape (m, 2).
     edges: Array | None = field(default=None, compare=False)
+    # For a series, each level's time and the code of its series; shape (levels, 2).
+    times: Array | None = field(default=None, compare=False)
 
     @property
     def column_labels(self) -> tuple[str, ...]:
@@ -86,9 +89,9 @@ class Term:
     @property
     def measured(self) -> tuple[int, ...]:
         """The columns that hold measurements, and not indicators or codes."""
-        return {"numeric": self.columns, "smooth": self.columns, "groups": self.columns[1:]}.get(
-            self.kind, ()
-        )
+        if self.kind == "groups":
+            return self.columns[1:] if self.times is None else self.columns[1:-2]
+        return self.columns if self.kind in ("numeric", "smooth", "pool") else ()
 
 
 class Problem(NamedTuple):

@@ -16,6 +16,7 @@ from cfmodel._fitting.objective import Iterate, RowPass, objective
 from cfmodel._fitting.passes import Chunk, first_point, in_chunks, on_chunks
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.model import PriorModel
+from cfmodel._regression.penalty import RidgePenalty
 from cfmodel._tuning import prior as tuning
 
 
@@ -25,14 +26,25 @@ def fit_with_groups(
     chunks = in_chunks(model, units)
     rows, penalty = partial(on_chunks, family, model, chunks), new_penalty(model)
     if not model.free_location:
-        return _odds_before_sizes(family, rows, penalty, chunks), chunks
+        found = _odds_before_sizes(family, rows, penalty, chunks)
+        return _with_rates(found, found.point.penalty.shape), chunks
     found = _groups_before_tails(family, rows, penalty, chunks, new_penalty)
+    found = _with_rates(found, found.point.penalty.centre)
     if not (model.is_mixture and _spreads_differ(family, found, chunks)):
         return found, chunks
-    model = replace(model, grouped_shape=True)
+    model = replace(found.point.penalty.model, grouped_shape=True)
     chunks = in_chunks(model, units)
     rows = partial(on_chunks, family, model, chunks)
     return _maximise(rows, _extended(rows, new_penalty(model), found)), chunks
+
+
+def _with_rates(found: Optimum, tuned: RidgePenalty) -> Optimum:
+    """With the series' rates in the model, which needs them at new times."""
+    if not any(group.series for group in tuned.groups):
+        return found
+    penalty = found.point.penalty
+    model = replace(penalty.model, features=replace(penalty.model.features, groups=tuned.groups))
+    return found._replace(point=replace(found.point, penalty=replace(penalty, model=model)))
 
 
 def _maximise(rows: RowPass, start: Iterate) -> Optimum:
@@ -68,7 +80,8 @@ def _groups_before_tails(
     penalty = replace(penalty, centre=replace(centre, floors=centre.sds * plain))
     found = _maximise(rows, objective(rows, penalty, start, first.point.centre_error))
     point, centre = found.point, found.point.penalty.centre
-    quadratic_form, edf = centre.penalties_and_edf(point.sums.information, point.targets()[0])
+    error = point.centre_error
+    quadratic_form, edf = centre.penalties_and_edf(error, error.solve(point.targets()[0]))
     refuted = plain & (edf - quadratic_form > tuning.CLEARLY * np.sqrt(2 * edf))
     if not refuted.any():
         return found
@@ -87,7 +100,7 @@ def _odds_before_sizes(
     if not _spreads_differ(family, found, chunks):
         return found
     sds = np.where(of_size, start.sds, found.point.penalty.shape.sds)
-    penalty = replace(penalty, shape=replace(start, sds=sds, held=of_odds))
+    penalty = replace(penalty, shape=replace(found.point.penalty.shape, sds=sds, held=of_odds))
     return _maximise(rows, objective(rows, penalty, found.coefficients, None))
 
 
@@ -117,8 +130,9 @@ def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool
 def _extended(rows: RowPass, penalty: Penalty, found: Optimum) -> Iterate:
     """The fit so far, with groups in the shape too. What they do to m is not traded for that."""
     centre = found.point.penalty.centre
-    centre = replace(centre, held=centre.of_groups("location"))
+    centre = replace(centre, held=centre.of_groups("location"), holds_rates=True)
     # The shape starts afresh, as its tails have stood in for the groups.
     coefficients, own = penalty.start, penalty.model.parts.centre
     coefficients[own] = found.coefficients[own]
-    return objective(rows, replace(penalty, centre=centre), coefficients, found.point.centre_error)
+    penalty = replace(penalty, centre=centre, shape=replace(penalty.shape, holds_rates=True))
+    return objective(rows, penalty, coefficients, found.point.centre_error)

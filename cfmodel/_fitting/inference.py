@@ -121,7 +121,8 @@ def _effects(
         weights = np.zeros(information.shape)
         for block in np.unique(owners):
             places = np.ix_(owners == block, owners == block)
-            if isinstance(features.blocks[block], CurveBlock):  # a variance-component test
+            if isinstance(features.blocks[block], CurveBlock) or term.kind == "pool":
+                # A variance-component test.
                 total = max(np.trace(information[places]), 1e-300)
                 weights[places] = 2 * np.eye(len(information[places])) / total
             else:

@@ -19,7 +19,6 @@ from cfmodel._fitting.variance_components import variance_components
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._prior.error import Nodes, PriorError, symmetric_root
 from cfmodel._prior.fitted import FittedPrior
-from cfmodel._regression.groups import fingerprints
 from cfmodel._tables.training import Training
 from cfmodel._tuning import prior as tuning
 
@@ -36,8 +35,8 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     fitted = FittedPrior(model, solution.means, laplace_error(solution), limits, found)
     if not model.features.groups:
         return fitted
-    marks = [fingerprints(units, model.features.levels(units.x)) for units, _ in chunks]
-    return replace(fitted, members=np.unique(np.concatenate(marks)))
+    marks = [model.features.fingerprints(units) for units, _ in chunks]
+    return replace(fitted, members=np.unique(np.concatenate(marks)), members_by_covariates=True)
 
 
 def integrated(training: Training, solution: Solution) -> FittedPrior:
@@ -101,7 +100,7 @@ def chance_of_zero(solution: Solution, coefficients: Array, error: PriorError) -
     distance, ridges = coefficients[model.parts.centre].copy(), point.penalty.centre
     distance[0] += model.centre / model.scale
     log_prior = np.log(ridges.diagonal[1:]).sum()
-    log_prior += ridges.factorise_prior(ridges.levels).logdet if ridges.matrices else 0
+    log_prior += ridges.factorise_prior(ridges.levels).logdet if ridges.owners else 0
     squares = distance @ (point.sums.information @ distance + ridges @ distance)
     of_m = 0.5 * (point.centre_error.log_precision - log_prior - squares)  # Savage and Dickey
     # The likelihood is nearly quadratic in c₀², and its slope there balances h's.

@@ -72,13 +72,12 @@ def _of_groups(
         return sizes - owns @ [error.trace(block) for block in ridges.level_blocks]
 
     edf, growth, wider, sds = edfs(ridges, error), np.zeros((len(names),) * 2), [], []
-    for number, (own, (name, group)) in enumerate(zip(owns, names, strict=True)):
+    for number, (own, name) in enumerate(zip(owns, names, strict=True)):
         factors = np.r_[np.ones(len(ridges.members)), np.exp(own * _STEP / 2)]
         larger = replace(ridges, sds=ridges.sds * factors)
         wider.append(larger.error(information))
         growth[number] = (edfs(larger, wider[-1]) - edf) / _STEP
-        first = model.features.level_starts[group] + (name == "odds") * model.features.level_count
-        levels = slice(first, first + sizes[number])
+        levels = ridges.levels_of(name)
         # A map is one of a kind, so its sd is that of its own areas' effects.
         seen = effects[levels].var() + error.factor.inverse.diagonal()[levels].mean()
         sds.append(np.sqrt(seen) if own.sum() > 1 else own @ ridges.sds[len(ridges.members) :])
@@ -92,7 +91,16 @@ def _of_groups(
     extra_variance = np.square(
         ((quadratic_form - edf) / 2 - score) / np.maximum(fisher.diagonal(), 1e-80)
     )
+    if any(group.series for group in ridges.groups):
+        extra_variance += _from_rates(ridges, error, solution.means[part], owns)
     return _Scoring(names, np.array(sds), edf, score, fisher, extra_variance), wider
+
+
+def _from_rates(ridges: RidgePenalty, error: Laplace, means: Array, owns: Array) -> Array:
+    """What the error in the series' rates adds to the variance of each term's log variance."""
+    information, count = replace(ridges, holds_rates=False).information(error, means), owns.shape[1]
+    added = np.linalg.inv(information)[:count, :count] - np.linalg.inv(information[:count, :count])
+    return 4 * (owns @ added.diagonal()) / owns.sum(axis=1)
 
 
 def _with_units(

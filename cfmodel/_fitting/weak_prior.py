@@ -12,7 +12,7 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._prior.model import PriorModel
 from cfmodel._regression.build import spread_information
-from cfmodel._regression.penalty import SdPrior
+from cfmodel._regression.sd_prior import SdPrior
 from cfmodel._tuning import prior as tuning
 
 

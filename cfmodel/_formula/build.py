@@ -26,6 +26,7 @@ from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, che
 from cfmodel._formula.neighbours import Neighbours
 from cfmodel._formula.noise import noise_warning
 from cfmodel._formula.parse import ParsedFormula
+from cfmodel._formula.pools import PoolCall
 from cfmodel._formula.smooths import Smooth, read_smooth
 from cfmodel._formula.syntax import (
     called_name,
@@ -82,7 +83,8 @@ def build_design(
         if noise_default is None:
             raise _no_noise_error(formula, noise_name)
         noise_tree = parse_expression(repr(float(noise_default)).removesuffix(".0"), ())
-    cells = Cells(frame, parsed.columns)
+    fills = _pool_means(parsed, frame)
+    cells = Cells(frame, parsed.columns, fills)
     rows = cells.rows(cells.present())
     if not len(rows):
         raise _no_rows_error(cells)
@@ -100,7 +102,7 @@ def build_design(
         kept = cells.present() | groups_of_one(cells, needed, noise, df, context)
         learner = replace(learner, rows=cells.rows(kept, needed))
     row_values = {name: learner.single_number(tree) for name, tree in parsed.row_values.items()}
-    built = TermBuilder(parsed.covariates, learner)
+    built = TermBuilder(parsed.covariates, parsed.pools, learner)
     if not quiet:
         if text := noise_warning(noise.expression.text, noise_name):
             warn("noise_part", text)
@@ -130,7 +132,25 @@ def build_design(
         noise_name=noise_name,
         keeps_singles=True,
         row_values=row_values,
+        fills=fills,
     )
+
+
+def _pool_means(parsed: ParsedFormula, frame: pd.DataFrame) -> dict[str, float]:
+    """Of the columns that only a pool() reads, in the rows that are complete in the others."""
+    if not (pooled := parsed.pooled_only):
+        return {}
+    cells, means = Cells(frame, parsed.columns), {}
+    complete = cells.present(cells.gaps.keys() - pooled - parsed.response_only)
+    for name in (name for name in cells.columns if name in pooled):
+        try:
+            values = cells.numbers(name, complete & cells.present([name]))
+        except DataError as error:
+            raise DataError(f"{error} If it is a factor, take it out of pool().") from None
+        values = values[np.isfinite(values)]
+        # About the first value, so that a constant column stays exactly constant.
+        means[name] = float(values[0] + np.mean(values - values[0])) if len(values) else 0.0
+    return means
 
 
 def _sum_warning(response: ast.expr, noise_name: str) -> str | None:
@@ -176,7 +196,9 @@ def _no_rows_error(cells: Cells) -> DataError:
 class TermBuilder:
     """The terms of a formula, the variables that they read, and how to fill their columns."""
 
-    def __init__(self, covariates: TermList, learner: Learner) -> None:
+    def __init__(
+        self, covariates: TermList, pools: Mapping[str, PoolCall], learner: Learner
+    ) -> None:
         self.terms: list[Term] = []
         self.products: list[Product | GroupCodes] = []
         self.maps: dict[str, Neighbours] = {}  # by their names in the context
@@ -191,7 +213,8 @@ class TermBuilder:
             for term in covariates.terms
             if isinstance(atom := atoms[term[0]], ast.Call) and called_name(atom) == "s"
         }
-        codings = self._code([term for term in covariates.terms if term not in smooths], covariates)
+        plain = [term for term in covariates.terms if term not in smooths and term[0] not in pools]
+        codings = self._code(plain, covariates)
         # What gives each level a mean of its own, and which inputs have a smooth for all levels.
         self._grouped = {_grouping(atoms[term[0]]) for term in codings if len(term) == 1}
         self._grouped |= {
@@ -203,6 +226,8 @@ class TermBuilder:
         for term in covariates.terms:
             if term in codings:
                 self._add_parametric(_name(term, covariates), codings[term])
+            elif term[0] in pools:
+                self._add_pool(pools[term[0]], codings)
             elif smooths[term].random:
                 self._add_groups(smooths[term])
             else:
@@ -240,6 +265,22 @@ class TermBuilder:
         )
         self._add_term(name, "factor" if indicators else "numeric", coding)
 
+    def _add_pool(self, pool: PoolCall, plain: Mapping[Any, list[Interaction]]) -> None:
+        """A column keeps its own name, unless a plain term or an earlier pool has that too."""
+        taken = {text for each in plain.values() for parts in each for text in _labels(parts)[0]}
+        taken |= {text for term in self.terms if term.kind == "pool" for text in term.labels}
+        coding: list[Interaction] = []
+        for tree in pool.members:
+            variable = self._learner.single_number(tree, term=pool.name)
+            text = variable.expression.text
+            labels = [f"{pool.name}:{text}" if text in taken else text]
+            coding.append([(Covariate(variable, labels, labels), False)])
+        self._add_term(pool.name, "pool", coding)
+        width = sum(len(t.columns) for t in self.terms if t.kind == "pool")
+        check_width(
+            width + sum(_width(parts) for each in plain.values() for parts in each), pool.name
+        )
+
     def _add_groups(self, smooth: Smooth) -> None:
         name, groups = smooth.name, learn_groups(smooth, self._learner)
         places = self._places(filter(None, (*groups.factors, groups.slope)))
@@ -250,6 +291,11 @@ class TermBuilder:
             self.products.append(GroupCodes(name, len(self._labels), places, groups.cells))
             self.terms.append(term)
             self._labels += term.column_labels
+            if groups.time:
+                at, time = term.columns[-2], self._places([groups.time])
+                self.products.append(Product(name, at, time, (False,)))
+                if groups.factors[1:]:
+                    self.products.append(GroupCodes(name, at + 1, places[1:2]))
 
     def _add_smooths(self, smooth: Smooth) -> None:
         name, k = smooth.name, self._centres(smooth)
@@ -257,7 +303,7 @@ class TermBuilder:
         for tree in smooth.inputs:
             if not columns_in(tree):
                 raise FormulaError(f"In {name}, {label(tree)} reads no column. Write s(x, k=20).")
-            variable = self._learner.single_number(tree, smooth=name)
+            variable = self._learner.single_number(tree, term=name)
             inputs.append([(Covariate(variable, [label(tree)], []), False)])
         if smooth.by is None:
             self._add_term(name, "smooth", inputs, k=k)

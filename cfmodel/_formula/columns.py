@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -51,7 +51,10 @@ def describe_rows(index: pd.Index, positions: Array) -> str:
 class Cells:
     """Some columns of a frame, and where their values are missing."""
 
-    def __init__(self, frame: pd.DataFrame, labels: Iterable[Any]) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, labels: Iterable[Any], fills: Mapping[str, float] | None = None
+    ) -> None:
+        """A column that `fills` names has that number in its gaps, and so has none."""
         names, available = [str(label) for label in labels], frame.columns.tolist()
         places = zip(names, find_columns(names, available), strict=True)
         self.index = frame.index
@@ -61,6 +64,11 @@ class Cells:
         }
         masks = {name: is_missing(column) for name, column in self.columns.items()}
         self.gaps = {name: mask for name, mask in masks.items() if mask.any()}
+        for name in self.gaps.keys() & (fills := fills or {}):
+            values, present = np.full(len(frame), fills[name]), self.present([name])
+            values[present] = self.numbers(name, present)
+            self.columns[name] = pd.Series(values, name=name)
+            del self.gaps[name]
 
     def present(self, names: Iterable[str] | None = None) -> Array:
         """The rows that have a value in all these columns; by default, in every one."""
@@ -80,6 +88,15 @@ class Cells:
                 column = pd.Series(values, dtype=column.dtype, name=name, copy=False)
             columns[name] = standardise(column if column.name == name else column.rename(name))
         return Subset(columns, positions, self.index)
+
+    def numbers(self, name: str, kept: Array) -> Array:
+        """One column in the rows that `kept` marks, which must have values. Text is refused."""
+        if not kept.any():
+            return np.zeros(0)
+        column = self.rows(kept, [name]).columns[name]
+        if not is_numeric(column.cat.categories if is_categorical(column) else column):
+            raise not_numeric_error(spell(name), column)
+        return column.to_numpy(dtype=np.float64)
 
     def allow_dropping(self, kept: Array, missing: str) -> None:
         """Raise an error if the option `missing` forbids leaving out the other rows."""

@@ -14,7 +14,6 @@ from cfmodel._base.links import LINKS
 from cfmodel._base.units import RANGE_ENDS, Array, Term, Units
 from cfmodel._formula.columns import Cells, Subset
 from cfmodel._formula.expression import Expression
-from cfmodel._formula.functions import as_number
 from cfmodel._formula.syntax import column_of, spell
 from cfmodel._formula.variables import Factor, GroupCodes, Numeric, Product
 from cfmodel.errors import DataError, FormulaError
@@ -49,6 +48,7 @@ class Design:
     # Parts of `Units.extra` that set a row's prior. Like covariates, every row needs them.
     row_values: dict[str, Numeric] = field(default_factory=dict)
     null_link: str | None = None  # if one of those is a null, the link that makes it an offset
+    fills: dict[str, float] = field(default_factory=dict)  # for gaps in the columns of a pool()
 
     @property
     def df(self) -> str | None:
@@ -125,7 +125,7 @@ class Design:
         covariates: if one of its terms is undefined, as log(0) is, all its x are NaN. A group of
         one has an infinite variance, and NaN for its df.
         """
-        cells, extra = Cells(frame, self.columns), self._extra(frame)
+        cells, extra = Cells(frame, self.columns, self.fills), self._extra(frame)
         single = self.single_rows(cells)
         measured = cells.present() & ~single
         kept = observed = measured | single
@@ -169,7 +169,7 @@ class Design:
 
         If `lenient`, rows with an undefined term or an unknown level are dropped too.
         """
-        cells = Cells(frame, self.covariate_columns)
+        cells = Cells(frame, self.covariate_columns, self.fills)
         cells.allow_dropping(kept := cells.present(), missing)
         rows = cells.rows(kept)
         x, positions = self._matrix(rows, np.full(len(rows), lenient)), rows.positions
@@ -206,7 +206,7 @@ class Design:
         """How many rows lack their response and nothing else."""
         if not Cells(frame, self.response_only).gaps:
             return 0
-        cells = Cells(frame, self.columns)
+        cells = Cells(frame, self.columns, self.fills)
         return int((cells.present(cells.gaps.keys() - self.response_only) & ~cells.present()).sum())
 
     def unsafe_expressions(self) -> list[str]:
@@ -252,9 +252,8 @@ class Design:
         cells, extra = Cells(frame, self.carried), {}
 
         def numbers(name: str) -> Array:
-            values, rows = np.full(len(frame), np.nan), cells.rows(cells.present([name]), [name])
-            if len(rows):
-                values[rows.positions] = as_number(rows.columns[name], spell(name))
+            values, present = np.full(len(frame), np.nan), cells.present([name])
+            values[present] = cells.numbers(name, present)
             return values
 
         for name, source in self.extra_columns.items():

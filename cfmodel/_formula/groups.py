@@ -1,4 +1,4 @@
-"""Grouping terms: s(g, bs="re") and s(area, bs="mrf"). Each is one column of codes."""
+"""Grouping terms: s(g, bs="re"), maps and series. Each has one column of codes."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ class GroupLevels(NamedTuple):
     names: list[str]  # of the factors, and then of any slope
     cells: Array | None = None  # see `GroupCodes.cells`
     neighbours: Neighbours | None = None
+    time: Numeric | None = None  # of a series, which is also its first factor
 
     @property
     def size(self) -> int:
@@ -47,19 +48,25 @@ class GroupLevels(NamedTuple):
             for text, own in zip(self.names, values, strict=False)
         ]
         ending = f":{self.names[-1]}" if self.slope else ""
+        width, times = 1 + bool(self.slope), None
+        if self.time:
+            series = places[1] if places[1:] else np.zeros(self.size)
+            width, times = width + 2, np.column_stack([np.array(values[0], dtype=float), series])
         return Term(
             name,
             "groups",
-            (start, start + 1) if self.slope else (start,),
+            tuple(range(start, start + width)),
             tuple(":".join(each) + ending for each in zip(*parts, strict=True)),
             variable=":".join(self.names),
             levels=tuple(zip(*values, strict=True)) if values[1:] else tuple(values[0]),
             edges=self.neighbours.edges if self.neighbours else None,
+            times=times,
         )
 
 
 def learn_groups(smooth: Smooth, learner: Learner) -> GroupLevels:
-    inputs, slope_tree = _factors_and_slope(smooth, learner)
+    time = learner.time(smooth.inputs[0], smooth.name) if smooth.series else None
+    inputs, slope_tree = (smooth.inputs, smooth.by) if time else _factors_and_slope(smooth, learner)
     names = [label(tree) for tree in (*inputs, slope_tree) if tree]
     slope = learner.slope(slope_tree, smooth.name) if slope_tree else None
     if smooth.neighbours:
@@ -68,7 +75,7 @@ def learn_groups(smooth: Smooth, learner: Learner) -> GroupLevels:
     rows = learner.combinations_of(inputs)
     factors = [learner.group(tree, rows) for tree in inputs]
     if len(factors) == 1:
-        return GroupLevels(factors, slope, names)
+        return GroupLevels(factors, slope, names, time=time)
     sizes = [len(factor.levels) for factor in factors]
     if math.prod(sizes) >= 2**62:
         raise FormulaError(f"{smooth.name} crosses too many factors. Join them in one column.")
@@ -76,7 +83,7 @@ def learn_groups(smooth: Smooth, learner: Learner) -> GroupLevels:
     codes = np.array([factor.codes(rows, learner.context, excused) for factor in factors])
     cells = np.unique(np.ravel_multi_index(codes[:, (codes >= 0).all(axis=0)], sizes, order="F"))
     check_levels(len(cells), smooth.name)
-    return GroupLevels(factors, slope, names, cells)
+    return GroupLevels(factors, slope, names, cells, time=time)
 
 
 def _factors_and_slope(smooth: Smooth, learner: Learner) -> tuple[list[ast.expr], ast.expr | None]:

@@ -53,14 +53,14 @@ class Learner:
     warn: Findings = field(default_factory=Findings)  # what is allowed but probably not meant
     level_sources: set[str] = field(default_factory=set)  # see `Design.factor_columns`
 
-    def single_number(self, tree: ast.expr, *, smooth: str | None = None) -> Numeric:
-        """A response, a noise part, or an input of the term `smooth`."""
+    def single_number(self, tree: ast.expr, *, term: str | None = None) -> Numeric:
+        """A response, a noise part, or an input of a `term` that takes numbers."""
         expression, sample = self._expression(tree, as_labels=False)
-        if smooth is not None and np.ndim(sample) == 1 and not is_numeric(sample):
+        if term is not None and np.ndim(sample) == 1 and not is_numeric(sample):
             values = pd.Series(expression.evaluate(self.rows, self.context))
             self._refuse_false_factor(expression, values, factorize(values, expression.text)[1])
             raise FormulaError(
-                f"{smooth} needs numbers, but {expression.text} is a factor. "
+                f"{term} needs numbers, but {expression.text} is a factor. "
                 f"Write it as a term of its own, + {expression.text}, or pool its levels with "
                 f"s({expression.text}, bs='re')."
             )
@@ -114,6 +114,18 @@ class Learner:
             levels = list(dict.fromkeys([*_listed_levels(listed, label(tree)), *levels]))
         check_levels(len(levels), label(tree))
         return Factor(expression, tuple(levels), 0, pooled=True)
+
+    def time(self, tree: ast.expr, term: str) -> Numeric:
+        expression, sample = self._expression(tree, as_labels=False, covariate=True)
+        if np.ndim(sample) != 1 or not is_numeric(sample):
+            dated = np.ndim(sample) == 1 and is_time(pd.Series(sample))
+            fault = "holds dates" if dated else "does not hold a number for each row"
+            raise DataError(
+                f"In {term}, the time {expression.text} {fault}. Convert it to numbers, such as "
+                "the year or the months since a starting date. The time comes first in the term, "
+                "and any factor second."
+            )
+        return Numeric(expression)
 
     def slope(self, tree: ast.expr, term: str) -> Numeric:
         variable = self.covariate(tree).variable

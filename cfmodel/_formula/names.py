@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -51,12 +52,13 @@ def unknown_column(name: str, available: Sequence[str]) -> FormulaError:
 def find_columns(names: Sequence[str], available: Sequence[Any]) -> list[int]:
     """Where each name lies among the column labels."""
     texts = [str(label) for label in available]
+    counts, places = Counter(texts), {text: place for place, text in enumerate(texts)}
     for name in names:
-        if name not in texts:
+        if name not in counts:
             raise unknown_column(name, texts)
-        if texts.count(name) > 1:
+        if counts[name] > 1:
             raise DataError(
-                f"The data have {texts.count(name)} columns named {spell(name)}. "
+                f"The data have {counts[name]} columns named {spell(name)}. "
                 "Rename or drop all but one."
             )
-    return [texts.index(name) for name in names]
+    return [places[name] for name in names]

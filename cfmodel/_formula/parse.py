@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import reduce
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cfmodel._formula.algebra import TermList, expand
 from cfmodel._formula.backend import CONTRASTS, STATEFUL
 from cfmodel._formula.functions import CONSTANTS, FUNCTIONS
 from cfmodel._formula.names import closest, find_columns, unknown_column
+from cfmodel._formula.pools import PoolCall, read_pool
 from cfmodel._formula.smooths import read_smooth
 from cfmodel._formula.syntax import (
     called_name,
@@ -39,33 +41,53 @@ _ACROSS_ROWS = {
     *("nanmean", "nanmedian", "nanstd", "average", "len", "length", "rank", "argsort", "sort"),
     *("cumsum", "cumprod", "cummax", "cummin", "diff", "lag", "shift", "rolling", "groupby"),
 }
+_WHOLE_TERMS = ("pool", "offset")
 _CALLABLE = {*FUNCTIONS, *STATEFUL, *CONTRASTS}
 
 
 class ParsedFormula(NamedTuple):
     text: str
     response: ast.expr
-    covariates: TermList
+    covariates: TermList  # without the offsets
+    pools: dict[str, PoolCall]  # by their stand-in names
     noise: ast.expr | None
     df: ast.expr | None
     columns: list[Any]  # the data's own labels
     context: dict[str, Any]  # only the names that appear
     row_values: dict[str, ast.expr]  # as in `Design`
 
-    def read_only_by(self, part: ast.expr | None) -> set[str]:
-        """The columns that one part of the formula reads, and no other part."""
-        trees = [self.response, *self.covariates.atoms.values(), self.noise, self.df]
-        trees += self.row_values.values()
-        others = (name for tree in trees if tree and tree is not part for name in columns_in(tree))
-        return set(columns_in(part) if part else ()).difference(others)
-
     @property
     def response_only(self) -> set[str]:
-        return self.read_only_by(self.response)
+        return self._read_only_by(self.response)
 
     @property
     def noise_only(self) -> set[str]:
-        return self.read_only_by(self.noise)
+        return self._read_only_by(self.noise)
+
+    @property
+    def pooled_only(self) -> set[str]:
+        """A gap in one of these drops no row."""
+        return self._read_only_by(*(tree for pool in self.pools.values() for tree in pool.members))
+
+    @property
+    def trees(self) -> list[ast.expr]:
+        """Every part that is evaluated."""
+        terms: list[ast.expr] = []
+        for name in dict.fromkeys(name for term in self.covariates.terms for name in term):
+            terms += (
+                self.pools[name].members if name in self.pools else [self.covariates.atoms[name]]
+            )
+        trees = self.response, *terms, self.noise, self.df, *self.row_values.values()
+        return [tree for tree in trees if tree]
+
+    def _read_only_by(self, *parts: ast.expr | None) -> set[str]:
+        """The columns that these parts of the formula read, and no other part."""
+        own = set(filter(None, parts))
+        return _columns(own) - _columns(set(self.trees) - own) if own else set()
+
+
+def _columns(trees: Iterable[ast.expr]) -> set[str]:
+    return {name for tree in trees for name in columns_in(tree)}
 
 
 def checked_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -89,26 +111,37 @@ def parse_formula(
     response = parse_expression(left, names)
     covariates = expand(middle, names)
     after = [parse_expression(text, names) for text in right]
+    noise, df = [*after, None, None][:2]
 
-    for atom in covariates.atoms.values():
+    pools = {}
+    for name, atom in covariates.atoms.items():
         _check_neighbours(atom, context)
-    parts = [part for atom in covariates.atoms.values() for part in _parts(atom)]
-    for tree in (response, *parts, *after):
-        _check_expression(tree, names, context)
+        if isinstance(atom, ast.Call) and _is_ours(atom, "pool", context):
+            pools[name] = read_pool(atom, response, names, context)
+    parts = {
+        name: pools[name].members if name in pools else _parts(atom, context)
+        for name, atom in covariates.atoms.items()
+    }
+    known = dict.fromkeys(names)
+    for tree in (response, *chain(*parts.values()), *after):
+        _check_expression(tree, known, context)
     if not columns_in(response):
         raise FormulaError(f"The response {left} reads no column. Name the column of estimates.")
-    _check_terms(covariates, response)
+    _check_terms(covariates, parts, response, context)
 
-    used = [covariates.atoms[name] for term in covariates.terms for name in term]
     row_values = {} if null is None else {"null": _null_column(null, names)}
-    trees = [response, *used, *after, *row_values.values()]
-    read = list(dict.fromkeys(column for tree in trees for column in columns_in(tree)))
-    noise, df = [*after, None, None][:2]
-    columns = [labels[place] for place in find_columns(read, names)]
-    nodes = (node for tree in (*trees, *covariates.atoms.values()) for node in ast.walk(tree))
-    named = [node.id for node in nodes if isinstance(node, ast.Name) and node.id in context]
-    context = {name: context[name] for name in named}
-    return ParsedFormula(formula, response, covariates, noise, df, columns, context, row_values)
+    offsets = [t for t in covariates.terms if _is_ours(covariates.atoms[t[0]], "offset", context)]
+    if summands := [parts[name][0] for (name,) in offsets]:
+        row_values["offset"] = reduce(lambda a, b: ast.BinOp(a, ast.Add(), b), summands)
+    covariates = covariates._replace(terms=[t for t in covariates.terms if t not in offsets])
+    parsed = ParsedFormula(formula, response, covariates, pools, noise, df, [], {}, row_values)
+    read = list(dict.fromkeys(column for tree in parsed.trees for column in columns_in(tree)))
+    trees = (response, *covariates.atoms.values(), *after)
+    named = [node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    return parsed._replace(
+        columns=[labels[place] for place in find_columns(read, names)],
+        context={name: context[name] for name in named if name in context},
+    )
 
 
 def _null_column(name: str, names: list[str]) -> ast.expr:
@@ -118,6 +151,11 @@ def _null_column(name: str, names: list[str]) -> ast.expr:
             "all the rows, or the name of a column with each row's own."
         )
     return parse_expression(spell(name), names)
+
+
+def _is_ours(atom: ast.expr, name: str, context: Mapping[str, Any]) -> bool:
+    """A function from the context takes precedence over pool() and offset()."""
+    return called_name(atom) == name and not callable(context.get(name))
 
 
 def _split(formula: str) -> list[str]:
@@ -138,16 +176,21 @@ def _split(formula: str) -> list[str]:
     return parts
 
 
-def _parts(atom: ast.expr) -> list[ast.expr]:
-    """The expressions in an atom: the arguments of s() and C(), or else the atom itself."""
-    if not isinstance(atom, ast.Call) or called_name(atom) not in ("s", "C"):
+def _parts(atom: ast.expr, context: Mapping[str, Any]) -> list[ast.expr]:
+    """The expressions in an atom: the arguments of s(), C() or offset(), or else the atom."""
+    if not isinstance(atom, ast.Call):
         return [atom]
     parts = [*atom.args, *(option.value for option in atom.keywords)]
     if called_name(atom) == "s":
-        return [x for part in parts for x in (_parts(part) if called_name(part) == "C" else [part])]
-    if not atom.args:
+        inner = (_parts(part, context) if called_name(part) == "C" else [part] for part in parts)
+        return [*chain(*inner)]
+    if _is_ours(atom, "offset", context):
+        if len(atom.args) != 1 or atom.keywords:
+            raise FormulaError(f"{label(atom)} must hold one expression, as in offset(log(base)).")
+        return parts
+    if called_name(atom) == "C" and not atom.args:
         raise FormulaError(f"{label(atom)} names no column. Write it as C(g).")
-    return parts
+    return parts if called_name(atom) == "C" else [atom]
 
 
 def _check_neighbours(atom: ast.expr, context: Mapping[str, Any]) -> None:
@@ -163,7 +206,12 @@ def _check_neighbours(atom: ast.expr, context: Mapping[str, Any]) -> None:
         )
 
 
-def _check_terms(covariates: TermList, response: ast.expr) -> None:
+def _check_terms(
+    covariates: TermList,
+    parts: Mapping[str, list[ast.expr]],
+    response: ast.expr,
+    context: Mapping[str, Any],
+) -> None:
     atoms = covariates.atoms
     if covariates.idle:
         name = label(atoms[covariates.idle[0]])
@@ -171,17 +219,21 @@ def _check_terms(covariates: TermList, response: ast.expr) -> None:
             f"Between terms, - removes a term, but {name} was never added. For a difference, "
             f"write I(x - {name})."
         )
-    source = columns_in(response)
+    source, text = columns_in(response), label(without_identity(response))
     for term in covariates.terms:
-        for atom in (atoms[name] for name in term):
+        for name, atom in ((name, atoms[name]) for name in term):
             if len(term) > 1 and called_name(atom) == "s":
                 raise FormulaError(
                     f"{label(atom)} cannot be part of an interaction. Smooth numeric covariates "
                     "jointly with s(x1, x2), or give each level a smooth with g + s(x, by=g)."
                 )
-            for part in _parts(atom):
-                repeated = label(without_identity(part)) == label(without_identity(response))
-                if repeated or (len(source) == 1 and columns_in(part) == source):
+            if len(term) > 1 and any(_is_ours(atom, each, context) for each in _WHOLE_TERMS):
+                raise FormulaError(
+                    f"{label(atom)} cannot be part of an interaction. Add it with +."
+                )
+            for part in parts[name]:
+                read = columns_in(part)
+                if read == source and (len(read) == 1 or label(without_identity(part)) == text):
                     raise FormulaError(
                         f"The covariate {label(atom)} repeats the response {label(response)}, so "
                         "the prior would be fitted to the noise. Remove it."
@@ -196,7 +248,7 @@ def not_row_wise(text: str) -> FormulaError:
     )
 
 
-def _check_expression(tree: ast.expr, columns: Sequence[str], context: Mapping[str, Any]) -> None:
+def _check_expression(tree: ast.expr, columns: Collection[str], context: Mapping[str, Any]) -> None:
     """Refuse unknown names, misplaced s() and C(), and well-known summaries of a column."""
 
     def visit(node: ast.AST) -> None:
@@ -212,11 +264,11 @@ def _check_expression(tree: ast.expr, columns: Sequence[str], context: Mapping[s
             )
         elif (column := column_of(node)) is not None:
             if column not in columns:
-                raise unknown_column(column, columns)
+                raise unknown_column(column, [*columns])
         elif (name := dotted_name(node)) and not name.startswith("`"):
             root = name.split(".")[0]
             if not (root in context or root in CONTRASTS or name in CONSTANTS or _in_numpy(name)):
-                raise unknown_column(name, columns)
+                raise unknown_column(name, [*columns])
             return
         for child in children:
             visit(child)
@@ -269,11 +321,11 @@ def _check_call(call: ast.Call, whole: ast.expr, context: Mapping[str, Any]) -> 
             "family='binomial'. For several responses, stack them in a long table, and name its "
             "columns in unit= and across=."
         )
-    if name == "offset":
+    if name in _WHOLE_TERMS:
         raise FormulaError(
-            "Formulas have no offset(). Subtract it from the response, or put a count's exposure "
-            "after the |, as in cases ~ x | expected."
+            f"{name}() must be a term of its own, between the ~ and the |, but it lies within "
+            f"{label(whole)}."
         )
-    match = closest(name, [*_CALLABLE, "s", "C", "factor", *context])
+    match = closest(name, [*_CALLABLE, "s", "C", "factor", *_WHOLE_TERMS, *context])
     hint = f"Did you mean {match}()? " if match else ""
     raise FormulaError(f"Formulas have no {name}(). {hint}Pass your own function in context=.")

@@ -10,9 +10,11 @@ from cfmodel.errors import FormulaError
 
 # mgcv's names for a general curve. One basis serves for them all.
 _CURVES = ("tp", "cr", "ps", "bs")
+_GROUPINGS = ("re", "mrf", "ar1")
 _CYCLE = "For a cycle, write cc(x, df=6) or s(sin(2 * pi * x / period), cos(2 * pi * x / period))."
 _BY_LEVEL = "For a smooth in each level, write g + s(x, by=g)."
 _MAP = "s(area, bs='mrf', neighbours=edges)"
+_BASES = "Leave bs out for a curve, pool a factor with bs='re', or follow time with bs='ar1'."
 _CURES = {"cc": _CYCLE, "cp": _CYCLE, "fs": _BY_LEVEL, "sz": _BY_LEVEL}
 
 
@@ -23,6 +25,7 @@ class Smooth(NamedTuple):
     by: ast.expr | None
     random: bool  # a grouping term
     neighbours: ast.expr | None = None
+    series: bool = False  # its first input is a time
 
 
 def read_smooth(call: ast.Call) -> Smooth:
@@ -50,12 +53,17 @@ def read_smooth(call: ast.Call) -> Smooth:
             f"{text} is not a whole map, which takes one column of areas, bs='mrf' and their "
             f"neighbours. Write {_MAP}, with context={{'edges': edges}}."
         )
-    if basis in ("re", "mrf"):
+    if basis == "ar1" and (call.args[2:] or called_name(call.args[0]) == "C"):
+        raise FormulaError(
+            f"{text} is not a series, which takes a numeric time and then at most one factor. "
+            "Write s(year, bs='ar1'), or s(year, area, bs='ar1') for a series in each area."
+        )
+    if basis in _GROUPINGS:
         if "k" in options:
             raise FormulaError(f"{text} has an effect for every level, so leave k out.")
         kept = [each for each in call.keywords if each.arg != "neighbours"]
         name = label(ast.Call(call.func, call.args, kept))
-        return Smooth(name, call.args, None, options.get("by"), True, neighbours)
+        return Smooth(name, call.args, None, options.get("by"), True, neighbours, basis == "ar1")
     if any(called_name(argument) == "C" for argument in call.args):
         raise FormulaError(
             f"{text} smooths a factor. Write C() as a term of its own, or add bs='re' to pool "
@@ -70,7 +78,7 @@ def _basis(option: ast.expr | None, text: str) -> str:
         return _CURVES[0]
     if not isinstance(option, ast.Constant) or not isinstance(option.value, str):
         raise FormulaError(f"In {text}, bs must be a name in quotes, as in s(g, bs='re').")
-    if option.value not in (*_CURVES, "re", "mrf"):
-        cure = _CURES.get(option.value, "Leave bs out for a curve, or pool a factor with bs='re'.")
+    if option.value not in (*_CURVES, *_GROUPINGS):
+        cure = _CURES.get(option.value, _BASES)
         raise FormulaError(f"{text} asks for a basis that s() does not have. {cure}")
     return option.value

@@ -109,12 +109,12 @@ def refuse_offset(training: Training, method: str) -> None:
 
 
 def fit(training: Training) -> tuple[Rule, Report]:
-    require_rows(training, "linear")
-    for term in (term for term in training.terms if term.kind in ("groups", "random")):
+    for term in (term for term in training.terms if term.kind in ("groups", "random", "pool")):
         raise OptionError(
             f"method='linear' pools nothing, so it cannot fit {term.name}. Use the default method, "
-            "or write the factor as a plain term."
+            "or write plain terms."
         )
+    require_rows(training, "linear")
     family, model = (
         training.family,
         conjugate_model(training, build_features(training, curves=False)),

@@ -115,7 +115,7 @@ def fit(
     require_rows(training, "paper")
     refuse_offset(training, "paper")
     for term in training.terms:
-        if term.by or term.kind in ("groups", "random"):
+        if term.by or term.kind in ("groups", "random", "pool"):
             raise OptionError(
                 f"method='paper' has no basis for {term.name}. Use plain terms, or the default."
             )

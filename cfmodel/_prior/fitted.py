@@ -19,7 +19,6 @@ from cfmodel._prior.error import PriorError, VarianceComponent
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.model import REGRESSIONS, ModelMatrices, Predictors, PriorModel, shape_scores
 from cfmodel._prior.stated_noise import Overstatement
-from cfmodel._regression.groups import fingerprints
 from cfmodel._regression.matrix import ModelMatrix
 
 # Rules for a standard normal. A fine lattice leaves a little of its variance to join its points.
@@ -62,6 +61,7 @@ class FittedPrior:
     corrections: tuple[Correction, ...] = ()
     sharpness: float = 1.0  # the information on m under g, over that under g₀
     zero_width: float = 2e-3  # the variance of the share at zero, over the spike's
+    members_by_covariates: bool = False  # saved format 3 left them out of the fingerprints
 
     @property
     def spikes(self) -> int:
@@ -105,7 +105,7 @@ class FittedPrior:
 
     def is_member(self, units: Units) -> Array:
         """Which rows helped to fit their own group's effects."""
-        marks = fingerprints(units, self.model.features.levels(units.x))
+        marks = self.model.features.fingerprints(units, covariates=self.members_by_covariates)
         return self.members[np.searchsorted(self.members[:-1], marks)] == marks
 
     def level_influence(self, shape: ModelMatrix, scores: dict[str, Array]) -> Array:

@@ -107,17 +107,17 @@ def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior
 def _of_levels(
     fitted: FittedPrior, link: Link, units: Units, place: LocalPrior, parts: dict[str, Array]
 ) -> tuple[Array, Array]:
-    """A slot for each grouping term in each regression that it acts on."""
-    model, (places, multipliers) = fitted.model, fitted.model.features.levels(units.x)
+    """The grouping terms' slots, in each regression that they act on."""
+    model, (places, multipliers, terms) = fitted.model, fitted.model.features.levels(units.x)
     acting = [("location", 0)] * model.free_location
     acting += [("spread", 1), ("odds", 2)] * model.grouped_shape
     levels, weights = [], []
     for order, (name, row) in enumerate(acting):
-        new = np.sqrt(fitted.new_level[row])[:, None]
+        new = np.sqrt(fitted.new_level[row])[terms, None]
         if name == "location" and place.unknown is not None:
             new = new / model.scale * _beyond_tangent(link, place.at.location, place.unknown[0])
         # An unseen level's key is its own in each term and each regression.
-        keys = (places * len(places) - np.arange(len(places))[:, None]) * 3 - row
+        keys = (places * len(model.features.groups) - terms[:, None]) * 3 - row
         levels.append(np.where(places < 0, keys, places + order * model.features.level_count))
         weights.append(np.where(places < 0, new, 1) * multipliers * parts[name].ravel())
     return np.vstack(levels), np.vstack(weights)

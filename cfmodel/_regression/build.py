@@ -13,6 +13,7 @@ from cfmodel._families.base import Family
 from cfmodel._numerics import radial
 from cfmodel._regression.features import CurveBlock, Features, Inputs, LinearBlock, Warp, warped
 from cfmodel._regression.groups import GroupBlock
+from cfmodel._regression.series import Series
 from cfmodel._tables.training import Training
 from cfmodel._tuning import regression as tuning
 
@@ -39,10 +40,16 @@ def _group_block(training: Training, number: int, term: Term) -> GroupBlock:
     if term.kind == "factor":
         return GroupBlock(number, (f"{term.name}[reference]", *term.labels), columns, "contrasts")
     slope, size = None, 1.0
-    if len(columns) > 1:
-        slope = int(columns[1])
+    for slope in term.measured:
         size = float(np.hypot(training.x_mean[slope], training.x_sd[slope])) or 1.0
-    return GroupBlock(number, term.labels, columns[:1], "codes", slope, size, term.edges)
+    series = None if term.times is None else _series(term.columns[-2], *term.times.T)
+    return GroupBlock(number, term.labels, columns[:1], "codes", slope, size, term.edges, series)
+
+
+def _series(column: int, times: Array, codes: Array) -> Series:
+    gaps = np.diff(times)[np.diff(codes) == 0]
+    step = float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1.0
+    return Series(column, codes.astype(np.int64), times.copy(), step, tuning.RATE_POWER)
 
 
 def _parametric_block(training: Training, number: int, term: Term) -> LinearBlock:
@@ -56,7 +63,9 @@ def _parametric_block(training: Training, number: int, term: Term) -> LinearBloc
         Inputs(columns, training.x_mean[columns], scale),
         [term.labels[i] for i in kept],
     )
-    return LinearBlock(number, tuple(labels), inputs, count > tuning.POOLED_COLUMNS, blend)
+    is_pool = term.kind == "pool"
+    pooled = is_pool or count > tuning.POOLED_COLUMNS
+    return LinearBlock(number, tuple(labels), inputs, pooled, blend, is_pool)
 
 
 def _smooth_blocks(

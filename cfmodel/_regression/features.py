@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cfmodel._base.units import Array
+from cfmodel._base.units import Array, Units
 from cfmodel._numerics import radial
+from cfmodel._numerics.hashing import chained_hash
 from cfmodel._regression.groups import GroupBlock, Levels
+
+_KNOWN = ("offset", "null")  # the parts of `Units.extra` that a prior reads
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class LinearBlock:
     inputs: Inputs
     pooled: bool  # its coefficients are exchangeable effects, and not of interest one by one
     blend: float = 0.0  # each column gains this share of their sum
+    is_pool: bool = False  # a few of its coefficients may be far larger than the rest
 
     def rows(self, x: Array) -> Array:
         rows = self.inputs.points(x).T
@@ -149,9 +153,30 @@ class Features:
         return out
 
     def levels(self, x: Array) -> Levels:
-        codes = np.array([group.codes(x) for group in self.groups])
-        places = np.where(codes < 0, codes, codes + self.level_starts[:-1, None])
-        return Levels(places, np.array([group.multipliers(x) for group in self.groups]))
+        codes, multipliers = zip(*(group.slots(x) for group in self.groups), strict=True)
+        terms = np.repeat(np.arange(len(codes)), [len(each) for each in codes])
+        places = np.vstack(codes)
+        places = np.where(places < 0, places, places + self.level_starts[terms, None])
+        return Levels(places, np.vstack(multipliers), terms)
+
+    def fingerprints(self, units: Units, *, covariates: bool = True) -> Array:
+        """A number for each row, by which a fitted one is known when it comes again.
+
+        It reads the response and the noise to about eight digits, the levels, and with
+        `covariates` all else that the prior depends on.
+        """
+        x, values = units.x, [np.nan_to_num(units.y, nan=-1), units.noise]
+        values += [units.extra[name] for name in _KNOWN if covariates and name in units.extra]
+        rounded = ((np.array(values) + 0.0).view(np.uint64) + np.uint64(1 << 23)) >> np.uint64(24)
+        starts = zip(self.groups, self.level_starts, strict=False)
+        parts = [*rounded, *(group.codes(x) + start for group, start in starts)]
+        if covariates:
+            points = [each.inputs.multiplied(each.inputs.points(x).T, x) for each in self.blocks]
+            inputs = np.vstack([*points, *(group.multipliers(x) for group in self.groups)])
+            # No whole multiples of these weights cancel, so one sum tells rows apart.
+            total = np.cos(np.arange(len(inputs))) @ inputs
+            parts.append((np.round(total, 7) + 0.0).view(np.uint64))
+        return chained_hash(part.astype(np.uint64) for part in parts)
 
     def rows_of(self, term: int) -> Array:
         terms = np.array([*(block.term for block in self.blocks), -1])

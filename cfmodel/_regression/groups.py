@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import Array
+from cfmodel._regression.series import Series
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,19 @@ class GroupBlock:
     slope: int | None = None  # the column that multiplies the effects
     slope_scale: float = 1.0
     edges: Array | None = None  # a map's pairs of neighbours
+    series: Series | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the effects are independent."""
+        return self.series is None and len(self.penalties) == 1
+
+    def with_rate(self, rate: float) -> GroupBlock:
+        assert self.series is not None
+        return replace(self, series=replace(self.series, rate=rate))
 
     def codes(self, x: Array) -> Array:
         """A fitted level's number, or a negative key for one that was not seen."""
@@ -34,26 +46,44 @@ class GroupBlock:
     def multipliers(self, x: Array) -> Array:
         return np.ones(len(x)) if self.slope is None else x[:, self.slope] / self.slope_scale
 
+    def slots(self, x: Array) -> tuple[Array, Array]:
+        """The places and multipliers of `Levels`. Only a series' new times need several."""
+        codes, multipliers = self.codes(x), self.multipliers(x)
+        if self.series is None or not (new := codes < 0).any():
+            return codes[None], multipliers[None]
+        own_places, own_weights = self.series.at_new_times(x[new], codes[new])
+        places, weights = (
+            np.full((len(own_places), len(x)), -1),
+            np.zeros((len(own_places), len(x))),
+        )
+        places[0], weights[0] = codes, 1
+        places[:, new], weights[:, new] = own_places, own_weights
+        return places, weights * multipliers
+
+    @cached_property
     def penalties(self) -> list[Any]:
         """The effects' prior precision is a sum of these, each over a variance of its own.
 
         A map has Leroux's: one for the effects' size, and one for their differences between
         neighbours. It is proper, so islands and separate components need no constraint.
         """
-        size = sparse.identity(len(self), format="csr")
+        if self.series:
+            return [self.series.precision()]
+        size = sparse.csr_array(sparse.identity(len(self)))
         if self.edges is None or len(self.edges) == 0:
             return [size]
         pairs = np.arange(len(self.edges)).repeat(2)
         signs = np.tile([1.0, -1.0], len(self.edges))
         steps = sparse.csr_array((signs, (pairs, self.edges.ravel())), (len(self.edges), len(self)))
-        return [size, steps.T @ steps]
+        return [size, sparse.csr_array(steps.T @ steps)]
 
 
 class Levels(NamedTuple):
-    """Where some units lie among the levels of all the terms. Both have shape (terms, n)."""
+    """Where some units lie among the levels of all the terms. A term has one slot or more."""
 
-    places: Array  # negative for a level that was not seen
-    multipliers: Array
+    places: Array  # (slots, n); negative for an effect that the fit has not seen
+    multipliers: Array  # (slots, n)
+    terms: Array  # each slot's place among the grouping terms
 
     def matrix(self, size: int) -> Any:
         seen = self.places.T >= 0
@@ -63,15 +93,4 @@ class Levels(NamedTuple):
 
     def unseen(self, variances: Array) -> Array:
         """What new levels add to each row, from a variance for each term in the last axis."""
-        return variances @ np.where(self.places < 0, np.square(self.multipliers), 0)
-
-
-def fingerprints(units: Units, levels: Levels) -> Array:
-    """A number for each row, by which a fitted one is known when it comes again."""
-    rounded = np.array([np.nan_to_num(units.y, nan=-1) + 0.0, units.noise]).view(np.uint64)
-    rounded = (rounded + np.uint64(1 << 23)) >> np.uint64(24)  # about eight digits are kept
-    mixed = np.zeros(len(units), dtype=np.uint64)
-    for part in (*rounded, *levels.places.astype(np.uint64)):
-        mixed = (mixed + part) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-    return mixed
+        return variances[..., self.terms] @ np.where(self.places < 0, self.multipliers**2, 0)

@@ -64,7 +64,7 @@ def effect_table(
     columns = {"effect": effect, "se": se, "lower": effect - margin, "upper": effect + margin}
     index = pd.Index(list(term.levels))
     factors = term.variable.split(":")
-    if len(factors) == index.nlevels + len(term.columns) - 1:
+    if len(factors) == index.nlevels + len(term.measured):
         index = index.set_names(factors[: index.nlevels])
     return pd.DataFrame(columns, index=index, copy=True)
 

@@ -71,7 +71,9 @@ def open_table(
     with finding_bad_cells(frame):
         if is_dask(frame):
             optional = parsed.response_only if censored else parsed.noise_only if parsed.df else ()
-            design = build_dask_design(frame[parsed.columns], build, optional)
+            design = build_dask_design(
+                frame[parsed.columns], build, {*optional, *parsed.pooled_only}
+            )
         else:
             design = build(frame)
         design = replace(design, extra_columns=extra_columns, null_link=link)

@@ -305,7 +305,7 @@ def _independent_columns(
 
 def _is_penalised(term: Term, column: int) -> bool:
     """Whether a column acts only through penalised coefficients, which collinearity cannot harm."""
-    return term.kind in ("groups", "random") or (term.by and column == term.columns[-1])
+    return term.kind in ("groups", "random", "pool") or (term.by and column == term.columns[-1])
 
 
 def _warn_of_unusable(training: Training) -> None:

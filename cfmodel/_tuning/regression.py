@@ -1,5 +1,7 @@
 """The model matrix, and the tuning of its penalties."""
 
+import numpy as np
+
 # The model matrix
 
 CENTRES, JOINT_CENTRES, MOST_JOINT_CENTRES = 12, 25, 100
@@ -20,3 +22,10 @@ CURVE_SAMPLE_ROWS = 2048  # enough to rank a curve's functions by their variance
 
 FASTEST_CHANGE = 4.0  # of a block's sd in one step
 PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
+LONGEST_NEWTON_STEP = 1.0  # in the log of a group's sd or of a series' rate
+# A series' rate r has the prior r^power exp(-r) on log r. With a half, a correlation near 1 is as
+# likely as under the usual reference prior. One near 0 is left to the units' own spread.
+RATE_POWER = 0.5
+POOLED_TERMS = 10  # more plain terms than this share their variance, except in the centre
+SLAB_SDS = 2.0 ** np.arange(-5, 4)  # of a pool's few large coefficients, over their prior's scale
+SLAB_SHARES = 6  # how many values of their share are averaged over

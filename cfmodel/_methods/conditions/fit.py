@@ -98,6 +98,10 @@ def _settings(
     listed = ", ".join([*_OPTIONS, "seed"])
     for name in (name for name in options if name not in _OPTIONS):
         raise OptionError(f"A fit with across= has no option {name!r}. Its options are {listed}.")
+    if "offset" in table.design.row_values:
+        raise FormulaError(
+            "A fit with across= cannot take offset(). Subtract it from the response."
+        )
     for term in table.design.terms:
         if term.kind == "groups":
             raise FormulaError(

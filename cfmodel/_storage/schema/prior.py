@@ -11,18 +11,20 @@ from cfmodel._prior.stated_noise import Overstatement
 from cfmodel._regression.features import CurveBlock, Features, Inputs, LinearBlock, Warp
 from cfmodel._regression.groups import GroupBlock
 from cfmodel._regression.laplace import Laplace
+from cfmodel._regression.series import Series
 from cfmodel._storage.record import Record
 
 RECORDS = {
     "inputs": Record(Inputs, "columns", "mean", "scale", "by", "by_scale", "ends"),
-    "linear_block": Record(LinearBlock, "term", "labels", "inputs", "pooled", "blend"),
+    "linear_block": Record(LinearBlock, "term", "labels", "inputs", "pooled", "blend", "is_pool"),
     "curve_block": Record(
         CurveBlock, "term", "labels", "inputs", "centres", "bandwidth", "loadings", "line", "warps"
     ),
     "warp": Record(Warp, "slope", "knots", "scores"),
     "group_block": Record(
-        GroupBlock, "term", "labels", "columns", "coding", "slope", "slope_scale", "edges"
+        GroupBlock, "term", "labels", "columns", "coding", "slope", "slope_scale", "edges", "series"
     ),
+    "series": Record(Series, "column", "codes", "times", "step", "rate"),
     "features": Record(Features, "blocks", "groups"),
     "components": Record(Components, "multiples", "parts"),
     "prior_model": Record(
@@ -59,6 +61,7 @@ RECORDS = {
         "corrections",
         "sharpness",
         "zero_width",
+        "members_by_covariates",
         deviations="variances",
     ),
     "prior_rule": Record(PriorRule, "fitted"),
