@@ -6,7 +6,7 @@ import pytest
 
 from cfmodel._base.units import Problem
 from cfmodel._families import get_family
-from cfmodel._tables import open_covariates, open_new, open_table, reopen_censored
+from cfmodel._tables import open_covariates, open_new, open_table
 from cfmodel.errors import DataError, FormulaError
 
 GAUSSIAN, POISSON = get_family("gaussian"), get_family("poisson")
@@ -58,7 +58,7 @@ def test_a_fault_in_df_names_that_part(given):
 def test_censored_rows_are_kept_with_their_levels(given):
     data = {"y": [12, NAN, 30, NAN, NAN], "e": [1, 2, 3, NAN, 5], "g": list("aabbc")}
     plain = opened(given(data), "y ~ g | e", POISSON)
-    table = reopen_censored(plain, POISSON)
+    table = opened(plain.frame, "y ~ g | e", POISSON, censored=True)
     assert (plain.n_complete, plain.n_missing_response) == (2, 2)
     assert (table.n_complete, table.n_missing_response) == (4, 2)
     expected = [[12, 1, 0, 0], [NAN, 2, 0, 0], [30, 3, 1, 0], [NAN] * 4, [NAN, 5, 0, 1]]
@@ -130,4 +130,5 @@ def test_a_fits_own_rows_are_read_leniently_for_their_prior(given):
 def test_reopening_keeps_the_constants_that_options_read():
     data = {"y": [1, 2, NAN], "x": [1, 2, 3]}
     table = opened(data, "y ~ s(x, k=size)", POISSON, context={"size": 5})
-    assert reopen_censored(table, POISSON).design.terms[0].k == 5
+    again = opened(table.frame, "y ~ s(x, k=size)", POISSON, context=table.design.context)
+    assert again.design.terms[0].k == 5
