@@ -17,9 +17,9 @@ from cfmodel._fitting.correction import NO_CORRECTION, Average, fit_correction, 
 from cfmodel._fitting.inference import describe
 from cfmodel._fitting.integration import integrated
 from cfmodel._fitting.solve import mixture_model, solve
+from cfmodel._methods.checks.shared_bias import warn_of_shared_bias
 from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._methods.rule import Rule, held_out_loss, held_out_losses
-from cfmodel._methods.shared_bias import warn_of_shared_bias
 from cfmodel._prior.fitted import FittedPrior, PriorSample
 from cfmodel._regression.build import build_features
 from cfmodel._tables.threads import one_blas_thread

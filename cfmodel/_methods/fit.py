@@ -15,12 +15,16 @@ from cfmodel._base.units import Array, Censoring, Sums, Term, Units
 from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
 from cfmodel._families import Variant, censored_range, in_force
 from cfmodel._families.base import Family
-from cfmodel._methods import get_estimator
-from cfmodel._methods.cautions import precision_trend, warnings_about
+from cfmodel._methods import checks, get_estimator
+from cfmodel._methods.checks.values import precision_trend
 from cfmodel._methods.mle import RawRule
-from cfmodel._methods.moderation import fit_moderation
+from cfmodel._methods.moderation import (
+    WithSingles,
+    describe_singles,
+    fit_moderation,
+    survey_singles,
+)
 from cfmodel._methods.rule import Rule
-from cfmodel._methods.singles import WithSingles, describe_singles, survey_singles
 from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
@@ -184,7 +188,7 @@ def run_fit(
     report = replace(report, converged=report.converged and converged)
     notes: list[Finding] = []
     if not isinstance(rule, RawRule):
-        notes = [*warn, *warnings_about(table, training, rule, report)]
+        notes = [*warn, *checks.on_fit(table, training, rule, report)]
     # Only a centre that is estimated along the covariates can be told to follow the noise.
     fixed = any(options.get(name) is not None for name in ("center", "null"))
     regresses = method in ("anchored", "linear") and not fixed

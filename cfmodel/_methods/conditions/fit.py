@@ -25,8 +25,7 @@ from cfmodel._methods.conditions.report import describe
 from cfmodel._methods.conditions.rule import ConditionsRule, features_of
 from cfmodel._methods.conditions.sampling import Held, draw
 from cfmodel._methods.fit import Fit
-from cfmodel._methods.moderation import fit_moderation
-from cfmodel._methods.singles import WithSingles, survey_singles
+from cfmodel._methods.moderation import WithSingles, fit_moderation, survey_singles
 from cfmodel._regression.build import build_features
 from cfmodel._regression.features import Features
 from cfmodel._tables.base import Table

@@ -5,9 +5,8 @@ from cfmodel._base.report import Effect, Report, Tally
 from cfmodel._methods.deconv import DeconvRule
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.mle import RawRule
-from cfmodel._methods.moderation import Moderation
+from cfmodel._methods.moderation import Moderation, WithSingles
 from cfmodel._methods.paper import PaperRule
-from cfmodel._methods.singles import WithSingles
 from cfmodel._score.basis import Kernels, PaperDesign
 from cfmodel._storage.record import Record
 from cfmodel._tables.screen import Screen

@@ -1,4 +1,4 @@
-"""Blank counts that are too low for their exposure to have been suppressed."""
+"""Suppressed counts that were not declared, and declared ones that cannot be."""
 
 from __future__ import annotations
 
@@ -7,16 +7,51 @@ from dataclasses import dataclass
 import numpy as np
 
 from cfmodel._base.units import Array, Units
+from cfmodel._families.base import with_response
 from cfmodel._families.censored import Censored
+from cfmodel._families.fractional import FractionalBinomial
 from cfmodel._formula.columns import describe_rows
+from cfmodel._methods.checks.values import rows_have
 from cfmodel._methods.rule import Rule
 from cfmodel._tables.base import Table
 from cfmodel._tables.training import Training
 
-_CHECKED_ROWS = 4096
+_CHECKED_ROWS, _LOWEST_ROWS = 4096, 2048
+_MISSED_ROWS = 5.0  # when this many are expected, under 1% of tables have none
 _LEAST_SHOWN = 10
 _LOW_SDS = 4.0
 _LEAST_CHANCE = 1e-3
+
+
+def undeclared_range(table: Table, training: Training, rule: Rule) -> str | None:
+    """Missing counts, beside a gap below the least positive one that the fit cannot account for."""
+    family, pilot = training.family, training.pilot
+    if not family.discrete or family.censoring or not table.n_missing_response:
+        return None
+    positive = pilot.y[pilot.y > 0]
+    low, high = int(len(positive) < len(pilot)), int(positive.min()) - 1 if len(positive) else -1
+    if high < low:
+        return None
+    units = pilot.take(np.lexsort((pilot.noise, pilot.y))[:_LOWEST_ROWS])
+    # Each row's posterior serves as a prior for a second count, as every method has one.
+    posterior = rule.estimate(family, units).distribution
+    location = family.link.forward(posterior.mean)[None]
+    spread = np.minimum(posterior.variance / family.link.slope(location) ** 2, 1)
+    below, through = (
+        np.exp(family.log_tails(with_response(units, 0 * units.y + end), location, spread)[0])
+        for end in (low - 1, high)
+    )
+    if (through - below).sum() < _MISSED_ROWS:
+        return None
+    gap = f"from {low} to {high}" if high > low else f"of {low}"
+    verb = "Pass"
+    if isinstance(family, FractionalBinomial):
+        verb = "Round the successes and the trials, leave out fractional=, and pass"
+    return (
+        f"{rows_have(table.n_missing_response)} no response, and no row has a count {gap}, so "
+        "small counts seem to be suppressed. Leaving them out biases the other rows upward. "
+        f"{verb} censored=({low}, {high}), or the range that the table's source gives."
+    )
 
 
 @dataclass(frozen=True)
@@ -42,9 +77,10 @@ class _Unlikely:
 
 def unlikely_blanks(table: Table, training: Training, rule: Rule) -> str | None:
     """The shown counts say how low a rate can be, as the prior's tail bends to fit the blanks."""
-    family, units = training.family, training.thinned(_CHECKED_ROWS)
-    shown = units.take(~np.isnan(units.y))
-    if not isinstance(family, Censored) or len(shown) < _LEAST_SHOWN:
+    if not isinstance(family := training.family, Censored):
+        return None
+    units = training.thinned(_CHECKED_ROWS)
+    if len(shown := units.take(~np.isnan(units.y))) < _LEAST_SHOWN:
         return None
     link, variance = family.plain.working(shown)
     residual = link - _centre(family, rule, shown)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
+from cfmodel._distributions.base import Distribution
 from cfmodel._fitting.integration import plug_in
 from cfmodel._fitting.solve import mixture_model, solve
 from cfmodel._prior.fitted import FittedPrior, PriorSample
@@ -22,6 +23,7 @@ from cfmodel._tuning import prior as tuning
 
 _LEVEL = 0.05
 _LEAST_CALLS, _LEAST_SAMPLED = 200, 15  # in the table, and among the rows that stand for it
+_OWN_CALLS = 0.75  # the share of the calls that may remain about a centre of zero
 _EXCESS = 4  # times as many calls as exact nulls allow
 _SHARP, _IN_SPIKE = 0.15, 0.25  # the largest c₀ of a sharp spike, and its least share of the calls
 _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons of like with like
@@ -33,7 +35,7 @@ _REGRESSION, _REGRESSION_IF_OVERSTATED = 1 / 25, 1 / 8
 def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSample) -> None:
     units = sample.units
     each_stands_for = training.census.ordinary / len(units)
-    called = _calls(sample)
+    called = _calls(sample.posterior)
     count, se = int(called.sum()), np.sqrt(units.noise)
     error = np.sqrt(count * max(1 - 1 / each_stands_for, 0))  # of sampling, so none for all rows
     if count < _LEAST_SAMPLED or (count + 2 * error) * each_stands_for <= _LEAST_CALLS:
@@ -43,6 +45,9 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSa
     most = _REGRESSION_IF_OVERSTATED if overstated else _REGRESSION
     if sample.location.var() > most * units.y.var():
         return
+    # Calls that the same prior would make about a centre of zero do not rest on its centre.
+    if _calls(_about_zero(training, sample)).sum() > _OWN_CALLS * count:
+        return
     if _rest_on_spike(fitted, sample, called) or _exceed_those_of_nulls(training, sample, called):
         training.warn(
             "shared_bias",
@@ -50,6 +55,11 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSa
             "only because the prior's centre is not zero. A bias that the units share would do the "
             "same. If effects may be exactly zero, pass null=0 before making a list of them.",
         )
+
+
+def _about_zero(training: Training, sample: PriorSample) -> Distribution:
+    prior = sample.prior._replace(location=sample.prior.location - sample.location)
+    return training.family.posterior(sample.units, prior)
 
 
 def _rest_on_spike(fitted: FittedPrior, sample: PriorSample, called: Array) -> bool:
@@ -72,13 +82,15 @@ def _exceed_those_of_nulls(training: Training, sample: PriorSample, called: Arra
         return False
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
     nulls = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
-    return count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample)).sum()
+    return (
+        count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample).posterior).sum()
+    )
 
 
-def _calls(sample: PriorSample) -> Array:
-    units = sample.units
-    lfsr = np.minimum(*sample.posterior.tails(np.zeros(len(units))))
+def _calls(posterior: Distribution) -> Array:
+    count = len(posterior.mean)
+    lfsr = np.minimum(*posterior.tails(np.zeros(count)))
     order = np.argsort(lfsr)
-    called = np.empty(len(units), dtype=bool)
-    called[order] = np.cumsum(lfsr[order]) < _LEVEL * np.arange(1, len(units) + 1)
+    called = np.empty(count, dtype=bool)
+    called[order] = np.cumsum(lfsr[order]) < _LEVEL * np.arange(1, count + 1)
     return called

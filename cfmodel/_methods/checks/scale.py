@@ -1,7 +1,7 @@
 """Signs that estimates are on a scale where their errors are not normal with the stated variance.
 
 A variance that follows its own estimate makes the extreme estimates look precise, or the low ones,
-and shrinkage then trusts just the rows that it should not. Each function returns a warning or None.
+and shrinkage then trusts just the rows that it should not.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import pandas as pd
 
 from cfmodel._base.units import Array, Units
 from cfmodel._tables.base import Table
+from cfmodel._tables.training import Training
 from cfmodel.errors import CfModelError
 
 _LEAST_ROWS = 10
@@ -50,8 +51,8 @@ _TEXTBOOK = (
 )
 
 
-def variance_follows_estimate(table: Table, units: Units) -> str | None:
-    if len(units) < _LEAST_ROWS:
+def variance_follows_estimate(table: Table, training: Training) -> str | None:
+    if len(units := training.thinned(_READ_ROWS)) < _LEAST_ROWS:
         return None
     with np.errstate(all="ignore"):
         cure = _textbook(units) or _ratio(units) or _as_written(table)

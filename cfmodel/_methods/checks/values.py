@@ -1,7 +1,4 @@
-"""Signs, in the rows' values, that a table is not what the model takes it for.
-
-Each function returns a sentence for the user, or None. None of them changes the fit.
-"""
+"""Signs in the rows' values of errors, codes, selection and misstated noise."""
 
 from __future__ import annotations
 
@@ -12,20 +9,16 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.deferred import Deferred
-from cfmodel._base.findings import Finding
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
-from cfmodel._families.base import Family, with_response
-from cfmodel._families.fractional import FractionalBinomial
-from cfmodel._methods.blanks import unlikely_blanks
+from cfmodel._families.base import Family
 from cfmodel._methods.rule import Rule
-from cfmodel._methods.wrong_scale import null_out_of_reach, variance_follows_estimate
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._tables.base import Table
 from cfmodel._tables.training import Training
 
 _CHECKED_ROWS = 2048
-_MISSED_ROWS = 5.0  # when this many are expected, under 1% of tables have none
+_SIGNIFICANCE = np.array([0.05, 0.1, 0.01, 1e-3, 1e-5, 5e-8])  # the usual two-sided levels
 
 _CODE = re.compile(r"(\d)\1{2,}|99|9{2,}[78]")  # as in -666666666, 99 and 999.8
 _MOST_CODES, _ENDS = 4, 9
@@ -39,40 +32,21 @@ _LEAST_STATISTIC = 20.0  # a chi-square on one degree of freedom
 _NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
 
 
-def warnings_about(table: Table, training: Training, rule: Rule, report: Report) -> list[Finding]:
-    found = {
-        "wrong_response": training.family.checks.caution(training.pilot),
-        "outlying_rows": _outlying(training),
-        "negative_risk": _negative_risk(training, report),
-        "missing_code": _missing_codes(table, training),
-        "false_zeros": _false_zeros(training),
-        "suppressed_counts": _selected_responses(table, training, rule),
-    }
-    if training.family.censoring:
-        found["unlikely_blanks"] = unlikely_blanks(table, training, rule)
-    if training.family.is_gaussian and not table.design.extra_columns:
-        found["shared_noise"] = _shared_noise(training)
-        if not found["false_zeros"]:
-            found["wrong_scale"] = variance_follows_estimate(table, training.thinned(_CHECKED_ROWS))
-        found["null_out_of_reach"] = null_out_of_reach(table, training.pilot, rule.null)
-    return [Finding(code, text) for code, text in found.items() if text]
-
-
-def _rows_have(count: int) -> str:
+def rows_have(count: int) -> str:
     return "1 row has" if count == 1 else f"{count:,} rows have"
 
 
-def _outlying(training: Training) -> str | None:
+def outlying_rows(training: Training) -> str | None:
     if not training.census.outlying:
         return None
     return (
-        f"{_rows_have(training.census.outlying)} a response or covariate far beyond all the "
+        f"{rows_have(training.census.outlying)} a response or covariate far beyond all the "
         "others. Such rows are left out of the fit and returned unshrunken. Check them for errors, "
         "or take the log of a skewed covariate."
     )
 
 
-def _negative_risk(training: Training, report: Report) -> str | None:
+def negative_risk(training: Training, report: Report) -> str | None:
     if isinstance(report.loss, Deferred):  # a sample has shown that the risk is positive
         return None
     risk, error = risk_ratio(report.loss, report.raw_loss)
@@ -86,7 +60,7 @@ def _negative_risk(training: Training, report: Report) -> str | None:
     )
 
 
-def _shared_noise(training: Training) -> str | None:
+def shared_noise(training: Training) -> str | None:
     """With independent noise, a group's rows scatter at least as much as their variances say."""
     units = training.pilot
     for term in (term for term in training.terms if term.kind == "groups"):
@@ -104,7 +78,7 @@ def _shared_noise(training: Training) -> str | None:
     return None
 
 
-def _missing_codes(table: Table, training: Training) -> str | None:
+def missing_codes(table: Table, training: Training) -> str | None:
     """The screen misses a code that is common, or that has a huge variance beside it."""
     design, pilot = table.design, training.pilot
     parts = zip(
@@ -132,7 +106,7 @@ def _missing_codes(table: Table, training: Training) -> str | None:
         if (count := int(counts[:-1][coded].sum())) > training.census.outlying:
             shown = " or ".join(f"{value:.10g}" for value in values[:-1][coded])
             return (
-                f"{_rows_have(count)} {shown} for {name}, which is far beyond all the others and "
+                f"{rows_have(count)} {shown} for {name}, which is far beyond all the others and "
                 "looks like a code for a missing value. It was fitted as a number: if it is a "
                 "code, set it to NaN."
             )
@@ -156,7 +130,7 @@ def _is_written_like_a_code(value: float, or_its_root: bool) -> bool:
     return any(_CODE.fullmatch(f"{form:.12g}".replace(".", "")) and form >= 99 for form in forms)
 
 
-def _false_zeros(training: Training) -> str | None:
+def false_zeros(training: Training) -> str | None:
     """Exact rows at the very end of the responses' range, where p(1 - p) / n vanishes."""
     family, noisy = training.family, training.pilot.y
     if not (training.census.exact and family.is_gaussian):
@@ -175,42 +149,47 @@ def _false_zeros(training: Training) -> str | None:
         return None
     shown = " or ".join(f"{value:g}" for value in values[suspect])
     return (
-        f"{_rows_have(int(counts[suspect].sum()))} a variance of zero and a response of {shown}, "
+        f"{rows_have(int(counts[suspect].sum()))} a variance of zero and a response of {shown}, "
         "at the end of its range. Such rows are kept as exact, but a variance like p * (1 - p) / n "
         "is zero for the noisiest units. For counts use family='binomial' or 'poisson'; otherwise "
         "give a pooled variance."
     )
 
 
-def _selected_responses(table: Table, training: Training, rule: Rule) -> str | None:
-    """Missing counts, beside a gap below the least positive one that the fit cannot account for."""
-    family, pilot = training.family, training.pilot
-    if not family.discrete or family.censoring or not table.n_missing_response:
-        return None
-    positive = pilot.y[pilot.y > 0]
-    low, high = int(len(positive) < len(pilot)), int(positive.min()) - 1 if len(positive) else -1
-    if high < low:
-        return None
-    units = pilot.take(np.lexsort((pilot.noise, pilot.y))[:_CHECKED_ROWS])
-    # Each row's posterior serves as a prior for a second count, as every method has one.
-    posterior = rule.estimate(family, units).distribution
-    location = family.link.forward(posterior.mean)[None]
-    spread = np.minimum(posterior.variance / family.link.slope(location) ** 2, 1)
-    below, through = (
-        np.exp(family.log_tails(with_response(units, 0 * units.y + end), location, spread)[0])
-        for end in (low - 1, high)
-    )
-    if (through - below).sum() < _MISSED_ROWS:
-        return None
-    gap = f"from {low} to {high}" if high > low else f"of {low}"
-    verb = "Pass"
-    if isinstance(family, FractionalBinomial):
-        verb = "Round the successes and the trials, leave out fractional=, and pass"
-    return (
-        f"{_rows_have(table.n_missing_response)} no response, and no row has a count {gap}, so "
-        "small counts seem to be suppressed. Leaving them out biases the other rows upward. "
-        f"{verb} censored=({low}, {high}), or the range that the table's source gives."
-    )
+def selected_for_significance(table: Table, units: Units, null: float | None) -> str | None:
+    """Whether the z-scores stop short at a threshold, which normal noise would have blurred."""
+    z = (units.y - (null or 0.0)) / np.sqrt(units.noise)
+    sizes = np.unique(np.abs(z))  # ties count once, as rounded values leave gaps too
+    # Ratios and rates have a least z-score for other reasons, so only signed ones may set it.
+    least = [sizes[0]] if z.min() < -1 and z.max() > 1 and sizes[0] > 1 else []
+    for threshold in (*least, *-special.ndtri(_SIGNIFICANCE / 2)):
+        if _stops_at(threshold, sizes):
+            return (
+                f"The z-scores of {table.design.response} have a gap below {threshold:.2f} in "
+                "size, so the rows seem to have been selected for significance. The fit does not "
+                "correct for that, and leaves their estimates too large. Fit all the rows, "
+                "significant or not, and select afterwards."
+            )
+    return None
+
+
+def _stops_at(threshold: float, sizes: Array) -> bool:
+    """The gap must be sharp as well as certain, and many rows must lie near it."""
+    below, above, beyond = np.diff(np.searchsorted(sizes, threshold + np.arange(-1, 3)))
+    just_below, just_above = np.diff(np.searchsorted(sizes, threshold + np.array([-0.3, 0, 0.3])))
+    sharp = 10 * max(just_below, below / 3) < just_above > above / 5
+    return sharp and above > beyond / 2 and _chance_of_so_few(below, above, beyond) < _FALSE_ALARM
+
+
+def _chance_of_so_few(first: int, second: int, third: int) -> float:
+    """An exact test of the counts in three adjoining bins of z, each of width 1.
+
+    Whatever the true values, the log density of z has a second derivative of at least -1, so the
+    expected counts have E₁E₃ ≥ E₂² / e. The test is conditional on the counts' sum and mean.
+    """
+    k = np.arange(-min(first, third), second // 2 + 1)
+    counts = np.array([first + k, second - 2 * k, third + k])
+    return float(special.softmax(-k - special.gammaln(counts + 1).sum(axis=0))[k <= 0].sum())
 
 
 def precision_trend(table: Table, training: Training, rule: Rule) -> tuple[str, bool] | None:
