@@ -1,11 +1,15 @@
 """The prior of the log dispersion, learnt from all the genes.
 
 It is normal below its mode and Student's t above, so an erratic gene is believed to be erratic, and
-does not raise the others' dispersions. The mode and both sides' scales are splines in expression.
+does not raise the others' dispersions. A t in log φ alone would give every table some dispersions
+of 10 or more, which can explain any counts and so any fold change. So above the mode m the density
+is tapered by exp(−(φ − m − m log(φ / m)) / (c (1 + m))), which is about exp(−φ / c) if m is small.
+The mode, both sides' scales and c are splines in expression.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,7 +22,8 @@ from cfmodel._tuning import counts as tuning
 
 LATTICE = np.arange(-10.0, 4.5)  # log dispersions at which every gene's likelihood is worked out
 _BIN = 0.25  # genes this close in log mean count share one value of the prior while it is fitted
-_LEAST_SCALE = 0.15  # a narrower prior would fall between the points of the grid
+_RESTARTS = 20
+_LEAST_SCALE = 0.15  # a narrower prior would fall between the points of the grid; c has it too
 
 
 def fine_grid(residual_df: float) -> tuple[Array, Array]:
@@ -31,7 +36,7 @@ def fine_grid(residual_df: float) -> tuple[Array, Array]:
 @dataclass(frozen=True)
 class DispersionPrior:
     knots: Array
-    coefficients: Array  # (3, functions): the mode, and the log scales below it and above
+    coefficients: Array  # (4, functions): the mode, the log scales below it and above, and log c
     df: float
     converged: bool = True
 
@@ -43,20 +48,40 @@ class DispersionPrior:
 
     def log_density(self, grid: Array, expr: Array) -> Array:
         """Shape (grid, genes), up to a constant for each gene."""
-        return _log_density(grid, self.shape(expr), self.df)[0]
+        value, taper, _ = _log_density(grid, self.shape(expr), self.df)
+        return value - taper
 
 
 def _basis(knots: Array, expr: Array) -> Array:
     return BSpline(knots, np.eye(len(knots) - 4), 3)(expr)
 
 
-def _log_density(grid: Array, shape: Array, df: float) -> tuple[Array, Array, Array, Array]:
-    """With it: z, minus its slope in z, and the scale that applies."""
-    above = grid[:, None] > shape[0]
-    scale = np.where(above, np.exp(shape[2]), np.exp(shape[1]))
-    z = (grid[:, None] - shape[0]) / scale
-    value = -0.5 * np.where(above, df * np.log1p(z * z / df), z * z)
-    return value, z, np.where(above, z / (1 + z * z / df), z), scale
+def _log_density(grid: Array, shape: Array, df: float) -> tuple[Array, Array, Array]:
+    """The log density before its taper, what the taper takes from it, and z."""
+    mode, log_below, log_above, log_taper = shape
+    above, gap = grid[:, None] > mode, grid[:, None] - mode
+    z = gap * np.where(above, np.exp(-log_above), np.exp(-log_below))
+    taper = above * (np.expm1(gap) - gap) * (special.expit(mode) * np.exp(-log_taper))
+    return -0.5 * np.where(above, df * np.log1p(z * z / df), z * z), taper, z
+
+
+def _chances_and_scores(grid: Array, shape: Array, log_df: float) -> tuple[Array, Array]:
+    """The prior on the grid, and its log's derivatives in the rows of `shape` and in `log_df`."""
+    inside = shape[1:] > np.log(_LEAST_SCALE)
+    # A trial step of the optimiser may go anywhere.
+    shape, df = np.clip(shape, -20, 20), np.exp(np.clip(log_df, -20, 20))
+    shape[1:] = np.maximum(shape[1:], np.log(_LEAST_SCALE))
+    value, taper, z = _log_density(grid, shape, df)
+    above, share = z > 0, special.expit(shape[0])
+    slope = np.where(above, z / (1 + z * z / df), z)
+    tapering = share * ((grid[:, None] - shape[0]) * np.exp(-shape[3]) + taper)
+    by_mode = np.where(above, slope * np.exp(-shape[2]) + tapering, slope * np.exp(-shape[1]))
+    by_scale = slope * z
+    by_df = above * (value + 0.5 * by_scale)
+    scores = np.array([by_mode, ~above * by_scale, above * by_scale, taper, by_df])
+    scores[1:4] *= inside[:, None]
+    chances = special.softmax(value - taper, axis=0)
+    return chances, scores - (scores * chances).sum(axis=1, keepdims=True)
 
 
 def fit_prior(
@@ -65,69 +90,78 @@ def fit_prior(
     """Maximise the marginal likelihood. `likelihood` is (grid, genes), in order of `expr`."""
     edges = np.r_[0, np.flatnonzero(np.diff(np.floor(expr / _BIN))) + 1, len(expr)]
     parts = [(likelihood[:, a:b].T.copy(), 1.0 * copies[a:b]) for a, b in pairwise(edges)]
-    counts = np.add.reduceat(copies, edges[:-1])
     pieces = max(1, int(np.ceil((expr[-1] - expr[0]) / tuning.KNOT_SPACING)))
     knots = expr[0] + tuning.KNOT_SPACING * np.arange(-3.0, pieces + 4)
-    basis = _basis(knots, np.add.reduceat(expr * copies, edges[:-1]) / counts)
+    totals, counts = (np.add.reduceat(each, edges[:-1]) for each in (expr * copies, copies))
+    basis = _basis(knots, totals / counts)
     centre, precision = _hyperprior(basis.shape[1])
 
+    def prior_at(values: Array) -> tuple[Array, Array]:
+        return _chances_and_scores(grid, values[:-1].reshape(4, -1) @ basis.T, values[-1])
+
     def objective(values: Array) -> tuple[float, Array]:
-        shape, df = values[:-1].reshape(3, -1) @ basis.T, np.exp(values[-1])
-        inside = shape[1:] > np.log(_LEAST_SCALE)
-        shape[1:] = np.clip(shape[1:], np.log(_LEAST_SCALE), 5)
-        log_density, z, slope, scale = _log_density(grid, shape, df)
-        prior = special.softmax(log_density, axis=0)
-        total, surplus = 0.0, np.empty(prior.shape)
+        chances, scores = prior_at(values)
+        total, expected = 0.0, np.empty(chances.shape)
         for place, (part, times) in enumerate(parts):
-            marginal = part @ prior[:, place] + 1e-300
+            marginal = part @ chances[:, place] + 1e-300
             total += times @ np.log(marginal)
-            surplus[:, place] = (times / marginal) @ part - counts[place]
-        surplus *= prior
-        by_scale = surplus * slope * z
-        by_shape = np.array([surplus * slope / scale, by_scale * (z <= 0), by_scale * (z > 0)])
-        by_shape = by_shape.sum(axis=1)
-        by_shape[1:] *= inside
-        by_df = np.sum(surplus * (z > 0) * (log_density + 0.5 * slope * z))
-        penalty = precision @ (values - centre)
-        gradient = penalty - np.r_[(by_shape @ basis).ravel(), by_df]
+            expected[:, place] = (times / marginal) @ part * chances[:, place]
+        by_bin, penalty = (scores * expected).sum(axis=1), precision @ (values - centre)
+        gradient = penalty - np.r_[(by_bin[:4] @ basis).ravel(), by_bin[4].sum()]
         return 0.5 * penalty @ (values - centre) - total, gradient
 
-    start = centre.copy()
+    def information(values: Array) -> Array:
+        """The sum of the outer products of the genes' scores, and the penalty's Hessian."""
+        (chances, scores), total = prior_at(values), precision.copy()
+        chain = np.eye(5, len(values), len(values) - 5)  # from the coefficients to a bin's shape
+        for place, (part, times) in enumerate(parts):
+            marginal = part @ chances[:, place] + 1e-300
+            own = (scores[..., place] * chances[:, place]) @ part.T / marginal
+            chain[:4, :-1] = (np.eye(4)[..., None] * basis[place]).reshape(4, -1)
+            total += chain.T @ ((own * times) @ own.T) @ chain
+        return total
+
     if earlier is None:
-        start[: basis.shape[1]] = _rough_modes(grid, parts, basis, precision)
+        values = centre.copy()
+        values[: basis.shape[1]] = _rough_modes(grid, parts, basis, precision)
     else:
-        start = np.r_[earlier.coefficients.ravel(), np.log(earlier.df)]
-    # In these coordinates the curvature is about the same in every direction.
-    information = basis.T @ (basis * counts[:, None] / 4)
-    guess = precision + linalg.block_diag(*[information] * 3, counts.sum() / 200)
-    root = np.linalg.inv(np.linalg.cholesky(guess)).T
+        values = np.r_[earlier.coefficients.ravel(), np.log(earlier.df)]
+    for _ in range(_RESTARTS):
+        values, converged = _descend(objective, values, information(values))
+        if converged:
+            break
+    coefficients = values[:-1].reshape(4, -1)
+    coefficients[1:] = np.maximum(coefficients[1:], np.log(_LEAST_SCALE))
+    return DispersionPrior(knots, coefficients, float(np.exp(values[-1])), converged)
+
+
+def _descend(
+    objective: Callable[[Array], tuple[float, Array]], start: Array, hessian: Array
+) -> tuple[Array, bool]:
+    """Some steps of L-BFGS, in the coordinates in which `hessian` is the identity."""
+    root = np.linalg.inv(np.linalg.cholesky(hessian)).T
 
     def scaled(point: Array) -> tuple[float, Array]:
         value, gradient = objective(start + root @ point)
         return value, gradient @ root
 
-    options = {"maxiter": 300, "gtol": 0.02, "ftol": 1e-10, "maxcor": 30}
+    options = {"maxiter": 15, "gtol": 0.02, "ftol": 2e-6}
     found = optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", options=options)
-    values = start + root @ found.x
-    coefficients = values[:-1].reshape(3, -1)
-    coefficients[1:] = np.maximum(coefficients[1:], np.log(_LEAST_SCALE))
-    return DispersionPrior(knots, coefficients, float(np.exp(values[-1])), found.status != 1)
+    return start + root @ found.x, found.status != 1
 
 
 def _hyperprior(size: int) -> tuple[Array, Array]:
-    """The mean and precision of the three splines' coefficients, and of the log df."""
+    """The mean and precision of the four splines' coefficients, and of the log df."""
     level = np.full((size, size), size**-2.0)
     slopes, curvatures = (np.diff(np.eye(size), order, axis=0) for order in (1, 2))
-    mode = level / tuning.MODE_PRIOR[1] ** 2 + slopes.T @ slopes / tuning.MODE_SLOPE_SD**2
-    mode += curvatures.T @ curvatures / tuning.MODE_CURVATURE_SD**2
-    scale = level / tuning.LOG_SCALE_PRIOR[1] ** 2 + slopes.T @ slopes / tuning.SCALE_SLOPE_SD**2
-    centre = np.r_[
-        np.repeat(
-            [tuning.MODE_PRIOR[0], tuning.LOG_SCALE_PRIOR[0], tuning.LOG_SCALE_PRIOR[0]], size
-        ),
-        tuning.LOG_DF_PRIOR[0],
-    ]
-    return centre, linalg.block_diag(mode, scale, scale, tuning.LOG_DF_PRIOR[1] ** -2.0)
+    scale = (*tuning.LOG_SCALE_PRIOR, tuning.SCALE_SLOPE_SD)
+    mode = (*tuning.MODE_PRIOR, tuning.MODE_SLOPE_SD)
+    splines = [mode, scale, scale, (*tuning.LOG_TAPER_PRIOR, tuning.TAPER_SLOPE_SD)]
+    blocks = [level / sd**2 + slopes.T @ slopes / slope_sd**2 for _, sd, slope_sd in splines]
+    blocks[0] += curvatures.T @ curvatures / tuning.MODE_CURVATURE_SD**2
+    log_df, log_df_sd = tuning.LOG_DF_PRIOR
+    centre = np.r_[np.repeat([mean for mean, _, _ in splines], size), log_df]
+    return centre, linalg.block_diag(*blocks, log_df_sd**-2.0)
 
 
 def _rough_modes(

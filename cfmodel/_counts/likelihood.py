@@ -4,7 +4,8 @@ A count is negative binomial, with the gene's own dispersion φ and
 
     log mean = log size factor + x θ + Z γ
 
-where x and Z together span the design. The steps are:
+where x and Z together span the design. Samples outside the contrast may be noisier than φ
+(`other_groups.py`). The steps are:
 
 1. Integrate θ and γ out at a lattice of dispersions (`negative_binomial.py`). From all the genes,
    learn the dispersion's prior (`dispersion.py`) and which counts may be outliers (`outliers.py`).
@@ -28,7 +29,7 @@ from cfmodel._counts import curves, dispersion
 from cfmodel._counts.blocks import arrange, separate
 from cfmodel._counts.experiment import Experiment, in_chunks
 from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial, residual_shares
-from cfmodel._counts.outliers import Hypotheses, Replicates, along_lattice
+from cfmodel._counts.outliers import Hypotheses, Replicates
 from cfmodel._counts.sandwich import Sandwich, VarianceRatios, imbalance
 from cfmodel._numerics.special import normalise
 from cfmodel._tables.threads import one_blas_thread
@@ -99,7 +100,7 @@ class _ContrastLikelihood:
         self.tested, self.nuisance = tested / self.span, arrange(nuisance, design)
         self.whole = self.nuisance.with_column(self.tested)
         self.nodes = _dispersion_nodes(replicates.residual_df)
-        self.sandwich = Sandwich(self.tested, residual_shares(design))
+        self.sandwich = Sandwich(self.tested, residual_shares(design, replicates.log_ratios))
         self.imbalance = self._learn_imbalance(main)
 
     def trace(self, hypotheses: Hypotheses) -> Array:
@@ -124,7 +125,9 @@ class _ContrastLikelihood:
         unit = 1 / np.sqrt(information + np.exp(-information * _WIDEST_UNIT**2) / _WIDEST_UNIT**2)
 
         # The nodes sample the posterior, which holds the profile already.
-        model = NegativeBinomial(self.nuisance, genes.repeated(len(scores)), nodes.ravel())
+        model = NegativeBinomial(
+            self.nuisance, genes.repeated(len(scores)), nodes.ravel() + replicates.log_ratios
+        )
         log_weights = model.constant().reshape(nodes.shape) - _interpolate(grid, profile, nodes)
         log_weights += (
             log_marginal + hypotheses.log_weights + special.log_softmax(-0.5 * scores**2)[:, None]
@@ -139,7 +142,7 @@ class _ContrastLikelihood:
         # is far, its value, which sets the s-value, is worked out over all of them.
         at_zero = curves.log_value_at(zero, *normals)
         if (far := at_zero < top + np.log(_FAR)).any():
-            unchanged = along_lattice(self.nuisance, genes.take(far))
+            unchanged = replicates.along_lattice(self.nuisance, genes.take(far))
             joint = replicates.interpolation @ unchanged + log_prior[:, far]
             fall = top[far] - normalise(joint)[1] - hypotheses.log_weights[far]
             at_zero[far] = top[far] - fall / excess[far]
@@ -154,6 +157,7 @@ class _ContrastLikelihood:
         sizes = np.exp(genes.log_sizes) * self.whole.informative(genes.counts * genes.weights)
         added = tuning.ADDED_READS * sizes / np.maximum(sizes.sum(axis=0), 1e-300)
         genes = genes._replace(counts=genes.counts + added)
+        log_dispersion, own = (each + self.replicates.log_ratios for each in (log_dispersion, own))
         model = NegativeBinomial(self.whole, genes, log_dispersion, _NEARLY_FLAT)
         mode = model.maximise()
         genes = genes._replace(weights=model.weights)  # which leave out the empty blocks

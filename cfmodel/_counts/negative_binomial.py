@@ -55,16 +55,20 @@ class _NewtonStep(NamedTuple):
 
 
 class NegativeBinomial:
-    """Some genes at one dispersion each, as a function of the design's coefficients."""
+    """The likelihood of some genes at known dispersions, which broadcast against the counts."""
 
     def __init__(
         self,
         design: BlockDesign,
         genes: GeneCounts,
         log_dispersion: Array,
-        ridge: float | None = None,
+        ridge: float = 0.0,
+        widening: Array | float = 1.0,
     ) -> None:
-        """A small `ridge` replaces the t prior. That suits a mode, and not an integral."""
+        """`widening` multiplies each gene's scale of the t prior.
+
+        A small `ridge` replaces that prior, which suits a mode and not an integral.
+        """
         self.design, self._fixed_ridge, size = design, ridge, np.exp(-log_dispersion)
         self.reads = genes.counts * genes.weights
         self.totals = design.transposed @ self.reads
@@ -73,7 +77,8 @@ class NegativeBinomial:
         self.trials = self.reads + self.weights * size
         self.offset = genes.log_sizes + log_dispersion
         self._genes, self._size = genes, size
-        rates = (design.block_sums @ self.weights) * size
+        self._scale = np.broadcast_to(tuning.NUISANCE_SCALE * widening, self.reads.shape[1])
+        rates = design.block_sums @ (self.weights * size)
         self._long = (rates < _LONG_TAILED) & ~self.empty
 
     def constant(self) -> Array:
@@ -94,17 +99,19 @@ class NegativeBinomial:
         """The mode, when `shift` is added to the log means."""
         start = self._start(shift) if start is None else start
         coefficients, moving = start.copy(), np.arange(start.shape[1])
-        current, given = start, [self.offset + shift, self.trials, self.totals]
+        current, given = start, [self.offset + shift, self.trials, self.totals, self._scale]
         for _ in range(_MOST_STEPS):
-            offset, trials, totals = given
+            offset, trials, totals, scale = given
             _, rest, expected = _shares(offset + self.design.matrix @ current, trials)
-            step = self._newton(current, totals, expected, expected * rest).step
+            step = self._newton(
+                current, self._ridge(current, scale), totals, expected, expected * rest
+            ).step
             coefficients[:, moving] = current = current + step
             far = np.flatnonzero(np.abs(step).max(axis=0, initial=0) > _LAST_STEP)
             if len(far) == 0:
                 break
             moving, current = moving[far], current.take(far, axis=1)
-            given = [values.take(far, axis=1) for values in given]
+            given = [values.take(far, axis=-1) for values in given]
         return coefficients
 
     def means(self, mode: Array) -> Array:
@@ -118,7 +125,8 @@ class NegativeBinomial:
     def information(self, mode: Array) -> Array:
         """On the last column's coefficient, with the others unknown."""
         _, rest, expected = _shares(self.offset + self.design.matrix @ mode, self.trials)
-        return self._newton(mode, self.totals, expected, expected * rest).pivots[-1]
+        ridge = self._ridge(mode, self._scale)
+        return self._newton(mode, ridge, self.totals, expected, expected * rest).pivots[-1]
 
     def log_integral(self, mode: Array, shift: Array | float = 0.0) -> Array:
         """Up to `constant`, and to a term that depends on the counts alone."""
@@ -126,11 +134,11 @@ class NegativeBinomial:
         log_odds = self.offset + shift + design.matrix @ mode
         odds, rest, expected = _shares(log_odds, self.trials)
         curvature = expected * rest
-        width = design.columns.shape[1]
-        newton = self._newton(mode, self.totals, expected, curvature, _laplace_share(width))
+        width, ridge = design.columns.shape[1], self._ridge(mode, self._scale)
+        newton = self._newton(mode, ridge, self.totals, expected, curvature, _laplace_share(width))
         total = _sums(self.reads, log_odds) - _sums(self.trials, np.log1p(odds))
         if width:
-            log_prior = (tuning.NUISANCE_DF + width) * np.log(self._ridge(mode))
+            log_prior = (tuning.NUISANCE_DF + width) * np.log(ridge)
             total += 0.5 * (log_prior - np.log(newton.pivots).sum(axis=0))
 
         # The width of the beta integrand with the same second and third derivatives, by Gosper's
@@ -165,17 +173,21 @@ class NegativeBinomial:
             widths += height
         return widths / np.sqrt(2 * np.pi)
 
-    def _ridge(self, at: Array) -> Array | float:
+    def _ridge(self, at: Array, scale: Array) -> Array | float:
         """The precision of the normal whose log has the t prior's slope here."""
         own = at[self.design.count :]
-        if self._fixed_ridge is not None:
+        if self._fixed_ridge or not len(own):
             return self._fixed_ridge
-        return (tuning.NUISANCE_DF + len(own)) / (
-            tuning.NUISANCE_DF * tuning.NUISANCE_SCALE**2 + _sums(own, own)
-        )
+        return (tuning.NUISANCE_DF + len(own)) / (tuning.NUISANCE_DF * scale**2 + _sums(own, own))
 
     def _newton(
-        self, at: Array, totals: Array, expected: Array, curvature: Array, prior_share: float = 1.0
+        self,
+        at: Array,
+        ridge: Array | float,
+        totals: Array,
+        expected: Array,
+        curvature: Array,
+        prior_share: float = 1.0,
     ) -> _NewtonStep:
         design, count, width = self.design, self.design.count, self.design.columns.shape[1]
         score = totals - design.transposed @ expected
@@ -189,7 +201,7 @@ class NegativeBinomial:
         ratios = crossed / block_hessian
         matrix = (design.squared @ curvature).reshape(width, width, -1)
         matrix -= np.einsum("ibm,jbm->ijm", crossed, ratios)
-        matrix[np.arange(width), np.arange(width)] += prior_share * (ridge := self._ridge(at))
+        matrix[np.arange(width), np.arange(width)] += prior_share * ridge
         left = score[count:] - ridge * at[count:] - np.einsum("ibm,bm->im", crossed, step)
         own, pivots = _solve(matrix, left.copy())
         longest = np.abs(design.columns @ own).max(axis=0) + _TINY
@@ -199,9 +211,10 @@ class NegativeBinomial:
         return _NewtonStep(np.vstack([step, own]), gain, block_hessian, pivots)
 
 
-def residual_shares(design: Array) -> Array:
-    """One less each sample's leverage."""
-    return np.maximum(1 - np.square(np.linalg.qr(design)[0]).sum(axis=1), 0)
+def residual_shares(design: Array, log_ratios: Array | float = 0.0) -> Array:
+    """One less each sample's leverage at high counts, given the logs of its relative dispersion."""
+    basis = np.linalg.qr(design * np.exp(-0.5 * log_ratios))[0]
+    return np.maximum(1 - np.square(basis).sum(axis=1), 0)
 
 
 def _laplace_share(width: int) -> float:

@@ -20,6 +20,7 @@ from cfmodel._counts.blocks import BlockDesign, arrange
 from cfmodel._counts.dispersion import DispersionPrior
 from cfmodel._counts.experiment import Experiment, in_chunks
 from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial, residual_shares
+from cfmodel._counts.other_groups import log_dispersion_ratios
 from cfmodel._tuning import counts as tuning
 
 _NEGLIGIBLE = 1e-3  # the chance of a hypothesis that is dropped
@@ -52,6 +53,7 @@ class Replicates:
         design = experiment.design
         self.residual_df = design.shape[0] - design.shape[1]
         self.grid, self.interpolation = dispersion.fine_grid(self.residual_df)
+        self.log_ratios = log_dispersion_ratios(experiment, rows)
         self._design = arrange(design, design)
         # A sample that alone decides a coefficient cannot be told to be an outlier.
         self._replicated = residual_shares(design) > 1e-6
@@ -84,10 +86,23 @@ class Replicates:
         """Of the dispersion; (grid, hypotheses)."""
         return self.interpolation @ hypotheses.profiles.T + hypotheses.log_weights
 
+    def along_lattice(
+        self, design: BlockDesign, genes: GeneCounts, widening: Array | float = 1.0
+    ) -> Array:
+        """The log likelihood of each dispersion, with the design's coefficients integrated out."""
+        values, mode = [], None
+        for log_dispersion in dispersion.LATTICE[::-1]:
+            each = np.array([log_dispersion]) + self.log_ratios
+            model = NegativeBinomial(design, genes, each, widening=widening)
+            mode = model.maximise(mode)
+            values.append(model.log_integral(mode) + model.constant())
+        return np.array(values[::-1])
+
     def _hypotheses(self, places: Array, outliers: Array, log_weights: Array) -> Hypotheses:
         def profile(some: Array) -> Array:
             genes = self.experiment.genes(self.rows[places[some]], outliers[some])
-            return along_lattice(self._design, genes)
+            reads = genes.counts.sum(axis=0) / tuning.READS_FOR_WIDER_PRIOR
+            return self.along_lattice(self._design, genes, np.log(np.maximum(reads, np.e)))
 
         profiles = np.empty((len(dispersion.LATTICE), 0))
         if len(places):
@@ -134,7 +149,7 @@ class Replicates:
             part = hypotheses.take(some)
             genes, trend = self.genes(part), prior.mode(self.expr[part.places])
             likeliest = dispersion.LATTICE[part.profiles.argmax(axis=1)]
-            log_dispersion = trend + own * np.maximum(likeliest - trend, 0)
+            log_dispersion = trend + own * np.maximum(likeliest - trend, 0) + self.log_ratios
             model = NegativeBinomial(self._design, genes, log_dispersion)
             residuals = model.deviance_residuals(model.maximise())
             residuals[~self._replicated] = 0
@@ -157,13 +172,3 @@ class Replicates:
         return self._hypotheses(
             some.places, some.outliers, some.log_weights + log_chance[suspected]
         )
-
-
-def along_lattice(design: BlockDesign, genes: GeneCounts) -> Array:
-    """The log likelihood of each dispersion, with the design's coefficients integrated out."""
-    values, mode = [], None
-    for log_dispersion in dispersion.LATTICE[::-1]:
-        model = NegativeBinomial(design, genes, np.array([log_dispersion]))
-        mode = model.maximise(mode)
-        values.append(model.log_integral(mode) + model.constant())
-    return np.array(values[::-1])

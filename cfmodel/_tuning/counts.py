@@ -21,20 +21,26 @@ CHANGED_Z = 3.0
 # of a difference between two log means.
 NUISANCE_DF = 4.0
 NUISANCE_SCALE = 1.0
+# While dispersions are estimated the contrast is among them, and a large change within pairs would
+# be taken for a large dispersion. So there the scale is multiplied by log(reads / this), if that is
+# over 1. With fewer reads a gene cannot show a large change, and Laplace's method needs the prior.
+READS_FOR_WIDER_PRIOR = 10.0
 
 # The prior of the log dispersion
 
 # Its splines have a knot at each step of this size in the log mean count.
 KNOT_SPACING = 1.5
-# Normal priors, as (mean, sd), on its mode, its log scales and its log degrees of freedom. They
-# matter only in small tables, and where counts are too low to show a dispersion.
+# Normal priors, as (mean, sd), on its mode, its log scales, its log degrees of freedom and its log
+# taper. They matter only in small tables, and where counts are too low to show a dispersion.
 MODE_PRIOR = (-2.5, 3.0)
 LOG_SCALE_PRIOR = (-0.4, 0.7)
 LOG_DF_PRIOR = (1.6, 0.5)
+LOG_TAPER_PRIOR = (0.0, 1.5)
 # The sds of first and second differences between the knots' coefficients.
 MODE_SLOPE_SD = 1.5
 MODE_CURVATURE_SD = 0.3
 SCALE_SLOPE_SD = 0.15
+TAPER_SLOPE_SD = 0.3
 
 # Outlying counts
 
@@ -47,6 +53,12 @@ SUSPECTED_SHARE = 0.03
 
 # The contrast
 
+# A group whose samples count for less than this in the contrast, beside the average sample, is
+# outside it. Those inside share one dispersion, since weights that are learnt from a few samples
+# would favour the ones that happen to be alike.
+OUTSIDE_INFLUENCE = 0.4
+# An outside sample's dispersion is drawn toward the others', with this many degrees of freedom.
+RATIO_PRIOR_DF = 4.0
 # What the other genes count for in a gene's sandwich variance, which may rest on two samples.
 BORROWED_DF = 3.0
 # The raw estimate is found with this many reads added to a gene, so that an empty group has one.

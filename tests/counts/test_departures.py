@@ -98,3 +98,33 @@ def test_changes_that_go_one_way_are_pointed_out_with_a_cure():
     table = spoilt.model._table.frame[["log2FoldChange", "lfcSE"]].assign(baseMean=counts.mean(1))
     with pytest.warns(cf.CfModelWarning, match=f"null={shift}"):
         cf.shrink(table)
+
+
+@pytest.mark.parametrize(
+    ("design", "ratio"),
+    [("~ group", 15), ("~ pair + group", 15), ("~ age + group", 15), ("~ group", 0.1)],
+)
+def test_a_third_group_of_another_noise_costs_the_contrast_little(design, ratio):
+    rng, group = np.random.default_rng(0), np.repeat([0, 1, 2], 4)
+    truth = rng.normal(0, 1.2, 1000) * (rng.random(1000) < 0.3)
+    mean = 2 ** (rng.uniform(5, 11, (1000, 1)) + np.outer(truth, group == 1))
+    dispersion = 0.04 * rng.lognormal(0, 0.5, (1000, 1)) * np.where(group == 2, ratio, 1)
+    counts = rng.poisson(mean * rng.gamma(1 / dispersion, dispersion))
+    samples = pd.DataFrame(
+        {"group": group.astype(str), "pair": list("wxyz") * 3, "age": rng.normal(size=12)}
+    )
+    alone, beside = (
+        calls(fit(counts[:, :n], samples[:n], design, formula="~ 1"), truth) for n in (8, 12)
+    )
+    assert beside[0] > 0.85 * alone[0] > 100
+    assert beside[1] < 0.09
+
+
+def test_the_strongest_genes_of_two_pairs_are_not_taken_for_erratic_ones():
+    counts, samples, _ = study((2, 2), gamma(typical=0.02), genes=1200)
+    counts[:3] = [[0, 0, 950, 1200], [65, 32, 9120, 15100], [700, 2000, 3, 7]]
+    results = fit(counts, samples.assign(pair=list("wxwx")), "~ pair + group")
+    found = results.summary_frame()
+    assert (found["mean_ci_lower"][:2] > 5).all()
+    assert found["mean_ci_upper"][2] < -5
+    assert (found["svalue"][:3] < 0.005).all()

@@ -103,7 +103,7 @@ def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(
     excess, blocks, monkeypatch
 ):
     monkeypatch.setattr(Sandwich, "excess", lambda self, ratios, _: 0 * ratios.pooled + excess)
-    shape = np.repeat([[np.log(0.08)], [np.log(0.6)], [np.log(0.7)]], 4, axis=1)
+    shape = np.repeat([[np.log(0.08)], [np.log(0.6)], [np.log(0.7)], [np.log(8)]], 4, axis=1)
     prior = dispersion.DispersionPrior(np.arange(-70.0, 71, 20), shape, 5.0)
     monkeypatch.setattr(dispersion, "fit_prior", lambda *arguments: prior)
     counts, design = np.array(GENES, float), np.c_[blocks, GROUP]
@@ -113,6 +113,7 @@ def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(
     grid = np.arange(-6, 4.1, 0.4)
     z = grid - np.log(0.08)
     density = np.where(z > 0, (1 + (z / 0.7) ** 2 / 5) ** -2.5, np.exp(-0.5 * (z / 0.6) ** 2))
+    density /= np.exp((z > 0) * (np.exp(grid) - 0.08 - 0.08 * z) / (8 * 1.08))
     for gene, y in enumerate(counts):
         effects = np.r_[
             found.estimate[gene] + np.sqrt(found.variance[gene]) * np.r_[-2, 0, 1, 2], 0
