@@ -23,7 +23,6 @@ ORDER = [
     "_fitting",
     "_conditions",
     "_methods",
-    "_targets",
     "_storage",
     "_report",
     "_results",

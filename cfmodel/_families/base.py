@@ -164,7 +164,7 @@ class Family(ABC):
         """What a normal error in the link adds to it, so that the conjugate mean is kept."""
         return 0.0
 
-    def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
+    def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
         """The default prior's components: wide ones reach outward, and do not pile up at an end."""
         return location, spread, None
 

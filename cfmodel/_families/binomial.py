@@ -32,9 +32,6 @@ from cfmodel._families.limits import ExactLimits, or_end
 from cfmodel._numerics.beta_binomial import BetaEvidence, beta_binomial_tails
 from cfmodel._numerics.special import floored_log
 
-# Keeps a very wide beta from being two spikes. It is also the least shape that a prior can have,
-# so it lies well below those of U-shaped rates, which reach 0.1.
-_EXTRA_SHAPE = 0.02
 _FARTHEST = 100.0  # a logit that an optimiser may try, beyond which the shapes would overflow
 
 
@@ -151,10 +148,10 @@ class Binomial(Family):
         """Exact for a small variance, and toward each end. It is within 0.1 at a variance of 4."""
         return -variance / 2 * np.tanh(location / (2 + 0.7 * variance))
 
-    def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
+    def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
         """The beta with both shapes larger."""
         a, b = _shapes(location, spread)
-        p, q, new_a, new_b = a / (a + b), b / (a + b), a + _EXTRA_SHAPE, b + _EXTRA_SHAPE
+        p, q, new_a, new_b = a / (a + b), b / (a + b), a + extra_shape, b + extra_shape
         kept_a, kept_b, new_spread = a / new_a, b / new_b, 1 / new_a + 1 / new_b
         on_a, on_b = kept_a / (new_a * new_spread), kept_b / (new_b * new_spread)
         jacobian = p * kept_a + q * kept_b, kept_b - kept_a, q * on_b - p * on_a, on_a + on_b

@@ -20,6 +20,7 @@ from cfmodel._families.base import (
     Family,
     Moments,
     MomentsAt,
+    Reparametrised,
     RowChecks,
     Slopes,
     Tails,
@@ -98,6 +99,13 @@ class Gamma(Family):
         mean = np.exp(-location) * gamma.ratio
         pull = -mean * gamma.prior_share
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
+
+    def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
+        """The precision's gamma with the same rate, and the shape √(shape² + extra_shape²)."""
+        extra = np.square(extra_shape * spread)
+        kept = 1 / (1 + extra)
+        jacobian = 1.0, -extra * kept, 0.0, kept
+        return location - np.log1p(extra) / 2, spread * np.sqrt(kept), jacobian
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         mean = np.exp(-location)

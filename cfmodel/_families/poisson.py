@@ -29,8 +29,6 @@ from cfmodel._families.limits import ExactLimits, or_end
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 
-_EXTRA_SHAPE = 0.25  # keeps a very wide gamma from being a spike at zero
-
 
 class PoissonChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
@@ -116,9 +114,9 @@ class Poisson(Family):
     def drift(self, location: Array, variance: Array | float) -> Array | float:
         return variance / 2
 
-    def long_tailed(self, location: Array, spread: Array) -> Reparametrised:
+    def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
         """The gamma with a larger shape and the same rate."""
-        extra = _EXTRA_SHAPE * spread
+        extra = extra_shape * spread
         kept = 1 / (1 + extra)
         return location + np.log1p(extra), spread * kept, (1.0, extra * kept, 0.0, kept)
 

@@ -48,6 +48,8 @@ def initial_penalty(model: PriorModel, weak: WeakPrior | None, rows: float) -> P
     mean, fixed = np.zeros(parts.shape.stop), np.full(parts.shape.stop, 1e-10)
     mean[parts.tails] = tuning.TAIL_STEP_MEAN
     fixed[parts.tails] = tuning.TAIL_STEP_SD**-2
+    mean[model.end_steps] = tuning.END_STEP_MEAN
+    fixed[model.end_steps] = tuning.END_STEP_SD**-2
     fixed[parts.skew] = tuning.SKEW_SD**-2
     plain = sum(len(block.labels) for block in model.features.blocks if not block.pooled)
     plain_power = tuning.BLOCK_POWER + (rows / (tuning.ROWS_TO_POOL * max(plain, 1))) ** 2

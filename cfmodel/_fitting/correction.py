@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._families.gamma import Gamma
 from cfmodel._fitting.matching import Candidate, Loss, Matching
-from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.held_out import without_each
@@ -122,7 +120,11 @@ def _lay_out(
 def _average(frames: list[Path], count: int, *, usable: bool) -> Average:
     tried = [candidate for _, path in frames for candidate in path]
     log_weights = np.array([_log_weight(each) if usable else -np.inf for each in tried])
-    weights = special.softmax(np.r_[np.log(len(tuning.RIDGES)), log_weights])
+    # A fit counts by how far its odds against no correction exceed 1, so an idle one has no part.
+    most = log_weights.max(initial=0)
+    excess = np.maximum(np.exp(log_weights - most) - np.exp(-most), 0)
+    weights = np.r_[len(tuning.RIDGES) * np.exp(-most), excess]
+    weights /= weights.sum()
     corrections, covs, edf, optimism, start = [], [], 0.0, 0.0, 1
     for bumps, path in frames:
         own, start = weights[start : start + len(path)], start + len(path)
@@ -176,17 +178,3 @@ def _cv_table(frames: list[Path], count: int) -> dict[str, Array]:
         ]
     columns = zip(_CV_COLUMNS, zip(*rows, strict=True), strict=True)
     return {name: np.array(column) for name, column in columns}
-
-
-def with_sharpness(fitted: FittedPrior, family: Family, units: Units) -> FittedPrior:
-    """A corrected prior with sharp modes tells m more precisely than g₀ does."""
-
-    def information(each: FittedPrior) -> float:
-        log_weight, location, spread = each.mixture(family, each.place(family, units))
-        slopes = family.slopes(units, location, spread)
-        return float(
-            np.square(dot(normalise(slopes.loglik + log_weight)[0], slopes.location)).sum()
-        )
-
-    plain = information(replace(fitted, corrections=()))
-    return replace(fitted, sharpness=max(information(fitted) / max(plain, 1e-300), 1.0))

@@ -48,19 +48,32 @@ def mixture_model(
     training: Training, features: Features, centre: float | None = None, *, point_mass: bool = False
 ) -> PriorModel:
     """The default's model, around a fixed `centre` on the link scale or an estimated one."""
-    screen, free = training.screen, centre is None
+    family, screen, free = training.family, training.screen, centre is None
     centre = screen.centre if centre is None else centre
-    skew = ("skew",) if free and training.family.link.signed else ()
-    ladder = Components(tuning.LADDER_RATIO**tuning.LADDER_POWERS, ("spread", *skew))
+    scale = float(np.hypot(screen.scale, centre - screen.centre))
+    skew = ("skew",) if free and family.link.signed else ()
+    shifts = () if point_mass else tuning.END_SHIFTS.get(family.name, ())
+    if np.isfinite(family.link.highest):  # a probability's ends lie toward its nearer limit
+        side = np.sign(centre + np.mean(training.pilot.offset))
+        shifts = tuple(float(side * shift) for shift in shifts)
+    multiples = tuning.LADDER_RATIO ** np.arange(tuning.LADDER_STEPS)
+    components = [
+        POINT if point_mass else SPIKE,
+        Components(multiples, ("spread", *skew)),
+        Components(tuning.SLAB_SDS),
+    ]
+    if shifts:
+        components.append(Components(np.full(len(shifts), tuning.END_SD / scale), shifts=shifts))
     return PriorModel(
         features,
         shape_rows(features, regression_tuning.SHAPE_COLUMNS if free else np.inf),
         centre,
-        float(np.hypot(screen.scale, centre - screen.centre)),
+        scale,
         free,
-        (POINT if point_mass else SPIKE, ladder, Components(tuning.SLAB_SDS)),
+        tuple(components),
         grouped_shape=not free and bool(features.groups),
         spike_resolution=tuning.SPIKE_RESOLUTION,
+        extra_shape=tuning.EXTRA_SHAPE.get(family.name, 0.0),
     )
 
 
@@ -84,12 +97,9 @@ def solve(training: Training, model: PriorModel, *, penalised: bool = True) -> S
         return Solution(*found, chunks, *in_chunks(found.point.penalty.model, sample[0]))
     chunks, penalty = in_chunks(model, pilot), new_penalty(model)
     rows = partial(on_chunks, family, model, chunks)
-    # A small table's objective has flat valleys, in which a small gain is no sign of the top.
-    # A large one's is nearly quadratic, so its last step gains almost all that is left.
-    # Beside a point mass the valleys are longer, as rare large effects trade with common ones.
     samples = len(pilot) / tuning.SAMPLE_ROWS
-    factors = [0.1, 0.01, 0.01, 4] if model.has_null else [0.1, 1, 1, 4]
-    tolerance = tuning.TOLERANCE * float(np.interp(samples, [0.1, 1, 4, 10], factors))
+    factors = tuning.NULL_TOLERANCE_FACTORS if model.has_null else tuning.TOLERANCE_FACTORS
+    tolerance = tuning.TOLERANCE * float(np.interp(samples, tuning.TOLERANCE_SIZES, factors))
     tolerance = tolerance if penalised else tuning.EXACT_TOLERANCE
     start = _warmed_up(training, penalty, sample, rows)
     warmed = len(pilot) > tuning.WARM_UP_GROWTH * _first_sample(model)
@@ -165,7 +175,8 @@ def _warmed_up(training: Training, penalty: Penalty, sample: Chunk, pilot: RowPa
         rows = partial(on_chunks, training.family, model, few)
         penalty = found.point.penalty if found else penalty
         start = objective(rows, penalty, found.coefficients if found else penalty.start, None)
-        found = maximise(rows, start, tuning.WARM_UP_TOLERANCE * size, tuning.MOST_TUNINGS)
+        tolerance = tuning.WARM_UP_TOLERANCE * size
+        found = maximise(rows, start, tolerance, tuning.MOST_TUNINGS, near=found is not None)
         size *= tuning.WARM_UP_GROWTH
     if found is None:
         return first_point(pilot, penalty)

@@ -10,6 +10,7 @@ from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
+from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.model import PriorModel
 from cfmodel._regression.build import spread_information
 from cfmodel._regression.sd_prior import SdPrior
@@ -28,7 +29,8 @@ class WeakPrior:
 
     model: PriorModel
     family: Family
-    rows: Array  # the features of η at some units, among which the pseudo-observations are shared
+    units: Units
+    rows: Array  # the features of η at those units, among which the pseudo-observations are shared
     shares: Array
     centre: float  # a typical m, when its coefficients are zero
 
@@ -40,7 +42,7 @@ class WeakPrior:
         """
         shares = spread_information(family, units, model.scale)
         centre = model.centre + float(np.mean(units.offset))
-        return cls(model, family, matrix, shares / shares.sum(), centre)
+        return cls(model, family, units, matrix, shares / shares.sum(), centre)
 
     @property
     def _kind(self) -> str:
@@ -58,7 +60,21 @@ class WeakPrior:
             0 if self.family.link.signed else np.log(spikes / effects)
         )
         start[self.model.parts.width] = 2 * np.log(0.5)
+        if self.model.end_count:
+            start[self.model.end_steps] = self._end_log_shares(start.copy())
         return start
+
+    def _end_log_shares(self, start: Array) -> Array:
+        """A few EM steps for the ends' weights. Newton's would lower an idle one only slowly."""
+        model, ends, designs = self.model, self.model.end_steps, self.model.designs(self.units)
+        start[ends] = tuning.END_START
+        for _ in range(tuning.END_EM_STEPS):
+            shares = Evidence(
+                self.family, model, model.predictors(start, designs), self.units
+            ).shares
+            means = shares[-model.end_count :].mean(axis=1)
+            start[ends] = np.log(means + np.exp(tuning.END_STEP_MEAN))
+        return start[ends]
 
     def at(self, coefficients: Array) -> LogDensity:
         model, parts, first = self.model, self.model.parts, self.model.parts.spread.start

@@ -13,7 +13,7 @@ from cfmodel._base.options import choice, number
 from cfmodel._base.report import Effect, Report, risk_ratio
 from cfmodel._base.units import Array
 from cfmodel._families.base import Family
-from cfmodel._fitting.correction import NO_CORRECTION, Average, fit_correction, with_sharpness
+from cfmodel._fitting.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._fitting.inference import describe
 from cfmodel._fitting.integration import integrated
 from cfmodel._fitting.solve import mixture_model, solve
@@ -45,8 +45,6 @@ def fit(
     if correction and null is None and family.has_score:
         average = fit_correction(training, fitted)
         fitted = replace(fitted, corrections=average.corrections)
-    if fitted.corrections and model.free_location:
-        fitted = with_sharpness(fitted, family, solution.sample[0])
     sample = fitted.on(family, *solution.sample)
     fields = describe(training, solution, fitted, sample)
     if fitted.corrections:

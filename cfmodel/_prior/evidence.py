@@ -179,11 +179,18 @@ class Evidence:
 
     def _slopes_at(self, location: Array, spread: Array) -> Slopes:
         """The components' derivatives, through the family's own form of them."""
-        family, inflation = self._family, self._inflation
-        form = family.long_tailed if self._model.is_mixture else family.classical
+        family, model, inflation = self._family, self._model, self._inflation
         total = spread if inflation is None else np.vstack([spread[0] + inflation, spread[1:]])
-        own_location, own_spread, jacobian = form(location, total)
+        if model.is_mixture:
+            own_location, own_spread, jacobian = family.long_tailed(
+                location, total, model.extra_shape
+            )
+        else:
+            own_location, own_spread, jacobian = family.classical(location, total)
         slopes = family.slopes(self._units, own_location, own_spread)
+        if ends := model.end_count:
+            # Near a rate of zero it vanishes, and a tiny share would then set a row's mean sd.
+            slopes.information[-ends:] = slopes.information[-ends - 1]
         if jacobian is not None:
             by_m, by_t = slopes.location, slopes.log_spread
             slopes = slopes._replace(

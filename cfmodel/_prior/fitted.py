@@ -59,7 +59,7 @@ class FittedPrior:
     at_zero: float = 0.0  # the posterior chance that the spike lies at exactly zero
     overstated: Overstatement | None = None
     corrections: tuple[Correction, ...] = ()
-    sharpness: float = 1.0  # the information on m under g, over that under g₀
+    sharpness: float = 1.0  # the information on m under g, over that under g₀, as format 3 held it
     zero_width: float = 2e-3  # the variance of the share at zero, over the spike's
     members_by_covariates: bool = False  # saved format 3 left them out of the fingerprints
 
@@ -196,14 +196,17 @@ class FittedPrior:
             prior = prior._replace(location=np.clip(prior.location, *ends))
         if not bumps.absolute:
             return self.widened(family, prior, place)
-        return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
+        own = family.long_tailed(prior.location, prior.spread, self.model.extra_shape)
+        return Prior(prior.log_weight, *own[:2])
 
-    @staticmethod
-    def widened(family: Family, prior: Prior, place: LocalPrior) -> Prior:
+    def widened(self, family: Family, prior: Prior, place: LocalPrior) -> Prior:
         """In the family's own terms, where a wider rate is a higher one; but error adds no mean."""
-        location = family.long_tailed(prior.location, prior.spread)[0]
+        extra = self.model.extra_shape
+        location = family.long_tailed(prior.location, prior.spread, extra)[0]
         spread = prior.spread + (place.error + place.hidden)
-        return Prior(prior.log_weight, location, family.long_tailed(prior.location, spread)[1])
+        return Prior(
+            prior.log_weight, location, family.long_tailed(prior.location, spread, extra)[1]
+        )
 
     @cached_property
     def _pooled_scales(self) -> tuple[PriorModel, Array]:

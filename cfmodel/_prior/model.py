@@ -11,6 +11,9 @@ The first component is a spike, for units with no effect of their own. The cₖ 
 scales, 1, 2.5, 6.25 and 15.6, so the weights pₖ set the tails, and γ sets their skew. The sum has a
 last term, a slab, which is centred at m and is 30 times as wide as the data's scale.
 
+A very wide gamma or beta reaches both ways at once, so units near zero would give it weight and
+raise the prior's mean. Counts therefore have an *end*: a component near zero, with its own weight.
+
 Three parameters are regressions on the formula's terms: the centre m, the log spread t = log τ²,
 and the spike's log odds η = logit π. All the parameters but m are *the shape*. An offset is a known
 addition to each unit's m.
@@ -156,11 +159,12 @@ class Components:
 
     Each s is a multiple of the model's scale, and a multiple of zero gives a point. The `parts`
     move them: "spread" multiplies s by exp(t / 2), "width" multiplies it by c₀, and "skew" adds
-    γ s to m.
+    γ s to m. Those with `shifts` lie that far from m on the link scale, and come last.
     """
 
     multiples: Array | tuple[float, ...]
     parts: tuple[str, ...] = ()
+    shifts: tuple[float, ...] = ()
 
 
 POINT = Components((0.0,), ("spread",))
@@ -180,6 +184,7 @@ class PriorModel:
     components: tuple[Components, ...]  # one conjugate, or else the spike, the ladder and the slabs
     grouped_shape: bool = False  # the groups have effects on t and η
     spike_resolution: float = 4.0  # the least variance of a row in the spike, over Var m
+    extra_shape: float = 0.0  # what a gamma or a beta gains; see `Family.long_tailed`
 
     @cached_property
     def multiples(self) -> Array:
@@ -208,7 +213,18 @@ class PriorModel:
         return self.multiples[int(self.is_mixture) : self.moved_by["spread"].stop]
 
     @property
+    def end_count(self) -> int:
+        """How many components lie toward an end of the family's range."""
+        return len(self.components[-1].shifts)
+
+    @property
+    def end_steps(self) -> slice:
+        """Where the ends' log weights lie among the coefficients."""
+        return slice(self.parts.tails.stop - self.end_count, self.parts.tails.stop)
+
+    @property
     def slabs(self) -> Array:
+        """The sds that do not follow τ, those of the ends included."""
         return self.multiples[self.moved_by["spread"].stop :]
 
     def with_ladder(self, multiples: Array) -> PriorModel:
@@ -245,6 +261,8 @@ class PriorModel:
         )
         scale, step = np.arange(count)[:, None], np.arange(count - 1)
         steps = np.where(step < plain, scale <= step, scale > step).astype(float)
+        if ends := self.end_count:  # each is one step from c = 1, so the tails do not follow it
+            steps[-ends:] = np.eye(count - 1)[-ends:]
         spike = Choice(np.r_[0, np.ones(count, dtype=int)], np.array([[1.0], [0.0]]))
         return spike, Choice(np.arange(-1, count), steps)
 
@@ -315,6 +333,9 @@ class PriorModel:
             location = np.empty(sds.shape)
             location[: skewed.start] = location[skewed.stop :] = at.location
             np.add(sds[skewed] * at.skew, at.location, out=location[skewed])
+        if ends := self.end_count:
+            location = np.broadcast_to(location, sds.shape).copy()
+            location[-ends:] += np.array(self.components[-1].shifts)[:, None]
         spread = np.square(sds, out=sds)
         if spike := self.moved_by.get("width"):
             spread[spike] *= np.exp(at.width)

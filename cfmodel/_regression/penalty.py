@@ -235,10 +235,8 @@ def build_penalty(
     groups = features.groups if acted_on else ()
     priors += [each.prior for each in acted_on for group in groups for _ in group.penalties]
     prior = SdPrior(*np.array(priors).reshape(-1, 2).T)
-    # Tuning falls faster than it rises, so the sds start on the large side.
-    sds = np.maximum(
-        prior.scale * np.maximum(prior.power, 1), np.arange(len(priors)) >= len(blocks)
-    )
+    # The sds start large. From a small one, long tails can explain a steep trend and keep it small.
+    sds = np.maximum(prior.scale * np.maximum(prior.power, 1), 1)
     return RidgePenalty(
         fixed,
         np.array(blocks, dtype=float).reshape(len(blocks), len(fixed)),

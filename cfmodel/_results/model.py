@@ -183,9 +183,7 @@ class CfModel:
         if across := self._table.design.across:
             options = {**options, "unit": across.unit, "across": across.condition}
         settings = self._family, self._missing, self._table.design.context, options, self._variant
-        model = CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
-        model._table.source = self._table.source
-        return model
+        return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
 
     def _fit(
         self,

@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from typing import Any
 
+_EXTRA_SHAPE = {"poisson": 0.25, "binomial": 0.02}
+
 
 def upgrade(content: dict[str, Any]) -> dict[str, Any]:
     """The fields that format 4 adds have defaults, which are the constants of release 0.3.0."""
     return {name: _visit(node) for name, node in content.items()}
 
 
-def _visit(node: Any) -> Any:
+def _visit(node: Any, family: str = "") -> Any:
     if not isinstance(node, dict) or "parts" not in node:
         return node
-    parts = [_visit(part) for part in node["parts"]]
-    if node["type"] == "record" and parts[0] == "prior_model":
-        return _with_components(dict(zip(parts[1::2], parts[2::2], strict=True)))
-    return {"type": node["type"], "parts": parts}
+    if node["type"] != "record":
+        return {"type": node["type"], "parts": [_visit(part, family) for part in node["parts"]]}
+    tag, *pairs = node["parts"]
+    fields = dict(zip(pairs[::2], pairs[1::2], strict=True))
+    family = "gamma" if tag == "moderation" else fields.get("family_name", family)
+    fields = {name: _visit(value, family) for name, value in fields.items()}
+    if tag == "prior_model":
+        return _with_components(fields | {"extra_shape": _EXTRA_SHAPE.get(family, 0.0)})
+    return _record(tag, **fields)
 
 
 def _with_components(model: dict[str, Any]) -> Any:
@@ -34,7 +41,7 @@ def _components(multiples: Any, *parts: str) -> Any:
     return _record("components", multiples=multiples, parts=_tuple(*parts))
 
 
-def _record(tag: str, **fields: Any) -> Any:
+def _record(tag: str, /, **fields: Any) -> Any:
     return {"type": "record", "parts": [tag, *(part for pair in fields.items() for part in pair)]}
 
 

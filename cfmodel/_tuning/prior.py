@@ -6,9 +6,16 @@ import numpy as np
 
 # Neighbouring sds differ by this ratio, which mixes to within about 1% of any smooth tail.
 LADDER_RATIO = 2.5
-LADDER_POWERS = np.arange(4)  # cₖ = ratio^power
+LADDER_STEPS = 4  # cₖ = ratio^k, from k = 0
 # One more sd, in units of the data's scale, so that a large effect keeps its size when τ is tiny.
 SLAB_SDS = np.array([30.0])
+# Without more shape, a very wide gamma is a spike at zero: a rate of none, or an endless variance.
+# A beta's is also the least shape that a prior can have, and U-shaped rates reach 0.1.
+EXTRA_SHAPE = {"poisson": 0.25, "gamma": 0.0, "binomial": 0.02}
+# Where the ends lie, from m on the link scale: at a rate of nearly zero, and at a probability of
+# nearly 0 or 1, whichever is nearer. One that lay closer would take modes from the correction.
+END_SHIFTS = {"poisson": (-12.0,), "binomial": (12.0,)}
+END_SD = 1.5
 # In the fit, a row's noise and the spike are together at least this many times Var m. So a spike
 # can sharpen only if it holds this many rows for each coefficient of m.
 SPIKE_RESOLUTION = 4.0
@@ -19,6 +26,8 @@ SPIKE_RESOLUTION = 4.0
 # nearly normal until the data say otherwise, and lets the widest components add little variance.
 # A larger sd gives a second optimum, with τ one step lower and all the weights one step higher.
 TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.3
+END_STEP_MEAN, END_STEP_SD = -8.0, 3.0  # an end is rare, until a few units lie there
+END_START, END_EM_STEPS = -2.0, 3  # from a rare start, the widest cₖ would take their units
 SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
 # (a, b, c) of h(π) = πᵃ exp(-b π) (1 - π)ᶜ. With null=, a is ashr's ten pseudo-observations of a
 # null, so that effects too small to see count as nulls. b lets go once half are null, or a
@@ -32,7 +41,7 @@ SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": 
 TAU_PRIOR = {"narrow": (2.0, 4.0), "point": (1.0, 5.0), "rates": (1.0, 3.0)}  # (scale, power)
 SPIKE_WIDTH = {"narrow": (1.0, 3.0), "rates": (0.5, 2.0)}  # for c₀; a spike may hold most units
 BLOCK_POWER = 0.35
-BLOCK_SCALE = {"location": 1.0, "spread": 0.15, "odds": 0.3}
+BLOCK_SCALE = {"location": 1.0, "spread": 0.5, "odds": 0.3}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the power grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_POWER = 4.0, 30.0
@@ -53,6 +62,11 @@ PILOTS_IN_LAST_SAMPLE = 8  # its optimum is then within the tolerance of that of
 # A step that gains less than this in log likelihood, for each row, moves estimates by about 1% of
 # a standard error. Plain maximum likelihood is run to the digits that other programs print.
 TOLERANCE, EXACT_TOLERANCE = 1e-4, 1e-14
+# A small table's objective has flat valleys, in which a small gain is no sign of the top.
+# A large one's is nearly quadratic, so its last step gains almost all that is left.
+# Beside a point mass the valleys are longer, as rare large effects trade with common ones.
+TOLERANCE_SIZES = (0.1, 1.0, 4.0, 10.0)  # the rows, over SAMPLE_ROWS
+TOLERANCE_FACTORS, NULL_TOLERANCE_FACTORS = (0.1, 1.0, 1.0, 4.0), (0.1, 0.01, 0.01, 4.0)
 MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, and are then held
 
 # The error in the fitted prior

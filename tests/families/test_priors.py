@@ -22,11 +22,14 @@ def test_link_inverts_and_has_its_slope(family):
 @each_family
 @pytest.mark.parametrize("name", ["long_tailed", "classical"])
 def test_jacobians_match_differences(family, name):
+    extra = (0.3,) if name == "long_tailed" else ()
+
     def mapped(shift, stretch):
-        location, spread, _ = getattr(family, name)(LOCATION + shift, SPREAD * np.exp(stretch))
+        moved = LOCATION + shift, SPREAD * np.exp(stretch)
+        location, spread, _ = getattr(family, name)(*moved, *extra)
         return np.array(np.broadcast_arrays(location, np.log(spread)))
 
-    jacobian = getattr(family, name)(LOCATION, SPREAD)[2] or (1, 0, 0, 1)
+    jacobian = getattr(family, name)(LOCATION, SPREAD, *extra)[2] or (1, 0, 0, 1)
     steps = [(mapped(*step) - mapped(*-step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     for index, exact in enumerate(jacobian):
         numerical = steps[index % 2][index // 2]

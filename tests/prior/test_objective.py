@@ -21,7 +21,9 @@ from cfmodel._regression.features import Features, Inputs, LinearBlock
 from cfmodel._regression.groups import GroupBlock
 
 CENTRE, SCALE, LADDER, SLAB = 0.2, 0.6, np.array([0.5, 1.0, 2.0, 4.0]), 5.0
+EXTRA_SHAPE, END_SD, SHIFTS = 0.25, 2.0, (-2.0, -9.0)
 MODELS = [(f, kind) for f in simulated.ALL_FAMILIES for kind in ("free", "center", "linear")]
+MODELS += [(f, "ends") for f in ("poisson", "gamma", "binomial")]
 MODELS += [(f, kind) for f in ("gaussian", "poisson") for kind in ("map", "map in all parts")]
 GROUP, EDGES = np.arange(60) % 4, np.array([[0, 1], [1, 2]])
 every_model = pytest.mark.parametrize(("name", "kind"), [*MODELS, ("gaussian", "null")])
@@ -36,10 +38,13 @@ def model_of(name, kind):
         return replace(model_of(name, "free"), features=features, grouped_shape=kind != "map")
     if kind == "linear":
         return PriorModel(features, np.array([0]), CENTRE, SCALE, True, ONE_CONJUGATE)
-    free, spike = kind == "free", POINT if kind == "null" else SPIKE
+    free, spike = kind in ("free", "ends"), POINT if kind == "null" else SPIKE
     ladder = Components(LADDER, ("spread", "skew") if free and name == "gaussian" else ("spread",))
+    components = spike, ladder, Components((SLAB,))
+    if kind == "ends":
+        components += (Components((END_SD, END_SD), shifts=SHIFTS),)
     return PriorModel(
-        features, np.arange(2), CENTRE, SCALE, free, (spike, ladder, Components((SLAB,)))
+        features, np.arange(2), CENTRE, SCALE, free, components, extra_shape=EXTRA_SHAPE
     )
 
 
@@ -72,11 +77,14 @@ def log_likelihood(name, model, data, coefficients):
     if not model.is_mixture:
         return log_marginal(name, data, *family.classical(m, tau**2)[:2]).sum()
     share = special.expit(line("odds"))
-    p = special.softmax([steps[0], 0, *np.cumsum(steps[1:])])  # outward from c = 1
+    p = special.softmax([steps[0], 0, *np.cumsum(steps[1:4]), *steps[4:]])  # outward from c = 1
     components = [(m, np.exp(width).sum() * tau**2)]
     components += [(m + skew.sum() * c * tau, (c * tau) ** 2) for c in LADDER]
     components += [(m, np.full(len(x), (SLAB * SCALE) ** 2))]
-    densities = [log_marginal(name, data, *family.long_tailed(*each)[:2]) for each in components]
+    components += [(m + shift, (END_SD * SCALE) ** 2 + 0 * m) for shift in SHIFTS[: len(steps) - 4]]
+    densities = [
+        log_marginal(name, data, *family.long_tailed(*each, EXTRA_SHAPE)[:2]) for each in components
+    ]
     weights = np.vstack([share, np.outer(p, 1 - share)])
     return special.logsumexp(densities, b=weights, axis=0).sum()
 

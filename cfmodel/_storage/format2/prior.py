@@ -96,15 +96,22 @@ class FittedPrior:
         if not bumps.absolute:
             return self._widened(family, bumps.components(self.model, at), variance)
         prior = bumps.components(self.model, at, variance[0] + self.unresolved / 2 * variance[1])
-        return Prior(prior.log_weight, *family.long_tailed(prior.location, prior.spread)[:2])
+        return Prior(
+            prior.log_weight,
+            *family.long_tailed(prior.location, prior.spread, self.model.extra_shape)[:2],
+        )
 
     def _widened(self, family: Family, prior: Prior, variance: Array) -> Prior:
         spread = prior.spread + (variance[0] - variance[1])
         if self.model.has_null:  # an unseen level's nulls are still exact
             spread[0] = 0
-        location = family.long_tailed(prior.location, spread)[0]
+        location = family.long_tailed(prior.location, spread, self.model.extra_shape)[0]
         spread += variance[1]
         if self.unresolved:
             least = self.unresolved * variance[1]
             spread += least * (least / (least + spread))
-        return Prior(prior.log_weight, location, family.long_tailed(prior.location, spread)[1])
+        return Prior(
+            prior.log_weight,
+            location,
+            family.long_tailed(prior.location, spread, self.model.extra_shape)[1],
+        )

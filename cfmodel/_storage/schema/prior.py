@@ -26,7 +26,7 @@ RECORDS = {
     ),
     "series": Record(Series, "column", "codes", "times", "step", "rate"),
     "features": Record(Features, "blocks", "groups"),
-    "components": Record(Components, "multiples", "parts"),
+    "components": Record(Components, "multiples", "parts", "shifts"),
     "prior_model": Record(
         PriorModel,
         "features",
@@ -37,6 +37,7 @@ RECORDS = {
         "components",
         "grouped_shape",
         "spike_resolution",
+        "extra_shape",
     ),
     "bumps": Record(
         Bumps, "points", "spacings", "unit", "origin", "absolute", "tails", "inverse_gamma", "width"

@@ -1,0 +1,62 @@
+"""A few dozen clear rows overrule each weak prior, and one tail leaves the other alone."""
+
+import numpy as np
+import pytest
+
+import cfmodel as cf
+
+GROUP = np.array(list("abcd"))[np.arange(48) % 4]
+ODD = np.arange(48) % 2 == 1
+
+
+def prior_sds(results):
+    return np.diff(results.get_prior().conf_int(0.2).to_numpy())[:, 0] / 2.56
+
+
+def test_a_spread_that_grows_steeply_is_followed():
+    slopes = []
+    for rng in map(np.random.default_rng, range(5)):
+        size = rng.lognormal(0, 1.5, 60)
+        data = {"y": rng.normal(0, np.sqrt(2) * size), "size": size}
+        slopes.append(cf.fit("y ~ log(size) | size**2", data).params["log_tau2:log(size)"])
+    assert np.median(slopes) == pytest.approx(2, abs=0.4)
+
+
+@pytest.mark.parametrize("term", ["g"])
+def test_groups_that_plainly_differ_in_spread_get_their_own(term):
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(0, np.where(ODD, 5, 0.3)), 0.3)
+    sds = prior_sds(cf.fit(f"y ~ {term} | 0.09", {"y": y, "g": GROUP}))
+    assert sds[~ODD].mean() < 1
+    assert sds[ODD].mean() > 3
+
+
+@pytest.mark.parametrize("term", ["g", "s(g, bs='re')"])
+def test_groups_that_plainly_differ_in_their_nulls_get_their_own_odds(term):
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.choice([-1, 1], 48) * rng.uniform(5, 10, 48) * ODD)
+    nulls = cf.fit(f"y ~ {term} | 1", {"y": y, "g": GROUP}, null=0).get_prior().lfdr()
+    assert nulls[~ODD].mean() > 0.8
+    assert nulls[ODD].mean() < 0.25
+
+
+@pytest.mark.parametrize("share", [0.05, 0.2, 0.4])
+@pytest.mark.parametrize(
+    ("family", "size", "rate"),
+    [("poisson", 200, 1), ("poisson", 6, 1), ("binomial", 20_000, 0.005), ("binomial", 300, 0.1)],
+)
+def test_excess_zeros_lower_the_rate_of_an_unsampled_area(family, size, rate, share):
+    rng = np.random.default_rng(0)
+    truth = rate * rng.lognormal(0, 0.35, 200) * (np.arange(200) >= share * 200)
+    y = rng.poisson(size * truth) if family == "poisson" else rng.binomial(size, truth)
+    prior = cf.fit(f"y ~ 1 | {size}", {"y": y}, family=family).get_prior()
+    assert prior.predicted_mean.iloc[0] == pytest.approx(np.mean(y) / size, rel=0.1)
+    assert prior.quantile(0.99).iloc[0] < 1.5 * truth.max()
+
+
+def test_a_correction_has_coefficients_only_where_it_shapes_the_prior():
+    rng = np.random.default_rng(0)
+    plain = cf.fit("y ~ x | 0.2", {"y": rng.normal(size=13), "x": rng.normal(size=13)})
+    assert not plain.params.index.str.startswith("correction").any()
+    modes = cf.fit("y ~ 1 | 0.2", {"y": rng.normal(rng.choice([-3, 0, 3], 400), 0.45)})
+    assert modes.params.index.str.startswith("correction").any()
