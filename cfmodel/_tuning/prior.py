@@ -14,7 +14,7 @@ SLAB_SDS = np.array([30.0])
 EXTRA_SHAPE = {"poisson": 0.25, "gamma": 0.0, "binomial": 0.02}
 # Where the ends lie, from m on the link scale: at a rate of nearly zero, and at a probability of
 # nearly 0 or 1, whichever is nearer. One that lay closer would take modes from the correction.
-END_SHIFTS = {"poisson": (-12.0,), "binomial": (12.0,)}
+END_SHIFTS: dict[str, tuple[float, ...]] = {"poisson": (-12.0,), "binomial": (12.0,)}
 END_SD = 1.5
 # In the fit, a row's noise and the spike are together at least this many times Var m. So a spike
 # can sharpen only if it holds this many rows for each coefficient of m.
