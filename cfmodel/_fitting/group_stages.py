@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cfmodel._base.units import Units
+from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._fitting.coefficient_prior import Penalty
 from cfmodel._fitting.newton import Optimum, maximise
@@ -105,26 +107,40 @@ def _odds_before_sizes(
 
 
 def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool:
-    """A score test: whether units of one group clearly resemble each other in their spread."""
+    """Score tests: whether units of one group clearly resemble each other in t, or else in η."""
     model, error = found.point.penalty.model, found.point.centre_error
-    sums = np.zeros((model.features.level_count, 5))
+    columns = []
     for units, designs in chunks:
         shared, own = error.variance_parts(designs.centre) if model.free_location else (None, 0.0)
         variance = own if shared is None else shared + own
         at = model.predictors(found.coefficients, designs)
         evidence = Evidence(family, model, at, units, shared)
-        # Fitting m shortens the residuals, and correlates those of one group.
-        shortened = evidence.kept * np.minimum(variance * evidence.information, 1)
-        score = evidence.scores["spread"][0] + shortened / 2
-        powers = np.array([score, score**2, score**4, shortened, shortened**2])
-        sums += designs.centre.levels.sign().power(2).T @ powers.T
-    score, square, fourth, shortened, its_square = sums.T
-    products = score**2 - square - (shortened**2 - its_square) / 2
-    statistic, variance = (
-        np.add.reduceat(each, model.features.level_starts[:-1])
-        for each in (products, 2 * np.maximum(square**2 - fourth, 0))
-    )
-    return bool((statistic > tuning.CLEARLY * np.sqrt(variance) + 1e-9).any())
+        leverage = np.minimum(variance * evidence.information, 1)
+        scores = evidence.scores
+        columns.append([scores["spread"][0], scores["odds"][0], evidence.kept, leverage])
+    in_spread, in_odds, kept, leverage = np.hstack(columns)
+    members = sparse.vstack([designs.centre.levels for _, designs in chunks]).sign().power(2).T
+    correlated = partial(_correlated, members, model.features.level_starts[:-1])
+    if correlated(in_spread + kept * leverage / 2, kept * leverage):
+        return True
+    # A spike around a fitted m can hold whole groups, whose scores in t are then nil.
+    in_odds -= in_odds.mean()
+    bias = np.sqrt(2) * np.abs(in_odds) * leverage / np.maximum(1 - leverage, leverage)
+    return model.free_location and correlated(in_odds, bias)
+
+
+def _correlated(members: Any, starts: Array, scores: Array, bias: Array) -> bool:
+    """Whether, for some grouping term, Σ sᵢ sⱼ over pairs in one group is clearly above its mean.
+
+    That mean is Σ bᵢ bⱼ / 2 and not zero, since fitting m correlates the residuals of a group.
+    """
+
+    def over_pairs(values: Array) -> Array:
+        return np.add.reduceat(np.square(members @ values) - members @ np.square(values), starts)
+
+    statistic = over_pairs(scores) - over_pairs(bias) / 2
+    sd = np.sqrt(2 * np.maximum(over_pairs(np.square(scores)), 0))
+    return bool((statistic > tuning.CLEARLY * sd + 1e-9).any())
 
 
 def _extended(rows: RowPass, penalty: Penalty, found: Optimum) -> Iterate:

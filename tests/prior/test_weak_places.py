@@ -22,7 +22,7 @@ def test_a_spread_that_grows_steeply_is_followed():
     assert np.median(slopes) == pytest.approx(2, abs=0.4)
 
 
-@pytest.mark.parametrize("term", ["g"])
+@pytest.mark.parametrize("term", ["g", "s(g, bs='re')"])
 def test_groups_that_plainly_differ_in_spread_get_their_own(term):
     rng = np.random.default_rng(0)
     y = rng.normal(rng.normal(0, np.where(ODD, 5, 0.3)), 0.3)
