@@ -23,6 +23,7 @@ ORDER = [
     "_fitting",
     "_conditions",
     "_methods",
+    "_targets",
     "_storage",
     "_report",
     "_results",

@@ -115,6 +115,51 @@ def _invert(value: Array) -> Array:
         return 1 / np.maximum(value, 0.0)
 
 
+class Compared(Distribution):
+    """θ - `to`, or θ / `to` if `ratio`, for a θ that may have a point mass at `null`.
+
+    Rounding must not move that mass, least of all to one side of `origin`.
+    """
+
+    def __init__(
+        self, inner: Distribution, to: Array, ratio: bool, null: Array, origin: Array
+    ) -> None:
+        self.inner, self.components, self._to, self._null = inner, inner.components, to, null
+        self._forward: np.ufunc = np.divide if ratio else np.subtract
+        self._back: np.ufunc = np.multiply if ratio else np.add
+        self.variance = inner.variance / to**2 if ratio else inner.variance
+        moved, sd = self._forward(null, to), np.nan_to_num(np.sqrt(self.variance), posinf=0)
+        rounding = 1e-10 * sd + 1e-14 * np.abs(moved if ratio else to)
+        self._moved_null = np.where(np.abs(moved - origin) <= rounding, origin, moved)
+        self.mean = self._outward(inner.mean)
+
+    def _outward(self, value: Array) -> Array:
+        return np.where(value == self._null, self._moved_null, self._forward(value, self._to))
+
+    def _inward(self, at: Array) -> Array:
+        exact = (self.variance == 0) & (at == self.mean)
+        value = np.where(exact, self.inner.mean, self._back(at, self._to))
+        return np.where(at == self._moved_null, self._null, value)
+
+    def cdf(self, at: Array) -> Array:
+        return self.inner.cdf(self._inward(at))
+
+    def sf(self, at: Array) -> Array:
+        return self.inner.sf(self._inward(at))
+
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        return self.inner.tails(self._inward(at))
+
+    def atom(self, at: Array) -> Array:
+        return self.inner.atom(self._inward(at))
+
+    def quantile(self, level: Array) -> Array:
+        return self._outward(self.inner.quantile(level))
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        return self._outward(self.inner.quantiles(levels, precise=precise))
+
+
 class Patchwork(Distribution):
     """Different distributions for different rows; the masks partition the rows."""
 

@@ -61,7 +61,7 @@ def correlations(scores: Array, values: Array, variance: Array, share: Array) ->
     return np.sqrt(np.clip(square, 0, 1))
 
 
-def score_correlations(distribution: Distribution, share: Array) -> Array:
+def correlations_for_share(distribution: Distribution, share: Array) -> Array:
     values = distribution.quantiles(special.ndtr(_NODES), precise=False)
     return correlations(_NODES, values, distribution.variance, share)
 

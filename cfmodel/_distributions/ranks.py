@@ -205,19 +205,38 @@ class Ranking:
         return np.rint(1 + mean + margin * [-1, 0, 1]).T[::2]
 
 
-class DrawnRanking:
-    """Like `Ranking`, for dependent units, from batches of joint draws of their normal scores."""
+class CopulaOrder:
+    """Turns draws of the units' normal scores into values that have the order of the units' own."""
 
-    def __init__(self, groups: list[Knots], draw: Callable[[int, int], Array]) -> None:
-        """`draw` takes a batch's number and its width, and gives shape (units, width)."""
-        self.size, self._draw = sum(len(group.values) for group in groups), draw
-        self._draws = int(np.clip(_DRAWN_NUMBERS // self.size, _LEAST_DRAWS, _MOST_DRAWS))
-        self._groups = []
-        for scores in _to_pooled_scores(groups, self.size):
+    def __init__(self, groups: list[Knots], draw_scores: Callable[[int, int], Array]) -> None:
+        self._draw_scores, self._groups = draw_scores, []
+        for scores in _to_pooled_scores(groups, sum(len(group.values) for group in groups)):
             knots = scores.shape[1]
             even = np.linspace(-_REACH, _REACH, 2 * knots + 1)
             interpolation = np.array([np.interp(even, _scores(knots), e) for e in np.eye(knots)])
             self._groups.append(scores @ interpolation)
+
+    def __call__(self, batch: int, width: int) -> Array:
+        scores = self._draw_scores(batch, width)
+        parts = np.split(scores, np.cumsum([len(group) for group in self._groups])[:-1])
+        values = [
+            interpolate(group, (part + _REACH) * ((group.shape[1] - 1) / (2 * _REACH)))
+            for group, part in zip(self._groups, parts, strict=True)
+        ]
+        return np.vstack(values)
+
+
+class DrawnRanking:
+    """Like `Ranking`, for dependent units, from batches of joint draws."""
+
+    def __init__(self, size: int, draw: Callable[[int, int], Array], drawn_rows: int = 0) -> None:
+        """`draw` takes a batch's number and its width, and gives shape (size, width).
+
+        `drawn_rows` counts the rows that it must draw to do so, if those are more.
+        """
+        self.size, self._draw = size, draw
+        self._draws = int(np.clip(_DRAWN_NUMBERS // size, _LEAST_DRAWS, _MOST_DRAWS))
+        self._width = _BATCH_NUMBERS // max(size, drawn_rows) + 1
 
     def ranks(self, tail: float) -> Array:
         kept, total = int(np.ceil(tail * self._draws)), np.zeros(self.size)
@@ -238,16 +257,9 @@ class DrawnRanking:
         return reduce(np.add, (np.bincount(top, None, self.size) for top in places)) / self._draws
 
     def _batches(self) -> Iterator[Array]:
-        """Values in the order of the units' own; shape (draws, units)."""
-        width = _BATCH_NUMBERS // self.size + 1
-        for number, first in enumerate(range(0, self._draws, width)):
-            scores = self._draw(number, min(width, self._draws - first))
-            parts = np.split(scores, np.cumsum([len(group) for group in self._groups])[:-1])
-            values = [
-                interpolate(group, (part + _REACH) * ((group.shape[1] - 1) / (2 * _REACH)))
-                for group, part in zip(self._groups, parts, strict=True)
-            ]
-            yield np.ascontiguousarray(np.vstack(values).T)
+        """Of shape (draws, units)."""
+        for number, first in enumerate(range(0, self._draws, self._width)):
+            yield np.ascontiguousarray(self._draw(number, min(self._width, self._draws - first)).T)
 
 
 def _own_cumulants(chance: Array) -> Array:

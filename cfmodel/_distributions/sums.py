@@ -18,36 +18,36 @@ from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.copula import capped, correlations, interpolate
 
-TERM_SCORES = np.linspace(-5.5, 5.5, 45)
+SUMMAND_SCORES = np.linspace(-5.5, 5.5, 45)
 SUM_SCORES = np.linspace(-5.5, 5.5, 111)
-_MOST_TERMS = 96
+_MOST_SUMMANDS = 96
 FINITE = 1e30  # in sds: a quantile beyond this is cut back, so that sums of them are numbers
 _SCENARIOS = 2048
 _STRETCH = 1.7  # of the first score's density, which puts more scenarios in the tails
 _BATCH_NUMBERS = 2**16
 
 
-class Terms(NamedTuple):
+class Summands(NamedTuple):
     """Each has its weight applied, and is measured from its point mass if it has one."""
 
-    owner: Array  # the number of its sum
-    values: Array  # (terms, TERM_SCORES): its quantiles
+    total: Array  # the number of its sum
+    values: Array  # (terms, SUMMAND_SCORES): its quantiles
     variance: Array
     shared: Array  # the part of that variance which other terms may share
     atom: Array  # (terms, 2): the scores between which it is exactly zero
 
-    def take(self, rows: Array) -> Terms:
-        return Terms(*(field[rows] for field in self))
+    def take(self, rows: Array) -> Summands:
+        return Summands(*(field[rows] for field in self))
 
 
-def shapes_of_sums(terms: Terms, variances: Array) -> Array:
+def shapes_of_sums(terms: Summands, variances: Array) -> Array:
     """For each sum, its mass at zero and then the rest's quantiles at `SUM_SCORES`."""
-    middle = terms.values[:, len(TERM_SCORES) // 2]
-    terms = terms.take(np.lexsort((middle, -terms.variance, terms.owner)))
+    middle = terms.values[:, len(SUMMAND_SCORES) // 2]
+    terms = terms.take(np.lexsort((middle, -terms.variance, terms.total)))
     terms = terms._replace(values=capped(terms.values.T, terms.variance, FINITE).T)
-    counts = np.bincount(terms.owner, minlength=len(variances))
+    counts = np.bincount(terms.total, minlength=len(variances))
     starts = np.cumsum(counts) - counts
-    places = np.arange(len(middle)) - starts[terms.owner]
+    places = np.arange(len(middle)) - starts[terms.total]
     loadings, narrowing = _factor_loadings(terms, places, variances)
     out = np.empty((len(variances), 1 + len(SUM_SCORES)))
     for count in np.unique(counts):
@@ -61,33 +61,35 @@ def shapes_of_sums(terms: Terms, variances: Array) -> Array:
     return out
 
 
-def _factor_loadings(terms: Terms, place: Array, variances: Array) -> tuple[Array, Array]:
+def _factor_loadings(terms: Summands, place: Array, variances: Array) -> tuple[Array, Array]:
     """Each score's correlation with its sum's factor. `place` is a term's order in its sum.
 
     Where one factor cannot cancel as much as the terms do, the sum must also be narrowed.
     """
 
     def add(values: Array) -> Array:
-        return np.bincount(terms.owner, values, len(variances))
+        return np.bincount(terms.total, values, len(variances))
 
     covariance = variances - add(terms.variance)
     # Terms that cancel in part, as in a difference within one group, take turns in their sign.
-    sign = np.where((covariance[terms.owner] < 0) & (place % 2 == 1), -1, 1)
+    sign = np.where((covariance[terms.total] < 0) & (place % 2 == 1), -1, 1)
     fullest = np.square(add(sign * np.sqrt(terms.shared))) - add(terms.shared)
     strength = np.divide(covariance, fullest, out=np.zeros(len(fullest)), where=fullest != 0)
     strength = np.clip(strength, 0, 1)
-    share = strength[terms.owner] * terms.shared / terms.variance
+    share = strength[terms.total] * terms.shared / terms.variance
     reached = np.maximum(add(terms.variance) + strength * fullest, variances)
     narrowing = np.divide(variances, reached, out=np.ones(len(reached)), where=reached > 0) ** 0.5
-    return sign * correlations(TERM_SCORES, terms.values.T, terms.variance, share), narrowing
+    return sign * correlations(SUMMAND_SCORES, terms.values.T, terms.variance, share), narrowing
 
 
 @cache
 def _scenarios() -> tuple[Array, Array]:
     """Their masses, and normal scores of shape (dimensions, scenarios) with no correlation."""
     # Richtmyer's sequence steps by the root of a prime in each dimension. The first is in order.
-    primes = [n for n in range(2, 6 * _MOST_TERMS) if all(n % d for d in range(2, int(n**0.5) + 1))]
-    steps = np.sqrt([0, *primes[: _MOST_TERMS + 1]])
+    primes = [
+        n for n in range(2, 6 * _MOST_SUMMANDS) if all(n % d for d in range(2, int(n**0.5) + 1))
+    ]
+    steps = np.sqrt([0, *primes[: _MOST_SUMMANDS + 1]])
     places = (np.outer(steps, np.arange(_SCENARIOS)) + 0.5) % 1
     scores = special.ndtri((places.argsort().argsort() + 0.5) / _SCENARIOS)
     edges = special.ndtr(_STRETCH * special.ndtri(np.linspace(0, 1, _SCENARIOS + 1)))
@@ -97,7 +99,7 @@ def _scenarios() -> tuple[Array, Array]:
     return masses, scores
 
 
-def _simulate(terms: Terms, loadings: Array) -> Array:
+def _simulate(terms: Summands, loadings: Array) -> Array:
     """The sums in each scenario, from terms of shape (sums, count)."""
     (sums, count), normals = loadings.shape, _scenarios()[1]
     lead, factor, own = normals[0], normals[1], normals[2:]
@@ -105,13 +107,13 @@ def _simulate(terms: Terms, loadings: Array) -> Array:
     scores = loadings[..., None] * factor + rest[..., None] * own[:count]
     # Move the scores along their regression on the linear predictor, until that equals `lead`.
     slopes = np.diff(capped(terms.values.T, terms.variance.T).T) @ np.exp(
-        -0.5 * _between(TERM_SCORES) ** 2
+        -0.5 * _between(SUMMAND_SCORES) ** 2
     )
     covariances = loadings * (loadings * slopes).sum(axis=1, keepdims=True) + rest**2 * slopes
     sd = np.sqrt(np.maximum((covariances * slopes).sum(axis=1, keepdims=True), 1e-300))
     miss = lead - np.einsum("sk,skn->sn", slopes / sd, scores)
     scores += (covariances / sd)[..., None] * miss[:, None]
-    place = _place(np.clip(scores, *TERM_SCORES[[0, -1]]), TERM_SCORES)
+    place = _place(np.clip(scores, *SUMMAND_SCORES[[0, -1]]), SUMMAND_SCORES)
     values = interpolate(terms.values.reshape(sums * count, -1), place.reshape(sums * count, -1))
     values = values.reshape(scores.shape)
     if (terms.atom[..., 0] < terms.atom[..., 1]).any():
@@ -200,7 +202,7 @@ class Tabulated(Distribution):
 class Scaled(Distribution):
     """`origin` + `weight` · (θ - `centre`), in this form so that a point mass stays exact."""
 
-    def __init__(self, inner: Distribution, centre: float, weight: Array, origin: Array) -> None:
+    def __init__(self, inner: Distribution, centre: Array, weight: Array, origin: Array) -> None:
         self._inner, self._centre, self._weight, self._origin = inner, centre, weight, origin
         self.mean, self.variance = self._outward(inner.mean), weight**2 * inner.variance
         self.components = inner.components

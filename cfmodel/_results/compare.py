@@ -97,7 +97,7 @@ def compare(
         return compare_covariates(formulas, data, methods, groups, seed, context, options)
     models = [open_model(each, data, family, missing, context, options) for each in formulas]
     chosen = ["anchored"] if several and methods is None else methods
-    codes = None if groups is None else read_groups(groups, data, models[0]._table)
+    codes = None if groups is None else read_groups(groups, models[0]._table)
     table = compare_models(dict(zip(formulas, models, strict=True)), chosen, seed, options, codes)
     return table if several else table.droplevel("formula")
 

@@ -19,9 +19,9 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Prior
 from cfmodel._methods.fit import Fit
 from cfmodel._numerics.special import dot, normalise
-from cfmodel._results.grouping import Batch
-from cfmodel._results.totals import Totals
 from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._targets.grouping import Batch
+from cfmodel._targets.totals import Totals
 
 _CHANCE = 1e-3  # of a warning where the model holds, at most
 _NOTABLE = 0.5  # this much more variance than is stated takes a 95% interval to 89%
@@ -34,7 +34,7 @@ def lacking_groups(fit: Fit, totals: Totals) -> str | None:
     if not 1 < size < grouping.table.n_rows or grouping.table.design.across:
         return None
     # Weights may pick units by their responses, which would bias the scores, so all rows count.
-    sums = grouping.unweighted_total(partial(_score_sums, fit, size), "Checking")
+    sums = grouping.total(partial(_score_sums, fit, size), "Checking", weighted=False)
     if sums is None or not (variance := _Scores(*sums).variance_between(0.0)):
         return None
     seen = grouping.total(partial(_Consequences.of, fit, size, np.sqrt(variance)), "Checking")

@@ -13,27 +13,23 @@ from cfmodel._families.base import Moments, moments_of
 from cfmodel._methods.fit import Fit, in_chunks, run_fit
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.paper import PaperRule
-from cfmodel._results.grouping import per_row, read_levels, sort_levels
 from cfmodel._tables import Table
-from cfmodel._tables.inputs import column_names, keep_columns
-from cfmodel.errors import DataError, OptionError
+from cfmodel._targets.columns import NamedColumns
+from cfmodel._targets.grouping import sorted_labels
+from cfmodel.errors import DataError
 
 _MOST_FOLDS = 10
 
 
-def read_groups(groups: Any, data: Any, table: Table) -> Array:
+def read_groups(groups: Any, table: Table) -> Array:
     """The number of each row's group."""
     if table.lazy:
         raise DataError(
             "groups= fits each model many times, so it needs a table in memory. Pass "
             "table.compute(), or a sample of whole groups."
         )
-    if isinstance(groups, str) and groups not in table.frame.index.names:
-        if groups not in map(str, column_names(data)):
-            raise OptionError(f"groups={groups!r} is not a column of the data. Check its name.")
-        groups = keep_columns(data, [groups]).iloc[:, 0].set_axis(table.index)
-    values = per_row("groups", groups, table.frame)
-    return sort_levels("groups", read_levels("groups", values)).get_indexer(values)
+    values = NamedColumns(table.frame, table.source).read("groups", groups)
+    return sorted_labels("groups", values).get_indexer(values)
 
 
 def assign_folds(codes: Array, complete: Array, seed: int) -> Array:

@@ -68,6 +68,7 @@ def load(
         )
     censored = fit.censoring is not None
     table = reopen_table(frame, design, check=check, missing=missing, censored=censored)
+    table.source = None  # the file holds only the formula's columns
     model = CfModel._from_table(table, fit.family_name, missing)
     model._variant = fit.variant
     if supplied or content.get("unchecked"):

@@ -183,7 +183,9 @@ class CfModel:
         if across := self._table.design.across:
             options = {**options, "unit": across.unit, "across": across.condition}
         settings = self._family, self._missing, self._table.design.context, options, self._variant
-        return CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
+        model = CfModel.__new__(CfModel)._open(self.formula, frame, *settings, quiet=True)
+        model._table.source = self._table.source
+        return model
 
     def _fit(
         self,

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.options import choice, number
-from cfmodel._base.units import Array, Units
+from cfmodel._base.findings import warn
+from cfmodel._base.options import choice, number, seed_value, whole_number
+from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._methods.joint import Rows, Source
-from cfmodel._results.conditions import ConditionPosterior
-from cfmodel._results.totals import Totals
-from cfmodel._tables import Table
+from cfmodel._distributions.copula import pool_size
+from cfmodel._results.lacking_groups import lacking_groups
+from cfmodel._tables.svalues import with_svalue
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS
-from cfmodel.errors import OptionError
+from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.benchmark import benchmarked
+from cfmodel._targets.grouping import Assignment
+from cfmodel._targets.ranking import TargetRanking
+from cfmodel._targets.relative import relative
+from cfmodel._targets.shared_error import SharedDraws
+from cfmodel._targets.totals import Totals
+from cfmodel.errors import DataError, OptionError
 
 _CHUNK_NUMBERS = 160_000  # in one array of components by units
 
+# From some targets' marginals, and their block, to the columns of a result.
+_Columns = Callable[[Distribution, TargetBlock], list[Array]]
 
-class Posterior(ConditionPosterior["Posterior"]):
+
+class Posterior:
     """Each unit's posterior, as :meth:`CfResults.get_prediction` returns it.
 
     Every result has the data's index and order, with NaN in rows dropped for missing values.
@@ -48,15 +57,13 @@ class Posterior(ConditionPosterior["Posterior"]):
     >>> tissues = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
     """
 
-    def __init__(self, fit: Fit, table: Table, _held: Any = None) -> None:
-        self._fit, self._table, self._source = fit, table, Rows(fit)
-        self._held = table.frame if _held is None else _held
+    def __init__(self, targets: Targets) -> None:
+        self._targets = targets
 
     def __repr__(self) -> str:
-        if isinstance(self._source, Totals):
-            count = self._table.n_rows
-            return f"<cfmodel.Posterior of {count:,} weighted sum{'s' * (count > 1)} of the units>"
-        return f"<cfmodel.Posterior of each unit's {self._fit.family.parameter}>"
+        return f"<cfmodel.Posterior of {self._targets.description}>"
+
+    # Each target alone
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -87,7 +94,7 @@ class Posterior(ConditionPosterior["Posterior"]):
         ['lower', 'upper']
         """
         tail = number("alpha", alpha, 0, 1) / 2
-        return self._collect(["lower", "upper"], lambda d: _quantiles(d, [tail, 1 - tail]))
+        return self._collect(["lower", "upper"], lambda d, _: _quantiles(d, [tail, 1 - tail]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimate, its standard error and its interval for each row.
@@ -108,23 +115,21 @@ class Posterior(ConditionPosterior["Posterior"]):
         >>> list(screen.summary_frame())[4:]
         ['lfsr', 'svalue', 'lfdr', 'qvalue']
         """
-        tail, null = number("alpha", alpha, 0, 1) / 2, self._fit.rule.null
-        signed = self._fit.family.link.signed
-        if isinstance(self._source, Totals):
-            null = None
+        tail = number("alpha", alpha, 0, 1) / 2
+        has_sign, has_lfdr = self._targets.has_sign, self._targets.has_lfdr
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        names += ["lfsr"] * signed + ["lfdr"] * (null is not None)
+        names += ["lfsr"] * has_sign + ["lfdr"] * has_lfdr
 
-        def columns(d: Distribution, origin: Array) -> list[Array]:
+        def columns(d: Distribution, block: TargetBlock) -> list[Array]:
             values = [d.mean, np.sqrt(d.variance), *_quantiles(d, [tail, 1 - tail])]
-            if signed:
-                values.append(_false_sign_rate(d, origin, 0.0))
-            return values if null is None else [*values, d.atom(origin)]
+            if has_sign:
+                values.append(_false_sign_rate(d, block.origins(), 0.0))
+            return [*values, block.null_chances(d)] if has_lfdr else values
 
-        frame = self._collect_about_origin(names, columns)
-        if not self._table.lazy:  # which saves `predicted_mean` a pass
+        frame = self._collect(names, columns)
+        if not self._targets.lazy:  # which saves `predicted_mean` a pass
             vars(self).setdefault("_moments", frame[names[:2]].copy())
-        return self._table.with_svalue(frame) if signed else frame
+        return with_svalue(frame) if has_sign else frame
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:
         """Posterior quantiles.
@@ -145,7 +150,7 @@ class Posterior(ConditionPosterior["Posterior"]):
         >>> quartiles = posterior.quantile([0.25, 0.75])
         """
         levels = [number("q", level, 0, 1) for level in _listed("q", q)]
-        frame = self._collect(levels, lambda d: _quantiles(d, levels))
+        frame = self._collect(levels, lambda d, _: _quantiles(d, levels))
         return frame if np.ndim(q) else frame[levels[0]]
 
     def cdf(self, a: Any) -> pd.Series:
@@ -241,7 +246,7 @@ class Posterior(ConditionPosterior["Posterior"]):
         --------
         >>> hits = genes[screen.svalue() < 0.05]
         """
-        return self._table.with_svalue(self._lfsr_frame(threshold))["svalue"]
+        return with_svalue(self._lfsr_frame(threshold))["svalue"]
 
     def lfdr(self, *, by_unit: bool = False) -> pd.Series:
         """The local false discovery rate: the chance that the effect is exactly the null value.
@@ -265,7 +270,7 @@ class Posterior(ConditionPosterior["Posterior"]):
         >>> real = genes[screen.lfdr() < 0.2]
         """
         if choice("by_unit", by_unit, (True, False)):
-            return self._null_in_all()
+            return self._targets.null_in_all()
         return self._lfdr_frame()["lfdr"]
 
     def qvalue(self) -> pd.Series:
@@ -283,7 +288,7 @@ class Posterior(ConditionPosterior["Posterior"]):
         --------
         >>> hits = genes[screen.qvalue() < 0.05]
         """
-        return self._table.with_svalue(self._lfdr_frame())["qvalue"]
+        return with_svalue(self._lfdr_frame())["qvalue"]
 
     def mgf(self, t: float | Sequence[float]) -> pd.Series | pd.DataFrame:
         """E[exp(tθ)] from the fitted score, for the canonical parameter θ (Theorems 1 and 2).
@@ -329,115 +334,328 @@ class Posterior(ConditionPosterior["Posterior"]):
         """
         return self._transform("characteristic", t, 1j)
 
-    def _of_totals(self, totals: Totals) -> Posterior:
-        table = totals.table
-        posterior = Posterior(self._fit, table, table.frame[[]])
-        posterior._source = totals
-        return posterior
+    # Other targets
+
+    def relative(self, to: Any) -> Posterior:
+        """The posterior of each value less `to` (``gaussian``), or divided by it (the others).
+
+        Parameters
+        ----------
+        to : str, array_like or float
+            A column of the data, a value for each row, or one number. It is taken as known. For a
+            ratio it must be positive. A row where it is missing has no result.
+
+        Returns
+        -------
+        Posterior
+            Its ranks, chances and totals are net of `to`, such as a hospital's expected risk.
+
+        Notes
+        -----
+        `lfsr` is then measured from `to`. `lfdr` remains the chance of the fit's own null.
+
+        Examples
+        --------
+        >>> expected = results.get_prior().predicted_mean
+        >>> surprises = posterior.relative(expected).ranks()
+        >>> bool(np.allclose(posterior.relative(1).prob(lower=0), posterior.prob(lower=1)))
+        True
+        """
+        return Posterior(relative(self._targets, to))
+
+    def contrast(self, a: Any, b: Any) -> Posterior:
+        """The posterior of each unit's effect in one condition, less its effect in another.
+
+        Parameters
+        ----------
+        a, b : label
+            Two of the conditions in the column `across`.
+
+        Returns
+        -------
+        Posterior
+            With a row for each unit, in sorted order. With ``null=``, its `lfdr` is the chance
+            that the two effects are exactly equal.
+
+        Examples
+        --------
+        >>> tissues.get_prediction().contrast("fat", "gut").summary_frame().shape
+        (200, 8)
+        """
+        return Posterior(self._targets.contrast(a, b))
+
+    def total(self, by: Any = None, weights: Any = None) -> Posterior:
+        """The posterior of weighted sums of the units, with the error that they share.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column that the formula reads, or a label for each row. By default there is one sum.
+        weights : str or array_like, optional
+            A column that the formula reads, or a number for each row; by default 1. They may be
+            negative, for a difference, or True and False, for a subset.
+
+        Returns
+        -------
+        Posterior
+            With a row for each level of `by`, in sorted order. It is in memory.
+
+        Notes
+        -----
+        A row that was dropped for missing values must have a weight of 0. For a Dask table, pass
+        values as Dask Series from the same table. It needs the default or the linear method.
+
+        Put the grouping in the formula, as ``s(region, bs='re')``. Otherwise real differences
+        between its levels are shrunk away, and a warning says so if the data show them.
+
+        For ``gamma``, a sum of several units is estimated by its posterior mean. That is more than
+        the sum of their estimates, which are 1 / E[1 / variance]. As a variance may have no finite
+        mean, the estimate counts none beyond 30 of its standard errors; the intervals count all.
+
+        Examples
+        --------
+        >>> posterior.total(weights=genes["y"] > 0).conf_int().index.tolist()
+        ['total']
+        """
+        return add_up(self, by, weights, average=False)
+
+    def average(self, by: Any = None, weights: Any = None) -> Posterior:
+        """The posterior of weighted averages: :meth:`total`, over the sum of the weights.
+
+        Parameters
+        ----------
+        by, weights : str or array_like, optional
+            As in :meth:`total`. No level's weights may sum to zero.
+
+        Returns
+        -------
+        Posterior
+            With a row for each level of `by`, in sorted order.
+
+        Examples
+        --------
+        >>> posterior.average(by=genes["expr"] > 6).summary_frame().shape
+        (2, 6)
+        """
+        return add_up(self, by, weights, average=True)
+
+    # The targets together
+
+    def benchmark(self, target: Any, by: Any = None, weights: Any = None) -> pd.Series:
+        """The estimates, moved so that their weighted average is a known figure.
+
+        Parameters
+        ----------
+        target : float, Series, mapping or array_like
+            The known average. With `by` it may be one for each level, by label or in sorted order.
+        by, weights : str or array_like, optional
+            As in :meth:`average`.
+
+        Returns
+        -------
+        Series
+
+        Notes
+        -----
+        Each estimate moves in proportion to its weight times its posterior variance, which is the
+        least move in standard deviations. The move is made on the link scale, so rates stay
+        positive and probabilities below 1. Exact units stay as they are. The table must be in
+        memory.
+
+        Examples
+        --------
+        >>> round(float(posterior.benchmark(0.05).mean()), 6)
+        0.05
+        """
+        if self._targets.lazy:
+            raise DataError(
+                "benchmark needs a table in memory. Use get_prediction(table.compute())."
+            )
+        rows = Assignment.read(self._targets.columns, by, weights, "average").averaged()
+        return benchmarked(
+            self._moments, self._targets.bounds, rows, target, grouped=by is not None
+        )
+
+    def ranks(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each unit's expected rank among the rows, with an interval. The largest has rank 1.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each interval holds at least 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            ``rank``, and the whole numbers ``lower`` (the best plausible rank) and ``upper``.
+
+        Notes
+        -----
+        Ties, as at an exact null, are broken at random, so tied units share their average rank and
+        their intervals span the tied places. The table must be in memory. Where the model has
+        groups, for totals, and in up to 5,000 rows with ``across=``, the ranks count the error that
+        is shared, by a fixed set of joint draws. Otherwise they are integrals, which take the units
+        to be independent.
+
+        Examples
+        --------
+        >>> league = posterior.ranks().sort_values("rank")
+        >>> list(league)
+        ['rank', 'lower', 'upper']
+        """
+        tail, ranked = number("alpha", alpha, 0, 1) / 2, self._ranked
+        return ranked.frame(ranked.ranking.ranks(tail), ["rank", "lower", "upper"])
+
+    def prob_top(self, k: int) -> pd.Series:
+        """The chance that each unit is among the `k` largest.
+
+        Parameters
+        ----------
+        k : int
+            The number of places.
+
+        Returns
+        -------
+        Series
+            The chances add up to `k`, or to the number of units if that is less.
+
+        Notes
+        -----
+        Ties are broken at random, as in :meth:`ranks`. The chances are good to about 0.01, and to
+        0.03 in a table of over 10,000 rows with groups.
+
+        Examples
+        --------
+        >>> round(float(posterior.prob_top(10).sum()))
+        10
+        """
+        k, ranked = whole_number("k", k, 1, 2**62), self._ranked
+        return ranked.frame(ranked.ranking.prob_top(k)[None], ["prob_top"])["prob_top"]
+
+    def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
+        """Joint draws from the posterior.
+
+        Parameters
+        ----------
+        n : int, default 1
+            The number of draws for each row.
+        seed : int or None, default 0
+            None gives fresh draws.
+
+        Returns
+        -------
+        DataFrame
+            A column for each draw.
+
+        Notes
+        -----
+        The units in a column share one draw of the prior's parameters and of their groups'
+        effects, and each unit's draws follow its own posterior. Only the default and linear
+        methods know that shared error. With the others, and in a fit that was saved before version
+        0.3, units are drawn independently, so a sum of them is too sure.
+
+        Examples
+        --------
+        >>> posterior.sample(5).shape
+        (1000, 5)
+        """
+        size = whole_number("n", n, 1, 10**7)
+        entropy: Any = np.random.SeedSequence(None if seed is None else seed_value(seed)).entropy
+        shared = SharedDraws(self._targets.fit.rule.level_error, pool_size(size), entropy)
+
+        def draws(block: TargetBlock, rng: np.random.Generator) -> Array:
+            return block.draws(size, shared, rng)
+
+        return self._targets.collect(draws, range(size), seed=entropy, label="Drawing")
 
     @cached_property
     def _moments(self) -> Any:
-        return self._collect(["mean", "mean_se"], lambda d: [d.mean, np.sqrt(d.variance)])
+        return self._collect(["mean", "mean_se"], lambda d, _: [d.mean, np.sqrt(d.variance)])
 
-    def _collect(self, names: Sequence[Any], fn: Callable[[Distribution], list[Array]]) -> Any:
-        return self._collect_about_origin(names, lambda d, _: fn(d))
+    @cached_property
+    def _ranked(self) -> TargetRanking:
+        return TargetRanking(self._targets)
 
-    def _collect_about_origin(
-        self, names: Sequence[Any], fn: Callable[[Distribution, Array], list[Array]]
-    ) -> Any:
-        source = self._source  # a Dask task must not drag the table along
-
-        def columns(units: Units) -> Array:
-            origin = source.origin(units)
-            return np.hstack([fn(part, origin[rows]) for rows, part in _posteriors(source, units)])
-
-        def in_halves(units: Units) -> Array:  # so that a table of one block uses two cores
-            halves = units.blocks(max(-(-len(units) // 2), CHUNK_ROWS))
-            return np.hstack([*map_in_order(columns, halves)]).T
-
-        return self._table.collect(in_halves, names, label="Posterior")
+    def _collect(self, names: Sequence[Any], fn: _Columns, **extra: Any) -> Any:
+        return self._targets.collect(partial(_on_marginals, fn), names, extra=extra)
 
     def _lfsr_frame(self, threshold: float) -> Any:
-        if not self._fit.family.link.signed:
+        if not self._targets.has_sign:
             raise OptionError(
-                f"A {self._fit.family.parameter} has no sign to get wrong. Use prob(lower=...) for "
-                "the chance that it exceeds a value."
+                f"A {self._targets.fit.family.parameter} has no sign to get wrong. Use "
+                "prob(lower=...) for the chance that it exceeds a value."
             )
         if (size := number("threshold", threshold)) < 0:
             raise OptionError("threshold is a size of effect, so it cannot be negative.")
-        return self._collect_about_origin(["lfsr"], lambda d, at: [_false_sign_rate(d, at, size)])
+        return self._collect(
+            ["lfsr"], lambda d, block: [_false_sign_rate(d, block.origins(), size)]
+        )
 
     def _lfdr_frame(self) -> Any:
-        if isinstance(self._source, Totals):
-            raise OptionError(
-                "A sum has no lfdr or qvalue: whether all its units are null hangs on the share of "
-                "nulls, which data hardly tell. Use lfsr and svalue."
-            )
-        if (null := self._fit.rule.null) is None:
-            cure = (
-                "Fit the default method with null=0, or use lfsr and svalue."
-                if self._fit.family.link.signed
-                else "null= is for family='gaussian'. Use prob(lower=...) to compare with a value."
-            )
-            raise OptionError(f"This fit has no exact null, and so no lfdr or qvalue. {cure}")
-        return self._collect(["lfdr"], lambda d: [d.atom(np.full(len(d.mean), null))])
+        if not self._targets.has_lfdr:
+            self._targets.refuse_lfdr()
+        return self._collect(["lfdr"], lambda d, block: [block.null_chances(d)])
 
     def _transform(self, name: str, t: Any, unit: complex) -> Any:
-        if isinstance(self._source, Totals):
-            raise OptionError(f"A sum has no score, and so no {name}(). Use its sample().")
-        values, fit = [number("t", value) for value in _listed("t", t)], self._fit
-        points = np.array(values) * unit
-        columns = in_chunks(lambda units: fit.mgfs(units, points))
-        frame = self._table.collect(columns, values if np.ndim(t) else [name], dtype=points.dtype)
+        values = [number("t", value) for value in _listed("t", t)]
+        frame = self._targets.mgfs(np.array(values) * unit, values if np.ndim(t) else [name], name)
         return frame if np.ndim(t) else frame[name]
 
     def _at_bounds(self, name: str, bounds: dict[str, Any], fn: Callable[..., Array]) -> Any:
-        values = np.broadcast_arrays(*map(self._per_row, bounds, bounds.values()))
-        source = self._source
+        values = {f"bound {key}": self._bound(key, value) for key, value in bounds.items()}
+        keys = list(values)
 
-        def column(units: Units, own: Array) -> Array:
-            out = np.empty((len(units), 1))
-            for rows, part in _posteriors(source, units):
-                unknown = np.isnan(own[rows]).any(axis=1)
-                found = fn(part, *np.where(unknown, 0, own[rows].T))
-                out[rows, 0] = np.where(unknown, np.nan, found)
-            return out
+        def column(marginals: Distribution, block: TargetBlock) -> list[Array]:
+            own = np.array([block.extra[key] for key in keys])
+            unknown = np.isnan(own).any(axis=0)
+            return [np.where(unknown, np.nan, fn(marginals, *np.where(unknown, 0, own)))]
 
-        at = np.stack(values, axis=-1)
-        if at.ndim == 2:
-            table = self._table.with_extra(bounds=at)
-            return table.collect(lambda u: column(u, u.extra["bounds"]), [name])[name]
-        return self._table.collect(
-            lambda units: column(units, np.tile(at, (len(units), 1))), [name], label="Posterior"
-        )[name]
+        return self._collect([name], column, **values)[name]
 
-    def _per_row(self, name: str, value: Any) -> Array:
+    def _bound(self, name: str, value: Any) -> Array | float:
         try:
             array = np.asarray("" if value is None else value, dtype=float)  # not None as NaN
         except (TypeError, ValueError):
             raise OptionError(f"{name} must be a number, or one number for each row.") from None
         if array.ndim == 0:
-            return array
-        if self._table.lazy:
+            return float(array)
+        if self._targets.lazy:
             raise OptionError(f"For a Dask table, {name} must be a single number.")
-        if array.shape != (self._table.n_rows,):
-            raise OptionError(
-                f"{name} must be a number, or {self._table.n_rows}: one for each row."
-            )
-        if isinstance(value, pd.Series) and not value.index.equals(self._table.index):
+        if array.shape != (len(index := self._targets.index),):
+            raise OptionError(f"{name} must be a number, or {len(index)}: one for each row.")
+        if isinstance(value, pd.Series) and not value.index.equals(index):
             raise OptionError(f"The index of {name} is not the data's. Reindex it to match.")
         return array
 
 
-def _posteriors(source: Source, units: Units) -> Iterator[tuple[slice, Distribution]]:
-    """In chunks that are long where the mixtures are short, since each has a fixed cost."""
-    first, size = 0, CHUNK_ROWS
-    if len(units) > size:
-        size = _chunk_rows(source.distribution(units.take(slice(32))))
-    while first < len(units):
-        part = source.distribution(units.take(rows := slice(first, first + size)))
-        yield rows, part
-        first, size = rows.stop, _chunk_rows(part)
+def add_up(
+    posterior: Posterior, by: Any, weights: Any, *, average: bool, check: bool = True
+) -> Posterior:
+    """`total` or `average`. To `check` is to warn if the model lacks the groups of `by`."""
+    targets = posterior._targets
+    assignment = Assignment.read(targets.columns, by, weights, "average" if average else "total")
+    sums = targets.summed(assignment.averaged() if average else assignment)
+    if check and (message := lacking_groups(targets.fit, cast(Totals, sums.absolute))):
+        warn("lacking_groups", message)
+    return Posterior(sums)
+
+
+def _on_marginals(fn: _Columns, block: TargetBlock) -> Array:
+    """In halves, so that a table of one block uses two cores."""
+    halves = (half for _, half in block.chunks(max(-(-len(block) // 2), CHUNK_ROWS)))
+    return np.hstack([*map_in_order(partial(_in_chunks, fn), halves)]).T
+
+
+def _in_chunks(fn: _Columns, block: TargetBlock) -> Array:
+    """The chunks are long where the mixtures are short, since each has a fixed cost."""
+    first, size, parts = 0, CHUNK_ROWS, []
+    if len(block) > size:
+        size = _chunk_rows(block.take(slice(32)).marginals())
+    while first < len(block):
+        chunk = block.take(slice(first, first + size))
+        parts.append(fn(marginals := chunk.marginals(), chunk))
+        first, size = first + size, _chunk_rows(marginals)
+    return np.hstack(parts)
 
 
 def _chunk_rows(like: Distribution) -> int:

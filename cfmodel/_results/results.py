@@ -20,13 +20,14 @@ from cfmodel._results import habits
 from cfmodel._results.augment import augmented
 from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
-from cfmodel._results.grouping import columns_read
 from cfmodel._results.groups import GroupMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
 from cfmodel._results.scores import ScoreMethods
 from cfmodel._tables import Table, open_covariates, open_new
+from cfmodel._targets.columns import NamedColumns, formula_columns
+from cfmodel._targets.conditions import rows_of
 from cfmodel.errors import DataError, OptionError
 
 if TYPE_CHECKING:
@@ -257,7 +258,9 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
         table = open_covariates(
             data, design, fit.family, missing=model._missing, lenient=new is None
         )
-        return Posterior(fit, table, data if new is None else columns_read(new, design, table))
+        if new is None:
+            return Posterior(rows_of(fit, table, NamedColumns(data, model._table.source)))
+        return Posterior(rows_of(fit, table, NamedColumns(formula_columns(table), new)))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each unit's shrunken estimate, with its standard deviation and interval.
@@ -307,7 +310,7 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
             raise OptionError("augment needs the table to add the results to.")
 
         def summarise(rows: Any) -> Any:
-            return Posterior(self._fit, self._rows(rows)).summary_frame(alpha)
+            return Posterior(rows_of(self._fit, self._rows(rows))).summary_frame(alpha)
 
         return augmented(data, summarise, prefix)
 
@@ -342,7 +345,7 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
                     "of the new data, so the result is missing too. For an estimate from the "
                     "covariates alone, use get_prior.",
                 )
-        return Posterior(self._fit, table)
+        return Posterior(rows_of(self._fit, table))
 
     @property
     def _has_prior(self) -> bool:
@@ -362,7 +365,7 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return Posterior(self._fit, self._rows(None))
+        return Posterior(rows_of(self._fit, self._rows(None)))
 
     @cached_property
     def _tally(self) -> Tally:

@@ -13,7 +13,7 @@ from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.noise import noise_warning
 from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, open_model
-from cfmodel._results.posterior import Posterior
+from cfmodel._results.posterior import Posterior, add_up
 from cfmodel._results.results import CfResults
 from cfmodel._reticulate.wire import Message, doubles, read_formula, read_maps, read_table
 
@@ -35,9 +35,8 @@ def read_posterior(request: Message) -> Posterior:
     posterior = results.get_prior(new) if request["prior"] else results.get_prediction(new)
     for step in request.get("sums") or ():
         # R asks for the sums afresh with each question, and wants their warnings only once.
-        rows = read_grouping(step)
-        sums = posterior._added_up(rows["by"], rows["weights"], step["average"])
-        posterior = posterior._checked(sums) if step.get("is_new") else sums
+        settings = {"average": step["average"], "check": bool(step.get("is_new"))}
+        posterior = add_up(posterior, **read_grouping(step), **settings)
     return posterior
 
 

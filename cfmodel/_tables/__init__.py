@@ -78,7 +78,7 @@ def open_table(
             design = build(frame)
         design = replace(design, extra_columns=extra_columns, null_link=link)
         design = with_conditions(design, frame, *across) if across else design
-        table = Table(frame, Reader(design, check, missing, censored))
+        table = Table(frame, Reader(design, check, missing, censored), data)
         table.row_counts()
     return table
 
@@ -133,4 +133,4 @@ def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_O
     with explaining_absence(data, cure):
         frame = keep_columns(data, list(columns))
     with finding_bad_cells(frame):
-        return Table(frame, reader)
+        return Table(frame, reader, data)

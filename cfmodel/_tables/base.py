@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Sums, Units, add_sums, join_units
-from cfmodel._tables import dask_tasks, sampling, svalues
+from cfmodel._tables import dask_tasks, sampling
 from cfmodel._tables.blocks import Block, Reader, RowCounts, no_complete_rows
 from cfmodel._tables.inputs import column_label, is_dask
 from cfmodel._tables.long import UnitKey, rows_of_some_units
@@ -35,8 +35,9 @@ class Table:
     `across`, the unit is a key: all the rows of one unit come in one block.
     """
 
-    def __init__(self, frame: Any, reader: Reader) -> None:
+    def __init__(self, frame: Any, reader: Reader, source: Any = None) -> None:
         self.frame, self.reader, self.design = frame, reader, reader.design
+        self.source = source  # the user's own table, whose other columns a question may name
         self.lazy = is_dask(frame)
         self._by_unit = False
         self._extra: Mapping[str, Any] = {}
@@ -46,7 +47,8 @@ class Table:
 
     def __getstate__(self) -> dict[str, Any]:
         cached = ("_in_memory", "_dask_partitions")
-        return {name: value for name, value in vars(self).items() if name not in cached}
+        state = {name: value for name, value in vars(self).items() if name not in cached}
+        return state | {"source": None}
 
     # The rows
 
@@ -220,16 +222,6 @@ class Table:
         # Drawn now, so that a lazy frame without a seed is the same each time it is computed.
         entropy = np.random.SeedSequence(seed).entropy
         return self._collect(partial(_seeded, fn, entropy), columns, float, label, numbered=True)
-
-    def with_svalue(self, frame: Any) -> Any:
-        """A collected frame, with "svalue" after any "lfsr", and "qvalue" after any "lfdr"."""
-        if not self.lazy:
-            return svalues.attach_svalue(frame)
-        rates = frame[[name for name in svalues.RUNNING_MEANS if name in frame.columns]]
-        tallies = [dask_tasks.task(svalues.tally_partition, part) for part in rates.to_delayed()]
-        whole = dask_tasks.tree(tallies, svalues.merge_tallies)
-        meta = svalues.attach_svalue(frame._meta)
-        return frame.map_partitions(svalues.attach_svalue, whole, meta=meta)
 
     def _collect(
         self, fn: BlockFunction, columns: Sequence[Any], dtype: Any, label: str, numbered: bool

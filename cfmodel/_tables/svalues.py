@@ -5,19 +5,20 @@ Each is the mean of a local error rate over the units whose rate is no larger.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
+from cfmodel._tables.dask_tasks import task, tree
 
 RUNNING_MEANS = {"lfsr": "svalue", "lfdr": "qvalue"}
 EXACT_VALUES = 500_000  # a tally with more distinct values is thinned
 TOLERANCE = 2.5e-5  # the relative error that one thinning can add
 
 
-class Tally(NamedTuple):
+class RateCounts(NamedTuple):
     """Increasing rates, with the number and the total rate of the units at each."""
 
     values: Array
@@ -29,7 +30,7 @@ class Tally(NamedTuple):
         return np.cumsum(self.sums) / np.cumsum(self.counts)
 
 
-def tally_partition(frame: pd.DataFrame) -> dict[str, Tally]:
+def tally_partition(frame: pd.DataFrame) -> dict[str, RateCounts]:
     return {name: _tally(rates) for name, rates in _local_rates(frame).items()}
 
 
@@ -37,31 +38,31 @@ def _local_rates(frame: pd.DataFrame) -> dict[str, Array]:
     return {name: frame[name].to_numpy(dtype=float) for name in RUNNING_MEANS if name in frame}
 
 
-def _tally(rates: Array) -> Tally:
+def _tally(rates: Array) -> RateCounts:
     values, counts = np.unique(rates[~np.isnan(rates)], return_counts=True)
-    return _thin(Tally(values, counts, values * counts))
+    return _thin(RateCounts(values, counts, values * counts))
 
 
-def merge_tallies(*parts: dict[str, Tally]) -> dict[str, Tally]:
+def merge_tallies(*parts: dict[str, RateCounts]) -> dict[str, RateCounts]:
     return {name: _merge([part[name] for part in parts]) for name in parts[0]}
 
 
-def _merge(tallies: list[Tally]) -> Tally:
+def _merge(tallies: list[RateCounts]) -> RateCounts:
     values, counts, sums = (np.concatenate(field) for field in zip(*tallies, strict=True))
     order = np.argsort(values, kind="stable")
-    return _thin(_pool(Tally(values[order], counts[order], sums[order]), values[order]))
+    return _thin(_pool(RateCounts(values[order], counts[order], sums[order]), values[order]))
 
 
-def _pool(tally: Tally, groups: Array) -> Tally:
+def _pool(tally: RateCounts, groups: Array) -> RateCounts:
     """Move each run of equal `groups` to its first value."""
     if len(groups) == 0:
         return tally
     starts = np.flatnonzero(np.concatenate([[True], groups[1:] != groups[:-1]]))
     counts, sums = np.add.reduceat(tally.counts, starts), np.add.reduceat(tally.sums, starts)
-    return Tally(tally.values[starts], counts, sums)
+    return RateCounts(tally.values[starts], counts, sums)
 
 
-def _thin(tally: Tally) -> Tally:
+def _thin(tally: RateCounts) -> RateCounts:
     """Pool values over which the running sum grows by less than TOLERANCE.
 
     The running count grows more slowly still, as the values increase. Relative errors in positive
@@ -85,7 +86,16 @@ def _places(values: Array, rates: Array) -> Array:
     return np.where(shortfall < np.minimum(1e-9 * rates, rates - values[below]), above, below)
 
 
-def attach_svalue(frame: pd.DataFrame, whole: dict[str, Tally] | None = None) -> pd.DataFrame:
+def with_svalue(frame: Any) -> Any:
+    """A pandas or Dask frame, with "svalue" after any "lfsr", and "qvalue" after any "lfdr"."""
+    if isinstance(frame, pd.DataFrame):
+        return attach_svalue(frame)
+    rates = frame[[name for name in RUNNING_MEANS if name in frame.columns]]
+    whole = tree([task(tally_partition, part) for part in rates.to_delayed()], merge_tallies)
+    return frame.map_partitions(attach_svalue, whole, meta=attach_svalue(frame._meta))
+
+
+def attach_svalue(frame: pd.DataFrame, whole: dict[str, RateCounts] | None = None) -> pd.DataFrame:
     """A shallow copy, with its running mean after each local rate.
 
     `whole` describes the table, if `frame` is one part of it.
@@ -97,7 +107,7 @@ def attach_svalue(frame: pd.DataFrame, whole: dict[str, Tally] | None = None) ->
     return result
 
 
-def _running_means(rates: Array, tally: Tally | None) -> Array:
+def _running_means(rates: Array, tally: RateCounts | None) -> Array:
     order = np.argsort(rates)[: np.count_nonzero(~np.isnan(rates))]  # NaN sorts last
     ranked = rates[order]
     if tally is None:

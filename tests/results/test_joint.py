@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import cfmodel as cf
-from cfmodel._results import grouping
+from cfmodel._targets import grouping
 
 LEVELS = [0.001, 0.025, 0.25, 0.5, 0.9, 0.975]
 
@@ -214,9 +214,9 @@ def test_threads_that_start_together_find_each_row_its_own_group():
     numbers, start = np.arange(59_970, 60_000), threading.Barrier(4)
 
     def codes(levels):
-        partition = grouping._joined(pd.DataFrame(index=numbers), pd.Series(numbers, numbers), 1.0)
+        by = pd.Series(numbers, numbers)
         start.wait()
-        return grouping._assigned(levels, partition).codes
+        return grouping._codes(levels, by)
 
     with ThreadPoolExecutor(4) as pool:
         for _ in range(30):

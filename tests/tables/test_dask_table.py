@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 
 from cfmodel._base import progress as _progress
 from cfmodel._tables import base, dask_design, dask_tasks, reopen_table
+from cfmodel._tables.svalues import with_svalue
 from cfmodel.errors import DataError
 
 FORMULA = "y ~ s(x) + text + kind + C(batch) | v"
@@ -83,7 +84,7 @@ def test_collected_frames_and_svalues_are_lazy_and_match(pair):
         return np.column_stack([np.exp(-np.round(units.y**2, 1) * 40), units.x.sum(axis=1)])
 
     with dask.config.set(scheduler=refuse):
-        expected, found = (table.with_svalue(table.collect(lfsr, ["lfsr", "x"])) for table in pair)
+        expected, found = (with_svalue(table.collect(lfsr, ["lfsr", "x"])) for table in pair)
     pd.testing.assert_frame_equal(found.compute(), expected, rtol=1e-12, atol=0)
     pd.testing.assert_frame_equal(found.partitions[4].compute(), expected[340:700], atol=0)
     hits = found[found.svalue < 1e-9].x.compute()
@@ -97,7 +98,7 @@ def test_new_data_are_not_read_until_used_and_keep_their_divisions(table_of, row
     frame = dd.from_pandas(data, npartitions=5)
     with dask.config.set(scheduler=refuse):
         table = reopen_table(frame, design, check=check, missing="drop")
-        found = table.with_svalue(table.collect(stack, ["lfsr", "v", "x"]))
+        found = with_svalue(table.collect(stack, ["lfsr", "v", "x"]))
         draws = table.collect_seeded(lambda units, rng: rng.random((len(units), 1)), ["u"], 0)
     assert found.divisions == draws.divisions == frame.divisions == (0, 10, 20, 30, 40, 49)
     with pytest.raises(DataError, match=r"v is negative in row 42\..*other blocks"):
@@ -204,7 +205,7 @@ def test_progress_on_a_cluster(pair, monkeypatch):
 def test_svalues_of_a_single_partition(table_of, rows_of):
     data = rows_of(20)
     tables = table_of(data), table_of(dd.from_pandas(data, npartitions=1))
-    expected, found = (t.with_svalue(t.collect(lambda u: u.x**2 / 99, ["lfsr"])) for t in tables)
+    expected, found = (with_svalue(t.collect(lambda u: u.x**2 / 99, ["lfsr"])) for t in tables)
     assert found.divisions == (0, 19)
     pd.testing.assert_frame_equal(found.compute(), expected)
 

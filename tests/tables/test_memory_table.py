@@ -6,6 +6,7 @@ import pytest
 
 from cfmodel._storage import read_archive, write_archive
 from cfmodel._tables import blocks, partition, reopen_table
+from cfmodel._tables.svalues import with_svalue
 from cfmodel.errors import DataError
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
@@ -81,7 +82,7 @@ class TestEitherWay:
     @pytest.mark.parametrize("rows", [slice(0), slice(20, 30)])
     def test_new_data_with_no_complete_rows(self, table_of, data, stack, check, rows):
         table = reopen_table(data.iloc[rows], table_of(data).design, check=check, missing="drop")
-        found = table.with_svalue(table.collect(stack, ["lfsr", "b", "c"]))
+        found = with_svalue(table.collect(stack, ["lfsr", "b", "c"]))
         assert found.index.equals(data.index[rows])
         assert found.isna().all(axis=None)
         assert table.sample(lambda units: units.y > 0, 5, 0).x.shape == (0, 1)

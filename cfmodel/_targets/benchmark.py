@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._results.grouping import Assignment, require_estimates, some_labels
+from cfmodel._targets.grouping import Assignment, require_estimates, some_labels
 from cfmodel.errors import DataError, OptionError
 
 _STEPS = 200

@@ -1,0 +1,169 @@
+"""Rank targets by their posteriors, in one of three ways.
+
+- Targets that may be taken as independent are ranked by quadrature.
+- Those that share error are ranked by draws from a copula.
+- A few thousand rows of a long table are ranked by their own joint draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.units import Array
+from cfmodel._distributions.ranks import (
+    CopulaOrder,
+    DrawnRanking,
+    Knots,
+    Ranking,
+    find_knots,
+)
+from cfmodel._tables.threads import map_in_order
+from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.shared_error import SharedDraws, SharedError, score_correlations
+from cfmodel.errors import DataError
+
+# Near either end of a table, a few units decide each rank, so those units get many more knots.
+_NEAR_AN_END, _MANY_KNOTS = 300, 257
+_KNOT_BUDGET, _LEAST_KNOTS, _MOST_KNOTS = 600_000, 13, 65
+# In more rows, the error of their own draws would exceed that of taking them to be independent.
+_MOST_DRAWN_ROWS = 5000
+_JITTER = 1e-10  # of a typical sd, which breaks ties at random
+
+
+class TargetRanking:
+    """The ranking of the targets that have a posterior, whatever their order."""
+
+    ranking: Ranking | DrawnRanking
+
+    def __init__(self, targets: Targets) -> None:
+        if targets.lazy:
+            raise DataError(
+                "Ranks compare every row with every other, so they need a table in memory. "
+                "Use get_prediction(table.compute())."
+            )
+        self._targets = targets
+        mean, sd = targets.collect(_moments, ["mean", "sd"], label="Ranking").to_numpy().T
+        ranked = np.flatnonzero(np.isfinite(mean + sd))
+        if len(ranked) == 0:
+            raise DataError("No row has a posterior to rank. Give rows with data, or fit a prior.")
+        if targets.shares_unit_error and len(ranked) <= _MOST_DRAWN_ROWS:
+            self._order, self.ranking = ranked, self._by_own_draws(ranked, sd[ranked].mean())
+            return
+        order = ranked[np.lexsort((sd[ranked], mean[ranked]))]
+        ends = _near_an_end(mean[order], sd[order])
+        self._order = np.r_[order[ends], order[~ends]]
+        knots = self._knots(int(ends.sum()))
+        if targets.ranks_share_error and (scores := self._copula_scores()):
+            self.ranking = DrawnRanking(len(order), CopulaOrder(knots, scores))
+        else:
+            self.ranking = Ranking(knots)
+
+    def frame(self, values: Array, names: Sequence[str]) -> pd.DataFrame:
+        """From the ranking's order, shape (columns, ranked), to the targets' rows."""
+        index = self._targets.index
+        out = np.full((len(index), len(names)), np.nan)
+        out[self._order] = values.T
+        return pd.DataFrame(out, index=index, columns=list(names))
+
+    def _visit(self, fn: Callable[[Array, TargetBlock], Any]) -> None:
+        """Call `fn(places, block)` on the ranked targets, with their places in the order."""
+        places = np.full(len(self._targets.index), -1)
+        places[self._order] = np.arange(len(self._order))
+
+        def on_block(block: TargetBlock) -> Array:
+            ranked = block.extra["place"] >= 0
+            own = block if ranked.all() else block.take(ranked)
+            fn(own.extra["place"], own)
+            return np.empty((len(block), 0))
+
+        self._targets.collect(on_block, [], extra={"place": places}, label="Ranking")
+
+    def _knots(self, ends: int) -> list[Knots]:
+        """Those of the first `ends` targets, and of the others."""
+        size = len(self._order)
+        count = int(np.clip(_KNOT_BUDGET // size, _LEAST_KNOTS, _MOST_KNOTS))
+        near, others = Knots.empty(ends, _MANY_KNOTS), Knots.empty(size - ends, count)
+        gathered: list[TargetBlock] = []  # scattered rows are quicker solved together
+
+        def visit(places: Array, block: TargetBlock) -> None:
+            # Each block writes to its own places, so blocks may come in any order.
+            gathered.append(block.take(at_end := places < ends))
+            _fill(others, places[~at_end] - ends, block.take(~at_end))
+
+        self._visit(visit)
+        joined = gathered[0].join(gathered[1:])
+        _fill(near, joined.extra["place"], joined)
+        return [near, others]
+
+    def _copula_scores(self) -> Callable[[int, int], Array] | None:
+        """What draws the normal scores; None if the fit does not know every shared error."""
+        found: list[tuple[Array, Any, Array]] = []
+
+        def visit(places: Array, block: TargetBlock) -> None:
+            for rows, chunk in block.chunks():
+                if (error := chunk.shared_error()) is not None:
+                    correlations = score_correlations(error, chunk.marginals())
+                    found.append((places[rows], error, correlations))
+
+        self._visit(visit)
+        if sum(len(each[0]) for each in found) < len(self._order):
+            return None
+        places, errors, correlations = zip(*found, strict=True)
+        order = np.argsort(np.concatenate(places))
+        error = SharedError.joined(errors).take(order)
+        level_error = self._targets.fit.rule.level_error
+        # A little error of their own breaks the ties of units that are one and the same.
+        correlation = np.minimum(np.concatenate(correlations), 1 - 1e-9)[order]
+
+        def scores(batch: int, width: int) -> Array:
+            rng = np.random.default_rng(batch)
+            return SharedDraws(level_error, width, batch).scores(error, correlation, rng)
+
+        return scores
+
+    def _by_own_draws(self, ranked: Array, sd: float) -> DrawnRanking:
+        targets, level_error = self._targets, self._targets.fit.rule.level_error
+        nulls = targets.collect(lambda block: block.nulls()[:, None], ["null"], label="Ranking")
+        # Ties lie at the null, and measuring from there keeps the jitter's digits.
+        untied = partial(_untied, float(nulls["null"].median()), _JITTER * (sd or 1))
+
+        def draw(batch: int, width: int) -> Array:
+            on_block = partial(untied, SharedDraws(level_error, width, batch))
+            found = targets.collect(on_block, range(width), seed=batch, label="Ranking")
+            return found.to_numpy()[ranked]
+
+        return DrawnRanking(len(ranked), draw, drawn_rows=len(nulls))
+
+
+def _moments(block: TargetBlock) -> Array:
+    def of_chunk(chunk: TargetBlock) -> Array:
+        marginals = chunk.marginals()
+        return np.array([marginals.mean, np.sqrt(marginals.variance)])
+
+    return np.hstack([*map_in_order(of_chunk, (chunk for _, chunk in block.chunks()))]).T
+
+
+def _fill(knots: Knots, places: Array, block: TargetBlock) -> None:
+    for rows, chunk in block.chunks():
+        found = find_knots(chunk.marginals(), knots.values.shape[1])
+        knots.values[places[rows]], knots.depths[places[rows]] = found
+
+
+def _untied(
+    null: float, jitter: float, shared: SharedDraws, block: TargetBlock, rng: np.random.Generator
+) -> Array:
+    values = block.draws(shared.count, shared, rng) - null
+    return values + rng.random(values.shape) * jitter
+
+
+def _near_an_end(mean: Array, sd: Array) -> Array:
+    """The units likeliest to come first or last. Equal units stay together."""
+    if len(mean) <= 2 * _NEAR_AN_END:
+        return np.ones(len(mean), dtype=bool)
+    high, low = mean + sd, mean - sd
+    return (high > np.sort(high)[-_NEAR_AN_END - 1]) | (low < np.sort(low)[_NEAR_AN_END])

@@ -1,0 +1,130 @@
+"""The rows of a table as targets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.units import Array, Units, join_units
+from cfmodel._distributions.base import Distribution
+from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._methods.joint import cannot_answer
+from cfmodel._tables import Table
+from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.columns import NamedColumns
+from cfmodel._targets.grouping import Assignment, Grouping
+from cfmodel._targets.shared_error import SharedError
+from cfmodel._targets.totals import Totals
+from cfmodel.errors import DataError, OptionError
+
+
+@dataclass(frozen=True)
+class RowBlock(TargetBlock):
+    fit: Fit
+    units: Units
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def take(self, rows: Array | slice) -> RowBlock:
+        return replace(self, units=self.units.take(rows))
+
+    def join(self, others: Sequence[RowBlock]) -> RowBlock:
+        return replace(self, units=join_units([each.units for each in (self, *others)]))
+
+    @property
+    def extra(self) -> Mapping[str, Array]:
+        return self.units.extra
+
+    def marginals(self) -> Distribution:
+        return self.fit.distribution(self.units)
+
+    def nulls(self) -> Array:
+        return np.full(len(self), self.fit.rule.null or 0.0)
+
+    def shared_error(self) -> SharedError | None:
+        """Exact and outlying rows do not use the prior, and so share nothing."""
+        fit, family, units = self.fit, self.fit.family, self.fit.prepared(self.units)
+        routes, parts = fit.screen.routes(family, units), []
+        for mask, rule in ((routes.ordinary, fit.rule), (routes.vague, fit.rule.for_vague)):
+            if mask.any():
+                own = fit.screen.regularised(family, units if mask.all() else units.take(mask))
+                if rule is None or (loadings := rule.loadings(family, own)) is None:
+                    return None
+                parts.append((mask, loadings))
+        return SharedError.of(len(units), parts)
+
+
+class Rows(Targets):
+    block: type[RowBlock] = RowBlock
+
+    def __init__(self, fit: Fit, table: Table, columns: NamedColumns | None = None) -> None:
+        self.fit, self.table, self.lazy = fit, table, table.lazy
+        self.columns = columns or NamedColumns(table.frame, table.source)
+
+    @property
+    def description(self) -> str:
+        return f"each unit's {self.fit.family.parameter}"
+
+    @property
+    def index(self) -> pd.Index:
+        return self.table.index
+
+    def collect(
+        self,
+        fn: Callable[..., Array],
+        names: Sequence[Any],
+        *,
+        extra: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        label: str = "Posterior",
+    ) -> Any:
+        columns = dict(extra or {})
+        numbers = {name: columns.pop(name) for name in list(columns) if np.isscalar(columns[name])}
+        table = self.table.with_extra(**columns) if columns else self.table
+        on_units = partial(_on_units, fn, partial(self.block, self.fit), numbers)
+        if seed is None:
+            return table.collect(on_units, names, label=label)
+        return table.collect_seeded(on_units, names, seed, label=label)
+
+    def summed(self, assignment: Assignment) -> Totals:
+        if self.fit.method in ("paper", "mle"):
+            raise cannot_answer(self.fit, "totals and averages")
+        if self.table.n_rows == 0:
+            raise DataError("The table has no rows to add up.")
+        return Totals(self.fit, partial(self.block, self.fit), self.grouped(assignment))
+
+    def grouped(self, assignment: Assignment) -> Grouping:
+        return Grouping(self.table, assignment)
+
+    def mgfs(self, points: Array, names: Sequence[Any], subject: str) -> Any:
+        columns = in_chunks(partial(self.fit.mgfs, points=points))
+        return self.table.collect(columns, names, dtype=points.dtype)
+
+    def contrast(self, a: Any, b: Any) -> Targets:
+        raise needs_conditions("contrast")
+
+    def null_in_all(self) -> Any:
+        raise needs_conditions("by_unit=True")
+
+
+def _on_units(
+    fn: Callable[..., Array],
+    block_of: Callable[[Units], RowBlock],
+    numbers: Mapping[str, float],
+    units: Units,
+    *rng: np.random.Generator,
+) -> Array:
+    extra = {name: np.full(len(units), number) for name, number in numbers.items()}
+    return fn(block_of(units.with_extra(**extra)), *rng)
+
+
+def needs_conditions(subject: str) -> OptionError:
+    return OptionError(
+        f"{subject} is for units in several conditions. Fit them with unit= and across=."
+    )
