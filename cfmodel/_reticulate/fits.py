@@ -34,6 +34,9 @@ def read_posterior(request: Message) -> Posterior:
     results, new = reopen(request)
     posterior = results.get_prior(new) if request["prior"] else results.get_prediction(new)
     for step in request.get("sums") or ():
+        if "to" in step:
+            posterior = posterior.relative(doubles(step["to"]))
+            continue
         # R asks for the sums afresh with each question, and wants their warnings only once.
         settings = {"average": step["average"], "check": bool(step.get("is_new"))}
         posterior = add_up(posterior, **read_grouping(step), **settings)

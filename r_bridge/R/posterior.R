@@ -7,7 +7,8 @@
 #' groups' effects. That holds for the default and linear methods. With the others, and in a fit
 #' that was saved before version 0.3, units are drawn independently.
 #'
-#' @param x A fit from [cfmodel()], a prior from `cf_prior()`, or sums from [cf_total()].
+#' @param x A fit from [cfmodel()], a prior from `cf_prior()`, or the result of [cf_total()] or
+#'   [cf_relative()].
 #' @param lower,upper Bounds: one number, or one for each row. Leave `lower` out for the CDF.
 #' @param probs Probabilities between 0 and 1.
 #' @param n The number of draws for each unit.
@@ -82,12 +83,7 @@ cf_mgf <- function(x, t, newdata = NULL) {
 cf_prior <- function(x, newdata = NULL) {
   fit <- check_fit(x)
   table <- if (!is.null(newdata)) new_table(fit$design, newdata, prior = TRUE)
-  units <- units_at(fit, table, prior = TRUE)
-  if (!is.null(newdata)) {
-    given <- read_table(newdata, "newdata")
-    rows <- frame_of(given, units$size)
-    units$data <- with_whole_table(rows[names(rows) %in% names(fit$data)], own_copy(newdata), given)
-  }
+  units <- with_new_data(units_at(fit, table, prior = TRUE), newdata)
   structure(list(units = units, moments = ask_units("predict", units)), class = "cfmodel_prior")
 }
 
@@ -117,7 +113,7 @@ check_fit <- function(x) {
 units_of <- function(x, newdata = NULL) {
   if (inherits(x, "cfmodel_totals")) {
     if (!is.null(newdata)) {
-      refuse("option", "Totals take no newdata. Give it to cf_total() or cf_average().")
+      refuse("option", "Totals and relative values take no newdata. Give it when you make them.")
     }
     return(x$units)
   }
@@ -127,6 +123,17 @@ units_of <- function(x, newdata = NULL) {
   }
   fit <- check_fit(if (prior) x$units$fit else x)
   units_at(fit, if (!is.null(newdata)) new_table(fit$design, newdata, prior), prior)
+}
+
+# For later questions that name a column of the new data.
+with_new_data <- function(units, newdata) {
+  if (!is.null(newdata)) {
+    given <- read_table(newdata, "newdata")
+    rows <- frame_of(given, units$size)
+    used <- rows[names(rows) %in% names(units$fit$data)]
+    units$data <- with_whole_table(used, own_copy(newdata), given)
+  }
+  units
 }
 
 units_at <- function(fit, table, prior) {

@@ -4,7 +4,7 @@
 #' 1. The same fit always gives the same table. Where the model has groups, for totals, and in up
 #' to 5,000 rows with `across`, the ranks count the error that is shared.
 #'
-#' @param x A fit from [cfmodel()], or sums from [cf_total()].
+#' @param x A fit from [cfmodel()], or the result of [cf_total()] or [cf_relative()].
 #' @param level The probability of each rank's interval.
 #' @param top If given, the table has each unit's chance of being among this many largest.
 #' @param newdata Other units, which are ranked among themselves.

@@ -13,7 +13,8 @@
 #' For the gamma family, a sum of several units is estimated by its posterior mean. That is more
 #' than the sum of their estimates, which are `1 / E(1 / variance)`.
 #'
-#' @param x A fit from [cfmodel()], a prior from [cf_prior()] for unsampled units, or other totals.
+#' @param x A fit from [cfmodel()], a prior from [cf_prior()] for unsampled units, other totals, or
+#'   values from [cf_relative()].
 #' @param by A label for each row. By default there is one sum. Like `weights` in [lm()], it is
 #'   looked for among the data's columns first. It may also be a column's name in quotes, or a
 #'   formula such as `~ region`. A fit from [readRDS()] has only the formula's columns.
@@ -96,7 +97,7 @@ quantile.cfmodel_totals <- quantile.cfmodel
 #' @export
 print.cfmodel_totals <- function(x, digits = max(3, getOption("digits") - 3), ...) {
   check_no_dots(..., harmless = print_arguments)
-  kind <- if (x$average) "Averages" else "Totals"
+  kind <- x$kind %||% if (x$average) "Averages" else "Totals" # as version 0.3 saved it
   writeLines(paste0(kind, " under ", deparse1(x$units$fit$formula), ", with 95% intervals"))
   table <- unit_frame(x$columns, x$units$row_names)
   names(table) <- c("mean", "sd", "lower", "upper")
@@ -113,13 +114,17 @@ add_up <- function(x, by, weights, newdata, env, average) {
   labels <- levels(rows$by) %||% if (average) "average" else "total"
   step <- c(encode_grouping(rows), average = average)
   units[c("size", "row_names", "data")] <- list(length(labels), labels, data.frame())
+  units$shape <- NULL
   first <- units
   first$sums <- c(units$sums, list(c(step, is_new = TRUE, name = grouping_name(by))))
   units$sums <- c(units$sums, list(step))
-  structure(
-    list(units = units, average = average, columns = unit_columns(first)[1:4]),
-    class = "cfmodel_totals"
-  )
+  derived(units, if (average) "Averages" else "Totals", asked = first)
+}
+
+# Totals or relative values. `units$sums` holds the steps that lead to them from the fit's rows.
+derived <- function(units, kind, class = NULL, asked = units) {
+  parts <- list(units = units, kind = kind, columns = unit_columns(asked)[1:4])
+  structure(parts, class = c(class, "cfmodel_totals"))
 }
 
 # For messages: region, from region, "region", ~ region or areas$region.
@@ -130,9 +135,12 @@ grouping_name <- function(by) {
   if (is.name(by) || is_text(by)) as.character(by)
 }
 
+data_columns <- function(units, newdata = NULL) {
+  read_table(newdata %||% whole_table(units[["data"]]) %||% units$fit$data)$columns
+}
+
 read_grouping <- function(units, newdata, by, weights, env) {
-  data <- newdata %||% whole_table(units[["data"]]) %||% units$fit$data
-  columns <- read_table(data)$columns
+  columns <- data_columns(units, newdata)
   by <- read_labels(by, "by", columns, env, units)
   weights <- row_values(weights, "weights", columns, env, units)
   if (!is.null(weights) && !is.numeric(weights) && !is.logical(weights)) {
@@ -157,7 +165,7 @@ read_labels <- function(expr, name, columns, env, units) {
 }
 
 # A value for each row, from an expression in the columns, a formula, or a column's name.
-row_values <- function(expr, name, columns, env, units) {
+row_values <- function(expr, name, columns, env, units, recycle = FALSE) {
   values <- look_up(expr, name, columns, env)
   if (is.null(values) && !is.call(expr)) {
     return(NULL)
@@ -166,6 +174,9 @@ row_values <- function(expr, name, columns, env, units) {
     values <- formula_values(values, name, columns)
   } else if (is_text(values) && (units$size > 1 || values %in% names(columns))) {
     values <- look_up(as.name(values), name, columns, emptyenv())
+  }
+  if (recycle && is.numeric(values) && length(values) == 1) {
+    values <- rep(unname(values), units$size)
   }
   if (!is.atomic(values) || length(values) != units$size) {
     refuse(

@@ -19,7 +19,8 @@ cf_mgf(x, t, newdata = NULL)
 cf_prior(x, newdata = NULL)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, a prior from \code{cf_prior()}, or sums from \code{\link[=cf_total]{cf_total()}}.}
+\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, a prior from \code{cf_prior()}, or the result of \code{\link[=cf_total]{cf_total()}} or
+\code{\link[=cf_relative]{cf_relative()}}.}
 
 \item{lower, upper}{Bounds: one number, or one for each row. Leave \code{lower} out for the CDF.}
 

@@ -7,7 +7,7 @@
 cf_ranks(x, level = 0.95, top = NULL, newdata = NULL)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, or sums from \code{\link[=cf_total]{cf_total()}}.}
+\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, or the result of \code{\link[=cf_total]{cf_total()}} or \code{\link[=cf_relative]{cf_relative()}}.}
 
 \item{level}{The probability of each rank's interval.}
 

@@ -16,7 +16,8 @@ cf_benchmark(x, target, by = NULL, weights = NULL, newdata = NULL)
 \method{confint}{cfmodel_totals}(object, parm, level = 0.95, ...)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, a prior from \code{\link[=cf_prior]{cf_prior()}} for unsampled units, or other totals.}
+\item{x}{A fit from \code{\link[=cfmodel]{cfmodel()}}, a prior from \code{\link[=cf_prior]{cf_prior()}} for unsampled units, other totals, or
+values from \code{\link[=cf_relative]{cf_relative()}}.}
 
 \item{by}{A label for each row. By default there is one sum. Like \code{weights} in \code{\link[=lm]{lm()}}, it is
 looked for among the data's columns first. It may also be a column's name in quotes, or a
