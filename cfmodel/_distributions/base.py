@@ -89,8 +89,9 @@ class Unknown(Distribution):
 class Reciprocal(Distribution):
     """1/θ for a positive θ, centred on 1/E[θ], which exists even where E[1/θ] does not."""
 
-    def __init__(self, inner: Distribution) -> None:
-        self.inner, self.components = inner, inner.components
+    def __init__(self, inner: Distribution, null: Array | None = None) -> None:
+        """`null` is the place of a point mass, which two divisions could move by a last digit."""
+        self.inner, self.components, self._null = inner, inner.components, null
         self.mean = 1 / inner.mean
         self.variance = inner.variance * self.mean**2 * self.mean**2
 
@@ -100,14 +101,27 @@ class Reciprocal(Distribution):
     def sf(self, at: Array) -> Array:
         return self.inner.cdf(_invert(at))
 
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        return self.inner.tails(_invert(at))[::-1]
+
+    def atom(self, at: Array) -> Array:
+        return self.inner.atom(_invert(at))
+
     def quantile(self, level: Array) -> Array:
-        return _invert(self.inner.quantile(np.minimum(1 - level, 1 - 2e-16)))
+        return self._inverted(self.inner.quantile(np.minimum(1 - level, 1 - 2e-16)))
 
     def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return _invert(self.inner.quantiles(np.minimum(1 - levels, 1 - 2e-16), precise=precise))
+        return self._inverted(
+            self.inner.quantiles(np.minimum(1 - levels, 1 - 2e-16), precise=precise)
+        )
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return _invert(self.inner.sample(size, rng))
+        return self._inverted(self.inner.sample(size, rng).T).T
+
+    def _inverted(self, values: Array) -> Array:
+        if self._null is None:
+            return _invert(values)
+        return np.where(values == _invert(self._null), self._null, _invert(values))
 
 
 def _invert(value: Array) -> Array:

@@ -24,7 +24,7 @@ def beta_moments(a: Array, b: Array) -> tuple[Array, Array]:
 class BetaMixture(Mixture):
     @cached_property
     def shapes(self) -> tuple[Array, Array]:
-        return _shapes(self.means, self.variances)
+        return beta_shapes(self.means, self.variances)
 
     def cdf(self, at: Array) -> Array:
         a, b = self.shapes
@@ -37,7 +37,7 @@ class BetaMixture(Mixture):
     def _single_quantiles(self, levels: Array) -> Array:
         return special.betaincinv(*self.shapes, levels)
 
-    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         sides = list(zip(self.shapes, (self.means, 1 - self.means), strict=True))
         curves = SkewCurves(self.weights, sides, np.sqrt(self.variance), _tails)
         root = curves.solve(units, tail, sign, precise)
@@ -52,10 +52,10 @@ class BetaMixture(Mixture):
         return np.where(exists.all(axis=0), log_dot(self.weights, terms), np.inf)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
-        return rng.beta(*_shapes(means, variances))
+        return rng.beta(*beta_shapes(means, variances))
 
 
-def _shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
+def beta_shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
     size = np.maximum(mean * (1 - mean) / variance - 1, 1e-16)
     return mean * size, (1 - mean) * size
 

@@ -15,7 +15,27 @@ from cfmodel._distributions.quantiles import UNDERFLOW, Columns, NormalCurves, S
 from cfmodel._numerics.special import dot, normalise
 
 
-class Mixture(Distribution):
+class Invertible(Distribution):
+    """A distribution whose quantiles are roots, found for all the units and levels at once."""
+
+    def quantile(self, level: Array) -> Array:
+        return self._quantiles(level[None], True)[0]
+
+    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
+        return self._quantiles(np.repeat(levels[:, None], len(self.mean), axis=1), precise)
+
+    def _quantiles(self, levels: Array, precise: bool) -> Array:
+        """For levels of shape (any, n)."""
+        units, flat = np.tile(np.arange(len(self.mean)), len(levels)), levels.ravel()
+        tail, sign = np.minimum(flat, 1 - flat), np.where(flat > 0.5, -1.0, 1.0)
+        return self.solve(units, tail, sign, precise).reshape(levels.shape)
+
+    @abstractmethod
+    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+        """These units' values with this much mass below, or above where `sign` is -1."""
+
+
+class Mixture(Invertible):
     """`weights`, `means` and `variances` have shape (components, n)."""
 
     def __init__(self, weights: Array, means: Array, variances: Array) -> None:
@@ -38,26 +58,13 @@ class Mixture(Distribution):
     @abstractmethod
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
 
-    def quantile(self, level: Array) -> Array:
-        return self._quantiles(level[None], True)[0]
-
-    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return self._quantiles(np.repeat(levels[:, None], len(self.mean), axis=1), precise)
-
     def _quantiles(self, levels: Array, precise: bool) -> Array:
-        """For levels of shape (any, n)."""
         if len(self.weights) == 1:
             return self._single_quantiles(levels)
-        units, flat = np.tile(np.arange(len(self.mean)), len(levels)), levels.ravel()
-        tail, sign = np.minimum(flat, 1 - flat), np.where(flat > 0.5, -1.0, 1.0)
-        return self._solve(units, tail, sign, precise).reshape(levels.shape)
+        return super()._quantiles(levels, precise)
 
     @abstractmethod
     def _single_quantiles(self, levels: Array) -> Array: ...
-
-    @abstractmethod
-    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
-        """These units' values with this much mass below, or above where `sign` is -1."""
 
 
 class _Atom(NamedTuple):
@@ -133,7 +140,7 @@ class NormalMixture(Mixture):
     def _single_quantiles(self, levels: Array) -> Array:
         return self.mean + np.sqrt(self.variance) * special.ndtri(levels)
 
-    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         weights, means, sds = self._normals
         if not self._atoms:
             sd = np.sqrt(self.variance)
@@ -158,7 +165,7 @@ class NormalMixture(Mixture):
                 np.maximum(np.minimum(share, 1 - share), 1e-300),
                 np.where(share > 0.5, -1, 1),
             )
-            out[rows] = normals._solve(units[rows], tail, sign[rows] * flip, precise)
+            out[rows] = normals.solve(units[rows], tail, sign[rows] * flip, precise)
         return out
 
     def log_mgf(self, t: complex) -> Array:
@@ -188,9 +195,9 @@ class GammaMixture(Mixture):
     def _single_quantiles(self, levels: Array) -> Array:
         return special.gammaincinv(self.shapes, levels) / self.rates
 
-    def _solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         sides = [(self.shapes, self.means)]
-        curves = SkewCurves(self.weights, sides, np.sqrt(self.variance), _gamma_tails)
+        curves = SkewCurves(self.weights, sides, np.sqrt(self.variance), gamma_tails)
         root = curves.solve(units, tail, sign, precise)
         return np.where(root < UNDERFLOW, 0, self.mean[units] * np.exp(root))
 
@@ -215,7 +222,8 @@ class GammaMixture(Mixture):
         return rng.gamma(means**2 / variances, variances / means)
 
 
-def _gamma_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
+def gamma_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
+    """Lower or upper tails, from flat arrays of shapes and of θ over the mean."""
     shape, x, out = shapes[0], shapes[0] * ratios[0], np.empty(len(upper))
     # Below 1 an upper tail is not small, and SciPy's own takes many times longer.
     direct = upper & ((x > 1) | (shape < 1e-6))

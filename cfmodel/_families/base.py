@@ -2,7 +2,8 @@
 
 Three scales appear. The *reported* scale is the user's. The prior is conjugate on the *conjugate*
 scale, where `Moments` and mixtures live. A prior component is placed on the *link* scale, by a
-`location` and a variance-like `spread`; these broadcast to (components, n).
+`location` and a variance-like `spread`; these broadcast to (components, n). A component of no
+spread is a point.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +63,7 @@ Reparametrised = tuple[Array, Array, Jacobian | None]  # None for the identity
 Tails = tuple[Array, Array]
 
 LEAST_SPREAD = 1e-10  # a gamma or beta this narrow is a point, and its functions are still accurate
+POINT_SPREAD = 1e-30  # stands in for none in a likelihood, where it changes no digit
 
 
 class RowChecks(ABC):
@@ -114,6 +117,7 @@ class Family(ABC):
     link: Link
     checks: RowChecks
     mixture: type[Mixture]
+    order = 1  # -1 if the conjugate scale falls as the reported one rises
     methods: tuple[str, ...] = ("anchored", "paper", "linear", "deconv", "mle")  # that suit it
     has_score = True  # Tweedie's formula holds, so the score and the MGF mean something
     risk_note = "estimated by leaving each unit out"
@@ -123,6 +127,11 @@ class Family(ABC):
     @property
     def description(self) -> str:
         return f"{self.name}, with {self.variant}" if self.variant else self.name
+
+    @cached_property
+    def plain(self) -> Family:
+        """The conjugate family of which this is a variant."""
+        return self
 
     def censored(self, low: Any, high: Any) -> Family:
         raise OptionError(
@@ -228,8 +237,12 @@ class Family(ABC):
     def flat(self, units: Units) -> Mixture:
         """The posterior under the flat prior toward which the paper's ridge shrinks."""
 
-    def report(self, distribution: Distribution) -> Distribution:
-        """From the conjugate scale to the reported one."""
+    def conjugate(self, value: Array) -> Array:
+        """From the reported scale to the conjugate one, or back."""
+        return value
+
+    def report(self, distribution: Distribution, null: Array | None = None) -> Distribution:
+        """From the conjugate scale to the reported one, on which a point mass lies at `null`."""
         return distribution
 
     def unshrunk(self, units: Units) -> Distribution:

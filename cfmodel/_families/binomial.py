@@ -18,6 +18,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.beta import BetaMixture, beta_moments
 from cfmodel._families.base import (
     LEAST_SPREAD,
+    POINT_SPREAD,
     Family,
     Moments,
     MomentsAt,
@@ -215,7 +216,7 @@ class CensoredBinomial(Censored, Binomial):
 
 
 def _shapes(location: Array, spread: Array) -> tuple[Array, Array]:
-    odds = np.exp(np.clip(location, -_FARTHEST, _FARTHEST))
+    odds, spread = np.exp(np.clip(location, -_FARTHEST, _FARTHEST)), spread + POINT_SPREAD
     return (1 + odds) / spread, (1 + 1 / odds) / spread
 
 

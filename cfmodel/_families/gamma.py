@@ -17,6 +17,7 @@ from cfmodel._distributions.base import Distribution, Reciprocal
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
+    POINT_SPREAD,
     Family,
     Moments,
     MomentsAt,
@@ -71,6 +72,7 @@ class Gamma(Family):
     link = LOG
     checks = GammaChecks()
     mixture = GammaMixture
+    order = -1
 
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return 2 * value**2 / noise
@@ -86,7 +88,9 @@ class Gamma(Family):
         self, units: Units, location: Array, spread: Array, with_slope: bool
     ) -> GammaEvidence:
         half = units.noise / 2
-        return GammaEvidence(half, half * units.y * np.exp(-location), 1 / spread, with_slope)
+        return GammaEvidence(
+            half, half * units.y * np.exp(-location), 1 / (spread + POINT_SPREAD), with_slope
+        )
 
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
         gamma = self._evidence(units, location, spread, with_slope=True)
@@ -120,8 +124,11 @@ class Gamma(Family):
     def flat(self, units: Units) -> Any:
         return GammaMixture.single(1 / units.y, 2 / (units.noise * units.y**2))
 
-    def report(self, distribution: Distribution) -> Distribution:
-        return Reciprocal(distribution)
+    def conjugate(self, value: Array) -> Array:
+        return 1 / value
+
+    def report(self, distribution: Distribution, null: Array | None = None) -> Distribution:
+        return Reciprocal(distribution, null)
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """Stein's estimate of (df / 2) · y² · (estimated precision - precision)²."""

@@ -6,7 +6,7 @@ Given that quantity the prior is conjugate, so the posterior is a longer mixture
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,13 @@ class Cases(NamedTuple):
     def units(self) -> Units:
         return Units(self.y, self.noise, np.empty((0, 0)))
 
+    def summed(self, loglik: Array, *values: Array) -> tuple[Array, ...]:
+        """The log likelihood with the case unknown, and the posterior mean of each of `values`."""
+        if len(loglik) == 1:
+            return (loglik + self.log_weight)[0], *(each[0] for each in values)
+        shares, total = normalise(loglik + self.log_weight)
+        return total, *(average(shares, each) for each in values)
+
 
 class Latent(Family):
     """Goes before the plain family among a variant's bases."""
@@ -46,28 +53,6 @@ class Latent(Family):
     def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
         """Groups that partition the rows. With `moments`, enough cases for a posterior variance."""
 
-    def collapsed(
-        self,
-        units: Units,
-        location: Array,
-        spread: Array,
-        collapse: Callable[[Cases, Array, Array], tuple[Array, ...]],
-        outputs: int,
-        moments: bool = False,
-    ) -> Array:
-        """`collapse` of every block of rows; shape (outputs, components, n)."""
-        shape = np.broadcast_shapes(np.shape(location), np.shape(spread), (len(units),))
-        location, spread = (_per_row(values, len(units)) for values in (location, spread))
-        out = np.empty((outputs, max(len(location), len(spread)), len(units)))
-        for group in self.cases(units, location, spread, moments):
-            size = _BLOCK_NUMBERS // (len(group.log_weight) * out.shape[1]) + 1
-            for start in range(0, len(group.rows), size):
-                block = group.take(slice(start, start + size))
-                values = collapse(block, location[None, :, block.rows], spread[None, :, block.rows])
-                for target, value in zip(out, values, strict=True):
-                    target[:, block.rows] = value
-        return out.reshape(outputs, *shape)
-
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
             each = self.plain.slopes(cases.units, location, spread)
@@ -78,7 +63,7 @@ class Latent(Family):
             by_spread, kept = average(shares, each.log_spread), average(shares, each.kept)
             return loglik, slope, by_spread, np.maximum(information, 0), kept
 
-        return Slopes(*self.collapsed(units, location, spread, collapse, 5))
+        return Slopes(*collapsed(self, units, location, spread, collapse, 5))
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
@@ -88,7 +73,7 @@ class Latent(Family):
             variance = average(shares, each.variance + np.square(each.mean - mean))
             return loglik, mean, variance, average(shares, each.pull)
 
-        return Update(*self.collapsed(units, location, spread, collapse, 4, moments=True))
+        return Update(*collapsed(self, units, location, spread, collapse, 4, moments=True))
 
     def posterior(self, units: Units, prior: Prior, error: Array | None = None) -> Any:
         """A mixture for each group of rows. Only a family with a score must give one for all."""
@@ -106,6 +91,38 @@ class Latent(Family):
             mask[rows] = True
             parts.append((mask, self.mixture(normalise(joint)[0], means, variances)))
         return Patchwork(parts) if parts else self.plain.posterior(units, prior)
+
+
+def cases_of(
+    family: Family, units: Units, location: Array, spread: Array, moments: bool
+) -> Iterable[Cases]:
+    """`Latent.cases`, for any family. In a plain one each row has one case."""
+    if isinstance(family, Latent):
+        return family.cases(units, location, spread, moments)
+    return [Cases(np.arange(len(units)), units.y, units.noise, np.zeros((1, 1, len(units))))]
+
+
+def collapsed(
+    family: Family,
+    units: Units,
+    location: Array,
+    spread: Array,
+    collapse: Callable[[Cases, Array, Array], tuple[Array, ...]],
+    outputs: int,
+    moments: bool = False,
+) -> Array:
+    """`collapse` of every block of rows; shape (outputs, components, n)."""
+    shape = np.broadcast_shapes(np.shape(location), np.shape(spread), (len(units),))
+    location, spread = (_per_row(values, len(units)) for values in (location, spread))
+    out = np.empty((outputs, max(len(location), len(spread)), len(units)))
+    for group in cases_of(family, units, location, spread, moments):
+        size = _BLOCK_NUMBERS // (len(group.log_weight) * out.shape[1]) + 1
+        for start in range(0, len(group.rows), size):
+            block = group.take(slice(start, start + size))
+            values = collapse(block, location[None, :, block.rows], spread[None, :, block.rows])
+            for target, value in zip(out, values, strict=True):
+                target[:, block.rows] = value
+    return out.reshape(outputs, *shape)
 
 
 def average(shares: Array, values: Array) -> Array:

@@ -14,6 +14,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
+    POINT_SPREAD,
     Family,
     Moments,
     MomentsAt,
@@ -96,14 +97,16 @@ class Poisson(Family):
         return np.log(expected / units.noise), 1 / expected
 
     def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
-        gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / spread)
+        gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / (spread + POINT_SPREAD))
         information = gamma.expected * gamma.prior_share
         slopes = gamma.log_mean_slope(), gamma.log_spread_slope()
         return Slopes(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         rate = np.exp(location)
-        gamma = GammaEvidence(units.y, units.noise * rate, 1 / spread, with_slope=False)
+        gamma = GammaEvidence(
+            units.y, units.noise * rate, 1 / (spread + POINT_SPREAD), with_slope=False
+        )
         mean = rate * gamma.ratio
         pull = mean * gamma.prior_share
         return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)

@@ -16,7 +16,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._families.base import Family, MomentsAt, Prior, Slopes
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._families.gaussian import Gaussian, GaussianChecks
-from cfmodel._families.latent import Cases, Latent, average
+from cfmodel._families.latent import Cases, Latent, average, collapsed
 from cfmodel._tuning import counts as tuning
 
 _PARTS = ("log_weights", "means", "variances")
@@ -69,7 +69,7 @@ class ReadCounts(Latent, Gaussian):
             curvature = average(terms, precision) / total
             return top + np.log(total), first, -0.5 * spread[0] * curvature
 
-        loglik, slope, by_spread = self.collapsed(units, location, spread, collapse, 3)
+        loglik, slope, by_spread = collapsed(self, units, location, spread, collapse, 3)
         information = np.broadcast_to(1 / (spread + units.noise), slope.shape)
         return Slopes(loglik, slope, by_spread, information, spread * information)
 

@@ -21,7 +21,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._families.base import MomentsAt, Slopes, Tails
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._families.gaussian import Gaussian
-from cfmodel._families.latent import Cases, Latent, average
+from cfmodel._families.latent import Cases, Latent, average, collapsed
 from cfmodel._numerics.special import log_gamma_remainder, normalise
 
 _DEPTH = 13.0  # the lattice ends where the log integrand has fallen this far
@@ -68,7 +68,7 @@ class Student(Latent, Gaussian):
             by_spread = -spread[0] * (average(terms, exponent) + 0.5 * first)
             return top + np.log(total), residual * first, by_spread
 
-        loglik, slope, by_spread = self.collapsed(units, location, spread, collapse, 3)
+        loglik, slope, by_spread = collapsed(self, units, location, spread, collapse, 3)
         # Fisher's information is this at both ends, of no spread and of much.
         information = 1 / (spread + units.noise * (1 + 2 / (_freedom(units) + 1)))
         information = np.broadcast_to(information, slope.shape)
@@ -80,7 +80,7 @@ class Student(Latent, Gaussian):
             tails = self.plain.log_tails(cases.units, location, spread)
             return tuple(normalise(weights + tail)[1] for tail in tails)
 
-        below, above = self.collapsed(units, location, spread, collapse, 2)
+        below, above = collapsed(self, units, location, spread, collapse, 2)
         return below, above
 
     def unshrunk(self, units: Units) -> Distribution:

@@ -51,6 +51,7 @@ def initial_penalty(model: PriorModel, weak: WeakPrior | None, rows: float) -> P
     mean[model.end_steps] = tuning.END_STEP_MEAN
     fixed[model.end_steps] = tuning.END_STEP_SD**-2
     fixed[parts.skew] = tuning.SKEW_SD**-2
+    fixed[parts.side][:1] = tuning.SIDE_SD**-2
     plain = sum(len(block.labels) for block in model.features.blocks if not block.pooled)
     plain_power = tuning.BLOCK_POWER + (rows / (tuning.ROWS_TO_POOL * max(plain, 1))) ** 2
 

@@ -21,7 +21,7 @@ from cfmodel._tables.training import Training
 from cfmodel._tuning import regression as tuning
 
 # The start of each regression's labels.
-_PREFIXES = {"location": "", "spread": "log_tau2:", "odds": "null:"}
+_PREFIXES = {"location": "", "spread": "log_tau2:", "odds": "null:", "side": "side:"}
 
 
 def describe(
@@ -47,6 +47,7 @@ def describe(
     headline = ["Intercept", *plain]
     if model.has_null:
         headline += [_PREFIXES["odds"] + label for label in plain]
+        headline += [_PREFIXES["side"] + label for label in ("Intercept", *plain)]
     if not model.is_mixture:  # otherwise it is the spread at x = 0, of one component among many
         headline.append(_PREFIXES["spread"] + "Intercept")
     return {

@@ -29,7 +29,7 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     at = np.hstack(
         [model.predictors(solution.coefficients, designs).fitted for _, designs in chunks]
     )
-    reach = np.array([family.link.reach, 1, 1])
+    reach = np.array([family.link.reach, 1, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
     found = variance_components(family, solution, training.census.ordinary)
     fitted = FittedPrior(model, solution.means, laplace_error(solution), limits, found)

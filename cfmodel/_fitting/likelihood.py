@@ -52,7 +52,7 @@ def likelihood_sums(
     variance = None if shared is None else shared + own
     at = model.predictors(coefficients, designs)
     evidence = Evidence(family, model, at, units, shared)
-    by_part = {"location": designs.centre, "spread": designs.shape, "odds": designs.shape}
+    by_part = {"location": designs.centre} | dict.fromkeys(REGRESSIONS[1:], designs.shape)
     information = Bordered.of(np.zeros((0, 0)))
     if model.free_location:
         information = designs.centre.scaled(np.sqrt(evidence.information)).gram()
@@ -118,16 +118,16 @@ def _curvatures(
 
 
 def _with_levels(model: PriorModel, shape: ModelMatrix, curvatures: Curvatures) -> Bordered:
-    """The shape's information, from the positive part of each row's curvature in t and in η.
+    """The shape's information, from the positive part of each row's curvature in each regression.
 
     That overstates it a little, so small groups get effects only if they plainly differ. Squared
     scores would understate it, and let the groups fit their own noise.
     """
-    in_t, in_odds = (
+    first, *others = (
         shape_scores(model, shape, {name: np.sqrt(np.maximum(curvatures[name, name], 0))}).gram()
-        for name in REGRESSIONS[1:]
+        for name in model.shape_regressions
     )
-    return in_t + in_odds
+    return sum(others, first)
 
 
 def _centre_curvature(design: ModelMatrix, weights: Array, evidence: Evidence) -> Bordered:

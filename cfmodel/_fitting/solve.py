@@ -26,6 +26,8 @@ from cfmodel._tables.training import CHUNK_ROWS, Training
 from cfmodel._tuning import prior as tuning
 from cfmodel._tuning import regression as regression_tuning
 
+SIDES = {"equal": 0, "learn": 0, "above": 1, "below": -1}  # the one that effects may take
+
 
 class Solution(NamedTuple):
     coefficients: Array
@@ -45,22 +47,32 @@ class Solution(NamedTuple):
 
 
 def mixture_model(
-    training: Training, features: Features, centre: float | None = None, *, point_mass: bool = False
+    training: Training,
+    features: Features,
+    centre: float | None = None,
+    *,
+    null: float | str | None = None,
+    sides: str = "equal",
 ) -> PriorModel:
-    """The default's model, around a fixed `centre` on the link scale or an estimated one."""
+    """The default's model, around a fixed `centre` on the link scale or an estimated one.
+
+    A `null` is that centre on the reported scale, or else the name of a column of nulls.
+    """
+    point_mass, only = null is not None, SIDES[sides]
+    cut = ("side",) if sides == "learn" else ()
     family, screen, free = training.family, training.screen, centre is None
     centre = screen.centre if centre is None else centre
     scale = float(np.hypot(screen.scale, centre - screen.centre))
     skew = ("skew",) if free and family.link.signed else ()
-    shifts = () if point_mass else tuning.END_SHIFTS.get(family.name, ())
+    shifts: tuple[float, ...] = () if point_mass else tuning.END_SHIFTS.get(family.name, ())
     if np.isfinite(family.link.highest):  # a probability's ends lie toward its nearer limit
         side = np.sign(centre + np.mean(training.pilot.offset))
         shifts = tuple(float(side * shift) for shift in shifts)
     multiples = tuning.LADDER_RATIO ** np.arange(tuning.LADDER_STEPS)
     components = [
         POINT if point_mass else SPIKE,
-        Components(multiples, ("spread", *skew)),
-        Components(tuning.SLAB_SDS),
+        Components(multiples, ("spread", *skew, *cut), only),
+        Components(tuning.SLAB_SDS, cut, only),
     ]
     if shifts:
         components.append(Components(np.full(len(shifts), tuning.END_SD / scale), shifts=shifts))
@@ -72,8 +84,11 @@ def mixture_model(
         free,
         tuple(components),
         grouped_shape=not free and bool(features.groups),
+        null=null,
         spike_resolution=tuning.SPIKE_RESOLUTION,
-        extra_shape=tuning.EXTRA_SHAPE.get(family.name, 0.0),
+        extra_shape=tuning.NULL_EXTRA_SHAPE
+        if point_mass
+        else tuning.EXTRA_SHAPE.get(family.name, 0.0),
     )
 
 
@@ -127,9 +142,9 @@ def _from_pilot(training: Training, rows: RowPass, found: Optimum) -> Iterate:
     some = partial(_on_all_rows, replace(training, total=total), model)
     start = continued(some, found, size / pilot)
     found = maximise(some, start, tuning.TOLERANCE * size / 2, tuning.MOST_PASSES, near=True)
-    if family.link.signed:
+    if family.link.signed and not model.is_cut:
         return continued(rows, found, count / size)
-    # Other families' second derivatives triple the cost of a pass, and the sample's will do.
+    # Other components' second derivatives triple the cost of a pass, and the sample's will do.
     known = found.point.sums
     borrowed = {
         name: getattr(known, name) * (count / size) for name in ("centre", "mixed", "shape")

@@ -56,6 +56,10 @@ class Design:
         return self.df_variable.expression.text if self.df_variable else None
 
     @property
+    def null_column(self) -> str | None:
+        return self.row_values["null"].expression.columns[0] if self.null_link else None
+
+    @property
     def width(self) -> int:
         return sum(len(term.columns) for term in self.terms)
 

@@ -16,8 +16,9 @@ from cfmodel._families.base import Family
 from cfmodel._fitting.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._fitting.inference import describe
 from cfmodel._fitting.integration import integrated
-from cfmodel._fitting.solve import mixture_model, solve
+from cfmodel._fitting.solve import SIDES, mixture_model, solve
 from cfmodel._methods.checks.shared_bias import warn_of_shared_bias
+from cfmodel._methods.checks.wrong_side import warn_of_wrong_side
 from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._methods.rule import Rule, held_out_loss, held_out_losses
 from cfmodel._prior.fitted import FittedPrior, PriorSample
@@ -32,14 +33,16 @@ def fit(
     *,
     center: float | None = None,
     correction: bool = True,
-    null: float | None = None,
+    null: float | str | None = None,
+    sides: str = "equal",
 ) -> tuple[Rule, Report]:
     family = training.family
     choice("correction", correction, (True, False))
+    null = _checked_null(training, center, null, sides)
     centre = _fixed_centre(family, center, null)
     training = training.with_exact()
     features = build_features(training, centred=centre is not None)
-    model = mixture_model(training, features, centre, point_mass=null is not None)
+    model = mixture_model(training, features, centre, null=null, sides=sides)
     solution = solve(training, model)
     fitted, average = integrated(training, solution), NO_CORRECTION
     if correction and null is None and family.has_score:
@@ -55,9 +58,13 @@ def fit(
         fields["effects"] += (Effect("correction", "shape", average.edf),)
     if centre is None and family.is_gaussian and "offset" not in training.pilot.extra:
         warn_of_shared_bias(training, fitted, sample)
+    if SIDES[sides]:
+        warn_of_wrong_side(training, model, sides)
     details = {}
     if center is not None:
         details["Centre"] = f"fixed at {center:g}"
+    if sides != "equal":
+        details["Real effects"] = "on learnt sides" if sides == "learn" else f"{sides} the null"
     if average.cv:
         share = sum(each.share for each in fitted.corrections)
         details["Score matching"] = f"shapes {share:.0%} of the prior"
@@ -71,20 +78,38 @@ def straight_line_rule(training: Training) -> tuple[Rule, bool]:
     return PriorRule(integrated(training, solution)), solution.converged
 
 
-def _fixed_centre(family: Family, center: float | None, null: float | None) -> float | None:
-    link = family.link
-    if null is None and center is None:
-        return None
+def _checked_null(
+    training: Training, center: float | None, null: float | str | None, sides: str
+) -> float | str | None:
+    choice("sides", sides, tuple(SIDES))
+    link, given = training.family.link, training.pilot.extra
     if null is None:
-        return float(link.forward(number("center", center, link.lowest, link.highest)))
+        if sides != "equal":
+            raise OptionError(
+                f"sides={sides!r} says on which side of a null the real effects lie, so it needs "
+                "null= too."
+            )
+        return None
     if center is not None:
         raise OptionError("null= fixes the prior's centre already. Leave center= out.")
-    if not link.signed:
+    if "null" in given:
+        return str(null)
+    if not link.lowest < (value := number("null", null)) < link.highest:
         raise OptionError(
-            f"null= is for family='gaussian', not {family.name!r}. To shrink toward a fixed "
-            f"{family.parameter}, pass center=; to compare with one, use prob(lower=...)."
+            f"null is a {training.family.parameter}, so it must be {link.range}, not {value:g}. "
+            f"Give it on the scale of the results, and not as a {link.name}."
         )
-    return number("null", null)
+    return value
+
+
+def _fixed_centre(family: Family, center: float | None, null: float | str | None) -> float | None:
+    """On the link scale. A column of nulls is an offset from zero."""
+    link = family.link
+    if null is not None:
+        return 0.0 if isinstance(null, str) else float(link.forward(null))
+    if center is None:
+        return None
+    return float(link.forward(number("center", center, link.lowest, link.highest)))
 
 
 def _held_out_losses(

@@ -10,13 +10,15 @@ import numpy as np
 from cfmodel._base.shared import Interval, LevelEffects, LevelError, Loadings
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
-from cfmodel._families.base import Family, Prior
-from cfmodel._methods.rule import Predictor, Rule
+from cfmodel._families.base import Family, Prior, moments_of
+from cfmodel._methods.rule import Estimate, Predictor, Rule, plain_estimate
 from cfmodel._prior.fitted import FittedPrior
 from cfmodel._prior.held_out import without_each
 from cfmodel._prior.loadings import loadings
 from cfmodel._prior.regressions import NAMES, Regression, level_effects, regressions
 from cfmodel._regression.groups import GroupBlock
+from cfmodel._score.tweedie import tweedie
+from cfmodel.errors import OptionError
 
 
 @dataclass(frozen=True)
@@ -24,17 +26,38 @@ class PriorRule(Rule):
     fitted: FittedPrior
 
     @property
-    def null(self) -> float | None:
-        return self.fitted.model.centre if self.fitted.model.has_null else None
+    def null(self) -> float | str | None:
+        return self.fitted.model.null
 
     def prior(self, family: Family, units: Units) -> Prior:
-        return self.fitted.mixture(family, self.fitted.place(family, units))
+        return self.fitted.prior(family, units, self.fitted.place(family, units))
 
     def base(self, family: Family, units: Units) -> Mixture:
         return self.fitted.posterior(family, units, self.fitted.place(family, units))
 
+    def estimate(self, family: Family, units: Units) -> Estimate:
+        null = None if self.null is None else self.nulls(units)
+        return plain_estimate(family.report(self.base(family, units), null))
+
     def held_out_prior(self, family: Family, units: Units) -> Prior:
-        return self.fitted.mixture(family, without_each(self.fitted, family, units))
+        return self.fitted.prior(family, units, without_each(self.fitted, family, units))
+
+    def held_out_loss(self, family: Family, units: Units) -> tuple[Array, Array]:
+        if not self.fitted.model.is_cut:
+            return super().held_out_loss(family, units)
+        fitted, place = self.fitted, without_each(self.fitted, family, units)
+        prior = fitted.mixture(family, place)
+        return family.loss(units, lambda at: moments_of(fitted.updated(family, at, place, prior)))
+
+    def log_mgfs(self, family: Family, units: Units, points: Array) -> Array:
+        fitted = self.fitted
+        if fitted.model.is_cut:
+            raise OptionError(
+                "With sides=, the MGF has no closed form. Average over the posterior's sample()."
+            )
+        place, inherited = fitted.seen_from(family, units, fitted.place(family, units))
+        mixture = family.posterior(units, fitted.mixture(family, place), inherited)
+        return np.array([tweedie(family).log_mgf(mixture, t) for t in points])
 
     def loadings(self, family: Family, units: Units) -> Loadings:
         return loadings(self.fitted, family, units)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,16 +40,22 @@ class Predictor(NamedTuple):
 
 class Rule(ABC):
     @property
-    def null(self) -> float | None:
-        """The value at which the prior has a point mass."""
+    def null(self) -> float | str | None:
+        """The value at which the prior has a point mass, or the name of a column of them."""
         return None
+
+    def nulls(self, units: Units) -> Array:
+        """Each unit's null; zero if the prior has none."""
+        if isinstance(self.null, str):
+            return units.extra["null"]
+        return np.full(len(units), self.null or 0.0)
 
     def prior(self, family: Family, units: Units) -> Prior | None:
         """Each unit's fitted prior, if the method has one."""
         return None
 
     def predictors(self, term: int) -> dict[str, Predictor] | None:
-        """The parts that a term acts on, of "location", "spread" and "null".
+        """The parts that a term acts on, of "location", "spread", "null" and "side".
 
         None if the method has no one regression for its prior.
         """
@@ -57,6 +64,12 @@ class Rule(ABC):
     def held_out_prior(self, family: Family, units: Units) -> Prior | None:
         """The prior that each fitted unit would have, had the fit not seen it."""
         return None
+
+    def held_out_loss(self, family: Family, units: Units) -> tuple[Array, Array]:
+        """Of fitted units, for a rule that has a `held_out_prior`."""
+        prior = self.held_out_prior(family, units)
+        assert prior is not None
+        return held_out_loss(family, units, prior)
 
     def loadings(self, family: Family, units: Units) -> Loadings | None:
         """How each posterior moves with the error in the prior; None if the rule cannot say."""
@@ -72,7 +85,7 @@ class Rule(ABC):
         return None
 
     def level_effects(self, term: int) -> dict[str, LevelEffects] | None:
-        """A grouping term's effects on those of "location", "spread" and "null" that it acts on."""
+        """A grouping term's effects on each of the parts that it acts on."""
         return None
 
     def without_error(self) -> Rule:
@@ -141,12 +154,7 @@ def held_out_loss(family: Family, units: Units, prior: Prior) -> tuple[Array, Ar
 
 def held_out_losses(rule: Rule, family: Family, units: Units) -> tuple[Array, Array]:
     """The same for a rule's own units."""
-
-    def of_chunk(chunk: Units) -> tuple[Array, Array]:
-        prior = rule.held_out_prior(family, chunk)
-        assert prior is not None
-        return held_out_loss(family, chunk, prior)
-
+    of_chunk = partial(rule.held_out_loss, family)
     return join_losses(list(map_in_order(of_chunk, units.blocks(2 * CHUNK_ROWS))))
 
 

@@ -3,17 +3,31 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Slopes
-from cfmodel._numerics.special import normalise
+from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.model import CHOICES, Predictors, PriorModel
+from cfmodel._prior.null import Sides
 
 Curvatures = dict[tuple[str, str], Array]
 
 _STEP = 1e-6  # on the link scale, for second derivatives by finite differences
+_CUT_STEP = 0.01  # in a cut component's log variance, for central differences
+
+
+class CutSlopes(NamedTuple):
+    """The derivatives of components that are cut at the null. ℓ is the log likelihood."""
+
+    slopes: Slopes
+    by_side: Array  # ∂ℓ / ∂ζ, which is the posterior chance of the upper side, less ρ
+    # For the ladder alone:
+    in_tt: Array  # ∂²ℓ / ∂t²
+    in_ts: Array  # ∂²ℓ / ∂t ∂ζ
 
 
 class Evidence:
@@ -37,7 +51,11 @@ class Evidence:
         self._location, self._spread = model.conjugates(at)
         self._inflation = None if error is None else self._spike_inflation(error)
 
-        self._slopes = self._slopes_at(self._location, self._spread)
+        sides = model.sides(family, units, at)
+        self._cut = self._cut_slopes(sides) if sides else None
+        self._slopes = (
+            self._cut.slopes if self._cut else self._slopes_at(self._location, self._spread)
+        )
         self._weights = model.weights(at)
         self.shares, self.loglik = normalise(self._slopes.loglik + self._weights.log)
 
@@ -108,11 +126,16 @@ class Evidence:
     def _first(self) -> dict[str, Array]:
         """Each component's part in the scores."""
         by_centre = self.shares * self._slopes.location if self._model.free_location else None
-        return self._model.chain(self._at, by_centre, self.shares * self._slopes.log_spread)
+        first = self._model.chain(self._at, by_centre, self.shares * self._slopes.log_spread)
+        if self._cut and "side" in self._model.moved_by:
+            first["side"] = self.shares * self._cut.by_side
+        return first
 
     def _second(self) -> dict[tuple[str, str], Array]:
         """The likelihood's second derivatives over itself, in the parts that move components."""
         model, at, scale = self._model, self._at, self._model.scale
+        if self._cut:
+            return self._cut_second(self._cut)
         in_tt, in_mt, in_mm = self._component_hessians()
         second = {("spread", "spread"): in_tt.sum(axis=0)}
         if "width" in model.moved_by:
@@ -202,3 +225,40 @@ class Evidence:
             slopes.log_spread[0] *= (own := spread[0] / total[0])
             slopes.kept[0] *= own
         return slopes
+
+    def _cut_slopes(self, sides: Sides) -> CutSlopes:
+        """By differences, as the tails of a gamma or a beta have no derivative in closed form."""
+        family, model, units, spread = self._family, self._model, self._units, self._spread
+        ladder, count = slice(1, model.moved_by["spread"].stop), len(spread) - 1
+        stacked = np.vstack(
+            [spread[1:], *(spread[ladder] * np.exp(s * _CUT_STEP) for s in (-1, 1))]
+        )
+        own = family.long_tailed(self._location, stacked, model.extra_shape)
+        loglik, above = sides.loglik(units, own[0], own[1])
+        narrower, wider = np.split(loglik[count:], 2)
+        by_spread, by_side, none = np.zeros((3, *spread.shape))
+        by_spread[ladder] = (wider - narrower) / (2 * _CUT_STEP)
+        by_side[1:] = above[:count] - special.expit(self._at.side)
+        at_null = family.update(units, self._location, spread[:1]).loglik
+        information = 1 / (spread + family.working(units)[1])
+        return CutSlopes(
+            Slopes(
+                np.vstack([at_null, loglik[:count]]),
+                none,
+                by_spread,
+                information,
+                spread * information,
+            ),
+            by_side,
+            (wider + narrower - 2 * loglik[: len(wider)]) / _CUT_STEP**2,
+            (above[-len(wider) :] - above[count : -len(wider)]) / (2 * _CUT_STEP),
+        )
+
+    def _cut_second(self, cut: CutSlopes) -> dict[tuple[str, str], Array]:
+        ladder = slice(1, 1 + len(cut.in_tt))
+        shares, by_t = self.shares[ladder], cut.slopes.log_spread[ladder]
+        second = {("spread", "spread"): dot(shares, by_t * by_t + cut.in_tt)}
+        if "side" in self._model.moved_by:
+            second["spread", "side"] = dot(shares, by_t * cut.by_side[ladder] + cut.in_ts)
+            second["side", "side"] = -np.tanh(self._at.side / 2) * self.scores["side"][0]
+        return second

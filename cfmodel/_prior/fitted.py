@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array, Units
-from cfmodel._distributions.mixture import Mixture
+from cfmodel._distributions.base import Distribution
 from cfmodel._families.base import Family, Prior
-from cfmodel._numerics.special import normalise
+from cfmodel._numerics.special import normalise, quadratic_forms
 from cfmodel._prior.bumps import Bumps, Correction
 from cfmodel._prior.error import PriorError, VarianceComponent
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.model import REGRESSIONS, ModelMatrices, Predictors, PriorModel, shape_scores
+from cfmodel._prior.null import Sides, null_posterior
 from cfmodel._prior.stated_noise import Overstatement
 from cfmodel._regression.matrix import ModelMatrix
 
@@ -35,16 +36,20 @@ class LocalPrior(NamedTuple):
     error: Array  # Var m
     shared: Array  # the part of it that is not a group's own, in units of the squared scale
     hidden: Array | float  # the variance that overstated noise may hide
-    unknown: Array | None = None  # (3, n): the variances in m, t and η of unknown effects
+    unknown: Array | None = None  # (4, n): the variances in m, t, η and ζ of unknown effects
 
 
 class PriorSample(NamedTuple):
     """A few units under the fitted prior."""
 
     units: Units
-    location: Array  # m
+    place: LocalPrior
     prior: Prior
-    posterior: Mixture
+    posterior: Any  # a `Mixture`, unless the prior has a null
+
+    @property
+    def location(self) -> Array:
+        return self.place.at.location
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class FittedPrior:
     model: PriorModel
     coefficients: Array
     error: PriorError
-    limits: Array  # (2, 3): m, t and η stay between these, however far x extrapolates
+    limits: Array  # each regression stays between its two, however far x extrapolates
     variances: tuple[VarianceComponent, ...]  # of the units, and then of each grouping term
     # With groups, the sorted `fingerprints` of the fitted rows.
     members: Array = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))
@@ -70,8 +75,8 @@ class FittedPrior:
 
     @cached_property
     def new_level(self) -> Array:
-        """The variances of an unseen level's effects on m, t and η; (3, grouping terms)."""
-        variances = np.zeros((3, len(self.model.features.groups)))
+        """The variances of an unseen level's effects; (regressions, grouping terms)."""
+        variances = np.zeros((len(REGRESSIONS), len(self.model.features.groups)))
         for each in self.variances[1:]:
             # A variance that rests on few levels gives t's tails, as wide as these.
             widened = each.sd**2 * (1 + min(each.relative_variance, 1))
@@ -91,16 +96,21 @@ class FittedPrior:
             error = model.scale**2 * (shared + own)
             at = at._replace(location=at.location + family.drift(at.location, model.scale**2 * own))
         hidden = self.overstated.hidden_variance(designs.centre.dense) if self.overstated else 0.0
+        if "side" in model.moved_by:
+            block = model.among_shape("side")
+            variance = quadratic_forms(self.error.shape.cov[block, block], designs.shape.dense)
+            at = at._replace(side=_averaged_log_odds(at.side, variance))
         if not features.groups:
             return LocalPrior(at, error, shared, hidden)
         unknown = features.levels(x).unseen(self.new_level)
-        for row, name in enumerate(REGRESSIONS[1:] if model.grouped_shape else (), 1):
+        for row, name in enumerate(model.shape_regressions if model.grouped_shape else (), 1):
             rows = shape_scores(model, designs.shape, {name: np.ones((1, len(x)))})
             unknown[row] += self.error.shape.factor.variances(rows.levels)
         return LocalPrior(at, error, shared, hidden, unknown)
 
     def limited(self, at: Predictors) -> Predictors:
-        location, log_spread, odds = map(np.clip, at.fitted, *self.limits)
+        location, log_spread, odds, *side = map(np.clip, at.fitted, *self.limits)
+        at = at._replace(side=side[0]) if side else at  # fits of formats 1 to 3 have no ζ
         return at._replace(location=location + at.offset, log_spread=log_spread, odds=odds)
 
     def is_member(self, units: Units) -> Array:
@@ -109,10 +119,10 @@ class FittedPrior:
         return self.members[np.searchsorted(self.members[:-1], marks)] == marks
 
     def level_influence(self, shape: ModelMatrix, scores: dict[str, Array]) -> Array:
-        """How far each unit has moved its own groups' effects on t and on η; shape (2, n)."""
+        """How far each unit has moved its own groups' effects on the shape; (regressions, n)."""
         model, factor, moves = self.model, self.error.shape.factor, []
         score, ones = shape_scores(model, shape, scores).levels, np.ones((1, shape.dense.shape[1]))
-        for name in REGRESSIONS[1:]:
+        for name in model.shape_regressions:
             own = shape_scores(model, shape, {name: ones}).levels
             moves.append((factor.variances(own + score) - factor.variances(own - score)) / 4)
         return np.array(moves)
@@ -123,35 +133,60 @@ class FittedPrior:
         """The place from which to update these units, and the error in m that comes after.
 
         A group's effects rest on its own few rows, which must not count twice. So a fitted row is
-        updated given m, and then inherits its error. Its influence on t and η is removed.
+        updated given m, and then inherits its error. Its influence on the shape is removed.
         """
         if place.unknown is None:
             return place, None
         model, at, member = self.model, place.at, self.is_member(units)
         if model.grouped_shape and member.any():
             scores = Evidence(family, model, at, units, place.shared).scores
-            in_t, in_odds = self.level_influence(model.designs(units).shape, scores) * member
-            at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
+            at = at.less(*self.level_influence(model.designs(units).shape, scores) * member)
         return place._replace(at=at, error=place.error * ~member), place.error * member
 
-    def posterior(self, family: Family, units: Units, place: LocalPrior) -> Mixture:
+    def posterior(self, family: Family, units: Units, place: LocalPrior) -> Any:
+        """On the conjugate scale."""
         place, inherited = self.seen_from(family, units, place)
-        return family.posterior(units, self.mixture(family, place), inherited)
+        return self.updated(family, units, place, self.mixture(family, place), inherited)
+
+    def updated(
+        self,
+        family: Family,
+        units: Units,
+        place: LocalPrior,
+        prior: Prior,
+        inherited: Array | None = None,
+    ) -> Distribution:
+        """The posterior under `prior`, which is the `mixture` at `place`."""
+        if not self.model.has_null:
+            return family.posterior(units, prior, inherited)
+        null = family.conjugate(self.model.nulls(units))
+        return null_posterior(family, units, prior, null, self.sides(family, units, place))
+
+    def sides(self, family: Family, units: Units, place: LocalPrior) -> Sides | None:
+        at = place.at
+        if place.unknown is not None:
+            at = at._replace(side=_averaged_log_odds(at.side, place.unknown[-1]))
+        return self.model.sides(family, units, at)
+
+    def prior(self, family: Family, units: Units, place: LocalPrior) -> Prior:
+        """g as whole conjugates, which only come near it if it is cut at the null."""
+        prior, sides = self.mixture(family, place), self.sides(family, units, place)
+        return sides.traced(prior) if sides else prior
 
     def on(self, family: Family, units: Units, designs: ModelMatrices) -> PriorSample:
         place = self.place(family, units, designs)
         prior = self.mixture(family, place)
         posterior = self.posterior(family, units, place) if len(self.members) else None
         return PriorSample(
-            units, place.at.location, prior, posterior or family.posterior(units, prior)
+            units, place, prior, posterior or self.updated(family, units, place, prior)
         )
 
     def mixture(self, family: Family, place: LocalPrior) -> Prior:
-        """g, averaged over the effects that are not known."""
+        """g, averaged over the effects that are not known, but not yet cut at the null."""
         if place.unknown is None or not place.unknown.any():
             return self._corrected(family, place)
-        at, (of_m, of_t, of_odds) = place.at, place.unknown
-        at = at._replace(odds=at.odds / np.sqrt(1 + np.pi / 8 * of_odds))  # as for a probit
+        at, (of_m, of_t, of_odds, _) = place.at, place.unknown
+        at = at._replace(odds=_averaged_log_odds(at.odds, of_odds))
         # A wider normal is a mixture of normals already. Other components have shorter tails.
         joining = 1.0 if family.link.signed or not of_m.any() else _JOINING
         for_m = _ONE_POINT if joining == 1 else _LATTICE
@@ -204,9 +239,10 @@ class FittedPrior:
         extra = self.model.extra_shape
         location = family.long_tailed(prior.location, prior.spread, extra)[0]
         spread = prior.spread + (place.error + place.hidden)
-        return Prior(
-            prior.log_weight, location, family.long_tailed(prior.location, spread, extra)[1]
-        )
+        spread = family.long_tailed(prior.location, spread, extra)[1]
+        if self.model.has_null:
+            spread[0] = 0
+        return Prior(prior.log_weight, location, spread)
 
     @cached_property
     def _pooled_scales(self) -> tuple[PriorModel, Array]:
@@ -246,3 +282,8 @@ class FittedPrior:
             locations.append(np.broadcast_to(bumps.location, bumps.log_weight.shape))
             spreads.append(np.broadcast_to(bumps.spread, bumps.log_weight.shape))
         return Prior(np.log(np.vstack(weights) + 1e-300), np.vstack(locations), np.vstack(spreads))
+
+
+def _averaged_log_odds(log_odds: Array, variance: Array) -> Array:
+    """The logit of a chance's mean, when its logit has a normal error; exact for a probit."""
+    return log_odds / np.sqrt(1 + np.pi / 8 * variance)

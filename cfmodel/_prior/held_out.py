@@ -51,12 +51,10 @@ def _shape_without_each(
         return dot(moves, error.reduced(rows))
 
     if model.grouped_shape:
-        in_t, in_odds = fitted.level_influence(design, by_part)
-        at = at._replace(log_spread=at.log_spread - in_t, odds=at.odds - in_odds)
+        at = at.less(*fitted.level_influence(design, by_part))
+    at = at.less(move("spread"), move("odds"), move("side") if "side" in model.moved_by else 0.0)
     width, skew, tails = (moves[model.among_shape(name)] for name in ("width", "skew", "tails"))
     return at._replace(
-        log_spread=at.log_spread - move("spread"),
-        odds=at.odds - move("odds"),
         width=at.width - width.sum(axis=0),
         skew=at.skew - skew.sum(axis=0),
         tails=at.tails - tails,

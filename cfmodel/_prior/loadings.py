@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from cfmodel._base.links import Link
 from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Prior
+from cfmodel._families.base import Family, Prior, Update
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.fitted import FittedPrior, LocalPrior
-from cfmodel._prior.model import shape_scores
+from cfmodel._prior.model import REGRESSIONS, shape_scores
+from cfmodel._prior.null import Sides
 
 _STEP = 1e-6
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -21,9 +23,9 @@ _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 class _Response:
     """The posterior mean under a prior, and its slopes in each component's parameters."""
 
-    def __init__(self, family: Family, units: Units, prior: Prior) -> None:
-        self._family, self._units, self._prior = family, units, prior
-        self._update = update = family.update(units, prior.location, prior.spread)
+    def __init__(self, family: Family, units: Units, prior: Prior, sides: Sides | None) -> None:
+        self._family, self._units, self._prior, self._sides = family, units, prior, sides
+        self._update = update = self._updated(prior.location, prior.spread, sides)
         self.shares = normalise(update.loglik + prior.log_weight)[0]
         self.mean = dot(self.shares, update.mean)
         self._distance = update.mean - self.mean
@@ -38,8 +40,15 @@ class _Response:
     def by_spread(self) -> Array:
         return self._change(self._prior.location, self._prior.spread * (1 + _STEP))
 
-    def _change(self, location: Array, spread: Array) -> Array:
-        here, there = self._update, self._family.update(self._units, location, spread)
+    def by_side(self, sides: Sides) -> Array:
+        moved = replace(sides, log_odds=sides.log_odds + self._family.order * _STEP)
+        return self._change(self._prior.location, self._prior.spread, moved)
+
+    def _updated(self, location: Array, spread: Array, sides: Sides | None) -> Update:
+        return (sides or self._family).update(self._units, location, spread)
+
+    def _change(self, location: Array, spread: Array, sides: Sides | None = None) -> Array:
+        here, there = self._update, self._updated(location, spread, sides or self._sides)
         change = (there.loglik - here.loglik) * self._distance + (there.mean - here.mean)
         return change * (self.shares / _STEP)
 
@@ -73,7 +82,9 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
             variance += normal.factor.variances(rows.levels) if normal.has_levels else 0
     # A first-order slope may claim more than there is. Then change to the reported scale.
     whole = (
-        family.posterior(units, fitted.mixture(family, place), inherited) if len(levels) else None
+        fitted.updated(family, units, place, fitted.mixture(family, place), inherited)
+        if len(levels)
+        else None
     )
     conjugate = whole.variance if whole else posterior.variance
     reported = family.report(family.mixture.single(posterior.mean, conjugate)).variance
@@ -88,17 +99,20 @@ def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior
         prior = fitted.widened(family, Prior(weights.log, *components), place)
     else:
         prior = Prior(weights.log, *family.classical(*components)[:2])
-    plain = _Response(family, units, prior)
+    sides = fitted.sides(family, units, place)
+    plain = _Response(family, units, prior, sides)
     by_centre = plain.by_centre(model.scale) if model.free_location else None
     # τ scales a component's own variance, and not the error that widens it.
     own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
     moved = model.chain(at, by_centre, plain.by_spread() * (own if model.is_mixture else 1))
+    if sides and "side" in model.moved_by:
+        moved["side"] = plain.by_side(sides)
     parts = model.by_part(weights, moved, plain.by_weight())
     centre = parts["location"][0] if model.free_location else np.zeros(len(units))
     unknown = place.unknown is not None and place.unknown.any()
     if not (fitted.corrections or fitted.at_zero or len(fitted.error.nodes) > 1 or unknown):
         return _Slopes(centre, parts, plain)
-    whole = _Response(family, units, fitted.mixture(family, place))
+    whole = _Response(family, units, fitted.mixture(family, place), sides)
     if model.free_location:
         centre = model.scale * whole.by_centre(model.scale).sum(axis=0)
     return _Slopes(centre, parts, whole)
@@ -110,14 +124,16 @@ def _of_levels(
     """The grouping terms' slots, in each regression that they act on."""
     model, (places, multipliers, terms) = fitted.model, fitted.model.features.levels(units.x)
     acting = [("location", 0)] * model.free_location
-    acting += [("spread", 1), ("odds", 2)] * model.grouped_shape
+    acting += [
+        (name, REGRESSIONS.index(name)) for name in model.shape_regressions
+    ] * model.grouped_shape
     levels, weights = [], []
     for order, (name, row) in enumerate(acting):
         new = np.sqrt(fitted.new_level[row])[terms, None]
         if name == "location" and place.unknown is not None:
             new = new / model.scale * _beyond_tangent(link, place.at.location, place.unknown[0])
         # An unseen level's key is its own in each term and each regression.
-        keys = (places * len(model.features.groups) - terms[:, None]) * 3 - row
+        keys = (places * len(model.features.groups) - terms[:, None]) * len(REGRESSIONS) - row
         levels.append(np.where(places < 0, keys, places + order * model.features.level_count))
         weights.append(np.where(places < 0, new, 1) * multipliers * parts[name].ravel())
     return np.vstack(levels), np.vstack(weights)

@@ -14,9 +14,12 @@ last term, a slab, which is centred at m and is 30 times as wide as the data's s
 A very wide gamma or beta reaches both ways at once, so units near zero would give it weight and
 raise the prior's mean. Counts therefore have an *end*: a component near zero, with its own weight.
 
+With a null the spike is a point, and `sides` may cut the other components there (`null.py`). Each
+then has a share ρ above the null and the rest below. ρ is 1 or 0, or else ζ = logit ρ is fitted.
+
 Three parameters are regressions on the formula's terms: the centre m, the log spread t = log τ²,
-and the spike's log odds η = logit π. All the parameters but m are *the shape*. An offset is a known
-addition to each unit's m.
+and the spike's log odds η = logit π. ζ is a fourth. All the parameters but m are *the shape*. An
+offset is a known addition to each unit's m.
 
 | Setting      | m         | c₀            | γ                      | Correction |
 |--------------|-----------|---------------|------------------------|------------|
@@ -90,12 +93,13 @@ import numpy as np
 from scipy import sparse, special
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Prior
+from cfmodel._families.base import Family, Prior
+from cfmodel._prior.null import Sides
 from cfmodel._prior.weights import Choice, Weights
 from cfmodel._regression.features import Features
 from cfmodel._regression.matrix import ModelMatrix
 
-REGRESSIONS = ("location", "spread", "odds")  # the parts that follow the covariates
+REGRESSIONS = ("location", "spread", "odds", "side")  # the parts that follow the covariates
 CHOICES = ("odds", "tails")  # the parts that set the weights
 
 
@@ -106,11 +110,13 @@ class CoefficientSlices(NamedTuple):
     location_levels: slice
     spread: slice
     odds: slice
+    side: slice
     width: slice
     skew: slice
     tails: slice
     spread_levels: slice
     odds_levels: slice
+    side_levels: slice
 
     @property
     def centre(self) -> slice:
@@ -120,7 +126,7 @@ class CoefficientSlices(NamedTuple):
     @property
     def shape(self) -> slice:
         """All the others."""
-        return slice(self.spread.start, self.odds_levels.stop)
+        return slice(self.spread.start, self.side_levels.stop)
 
     def of(self, regression: str) -> Array | slice:
         """A regression's coefficients, in the order of its design."""
@@ -132,7 +138,7 @@ class ModelMatrices(NamedTuple):
     """The covariates of some units."""
 
     centre: ModelMatrix  # for m
-    shape: ModelMatrix  # for t and η
+    shape: ModelMatrix  # for t, η and ζ
     offset: Array | float = 0.0
 
 
@@ -146,11 +152,17 @@ class Predictors(NamedTuple):
     skew: Array  # γ
     tails: Array  # the steps in log p; (steps, 1 or n)
     offset: Array | float = 0.0  # the part of m that is given, and not fitted
+    side: Array = np.zeros(1)  # ζ
 
     @property
     def fitted(self) -> tuple[Array, ...]:
         """The values of the regressions."""
-        return self.location - self.offset, self.log_spread, self.odds
+        return self.location - self.offset, self.log_spread, self.odds, self.side
+
+    def less(self, log_spread: Array, odds: Array, side: Array | float = 0.0) -> Predictors:
+        return self._replace(
+            log_spread=self.log_spread - log_spread, odds=self.odds - odds, side=self.side - side
+        )
 
 
 @dataclass(frozen=True)
@@ -158,12 +170,14 @@ class Components:
     """Some components F(m, s²), which differ only in their standard deviations s.
 
     Each s is a multiple of the model's scale, and a multiple of zero gives a point. The `parts`
-    move them: "spread" multiplies s by exp(t / 2), "width" multiplies it by c₀, and "skew" adds
-    γ s to m. Those with `shifts` lie that far from m on the link scale, and come last.
+    move them: "spread" multiplies s by exp(t / 2), "width" multiplies it by c₀, "skew" adds γ s to
+    m, and "side" divides each between its sides.
+    Those with `shifts` lie that far from m on the link scale, and come last.
     """
 
     multiples: Array | tuple[float, ...]
     parts: tuple[str, ...] = ()
+    side: int = 0  # 1 for only the side of each that lies above m, and -1 for that below
     shifts: tuple[float, ...] = ()
 
 
@@ -185,6 +199,7 @@ class PriorModel:
     grouped_shape: bool = False  # the groups have effects on t and η
     spike_resolution: float = 4.0  # the least variance of a row in the spike, over Var m
     extra_shape: float = 0.0  # what a gamma or a beta gains; see `Family.long_tailed`
+    null: float | str | None = None  # on the reported scale, or the name of a column of them
 
     @cached_property
     def multiples(self) -> Array:
@@ -206,6 +221,26 @@ class PriorModel:
     @property
     def has_null(self) -> bool:
         return bool(self.multiples[0] == 0)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the components are cut at the null."""
+        return "side" in self.moved_by or self.components[-1].side != 0
+
+    @cached_property
+    def shape_regressions(self) -> tuple[str, ...]:
+        return ("spread", "odds", "side")[: 1 + self.is_mixture + ("side" in self.moved_by)]
+
+    def nulls(self, units: Units) -> Array:
+        """On the reported scale."""
+        if isinstance(self.null, str):
+            return units.extra["null"]
+        return np.full(len(units), self.null or 0.0)
+
+    def sides(self, family: Family, units: Units, at: Predictors) -> Sides | None:
+        if not self.is_cut:
+            return None
+        return Sides.of(family, self.nulls(units), self.components[-1].side, at.side)
 
     @property
     def ladder(self) -> Array:
@@ -242,11 +277,13 @@ class PriorModel:
             levels * self.free_location,
             len(self.shape_rows),
             len(self.shape_rows) * self.is_mixture,
+            len(self.shape_rows) * ("side" in self.moved_by),
             "width" in self.moved_by,
             "skew" in self.moved_by,
             max(len(self.multiples) - 2, 0),
             levels * self.grouped_shape,
             levels * self.grouped_shape,
+            levels * self.grouped_shape * ("side" in self.moved_by),
         ]
         return CoefficientSlices(
             *(slice(int(a), int(b)) for a, b in pairwise(np.cumsum([0, *sizes])))
@@ -297,6 +334,7 @@ class PriorModel:
             coefficients[parts.skew].sum(),
             coefficients[parts.tails, None],
             designs.offset,
+            along("side", designs.shape),
         )
 
     def weights(self, at: Predictors) -> Weights:
@@ -316,7 +354,10 @@ class PriorModel:
         """g₀'s mean less m, and its variance, in units of the scale. The slab is left out."""
         tails, tau = self.tails(at)[: len(self.ladder), 0], np.exp(0.5 * at.log_spread)
         real = special.expit(-at.odds) if self.is_mixture else 1.0
-        mean = real * at.skew * (tails @ self.ladder)
+        shift = at.skew
+        if self.is_cut:  # as for half-normals
+            shift = np.sqrt(2 / np.pi) * (self.components[-1].side or np.tanh(at.side / 2))
+        mean = real * shift * (tails @ self.ladder)
         variance = real * (1 + at.skew**2) * (tails @ self.ladder**2) - mean**2
         if "width" in self.moved_by:
             variance = variance + (1 - real) * np.exp(at.width)
@@ -374,7 +415,7 @@ def shape_scores(model: PriorModel, shape: ModelMatrix, scores: dict[str, Array]
     """From each unit's derivatives in some parts of the shape, to those in its coefficients."""
     parts, count = model.parts, shape.dense.shape[1]
     dense, levels = np.zeros((parts.tails.stop - parts.spread.start, count)), []
-    for name in REGRESSIONS[1 : 2 + model.is_mixture]:
+    for name in model.shape_regressions:
         own = shape.scaled(scores[name][0] if name in scores else np.zeros(count))
         dense[model.among_shape(name)] = own.dense
         levels += [] if own.levels is None else [own.levels]

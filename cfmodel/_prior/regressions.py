@@ -15,11 +15,11 @@ from cfmodel._regression.features import Features
 from cfmodel._regression.laplace import Laplace
 
 # Each regression's name in a report.
-NAMES = {"location": "location", "spread": "spread", "odds": "null"}
+NAMES = {"location": "location", "spread": "spread", "odds": "null", "side": "side"}
 
 
 class Regression(NamedTuple):
-    """One of m, t and η."""
+    """One of m, t, η and ζ."""
 
     name: str
     rows: Array  # among the features

@@ -80,9 +80,10 @@ def line(x: Any, y: Any, **style: Any) -> Layer:
 
 
 def guides(axis: str, *values: float | None) -> list[Layer]:
-    """Dashed lines across the figure, at each of these values of "x" or "y" that is not None."""
+    """Dashed lines across the figure, at each of these values of "x" or "y" that is a number."""
     kind, style = "vertical" if axis == "x" else "horizontal", (GREY, None, 0.8, 1.0, "dashed")
-    return [Layer(kind, {axis: np.array([at])}, *style) for at in values if at is not None]
+    known = (at for at in values if at is not None and not np.isnan(at))
+    return [Layer(kind, {axis: np.array([at])}, *style) for at in known]
 
 
 def diagonal(values: Array) -> Layer:

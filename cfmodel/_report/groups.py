@@ -17,7 +17,7 @@ from cfmodel._report.rows import squeeze
 from cfmodel.errors import OptionError
 
 UNIT = "unit"
-_PARTS = ("location", "null", "spread")
+_PARTS = ("location", "null", "spread", "side")
 
 
 def group_names(terms: Sequence[Term]) -> dict[int, str]:

@@ -19,24 +19,38 @@ _LEAST_ON_EACH_SIDE = 0.02
 
 
 def reference_value(fit: Fit, table: Table, given: float | None = None) -> float | None:
-    """`given`, or the null value, or zero if the raw estimates lie around it; otherwise None."""
+    """`given`, or the null value, or zero if the raw estimates lie around it; otherwise None.
+
+    It is NaN if each unit has a null of its own.
+    """
     link = fit.family.link
     if given is not None:
         return number("reference", given, link.lowest, link.highest)
+    if isinstance(fit.rule.null, str):
+        return np.nan
     if fit.rule.null is not None or not link.signed:
         return fit.rule.null
     sides = table.total(_count_signs)
     return 0.0 if min(sides) > _LEAST_ON_EACH_SIDE * sum(sides) else None
 
 
+def reference_name(fit: Fit, reference: float | None = None, owner: str = "its") -> str:
+    """In words. The default is the null."""
+    value = fit.rule.null if reference is None or np.isnan(reference) else reference
+    return f"{owner} {value}" if isinstance(value, str) else f"{value:.4g}"
+
+
 def _count_signs(units: Units) -> Sums:
     return np.count_nonzero(units.y > 0), np.count_nonzero(units.y < 0)
 
 
-def wrong_side(posterior: Distribution, reference: float) -> Array:
+def references(units: Units, reference: float) -> Array:
+    return units.extra["null"] if np.isnan(reference) else np.full(len(units), reference)
+
+
+def wrong_side(posterior: Distribution, units: Units, reference: float) -> Array:
     """The chance of not being above `reference`, and of not being below it; shape (2, n)."""
-    at = np.full(len(posterior.mean), reference)
-    return np.array([posterior.cdf(at), posterior.sf(at)])
+    return np.array(posterior.tails(references(units, reference)))
 
 
 def confident_units(fit: Fit, table: Table, given: float | None = None) -> tuple[float, ...]:
@@ -63,5 +77,7 @@ def _sum_of_means(fit: Fit, units: Units) -> Sums:
 def _count_sure(fit: Fit, reference: float, units: Units) -> Sums:
     counts = np.zeros(2)
     for chunk in units.blocks(CHUNK_ROWS):
-        counts += (wrong_side(fit.distribution(chunk), reference) <= 1 - CONFIDENCE).sum(axis=1)
+        counts += (wrong_side(fit.distribution(chunk), chunk, reference) <= 1 - CONFIDENCE).sum(
+            axis=1
+        )
     return (counts,)

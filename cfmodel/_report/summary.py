@@ -12,13 +12,14 @@ from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit
 from cfmodel._report.coefficients import coefficient_table
 from cfmodel._report.groups import UNIT, standard_deviations
-from cfmodel._report.reference import CONFIDENCE
+from cfmodel._report.reference import CONFIDENCE, reference_name
 
 _VALUE_WIDTH = 50
 _PARTS = {
     "location": "location is its centre{scale}",
     "spread": "spread (log_tau2) is its log variance",
     "null": "{null}",
+    "side": "side is the log odds that a real effect lies above the null",
     "shape": "the correction bends its shape, by score matching",
 }
 
@@ -95,7 +96,7 @@ def _prior(fit: Fit, design: Design, alpha: float) -> Section:
         else:
             facts[f"Sd of {name}"] = interval + _scale(fit)
     if np.isfinite(share := report.null_share):
-        facts["Share of nulls"] = f"{share:.1%} are exactly {fit.rule.null:g}"
+        facts["Share of nulls"] = f"{share:.1%} are exactly {reference_name(fit, owner='their')}"
     return _facts("The prior" if facts else "The fit", facts | report.details)
 
 
@@ -117,7 +118,7 @@ def _shrinkage(fit: Fit, tally: Tally) -> Section:
     }
     if tally.confident:
         value, above, below = tally.confident
-        sides = f"{above:,.0f} above {value:.4g} and {below:,.0f} below"
+        sides = f"{above:,.0f} above {reference_name(fit, value, 'their')} and {below:,.0f} below"
         facts["Confident units"] = f"{above + below:,.0f} ({sides})"
     if fit.family.censoring:
         del facts["Mean shift from raw"]  # a censored row has no raw estimate
@@ -159,17 +160,17 @@ def _notes(fit: Fit, tally: Tally, reference: float | None) -> list[str]:
     notes = [f"Risk is {family.loss_name}, {family.risk_note}."]
     if tally.confident:
         value = tally.confident[0]
-        average = (
-            ", the average shrunken estimate" if value not in (reference, fit.rule.null, 0) else ""
-        )
+        name = reference_name(fit, value)
+        if not (np.isnan(value) or value in (reference, fit.rule.null, 0)):
+            name += ", the average shrunken estimate"
         notes.append(
             f"A confident unit has at least a {CONFIDENCE:.0%} posterior chance of lying on its "
-            f"side of {value:.4g}{average}."
+            f"side of {name}."
         )
     present = {effect.part for effect in report.effects}
     null = "spike (null) is the log odds that a unit lies in a narrow spike at the centre"
     if fit.rule.null is not None:
-        null = f"null is the log odds that a unit is exactly {fit.rule.null:g}"
+        null = f"null is the log odds that a unit is exactly {reference_name(fit)}"
     if parts := "; ".join(text for part, text in _PARTS.items() if part in present):
         words = parts.format(scale=_scale(fit), null=null)
         notes.append(f"The prior is the distribution of the true values: {words}.")

@@ -59,7 +59,7 @@ class GroupMethods(ABC):
             Its row in :meth:`variance_components`, or its name in `summary`.
         alpha : float
             The intervals hold 1 - `alpha`.
-        part : {"location", "null", "spread"}, optional
+        part : {"location", "null", "spread", "side"}, optional
             As in :meth:`plot_partial`. The default is the first of these that the term acts on.
 
         Returns

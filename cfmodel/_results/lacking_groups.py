@@ -153,13 +153,12 @@ class _Consequences:
 
 def _orders(fit: Fit, units: Units) -> Array:
     """Raw and shrunken estimates, z-scores and sign rates, with and without their signs."""
-    origin, posterior = fit.rule.null or 0.0, fit.distribution(units)
+    origin, posterior = fit.rule.nulls(units), fit.distribution(units)
     raw, mean = fit.family.estimate(units) - origin, posterior.mean - origin
     if not fit.family.link.signed:
         return np.column_stack([raw, mean, units.y, *np.full((_ORDERS - 3, len(units)), np.nan)])
-    at = np.full(len(units), origin)
-    below, above = posterior.tails(at)
+    below, above = posterior.tails(origin)
     with np.errstate(divide="ignore", invalid="ignore"):
         signed = [raw, mean, raw / np.sqrt(units.noise)]
         signed.append(np.sign(below - above) * np.log(np.minimum(below, above)))
-    return np.column_stack([*signed, *np.abs(signed), posterior.atom(at)])
+    return np.column_stack([*signed, *np.abs(signed), posterior.atom(origin)])

@@ -88,6 +88,7 @@ class CfModel:
             quiet=quiet,
             extra_columns=columns_needed(self._censoring, variant),
             across=named_columns(options, self._family),
+            null=(null, sampling.link.name) if (null := null_column(options)) else None,
         )
         return self
 
@@ -165,21 +166,26 @@ class CfModel:
 
     def _for_options(self, options: Mapping[str, Any]) -> CfModel:
         """The model with the rows that `options` call for: `censored` keeps missing responses."""
+        options = {"null": None, **options}
         if as_asked(self._variant, options) != self._variant:
             return self._reopened(self._table.frame, options)
         wanted = censored_range(options)
-        if wanted == self._censoring and self._table.censored == (wanted is not None):
+        null = null_column(options)
+        same_rows = wanted == self._censoring and self._table.censored == (wanted is not None)
+        if same_rows and null == self._table.design.null_column:
             return self
         held = set(map(str, self._table.frame.columns))
-        for name in (end for end in wanted or () if isinstance(end, str) and end not in held):
-            raise OptionError(
-                f"The model kept only the formula's columns, and so lacks {name!r}. Fit in one "
-                "step, as in cfmodel.fit(formula, data, censored=...)."
-            )
+        for option, name in [*(("censored", end) for end in wanted or ()), ("null", null)]:
+            if isinstance(name, str) and name not in held:
+                raise OptionError(
+                    f"The model kept only the formula's columns, and so lacks {name!r}. Fit in one "
+                    f"step, as in cfmodel.fit(formula, data, {option}=...)."
+                )
         return self._reopened(self._table.frame, options)
 
     def _reopened(self, frame: Any, options: Mapping[str, Any]) -> CfModel:
         """A new model of some of the table's rows. They decide the levels, so its design is new."""
+        options = {"null": self._table.design.null_column, **options}
         if across := self._table.design.across:
             options = {**options, "unit": across.unit, "across": across.condition}
         settings = self._family, self._missing, self._table.design.context, options, self._variant
@@ -198,6 +204,12 @@ class CfModel:
         family, terms = get_family(self._family), self._table.design.terms
         table = source or self._table
         options = without_columns(options, table.design.across)
+        if "offset" in table.design.row_values and options.get("null") is not None:
+            raise OptionError(
+                "An offset cannot go with null=, which fixes the prior's centre. Leave offset() "
+                "out, and give null= the name of a column with each row's null, on the scale of "
+                "the results."
+            )
         if table.design.across:
             fit = fit_conditions(table, method, seed_value(seed), options)
         else:
@@ -254,8 +266,10 @@ def fit(
         `across` (the columns that name them) and `correlation` (of the noise across conditions: a
         labelled DataFrame, or one number; with `null` it is otherwise estimated).
 
-        For ``"anchored"``: `null` (a value that effects may equal exactly; use 0 to make lists of
-        discoveries), `center` (a fixed prior centre) and `correction` (False keeps the prior's
+        For ``"anchored"``: `null` (a value that units may equal exactly, on the scale of the
+        results, or the name of a column with each unit's own; use it to make lists of discoveries),
+        `sides` (how real effects divide about the null: ``"equal"``, ``"learn"``, ``"above"`` or
+        ``"below"``), `center` (a fixed prior centre) and `correction` (False keeps the prior's
         shape parametric).
 
         For ``"paper"``: `J` (centres for each smooth, 15), `q` (degree in y, 2), `h` and `lam`
@@ -280,6 +294,12 @@ def fit(
     (22369, 6)
     """
     return open_model(formula, data, family, missing, context, options)._fit(method, seed, options)
+
+
+def null_column(options: Mapping[str, Any]) -> str | None:
+    """The name of the column of nulls, if `null` is one. With `across` it must be a number."""
+    named = isinstance(options.get("null"), str) and options.get("across") is None
+    return str(options["null"]) if named else None
 
 
 def open_model(

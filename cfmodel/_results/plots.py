@@ -130,10 +130,11 @@ class PlotMethods(ABC):
         term : str
             As `summary` names it: a smooth of one or two inputs, a numeric term or a factor. The
             covariate's name will do where only one term reads it.
-        part : {"location", "spread", "null"}
+        part : {"location", "spread", "null", "side"}
             The prior's centre, which is on the log scale for rates and variances and the logit
-            scale for probabilities; its log variance; or the log odds of a null, which without
-            ``null=`` is a unit that lies at the centre.
+            scale for probabilities; its log variance; the log odds of a null, which without
+            ``null=`` is a unit that lies at the centre; or with ``sides="learn"`` the log odds
+            that a real effect lies above the null.
         alpha : float
             The pointwise band holds 1 - `alpha`.
         ax : matplotlib.axes.Axes, optional

@@ -221,7 +221,7 @@ class Posterior:
         Notes
         -----
         It is the smaller of P(θ - null ≤ `threshold`) and P(θ - null ≥ -`threshold`), so an exact
-        null is an error. Without ``null=``, signs are measured from zero. ``gaussian`` only.
+        null is an error. Without ``null=``, only ``gaussian`` has signs, measured from zero.
 
         Examples
         --------
@@ -582,8 +582,8 @@ class Posterior:
     def _lfsr_frame(self, threshold: float) -> Any:
         if not self._targets.has_sign:
             raise OptionError(
-                f"A {self._targets.fit.family.parameter} has no sign to get wrong. Use "
-                "prob(lower=...) for the chance that it exceeds a value."
+                f"A {self._targets.fit.family.parameter} has no sign to get wrong. Fit it with "
+                "null=, or use prob(lower=...) for the chance that it exceeds a value."
             )
         if (size := number("threshold", threshold)) < 0:
             raise OptionError("threshold is a size of effect, so it cannot be negative.")

@@ -32,6 +32,7 @@ def _with_components(model: dict[str, Any]) -> Any:
     found = [_components(ladder, "spread", *["skew"] * skewed), _components(slabs)]
     if spike == "point":
         found.insert(0, _components(_tuple(0.0), "spread"))
+        model["null"] = model["centre"]
     elif spike == "narrow":
         found.insert(0, _components(_tuple(1.0), "spread", "width"))
     return _record("prior_model", **model, components=_tuple(*found))

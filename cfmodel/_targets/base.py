@@ -145,7 +145,7 @@ class Targets(ABC):
         cure = (
             "Fit the default method with null=0, or use lfsr and svalue."
             if self.fit.family.link.signed
-            else "null= is for family='gaussian'. Use prob(lower=...) to compare with a value."
+            else "Fit the default method with null=, or compare with a value by prob(lower=...)."
         )
         raise OptionError(f"This fit has no exact null, and so no lfdr or qvalue. {cure}")
 

@@ -40,7 +40,7 @@ class ConditionRows(Rows):
         return True
 
     def grouped(self, assignment: Assignment) -> Grouping:
-        merge = partial(_one_row_for_each_unit, self.fit.rule.null or 0.0)
+        merge = partial(_one_row_for_each_unit, float(self.fit.rule.null or 0))
         return Grouping(self.table, assignment, merge)
 
     def contrast(self, a: Any, b: Any) -> Contrasts:

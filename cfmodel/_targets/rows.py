@@ -45,7 +45,7 @@ class RowBlock(TargetBlock):
         return self.fit.distribution(self.units)
 
     def nulls(self) -> Array:
-        return np.full(len(self), self.fit.rule.null or 0.0)
+        return self.fit.rule.nulls(self.units)
 
     def shared_error(self) -> SharedError | None:
         """Exact and outlying rows do not use the prior, and so share nothing."""

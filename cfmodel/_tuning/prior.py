@@ -12,6 +12,8 @@ SLAB_SDS = np.array([30.0])
 # Without more shape, a very wide gamma is a spike at zero: a rate of none, or an endless variance.
 # A beta's is also the least shape that a prior can have, and U-shaped rates reach 0.1.
 EXTRA_SHAPE = {"poisson": 0.25, "gamma": 0.0, "binomial": 0.02}
+# Beside a null it is larger in each, so that even the widest has a fair share on each side.
+NULL_EXTRA_SHAPE = 0.25
 # Where the ends lie, from m on the link scale: at a rate of nearly zero, and at a probability of
 # nearly 0 or 1, whichever is nearer. One that lay closer would take modes from the correction.
 END_SHIFTS: dict[str, tuple[float, ...]] = {"poisson": (-12.0,), "binomial": (12.0,)}
@@ -29,6 +31,7 @@ TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.3
 END_STEP_MEAN, END_STEP_SD = -8.0, 3.0  # an end is rare, until a few units lie there
 END_START, END_EM_STEPS = -2.0, 3  # from a rare start, the widest cₖ would take their units
 SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
+SIDE_SD = 2.0  # of ζ's intercept, which makes every split between the sides about as likely
 # (a, b, c) of h(π) = πᵃ exp(-b π) (1 - π)ᶜ. With null=, a is ashr's ten pseudo-observations of a
 # null, so that effects too small to see count as nulls. b lets go once half are null, or a
 # small table's intervals would all be [0, 0]. Without null=, a chance spike makes intervals short.
@@ -41,7 +44,7 @@ SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": 
 TAU_PRIOR = {"narrow": (2.0, 4.0), "point": (1.0, 5.0), "rates": (1.0, 3.0)}  # (scale, power)
 SPIKE_WIDTH = {"narrow": (1.0, 3.0), "rates": (0.5, 2.0)}  # for c₀; a spike may hold most units
 BLOCK_POWER = 0.35
-BLOCK_SCALE = {"location": 1.0, "spread": 0.5, "odds": 0.3}
+BLOCK_SCALE = {"location": 1.0, "spread": 0.5, "odds": 0.3, "side": 1.0}
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the power grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_POWER = 4.0, 30.0

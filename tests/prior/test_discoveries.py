@@ -158,7 +158,7 @@ def test_a_new_row_beyond_the_ladder_keeps_its_size(share):
     [
         ("gaussian", {"center": 0}, "Leave center= out"),
         ("gaussian", {"null": np.nan}, "null must be"),
-        *[(f, {}, "null= is for family='gaussian'") for f in simulated.ALL_FAMILIES[1:]],
+        *[(f, {}, "on the scale of the results") for f in simulated.ALL_FAMILIES[1:]],
         *[("gaussian", {"method": method}, "null") for method in simulated.METHODS[1:]],
     ],
 )

@@ -26,7 +26,9 @@ MODELS = [(f, kind) for f in simulated.ALL_FAMILIES for kind in ("free", "center
 MODELS += [(f, "ends") for f in ("poisson", "gamma", "binomial")]
 MODELS += [(f, kind) for f in ("gaussian", "poisson") for kind in ("map", "map in all parts")]
 GROUP, EDGES = np.arange(60) % 4, np.array([[0, 1], [1, 2]])
-every_model = pytest.mark.parametrize(("name", "kind"), [*MODELS, ("gaussian", "null")])
+every_model = pytest.mark.parametrize(
+    ("name", "kind"), [*MODELS, *((f, "null") for f in simulated.ALL_FAMILIES)]
+)
 
 
 def model_of(name, kind):
@@ -38,6 +40,11 @@ def model_of(name, kind):
         return replace(model_of(name, "free"), features=features, grouped_shape=kind != "map")
     if kind == "linear":
         return PriorModel(features, np.array([0]), CENTRE, SCALE, True, ONE_CONJUGATE)
+    if kind in ("learn", "above"):
+        parts, side = (("side",), 0) if kind == "learn" else ((), 1)
+        cut = Components(LADDER, ("spread", *parts), side), Components((SLAB,), parts, side)
+        null = float(get_family(name).link.inverse(CENTRE))
+        return replace(model_of(name, "null"), components=(POINT, *cut), null=null)
     free, spike = kind in ("free", "ends"), POINT if kind == "null" else SPIKE
     ladder = Components(LADDER, ("spread", "skew") if free and name == "gaussian" else ("spread",))
     components = spike, ladder, Components((SLAB,))
@@ -57,6 +64,12 @@ def log_marginal(name, data, m, v):
     y, noise = data.y.to_numpy(), data.noise.to_numpy()
     if name == "gaussian":
         return stats.norm.logpdf(y, m, np.sqrt(v + noise))
+    if np.max(v) < 1e-20:
+        return {
+            "poisson": lambda: stats.poisson.logpmf(y, noise * np.exp(m)),
+            "gamma": lambda: stats.gamma.logpdf(y, noise / 2, scale=2 * np.exp(m) / noise),
+            "binomial": lambda: stats.binom.logpmf(y, noise, special.expit(m)),
+        }[name]()
     if name == "poisson":
         return stats.nbinom.logpmf(y, 1 / v, 1 / (1 + noise * v * np.exp(m)))
     if name == "gamma":
@@ -66,7 +79,9 @@ def log_marginal(name, data, m, v):
 
 def log_likelihood(name, model, data, coefficients):
     family, x = get_family(name), data.x.to_numpy()
-    width, skew, steps = (coefficients[part] for part in model.parts[4:7])
+    width, skew, steps = (
+        coefficients[getattr(model.parts, part)] for part in ("width", "skew", "tails")
+    )
 
     def line(name):
         values, levels = (coefficients[getattr(model.parts, name + end)] for end in ("", "_levels"))
@@ -194,3 +209,15 @@ def test_the_weak_priors_curvature(name, kind):
     log_h = function(name, model, data)(at, None).penalty.log_h
     bend = -differences(lambda b: log_h(b).gradient, at)
     assert_allclose(log_h(at).curvature, bend[shape, shape], atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["learn", "above"])
+@pytest.mark.parametrize("name", simulated.ALL_FAMILIES)
+def test_the_derivatives_of_components_that_are_cut_at_a_null(name, kind):
+    model, data = model_of(name, kind), simulated.units(name, 60, prior="heavy")
+    at, call = somewhere(model), function(name, model, data)
+    sums = call(at, None).sums
+    gradient = differences(lambda b: call(b, None).sums.loglik, at)
+    assert_allclose(sums.gradient, gradient, rtol=1e-3, atol=1e-3)
+    hessian = differences(lambda b: call(b, None).sums.gradient, at)
+    assert_allclose(sums.shape, -hessian, rtol=1e-3, atol=2e-3)

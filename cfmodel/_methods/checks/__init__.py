@@ -41,7 +41,8 @@ def on_fit(table: Table, training: Training, rule: Rule, report: Report) -> list
         "suppressed_counts": suppression.undeclared_range(table, training, rule),
         "unlikely_blanks": suppression.unlikely_blanks(table, training, rule),
     }
-    return on_rows(table, training, rule.null) + _findings(found)
+    null = None if isinstance(rule.null, str) else rule.null
+    return on_rows(table, training, null) + _findings(found)
 
 
 def _findings(texts: dict[str, str | None]) -> list[Finding]:

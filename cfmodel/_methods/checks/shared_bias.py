@@ -81,7 +81,7 @@ def _exceed_those_of_nulls(training: Training, sample: PriorSample, called: Arra
     if count <= excess * passing.max(initial=0):
         return False
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
-    nulls = solve(few, mixture_model(few, Features(()), 0.0, point_mass=True))
+    nulls = solve(few, mixture_model(few, Features(()), 0.0, null=0.0))
     return (
         count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample).posterior).sum()
     )

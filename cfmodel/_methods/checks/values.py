@@ -158,7 +158,7 @@ def false_zeros(training: Training) -> str | None:
 
 def selected_for_significance(table: Table, units: Units, null: float | None) -> str | None:
     """Whether the z-scores stop short at a threshold, which normal noise would have blurred."""
-    z = (units.y - (null or 0.0)) / np.sqrt(units.noise)
+    z = (units.y - units.extra.get("null", null or 0.0)) / np.sqrt(units.noise)
     sizes = np.unique(np.abs(z))  # ties count once, as rounded values leave gaps too
     # Ratios and rates have a least z-score for other reasons, so only signed ones may set it.
     least = [sizes[0]] if z.min() < -1 and z.max() > 1 and sizes[0] > 1 else []

@@ -15,7 +15,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.figure import Figure, guides, interval_layers, scale_for
-from cfmodel._report.reference import reference_value
+from cfmodel._report.reference import reference_name, reference_value, references
 from cfmodel._report.rows import range_ends, raw_estimates, row_names
 from cfmodel._tables import Table
 from cfmodel._tables.blocks import BLOCK_ROWS
@@ -54,10 +54,11 @@ def intervals_figure(
     whole = len(rows) == table.n_complete
     title = f"All {len(rows)}, the {which} first" if whole else f"The {len(rows)} {which}"
     if which == "extreme" and value is not None:
-        above, below = (shrunk[0] > value).sum(), (shrunk[0] < value).sum()
-        title = f"The {len(rows)} furthest from {value:g}: {above} above, {below} below"
+        at, name = references(units, value), reference_name(fit, value, "their")
+        above, below = (shrunk[0] > at).sum(), (shrunk[0] < at).sum()
+        title = f"The {len(rows)} furthest from {name}: {above} above, {below} below"
         if whole:
-            title = f"All {len(rows)}: {above} above {value:g}, {below} below"
+            title = f"All {len(rows)}: {above} above {name}, {below} below"
         order = np.argsort(-shrunk[0], kind="stable")
         rows, raw, shrunk = rows.iloc[order], raw[:, order], shrunk[:, order]
         positions = None if positions is None else positions[order]
@@ -85,9 +86,9 @@ def _quantile(distribution: Distribution, level: float) -> Array:
 def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
     """What the units are ranked by, the largest first; NaN for those with no information."""
     size, link = fit.distribution(units).mean, fit.family.link
-    if which == "extreme":
+    if which == "extreme" and reference is not None:
         with np.errstate(divide="ignore"):  # a raw rate of zero is as far off as can be
-            size = np.abs(link.forward(size) - link.forward(reference))
+            size = np.abs(link.forward(size) - link.forward(references(units, reference)))
     return np.where(
         fit.family.checks.is_vague(units), np.nan, -size if which == "lowest" else size
     )[None]

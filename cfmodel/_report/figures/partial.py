@@ -49,7 +49,7 @@ def partial_figure(
     against: Any = None,
 ) -> Figure:
     """`against` has a number for each row: the input of a basis that came as a matrix."""
-    choice("part", part, ("location", "spread", "null"))
+    choice("part", part, ("location", "spread", "null", "side"))
     z = -special.ndtri(number("alpha", alpha, 0, 1) / 2)
     found, *siblings = _find_terms(table, term)
     title = _title(fit, part)
@@ -86,6 +86,7 @@ def _title(fit: Fit, part: str) -> str:
     quantity = {
         "location": f"prior's centre{scale}",
         "spread": "prior's spread, log variance",
+        "side": "log odds that an effect is above the null",
         "null": f"log odds of {'the spike at the centre' if fit.rule.null is None else 'a null'}",
     }
     return f"Effect on the {quantity[part]}"
@@ -185,7 +186,8 @@ def _acting(fit: Fit, term: Term, part: str, parts: dict[str, T] | None) -> T:
         raise OptionError(f"{term.name} was left out of the fit. Plot another term.")
     if part not in parts:
         others = " or ".join(f'part="{name}"' for name in parts)
-        cure = ", or fit the default method with null=0" if part == "null" else ""
+        options = {"null": "null=0", "side": "null= and sides='learn'"}
+        cure = f", or fit the default method with {options[part]}" if part in options else ""
         raise OptionError(
             f"{term.name} does not act on the {part} in this fit. Plot {others}{cure}."
         )

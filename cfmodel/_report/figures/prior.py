@@ -8,6 +8,7 @@ from scipy import constants, special
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior, with_response
 from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._numerics.special import floored_log
 from cfmodel._report.figure import (
     BLACK,
     PALE,
@@ -47,6 +48,7 @@ def prior_figure(fit: Fit, table: Table, reference: float | None = None) -> Figu
     units = fit.screen.regularised(family, fit.prepared(shown.units))
     some = spaced(units)
     prior, null = _lighter(fitted_prior(fit, some), len(some)), fit.rule.null
+    null = None if isinstance(null, str) else null  # nulls that differ are drawn with the rest
     raw, hidden = raw_estimates(family, units), np.isnan(units.y)
     likely = raw
     if hidden.any():  # a censored range on a tiny exposure would stretch the axis for nothing
@@ -63,10 +65,9 @@ def prior_figure(fit: Fit, table: Table, reference: float | None = None) -> Figu
 
     ends = np.clip(edges[[0, -1]], family.link.lowest, family.link.highest)
     fine = (np.geomspace if log else np.linspace)(ends[0], ends[1], _PRIOR_BINS + 1)
-    each = family.prior_distribution(prior)
-    below = np.array([each.cdf(np.full(len(some), edge)).mean() for edge in fine])
-    if null is not None:
-        below -= each.atom(np.full(len(some), null)).mean() * (fine >= null)
+    drawn = special.softmax(prior.log_weight, axis=0) * ((prior.spread > 0) | (null is None))
+    each = family.prior_distribution(prior._replace(log_weight=floored_log(drawn)))
+    below = np.array([(drawn.sum(axis=0) * each.cdf(np.full(len(some), x))).mean() for x in fine])
 
     def density(shares: Array, edges: Array) -> Array:
         return shares / np.diff(np.log10(edges) if log else edges)

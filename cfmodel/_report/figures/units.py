@@ -28,7 +28,7 @@ from cfmodel._report.figure import (
     line,
     scale_for,
 )
-from cfmodel._report.reference import reference_value, wrong_side
+from cfmodel._report.reference import reference_name, reference_value, wrong_side
 from cfmodel._report.rows import range_ends, raw_estimates, shown_rows
 from cfmodel._tables import Table
 from cfmodel._tables.svalues import attach_svalue
@@ -114,7 +114,11 @@ def ma_figure(
 
     def columns(units: Units) -> Array:
         posterior = fit.distribution(units)
-        lfsr = np.ones(len(units)) if value is None else wrong_side(posterior, value).min(axis=0)
+        lfsr = (
+            np.ones(len(units))
+            if value is None
+            else wrong_side(posterior, units, value).min(axis=0)
+        )
         return np.array([posterior.mean, lfsr])
 
     # The s-values are the whole frame's, as in summary_frame, with the rows that are not drawn.
@@ -125,7 +129,7 @@ def ma_figure(
     if calls:
         hits, key = calls.hits[shown.rows], calls.key
     elif value is not None:
-        key = f"Differs from {value:g}, {Calls(svalues, level, 0).key}"
+        key = f"Differs from {reference_name(fit, value)}, {Calls(svalues, level, 0).key}"
 
     at, raw, notes = covariate.values, raw_estimates(family, shown.units), list(shown.notes)
     if np.isnan(raw).any():
@@ -203,7 +207,7 @@ def volcano_figure(fit: Fit, shrunk: Array, calls: Calls, named: dict[int, str])
         notes.append(f"No estimate for {', '.join(lost)}")
     rows = [row for row in named if not np.isnan(y[row])]
     at = {"x": x[rows], "y": y[rows]}
-    null = fit.rule.null or 0.0
+    null = np.nan if isinstance(fit.rule.null, str) else fit.rule.null or 0.0
     layers = [
         dots(x[~hits], y[~hits], count),
         dots(x[hits], y[hits], count, colour=RED, key=calls.key),

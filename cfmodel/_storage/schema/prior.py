@@ -26,7 +26,7 @@ RECORDS = {
     ),
     "series": Record(Series, "column", "codes", "times", "step", "rate"),
     "features": Record(Features, "blocks", "groups"),
-    "components": Record(Components, "multiples", "parts", "shifts"),
+    "components": Record(Components, "multiples", "parts", "side", "shifts"),
     "prior_model": Record(
         PriorModel,
         "features",
@@ -37,6 +37,7 @@ RECORDS = {
         "components",
         "grouped_shape",
         "spike_resolution",
+        "null",
         "extra_shape",
     ),
     "bumps": Record(
