@@ -130,8 +130,8 @@ class NormalCurves(Curves):
             heights = _fall(0.5 * z * z + float(np.log(_ROOT_TWO_PI)))
         heights *= slopes
         heights *= weights
-        bend = np.einsum("kn,kn,kn->n", heights, z, slopes)
-        return dot(weights, masses), heights.sum(axis=0), -bend, _reach(kind, z, slopes)
+        density_slope = np.einsum("kn,kn,kn->n", heights, z, slopes)
+        return dot(weights, masses), heights.sum(axis=0), -density_slope, _reach(kind, z, slopes)
 
 
 class SkewCurves(Curves):
@@ -213,8 +213,15 @@ class SkewCurves(Curves):
             places = np.flatnonzero(hard)
             shapes, ratios = ([each.take(places) for each in part] for part in (shapes, ratios))
             masses.put(places, self._tails(shapes, ratios, sign[places % len(x)] < 0))
-        bend = np.einsum("kn,kn,kn->n", heights, gap.astype(peaks.dtype, copy=False), curvature)
-        return dot(weights, masses), heights.sum(axis=0), -sign * bend, _reach(kind, short, slopes)
+        density_slope = np.einsum(
+            "kn,kn,kn->n", heights, gap.astype(peaks.dtype, copy=False), curvature
+        )
+        return (
+            dot(weights, masses),
+            heights.sum(axis=0),
+            -sign * density_slope,
+            _reach(kind, short, slopes),
+        )
 
 
 def _shape_columns(weights: Array, shapes: Columns) -> tuple[Columns, Array, Array | None]:

@@ -17,7 +17,7 @@ from cfmodel._numerics.elimination import find_batches, find_supernodes
 
 
 @dataclass(frozen=True)
-class Batch:
+class FrontBatch:
     """Supernodes of one padded shape. A *slot* is a row of a padded right-hand side."""
 
     count: int
@@ -45,10 +45,10 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FrontLayout:
     """The batches of a pattern, in their order of elimination."""
 
-    batches: list[Batch]
+    batches: list[FrontBatch]
     entries: int  # the length of the flat array
     position: np.ndarray  # of each entry of the pattern, in the lower triangle of a front
     padding: np.ndarray  # the positions of the padded diagonal's ones
@@ -56,7 +56,7 @@ class Layout:
     slot_count: int
 
 
-def lay_out(pattern: sparse.csr_array) -> Layout:
+def lay_out(pattern: sparse.csr_array) -> FrontLayout:
     """The layout for a symmetric pattern of ones that includes its diagonal."""
     nodes = find_supernodes(pattern)
     groups = list(find_batches(nodes))
@@ -113,7 +113,7 @@ def lay_out(pattern: sparse.csr_array) -> Layout:
         reached, parent_rows, parent_columns = links[:, nodes.reached.indptr[members, None] + steps]
         targets, summing = _summing(reached.ravel())
         batches.append(
-            Batch(
+            FrontBatch(
                 count=count,
                 width=int(padded[head]),
                 reach=far,
@@ -127,7 +127,7 @@ def lay_out(pattern: sparse.csr_array) -> Layout:
                 summing=summing,
             )
         )
-    return Layout(batches, entries, position, padding, slot, slot_count)
+    return FrontLayout(batches, entries, position, padding, slot, slot_count)
 
 
 def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -57,7 +57,7 @@ def normal_cdf(z: Array) -> tuple[Array, Array]:
     return offset, height
 
 
-class Series(NamedTuple):
+class ScoreSeries(NamedTuple):
     """z - w as a polynomial, for shapes from `least_shape` up."""
 
     least_shape: float
@@ -74,7 +74,10 @@ class Series(NamedTuple):
         return out
 
 
-ROUGH, FINE = Series(0.5, 2, 4), Series(4.0, 6, 8)  # within about 1e-3 and 1e-7 where it counts
+ROUGH, FINE = (
+    ScoreSeries(0.5, 2, 4),
+    ScoreSeries(4.0, 6, 8),
+)  # within about 1e-3 and 1e-7 where it counts
 
 
 def score(w: Array, short: Array, coefficients: list[Array]) -> Array:
@@ -83,7 +86,7 @@ def score(w: Array, short: Array, coefficients: list[Array]) -> Array:
 
 
 @cache
-def _fitted(series: Series) -> list[list[list[float]]]:
+def _fitted(series: ScoreSeries) -> list[list[list[float]]]:
     """For each power of w, and then of e, the coefficients of d²; even powers of w take a d."""
     roots = np.sin(np.linspace(0.01, np.pi / 2, 10)) / np.sqrt(series.least_shape)
     a, b, z = (

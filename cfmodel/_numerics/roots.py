@@ -24,16 +24,16 @@ def invert_tail(
     x, odds = np.clip(start, low, high), level / (1 - level)
     last_move, resolution = np.full_like(x, np.inf), 50 * np.finfo(x.dtype).eps
     for _ in range(steps):
-        mass, density, bend, reach = evaluate(x, rows)
+        mass, density, density_slope, reach = evaluate(x, rows)
         with np.errstate(all="ignore"):
             # On the logit scale a CDF is nearly straight, and so is a long tail.
             rest = np.maximum(1 - mass, 0)
             miss, slope = np.log(mass / (rest * odds)), density / (mass * rest)
             step = miss / slope
-            curving = 0.5 * (step * bend / density + miss * (mass - rest))
-            step /= np.clip(1 - curving, 0.5, 2)
+            halley_term = 0.5 * (step * density_slope / density + miss * (mass - rest))
+            step /= np.clip(1 - halley_term, 0.5, 2)
             size = np.abs(step)
-            done = (np.abs(miss) < near) & (np.abs(curving) < near / 2) & (size <= reach)
+            done = (np.abs(miss) < near) & (np.abs(halley_term) < near / 2) & (size <= reach)
             root[rows] = x - step
         if len(going := np.flatnonzero(~done)) == 0:
             break

@@ -1,8 +1,8 @@
 """The Cholesky factor of a sparse precision matrix, and the entries of its inverse that matter.
 
-`Analysis` does the work that depends only on the pattern. Each factorization after that is a few
-NumPy calls for each batch of dense blocks (see `elimination` and `fronts`). A `Factor` holds only
-arrays, and never writes to them, so it pickles and threads may share it.
+`SymbolicFactor` does the work that depends only on the pattern. Each factorization after that is a
+few NumPy calls for each batch of dense blocks (see `elimination` and `fronts`). A `CholeskyFactor`
+holds only arrays, and never writes to them, so it pickles and threads may share it.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ WIDE = 16  # from this width, a LAPACK call for each block beats NumPy's stacked
 NOT_POSITIVE = "The matrix is not positive definite."
 
 
-class Analysis:
+class SymbolicFactor:
     """The ordering and symbolic work for a symmetric pattern.
 
     Stored zeros count as structure, and so does the whole diagonal.
@@ -41,7 +41,7 @@ class Analysis:
         self.layout = lay_out(self.pattern)
         self._keys = runs(np.diff(self.pattern.indptr))[0] * self.size + self.pattern.indices
 
-    def factor(self, matrix: Any) -> Factor:
+    def factor(self, matrix: Any) -> CholeskyFactor:
         """Factor a symmetric matrix, given with both triangles, that lies within the pattern.
 
         Raises `LinAlgError` if it is not positive definite, or not finite.
@@ -56,16 +56,16 @@ class Analysis:
                 fronts, width = batch.fronts(flat), batch.width
                 whitener = _inverse_root(fronts[:, :width, :width])
                 logdet -= 2.0 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
-                below = _times(fronts[:, width:, :width], _turned(whitener))
+                below = _times(fronts[:, width:, :width], _transposed(whitener))
                 if batch.reach:
-                    update = _times(below, _turned(below))
+                    update = _times(below, _transposed(below))
                     if batch.stride > width:
                         update -= fronts[:, width:, width:]
                     np.subtract.at(flat, batch.in_parents().ravel(), update.ravel())
                 blocks.append((whitener, below))
         if not np.isfinite(logdet):
             raise LinAlgError(NOT_POSITIVE)
-        return Factor(self, blocks, float(logdet))
+        return CholeskyFactor(self, blocks, float(logdet))
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's place among the pattern's entries, and whether it is there at all."""
@@ -98,11 +98,11 @@ class Analysis:
         np.add.at(flat, position[at], values[lower])
 
 
-class Factor:
-    """A positive definite matrix A, as L Lᵀ in the order of its `Analysis`."""
+class CholeskyFactor:
+    """A positive definite matrix A, as L Lᵀ in the order of its `SymbolicFactor`."""
 
     def __init__(
-        self, analysis: Analysis, blocks: list[tuple[np.ndarray, np.ndarray]], logdet: float
+        self, analysis: SymbolicFactor, blocks: list[tuple[np.ndarray, np.ndarray]], logdet: float
     ) -> None:
         self.analysis = analysis
         self.size = analysis.size
@@ -136,15 +136,15 @@ class Factor:
         flat = np.empty(layout.entries)
         for batch, (whitener, below) in reversed(self._steps):
             fronts, width = batch.fronts(flat), batch.width
-            own = _times(_turned(whitener), whitener)
+            own = _times(_transposed(whitener), whitener)
             if batch.reach:
                 later = flat[batch.in_parents()]
                 regression = -_times(below, whitener)
                 cross = later @ regression
-                own += _times(_turned(regression), cross)
+                own += _times(_transposed(regression), cross)
                 fronts[:, width:, :width] = cross
                 if batch.stride > width:
-                    fronts[:, :width, width:] = _turned(cross)
+                    fronts[:, :width, width:] = _transposed(cross)
                     fronts[:, width:, width:] = later
             fronts[:, :width, :width] = own
         entries = flat[layout.position], pattern.indices.copy(), pattern.indptr.copy()
@@ -219,8 +219,8 @@ class Factor:
         for batch, (whitener, below) in reversed(self._steps):
             own = batch.own(padded)
             if batch.reach:
-                own -= _times(_turned(below), padded.take(batch.reached, axis=0))
-            own[:] = _times(_turned(whitener), own)
+                own -= _times(_transposed(below), padded.take(batch.reached, axis=0))
+            own[:] = _times(_transposed(whitener), own)
         return padded.take(self.analysis.layout.slot, axis=0)
 
 
@@ -231,7 +231,7 @@ def _inverse_root(blocks: np.ndarray) -> np.ndarray:
         return 1.0 / np.sqrt(blocks)
     if width < WIDE:
         # LU does not pivot on an upper triangle, so bad scaling costs no accuracy.
-        return _turned(np.linalg.inv(_turned(np.linalg.cholesky(blocks))))
+        return _transposed(np.linalg.inv(_transposed(np.linalg.cholesky(blocks))))
     inverses = np.empty(blocks.shape)
     for block, inverse in zip(blocks, inverses, strict=True):
         upper, failed = lapack.dpotrf(block.T)
@@ -245,5 +245,5 @@ def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left * right if left.shape[2] == 1 else left @ right
 
 
-def _turned(blocks: np.ndarray) -> np.ndarray:
+def _transposed(blocks: np.ndarray) -> np.ndarray:
     return blocks.transpose(0, 2, 1)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cfmodel._base.units import Array
-from cfmodel._numerics.sparse_cholesky import Analysis, Factor
+from cfmodel._numerics.sparse_cholesky import CholeskyFactor, SymbolicFactor
 from cfmodel._numerics.special import invert_symmetric, quadratic_forms
 from cfmodel._regression.matrix import Bordered, ModelMatrix
 
@@ -19,12 +19,12 @@ class Factoriser:
     """Factors sparse matrices, and works out an ordering only when their pattern grows."""
 
     def __init__(self) -> None:
-        self._analysis: Analysis | None = None
+        self._analysis: SymbolicFactor | None = None
 
-    def __call__(self, matrix: Any) -> Factor:
+    def __call__(self, matrix: Any) -> CholeskyFactor:
         known = self._analysis
         if known is None or not _same_pattern(known.pattern, matrix):
-            known = self._analysis = Analysis(matrix)
+            known = self._analysis = SymbolicFactor(matrix)
         return known.factor(matrix)
 
 
@@ -66,7 +66,7 @@ class Laplace:
         return len(self.coupling) > 0
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> CholeskyFactor:
         shape = (len(self.coupling),) * 2
         return Factoriser()(sparse.csr_array((self.values, self.indices, self.starts), shape))
 

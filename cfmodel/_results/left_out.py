@@ -16,9 +16,8 @@ from cfmodel._methods.paper import PaperRule
 from cfmodel._tables import Table
 from cfmodel._targets.columns import NamedColumns
 from cfmodel._targets.grouping import sorted_labels
+from cfmodel._tuning import tables as tuning
 from cfmodel.errors import DataError
-
-_MOST_FOLDS = 10
 
 
 def read_groups(groups: Any, table: Table) -> Array:
@@ -38,7 +37,7 @@ def assign_folds(codes: Array, complete: Array, seed: int) -> Array:
     if (count := int(np.count_nonzero(sizes))) < 2:
         raise DataError("groups has only one group with complete rows, so none can be left out.")
     order = np.lexsort((np.random.default_rng(seed).random(len(sizes)), -sizes))
-    return np.where(complete, np.argsort(order)[codes] % min(count, _MOST_FOLDS), -1)
+    return np.where(complete, np.argsort(order)[codes] % min(count, tuning.MOST_GROUP_FOLDS), -1)
 
 
 def left_out_losses(

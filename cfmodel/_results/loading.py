@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from cfmodel._base.findings import warn
 from cfmodel._base.options import choice
+from cfmodel._base.report import Report, Tally
 from cfmodel._formula.parse import checked_context
+from cfmodel._methods.fit import Fit
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
-from cfmodel._results.verify import verify
 from cfmodel._storage import read_archive
 from cfmodel._tables import reopen_table
-from cfmodel.errors import SavedFitError
+from cfmodel.errors import CfModelError, SavedFitError
 
 
 def load(
@@ -72,5 +76,46 @@ def load(
     model = CfModel._from_table(table, fit.family_name, missing)
     model._variant = fit.variant
     if supplied or content.get("unchecked"):
-        verify(path, model, fit, tally, supplied)
+        _verify(path, model, fit, tally, supplied)
     return CfResults(model, fit, tally)
+
+
+def _verify(
+    path: str | os.PathLike[str], model: CfModel, fit: Fit, saved: Tally, supplied: Collection[str]
+) -> None:
+    """Try out a fit that its file alone cannot vouch for. `supplied` names the functions passed."""
+    damaged = SavedFitError(
+        f"{path} is damaged: its arrays do not agree in shape. Copy it again, or save it again."
+    )
+    if not _agrees_with_itself(fit.report):
+        raise damaged
+    if not model._table.n_rows:
+        return
+    try:
+        again = CfResults(model, fit)._tally
+    except CfModelError:
+        raise
+    except (ValueError, IndexError, TypeError) as error:
+        raise damaged from error
+    if np.allclose([again.move, again.sd], [saved.move, saved.sd], 1e-6, 1e-9, equal_nan=True):
+        return
+    if supplied:
+        raise SavedFitError(
+            f"With this {', '.join(supplied)}, the fit in {path} does not give the results "
+            "that were saved. Pass the same context= as when fitting."
+        )
+    # A refusal could lock away a sound file whose results a later release has corrected.
+    warn(
+        "damaged_file",
+        f"The fit in {path} does not give the results that were saved, so the file may be "
+        "damaged. Copy it again, or fit again.",
+    )
+
+
+def _agrees_with_itself(report: Report) -> bool:
+    size = len(report.labels)
+    return (
+        (report.params.shape, report.cov.shape) == ((size,), (size, size))
+        and np.shape(report.loss) == np.shape(report.raw_loss)
+        and len({len(column) for column in report.cv.values()}) <= 1
+    )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.findings import warn
+from cfmodel._base.memory import needing_memory
 from cfmodel._base.options import choice, number, seed_value, whole_number
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
@@ -538,7 +539,7 @@ class Posterior:
         Parameters
         ----------
         n : int, default 1
-            The number of draws for each row.
+            The number of draws for each row. A size that cannot fit in memory is refused.
         seed : int or None, default 0
             None gives fresh draws.
 
@@ -566,7 +567,12 @@ class Posterior:
         def draws(block: TargetBlock, rng: np.random.Generator) -> Array:
             return block.draws(size, shared, rng)
 
-        return self._targets.collect(draws, range(size), seed=entropy, label="Drawing")
+        rows = 0 if self._targets.lazy else len(self._targets.index)  # Dask checks each partition
+        # Beside the result, a chunk of rows holds its scores and three arrays like them.
+        numbers = size * (rows + 4 * min(rows, CHUNK_ROWS))
+        cure = "Ask for fewer draws at a time, each time with another seed, or for fewer rows."
+        with needing_memory(numbers, f"n={size:,} draws of {rows:,} rows", cure):
+            return self._targets.collect(draws, range(size), seed=entropy, label="Drawing")
 
     @cached_property
     def _moments(self) -> Any:

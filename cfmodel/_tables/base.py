@@ -174,15 +174,15 @@ class Table:
         if count <= size:
             return join_units(self.reduce(partial(_kept, keep), add, label))
         hasher = sampling.Hasher.from_ends(ends, keep, seed)
-        tickets = self._draw_tickets(partial(_count_hashes, hasher, label), size, label)
-        find = partial(sampling.find_holders, hasher, sampling.Winners(tickets.hashes))
-        holders = self.reduce(find, sampling.merge_holders, label)
-        return sampling.redeem(tickets, holders, self.design.no_units)
+        chosen = self._choose_rows(partial(_count_hashes, hasher, label), size, label)
+        find = partial(sampling.find_rows, hasher, sampling.HashSet(chosen.hashes))
+        found = self.reduce(find, sampling.merge_rows, label)
+        return sampling.chosen_units(chosen, found, self.design.no_units)
 
-    def _draw_tickets(self, count: Callable[..., Any], size: int, label: str) -> sampling.Tickets:
+    def _choose_rows(self, count: Callable[..., Any], size: int, label: str) -> sampling.ChosenRows:
         if not self.lazy:
             counts = count(self._partition)
-            return sampling.draw_tickets(counts["hash"].to_numpy(), counts["n"].to_numpy(), size)
+            return sampling.choose(counts["hash"].to_numpy(), counts["n"].to_numpy(), size)
         # Equal rows in different partitions must be counted together, so their hashes meet first.
         (frame, _, parts), on_frame = self._dask_partitions, partial(self._on_dask().apply, count)
         parts = [dask_tasks.task(on_frame, part) for part in parts]
@@ -191,7 +191,7 @@ class Table:
             counts = counts.repartition(npartitions=1)
         else:
             counts = counts.shuffle("hash", npartitions=groups, ignore_index=True)
-        draw, merge = partial(_draw_from_counts, size), partial(_merge_tickets, size)
+        draw, merge = partial(_choose_from_counts, size), partial(_merge_chosen, size)
         return dask_tasks.map_reduce(list(counts.to_delayed()), draw, merge, label)
 
     # Mapping
@@ -337,10 +337,12 @@ def _count_hashes(hasher: sampling.Hasher, label: str, partition: Partition) -> 
     return pd.DataFrame({"hash": hashes, "n": counts}, copy=False)
 
 
-def _draw_from_counts(size: int, counts: pd.DataFrame) -> sampling.Tickets:
+def _choose_from_counts(size: int, counts: pd.DataFrame) -> sampling.ChosenRows:
     totals = counts.groupby("hash", sort=False)["n"].sum()
-    return sampling.draw_tickets(totals.index.to_numpy(), totals.to_numpy(), size)
+    return sampling.choose(totals.index.to_numpy(), totals.to_numpy(), size)
 
 
-def _merge_tickets(size: int, left: sampling.Tickets, right: sampling.Tickets) -> sampling.Tickets:
-    return sampling.best_tickets([left, right], size)
+def _merge_chosen(
+    size: int, left: sampling.ChosenRows, right: sampling.ChosenRows
+) -> sampling.ChosenRows:
+    return sampling.smallest_keys([left, right], size)

@@ -15,9 +15,9 @@ from cfmodel._formula.columns import Cells, is_numeric
 from cfmodel._formula.limits import MAX_COLUMNS, MAX_LEVELS, check_levels
 from cfmodel._tables.blocks import no_complete_rows
 from cfmodel._tables.dask_tasks import map_reduce
+from cfmodel._tuning import tables as tuning
 from cfmodel.errors import DataError
 
-SAMPLE_ROWS = 100_000
 FEW_VALUES = MAX_COLUMNS + 1  # a column with no more has each of its values in the digest
 MAX_VALUES = MAX_LEVELS  # of a column that a factor is computed from, as in C(position // 1000)
 
@@ -39,7 +39,7 @@ def build_dask_design(
     A row counts as complete without its `optional` columns.
     """
     partitions = list(frame.to_delayed())
-    quota = min(SAMPLE_ROWS, -(-32 * SAMPLE_ROWS // len(partitions)))
+    quota = min(tuning.DESIGN_ROWS, -(-32 * tuning.DESIGN_ROWS // len(partitions)))
     digest = map_reduce(partitions, partial(_digest, quota, optional), _merge_digests, "Reading")
     if digest is None:
         raise no_complete_rows(frame.columns)
@@ -87,7 +87,7 @@ def _merge_digests(left: Digest, right: Digest) -> Digest:
     rows = _stacked(left.rows, right.rows)
     keys = np.concatenate([left.keys, right.keys])
     merged = Digest(rows, keys, left.crowded | right.crowded, left.n_complete + right.n_complete)
-    return _thin(merged, SAMPLE_ROWS)
+    return _thin(merged, tuning.DESIGN_ROWS)
 
 
 def _thin(digest: Digest, size: int) -> Digest:

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.memory import needing_memory
 from cfmodel._base.progress import progress
 from cfmodel._base.units import Array
 from cfmodel._tables.blocks import ONE_BLOCK, Block, Reader, RowCounts
@@ -85,8 +86,10 @@ class Partition:
         self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str, number: int = 0
     ) -> pd.DataFrame:
         """A frame of `fn`'s values at the blocks' positions, and NaN elsewhere."""
-        # Column-major, which is how pandas holds it.
-        values = np.full((len(self.index), len(columns)), np.nan, dtype=dtype, order="F")
+        rows, width = len(self.index), len(columns)
+        cure = "Ask for fewer rows or draws at a time, or use smaller Dask partitions."
+        with needing_memory(rows * width, f"{width:,} columns for {rows:,} rows", cure):
+            values = np.full((rows, width), np.nan, dtype=dtype, order="F")  # as pandas holds it
 
         def fill(numbered: tuple[int, Block]) -> None:
             place, block = numbered

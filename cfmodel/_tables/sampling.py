@@ -1,8 +1,9 @@
 """A uniform sample that depends on the rows' values alone.
 
 Each row is hashed after scaling and rounding, so its hash survives a change of units. The c rows
-that share a hash hold the tickets (hash, 0), ..., (hash, c - 1), every ticket has a pseudo-random
-key, and the smallest keys win. Each step merges across blocks, so partitions do not matter.
+that share a hash are known as (hash, 0), ..., (hash, c - 1). Each such pair has a random key,
+and those with the smallest keys are chosen. A last pass finds their rows. Each step merges across
+blocks, so partitions do not matter.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ DROPPED_BITS = 32  # of 52: six digits remain, far above rounding error
 # Keeps the origin off zero, where floats are too finely spaced to absorb rounding error, and
 # simple fractions off the edges between rounded values.
 OFFSET = 0.1 / np.pi
-TICKET_BATCH = 1 << 18
+KEY_BATCH = 1 << 18
 _SIEVE_BITS = 22  # passes about one row in eighty to the exact search
 
 Keep = Callable[[Units], Array]
@@ -99,58 +100,60 @@ class Hasher:
         return seeded_hash(bits, self.seed)
 
 
-class Tickets(NamedTuple):
+class ChosenRows(NamedTuple):
     keys: Array
     hashes: Array
     occurrences: Array
 
 
-def best_tickets(parts: list[Tickets], size: int) -> Tickets:
-    """The `size` tickets with the smallest keys, in order of key."""
+def smallest_keys(parts: list[ChosenRows], size: int) -> ChosenRows:
+    """The `size` rows with the smallest keys, in order of key."""
     keys, hashes, occurrences = (np.concatenate(field) for field in zip(*parts, strict=True))
     best = np.argsort(keys, kind="stable")[:size]
-    return Tickets(keys[best], hashes[best], occurrences[best])
+    return ChosenRows(keys[best], hashes[best], occurrences[best])
 
 
-def draw_tickets(hashes: Array, counts: Array, size: int) -> Tickets:
-    """The winning tickets of distinct `hashes`, each shared by `counts` rows."""
-    best = Tickets(hashes[:0], hashes[:0], counts[:0])
-    for owners, occurrences in _ticket_batches(hashes, counts):
-        keys = scramble(owners + occurrences.astype(np.uint64) * GOLDEN)
+def choose(hashes: Array, counts: Array, size: int) -> ChosenRows:
+    """Choose `size` rows, from distinct `hashes`, each shared by `counts` rows."""
+    best = ChosenRows(hashes[:0], hashes[:0], counts[:0])
+    for batch, occurrences in _occurrence_batches(hashes, counts):
+        keys = scramble(batch + occurrences.astype(np.uint64) * GOLDEN)
         alive = keys < best.keys[-1] if len(best.keys) == size else slice(None)
-        best = best_tickets([best, Tickets(keys[alive], owners[alive], occurrences[alive])], size)
+        best = smallest_keys(
+            [best, ChosenRows(keys[alive], batch[alive], occurrences[alive])], size
+        )
     return best
 
 
-def _ticket_batches(hashes: Array, counts: Array) -> Iterator[tuple[Array, Array]]:
+def _occurrence_batches(hashes: Array, counts: Array) -> Iterator[tuple[Array, Array]]:
     """Every (hash, occurrence). The first occurrences, most often nearly all, need no search."""
-    for start in range(0, len(hashes), TICKET_BATCH):
-        owners = hashes[start : start + TICKET_BATCH]
-        yield owners, np.zeros(len(owners), counts.dtype)
+    for start in range(0, len(hashes), KEY_BATCH):
+        batch = hashes[start : start + KEY_BATCH]
+        yield batch, np.zeros(len(batch), counts.dtype)
     hashes, counts = hashes[counts > 1], counts[counts > 1]
     ends, total = np.cumsum(counts - 1), int(counts.sum()) - len(counts)
-    for start in range(0, total, TICKET_BATCH):
-        serials = np.arange(start, min(start + TICKET_BATCH, total))
+    for start in range(0, total, KEY_BATCH):
+        serials = np.arange(start, min(start + KEY_BATCH, total))
         places = np.searchsorted(ends, serials, side="right")
         yield hashes[places], serials - ends[places] + counts[places]
 
 
-class Holders(NamedTuple):
-    """Distinct rows whose hashes won, and how often each occurs."""
+class DistinctRows(NamedTuple):
+    """Distinct rows whose hashes were chosen, and how often each occurs."""
 
     columns: Array
     hashes: Array
     counts: Array
 
 
-def _distinct(holders: Holders) -> Holders:
-    exact = seeded_hash(holders.columns.view(np.uint64), 0)
+def _distinct(found: DistinctRows) -> DistinctRows:
+    exact = seeded_hash(found.columns.view(np.uint64), 0)
     _, first, group = np.unique(exact, return_index=True, return_inverse=True)
-    counts = np.bincount(group, holders.counts).astype(np.int64)
-    return Holders(holders.columns.take(first, axis=1), holders.hashes[first], counts)
+    counts = np.bincount(group, found.counts).astype(np.int64)
+    return DistinctRows(found.columns.take(first, axis=1), found.hashes[first], counts)
 
 
-class Winners:
+class HashSet:
     """A set of hashes that threads may share, unlike a pandas Index."""
 
     def __init__(self, hashes: Array) -> None:
@@ -159,39 +162,39 @@ class Winners:
         self.sieve[self.hashes >> np.uint64(64 - _SIEVE_BITS)] = True
 
     def among(self, hashes: Array) -> Array:
-        """The positions of the winners in `hashes`."""
+        """The positions of its members in `hashes`."""
         rows = np.flatnonzero(self.sieve[(hashes >> np.uint64(64 - _SIEVE_BITS)).view(np.int64)])
         places = np.searchsorted(self.hashes, hashes[rows])
         return rows[self.hashes.take(places, mode="clip") == hashes[rows]]
 
 
-def find_holders(hasher: Hasher, winners: Winners, units: Units) -> list[Holders]:
+def find_rows(hasher: Hasher, wanted: HashSet, units: Units) -> list[DistinctRows]:
     columns = _kept_columns(hasher.keep, units)
     hashes = hasher.hash_columns(columns)
-    rows = winners.among(hashes)
-    return [_distinct(Holders(columns.take(rows, axis=1), hashes[rows], np.ones(len(rows))))]
+    rows = wanted.among(hashes)
+    return [_distinct(DistinctRows(columns.take(rows, axis=1), hashes[rows], np.ones(len(rows))))]
 
 
-def _join(parts: list[Holders]) -> Holders:
+def _join(parts: list[DistinctRows]) -> DistinctRows:
     fields = zip(*parts, strict=True)
-    return _distinct(Holders(*(np.concatenate(field, axis=-1) for field in fields)))
+    return _distinct(DistinctRows(*(np.concatenate(field, axis=-1) for field in fields)))
 
 
-def merge_holders(left: list[Holders], right: list[Holders]) -> list[Holders]:
+def merge_rows(left: list[DistinctRows], right: list[DistinctRows]) -> list[DistinctRows]:
     """Join the parts only when they have doubled, which keeps the work linear."""
     parts = left + right
     sizes = [len(part.hashes) for part in parts]
     return [_join(parts)] if sum(sizes) >= 2 * sizes[0] else parts
 
 
-def redeem(tickets: Tickets, parts: list[Holders], like: Units) -> Units:
-    """The rows that hold the tickets. Rows that share a hash take theirs in order of value."""
-    holders = _join(parts)
-    order = np.lexsort((*holders.columns, holders.hashes))
-    hashes, counts = holders.hashes[order], holders.counts[order]
+def chosen_units(chosen: ChosenRows, parts: list[DistinctRows], like: Units) -> Units:
+    """Rows that share a hash are numbered in order of value."""
+    found = _join(parts)
+    order = np.lexsort((*found.columns, found.hashes))
+    hashes, counts = found.hashes[order], found.counts[order]
     ends = np.cumsum(counts)
-    serials = (ends - counts)[np.searchsorted(hashes, tickets.hashes)] + tickets.occurrences
-    columns = holders.columns.take(order[np.searchsorted(ends, serials, side="right")], axis=1)
+    serials = (ends - counts)[np.searchsorted(hashes, chosen.hashes)] + chosen.occurrences
+    columns = found.columns.take(order[np.searchsorted(ends, serials, side="right")], axis=1)
     shapes = [array.shape[1:] for array in like.arrays]
     pieces = np.split(columns, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     return like.with_arrays(

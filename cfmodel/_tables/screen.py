@@ -9,12 +9,9 @@ import numpy as np
 
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._families.base import Family
+from cfmodel._tuning import tables as tuning
 from cfmodel.errors import DataError
 
-# A value is outlying when it lies this many times further out than every ordinary one.
-_RESPONSE_GAP = 20.0
-_COVARIATE_GAP = 5.0
-_USUAL_SCALES = 5.0
 _LARGEST_POWER = 120  # of ten; squares of such values leave room for a fit's own factors
 _NORMAL_MEDIAN_SQUARE = 0.4549
 
@@ -92,10 +89,10 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
         x_centre[column] = np.median(units.x[:, column])
         distance = np.abs(units.x[:, column] - x_centre[column])
         if np.count_nonzero(distance) >= 5:
-            x_limit[column] = _limit(distance[distance > 0], _COVARIATE_GAP)
+            x_limit[column] = _limit(distance[distance > 0], tuning.COVARIATE_GAP)
     # Where the spread seems to be nil, precision alone makes a row remote, however usual its value.
-    usual = remoteness[np.abs(link - centre) < _USUAL_SCALES * scale].max(initial=0)
-    limit = max(_limit(remoteness, _RESPONSE_GAP), 2 * float(usual))
+    usual = remoteness[np.abs(link - centre) < tuning.USUAL_SCALES * scale].max(initial=0)
+    limit = max(_limit(remoteness, tuning.RESPONSE_GAP), 2 * float(usual))
     return Screen(centre, spread, scale, limit, x_centre, x_limit)
 
 

@@ -13,12 +13,10 @@ from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Sums, Term, Units, add_sums, join_units
 from cfmodel._families.base import Family
 from cfmodel._tables.screen import Screen, learn_screen
+from cfmodel._tuning import tables as tuning
 from cfmodel.errors import DataError
 
-PILOT_ROWS = 50_000
 CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
-_PILOT_NUMBERS = 10_000_000
-_ROWS_PER_LEVEL = 20  # a sample with a row or two of each group says little about them
 LEAST_ROWS = 3
 
 
@@ -208,7 +206,8 @@ def prepare_training(
 def pilot_size(terms: tuple[Term, ...]) -> int:
     width = sum(len(term.columns) + (term.k or 0) for term in terms)
     levels = max((len(term.labels) for term in terms if term.kind == "groups"), default=0)
-    return min(max(PILOT_ROWS, _ROWS_PER_LEVEL * levels), _PILOT_NUMBERS // max(width, 1))
+    wanted = max(tuning.PILOT_ROWS, tuning.PILOT_ROWS_PER_LEVEL * levels)
+    return min(wanted, tuning.PILOT_NUMBERS // max(width, 1))
 
 
 def _screened_pilot(

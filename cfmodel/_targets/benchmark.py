@@ -41,13 +41,13 @@ def benchmarked(
     close = 1e-13 * (np.abs(targets) + np.bincount(codes, np.abs(weights * mean[free]), size))
     met = np.abs(average(mean[free]) - targets) <= close
     _require_reachable(targets, average(ends[0]), average(ends[1]), met, rows.labels)
-    pull = weights * sd[free] ** 2
-    pull /= np.bincount(codes, weights * pull, size)[codes]  # a step of 1 adds about 1
+    direction = weights * sd[free] ** 2
+    direction /= np.bincount(codes, weights * direction, size)[codes]  # a step of 1 adds about 1
     path = _path(mean[free], lowest[free], highest[free])
     start = np.where(met, 0, targets - average(mean[free]))
-    steps = _solve(lambda step: average(path(step[codes] * pull)) - targets, start, close)
+    steps = _solve(lambda step: average(path(step[codes] * direction)) - targets, start, close)
     moved = mean.copy()
-    moved[free] = path(steps[codes] * pull)
+    moved[free] = path(steps[codes] * direction)
     return pd.Series(moved, index=moments.index.copy(), name="mean")
 
 

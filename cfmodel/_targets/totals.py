@@ -2,7 +2,7 @@
 
 1. One pass adds up the moments (`moments.py`). The mean is Σ wᵢ E θᵢ. The variance is the sum of
    the rows' own variances, plus the variance of Σ wᵢ × (row i's shared error).
-2. A second pass picks out the *dominant* rows, which could bend the total's shape: all the rows
+2. A second pass picks out the *dominant* rows, which could change the total's shape: all the rows
    of a small total, and any row with a large share of its variance. The others make a *remainder*
    for each sign of weight, of which only the moments and a few sample rows are kept.
 3. When a quantile is first asked for, the dominant rows and the remainders (`remainders.py`)

@@ -171,7 +171,7 @@ def test_a_saved_fit_keeps_its_map(areas, tmp_path):
 
 def test_a_dask_table_has_the_levels_of_all_its_rows(monkeypatch):
     dask = pytest.importorskip("dask.dataframe")
-    monkeypatch.setattr(dask_design, "SAMPLE_ROWS", 50)
+    monkeypatch.setattr("cfmodel._tuning.tables.DESIGN_ROWS", 50)
     monkeypatch.setattr(dask_design, "FEW_VALUES", 5)
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": 0.0, "a": rng.integers(0, 300, 900), "b": rng.choice([*"uvw"], 900)})
@@ -186,7 +186,7 @@ def test_a_dask_table_has_the_levels_of_all_its_rows(monkeypatch):
 
 
 def test_training_takes_codes_as_labels_and_can_give_every_row(monkeypatch):
-    monkeypatch.setattr(training, "PILOT_ROWS", 50)
+    monkeypatch.setattr("cfmodel._tuning.tables.PILOT_ROWS", 50)
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": rng.normal(size=600), "g": np.arange(600) % 10})
     table = cf.CfModel("y ~ s(g, bs='re') + g | 1", data)._table

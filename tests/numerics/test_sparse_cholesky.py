@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import Delaunay
 
 from cfmodel._numerics import elimination, sparse_cholesky
-from cfmodel._numerics.sparse_cholesky import Analysis
+from cfmodel._numerics.sparse_cholesky import SymbolicFactor
 from cfmodel.errors import DataError
 
 
@@ -99,7 +99,7 @@ def check(factor, matrix, rng):
 def test_agrees_with_dense_algebra(kind):
     rng = np.random.default_rng(1)
     matrix = kind(400, rng)
-    check(Analysis(matrix).factor(matrix), matrix, rng)
+    check(SymbolicFactor(matrix).factor(matrix), matrix, rng)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -109,7 +109,7 @@ def test_random_patterns(seed, monkeypatch):
     size = int(rng.integers(1, 250))
     pairs = rng.integers(size, size=(2, int(size * rng.choice([0.1, 0.6, 1.5, 5]))))
     matrix = from_pairs(*pairs, size, rng)
-    check(Analysis(matrix).factor(matrix), matrix, rng)
+    check(SymbolicFactor(matrix).factor(matrix), matrix, rng)
 
 
 def test_stored_zeros_are_structure_and_one_analysis_serves_any_matrix_within_it():
@@ -117,7 +117,7 @@ def test_stored_zeros_are_structure_and_one_analysis_serves_any_matrix_within_it
     matrix = planar(200, rng)
     pattern = matrix.copy()
     pattern.data[:] = 0
-    analysis = Analysis(pattern)
+    analysis = SymbolicFactor(pattern)
     assert analysis.pattern.nnz == matrix.nnz
     first, second = matrix.nonzero()
     for other in (
@@ -135,13 +135,13 @@ def test_a_ring_with_hubs_that_touch_all_of_it():
     second = np.concatenate([np.roll(ring, 1), np.tile(hubs, len(ring))])
     matrix = from_pairs(first, second, 1512, rng)
     right = rng.normal(size=1512)
-    assert_allclose(matrix @ Analysis(matrix).factor(matrix).solve(right), right, atol=1e-9)
+    assert_allclose(matrix @ SymbolicFactor(matrix).factor(matrix).solve(right), right, atol=1e-9)
 
 
 def test_scaling_the_columns_costs_no_accuracy():
     rng = np.random.default_rng(4)
     matrix, scale = planar(300, rng), 10.0 ** rng.uniform(-30, 30, 300)
-    analysis = Analysis(matrix)
+    analysis = SymbolicFactor(matrix)
     plain = analysis.factor(matrix)
     scaled = analysis.factor(sparse.diags(scale) @ matrix @ sparse.diags(scale))
     assert scaled.logdet == pytest.approx(plain.logdet + 2 * np.log(scale).sum())
@@ -152,7 +152,7 @@ def test_scaling_the_columns_costs_no_accuracy():
 def test_draws_have_the_inverse_as_their_covariance(kind):
     matrix = kind(100, np.random.default_rng(5))
     size = matrix.shape[0]
-    draws = Analysis(matrix).factor(matrix).draw(size + 20, np.random.default_rng(6))
+    draws = SymbolicFactor(matrix).factor(matrix).draw(size + 20, np.random.default_rng(6))
     noise = np.random.default_rng(6).standard_normal((size + 20, size))
     root = np.linalg.lstsq(noise, draws.T, rcond=None)[0].T
     assert_allclose(root @ root.T, np.linalg.inv(matrix.toarray()), atol=1e-9)
@@ -162,7 +162,7 @@ def test_draws_have_the_inverse_as_their_covariance(kind):
 @pytest.mark.parametrize("value", [-1.0, 0.0, np.nan, np.inf])
 def test_a_matrix_that_is_not_positive_definite_is_refused(kind, value):
     matrix = kind(100, np.random.default_rng(7))
-    analysis = Analysis(matrix)
+    analysis = SymbolicFactor(matrix)
     for column in (0, matrix.shape[0] - 1):
         broken = matrix.copy()
         broken[column, column] = value
@@ -172,7 +172,7 @@ def test_a_matrix_that_is_not_positive_definite_is_refused(kind, value):
 
 def test_entries_outside_the_pattern_and_wrong_shapes_are_refused():
     rng = np.random.default_rng(8)
-    analysis = Analysis(diagonal(5, rng))
+    analysis = SymbolicFactor(diagonal(5, rng))
     with pytest.raises(np.linalg.LinAlgError, match="outside the pattern"):
         analysis.factor(chain(5, rng))
     with pytest.raises(ValueError, match="shape"):
@@ -183,7 +183,7 @@ def test_entries_outside_the_pattern_and_wrong_shapes_are_refused():
 
 def test_an_empty_matrix_has_a_factor():
     empty = sparse.csr_array((0, 0))
-    factor = Analysis(empty).factor(empty)
+    factor = SymbolicFactor(empty).factor(empty)
     assert factor.logdet == 0
     assert factor.inverse.shape == (0, 0)
     assert factor.solve(np.empty((0, 2))).shape == (0, 2)
@@ -193,7 +193,7 @@ def test_an_empty_matrix_has_a_factor():
 def test_a_factor_pickles_and_threads_share_it():
     rng = np.random.default_rng(9)
     matrix = planar(300, rng)
-    factor = Analysis(matrix).factor(matrix)
+    factor = SymbolicFactor(matrix).factor(matrix)
     copy = pickle.loads(pickle.dumps(factor))
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(copy.variances, [matrix] * 8):
@@ -204,5 +204,5 @@ def test_too_large_a_dense_block_is_refused_but_as_many_nested_levels_are_not(mo
     monkeypatch.setattr(elimination, "MOST_TIED", 50)
     rng = np.random.default_rng(10)
     with pytest.raises(DataError, match="crossed terms"):
-        Analysis(crossed(1000, rng))
-    assert Analysis(nested(5000, rng)).size > 5000
+        SymbolicFactor(crossed(1000, rng))
+    assert SymbolicFactor(nested(5000, rng)).size > 5000

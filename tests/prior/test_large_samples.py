@@ -30,7 +30,7 @@ def table(family):
 def test_the_fit_is_that_of_all_the_rows_at_once(family, monkeypatch):
     rows, options = table(family), {"family": family, "correction": False}
     whole = cf.fit("y ~ x | noise", rows, **options)
-    monkeypatch.setattr(training, "PILOT_ROWS", 2500)
+    monkeypatch.setattr("cfmodel._tuning.tables.PILOT_ROWS", 2500)
     sizes, sums = [], solve.likelihood_sums
     monkeypatch.setattr(
         solve, "likelihood_sums", lambda *a, **k: sizes.append(len(a[4])) or sums(*a, **k)

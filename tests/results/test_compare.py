@@ -69,7 +69,7 @@ def test_formulas_are_compared_on_the_rows_that_all_can_use():
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_gaps_stay_paired_when_pilots_and_far_rows_differ(monkeypatch, lazy):
-    monkeypatch.setattr("cfmodel._tables.training.PILOT_ROWS", 300)
+    monkeypatch.setattr("cfmodel._tuning.tables.PILOT_ROWS", 300)
     data = simulated.units(n=2000, trend=lambda x: x)
     data.loc[0, "unrelated"] = np.nan
     data.loc[1:2000:250, "unrelated"] = 1e6

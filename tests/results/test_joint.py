@@ -231,3 +231,24 @@ def test_groups_that_change_between_passes_are_refused():
     posterior = cf.fit("y ~ 1 | noise", districts(20), method="linear").get_prediction(table)
     with pytest.raises(cf.DataError, match="by has other values each time"):
         posterior.total(by).summary_frame()
+
+
+def test_draws_that_cannot_fit_in_memory_are_refused(monkeypatch):
+    results = cf.fit("y ~ 1 | noise", districts(20), method="linear")
+    huge = results.get_prediction({"y": np.zeros(10**5), "noise": 1.0})
+    with pytest.raises(cf.OptionError, match=r"10,000,000 draws of 100,000 rows need about 9,3"):
+        huge.sample(10**7)
+    monkeypatch.setattr("cfmodel._base.memory.memory_limit", lambda: 10_000)
+    dd = pytest.importorskip("dask.dataframe")
+    lazy = results.get_prediction(dd.from_pandas(districts(20), npartitions=2))
+    with pytest.raises(cf.OptionError, match="smaller Dask partitions"):
+        lazy.sample(500).compute()
+
+
+def test_running_out_of_memory_while_drawing_is_explained(monkeypatch):
+    def exhausted(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr("cfmodel._targets.base.at_scores", exhausted)
+    with pytest.raises(cf.OptionError, match="fewer draws at a time"):
+        cf.fit("y ~ 1 | noise", districts(20), method="linear").get_prediction().sample(5)

@@ -8,7 +8,7 @@ import pytest
 from robustness.cases import SHRINKING, SOME, distance, error, fit, fit_noting, over, simulate
 
 import cfmodel as cf
-from cfmodel._tables import training as _training
+from cfmodel._tuning import tables as tuning
 
 FORMULA = "y ~ s(x) + z + group | noise"
 RARE = 6
@@ -23,13 +23,13 @@ def large_table(family, rows):
 
 @pytest.fixture
 def small_pilot(monkeypatch):
-    monkeypatch.setattr(_training, "PILOT_ROWS", 500)
+    monkeypatch.setattr("cfmodel._tuning.tables.PILOT_ROWS", 500)
 
 
 def seed_that_misses_the_rare_level(table, family):
     rows = cf.CfModel(FORMULA, table, family=family)._table
     for seed in range(50):
-        pilot = rows.sample(lambda units: np.ones(len(units), bool), _training.PILOT_ROWS, seed)
+        pilot = rows.sample(lambda units: np.ones(len(units), bool), tuning.PILOT_ROWS, seed)
         if not np.isin(pilot.noise, table["noise"][:RARE]).any():
             return seed
     raise AssertionError("Every pilot held the rare level.")
@@ -39,7 +39,7 @@ def seed_that_misses_the_rare_level(table, family):
 def test_a_pilot_gives_nearly_the_whole_answer(family, method, monkeypatch):
     table = large_table(family, 6000)
     with monkeypatch.context() as patch:
-        patch.setattr(_training, "PILOT_ROWS", 1500)
+        patch.setattr("cfmodel._tuning.tables.PILOT_ROWS", 1500)
         seed = seed_that_misses_the_rare_level(table, family)
         results, _ = fit_noting(table, family, method, FORMULA, seed=seed)
     whole = fit_noting(table, family, method, FORMULA, seed=seed)[0].summary_frame()

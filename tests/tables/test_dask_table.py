@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from cfmodel._base import progress as _progress
-from cfmodel._tables import base, dask_design, dask_tasks, reopen_table
+from cfmodel._tables import dask_design, dask_tasks, reopen_table
 from cfmodel._tables.svalues import with_svalue
 from cfmodel.errors import DataError
 
@@ -55,7 +55,7 @@ def parquet(data, tmp_path_factory):
 @pytest.fixture(scope="module")
 def pair(table_of, data, parquet):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dask_design, "SAMPLE_ROWS", 60)
+        patch.setattr("cfmodel._tuning.tables.DESIGN_ROWS", 60)
         return table_of(data, FORMULA), table_of(parquet, FORMULA)
 
 
@@ -108,7 +108,7 @@ def test_new_data_are_not_read_until_used_and_keep_their_divisions(table_of, row
 @pytest.mark.parametrize("hashes_per_task", [10**6, 400])
 @pytest.mark.parametrize("counts", [False, True])
 def test_samples_match(table_of, rows_of, stack, monkeypatch, counts, hashes_per_task):
-    monkeypatch.setattr(base, "HASHES_PER_TASK", hashes_per_task)
+    monkeypatch.setattr("cfmodel._tables.base.HASHES_PER_TASK", hashes_per_task)
     monkeypatch.setattr(dask_tasks, "FAN_IN", 2)
     data = np.ceil(rows_of(1000)) if counts else rows_of(1000)
     data.loc[:200, "x"] = np.nan
@@ -144,7 +144,7 @@ def test_a_late_infinity_is_named(table_of, parquet):
 
 @pytest.mark.parametrize("term", ["C(n // 99)", "C(g, contr.treatment('rare'))"])
 def test_levels_outside_the_sample_are_found(table_of, rows_of, monkeypatch, term):
-    monkeypatch.setattr(dask_design, "SAMPLE_ROWS", 5)
+    monkeypatch.setattr("cfmodel._tuning.tables.DESIGN_ROWS", 5)
     monkeypatch.setattr(dask_design, "FEW_VALUES", 3)
     data = rows_of(1000).assign(n=np.arange(1000), g="common")
     data.loc[777, "g"] = "rare"
@@ -153,7 +153,7 @@ def test_levels_outside_the_sample_are_found(table_of, rows_of, monkeypatch, ter
 
 
 def test_a_factor_of_a_continuous_column_is_not_gathered(table_of, parquet, monkeypatch):
-    monkeypatch.setattr(dask_design, "SAMPLE_ROWS", 5)
+    monkeypatch.setattr("cfmodel._tuning.tables.DESIGN_ROWS", 5)
     monkeypatch.setattr(dask_design, "FEW_VALUES", 3)
     monkeypatch.setattr(dask_design, "MAX_VALUES", 500)
     with dask.config.set(scheduler="sync"), pytest.raises(DataError, match="column of its own"):
@@ -180,7 +180,7 @@ def test_declared_level_order_is_kept(table_of, rows_of, known):
 
 
 def test_a_spline_built_on_a_sample_covers_the_whole_range(table_of, parquet, monkeypatch):
-    monkeypatch.setattr(dask_design, "SAMPLE_ROWS", 30)
+    monkeypatch.setattr("cfmodel._tuning.tables.DESIGN_ROWS", 30)
     assert table_of(parquet, "y ~ bs(x, df=4) | v").n_complete == 960
 
 

@@ -16,7 +16,7 @@ def everything(units):
 def several_blocks_and_batches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "BLOCK_ROWS", 700)
-        patch.setattr(sampling, "TICKET_BATCH", 900)
+        patch.setattr(sampling, "KEY_BATCH", 900)
         yield
 
 
