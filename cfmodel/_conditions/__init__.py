@@ -1,4 +1,5 @@
 """The prior of effects in several conditions. Start at `prior.py`.
 
-Arrays have the units on their last axis, so that one NumPy call serves every unit's small matrix.
+These modules answer from a fitted prior, and `fitting/` learns one. Arrays have the units on their
+last axis, so that one NumPy call serves every unit's small matrix.
 """

@@ -1,4 +1,4 @@
-"""Cholesky factors of many small matrices at once."""
+"""Cholesky factors and inverses of many small matrices at once."""
 
 from __future__ import annotations
 
@@ -69,3 +69,17 @@ def summed_square(root: Array) -> Array:
     """The sum of `squared` over the units."""
     flat = root.reshape(len(root), -1)
     return flat @ flat.T
+
+
+def inverse(covariance: Array) -> Array:
+    """Of one covariance or a stack of them, whose conditions may be in very different units."""
+    sd = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+    outer = sd[..., None] * sd[..., None, :]
+    out = np.linalg.inv(covariance / outer) / outer
+    return (out + np.swapaxes(out, -1, -2)) / 2
+
+
+def symmetric_roots(covariances: Array, sds: Array) -> Array:
+    """Square roots of a stack of shape (n, m, m), whose conditions have about these `sds`."""
+    values, vectors = np.linalg.eigh(covariances / np.outer(sds, sds))
+    return sds[:, None] * (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.transpose(0, 2, 1)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.algebra import solve, tiles
-from cfmodel._conditions.evidence import Evidence
+from cfmodel._conditions.algebra import inverse, solve, tiles
+from cfmodel._conditions.likelihood import UnitLikelihood
 from cfmodel._conditions.scatter import Scatter
 
 
-class Piece(NamedTuple):
+class NormalPosteriors(NamedTuple):
     """The normal posteriors of some units' effects under some of a pattern's scales."""
 
     scales: Array  # (pairs,), numbers of scales, in increasing order
@@ -49,67 +49,61 @@ class Pattern:
         """Its largest variance at a scale of 1, in squared typical errors."""
         return float((self.covariance.diagonal() / typical[self.support] ** 2).max())
 
-    def log_likelihoods(self, evidence: Evidence) -> Array:
+    def log_likelihoods(self, likelihood: UnitLikelihood) -> Array:
         """Over that of no effect; shape (scales, n)."""
-        precision, pull = self._own(evidence)
-        rank, count = len(pull), len(self.scales)
+        precision, score = self._own(likelihood)
+        rank, count = len(score), len(self.scales)
         if rank == 1:  # most patterns are, and a sweep's fixed cost would be most of theirs
             variances = self.covariance * self.scales[:, None]
             growth = 1 + variances * precision[0]
-            return 0.5 * (variances * pull**2 / growth - np.log(growth))
-        prior, out = self._precisions[:, :, :, None], np.empty((count, len(evidence)))
-        for tile in tiles(len(evidence), rank, 240_000 // count):
-            solved = solve(prior, precision[:, :, None, tile], pull[:, None, tile], invert=False)
+            return 0.5 * (variances * score**2 / growth - np.log(growth))
+        prior, out = self._precisions[:, :, :, None], np.empty((count, len(likelihood)))
+        for tile in tiles(len(likelihood), rank, 240_000 // count):
+            solved = solve(prior, precision[:, :, None, tile], score[:, None, tile], invert=False)
             out[:, tile] = solved.log_density.reshape(count, -1)
         log_det = np.linalg.slogdet(self.covariance)[1] + rank * np.log(self.scales)
         return out - 0.5 * log_det[:, None]
 
-    def posteriors(self, evidence: Evidence, wanted: Array) -> Iterator[Piece]:
+    def posteriors(self, likelihood: UnitLikelihood, wanted: Array) -> Iterator[NormalPosteriors]:
         """For the pairs of a scale and a unit that `wanted` marks."""
-        precision, pull = self._own(evidence)
+        precision, score = self._own(likelihood)
         prior, (scales, units) = self._precisions, np.nonzero(wanted)
         if len(units) == 0:
             return
-        if len(pull) == 1:
+        if len(score) == 1:
             variance = 1 / (prior[0, 0, scales] + precision[0, 0, units])
-            mean, root = variance * pull[:, units], np.sqrt(variance)[None, None]
+            mean, root = variance * score[:, units], np.sqrt(variance)[None, None]
             count = len(self.support)
-            yield Piece(scales, units, mean.repeat(count, axis=0), root.repeat(count, axis=0))
+            yield NormalPosteriors(
+                scales, units, mean.repeat(count, axis=0), root.repeat(count, axis=0)
+            )
             return
-        for tile in tiles(len(units), len(pull)):
+        for tile in tiles(len(units), len(score)):
             own, rows = scales[tile], units[tile]
-            parts = prior.take(own, axis=2), precision.take(rows, axis=2), pull.take(rows, axis=1)
+            parts = prior.take(own, axis=2), precision.take(rows, axis=2), score.take(rows, axis=1)
             solved = solve(*parts, invert=True)
-            yield Piece(own, rows, solved.mean, solved.root)
+            yield NormalPosteriors(own, rows, solved.mean, solved.root)
 
     @cached_property
     def _precisions(self) -> Array:
         return inverse(self.covariance)[:, :, None] / self.scales
 
-    def _own(self, evidence: Evidence) -> tuple[Array, Array]:
-        precision, pull = evidence.precision, evidence.pull
-        if len(self.support) < len(pull):
-            precision, pull = precision[self.support[:, None], self.support], pull[self.support]
+    def _own(self, likelihood: UnitLikelihood) -> tuple[Array, Array]:
+        precision, score = likelihood.precision, likelihood.score
+        if len(self.support) < len(score):
+            precision, score = precision[self.support[:, None], self.support], score[self.support]
         if self.kind == "equal":
-            return precision.sum(axis=(0, 1), keepdims=True), pull.sum(axis=0, keepdims=True)
-        return precision, pull
+            return precision.sum(axis=(0, 1), keepdims=True), score.sum(axis=0, keepdims=True)
+        return precision, score
 
 
 Patterns = tuple[Pattern | Scatter, ...]
 
 
-def inverse(covariance: Array) -> Array:
-    """Of one covariance or a stack of them, whose conditions may be in very different units."""
-    sd = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
-    outer = sd[..., None] * sd[..., None, :]
-    out = np.linalg.inv(covariance / outer) / outer
-    return (out + np.swapaxes(out, -1, -2)) / 2
-
-
-def log_likelihoods(patterns: Patterns, evidence: Evidence) -> Array:
+def log_likelihoods(patterns: Patterns, likelihood: UnitLikelihood) -> Array:
     """Of every component: first no effect, and then each pattern's scales."""
-    parts = [pattern.log_likelihoods(evidence) for pattern in patterns]
-    return np.vstack([np.zeros(len(evidence)), *parts])
+    parts = [pattern.log_likelihoods(likelihood) for pattern in patterns]
+    return np.vstack([np.zeros(len(likelihood)), *parts])
 
 
 def kinds_of(patterns: Patterns) -> Array:
@@ -118,7 +112,7 @@ def kinds_of(patterns: Patterns) -> Array:
     return np.repeat(["null", *(pattern.kind for pattern in patterns)], counts)
 
 
-def places(patterns: Patterns) -> list[slice]:
+def spans(patterns: Patterns) -> list[slice]:
     """Where each pattern's scales lie among the components."""
     ends = np.cumsum([1, *(len(pattern.scales) for pattern in patterns)]).tolist()
     return [slice(ends[i], ends[i + 1]) for i in range(len(patterns))]

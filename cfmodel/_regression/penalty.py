@@ -105,16 +105,17 @@ class RidgePenalty:
         free = len(self.fixed) - self.diagonal @ error.cov.diagonal()
         return free + len(error.coupling) - error.trace(self.levels) if self.owners else free
 
-    def tuned(self, information: Bordered, target: Array) -> RidgePenalty:
+    def tuned(self, information: Bordered, target: Array, *, once: bool = False) -> RidgePenalty:
         """Toward the best variances for the log likelihood bᵀ target - ½ bᵀ information b.
 
         The updates are Fellner and Schall's; see Wood and Fasiolo (2017), Biometrics 73, 1071-1081.
         They cannot learn a series' rate, so beside a series the groups take Newton's step.
+        With `once` there is a single update, for an information that holds only nearby.
         """
         if self.held.all() and not self.pools:
             return self
         penalty, steps, newton = self, [], any(group.series for group in self.groups)
-        for _ in range(1 if newton else 2 if self.owners else tuning.PENALTY_UPDATES):
+        for _ in range(1 if newton or once else 2 if self.owners else tuning.PENALTY_UPDATES):
             error = penalty.error(information)
             solution = error.solve(target)
             quadratic_form, edf = penalty.penalties_and_edf(error, solution)

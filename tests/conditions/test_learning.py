@@ -1,12 +1,13 @@
 """What is learnt from simulated studies, against their truth."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from conditions.studies import ACROSS, fit, long_table, metrics, scattered, two_blocks
 from numpy.testing import assert_allclose
 
 import cfmodel as cf
-from cfmodel._methods.conditions import sampling
+from cfmodel._tuning import conditions as tuning
 
 
 def error(results, data):
@@ -120,7 +121,7 @@ def test_a_large_table_keeps_its_strong_units_and_weights_the_rest(monkeypatch):
     theta = np.outer(rng.normal(0, 5, 12_000) * (rng.random(12_000) < 0.02), [1, -1, 0])
     data = long_table(theta, 1.0, rng)
     whole = fit(data, "y ~ 1 | se**2", null=0)
-    monkeypatch.setattr(sampling, "_MOST_UNITS", 1500)
+    monkeypatch.setattr(tuning, "MOST_UNITS", 1500)
     part = fit(data, "y ~ 1 | se**2", null=0)
     assert "Learnt from:        1,500 units" in part.summary().as_text()
     assert error(part, data) < 1.15 * error(whole, data)
@@ -173,3 +174,19 @@ def test_a_shared_control_is_found_in_many_conditions_from_few_units():
     results = fit(data, "y ~ 1 | se**2", null=0)
     assert_allclose(results.correlation, 0.5 + 0.5 * np.eye(40), atol=0.12)
     assert error(results, data) < 1.1 * error(fit(data, null=0, correlation=0.5), data)
+
+
+def test_every_contrast_has_few_false_calls_under_paired_noise():
+    rng, names = np.random.default_rng(3), [f"t{r}" for r in range(6)]
+    theta = rng.normal(0, 3, (1500, 1)) * (rng.random((1500, 1)) < 0.5)
+    theta, pairs = theta * (rng.random((1500, 6)) < 0.5), np.kron(np.eye(3), 0.7 + 0.3 * np.eye(2))
+    data = long_table(theta, 1.0, rng)
+    data["y"] = (theta + rng.multivariate_normal(np.zeros(6), pairs, 1500)).ravel()
+    given = pd.DataFrame(pairs, names, names)
+    posterior, calls = fit(data, "y ~ 1 | 1", null=0, correlation=given).get_prediction(), []
+    for r in (0, 2, 4):
+        found = posterior.contrast(names[r], names[r + 1]).summary_frame()
+        wrong = (found["mean"] * (theta[:, r] - theta[:, r + 1]) <= 0)[found["svalue"] < 0.05]
+        assert wrong.mean() < 0.11
+        calls.append(len(wrong))
+    assert 150 < 0.8 * max(calls) < min(calls)

@@ -1,5 +1,6 @@
 """The batched algebra, against one unit's dense matrices and numerical derivatives."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -11,13 +12,17 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from cfmodel._conditions import starts
 from cfmodel._conditions.algebra import solve, squared
-from cfmodel._conditions.evidence import Estimates, Evidence
-from cfmodel._conditions.moments import gather
+from cfmodel._conditions.fitting import starts
+from cfmodel._conditions.fitting.correlation import _implied, noise_factors
+from cfmodel._conditions.fitting.em import responsibilities
+from cfmodel._conditions.fitting.pattern_steps import e_step
+from cfmodel._conditions.fitting.regressions import UnitSample, WeightLikelihood, constant_weights
+from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
 from cfmodel._conditions.patterns import Pattern
-from cfmodel._conditions.shares import memberships
-from cfmodel._conditions.weights import Problem, constant_weights
+from cfmodel._conditions.predictors import Covariates, GroupEffects
+from cfmodel._regression.groups import Levels
+from cfmodel._tuning import conditions as tuning
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -44,13 +49,44 @@ def gappy():
         return data, fit(data, null=0)
 
 
-@pytest.fixture(scope="module", params=[0.0, 0.5])
+NAMES, STEPS = ["t0", "t1", "t2", "t3"], np.abs(np.arange(4)[:, None] - np.arange(4))
+NOISES = {
+    "independent": np.eye(4),
+    "one control": 0.5 + 0.5 * np.eye(4),
+    "nested blocks": 0.2 + np.kron(np.eye(2), [[0.8, 0.45], [0.45, 0.8]]),
+    "opposed pairs": np.kron([[1, -0.6], [-0.6, 1]], np.eye(2)),
+}
+
+
+@pytest.fixture(scope="module", params=NOISES)
 def mixed(request):
-    """Also the error that is allowed: a shared control's noise is summed over a few values."""
-    data = scattered(400, 4, correlation=request.param).sample(frac=0.8, random_state=0)
-    results = fit(data, null=0, correlation=request.param)
+    """Also the error that is allowed: the noise's factors are summed over a few values."""
+    correlation = NOISES[request.param]
+    data = scattered(400, 4, correlation=0.5 * (request.param == "one control"))
+    if request.param != "one control":
+        noise = ((data["y"] - data["theta"]) / data["se"]).to_numpy().reshape(-1, 4)
+        data["y"] = data["theta"] + data["se"] * (noise @ np.linalg.cholesky(correlation).T).ravel()
+    data = data.sample(frac=0.8, random_state=0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "TIE_ODDS", 0.0)  # ties are not among the enumerated mixes
+        results = fit(data, null=0, correlation=pd.DataFrame(correlation, NAMES, NAMES))
     assert results.patterns().loc["scattered", "weight"] > 0.15
-    return data, results, 0.02 if request.param else 2e-5
+    return data, results, 2e-5 if request.param == "independent" else 0.02
+
+
+@settings(max_examples=15, derandomize=True, deadline=None)
+@given(st.lists(st.integers(2, 4), min_size=2, max_size=4), st.integers(0, 1000))
+def test_nested_blocks_are_found_in_any_order(sizes, seed):
+    rng, block = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    block, signs = rng.permutation(block), rng.choice([-1, 1], len(block))
+    between, loadings = rng.uniform(0.1, 0.4), signs * rng.uniform(0.75, 0.9, len(block))
+    correlation = np.where(block[:, None] == block, 1, between) * np.outer(loadings, loadings)
+    np.fill_diagonal(correlation, 1)
+    assert_allclose(_implied(noise_factors(correlation))[0], correlation, atol=0.06)
+
+
+def test_a_series_of_errors_is_a_chain_of_factors():
+    assert_allclose(_implied(noise_factors(0.7**STEPS))[0], 0.7**STEPS, atol=0.05)
 
 
 def normals_of(prior):
@@ -73,7 +109,7 @@ def brute_force(results, rows):
     rule = results._fit.rule
     prior = rule.joint
     seen = [rule.across.labels.index(label) for label in rows["tissue"]]
-    features = rule.features.matrix(rows[["x"]].to_numpy()[:1])
+    features = Covariates(rule.features.matrix(rows[["x"]].to_numpy()[:1]))
     centre, se = prior.centre(features)[:, 0], rows["se"].to_numpy()
     residual = rows["y"].to_numpy() - centre[seen]
     noise = prior.correlation[np.ix_(seen, seen)] * np.outer(se, se)
@@ -214,40 +250,45 @@ def test_ranks_count_the_correlation_of_a_units_rows(gappy):
     assert 0.42 < chances[2] < 0.52
 
 
-def test_thinned_memberships_keep_their_sums_in_any_order():
+def test_thinned_responsibilities_keep_their_sums_in_any_order():
     rng, shares = np.random.default_rng(0), np.array([0.98, 0.02])
     likelihoods = np.vstack([np.ones(3000), rng.lognormal(size=3000)])
     exact = shares[1] * likelihoods[1] / (shares @ likelihoods)
-    thinned = memberships(likelihoods, shares, [slice(1, 2)])[1]
+    thinned = responsibilities(likelihoods, shares, [slice(1, 2)])[1]
     assert np.count_nonzero(thinned) < 1000
     assert_allclose([thinned.sum(), thinned @ exact], [exact.sum(), exact @ exact], rtol=0.005)
-    assert_allclose(memberships(likelihoods[:, ::-1], shares, [slice(1, 2)])[1, ::-1], thinned)
+    assert_allclose(responsibilities(likelihoods[:, ::-1], shares, [slice(1, 2)])[1, ::-1], thinned)
 
 
-def test_the_stand_in_has_the_likelihoods_gradient():
+def test_the_surrogate_has_the_likelihoods_gradient():
     rng = np.random.default_rng(0)
     estimates = Estimates(rng.normal(0, 2, (3, 50)), rng.uniform(0.3, 2, (3, 50)))
-    evidence, covariance = Evidence.of(estimates, 0.3 + 0.7 * np.eye(3)), 1 + np.eye(3)
+    likelihood, covariance = UnitLikelihood.of(estimates, 0.3 + 0.7 * np.eye(3)), 1 + np.eye(3)
     members, change = rng.uniform(size=(2, 50)), np.outer([1, 2, -1], [1, 2, -1]) * 1e-5
 
     def pattern(matrix):
         return Pattern("learnt", np.arange(3), matrix, np.array([1.0, 4.0]))
 
-    stand_in = gather(pattern(covariance), evidence, members, None)
+    surrogate = e_step(pattern(covariance), likelihood, members, None)
     ends = covariance + change, covariance - change
-    true = [(members * pattern(end).log_likelihoods(evidence)).sum() for end in ends]
-    own = stand_in._value(np.linalg.inv(ends), stand_in.precision[:, None], stand_in.pulls[:, None])
+    true = [(members * pattern(end).log_likelihoods(likelihood)).sum() for end in ends]
+    own = surrogate._value(
+        np.linalg.inv(ends), surrogate.precision[:, None], surrogate.score_products[:, None]
+    )
     assert own[0] - own[1] == pytest.approx(true[0] - true[1], rel=1e-5)
 
 
 def test_the_weights_gradient_is_the_objectives():
     rng, kinds = np.random.default_rng(0), np.array([-1, 0, 0, 1, 1, 1])
-    features = rng.normal(size=(2, 30))
+    features = np.vstack([np.ones(30), rng.normal(size=(2, 30))])
+    levels = Levels(np.arange(30)[None] % 4, rng.normal(size=(1, 30)), np.zeros(1, dtype=int))
     likelihoods, weights, counts = rng.uniform(size=(6, 30)), rng.uniform(1, 3, 30), np.ones(6)
-    problem = Problem(likelihoods, weights, features, np.zeros(2, dtype=int), counts)
+    sample = UnitSample(None, Covariates(features, levels, 4), weights, features, None)
+    objective = WeightLikelihood(sample, likelihoods, counts)
     model = constant_weights(kinds, rng.normal(size=6), rng.dirichlet(np.ones(6)), features)
+    model = replace(model, groups=GroupEffects(np.zeros((2, 4)), None, np.ones((2, 1)), None))
     model = model.moved(rng.normal(size=len(model.coefficients)))
     steps = 1e-6 * np.eye(len(model.coefficients))
-    values = [[problem._evaluate(model.moved(s * h))[0] for s in (-1, 1)] for h in steps]
-    gradient = problem._derivatives(model, *problem._evaluate(model)[1])[0]
+    values = [[objective.evaluate(model.moved(s * h))[0] for s in (-1, 1)] for h in steps]
+    gradient = objective.derivatives(model, *objective.evaluate(model)[1])[0]
     assert_allclose(gradient, np.diff(values)[:, 0] / 2e-6, atol=1e-6)

@@ -156,7 +156,7 @@ def labelled(matrix, names=NAMES):
         ({"data": pd.concat([DATA, DATA[5:6]])}, DataError, "gene 1 is more than once in .* 't1'"),
         ({"formula": "y ~ log(se) | se**2"}, DataError, r"log\(se\) varies within gene 0"),
         ({"formula": "y ~ tissue | se**2"}, DataError, "tissue itself needs no term"),
-        ({"formula": "y ~ s(gene, bs='re') | se**2"}, FormulaError, r"write C\(gene\)"),
+        ({"formula": "y ~ offset(x) | se**2"}, FormulaError, "Subtract it from the response"),
         ({"unit": "tissue", "across": "gene"}, DataError, "300 conditions, and the limit is 100"),
         ({"across": None}, OptionError, "go together"),
         ({"across": "tisue"}, FormulaError, "tissue"),

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import cfmodel as cf
-from cfmodel._conditions import error
-from cfmodel._conditions.prior import JointPosterior
+from cfmodel._conditions import loadings
+from cfmodel._conditions.posterior import JointPosterior
 from cfmodel.errors import OptionError
 
 
@@ -79,14 +79,14 @@ def test_loadings_on_the_weights_are_numerical_slopes(study):
     data, results = study
     rule, rows = results._fit.rule, results._rows(None).read(data.head(36)).units
     _, posterior, _ = next(rule.posteriors(rows))
-    prior, count = posterior.prior, posterior.members.shape[1]
+    prior, count = posterior.prior, posterior.responsibilities.shape[1]
     step = np.random.default_rng(0).normal(size=len(prior.weights.coefficients))
     estimates = posterior.residuals._replace(y=posterior.residuals.y + posterior.centre)
     moved = replace(prior, weights=prior.weights.moved(1e-6 * step))
-    change = JointPosterior(moved, estimates, posterior.features).moments()[0]
+    change = JointPosterior(moved, estimates, posterior.covariates).moments()[0]
     change -= posterior.moments()[0]
     along = replace(rule.error, weights_cov=np.outer(step, step))
-    found = error._of_mixture(posterior, along, np.ones(change.shape), np.arange(count))
+    found = loadings._of_mixture(posterior, along, np.ones(change.shape), np.arange(count))[0]
     assert_allclose(np.abs(found[len(step) - 1]), np.abs(change.sum(axis=0)) * 1e6, 1e-3, 1e-5)
 
 

@@ -13,16 +13,15 @@ from cfmodel._base.options import choice, number
 from cfmodel._base.progress import progress
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Term, Units
-from cfmodel._conditions import checks, dense, learn
-from cfmodel._conditions.error import PriorError
-from cfmodel._conditions.sample import Learnt, Sample
-from cfmodel._conditions.sparse import fit_sparse
+from cfmodel._conditions.fitting.fit import LearntPrior, fit_with_null, fit_without_null
+from cfmodel._conditions.fitting.regressions import UnitSample
+from cfmodel._conditions.loadings import JointPriorError
 from cfmodel._families import in_force
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._methods import get_estimator
-from cfmodel._methods.conditions import noise
+from cfmodel._methods.conditions import checks, noise
 from cfmodel._methods.conditions.report import describe
-from cfmodel._methods.conditions.rule import ConditionsRule, features_of
+from cfmodel._methods.conditions.rule import ConditionsRule, covariates_of
 from cfmodel._methods.conditions.sampling import Held, draw
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.moderation import WithSingles, fit_moderation, survey_singles
@@ -32,6 +31,7 @@ from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import LEAST_ROWS, Training, prepare_training
+from cfmodel._tuning import conditions as tuning
 from cfmodel.errors import DataError, FormulaError, OptionError
 
 _OPTIONS = ("null", "center", "correlation", "moderated")
@@ -51,6 +51,8 @@ def fit_sample(
     design, across, warn = table.design, table.design.across, Findings()
     assert across
     null, centre, correlation, moderated = _settings(table, across, method, options)
+    # A unit that stood for many would overstate what is known of its group.
+    evenly = evenly or any(term.kind == "groups" for term in design.terms)
     drawn = draw(table, None if evenly else null, seed)
     if drawn.count < LEAST_ROWS:
         raise DataError(
@@ -68,10 +70,14 @@ def fit_sample(
     sample = _sample(units, drawn.weights, features, noise.typical_errors(units, across), null)
     learnt = _learn(sample, null, centre, correlation)
 
-    shares = np.exp(learnt.prior.log_weights(sample.features)) @ sample.weights
+    shares = np.exp(learnt.prior.log_weights(sample.covariates)) @ sample.weights
     shares /= shares.sum()
-    error = PriorError(learnt.weights.cov, shares * sample.estimates.seen.mean(axis=0).sum())
-    rule = ConditionsRule(across, features, learnt.prior, shares, error=error)
+    error = JointPriorError(learnt.weights.cov, shares * sample.estimates.seen.mean(axis=0).sum())
+    # The penalty has learnt the rates of any series.
+    features = replace(
+        features, groups=(learnt.centres or learnt.weights.regression).penalty.groups
+    )
+    rule = ConditionsRule(across, features, learnt.prior, shares, None, error, tuning.T_MATCHING)
     source = "given" if correlation is not None else "none" if null is None else "estimated"
     _warn_of_noise(sample, learnt, across, source, warn)
     report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)
@@ -101,12 +107,6 @@ def _settings(
         raise FormulaError(
             "A fit with across= cannot take offset(). Subtract it from the response."
         )
-    for term in table.design.terms:
-        if term.kind == "groups":
-            raise FormulaError(
-                f"A fit with across= cannot take {term.name}. For a few groups write "
-                f"C({term.variable}), and for a map a smooth of its coordinates."
-            )
     null, centre = (
         None if options.get(name) is None else number(name, options[name])
         for name in ("null", "center")
@@ -162,21 +162,20 @@ def _features(training: Training) -> Features:
 
 def _sample(
     units: Units, weights: Array, features: Features, typical: Array, null: float | None
-) -> Sample:
-    estimates, matrix = noise.estimates_of(units, typical, null), features_of(features, units)
-    pooled = np.array([block.pooled for block in features.blocks], dtype=bool)
-    return Sample(estimates, matrix, weights, features.owners, pooled, typical)
+) -> UnitSample:
+    estimates = noise.estimates_of(units, typical, null, tuning.T_MATCHING)
+    return UnitSample(estimates, covariates_of(features, units), weights, features, typical)
 
 
 def _learn(
-    sample: Sample, null: float | None, centre: float | None, correlation: Array | None
-) -> Learnt:
-    rounds = dense.MOST_ROUNDS if null is None else learn.MOST_ROUNDS
+    sample: UnitSample, null: float | None, centre: float | None, correlation: Array | None
+) -> LearntPrior:
+    rounds = tuning.MOST_CENTRE_ROUNDS if null is None else tuning.MOST_ROUNDS
     with progress(rounds, "Learning patterns") as advance:
         if null is not None:
-            return fit_sparse(sample, null, correlation, advance)
+            return fit_with_null(sample, null, correlation, advance)
         known = np.eye(len(sample.typical)) if correlation is None else correlation
-        return dense.fit_dense(sample, centre, known, advance)
+        return fit_without_null(sample, centre, known, advance)
 
 
 def fit_alone(
@@ -200,10 +199,14 @@ def fit_alone(
 
 
 def _warn_of_noise(
-    sample: Sample, learnt: Learnt, across: Across, source: str, warn: Findings
+    sample: UnitSample, learnt: LearntPrior, across: Across, source: str, warn: Findings
 ) -> None:
-    residuals = sample.estimates.less(learnt.prior.centre(sample.features))
-    fitted = 0.0 if learnt.centre_edf is None else float(learnt.centre_edf.sum(axis=1).max())
+    residuals = sample.estimates.less(learnt.prior.centre(sample.covariates))
+    fitted = (
+        learnt.centres.penalty.edf(learnt.centres.error) / len(across.labels)
+        if learnt.centres
+        else 0
+    )
     if places := np.flatnonzero(checks.overstated(residuals, fitted)).tolist():
         labels = ", ".join(repr(across.labels[place]) for place in places)
         warn(

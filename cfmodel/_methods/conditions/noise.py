@@ -14,11 +14,10 @@ from scipy import special
 from cfmodel._base.across import Across, whole_units
 from cfmodel._base.options import number
 from cfmodel._base.units import Array, Units
-from cfmodel._conditions.evidence import Estimates
+from cfmodel._conditions.likelihood import Estimates
 from cfmodel.errors import DataError, OptionError
 
 _LEAST_ERROR = 1e-5  # of a typical one; an exact estimate informs the others as if it had this
-_USUAL_Z, _DECISIVE_Z = 1.96, 5.0
 _LEAST_EIGENVALUE = 1e-8
 
 
@@ -58,30 +57,32 @@ def typical_errors(units: Units, across: Across) -> Array:
     return np.array(medians)
 
 
-def estimates_of(units: Units, typical: Array, null: float | None) -> Estimates:
+def estimates_of(
+    units: Units, typical: Array, null: float | None, t_matching: tuple[float, float]
+) -> Estimates:
     """An error that is Student's t is taken as normal, with a larger variance."""
     y, errors = units.extra["ys"], np.sqrt(units.extra["noises"])
     errors = np.maximum(errors, _LEAST_ERROR * typical)
     if "dfs" in units.extra:
         rows = (units.extra["dfs"] < 1e9) & (errors < np.inf)
         t = None if null is None else np.abs(y[rows] - null) / errors[rows]
-        errors[rows] *= _widening(units.extra["dfs"][rows], t)
+        errors[rows] *= _widening(units.extra["dfs"][rows], t, *t_matching)
     return Estimates(np.ascontiguousarray((y * (errors < np.inf)).T), 1 / errors.T.copy())
 
 
-def _widening(df: Array, t: Array | None) -> Array:
-    """The factor that gives a normal error the t's 95% interval, or with a null its p-value.
+def _widening(df: Array, t: Array | None, usual_z: float, decisive_z: float) -> Array:
+    """What gives a normal error the t's interval at `usual_z`, or with a null its p-value.
 
-    Once the null is beyond doubt the interval matters more, and the one turns into the other.
+    Beyond `decisive_z` the interval matters more, and the one turns into the other.
     """
     df = np.maximum(df, 0.5)  # any fewer say as good as nothing, and would overflow
-    usual = _t_quantile(df, _USUAL_Z) / _USUAL_Z
+    usual = _t_quantile(df, usual_z) / usual_z
     if t is None:
         return usual
     t = np.maximum(t, 1e-3)
     z = -special.ndtri(special.stdtr(df, -t))
-    far = z > _DECISIVE_Z
-    z[far] = _DECISIVE_Z + (t[far] - _t_quantile(df[far], _DECISIVE_Z)) / usual[far]
+    far = z > decisive_z
+    z[far] = decisive_z + (t[far] - _t_quantile(df[far], decisive_z)) / usual[far]
     return t / z
 
 

@@ -20,7 +20,9 @@ def rule_of(fit: Fit, subject: str) -> ConditionsRule:
 
 def null_in_all(fit: Fit, units: Units) -> Array:
     parts = rule_of(fit, "by_unit").posteriors(fit.prepared(units))
-    return np.concatenate([joint.members[0, places] for _, joint, places in parts])[:, None]
+    return np.concatenate([joint.responsibilities[0, places] for _, joint, places in parts])[
+        :, None
+    ]
 
 
 def draws(fit: Fit, count: int, entropy: int, rows: Units, rng: np.random.Generator) -> Array:
@@ -28,7 +30,7 @@ def draws(fit: Fit, count: int, entropy: int, rows: Units, rng: np.random.Genera
     rule, out = rule_of(fit, "sample"), np.empty((len(rows), count))
     rows, conditions = fit.prepared(rows), rows.extra["condition"].astype(int)
     for own, joint, places in rule.posteriors(rows):
-        values = joint.draws(count, rng, np.random.default_rng([entropy, 1]))
+        values = joint.draws(count, rng, [entropy, 1])
         if rule.contrast:
             out[own] = values[rule.contrast[0], places] - values[rule.contrast[1], places]
         else:
@@ -41,7 +43,7 @@ def sharing_counts(fit: Fit, factor: float, lfsr: float, rows: Units) -> Sums:
     rule, size = rule_of(fit, "sharing"), rows.extra["ys"].shape[1]
     shared, either = np.zeros((2, size, size))
     for _, joint, _ in rule.posteriors(fit.prepared(rows)):
-        seen = np.einsum("rrn->rn", joint.evidence.precision) > 0
+        seen = joint.residuals.seen
         effects = joint.marginals(*np.indices(seen.shape).reshape(2, -1))
         origin = np.full(seen.size, rule.joint.origin)
         sure = (np.minimum(*effects.tails(origin)) < lfsr).reshape(seen.shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from cfmodel._base.progress import progress
 from cfmodel._base.report import Effect, Report
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._conditions.algebra import tiles
-from cfmodel._conditions.prior import JointPosterior
-from cfmodel._conditions.sample import Learnt, Sample
-from cfmodel._conditions.weights import PARTS
+from cfmodel._conditions.fitting.fit import LearntPrior
+from cfmodel._conditions.fitting.regressions import UnitSample
+from cfmodel._conditions.posterior import JointPosterior
+from cfmodel._conditions.predictors import PARTS
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._tables.threads import one_blas_thread
 
@@ -24,8 +26,8 @@ _FOLDS = 5
 
 def describe(
     rule: ConditionsRule,
-    learnt: Learnt,
-    sample: Sample,
+    learnt: LearntPrior,
+    sample: UnitSample,
     terms: tuple[Term, ...],
     count: int,
     source: str,
@@ -75,7 +77,7 @@ def _scoring(units: Units) -> tuple[Array, Array | None]:
 
 
 def _held_out_losses(
-    learnt: Learnt, sample: Sample, per_variance: Array | None, advance: Callable[[], None]
+    learnt: LearntPrior, sample: UnitSample, per_variance: Array | None, advance: Callable[[], None]
 ) -> Array:
     """Of each estimate, under a prior fitted again without its unit's fold. The order is random.
 
@@ -89,18 +91,18 @@ def _held_out_losses(
         for tile in tiles(len(held), len(out), 1_000_000):
             own = held[tile]
             estimates = sample.estimates.take(own)
-            posterior = JointPosterior(prior, estimates, sample.features[:, own])
+            posterior = JointPosterior(prior, estimates, sample.covariates.take(own))
             mean, variance = posterior.variances()
             if per_variance is None:
                 squares = np.square(mean - estimates.y) + 2 * variance
-                out[:, own] = squares * posterior.residuals.sharpness**2 - 1
+                out[:, own] = squares * posterior.residuals.inverse_se**2 - 1
             else:
                 out[:, own] = variance * per_variance[:, own]
         advance()
     return out
 
 
-def _coefficients(rule: ConditionsRule, learnt: Learnt) -> dict[str, Any]:
+def _coefficients(rule: ConditionsRule, learnt: LearntPrior) -> dict[str, Any]:
     """Of the centres, or else of the log odds that a unit is null."""
     features, prior, scale = rule.features, learnt.prior, rule.features.to_data_scale()
     if prior.centres:
@@ -123,15 +125,25 @@ def _coefficients(rule: ConditionsRule, learnt: Learnt) -> dict[str, Any]:
     }
 
 
-def _effects(rule: ConditionsRule, learnt: Learnt, terms: tuple[Term, ...]) -> tuple[Effect, ...]:
-    edf, model = learnt.weights.edf, learnt.prior.weights
+def _effects(
+    rule: ConditionsRule, learnt: LearntPrior, terms: tuple[Term, ...]
+) -> tuple[Effect, ...]:
+    prior, features, model = learnt.prior, rule.features, learnt.prior.weights
+    edf = learnt.weights.regression.edf[len(model.intercepts) :].reshape(model.slopes.shape)
     parts = {name: np.r_[0, edf[model.parts == i].sum(axis=0)] for i, name in enumerate(PARTS)}
-    if not learnt.prior.has_null:
-        centres = {} if learnt.centre_edf is None else {"location": learnt.centre_edf.sum(axis=0)}
-        parts = centres | {"spread": parts["spread"]}
-    effects = [
-        Effect(term.name, part, float(values[rule.features.rows_of(number)].sum()))
-        for number, term in enumerate(terms)
-        for part, values in parts.items()
-    ]
-    return (*effects, Effect(rule.across.condition, "covariance", learnt.freedom))
+    parts = parts if prior.has_null else {"spread": parts["spread"]}
+    of_groups = {}
+    if learnt.centres:
+        parts = {"location": learnt.centres.edf.reshape(-1, len(features)).sum(axis=0)} | parts
+    if features.groups and learnt.centres:
+        of_groups = {"location": learnt.centres.level_edf(features).sum(axis=0)}
+    elif features.groups:
+        rows = learnt.weights.regression.level_edf(features)
+        of_groups = dict(zip(("null", "spread"), rows, strict=True))
+    grouping, effects = [group.term for group in features.groups], []
+    for (number, term), (part, values) in product(enumerate(terms), parts.items()):
+        if number not in grouping:
+            effects.append(Effect(term.name, part, float(values[features.rows_of(number)].sum())))
+        elif part in of_groups:
+            effects.append(Effect(term.name, part, float(of_groups[part][grouping.index(number)])))
+    return (*effects, Effect(rule.across.condition, "covariance", learnt.pattern_edf))

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NoReturn
 
 import numpy as np
 
 from cfmodel._base.across import Across, whole_units
-from cfmodel._base.shared import Loadings
+from cfmodel._base.shared import LevelEffects, LevelError, Loadings
 from cfmodel._base.units import Array, Units
 from cfmodel._conditions.algebra import tiles
-from cfmodel._conditions.error import PriorError, split_error
-from cfmodel._conditions.prior import JointPosterior, JointPrior
+from cfmodel._conditions.loadings import JointPriorError, split_error
+from cfmodel._conditions.posterior import JointPosterior
+from cfmodel._conditions.predictors import Covariates
+from cfmodel._conditions.prior import JointPrior
 from cfmodel._distributions.mixture import Mixture, NormalMixture
 from cfmodel._families.base import Family
 from cfmodel._methods.conditions.noise import estimates_of
@@ -31,7 +33,8 @@ class ConditionsRule(Rule):
     joint: JointPrior
     shares: Array  # the mean prior weight of each component
     contrast: tuple[int, int] | None = None  # if given, a row stands for this difference
-    error: PriorError | None = None
+    error: JointPriorError | None = None
+    t_matching: tuple[float, float] = (1.96, 5.0)  # see `estimates_of`
 
     @property
     def null(self) -> float | None:
@@ -44,8 +47,9 @@ class ConditionsRule(Rule):
         prior, (units, runs) = self.joint, whole_units(rows)
         for tile in tiles(len(units), len(prior.typical), _TILE_NUMBERS):
             own = units.take(tile)
-            estimates = estimates_of(own, prior.typical, prior.origin if prior.has_null else None)
-            posterior = JointPosterior(prior, estimates, features_of(self.features, own))
+            null = prior.origin if prior.has_null else None
+            estimates = estimates_of(own, prior.typical, null, self.t_matching)
+            posterior = JointPosterior(prior, estimates, covariates_of(self.features, own))
             part = slice(*np.searchsorted(runs, [tile.start, tile.stop]))
             yield part, posterior, runs[part] - tile.start
 
@@ -62,17 +66,34 @@ class ConditionsRule(Rule):
         """A row also shares its unit's own error, unless it is "apart" from every other row."""
         if self.error is None:
             return None
-        size, commons, roots = len(self.across.labels), [], []
+        size, parts = len(self.across.labels), []
         apart = units.extra.get("apart", np.full(len(units), bool(self.contrast))) > 0
-        for rows, posterior, places in self.posteriors(units):
-            factors = self._factors(units, rows)
-            common, own = split_error(posterior, self.error, factors, places)
-            commons.append(common)
-            roots.append(own * ~apart[rows])
-        common, weights = np.hstack(commons), np.hstack(roots)[: 0 if apart.all() else size]
         first = (units.extra["key"] * 2.0**53).astype(np.int64) * size
-        variance = np.square(common).sum(axis=0) + np.square(weights).sum(axis=0)
-        return Loadings(common, -1 - first - np.arange(len(weights))[:, None], weights, variance)
+        for rows, posterior, places in self.posteriors(units):
+            shared, own = split_error(posterior, self.error, self._factors(units, rows), places)
+            own = (own * ~apart[rows])[: 0 if apart.all() else size]
+            keys = np.vstack([shared.levels, -1 - first[rows] - np.arange(len(own))[:, None]])
+            variance = shared.variance + np.square(own).sum(axis=0)
+            parts.append((shared.common, keys, np.vstack([shared.weights, own]), variance))
+        common, levels, weights, variances = zip(*parts, strict=True)
+        slots = _side_by_side(levels, "edge"), _side_by_side(weights, "constant")
+        return Loadings(np.hstack(common), *slots, np.concatenate(variances))
+
+    @property
+    def level_error(self) -> LevelError | None:
+        return self.joint.groups.error.factor if self.joint.groups else None
+
+    def level_effects(self, term: int) -> dict[str, LevelEffects]:
+        """With fitted centres, each condition is a part."""
+        prior, features, found = self.joint, self.features, {}
+        names = [*map(str, self.across.labels)] if prior.centres else ["null", "spread"]
+        for number, group in enumerate(features.groups):
+            if group.term == term and prior.groups:
+                ses = np.sqrt(prior.groups.error.level_variances()).reshape(len(names), -1)
+                own = slice(*features.level_starts[number : number + 2])
+                both = np.array([prior.groups.values, ses])[:, :, own] / group.slope_scale
+                found = {name: LevelEffects(*both[:, i]) for i, name in enumerate(names)}
+        return found if prior.centres or prior.has_null else {"spread": found["spread"]}
 
     def _factors(self, units: Units, rows: slice) -> Array:
         """What each row takes of its unit's effects; shape (conditions, rows)."""
@@ -111,22 +132,30 @@ def not_across(subject: str) -> OptionError:
     )
 
 
-def features_of(features: Features, units: Units) -> Array:
+def covariates_of(features: Features, units: Units) -> Covariates:
     """A unit whose terms are all undefined is given typical ones."""
     undefined = np.isnan(units.x).any(axis=1)
-    matrix = features.matrix(np.nan_to_num(units.x) if undefined.any() else units.x)
+    x = np.nan_to_num(units.x) if undefined.any() else units.x
+    matrix = features.matrix(x)
     matrix[1:, undefined] = 0
-    return matrix
+    if not features.groups:
+        return Covariates(matrix)
+    levels, ys = features.levels(x), units.extra["ys"] * (units.extra["noises"] < np.inf)
+    levels = levels._replace(multipliers=levels.multipliers * ~undefined)
+    # One number stands for a unit's estimates, as no whole multiples of these weights cancel.
+    whole = Units((ys * np.cos(np.arange(ys.shape[1]))).sum(axis=1), np.ones(len(x)), x)
+    return Covariates(matrix, levels, features.level_count, features.fingerprints(whole))
 
 
 def _joined(parts: list[NormalMixture]) -> NormalMixture:
     """Shorter mixtures repeat their last component, with no weight."""
-    most = max(part.components for part in parts)
-
-    def padded(name: str, mode: Literal["constant", "edge"]) -> Array:
-        arrays = (getattr(part, name) for part in parts)
-        return np.hstack([np.pad(each, ((0, most - len(each)), (0, 0)), mode) for each in arrays])
-
     return NormalMixture(
-        padded("weights", "constant"), padded("means", "edge"), padded("variances", "edge")
+        _side_by_side([part.weights for part in parts], "constant"),
+        _side_by_side([part.means for part in parts], "edge"),
+        _side_by_side([part.variances for part in parts], "edge"),
     )
+
+
+def _side_by_side(arrays: Sequence[Array], mode: Literal["constant", "edge"]) -> Array:
+    most = max(map(len, arrays))
+    return np.hstack([np.pad(each, ((0, most - len(each)), (0, 0)), mode) for each in arrays])

@@ -13,10 +13,7 @@ from cfmodel._base.across import whole_units
 from cfmodel._base.units import Array, Sums, Units, join_units
 from cfmodel._tables.base import Table
 from cfmodel._tables.training import Census
-
-_MOST_UNITS, _MOST_ESTIMATES = 40_000, 200_000
-_STRONG_SHARE = 2 / 3  # of a sample, at most
-_STRONG_LEVEL = 0.002
+from cfmodel._tuning import conditions as tuning
 
 
 @dataclass(frozen=True)
@@ -62,14 +59,14 @@ class Held:
 
 def draw(table: Table, null: float | None, seed: int) -> Drawn:
     assert table.design.across
-    size = min(_MOST_UNITS, _MOST_ESTIMATES // len(table.design.across.labels))
+    size = min(tuning.MOST_UNITS, tuning.MOST_ESTIMATES // len(table.design.across.labels))
     shift = np.random.default_rng(seed).random()
     strong, weak, routes = table.total(partial(_strata, null, size, shift), label="Sampling")
     ordinary, exact, vague = routes.tolist()
     whole, census = strong + weak, Census(ordinary, exact, vague, 0)
     if whole.count <= size or strong.count == 0:
         return Drawn(whole.units, whole.units, np.ones(len(whole.units)), whole.count, census)
-    first = min(strong.count, max(int(_STRONG_SHARE * size), size - weak.count))
+    first = min(strong.count, max(int(tuning.STRONG_SHARE * size), size - weak.count))
     parts = [(strong, first), (weak, size - first)]
     units = join_units([stratum.units.take(slice(taken)) for stratum, taken in parts])
     weights = np.concatenate([np.full(taken, s.count / max(taken, 1)) for s, taken in parts])
@@ -87,7 +84,7 @@ def _strata(null: float | None, size: int, shift: float, rows: Units) -> Sums:
         noises = units.extra["noises"]
         counts = (noises < np.inf).sum(axis=1)
         squares = np.square(units.extra["ys"] - null) / np.where(noises > 0, noises, np.inf)
-        strong = special.chdtrc(counts, squares.sum(axis=1)) < _STRONG_LEVEL
-        strong |= counts * special.chdtrc(1, squares.max(axis=1)) < _STRONG_LEVEL
+        strong = special.chdtrc(counts, squares.sum(axis=1)) < tuning.STRONG_LEVEL
+        strong |= counts * special.chdtrc(1, squares.max(axis=1)) < tuning.STRONG_LEVEL
     strata = (_Stratum.of(units.take(own), int(own.sum()), size) for own in (strong, ~strong))
     return *strata, np.array([len(rows) - exact - vague, exact, vague])

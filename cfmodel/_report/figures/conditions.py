@@ -9,7 +9,7 @@ import pandas as pd
 
 from cfmodel._base.options import number
 from cfmodel._base.units import Array
-from cfmodel._conditions.patterns import Pattern, places
+from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.scatter import Scatter
 from cfmodel._methods.conditions.questions import rule_of, sharing_counts
 from cfmodel._methods.conditions.rule import ConditionsRule
@@ -29,9 +29,7 @@ def square_frame(rule: ConditionsRule, values: Array) -> pd.DataFrame:
 def pattern_frame(fit: Fit) -> pd.DataFrame:
     rule = rule_of(fit, "patterns")
     prior, labels = rule.joint, rule.across.labels
-    parts = [
-        (rule.shares[own], p) for p, own in zip(prior.patterns, places(prior.patterns), strict=True)
-    ]
+    parts = [(rule.shares[own], pattern) for pattern, own in prior.components]
     rows, count = [("null", rule.shares[0], *np.zeros(len(labels)))] * prior.has_null, 0
     for shares, pattern in sorted(parts, key=lambda part: -part[0].sum()):
         count += pattern.kind == "learnt"

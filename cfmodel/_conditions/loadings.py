@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array
-from cfmodel._conditions import scattered_sums
-from cfmodel._conditions.patterns import Pattern, inverse, places
-from cfmodel._conditions.prior import JointPosterior, JointPrior, rows_of
+from cfmodel._conditions.algebra import inverse, symmetric_roots
+from cfmodel._conditions.patterns import Pattern
+from cfmodel._conditions.posterior import JointPosterior, rows_of
+from cfmodel._conditions.prior import JointPrior
 
 _MOST_PAIRS = 2000  # of axes, in all the patterns; those of two minor axes are left out first
 
 
 @dataclass(frozen=True)
-class PriorError:
+class JointPriorError:
     weights_cov: Array  # of the weight model's coefficients
     counts: Array  # (components,), the whole units that each was learnt from
 
@@ -48,64 +50,74 @@ def _axes(prior: JointPrior, pattern: Pattern, counts: Array, most: int) -> _Axe
 
 
 def split_error(
-    posterior: JointPosterior, error: PriorError, factors: Array, units: Array
-) -> tuple[Array, Array]:
+    posterior: JointPosterior, error: JointPriorError, factors: Array, units: Array
+) -> tuple[Loadings, Array]:
     """Loadings of each row's sum of effects: on the prior's error, and on its unit's own.
 
     Together they have the variance of the row's posterior. The arguments are those of `combined`.
     """
-    prior, cov = posterior.prior, posterior.moments()[1]
-    values, vectors = np.linalg.eigh(cov.transpose(2, 0, 1) / np.outer(*[prior.typical] * 2))
-    roots = prior.typical[:, None] * vectors * np.sqrt(values.clip(0))[:, None]
-    # The symmetric root, which is the same however the rows are split into blocks.
-    own = np.einsum("rn,nrk->kn", factors, (roots @ vectors.transpose(0, 2, 1))[units])
-    common, variance = _of_mixture(posterior, error, factors, units), np.square(own).sum(axis=0)
+    prior, covariates = posterior.prior, posterior.covariates.take(units)
+    # The symmetric root is the same however the rows are split into blocks.
+    roots = symmetric_roots(posterior.moments()[1].transpose(2, 0, 1), prior.typical)
+    own = np.einsum("rn,nrk->kn", factors, roots[units])
+    common, slopes = _of_mixture(posterior, error, factors, units)
+    variance = np.square(common).sum(axis=0)
+    if prior.weights.groups and covariates.levels:
+        variance += prior.weights.groups.loadings(covariates.levels, slopes)[2]
     # A row's posterior leaves this error out, so it is taken from the unit's own.
-    share = np.square(common).sum(axis=0) / np.maximum(variance, 1e-300)
-    common, own = common / np.sqrt(np.maximum(share, 1)), own * np.sqrt(1 - np.minimum(share, 1))
+    share = variance / np.maximum(np.square(own).sum(axis=0), 1e-300)
+    common, slopes = (each / np.sqrt(np.maximum(share, 1)) for each in (common, slopes))
+    own *= np.sqrt(1 - np.minimum(share, 1))
     if prior.centres:
-        leaning = np.einsum("rn,rsn->sn", factors, posterior.reliance[:, :, units])
-        slopes = (leaning[:, None] * posterior.features[:, units]).reshape(-1, len(units))
-        common = np.vstack([common, prior.centres.root.reshape(len(slopes), -1).T @ slopes])
-    return common, own
+        slopes = np.einsum("rn,nrs->sn", factors, posterior.shared_slopes[units])
+        common = np.vstack([common, prior.centres.loadings(covariates, slopes)])
+    levels, weights = np.zeros((0, len(units)), dtype=np.int64), np.zeros((0, len(units)))
+    variance = np.zeros(len(units))
+    if prior.groups and covariates.levels:
+        levels, weights, variance = prior.groups.loadings(covariates.levels, slopes)
+    return Loadings(common, levels, weights, variance + np.square(common).sum(axis=0)), own
 
 
 def _of_mixture(
-    posterior: JointPosterior, error: PriorError, factors: Array, units: Array
-) -> Array:
-    prior, members = posterior.prior, posterior.members[:, units]
-    spans = list(zip(prior.patterns, places(prior.patterns), strict=True))
-    learnt = [(p, own) for p, own in spans if isinstance(p, Pattern) and p.kind == "learnt"]
+    posterior: JointPosterior, error: JointPriorError, factors: Array, units: Array
+) -> tuple[Array, Array]:
+    """On the weights and the patterns. Also the slopes in the predictors that groups act on."""
+    prior, shares = posterior.prior, posterior.responsibilities[:, units]
+    learnt = [
+        (p, at) for p, at in prior.components if isinstance(p, Pattern) and p.kind == "learnt"
+    ]
     axes = {
         id(p): _axes(prior, p, error.counts[own], _MOST_PAIRS // len(learnt)) for p, own in learnt
     }
     shapes = {key: np.zeros((len(each.sds), len(units))) for key, each in axes.items()}
     first = {id(pattern): own.start for pattern, own in learnt}
-    means = np.zeros(members.shape)
+    means = np.zeros(shares.shape)
     for pattern, component, rows, mean, root in posterior.by_row(units):
         signs = factors[np.ix_(pattern.support, rows)]
         means[component, rows] = np.einsum("rn,rn->n", signs, mean)
         if own := axes.get(key := id(pattern)):
             # With posterior covariance V and scale s, the mean moves by V B⁻ᵀ E B⁻¹ mean / s.
             left = own.whiten @ np.einsum("rkn,kn->rn", root, np.einsum("rn,rkn->kn", signs, root))
-            left *= members[component, rows] / pattern.scales[component - first[key]]
+            left *= shares[component, rows] / pattern.scales[component - first[key]]
             right = own.whiten @ mean
             both = left[own.first] * right[own.second] + left[own.second] * right[own.first]
             shapes[key][:, rows] += own.sds[:, None] * both
-    means *= members
-    for span, given in posterior.scattered():
-        parts = scattered_sums.scale_means(given)
-        for rows, at in rows_of(units, given.units):
-            means[span, rows] = np.einsum("rn,rsn->sn", factors[:, rows], parts[:, :, at])
+    means *= shares
+    for span, part in posterior.scattered():
+        scale_means = part.scale_means
+        for rows, at in rows_of(units, part.units):
+            means[span, rows] = np.einsum("rn,rsn->sn", factors[:, rows], scale_means[:, :, at])
     # The slope of the mean in each component's log weight.
-    slopes = means - members * means.sum(axis=0)
+    slopes = means - shares * means.sum(axis=0)
     singles = [
         slopes[own].sum(axis=0) / np.sqrt(error.counts[own].sum() + 1)
-        for pattern, own in spans
+        for pattern, own in prior.components
         if pattern.kind == "single"
     ]
-    model, features = prior.weights, posterior.features[1:, units]
+    model, covariates = prior.weights, posterior.covariates.take(units)
     leaves = (prior.leaves == np.arange(len(model.kinds))[:, None]) @ slopes
-    scores = model.scores(model.at(features), leaves, features.clip(*model.limits[:, :, None]))
+    scores, grouped = model.scores(model.at(covariates), leaves, covariates)
+    dense = model.groups.error.reduced(scores) if model.groups else scores.dense
     values, vectors = np.linalg.eigh(error.weights_cov)
-    return np.vstack([(vectors * np.sqrt(values.clip(0))).T @ scores, *singles, *shapes.values()])
+    of_weights = (vectors * np.sqrt(values.clip(0))).T @ dense
+    return np.vstack([of_weights, *singles, *shapes.values()]), grouped

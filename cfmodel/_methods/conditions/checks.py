@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.evidence import Estimates
+from cfmodel._conditions.likelihood import Estimates
 
 _FALSE_ALARM = 1e-4
 _DEPENDENT = 1e-5  # an eigenvalue of the estimates' correlations

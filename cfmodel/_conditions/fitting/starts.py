@@ -6,65 +6,59 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.evidence import Estimates, Evidence
-from cfmodel._conditions.moments import as_correlation
+from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
 from cfmodel._conditions.patterns import Pattern, log_likelihoods
-from cfmodel._conditions.scatter import USUAL_SPREAD, Scatter
-
-_MOST_CLUSTERS = 12
-_UNITS_IN_A_CLUSTER = 2  # one pattern for two clusters would give signs to exact zeros
-_MOST_SCALES = 12
-_LEAST_AGREEMENT = 4  # net pairs of plain effects, for a condition to run against the others
-_LEAST_SD = 0.7  # in a precise unit's standard errors; a smaller effect cannot be told from none
+from cfmodel._conditions.scatter import Scatter
+from cfmodel._tuning import conditions as tuning
 
 
-def scale_ladder(estimates: Estimates, typical: Array) -> Array:
+def scale_grid(estimates: Estimates, typical: Array) -> Array:
     """Variances, in squared typical errors, whose sds double until they reach every effect.
 
     The steps lengthen if a few effects lie very far out.
     """
-    relative = (estimates.sharpness * typical[:, None])[estimates.seen]
-    least = max(_LEAST_SD / np.quantile(relative, 0.9), 1e-3)
+    relative = (estimates.inverse_se * typical[:, None])[estimates.seen]
+    least = max(tuning.LEAST_SD / np.quantile(relative, 0.9), 1e-3)
     beyond_noise = np.abs(estimates.y / typical[:, None])[np.abs(estimates.z) > 2]
     most = max(beyond_noise.max(initial=0) / 1.5, 4)
     steps = np.arange(np.ceil(np.log2(most / least)) + 1)
-    if len(steps) > _MOST_SCALES:
-        near = _MOST_SCALES - 3
+    if len(steps) > tuning.MOST_SCALES:
+        near = tuning.MOST_SCALES - 3
         steps = np.r_[steps[:near], np.linspace(near, steps[-1], 3)]
     return (least * 2.0**steps) ** 2
 
 
-def fixed_patterns(typical: Array, ladder: Array) -> list[Pattern]:
+def fixed_patterns(typical: Array, grid: Array) -> list[Pattern]:
     """Effects in one condition alone, equal effects in all, and independent ones."""
     size, variances = len(typical), typical**2
-    singles = [Pattern("single", np.array([r]), variances[[r]][None], ladder) for r in range(size)]
+    singles = [Pattern("single", np.array([r]), variances[[r]][None], grid) for r in range(size)]
     if size == 1:
         return singles
     common = np.full((1, 1), np.exp(np.log(variances).mean()))
-    equal = Pattern("equal", np.arange(size), common, np.r_[ladder[0] / 4, ladder])
-    return [*singles, equal, Pattern("independent", np.arange(size), np.diag(variances), ladder)]
+    equal = Pattern("equal", np.arange(size), common, np.r_[grid[0] / 4, grid])
+    return [*singles, equal, Pattern("independent", np.arange(size), np.diag(variances), grid)]
 
 
-def scatters(strong: Evidence, typical: Array, ladder: Array) -> list[Scatter]:
+def scatters(strong: UnitLikelihood, typical: Array, grid: Array) -> list[Scatter]:
     """Alike effects and independent ones. In two conditions, the patterns hold every mix.
 
     Their size follows each condition's errors, or is one for all, as the strong units prefer.
     """
     if len(typical) < 3:
         return []
-    half, scales = np.full(len(typical), 0.5), ladder[1:]
-    finer = np.sort(np.r_[ladder[0], scales, 2 * scales])
+    half, scales = np.full(len(typical), 0.5), grid[1:]
+    finer = np.sort(np.r_[grid[0], scales, 2 * scales])
     # Effects in one condition may run against those in another.
     z = strong.estimates.z
-    plain = np.sign(z) * (np.abs(z) > 2)
-    agreement = plain @ plain.T * (1 - np.eye(len(z)))
+    clear = np.sign(z) * (np.abs(z) > 2)
+    agreement = clear @ clear.T * (1 - np.eye(len(z)))
     axis = np.linalg.eigh(agreement)[1][:, -1]
     signs = np.where(axis < 0, -1, 1)
     signs *= 1 if signs.sum() >= 0 else -1
-    signs[signs * (agreement @ signs) < _LEAST_AGREEMENT] = 1
+    signs[signs * (agreement @ signs) < tuning.LEAST_AGREEMENT] = 1
     rivals = (
         [
-            Scatter(half, signs * usual, USUAL_SPREAD * usual, usual, finer),
+            Scatter(half, signs * usual, tuning.USUAL_SPREAD * usual, usual, finer),
             Scatter(half, 0 * usual, usual, usual, scales),
         ]
         for usual in (typical, np.full(len(typical), typical.min()))
@@ -76,43 +70,31 @@ def scatters(strong: Evidence, typical: Array, ladder: Array) -> list[Scatter]:
     return max(rivals, key=fit)
 
 
-def quiet_correlation(estimates: Estimates, weights: Array) -> Array:
-    """From the units that are not far out by its own measure."""
-    z, seen = estimates.z, estimates.seen
-    counts, quiet = seen.sum(axis=0), np.abs(z).max(axis=0) < 3.5
-    limit, correlation = special.chdtri(np.maximum(counts, 1), 0.05), np.eye(len(z))
-    for _ in range(2):
-        own = z[:, quiet]
-        correlation = as_correlation((own * weights[quiet]) @ own.T, seen[:, quiet], weights[quiet])
-        quiet &= (z * np.linalg.solve(correlation, z)).sum(axis=0) < limit
-    return correlation
-
-
-def strong_units(estimates: Estimates, evidence: Evidence) -> tuple[Array, Array]:
+def strong_units(likelihood: UnitLikelihood) -> tuple[Array, Array]:
     """Those that stand out from their noise, and those of them that do in several conditions."""
-    counts = estimates.seen.sum(axis=0)
-    distance = np.einsum("rn,rn->n", evidence.pull, estimates.y)
-    alone = evidence.pull**2 / np.maximum(np.einsum("rrn->rn", evidence.precision), 1e-300)
-    strong = distance > special.chdtri(np.maximum(counts, 1), 0.005)
+    counts = likelihood.estimates.seen.sum(axis=0)
+    distance = np.einsum("rn,rn->n", likelihood.score, likelihood.estimates.y)
+    alone = likelihood.score**2 / np.maximum(np.einsum("rrn->rn", likelihood.precision), 1e-300)
+    strong = distance > special.chdtri(np.maximum(counts, 1), tuning.START_LEVEL)
     rest = distance - alone.max(axis=0) > special.chdtri(np.maximum(counts - 1, 1), 0.05)
     return strong, strong & rest & (counts > 1)
 
 
-def clustered_patterns(estimates: Estimates, typical: Array, ladder: Array) -> list[Pattern]:
+def clustered_patterns(estimates: Estimates, typical: Array, grid: Array) -> list[Pattern]:
     """One for each cluster of these units' directions."""
     size, count = estimates.y.shape
-    if count < _UNITS_IN_A_CLUSTER:
+    if count < tuning.UNITS_IN_A_CLUSTER:
         return []
     points = estimates.y / typical[:, None]
-    points *= np.minimum(estimates.sharpness * typical[:, None], 1)  # by precision
+    points *= np.minimum(estimates.inverse_se * typical[:, None], 1)  # by precision
     directions = points / np.linalg.norm(points, axis=0)
-    wanted = np.clip(count // _UNITS_IN_A_CLUSTER, 1, min(_MOST_CLUSTERS, size + 2))
+    wanted = np.clip(count // tuning.UNITS_IN_A_CLUSTER, 1, min(tuning.MOST_CLUSTERS, size + 2))
     labels, patterns = _clusters(directions, int(wanted)), []
     for label in np.unique(labels):
         own = directions[:, labels == label]
         second = own @ own.T + np.eye(size) / size
         covariance = second / second.diagonal().max() * np.outer(typical, typical)
-        patterns.append(Pattern("learnt", np.arange(size), covariance, ladder))
+        patterns.append(Pattern("learnt", np.arange(size), covariance, grid))
     return patterns
 
 

@@ -1,0 +1,1 @@
+"""Learn the prior of effects in several conditions. Start at `fit.py`."""

@@ -1,0 +1,248 @@
+"""Fit the prior: first its patterns by EM, and then weights that follow the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._conditions.fitting import em, starts
+from cfmodel._conditions.fitting.correlation import noise_factors
+from cfmodel._conditions.fitting.pattern_steps import e_step, improved_scatter
+from cfmodel._conditions.fitting.regressions import (
+    FittedWeights,
+    Regression,
+    UnitSample,
+    WeightLikelihood,
+    centre_penalty,
+    centre_step,
+    constant_weights,
+)
+from cfmodel._conditions.likelihood import UnitLikelihood
+from cfmodel._conditions.patterns import Pattern, Patterns, kinds_of, log_likelihoods, spans
+from cfmodel._conditions.posterior import JointPosterior
+from cfmodel._conditions.predictors import Centres, Covariates, WeightModel
+from cfmodel._conditions.prior import JointPrior
+from cfmodel._conditions.scatter import Scatter
+from cfmodel._regression.penalty import RidgePenalty
+from cfmodel._tuning import conditions as tuning
+
+_AVERAGED_UNITS = 500  # enough for the mean error of the centres
+
+
+@dataclass(frozen=True)
+class LearntPrior:
+    prior: JointPrior
+    weights: FittedWeights
+    pattern_edf: float
+    converged: bool
+    refit: Callable[[Array], JointPrior]  # on some units, with the same patterns and penalties
+    centres: Regression | None = None
+
+
+def fit_with_null(
+    sample: UnitSample, null: float, correlation: Array | None, advance: Callable[[], None]
+) -> LearntPrior:
+    estimates, typical = sample.estimates.less(null), sample.typical
+    grid = starts.scale_grid(estimates, typical)
+    state = em.learn(estimates, sample.weights, typical, grid, correlation, advance)
+    patterns, correlation = _completed(state.patterns, typical, grid), state.correlation
+    factors = noise_factors(correlation)
+    logs = log_likelihoods(patterns, UnitLikelihood.of(estimates, correlation, factors))
+    leaves, offsets, weights = _leaf_weights(sample, patterns, logs, None)
+    parts = patterns, weights.model, leaves, offsets, correlation, typical, null
+    prior = JointPrior(*parts, factors=factors)
+    refit = partial(_refitted, sample, prior, weights, logs)
+    return LearntPrior(prior, weights, state.edf, state.converged and weights.converged, refit)
+
+
+def _refitted(
+    sample: UnitSample, prior: JointPrior, weights: FittedWeights, logs: Array, kept: Array
+) -> JointPrior:
+    """One round on these units. The patterns and the weights each take the other's old value."""
+    sample, logs, patterns = sample.take(kept), logs[:, kept], []
+    likelihood = prior.likelihood(sample.estimates.less(prior.origin))
+    shares = np.exp(prior.log_weights(sample.covariates)).mean(axis=1)
+    assigned = em.responsibilities(em.relative(logs)[0], shares, spans(prior.patterns))
+    assigned *= sample.weights
+    for pattern, own in prior.components:
+        if isinstance(pattern, Scatter):
+            pattern = improved_scatter(pattern, likelihood, assigned[own])
+        elif surrogate := e_step(pattern, likelihood, assigned[own]):
+            pattern = replace(pattern, covariance=surrogate.improved(pattern.covariance))
+        patterns.append(pattern)
+    _, offsets, weights = _leaf_weights(sample, tuple(patterns), logs, weights)
+    return replace(prior, patterns=tuple(patterns), weights=weights.model, offsets=offsets)
+
+
+def _leaf_weights(
+    sample: UnitSample, patterns: Patterns, logs: Array, start: FittedWeights | None
+) -> tuple[Array, Array, FittedWeights]:
+    """Each component's leaf and the log of its share of that, and the leaves' weights."""
+    likelihoods = em.relative(logs)[0]
+    leaves, kinds, sizes = _leaves(patterns, sample.typical)
+    counts = tuning.LEAF_UNITS * np.minimum(4 / np.maximum(sizes, 1e-300), 1) ** 1.25
+    counts[0] = 0
+    counts += np.bincount(leaves, em.prior_counts(kinds_of(patterns), likelihoods, sample.weights))
+    offsets = _single_shares(patterns, likelihoods, sample.weights, leaves, counts)
+    merged = (leaves == np.arange(len(kinds))[:, None]) * offsets @ likelihoods
+    objective = WeightLikelihood(sample, merged, counts)
+    if start:
+        return leaves, np.log(offsets), objective.fit(start.model, start.regression.penalty)
+    shares = em.best_shares(merged, sample.weights, _first_shares(len(kinds)), counts, 150)[0]
+    log_sds = 0.5 * np.log(np.where(kinds < 0, 1, sizes))
+    model = constant_weights(kinds, log_sds, shares, sample.covariates.features)
+    return leaves, np.log(offsets), objective.fit(model)
+
+
+def _first_shares(count: int) -> Array:
+    """Nearly all null, so that effects too small to see are left counted as none."""
+    return np.r_[0.9, np.full(count - 1, 0.1 / (count - 1))]
+
+
+def _completed(patterns: Patterns, typical: Array, grid: Array) -> Patterns:
+    """With the scales and the fixed patterns that learning had no use for, as new units may."""
+    learnt = []
+    for pattern in (each for each in patterns if each.kind == "learnt"):
+        wider = pattern.scales[-1] * 4.0 ** np.arange(1, 4)
+        wider = wider[wider * pattern.size(typical) < 4 * grid[-1]]
+        learnt.append(replace(pattern, scales=np.r_[pattern.scales, wider]))
+    scatters = (each for each in patterns if each.kind == "scattered")
+    return (
+        *learnt,
+        *scatters,
+        *starts.fixed_patterns(typical, np.r_[grid, grid[-1] * tuning.SPARE_SCALES]),
+    )
+
+
+def _leaves(patterns: Patterns, typical: Array) -> tuple[Array, Array, Array]:
+    """Each component's leaf, and each leaf's kind and size. Single conditions share theirs."""
+    leaves, kinds, sizes = [0], [-1], [0.0]
+    for number, pattern in enumerate(patterns):
+        count = len(pattern.scales)
+        if number == 0 or not pattern.kind == patterns[number - 1].kind == "single":
+            kinds += [kinds[-1] + 1] * count
+            sizes += list(pattern.scales * pattern.size(typical))
+        leaves += range(len(kinds) - count, len(kinds))
+    return np.array(leaves), np.array(kinds), np.array(sizes)
+
+
+def _single_shares(
+    patterns: Patterns, likelihoods: Array, weights: Array, leaves: Array, counts: Array
+) -> Array:
+    """Each component's share of its leaf, by EM with one pseudo-observation of each condition."""
+    singles = [own for p, own in zip(patterns, spans(patterns), strict=True) if p.kind == "single"]
+    rows, within = slice(singles[0].start, singles[-1].stop), np.ones(len(leaves))
+    within[rows], shares = 1 / len(singles), _first_shares(len(counts))
+    for _ in range(40):
+        joint = em.expected_counts(likelihoods, weights, shares[leaves] * within)
+        shares = np.bincount(leaves, joint) + counts
+        own = joint[rows].reshape(len(singles), -1).sum(axis=1) + 1
+        within[rows] = (own / own.sum()).repeat(len(within[rows]) // len(singles))
+    return within
+
+
+@dataclass(frozen=True)
+class _OnePattern:
+    """A fit without a null, between two rounds: one pattern whose scales give it heavy tails."""
+
+    prior: JointPrior
+    shares: Array  # of the scales
+    pseudo_counts: Array
+    penalty: RidgePenalty | None  # of the centres
+    centres: Regression | None = None
+    edf: float = 0.0
+
+
+def fit_without_null(
+    sample: UnitSample, centre: float | None, correlation: Array, advance: Callable[[], None]
+) -> LearntPrior:
+    """A given `centre` serves every condition."""
+    state, most = _from_medians(sample, centre, correlation), tuning.MOST_CENTRE_ROUNDS
+    last, least_gain = -np.inf, max(tuning.CENTRE_TOLERANCE * sample.estimates.seen.sum(), 0.02)
+    for number in range(most):
+        state, value = _round(sample, state, tune=number < most // 2)
+        advance()
+        if converged := number > 2 and abs(value - last) < least_gain:
+            break
+        last = value
+    prior, weights = _scale_weights(sample, state, None)
+
+    def refit(kept: Array) -> JointPrior:
+        other, again = sample.take(kept), state
+        for _ in range(tuning.REFITTING_ROUNDS):
+            again = _round(other, again, tune=False)[0]
+        return _scale_weights(other, again, weights.regression.penalty)[0]
+
+    converged = converged and weights.converged
+    return LearntPrior(prior, weights, state.edf, converged, refit, state.centres)
+
+
+def _from_medians(sample: UnitSample, centre: float | None, correlation: Array) -> _OnePattern:
+    """A wild estimate cannot move them."""
+    estimates, size = sample.estimates, len(sample.typical)
+    y = np.where(estimates.seen, estimates.y, np.nan)
+    middle = np.nanmedian(y, axis=1) if centre is None else np.full(size, centre)
+    distance = np.abs(y - middle[:, None])
+    spreads = np.maximum(np.nanmedian(distance, axis=1) / special.ndtri(0.75), sample.typical)
+    farthest = np.nanmax(distance / np.minimum(spreads, 10 * sample.typical)[:, None]) ** 2
+    wider = np.geomspace(1024, max(30 * farthest, 16384), 2 + int(np.log10(1 + farthest) / 3))
+    scales, counts = np.r_[tuning.SCALES, wider], np.r_[tuning.SCALE_COUNTS, wider**-1.5]
+    pattern = Pattern("learnt", np.arange(size), np.diag(spreads**2), scales)
+    centres, penalty, shares = None, None, counts / counts.sum()
+    if centre is None:
+        penalty = centre_penalty(sample.features, spreads)
+        coefficients = np.outer(middle, sample.features.owners < 0)
+        centres = Centres(coefficients, np.zeros((coefficients.size,) * 2))
+    # Component 0 is the null, which has no weight here.
+    leaves, offsets = np.r_[0, np.arange(len(scales))], np.r_[-np.inf, np.zeros(len(scales))]
+    parts = (pattern,), _constant(pattern, shares, sample), leaves, offsets, correlation
+    prior = JointPrior(*parts, sample.typical, centre or 0.0, centres)
+    return _OnePattern(prior, shares, counts, penalty)
+
+
+def _constant(pattern: Pattern, shares: Array, sample: UnitSample) -> WeightModel:
+    kinds, log_sds = np.zeros(len(shares), dtype=int), 0.5 * np.log(pattern.scales)
+    return constant_weights(kinds, log_sds, shares, sample.covariates.features)
+
+
+def _round(sample: UnitSample, state: _OnePattern, *, tune: bool) -> tuple[_OnePattern, float]:
+    """The next state, and this one's log likelihood."""
+    prior, pattern = state.prior, state.prior.only_pattern
+    posterior = JointPosterior(prior, sample.estimates, sample.covariates)
+    value = float(sample.weights @ (posterior.log_ratio + posterior.likelihood.at_zero))
+    assigned = posterior.responsibilities[1:]
+    surrogate = e_step(pattern, posterior.likelihood, assigned * (assigned > 1e-6))
+    assert surrogate
+    if prior.centres and state.penalty:
+        centres, found = centre_step(sample, prior.centres, state.penalty, posterior, tune)
+        state = replace(state, penalty=found.penalty, centres=found)
+        prior = replace(prior, centres=centres)
+        # As in REML: the residuals are short of the effects by the error in the centres.
+        some = sample.covariates.take(slice(None, None, 1 + len(sample) // _AVERAGED_UNITS))
+        error = surrogate.precision @ centres.covariances(some).mean(axis=2) @ surrogate.precision
+        surrogate = replace(surrogate, score_products=surrogate.score_products + error)
+    pattern = replace(pattern, covariance=surrogate.improved(pattern.covariance, spare=1))
+    likelihoods = assigned / state.shares[:, None]
+    shares = em.best_shares(likelihoods, sample.weights, state.shares, state.pseudo_counts, 20)[0]
+    prior = replace(prior, patterns=(pattern,), weights=_constant(pattern, shares, sample))
+    return replace(state, prior=prior, shares=shares, edf=surrogate.edf(pattern.covariance)), value
+
+
+def _scale_weights(
+    sample: UnitSample, state: _OnePattern, penalty: RidgePenalty | None
+) -> tuple[JointPrior, FittedWeights]:
+    prior = state.prior
+    likelihood = prior.likelihood(sample.estimates.less(prior.centre(sample.covariates)))
+    likelihoods = em.relative(prior.only_pattern.log_likelihoods(likelihood))[0]
+    if prior.centres:  # the groups act on those alone
+        features = replace(sample.features, groups=())
+        sample = replace(
+            sample, covariates=Covariates(sample.covariates.features), features=features
+        )
+    weights = WeightLikelihood(sample, likelihoods, state.pseudo_counts).fit(prior.weights, penalty)
+    return replace(prior, weights=weights.model), weights

@@ -1,0 +1,200 @@
+"""EM's steps for one pattern: the sums of its units' posterior moments, and the update."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array
+from cfmodel._conditions.algebra import inverse, summed_square
+from cfmodel._conditions.fitting.correlation import NoiseMoments
+from cfmodel._conditions.likelihood import UnitLikelihood
+from cfmodel._conditions.patterns import Pattern
+from cfmodel._conditions.scatter import Scatter
+from cfmodel._tuning import conditions as tuning
+
+_LEAST_OWN_VARIANCE = 1e-6  # as a share of a condition's, so that duplicates can be inverted
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A pattern's likelihood, as if all the units of a scale had one precision.
+
+    It has the true gradient, and costs no pass over the units.
+    """
+
+    scales: Array  # (scales,)
+    counts: Array  # (scales,), of units
+    precision: Array  # (scales, m, m)
+    score_products: Array  # (scales, m, m), the mean of score score'
+
+    @classmethod
+    def of(cls, pattern: Pattern, counts: Array, means: Array, covariances: Array) -> Surrogate:
+        """From each scale's sums of mean mean' and of the covariance."""
+        used = counts > 1e-6 * counts.sum()
+        scales, counts = pattern.scales[used], counts[used]
+        total = inverse(covariances[used] / counts[:, None, None])
+        precision = total - inverse(pattern.covariance) / scales[:, None, None]
+        return cls(scales, counts, precision, total @ (means[used] / counts[:, None, None]) @ total)
+
+    def within(self, kept: Array) -> Surrogate:
+        precision, score_products = (
+            each[:, kept[:, None], kept] for each in (self.precision, self.score_products)
+        )
+        return replace(self, precision=precision, score_products=score_products)
+
+    def _posterior(self, prior_precision: Array) -> Array:
+        return inverse(prior_precision / self.scales[:, None, None] + self.precision)
+
+    def improved(self, covariance: Array, spare: float = 0.0) -> Array:
+        """EM under an inverse Wishart prior, worth one unit for each condition.
+
+        The prior's scale is the diagonal that suits the pattern best, so it is free of units. It
+        evens out the small eigenvalues, and keeps them off zero. `spare` units do so for all.
+        """
+        size, count = len(covariance), self.counts.sum()
+        for _ in range(tuning.PATTERN_STEPS):
+            prior = inverse(covariance)
+            posterior = self._posterior(prior)
+            second = posterior + posterior @ self.score_products @ posterior
+            total = np.einsum("k,krs->rs", self.counts / self.scales, second)
+            total += np.diag(size / prior.diagonal())
+            covariance = (total + total.T) / (2 * (max(count - spare, count / 2) + size))
+        shortfall = _LEAST_OWN_VARIANCE * covariance.diagonal() - 1 / inverse(covariance).diagonal()
+        return covariance + np.diag(np.maximum(shortfall, 0))
+
+    def losses(self, covariance: Array) -> Array:
+        """The log likelihood that is lost if each condition in turn is made exactly zero."""
+        prior, size = inverse(covariance), len(covariance)
+        others = np.array([np.delete(np.arange(size), r) for r in range(size)])
+        rows, columns = others[:, :, None], others[:, None, :]
+        smaller = inverse(covariance[rows, columns])
+        without = self._value(
+            smaller, self.precision[:, rows, columns], self.score_products[:, rows, columns]
+        )
+        return (
+            self._value(prior[None], self.precision[:, None], self.score_products[:, None])
+            - without
+        )
+
+    def loss(self, covariance: Array, kept: Array) -> float:
+        """The same, if all but these conditions are."""
+        parts = (self, covariance), (self.within(kept), covariance[np.ix_(kept, kept)])
+        whole, part = (
+            own._value(inverse(matrix)[None], own.precision[:, None], own.score_products[:, None])[
+                0
+            ]
+            for own, matrix in parts
+        )
+        return float(whole - part)
+
+    def _value(self, priors: Array, precision: Array, score_products: Array) -> Array:
+        scaled = priors / self.scales[:, None, None, None]
+        total = scaled + precision
+        log_det = np.linalg.slogdet(total)[1] - np.linalg.slogdet(scaled)[1]
+        return 0.5 * self.counts @ ((inverse(total) * score_products).sum(axis=(2, 3)) - log_det)
+
+    def _kept(self, covariance: Array) -> Array:
+        """For each scale, the share of an estimate that is kept along each of its axes."""
+        root = np.linalg.cholesky(covariance)
+        values = np.linalg.eigvalsh(root.T @ self.precision @ root).clip(0) * self.scales[:, None]
+        return values / (1 + values)
+
+    def rank(self, covariance: Array) -> float:
+        """How many of the pattern's axes show in the data."""
+        return float(self.counts @ self._kept(covariance).sum(axis=1) / self.counts.sum())
+
+    def edf(self, covariance: Array) -> float:
+        """How many of the covariance's numbers the data decide, and not its prior."""
+        kept = self._kept(covariance)
+        information = (kept.T * self.counts) @ kept
+        return float(np.triu(information / (information + len(covariance))).sum())
+
+
+def e_step(
+    pattern: Pattern, likelihood: UnitLikelihood, weights: Array, noise: NoiseMoments | None = None
+) -> Surrogate | None:
+    """`weights` holds each unit's in each scale. Only a learnt pattern has a surrogate."""
+    learnt = pattern.kind == "learnt" and weights.any()
+    if not learnt and noise is None:
+        return None
+    size = len(pattern.support)
+    means, covariances = np.zeros((2, len(pattern.scales), size, size))
+    for normals in pattern.posteriors(likelihood, weights > 0):
+        own = weights[normals.scales, normals.units]
+        mean, root = normals.mean * np.sqrt(own), normals.root * np.sqrt(own)
+        for run in normals.runs() if learnt else ():
+            means[normals.scales[run.start]] += mean[:, run] @ mean[:, run].T
+            covariances[normals.scales[run.start]] += summed_square(root[:, :, run])
+        if noise:
+            noise.add(pattern.support, normals.units, own, mean, root)
+    return Surrogate.of(pattern, weights.sum(axis=1), means, covariances) if learnt else None
+
+
+def pruned(
+    pattern: Pattern, surrogate: Surrogate, inflation: float, inverse_se: Array
+) -> tuple[Pattern, Surrogate]:
+    """Without the conditions whose effects a likelihood ratio test cannot tell from none.
+
+    `inflation` is how far the units' weights overstate their number, and `inverse_se` is one over
+    each condition's usual error.
+    """
+    while (size := len(pattern.support)) > 1:
+        # A condition has a loading on each axis and a variance, and its units were chosen to fit.
+        freedom = min(size, 2 * (surrogate.rank(pattern.covariance) + 1))
+        limit = inflation * special.chdtri(freedom, tuning.FALSE_SUPPORT) / 2
+        losses = surrogate.losses(pattern.covariance)
+        weak = np.flatnonzero(losses < limit)
+        if len(weak):
+            kept = np.delete(np.arange(size), weak[np.argsort(losses[weak])[: 1 + len(weak) // 4]])
+        else:
+            # Conditions whose noise is nearly the same can only leave together.
+            order = np.argsort(pattern.covariance.diagonal() * inverse_se[pattern.support] ** 2)
+            trials = (
+                np.sort(order[count:]) for count in range(2, min(size, tuning.MOST_TOGETHER + 1))
+            )
+            passed = [own for own in trials if surrogate.loss(pattern.covariance, own) < limit]
+            if not passed:
+                break
+            kept = passed[-1]
+        covariance, surrogate = pattern.covariance[np.ix_(kept, kept)], surrogate.within(kept)
+        pattern = replace(pattern, support=pattern.support[kept], covariance=covariance)
+    return pattern, surrogate
+
+
+def improved_scatter(scatter: Scatter, likelihood: UnitLikelihood, weights: Array) -> Scatter:
+    """Each condition's chance and size are drawn toward the others'."""
+    count, on, first, second = sums = np.zeros((4, len(scatter.chances)))
+    for part in scatter.posteriors(likelihood, weights):
+        seen = likelihood.estimates.seen[:, part.units]
+        count += seen @ part.weights.sum(axis=0)
+        by_node = np.einsum("mrkn,rn->mrk", part.moments, seen * 1.0)
+        sums[1:] += (by_node / scatter.nodes[:, 0] ** np.arange(3)[:, None, None]).sum(axis=2)
+    prior = tuning.SCATTER_PRIOR_UNITS
+    usual = (on.mean() + prior / 2) / (count.mean() + prior)
+    chances = _pooled((on + usual) / (count + 1), usual * (1 - usual) / (count + 1), usual)
+    if not scatter.alike:
+        spreads = np.sqrt((second + scatter.spreads**2) / (on + 1))
+        return replace(scatter, chances=chances, spreads=_pooled_sizes(spreads, on, scatter.usual))
+    loadings = _pooled_sizes((first + scatter.loadings) / (on + 1), on, scatter.usual)
+    squares = loadings**2
+    misses = (second - 2 * loadings * first + squares * on) @ (1 / squares)
+    ratio = (misses + prior * tuning.USUAL_SPREAD**2) / (on.sum() + prior)
+    ratio = max(ratio, least := tuning.LEAST_SPREAD**2)
+    spreads, ties = np.sqrt(ratio * squares), float(tuning.TIE_ODDS * (least / ratio) ** 2)
+    return replace(scatter, chances=chances, loadings=loadings, spreads=spreads, tie_odds=ties)
+
+
+def _pooled(values: Array, variances: Array, centre: float) -> Array:
+    """Drawn toward `centre`, wholly so if they differ by no more than their errors."""
+    between = max(np.mean(np.square(values - centre) - variances), 0)
+    return centre + (values - centre) * between / (between + variances)
+
+
+def _pooled_sizes(sizes: Array, counts: Array, usual: Array) -> Array:
+    """Pooled as multiples of the usual ones. A sign is kept."""
+    logs = np.log(np.abs(sizes) / usual + 1e-12)
+    logs = _pooled(logs, 0.5 / (counts + 1), float(np.average(logs, weights=counts + 1)))
+    return np.copysign(usual * np.exp(logs), sizes)

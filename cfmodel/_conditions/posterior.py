@@ -1,0 +1,289 @@
+"""The posterior of each unit's effects: a mixture over the prior's components."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from cfmodel._base.units import Array
+from cfmodel._conditions.algebra import inverse, squared, symmetric_roots
+from cfmodel._conditions.likelihood import Estimates
+from cfmodel._conditions.patterns import NormalPosteriors, Pattern, kinds_of, log_likelihoods
+from cfmodel._conditions.predictors import Covariates
+from cfmodel._conditions.prior import JointPrior
+from cfmodel._conditions.scatter import Scatter, ScatterPosterior, as_normals
+from cfmodel._distributions.mixture import NormalMixture
+from cfmodel._numerics.special import normalise
+
+_NEGLIGIBLE = 1e-9  # a component with less of a unit's posterior is left out
+_SLIGHT = 1e-5  # the same, for means over many units
+_CENTRE_STEPS = 6
+
+
+def rows_of(units: Array, chosen: Array) -> Iterator[tuple[Array, Array]]:
+    """The first row of each chosen unit, then the second, and so on, with the units' places.
+
+    `units` is each row's, in increasing order.
+    """
+    first, last = np.searchsorted(units, [chosen, chosen + 1])
+    for number in range((last - first).max()):
+        own = np.flatnonzero(first + number < last)
+        yield first[own] + number, own
+
+
+class JointPosterior:
+    """It is worked out at the fitted centres, and then inherits their error to first order."""
+
+    def __init__(self, prior: JointPrior, estimates: Estimates, covariates: Covariates) -> None:
+        self.prior, self.covariates = prior, covariates
+        self._log_weights = prior.log_weights(covariates)
+        self._condition_on(estimates, prior.centre(covariates))
+        # The error in a unit's centres is `_carried` times the fitted ones', plus a private part.
+        self._carried = np.eye(len(prior.typical))[None]
+        if prior.centres and prior.groups and (new := ~prior.groups.find(covariates)[0]).any():
+            self._update_centres(estimates, self._centre_cov * new[:, None, None])
+
+    def _condition_on(self, estimates: Estimates, centre: Array) -> None:
+        self.centre, self.residuals = centre, estimates.less(centre)
+        self.likelihood = self.prior.likelihood(self.residuals)
+        logs = log_likelihoods(self.prior.patterns, self.likelihood) + self._log_weights
+        self.responsibilities, self.log_ratio = normalise(logs)
+        vars(self).pop("_centre_slopes", None)
+
+    def _update_centres(self, estimates: Estimates, cov: Array) -> None:
+        """A new unit can say much of its group's effect, so its centres move to their mode."""
+        fitted, shift = self.centre, np.zeros((*cov.shape[:2], 1))
+        for _ in range(_CENTRE_STEPS):
+            score, information = self.centre_derivatives()
+            self._carried = np.linalg.inv(np.eye(len(score)) + cov @ information)
+            shift = self._carried @ cov @ (score.T[:, :, None] + information @ shift)
+            self._condition_on(estimates, fitted + shift[:, :, 0].T)
+
+    def _normals(
+        self, wanted: Array | None = None
+    ) -> Iterator[tuple[Pattern, Array, NormalPosteriors]]:
+        """Each with its pairs' components."""
+        wanted = self.responsibilities > _NEGLIGIBLE if wanted is None else wanted
+        for pattern, own in self.prior.components:
+            if isinstance(pattern, Pattern):
+                for normals in pattern.posteriors(self.likelihood, wanted[own]):
+                    yield pattern, own.start + normals.scales, normals
+
+    def scattered(self, least: float = _NEGLIGIBLE) -> Iterator[tuple[slice, ScatterPosterior]]:
+        """What `_normals` leaves out, each with its pattern's components."""
+        for pattern, own in self.prior.components:
+            if isinstance(pattern, Scatter):
+                weights = self.responsibilities[own]
+                for part in pattern.posteriors(self.likelihood, weights * (weights.sum(0) > least)):
+                    yield own, part
+
+    def marginals(self, conditions: Array, units: Array) -> NormalMixture:
+        """The posterior of each of these effects."""
+        prior, (size, count) = self.prior, self.centre.shape
+        # Single conditions share their leaves, and a scattered scale has a normal for each sign.
+        widths = np.ones(len(prior.weights.kinds), dtype=int)
+        zero = np.ones((size, len(self.responsibilities)))
+        for pattern, own in prior.components:
+            zero[pattern.support, own] = 0
+            widths[prior.leaves[own]] += isinstance(pattern, Scatter) and pattern.alike
+        slots, zero = (widths.cumsum() - widths)[prior.leaves], zero @ self.responsibilities
+        weights, means, variances = mixture = np.zeros((3, widths.sum(), size, count))
+        for pattern, components, normals in self._normals():
+            at = slots[components], pattern.support[:, None], normals.units
+            weights[at], means[at] = self.responsibilities[components, normals.units], normals.mean
+            variances[at] = np.einsum("ijn,ijn->in", normals.root, normals.root)
+        for own, part in self.scattered():
+            zero[:, part.units] += part.zero
+            found, first = as_normals(part.moments).swapaxes(1, 2), slots[own.start]
+            mixture[:, first : first + found.shape[1], :, part.units] = found
+        chosen = mixture.reshape(3, widths.sum(), -1).take(conditions * count + units, axis=2)
+        error = self._inherited[units, conditions, conditions] if prior.centres else 0.0
+        beside = zero[conditions, units], self.centre[conditions, units], error
+        return self._mixture(chosen, *beside, prior.typical[conditions] ** 2)
+
+    def by_row(self, units: Array) -> Iterator[tuple[Pattern, int, Array, Array, Array]]:
+        """Each component with the rows that it may hold, and their units' means and roots.
+
+        `units` is each row's, in increasing order.
+        """
+        counts = np.bincount(units, minlength=len(self.log_ratio))
+        ends = np.cumsum(counts)
+        for pattern, components, normals in self._normals():
+            for run in normals.runs():
+                own = normals.units[run]
+                pairs = np.arange(run.start, run.stop).repeat(counts[own])
+                skipped = (ends[own] - counts[own].cumsum()).repeat(counts[own])
+                mean, root = normals.mean[:, pairs], normals.root[:, :, pairs]
+                yield pattern, components[run.start], np.arange(len(pairs)) + skipped, mean, root
+
+    def combined(self, factors: Array, units: Array, null: float | None) -> NormalMixture:
+        """The posterior of each row's sum of effects. `factors` has shape (conditions, rows).
+
+        With a `null`, the effects are measured from the prior's, and their sum from this one.
+        """
+        prior, shares = self.prior, self.responsibilities[:, units]
+        moves = np.zeros(shares.shape, dtype=bool)
+        for pattern, own in prior.components:
+            moves[own] = factors[pattern.support].any(axis=0)
+            if pattern.kind == "equal":
+                moves[own] = np.abs(factors.sum(axis=0)) > 1e-12 * np.abs(factors).sum(axis=0)
+        means, variances = np.zeros((2, *shares.shape))
+        for pattern, component, rows, mean, root in self.by_row(units):
+            signs = factors[np.ix_(pattern.support, rows)]
+            means[component, rows] = np.einsum("rn,rn->n", signs, mean)
+            variances[component, rows] = np.square(np.einsum("rn,rkn->kn", signs, root)).sum(axis=0)
+        centre, error = np.full(len(units), null or 0.0), 0.0
+        if null is None:
+            centre = np.einsum("rn,rn->n", factors, self.centre[:, units])
+        if prior.centres:
+            error = np.einsum("rn,nrs,sn->n", factors, self._inherited[units], factors)
+        weights, zero = shares * (moves & (variances > 0)), (shares * ~moves).sum(axis=0)
+        cases: dict[int, Array] = {}
+        for own, part in self.scattered():
+            for rows, places in rows_of(units, part.units):
+                spread_out = np.zeros((len(factors), len(part.units)))
+                spread_out[:, places] = factors[:, rows]
+                if spread_out.any():
+                    none, moments = part.combined(spread_out)
+                    zero[rows] += none[places] * factors[:, rows].any(axis=0)
+                    if own.start not in cases:
+                        cases[own.start] = np.zeros((*moments.shape[:2], len(units)))
+                    cases[own.start][:, :, rows] = as_normals(moments[:, :, places])
+        mixture = np.hstack([[weights, means, variances], *cases.values()])
+        return self._mixture(mixture, zero, centre, error, prior.typical**2 @ factors**2)
+
+    def _mixture(
+        self, normals: Array, zero: Array, centre: Array, error: Array | float, usual: Array
+    ) -> NormalMixture:
+        """A component with no weight gets the `usual` variance, which keeps it proper."""
+        used = normals[0].max(axis=1) > 0
+        used[-1] |= not used.any()
+        weights, means, variances = normals[:, used]
+        means, variances = means + centre, np.where(weights > 0, variances + error, usual)
+        if self.prior.has_null:
+            weights, means = np.vstack([zero, weights]), np.vstack([centre, means])
+            variances = np.vstack([np.zeros(len(zero)), variances])
+        return NormalMixture(weights / weights.sum(axis=0), means, variances)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each unit's mean and covariance, given the fitted centres."""
+        size, count = self.centre.shape
+        mean, cov, found = np.zeros((size, count)), np.zeros((size, size, count)), []
+        for pattern, components, normals in self._normals():
+            share, support = self.responsibilities[components, normals.units], pattern.support
+            squares = squared(normals.root) * share
+            for run in normals.runs():
+                units = normals.units[run]
+                mean[np.ix_(support, units)] += normals.mean[:, run] * share[run]
+                cov[np.ix_(support, support, units)] += squares[:, :, run]
+                found.append((support, units, normals.mean[:, run], share[run]))
+        for _, part in self.scattered():
+            mean[:, part.units] += part.moments[1].sum(axis=1)
+        for _, part in self.scattered():
+            cov[:, :, part.units] += part.spread_about(mean[:, part.units])
+        cov += self.responsibilities[0] * mean[:, None] * mean
+        for support, units, own, share in found:
+            gap = -mean[:, units]
+            gap[support] += own
+            cov[:, :, units] += share * gap[:, None] * gap
+        return self.centre + mean, cov + self._private.transpose(1, 2, 0)
+
+    def variances(self) -> tuple[Array, Array]:
+        """As `moments`, with only the covariance's diagonal. It is quick, and good to 3 digits."""
+        wanted, (mean, squares) = self.responsibilities > _SLIGHT, np.zeros((2, *self.centre.shape))
+        for pattern, components, normals in self._normals(wanted):
+            share = self.responsibilities[components, normals.units]
+            second = normals.mean**2 + np.einsum("ijn,ijn->in", normals.root, normals.root)
+            for r, own, square in zip(pattern.support, normals.mean, second, strict=True):
+                mean[r] += np.bincount(normals.units, share * own, len(self.log_ratio))
+                squares[r] += np.bincount(normals.units, share * square, len(self.log_ratio))
+        normal = kinds_of(self.prior.patterns) != "scattered"
+        total = (self.responsibilities * wanted)[normal].sum(axis=0)
+        for _, part in self.scattered(_SLIGHT):
+            mean[:, part.units] += part.moments[1].sum(axis=1)
+            squares[:, part.units] += part.moments[2].sum(axis=1)
+            total[part.units] += part.weights.sum(axis=0)
+        variances = np.maximum(squares / total - (mean / total) ** 2, 0)
+        if self.prior.centres and self.prior.groups:
+            variances += np.einsum("nrr->rn", self._inherited)
+        return self.centre + mean / total, variances
+
+    def score(self) -> Array:
+        """∇ log m(y) by Tweedie's formula, and the diagonal of its derivative, stacked."""
+        precision, (mean, cov) = self.likelihood.precision, self.moments()
+        score = np.einsum("rsn,sn->rn", precision, mean - self.centre) - self.likelihood.score
+        spread = precision.transpose(2, 0, 1) @ cov.transpose(2, 0, 1)
+        slope = np.einsum("nrs,srn->rn", spread, precision) - np.einsum("rrn->rn", precision)
+        return np.array([score, slope])
+
+    def draws(self, count: int, rng: np.random.Generator, seed: list[int]) -> Array:
+        """Shape (conditions, n, count). The error in the centres depends on `seed` alone."""
+        levels = rng.uniform(size=(len(self.log_ratio), count))
+        chosen = np.zeros(levels.shape, dtype=np.intp)
+        for below in np.cumsum(self.responsibilities, axis=0)[:-1]:
+            chosen += levels > below[:, None]
+        wanted = np.zeros(self.responsibilities.shape, dtype=bool)
+        wanted[chosen, np.arange(len(chosen))[:, None]] = True
+        out = self.centre[:, :, None].repeat(count, axis=2)
+        for pattern, components, normals in self._normals(wanted):
+            pairs, columns = np.nonzero(chosen[normals.units] == components[:, None])
+            values = normals.mean[:, pairs]
+            for root in normals.root.transpose(1, 0, 2):
+                values += root[:, pairs] * rng.normal(size=len(pairs))
+            out[pattern.support[:, None], normals.units[pairs], columns] += values
+        for own, part in self.scattered():
+            picked = chosen[part.units]
+            at, columns = np.nonzero((own.start <= picked) & (picked < own.stop))
+            out[:, part.units[at], columns] += part.draws(at, rng)
+        if self.prior.centres:
+            errors = self.prior.centres.draw_errors(self.covariates, count, seed).swapaxes(0, 1)
+            out += (self.shared_slopes @ errors).swapaxes(0, 1)
+        if self._private.any():
+            roots = symmetric_roots(self._private, self.prior.typical)
+            out += (roots @ rng.normal(size=(*roots.shape[:2], count))).swapaxes(0, 1)
+        return out
+
+    # What follows is for a prior with centres. Its matrices are stacks, of shape (n, m, m).
+
+    def centre_derivatives(self) -> tuple[Array, Array]:
+        """Each unit's score in its centres, and its information at fixed responsibilities."""
+        slopes = self._centre_slopes.transpose(0, 2, 1)
+        information = slopes @ self.likelihood.precision.transpose(2, 0, 1)
+        score = np.einsum("nrs,sn->rn", slopes, self.likelihood.score)
+        return score, (information + information.transpose(0, 2, 1)) / 2
+
+    @cached_property
+    def _centre_slopes(self) -> Array:
+        """Of the posterior mean: Σₖ responsibilityₖ × posterior covarianceₖ × (sₖ U)⁻¹."""
+        pattern, total = self.prior.only_pattern, np.zeros(self.likelihood.precision.shape)
+        for _, components, normals in self._normals():
+            share = self.responsibilities[components, normals.units]
+            squares = squared(normals.root) * (share / pattern.scales[normals.scales])
+            for run in normals.runs():
+                total[:, :, normals.units[run]] += squares[:, :, run]
+        return (inverse(pattern.covariance) @ total).transpose(2, 0, 1)
+
+    @cached_property
+    def _centre_cov(self) -> Array:
+        assert self.prior.centres
+        return self.prior.centres.covariances(self.covariates).transpose(2, 0, 1)
+
+    @property
+    def shared_slopes(self) -> Array:
+        """Of the effects, in the error of the fitted centres."""
+        return self._centre_slopes @ self._carried
+
+    @cached_property
+    def _inherited(self) -> Array:
+        """What the error in its centres adds to each unit's covariance."""
+        return self.shared_slopes @ self._centre_cov @ self._centre_slopes.transpose(0, 2, 1)
+
+    @cached_property
+    def _private(self) -> Array:
+        """The part of that which a new unit shares with no other."""
+        if not (self.prior.centres and self.prior.groups):
+            return np.zeros((1, 1, 1))
+        own = (self._centre_slopes - self.shared_slopes).transpose(0, 2, 1)
+        return self.shared_slopes @ self._centre_cov @ own
