@@ -74,6 +74,10 @@ class PriorRule(Rule):
             found[group.term] = replace(each, sd=each.sd / group.slope_scale).interval(alpha)
         return found
 
+    def correlations(self) -> dict[int, tuple[float, float]]:
+        groups = self.fitted.model.features.groups
+        return {g.term: (g.series.correlation, g.series.step) for g in groups if g.series}
+
     def level_effects(self, term: int) -> dict[str, LevelEffects]:
         return level_effects(self.fitted, term)
 

@@ -84,6 +84,10 @@ class Rule(ABC):
         """On the link scale: between units under None, and each grouping term's by its number."""
         return None
 
+    def correlations(self) -> dict[int, tuple[float, float]]:
+        """For each series, by its term's number: the correlation, and the step that it is for."""
+        return {}
+
     def level_effects(self, term: int) -> dict[str, LevelEffects] | None:
         """A grouping term's effects on each of the parts that it acts on."""
         return None

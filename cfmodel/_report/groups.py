@@ -38,10 +38,17 @@ def standard_deviations(fit: Fit, terms: Sequence[Term], alpha: float) -> dict[s
     return {name: found[key] for key, name in names.items() if key in found}
 
 
+def correlations(fit: Fit, terms: Sequence[Term]) -> dict[str, tuple[float, float]]:
+    return {group_names(terms)[term]: each for term, each in fit.rule.correlations().items()}
+
+
 def variance_table(fit: Fit, terms: Sequence[Term], alpha: float) -> pd.DataFrame:
     if not (found := standard_deviations(fit, terms, alpha)):
         raise cannot_answer(fit, "variance components")
-    return pd.DataFrame(list(found.values()), list(found), ["sd", "lower", "upper"], dtype=float)
+    table = pd.DataFrame(list(found.values()), list(found), ["sd", "lower", "upper"], dtype=float)
+    for name, (correlation, step) in correlations(fit, terms).items():
+        table.loc[name, "correlation"], table.loc[name, "step"] = correlation, step
+    return table
 
 
 def effect_table(

@@ -11,7 +11,7 @@ from cfmodel._base.report import Report, Tally, risk_ratio
 from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit
 from cfmodel._report.coefficients import coefficient_table
-from cfmodel._report.groups import UNIT, standard_deviations
+from cfmodel._report.groups import UNIT, correlations, standard_deviations
 from cfmodel._report.reference import CONFIDENCE, reference_name
 
 _VALUE_WIDTH = 50
@@ -95,6 +95,8 @@ def _prior(fit: Fit, design: Design, alpha: float) -> Section:
             facts["Between-unit sd"] = f"{interval}{_scale(fit)}, given the covariates"
         else:
             facts[f"Sd of {name}"] = interval + _scale(fit)
+    for name, (correlation, step) in correlations(fit, design.terms).items():
+        facts[f"Correlation in {name}"] = f"{correlation:.3g} between times {step:g} apart"
     if np.isfinite(share := report.null_share):
         facts["Share of nulls"] = f"{share:.1%} are exactly {reference_name(fit, owner='their')}"
     return _facts("The prior" if facts else "The fit", facts | report.details)

@@ -39,8 +39,9 @@ class GroupMethods(ABC):
         -------
         DataFrame
             ``sd``, ``lower`` and ``upper``, on the link scale. The row ``unit`` is the spread of
-            the units about their prior's centre. Each ``re`` or ``mrf`` term has a row, named by
-            its variable. ``lower`` can be zero.
+            the units about their prior's centre. Each grouping term has a row, named by its
+            variable. ``lower`` can be zero. An ``ar1`` term adds ``correlation``, that of its
+            effects at times which are ``step`` apart.
 
         Examples
         --------
@@ -51,7 +52,7 @@ class GroupMethods(ABC):
     def group_effects(
         self, term: str, alpha: float = 0.05, *, part: str | None = None
     ) -> pd.DataFrame:
-        """What each level of an ``re`` or ``mrf`` term adds to the prior.
+        """What each level of an ``re``, ``mrf`` or ``ar1`` term adds to the prior.
 
         Parameters
         ----------

@@ -16,7 +16,7 @@ _POOLED = "To pool the levels of a factor g, add s(g, bs='re') to the formula."
 _OPTIMISER = "The optimiser has no settings. Leave it out, and check results.converged."
 _FIT_ARGUMENTS = {
     "exposure": _AFTER_THE_BAR,
-    "offset": f"{_AFTER_THE_BAR} Give the exposure itself, and not its log.",
+    "offset": f"{_AFTER_THE_BAR} Give it and not its log. Any other offset is a term: offset(x).",
     "subset": "Select the rows of the data first, as in data[data['x'] > 0].",
     "drop_cols": "Leave those terms out of the formula.",
     "eval_env": "Pass the functions and constants that the formula names as context={...}.",

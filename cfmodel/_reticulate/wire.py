@@ -2,7 +2,8 @@
 
 R evaluates each variable of a formula and sends it under a stand-in name. A variable is a dict of
 ``name``, ``label`` (its R text), ``role``, ``width`` (its number of columns), ``logical``,
-``contrasts`` and ``map`` (the R text of its neighbours, if it has any).
+``contrasts``, ``map`` (the R text of its neighbours, if it has any) and ``columns`` (a pooled
+matrix's names for its own).
 """
 
 from __future__ import annotations
@@ -48,6 +49,8 @@ def spelling(variable: Variable) -> str:
     name = variable["name"]
     if variable["contrasts"]:
         return f"C({name}, {name}contrasts)"
+    if variable["width"] > 1 and variable["role"] == "pool":
+        return f"'{name}column*'"
     if variable["width"] > 1:
         return f"np.column_stack([{', '.join(column_names(variable))}])"
     return spell(name)

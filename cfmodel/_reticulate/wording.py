@@ -50,6 +50,10 @@ class Wording:
             for variable in variables
             if variable.get("map")
         }
+        for each in (each for each in variables if each["role"] == "pool" and each["width"] > 1):
+            suffixes = each["columns"] or range(1, int(each["width"]) + 1)
+            for text, suffix in zip(column_names(each), suffixes, strict=True):
+                self._variables[text] = each | {"label": f"{each['label']}{suffix}"}
         longest_first = sorted(self._variables, key=len, reverse=True)
         self._pattern = f"(?P<name>{'|'.join(map(re.escape, longest_first)) or '(?!)'})"
 

@@ -1,7 +1,7 @@
 # Evaluate a formula's variables on the training data, and remember what new data will need.
 # With a `censored` range, a row that lacks only its response stays in the fit.
 build_design <- function(formula, table, family, censored = NULL, prefix = "", labels = list()) {
-  design <- split_formula(formula, family, prefix)
+  design <- split_formula(formula, family, names(table$columns), prefix)
   design$variables <- c(design$variables, range_variables(censored, names(table$columns)), labels)
   censored <- length(censored) == 2
   env <- if (is.null(environment(formula))) globalenv() else environment(formula)
@@ -118,9 +118,7 @@ text_hint <- function(inputs) {
 # One of: doubles, logicals, text, a factor, or a matrix of doubles with several columns.
 as_column <- function(value, variable, size) {
   label <- variable$label
-  if (inherits(value, c("Date", "POSIXt", "difftime", "integer64"))) {
-    value <- as.double(value)
-  }
+  value <- as_plain(value, variable)
   if (!typeof(value) %in% c("double", "integer", "logical", "character")) {
     refuse("data", label, " must give a number or a label for each row, not ", class(value)[1], ".")
   }
@@ -143,14 +141,32 @@ as_column <- function(value, variable, size) {
   if (variable$role == "pooled") as_groups(value) else value
 }
 
+as_plain <- function(value, variable) {
+  if (variable$role == "time" && inherits(value, c("Date", "POSIXt"))) {
+    refuse(
+      "data", "The time ", variable$label, " of a series holds dates. Convert it to numbers, such ",
+      "as the year or the months since a starting date."
+    )
+  }
+  if (inherits(value, c("Date", "POSIXt", "difftime", "integer64"))) {
+    return(as.double(value))
+  }
+  is_table <- is.data.frame(value) || inherits(value, "Matrix")
+  if (variable$role == "pool" && is_table) as.matrix(value) else value
+}
+
 as_matrix_column <- function(value, variable) {
-  if (variable$role != "term" || is.character(value) || length(dim(value)) != 2) {
+  if (variable$role == "pool" && is.character(value)) {
+    refuse("data", variable$label, " holds text, but pool() takes numbers. Leave the text out.")
+  }
+  if (!variable$role %in% c("term", "pool") || is.character(value) || length(dim(value)) != 2) {
     refuse(
       "formula", variable$label, " gives several columns where one is needed.",
       if (variable$role == "response") " For successes and failures, write cbind(a, b) there."
     )
   }
-  matrix(as.double(value), nrow(value))
+  names <- if (variable$role == "pool") list(NULL, colnames(value))
+  matrix(as.double(value), nrow(value), dimnames = names)
 }
 
 # As in lm(), a variable sees every row, so ifelse(is.na(x), 0, x) keeps its rows. One that fails
@@ -196,14 +212,15 @@ evaluate_on_rows <- function(variable, rows) {
 }
 
 # For each variable, the rows that stay without it: a censored row has no response, an uncensored
-# one needs no range, and a group of one has no variance.
+# one needs no range, a group of one has no variance, and a pool fills its own gaps.
 allowed_gaps <- function(variables, values, censored) {
   roles <- vapply(variables, `[[`, "", "role")
   single <- if (any(roles == "df")) values[[which(roles == "df")]] %in% 0
   lapply(roles, function(role) {
     switch(role,
       response = censored,
-      range = TRUE,
+      range = ,
+      pool = TRUE,
       noise = if (length(single) > 0) single else FALSE,
       FALSE
     )

@@ -3,7 +3,6 @@
 
 term_operators <- c("+", "-", "*", "/", ":", "^", "%in%", "(")
 quoting_functions <- c("function", "quote", "~", "with", "local", "{", "<-")
-offset_cure <- "Subtract it from the response, or put a count's exposure after the |."
 
 called_name <- function(expr) {
   if (is.call(expr) && is.name(expr[[1]])) as.character(expr[[1]]) else ""
@@ -28,10 +27,11 @@ formula_parts <- function(right) {
 }
 
 # A variable's role is "response", "noise", "df" or "range" (see censoring.R), or one of these.
-covariate_roles <- c("term", "smooth", "pooled", "label")
+# "smooth" is any single number, "pooled" a grouping factor, and "pool" a member of pool().
+covariate_roles <- c("term", "smooth", "pooled", "time", "pool", "label")
 
 # `prefix` keeps apart the stand-ins of formulas that go to Python together.
-split_formula <- function(formula, family, prefix = "") {
+split_formula <- function(formula, family, columns, prefix = "") {
   if (length(formula) != 3) {
     refuse("formula", "The formula has no response. Write it as response ~ covariates | noise.")
   }
@@ -65,7 +65,9 @@ split_formula <- function(formula, family, prefix = "") {
     )
   }
   response <- stand_in(parts[[1]], "response")
-  covariates <- skeleton_of(parts[[2]], stand_in, environment(formula))
+  covariates <- skeleton_of(parts[[2]], stand_in, environment(formula), list(
+    all = columns, response = all.vars(parts[[1]])
+  ))
   after <- unlist(Map(stand_in, parts[-(1:2)], c("noise", "df")[seq_len(length(parts) - 2)]))
   skeleton <- paste(response, "~", paste(c(deparse1(covariates), after), collapse = " | "))
   list(
@@ -97,7 +99,7 @@ with_trials <- function(parts, family) {
   list(counts[[2]], parts[[2]], call("+", counts[[2]], counts[[3]]))
 }
 
-skeleton_of <- function(expr, stand_in, env) {
+skeleton_of <- function(expr, stand_in, env, columns) {
   name <- called_name(expr)
   check_term(expr, name)
   if (is.numeric(expr)) {
@@ -106,10 +108,17 @@ skeleton_of <- function(expr, stand_in, env) {
   if (name == "s") {
     return(smooth_skeleton(expr, stand_in, env))
   }
+  if (name == "offset" && length(expr) == 2) {
+    return(call("offset", as.name(stand_in(expr[[2]], "smooth"))))
+  }
+  if (name == "pool" && !is_own_function("pool", env)) {
+    members <- lapply(pool_members(expr, columns, env), stand_in, "pool")
+    return(as.call(c(quote(pool), lapply(unique(members), as.name))))
+  }
   if (!name %in% term_operators) {
     return(as.name(stand_in(expr, "term")))
   }
-  as.call(c(expr[[1]], lapply(as.list(expr)[-1], skeleton_of, stand_in, env)))
+  as.call(c(expr[[1]], lapply(as.list(expr)[-1], skeleton_of, stand_in, env, columns)))
 }
 
 check_term <- function(expr, name) {
@@ -124,7 +133,7 @@ check_term <- function(expr, name) {
       "A | stands before the noise part, outside all parentheses. Write a grouping variable as",
       'factor(g), or as s(g, bs = "re") to pool its levels, and a logical or as I(a | b).'
     ),
-    offset = offset_cure,
+    offset = if (length(expr) != 2) "Give it one expression, as in offset(log(base)).",
     te = ,
     ti = ,
     t2 = "For a joint smooth, write s(x1, x2)."
@@ -153,18 +162,66 @@ smooth_skeleton <- function(call, stand_in, env) {
   }
   k <- constant("k", is_number, "one whole number")
   bs <- constant("bs", function(bs) is_text(bs) && grepl("^\\w+$", bs), 'a name, such as "re"')
-  role <- if (any(bs %in% c("re", "mrf"))) "pooled" else "smooth"
-  map <- given_map(call, bs, sum(names == ""), env)
-  inputs <- lapply(unname(arguments[names == ""]), function(x) as.name(stand_in(x, role, map)))
+  inputs <- unname(arguments[names == ""])
+  roles <- rep(if (any(bs %in% c("re", "mrf", "ar1"))) "pooled" else "smooth", length(inputs))
+  roles[identical(bs, "ar1") & seq_along(roles) == 1] <- "time"
+  map <- given_map(call, bs, length(inputs), env)
+  inputs <- Map(function(x, role) as.name(stand_in(x, role, map)), inputs, roles)
   by <- if (!is.null(arguments[["by"]])) as.name(stand_in(arguments[["by"]], "term"))
   neighbours <- if (!is.null(map)) as.name(paste0(inputs[[1]], "map"))
   options <- list(k = k, by = by, bs = bs, neighbours = neighbours)
   as.call(c(quote(s), inputs, Filter(Negate(is.null), options)))
 }
 
-# What the options of the smooths read, as size in s(x, k = size). Neighbours count only where they
-# are named, since poly2nb(shapes) would bring the whole table into a saved fit.
+# One that the user wrote, and not a package's.
+is_own_function <- function(name, env) {
+  f <- get0(name, env, mode = "function")
+  !is.null(f) && !isNamespace(environment(f))
+}
+
+# The arguments of pool(), with each pattern in quotes replaced by the columns that it matches.
+pool_members <- function(call, columns, env) {
+  text <- toString(deparse1(call), width = 60)
+  if (length(call) == 1 || any(nzchar(names(call)))) {
+    refuse("formula", text, ' must list columns, as in pool(a, b), pool("x_*") or pool(matrix).')
+  }
+  matches <- function(pattern) {
+    found <- intersect(pattern, columns$all)
+    if (length(found) == 0) {
+      found <- grep(utils::glob2rx(pattern), columns$all, value = TRUE)
+    }
+    if (length(found) == 0) {
+      refuse(
+        "formula", "In ", text, ', "', pattern, '" matches no column. A * stands for any text, as ',
+        'in "x_*", and case matters. The columns are ', toString(columns$all, width = 120), "."
+      )
+    }
+    for (name in intersect(found, columns$response)) {
+      refuse(
+        "formula", "In ", text, ', "', pattern, '" matches the response ', name, ", so the prior ",
+        "would be fitted to the noise. Narrow the pattern, or rename that column."
+      )
+    }
+    found
+  }
+  unlist(lapply(as.list(call)[-1], function(argument) {
+    patterns <- if (!any(all.vars(argument) %in% columns$all)) as_patterns(argument, env)
+    if (is.null(patterns)) list(argument) else lapply(unlist(lapply(patterns, matches)), as.name)
+  }))
+}
+
+as_patterns <- function(expr, env) {
+  value <- tryCatch(eval(expr, env), error = function(error) NULL)
+  if (is.character(value) && is.null(dim(value)) && length(value) > 0) value
+}
+
+# What the options of the smooths read, as size in s(x, k = size), and a pool's named patterns.
+# Neighbours count only where they are named, since poly2nb(shapes) would bring the whole table into
+# a saved fit.
 smooth_constants <- function(expr, env) {
+  if (called_name(expr) == "pool") {
+    return(Filter(is.character, found_in(env, all.vars(expr), "any")))
+  }
   if (called_name(expr) == "s") {
     xt <- if (called_name(expr[["xt"]]) == "list") expr[["xt"]][["nb"]] else expr[["xt"]]
     maps <- as.character(Filter(is.name, list(expr[["neighbours"]], xt)))

@@ -10,7 +10,7 @@ refuse_foreign_arguments <- function(names) {
   cures <- c(
     subset = "Pass data = subset(data, ...), and select on covariates only.",
     weights = paste(variance_cure, "For proportions, write successes ~ x | trials."),
-    offset = offset_cure,
+    offset = "Write offset(...) as a term, or put a count's exposure after the |.",
     exposure = "Put it after the |, as in cases ~ x | expected.",
     na.action = 'Set missing = "drop" or missing = "raise".',
     contrasts = "Set them on the factor, as in contrasts(data$g) <- contr.sum(3).",

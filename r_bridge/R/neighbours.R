@@ -1,4 +1,4 @@
-# Read which areas are neighbours, from the forms that spdep and mgcv use, as pairs of labels.
+# Read which areas are neighbours, from the forms that spdep, sf and mgcv use, as pairs of labels.
 
 map_example <- 's(area, bs = "mrf", neighbours = nb)'
 map_forms <- paste(
@@ -28,6 +28,8 @@ given_map <- function(call, bs, inputs, env) {
   }
   if (inherits(value, "listw")) {
     value <- value$neighbours
+  } else if (inherits(value, "sgbp")) { # sf's lists of positions, whose ids are only row numbers
+    value <- structure(lapply(value, identity), class = "nb")
   }
   list(label = label, value = value, by_position = from_mgcv || inherits(value, "nb"))
 }

@@ -90,6 +90,10 @@ new_values <- function(variable, columns, size) {
   if (NCOL(value) != NCOL(variable$value)) {
     refuse("data", variable$label, " must have ", NCOL(variable$value), " column(s) in newdata.")
   }
+  named <- colnames(variable$value)
+  if (!is.null(named) && !is.null(colnames(value)) && !identical(colnames(value), named)) {
+    refuse("data", variable$label, " must have the same columns in newdata, in the same order.")
+  }
   is_label <- is.factor(variable$value) || is.character(variable$value)
   if (is_label && !is.factor(value)) factor(value) else value
 }

@@ -84,7 +84,8 @@ describe_variables <- function(design) {
     list(
       name = variable$name, label = variable$label, role = variable$role,
       width = NCOL(variable$value), contrasts = columns, map = variable$map$label,
-      logical = is.logical(variable$value) && variable$role == "term"
+      logical = is.logical(variable$value) && variable$role == "term",
+      columns = as.list(colnames(variable$value))
     )
   }))
 }

@@ -11,7 +11,8 @@
 #' @return Each returns a data frame.
 #'
 #'   `cf_variance_components()` has `sd`, `lower` and `upper`. Its row `unit` is the spread of the
-#'   units about their prior's centre, and each `re` or `mrf` term has a row. `lower` can be zero.
+#'   units about their prior's centre, and each grouping term has a row. `lower` can be zero. An
+#'   `ar1` term adds `correlation`, that of its effects at times which are `step` apart.
 #'
 #'   `cf_group_effects()` has each level's `effect`, with `se`, `lower` and `upper`. An effect is a
 #'   departure from what the covariates predict. For the level of a group's units themselves, see

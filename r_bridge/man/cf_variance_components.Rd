@@ -26,7 +26,8 @@ first of these that the term acts on.}
 Each returns a data frame.
 
 \code{cf_variance_components()} has \code{sd}, \code{lower} and \code{upper}. Its row \code{unit} is the spread of the
-units about their prior's centre, and each \code{re} or \code{mrf} term has a row. \code{lower} can be zero.
+units about their prior's centre, and each grouping term has a row. \code{lower} can be zero. An
+\code{ar1} term adds \code{correlation}, that of its effects at times which are \code{step} apart.
 
 \code{cf_group_effects()} has each level's \code{effect}, with \code{se}, \code{lower} and \code{upper}. An effect is a
 departure from what the covariates predict. For the level of a group's units themselves, see

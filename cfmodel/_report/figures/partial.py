@@ -108,7 +108,7 @@ def _find_terms(table: Table, name: str) -> list[Term]:
 
 def _plain(name: str) -> str:
     """A term's name, with s(x, by=g) written as the summary has it: s(x):g."""
-    name = re.sub(r',bs="(?!re"|mrf")\w+"', "", squeeze(name).replace("'", '"'))
+    name = re.sub(r',bs="(?!re"|mrf"|ar1")\w+"', "", squeeze(name).replace("'", '"'))
     name = re.sub(r",neighbours=[^,()]+", "", name)
     return re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", name)
 
@@ -168,6 +168,9 @@ def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
 def _groups(fit: Fit, table: Table, term: Term, part: str, z: float) -> Figure:
     parts = fit.rule.level_effects(table.design.terms.index(term))
     effect, se = _acting(fit, term, part, parts)
+    if term.times is not None and not term.times[:, 1].any():  # one series
+        times, band = term.times[:, 0], _band(effect, z * se)
+        return _curves(_title(fit, part), term.variable, {None: (times, band)}, times)
     levels = term.labels if isinstance(term.levels[0], tuple) else term.levels
     return _levels(_title(fit, part), term.name, levels, _band(effect, z * se))
 

@@ -89,7 +89,7 @@ test_that("a formula that would mislead is refused", {
   refused(y ~ . | se^2, "Name each covariate")
   refused(y ~ x^2 | se^2, "I(x^2)")
   refused(y ~ x + (1 | g) | se^2, "factor(g)")
-  refused(y ~ x + offset(se) | se^2, "exposure")
+  refused(y ~ x + offset(se, x) | se^2, "one expression")
   refused(y ~ s(abs(y)) | se^2, "repeats the response")
   refused(y ~ s(x, sp = 1) | se^2, "only options")
   refused(y ~ s(x, bs = "cc") | se^2, "a basis that s() does not have")
