@@ -107,6 +107,17 @@ def scaling(options: argparse.Namespace) -> str:
     return markdown(header, map(row, options.families))
 
 
+def nulls(options: argparse.Namespace) -> str:
+    rows, first = [], 0.0
+    for family in options.families:
+        equal, learnt = cases.in_fresh_process(cases.time_sides, family, options.rows)
+        first = first or equal
+        times = seconds(equal), f"{equal / first:.1f}", seconds(learnt), f"{learnt / equal:.1f}"
+        rows.append([family, f"{options.rows:,}", *times])
+    header = ("Family", "Rows", "`null=`", "Over the first", '`sides="learn"`', "Over `null=`")
+    return markdown(header, rows)
+
+
 def large(options: argparse.Namespace) -> str:
     def row(family: str) -> Sequence[str]:
         run = cases.in_fresh_process(cases.time_large, family, options.method, options.large_rows)
@@ -168,6 +179,7 @@ SECTIONS = {
     "districts": districts,
     "maps": maps,
     "scaling": scaling,
+    "nulls": nulls,
     "ranks": ranks,
     "totals": totals,
     "large": large,
@@ -180,7 +192,7 @@ if __name__ == "__main__":
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="airway: the R packages (all)")
     add("--districts", type=positive, default=10_000, help="districts: their number (10,000)")
     add("--areas", type=positive, default=3000, help="maps: the smaller size (3,000)")
-    add("--rows", type=positive, default=1_000_000, help="scaling, ranks, totals: size (a million)")
+    add("--rows", type=positive, default=1_000_000, help="scaling to totals: size (a million)")
     add("--large-rows", type=positive, default=10_000_000, help="large: the size (ten million)")
     add("--families", nargs="+", choices=cases.FAMILIES, default=cases.FAMILIES, help="(all)")
     add("--method", default="anchored", help="scaling, large: the method (anchored)")

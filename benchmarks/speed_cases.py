@@ -21,6 +21,7 @@ T = TypeVar("T")
 AIRWAY_FORMULA = "y ~ s(expr) + gene_length | sigma2"
 FORMULA = "y ~ s(x1) + s(x2) | noise"
 FAMILIES = ("gaussian", "poisson", "gamma", "binomial")
+NULLS = {"gaussian": 0, "poisson": 1, "gamma": 1, "binomial": 0.5}
 WARM_UP_ROWS = 2000
 
 
@@ -45,11 +46,16 @@ def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
         return pool.submit(function, *arguments).result()
 
 
-def simulate(family: str, rows: int) -> pd.DataFrame:
-    """Heavy-tailed true values, whose centre follows x1 and whose spread follows x2."""
+def simulate(family: str, rows: int, *, sparse: bool = False) -> pd.DataFrame:
+    """Heavy-tailed true values, whose centre follows x1 and whose spread follows x2.
+
+    If they are `sparse`, three in four are at the family's null.
+    """
     rng = np.random.default_rng(0)
     x1, x2 = rng.uniform(-2, 2, rows), rng.normal(size=rows)
     truth = np.sin(x1) + 0.5 * np.exp(0.4 * np.tanh(x2)) * rng.standard_t(5, rows)
+    if sparse:
+        truth *= 2 * (rng.random(rows) < 0.25)
     if family == "gaussian":
         noise = rng.uniform(0.3, 1.7, rows)
         y = rng.normal(truth, np.sqrt(noise))
@@ -73,6 +79,13 @@ def timed(call: Callable[[], T]) -> tuple[T, float]:
 def time_fit(formula: str, table: pd.DataFrame, **options: Any) -> Timing:
     results, fit = timed(lambda: cf.fit(formula, table, **options))
     return Timing(fit, timed(results.summary_frame)[1])
+
+
+def time_sides(family: str, rows: int) -> list[float]:
+    """A fit with a null and its table, with equal sides and then with learnt ones."""
+    table, options = simulate(family, rows, sparse=True), {"family": family, "null": NULLS[family]}
+    time_fit(FORMULA, table.head(WARM_UP_ROWS), **options)
+    return [time_fit(FORMULA, table, sides=sides, **options).total for sides in ("equal", "learn")]
 
 
 def time_airway(calls: int, options: dict[str, Any]) -> list[Timing]:
