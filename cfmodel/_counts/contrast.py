@@ -51,7 +51,7 @@ def parse_contrast(contrast: Any) -> Contrast:
 
 def design_and_contrast(design: SampleDesign, contrast: Contrast) -> tuple[Array, Array]:
     """A design of full rank, and the contrast's weight for each of its columns."""
-    weights = _coefficient_weights(contrast, design)
+    weights = coefficient_weights(contrast, design)
     checked = checked_design(design.matrix, design.names, weights)
     for name, place in design.numbers.items():
         values, counts = np.unique(design.matrix[:, place], return_counts=True)
@@ -66,7 +66,7 @@ def design_and_contrast(design: SampleDesign, contrast: Contrast) -> tuple[Array
     return checked
 
 
-def _coefficient_weights(contrast: Contrast, design: SampleDesign) -> Array:
+def coefficient_weights(contrast: Contrast, design: SampleDesign) -> Array:
     weights, choices = np.zeros(len(design.names)), listing(design.names, 20)
     if contrast.kind == "positional":
         if len(contrast.weights) != len(weights):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._counts.checks import check_counts
+from cfmodel._counts.containers import choose_size_factors, held_normalisation
 from cfmodel._counts.contrast import design_and_contrast, parse_contrast
 from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
 from cfmodel._counts.curves import COMPONENTS
@@ -17,7 +18,7 @@ from cfmodel._counts.design import read_design
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.inputs import read_counts
 from cfmodel._counts.likelihood import gene_likelihoods
-from cfmodel._counts.size_factors import read_size_factors, warn_of_shift
+from cfmodel._counts.size_factors import warn_of_shift
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula import parse_formula
 from cfmodel._results.fold_changes import whole_formula
@@ -70,7 +71,8 @@ def fit_fold_changes(
         More covariates. Rows are matched to genes by the index, or by position if there is none.
     size_factors : array_like, optional
         One for each sample, or a matrix with one for each count. The default is the median of
-        ratios, or where counts are low, totals in which no gene dominates.
+        ratios, or where counts are low, totals in which no gene dominates. An AnnData from PyDESeq2
+        or pytximport brings its own factors or transcript lengths, as in PyDESeq2.
     controls : sequence, optional
         The names of genes that are known not to change, or a mask of them. The size factors then
         come from these alone.
@@ -96,8 +98,9 @@ def fit_fold_changes(
     genes, read = annotation.index, reads.sum(axis=1) > 0
     matrix, weights = design_and_contrast(read_design(design, samples), parsed)
     check_counts(reads, genes, samples.index)
-    sizes, normalisation = read_size_factors(
-        size_factors, reads, genes, samples.index, matrix, weights, controls
+    held = held_normalisation(counts)
+    sizes, normalisation = choose_size_factors(
+        held, size_factors, controls, reads, genes, samples.index, matrix, weights
     )
     others = [annotation] if data is None else [aligned_covariates(data, genes, read), annotation]
     # A slip in the formula should show before the long part of the work.

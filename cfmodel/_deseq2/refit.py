@@ -8,43 +8,34 @@ widened until the estimate's z-score claims no more than the likelihood ratio do
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._counts.blocks import BlockDesign, arrange, separate
+from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial
 from cfmodel._deseq2.table import EMPTY_GROUP_COUNT
 
 _RIDGE = 1e-7  # it only keeps the Hessian invertible
 
 
-class Counts(NamedTuple):
-    """DESeq2's negative binomial model of some genes."""
-
-    counts: Array  # (genes, samples)
-    size_factors: Array  # (genes, samples), or (samples,)
-    weights: Array | float  # of the observations
-    dispersions: Array  # (genes,)
-    design: Array  # (samples, coefficients)
-    contrast: Array  # (coefficients,)
-
-
-def refit(model: Counts, stated: Array, se: Array) -> tuple[Array, Array]:
+def refit(
+    experiment: Experiment, dispersions: Array, stated: Array, se: Array
+) -> tuple[Array, Array]:
     """Log2 fold changes and standard errors: the stated ones, where the counts bear them out."""
-    factors = np.broadcast_to(model.size_factors, model.counts.shape)
-    counts = model.counts + EMPTY_GROUP_COUNT * factors / factors.mean(axis=1, keepdims=True)
-    parts = np.broadcast_arrays(counts, np.log(factors), model.weights)
+    factors = np.broadcast_to(experiment.size_factors, experiment.counts.shape)
+    counts = experiment.counts + EMPTY_GROUP_COUNT * factors / factors.mean(axis=1, keepdims=True)
+    weights = 1.0 if experiment.weights is None else experiment.weights
+    parts = np.broadcast_arrays(counts, np.log(factors), weights)
     genes = GeneCounts(*(each.T for each in parts))
 
     def fitted(design: BlockDesign) -> tuple[Array, Array]:
-        regression = NegativeBinomial(design, genes, np.log(model.dispersions), _RIDGE)
+        regression = NegativeBinomial(design, genes, np.log(dispersions), _RIDGE)
         mode = regression.maximise(regression.maximise())  # again, for the last digits
         return mode, np.square(regression.deviance_residuals(mode)).sum(axis=0)
 
-    tested, others = separate(model.design, model.contrast)
-    nuisance = arrange(others, model.design)
+    tested, others = separate(experiment.design, experiment.contrast)
+    nuisance = arrange(others, experiment.design)
     mode, deviance = fitted(nuisance.with_column(tested))
     estimate = mode[-1] / np.log(2)
     z = np.sqrt(np.maximum(fitted(nuisance)[1] - deviance, 1e-8))

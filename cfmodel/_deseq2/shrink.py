@@ -9,15 +9,12 @@ import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._base.options import choice, number
-from cfmodel._base.units import Array
 from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
-from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
-from cfmodel._counts.inputs import name_genes
+from cfmodel._counts.fit import from_counts
 from cfmodel._counts.size_factors import warn_of_shift
-from cfmodel._deseq2 import inputs
-from cfmodel._deseq2.refit import Counts, refit
-from cfmodel._deseq2.table import Columns, Genes, read_genes
+from cfmodel._deseq2 import pydeseq2
+from cfmodel._deseq2.estimates import estimates_to_shrink
+from cfmodel._deseq2.table import judge_genes, unshrunken_columns
 from cfmodel._formula import parse_formula
 from cfmodel._results.fold_changes import whole_formula
 from cfmodel._results.model import open_model
@@ -100,25 +97,19 @@ def shrink(
     choice("counts", counts, (True, False))
     choice("intervals", intervals, (True, False))
     counts = counts and options.get("method", "anchored") == "anchored"
-    table = inputs.results_table(stats)
-    columns = inputs.unshrunken_columns(table)
-    genes = read_genes(columns)
-    estimated = ~np.isnan(genes.estimate + columns["lfcSE"])
-    sources = [table]
-    if data is not None:
-        sources.append(aligned_covariates(data, table.index, estimated))
-    experiment = None
-    if inputs.is_stats(stats):
-        experiment = inputs.experiment(stats, table)
-        sources.append(aligned_covariates(stats.dds.var, table.index, estimated))
-        _warn_of_unused(stats, lfc_threshold, counts and experiment is None)
-
-    if counts and experiment is not None:
-        variant, withheld = FROM_COUNTS, genes.outlier
-        own = likelihood_table(experiment).drop(columns="baseMean")
-    else:
-        variant, (own, withheld) = None, _stated(stats, table.index, columns, genes, experiment)
-    frame = side_by_side([own, *sources], table.index)
+    table = pydeseq2.results_table(stats)
+    columns, genes, data_set = unshrunken_columns(table), table.index, None
+    estimated = ~np.isnan(judge_genes(columns).estimate + columns["lfcSE"])
+    sources = [] if data is None else [data]
+    if is_stats := pydeseq2.is_stats(stats):
+        data_set, sources = pydeseq2.data_set(stats, genes), [*sources, stats.dds.var]
+        _warn_of_threshold(stats.lfc_null, lfc_threshold)
+    covariates = [aligned_covariates(each, genes, estimated) for each in sources]
+    own, withheld, normalisation = estimates_to_shrink(
+        columns, genes, data_set, counts and is_stats
+    )
+    variant = from_counts(normalisation) if normalisation else None
+    frame = side_by_side([own, table, *covariates], genes)
 
     if options.get("missing") != "raise":
         used = parse_formula(whole, list(frame.columns), options.get("context")).columns
@@ -132,30 +123,6 @@ def shrink(
     for name in ("lower", "upper", "lfsr") if intervals else ():
         table[name] = found[name].to_numpy()
     return table
-
-
-def _stated(
-    stats: Any, names: pd.Index, columns: Columns, genes: Genes, experiment: Experiment | None
-) -> tuple[pd.DataFrame, Array]:
-    """The table's estimates, with runaway ones mended; and the genes that get no s-value."""
-    estimate, runaway, large, withheld = genes
-    mean, se = columns["baseMean"], columns["lfcSE"].copy()
-    if large.any() and experiment is not None:
-        dispersions = stats.dds.var["dispersions"][names[large]].to_numpy(dtype=float)
-        stated = columns["log2FoldChange"][large]
-        some = experiment.take(large)
-        model = Counts(some.counts, some.size_factors, 1.0, dispersions, some.design, some.contrast)
-        estimate[large], se[large] = refit(model, stated, se[large])
-    elif runaway.any():
-        withheld = withheld | runaway
-        warn(
-            "runaway_estimate",
-            f"The fold change of {name_genes(names[runaway])} is beyond what the reads allow "
-            "between groups, as happens when one has none. It was cut to that limit, and has no "
-            "s-value. Pass the DeseqStats to estimate it from the counts.",
-        )
-    expr = np.log(np.where(mean > 0, mean, np.nan))
-    return pd.DataFrame({"log2FoldChange": estimate, "lfcSE": se, "expr": expr}), withheld
 
 
 def _posteriors(
@@ -178,24 +145,23 @@ def _posteriors(
     return pd.DataFrame({name: column.to_numpy() for name, column in found.items()})
 
 
-def _warn_of_unused(stats: Any, threshold: float, counts: bool) -> None:
-    if stats.lfc_null and not threshold:
+def _warn_of_threshold(tested: float, threshold: float) -> None:
+    if tested and not threshold:
         warn(
             "untested_threshold",
-            f"The p-values test lfc_null={stats.lfc_null:g}, but the s-values have no threshold. "
-            "To give them one, pass lfc_threshold.",
-        )
-    if counts:
-        warn(
-            "counts_unused",
-            "results_df no longer holds this contrast's fold changes, so they are shrunken as a "
-            "table, without the counts. Pass a new DeseqStats, or counts=False.",
+            f"The p-values test lfc_null={tested:g}, but the s-values have no threshold. To give "
+            "them one, pass lfc_threshold.",
         )
 
 
 def _with_null(options: dict[str, Any]) -> dict[str, Any]:
     if "family" in options:
         raise OptionError("Fold changes are always of the gaussian family. Leave family out.")
+    if "controls" in options or "size_factors" in options:
+        raise OptionError(
+            "shrink() uses the normalisation that the data set was fitted with. Set it there and "
+            "fit again, or give controls or size_factors to fit_fold_changes()."
+        )
     if "center" not in options and options.get("method", "anchored") == "anchored":
         options = {"null": 0, **options}
     return {name: value for name, value in options.items() if name != "null" or value is not None}

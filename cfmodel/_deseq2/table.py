@@ -6,25 +6,52 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 from cfmodel._base.units import Array
+from cfmodel._tables.inputs import column_names
 from cfmodel._tuning import genes as tuning
+from cfmodel.errors import DataError
 
 Columns = Mapping[str, Array]
+_NEEDED = ("baseMean", "log2FoldChange", "lfcSE")
 
 # DESeq2 floors fitted counts at 0.5, so a fit that converges leaves an empty group at 0.5 / e.
 EMPTY_GROUP_COUNT = 0.5 / np.e
 
 
-class Genes(NamedTuple):
+def unshrunken_columns(table: pd.DataFrame) -> Columns:
+    """DESeq2's own columns, as numbers."""
+    names = column_names(table)
+    if absent := [name for name in _NEEDED if name not in names]:
+        raise DataError(
+            f"The table has no column {absent[0]!r}, and shrink() needs DESeq2's "
+            f"{', '.join(_NEEDED)}. For another table, use fit('y ~ s(x) | se**2', table, null=0)."
+        )
+    known = [name for name in (*_NEEDED, "stat", "pvalue", "svalue") if name in names]
+    columns = {name: _numbers(table, name) for name in known}
+    refuse_if_shrunken(columns)
+    return columns
+
+
+def _numbers(table: pd.DataFrame, name: str) -> Array:
+    try:
+        return pd.to_numeric(table[name]).to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{name!r} must be one column of numbers ({error}). Convert it with pd.to_numeric."
+        ) from error
+
+
+class GeneVerdicts(NamedTuple):
     estimate: Array  # NaN for a gene without reads; bounded by its reads where it ran away
     runaway: Array  # DESeq2's optimiser drifted along a flat likelihood
     large: Array  # to be checked against the counts, where they are at hand
     outlier: Array  # DESeq2 withheld the p-value, because of Cook's distance
 
 
-def read_genes(columns: Columns) -> Genes:
+def judge_genes(columns: Columns) -> GeneVerdicts:
     mean, stated = columns["baseMean"], columns["log2FoldChange"]
     # A gene whose only reads were replaced as outliers is written as 0 ± 0, and not as missing.
     stated = np.where((mean == 0) & (stated == 0), np.nan, stated)
@@ -35,10 +62,19 @@ def read_genes(columns: Columns) -> Genes:
     untested = np.isnan(columns.get("pvalue", np.zeros(len(mean))))
     outlier = untested & ~np.isnan(stated) & ~untested.all()
     large = np.isfinite(stated) & (np.abs(stated) > tuning.WORTH_CHECKING)
-    return Genes(np.where(runaway, np.sign(stated) * bound, stated), runaway, large, outlier)
+    return GeneVerdicts(np.where(runaway, np.sign(stated) * bound, stated), runaway, large, outlier)
 
 
-def looks_shrunken(columns: Columns) -> bool:
+def refuse_if_shrunken(columns: Columns) -> None:
+    if _looks_shrunken(columns):
+        raise DataError(
+            "These fold changes are shrunken already: the table has s-values, or its "
+            "log2FoldChange and lfcSE do not give its test. Pass the table from before "
+            "lfc_shrink() or lfcShrink(), with its stat column."
+        )
+
+
+def _looks_shrunken(columns: Columns) -> bool:
     """Whether the estimates have changed since they were tested.
 
     Shrinking replaces the fold change and its standard error, and leaves the test alone.

@@ -17,7 +17,7 @@ from cfmodel._reticulate.wording import Wording
 __all__ = ["PROTOCOL", "answer"]
 
 # Raise this, here and in r_bridge/R/setup.R, when a request or a reply changes shape.
-PROTOCOL = 3
+PROTOCOL = 4
 
 _MODULES = [importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)]
 ACTIONS = {name: act for m in _MODULES for name, act in getattr(m, "ACTIONS", {}).items()}

@@ -11,7 +11,6 @@ import pandas as pd
 from cfmodel._base.units import Array
 from cfmodel._results.compare import compare_models
 from cfmodel._results.results import CfResults
-from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
 from cfmodel._reticulate.fits import columns_of, read_model, read_posterior, reopen, to_bytes
 from cfmodel._reticulate.replies import reply_of
 from cfmodel._reticulate.wire import Message, doubles
@@ -146,5 +145,4 @@ ACTIONS: dict[str, Callable[[Message, Wording], Any]] = {
     "ranks": _ranks,
     "score": _score,
     "summary": _summary,
-    **DESEQ2_ACTIONS,
 }

@@ -18,7 +18,8 @@ from cfmodel._results.results import CfResults
 from cfmodel._reticulate.wire import Message, doubles, read_formula, read_maps, read_table
 
 
-def read_model(problem: Message, settings: Message) -> CfModel:
+def read_model(problem: Message, settings: Message, counts: FromCounts | None = None) -> CfModel:
+    """With `counts`, the settings also hold the genes' likelihoods."""
     variables, family = problem["variables"], settings["family"]
     formula, context = read_formula(problem["formula"], variables)
     context |= read_maps(problem.get("maps", []))
@@ -27,7 +28,10 @@ def read_model(problem: Message, settings: Message) -> CfModel:
     for label in (each["label"] for each in variables if each["role"] == "noise"):
         if message := noise_warning(label, get_family(family).noise_name):
             warn("noise_part", message)
-    return open_model(formula, data, family, settings["missing"], context, options)
+    if counts:
+        likelihoods = doubles(settings["likelihoods"]).reshape(len(counts.names), -1).T
+        data = pd.concat([data, pd.DataFrame(likelihoods, data.index, counts.names)], axis=1)
+    return open_model(formula, data, family, settings["missing"], context, options, counts)
 
 
 def read_posterior(request: Message) -> Posterior:

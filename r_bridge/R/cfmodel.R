@@ -77,6 +77,13 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
                     missing = "drop", seed = 0) {
   refuse_foreign_arguments(...names())
   formula <- as_formula(formula, parent.frame())
+  call <- match.call()
+  fit_model(formula, data, family, method, ..., missing = missing, seed = seed, call = call)
+}
+
+# `from_counts` holds the genes' likelihoods for a fit from read counts, and is otherwise NULL.
+fit_model <- function(formula, data, family, method = "anchored", ..., missing = "drop", seed = 0,
+                      call, from_counts = NULL) {
   family <- family_name(family)
   wide <- lengthened(list(formula), data, family, list(...))
   options <- wide$options %||% list(...)
@@ -87,14 +94,11 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
     labels = label_variables(options, names(table$columns))
   ))
   design$shape <- wide$shape
-  reply <- with_recipe(data, ask_python("fit", c(
-    encode_design(design), encode_settings(family, missing, seed, options),
+  reply <- with_recipe(data, ask_python(if (is.null(from_counts)) "fit" else "count_fit", c(
+    encode_design(design), encode_settings(family, missing, seed, options), from_counts,
     list(method = check_method(method))
   )))
-  new_fit(
-    reply, design, data, table,
-    call = match.call(), formula = formula, family = family, method = method
-  )
+  new_fit(reply, design, data, table, call, formula, family, method)
 }
 
 # `reply` is from Python's describe_fit(), and `table` is read_table(data).

@@ -4,8 +4,12 @@
 #' out, so its s-value allows for how little a few replicates say about them. DESeq2 and edgeR are
 #' not needed.
 #'
-#' @param counts Raw counts: a matrix with a row for each gene, a `SummarizedExperiment` or a
-#'   `DGEList`. Estimated counts, as from Salmon, are rounded.
+#' An object gives the counts and the normalisation that its own package would use, and `summary()`
+#' names that normalisation. Transcript lengths from tximport or tximeta are used as in DESeq2.
+#'
+#' @param counts Raw counts: a dense or sparse matrix with a row for each gene, a
+#'   `SummarizedExperiment` of any kind, a `DGEList`, or the list that `tximport()` returns.
+#'   Estimated counts, as from Salmon, are rounded.
 #' @param samples A data frame with a row for each column of `counts`. Its row names are matched to
 #'   the columns' names, and without them it goes by position. An object has its own.
 #' @param design A one-sided formula in the columns of `samples`, or a model matrix. A
@@ -18,8 +22,11 @@
 #'   share a term of their own.
 #' @param data More covariates. Rows are matched to genes by their names, or by position if they
 #'   have none.
-#' @param size_factors One for each sample, or a matrix with one for each count. The default is the
-#'   object's own normalisation, or else the median of ratios.
+#' @param size_factors One for each sample, which any transcript lengths then multiply, or a matrix
+#'   with one for each count. The default is the object's own normalisation. Failing that it is the
+#'   median of ratios or, where counts are low, totals in which no gene dominates.
+#' @param controls The names or positions of genes that are known not to change, or a logical
+#'   vector that marks them. The size factors then come from these alone.
 #' @param null The value that a fold change may equal exactly. With `NULL`, the prior's centre is
 #'   estimated.
 #' @return A [cfmodel()] fit of the log2 fold changes, with a row for each gene. One with no reads
@@ -36,97 +43,171 @@
 #' plot(fit, "volcano")
 #' @export
 cf_fit_fold_changes <- function(counts, samples = NULL, design = NULL, contrast = NULL,
-                                formula = ~ s(expr), data = NULL, size_factors = NULL, null = 0) {
+                                formula = ~ s(expr), data = NULL, size_factors = NULL, null = 0,
+                                controls = NULL) {
   formula <- if (missing(formula)) default_covariates() else as_formula(formula, parent.frame())
   formula <- shrinkage_formula(formula)
   experiment <- read_experiment(counts)
   reads <- experiment$counts
   samples <- if (is.null(samples)) experiment$samples else matched_samples(samples, reads)
-  model <- read_design(design %||% experiment$design, samples, reads)
-  experiment$design <- model$matrix
-  experiment$contrast <- read_contrast(contrast, model)
-  warn_of_numbered_groups(model, experiment$contrast)
-  if (!is.null(size_factors)) {
-    experiment$size_factors <- matched_size_factors(size_factors, reads)
-  }
-  genes <- list(names = rownames(reads), size = nrow(reads), read = rowSums(reads) > 0)
-  others <- c(if (!is.null(data)) aligned_columns(read_table(data), genes), experiment$annotation)
-  found <- count_likelihoods(experiment)
-  table <- gene_table(c(found$columns, others), genes, all.vars(formula))
-  filled <- fill_gaps(table, formula, genes)
-  options <- if (!is.null(null)) list(null = null)
-  fit <- fit_counts(filled$formula, filled$table, found$likelihoods, options)
-  warn_of_shift(table, null)
-  fit$call <- portable_gene_call(match.call(), "cf_fit_fold_changes")
-  fit
-}
-
-# `experiment` holds counts, design and contrast, and perhaps size_factors and weights.
-count_likelihoods <- function(experiment, check = TRUE) {
-  counts <- experiment$counts
-  label <- function(names, count) encode_text(names %||% as.character(seq_len(count)))
-  parts <- c("counts", "design", "contrast", "size_factors", "weights")
-  numbers <- lapply(stats::setNames(nm = parts), function(name) {
-    if (!is.null(experiment[[name]])) encode_numbers(experiment[[name]])
-  })
-  ask_python("count_likelihoods", c(numbers, list(
-    variables = list(), check = check, genes = label(rownames(counts), nrow(counts)),
-    samples = label(colnames(counts), ncol(counts)),
-    coefficients = label(colnames(experiment$design), ncol(experiment$design))
-  )))
-}
-
-# `options` are arguments of cfmodel().
-fit_counts <- function(formula, data, likelihoods, options) {
-  table <- read_table(data)
-  design <- build_design(formula, table, "gaussian")
-  method <- check_method(options[["method"]] %||% "anchored")
-  settings <- encode_settings(
-    "gaussian", options[["missing"]] %||% "drop", options[["seed"]] %||% 0,
-    options[!names(options) %in% c("method", "missing", "seed")]
+  design <- design %||% experiment$design
+  experiment[c("design", "contrast")] <- design_and_contrast(design, contrast, samples, reads)
+  genes <- ask_about_genes(
+    "count_likelihoods", rownames(reads),
+    experiment = encode_experiment(experiment), check = TRUE,
+    size_factors = if (!is.null(size_factors)) encode_array(matched_factors(size_factors, reads)),
+    controls = if (!is.null(controls)) encode_controls(controls, reads)
   )
-  reply <- ask_python("count_fit", c(
-    encode_design(design), settings,
-    list(method = method, likelihoods = encode_numbers(likelihoods))
-  ))
-  fit <- new_fit(reply, design, data, table, quote(cfmodel()), formula, "gaussian", method)
-  fit$from_counts <- TRUE
-  fit
+  genes$annotation <- experiment$annotation
+  call <- portable_gene_call(match.call(), "cf_fit_fold_changes")
+  fit_genes(list(genes), formula, data, if (!is.null(null)) list(null = null), call)
 }
 
-# Python warns if most genes lie to one side of the null, as when the size factors are off.
-warn_of_shift <- function(table, null) {
-  if (!is.null(null)) {
-    columns <- list(estimate = table$log2FoldChange, se = table$lfcSE, null = null)
-    ask_about_genes("count_shift", columns)
+matched_samples <- function(samples, counts) {
+  table <- read_table(samples, "samples")
+  samples <- list2DF(Filter(is.atomic, table$columns))
+  own <- table$row_names
+  names <- colnames(counts)
+  if (is.null(own) && !is.null(names)) {
+    # A column of the samples' names serves as well as row names do.
+    own <- Find(function(column) setequal(column, names) && !anyDuplicated(column), samples)
   }
-}
-
-# Fill in missing covariates, and add terms that mark the genes which lacked them.
-fill_gaps <- function(table, formula, genes) {
-  marked <- list()
-  for (name in intersect(all.vars(formula), names(table))) {
-    column <- table[[name]]
-    gaps <- is.atomic(column) & is.null(dim(column)) & any_in_row(is.na(column)) & genes$read
-    if (!any(gaps) || all(gaps[genes$read])) {
-      next
+  check_upright(counts, nrow(samples), own)
+  if (is.null(own) || is.null(names)) {
+    if (nrow(samples) != ncol(counts)) {
+      refuse(
+        "data", "counts has ", ncol(counts), " columns, and samples has ", nrow(samples),
+        " rows. Give one row for each column."
+      )
     }
-    known <- sort(column[genes$read])
-    commonest <- which.max(tabulate(match(known, known)))
-    place <- if (is.numeric(known)) length(known) %/% 2 + 1 else commonest
-    table[[name]][gaps] <- known[place]
-    if (!list(gaps) %in% marked) {
-      marked <- c(marked, list(gaps))
-      mark <- paste0("lacks_", name)
-      table[[mark]] <- gaps
-      formula[[3]][[2]] <- call("+", formula[[3]][[2]], as.name(mark))
-    }
-    message(
-      name, " is missing in ", describe_rows(gaps, genes$names), ". They keep their fold changes, ",
-      "under a prior that allows for its being missing."
+    return(samples)
+  }
+  if (!setequal(own, names) || anyDuplicated(names)) {
+    odd <- c(setdiff(names, own), setdiff(own, names), names[duplicated(names)])
+    refuse(
+      "data", "The column names of counts and the row names of samples must be the same, each ",
+      "once. Rename or drop these: ", toString(odd, width = 100), "."
     )
   }
-  list(table = table, formula = formula)
+  samples[match(names, own), , drop = FALSE]
+}
+
+check_upright <- function(counts, count, names) {
+  by_name <- !is.null(names) && setequal(names, rownames(counts))
+  if (count == nrow(counts) && (count != ncol(counts) || by_name)) {
+    refuse("data", "The counts have a row for each sample, and need columns. Pass t(counts).")
+  }
+}
+
+matched_factors <- function(given, counts) {
+  places <- function(own, wanted) {
+    if (is.null(own) || is.null(wanted) || identical(own, wanted)) TRUE else match(wanted, own)
+  }
+  if (length(dim(given)) == 2) {
+    given <- as.matrix(given)
+    rows <- places(rownames(given), rownames(counts))
+    given <- given[rows, places(colnames(given), colnames(counts)), drop = FALSE]
+  } else {
+    given <- given[places(names(given), colnames(counts))]
+  }
+  if (!is.numeric(given) || (is.null(dim(given)) && anyNA(given))) {
+    refuse("data", "size_factors must be numbers, and any names must be those of the counts.")
+  }
+  given
+}
+
+# As names, or as a flag for each gene.
+encode_controls <- function(controls, counts) {
+  if (is.logical(controls) && !anyNA(controls)) {
+    by_name <- !is.null(names(controls)) && !is.null(rownames(counts))
+    return(if (by_name) encode_text(names(which(controls))) else as.list(unname(controls)))
+  }
+  if (is.numeric(controls) && all(controls %in% seq_len(nrow(counts)))) {
+    return(as.list(seq_len(nrow(counts)) %in% controls))
+  }
+  if (!inherits(controls, c("character", "factor")) || anyNA(controls)) {
+    refuse("data", "controls must be genes' names or positions, or TRUE or FALSE for each gene.")
+  }
+  encode_text(controls)
+}
+
+# The model matrix and the contrast's weights. R evaluates a formula's variables, so that any
+# function works, and Python codes and checks them.
+design_and_contrast <- function(design, contrast, samples, counts) {
+  if (is.matrix(design) && is.numeric(design)) {
+    design <- rows_by_sample(design, colnames(counts))
+    if (nrow(design) != ncol(counts) || !all(is.finite(design))) {
+      refuse("data", "The design matrix needs a row of finite numbers for each sample.")
+    }
+    return(list(design, contrast_weights(contrast, design)))
+  }
+  frame <- design_frame(design, samples)
+  terms <- attr(frame, "terms")
+  members <- lapply(seq_along(labels(terms)), function(j) attr(terms, "factors")[, j] > 0)
+  reply <- ask_python("count_design", list(
+    variables = list(), contrast = encode_contrast(contrast), size = nrow(frame),
+    terms = c(
+      if (attr(terms, "intercept")) list(list()),
+      lapply(members, function(each) encode_text(names(frame)[each]))
+    ),
+    columns = lapply(frame[Reduce(`|`, members, FALSE)], function(column) {
+      encode_column(if (is.logical(column)) factor(column) else column)
+    })
+  ))
+  list(matrix(reply$design, nrow(frame)), reply$contrast)
+}
+
+design_frame <- function(design, samples) {
+  if (is_text(design)) {
+    design <- tryCatch(stats::as.formula(design, globalenv()), error = function(error) NULL)
+  }
+  if (!inherits(design, "formula") || length(design) != 2) {
+    refuse("formula", "design must be a one-sided formula such as ~ cell + dex, or a model matrix.")
+  }
+  ask_python("count_terms", list(variables = list(), design = deparse1(design)))
+  if (is.null(samples)) {
+    refuse("data", "Give samples, a data frame that describes each column of counts.")
+  }
+  if (length(unknown <- setdiff(all.vars(design), c(names(samples), "."))) > 0) {
+    refuse(
+      "formula", "The design names ", toString(unknown), ", which the samples lack. Their columns ",
+      "are: ", toString(names(samples), width = 120), "."
+    )
+  }
+  stats::model.frame(design, samples, na.action = stats::na.pass)
+}
+
+# A model matrix whose rows bear the samples' names is matched by them, unless they are only the
+# row numbers that model.matrix() gives.
+rows_by_sample <- function(design, names) {
+  own <- rownames(design)
+  named <- !identical(own, as.character(seq_along(own))) && !anyDuplicated(names)
+  if (named && length(own) == length(names) && setequal(own, names)) {
+    design <- design[match(names, own), , drop = FALSE]
+  }
+  design
+}
+
+contrast_weights <- function(contrast, design) {
+  ask_python("count_contrast", list(
+    variables = list(), contrast = encode_contrast(contrast), names = encode_names(design)
+  ))
+}
+
+# In the forms that Python reads. makeContrasts() gives named weights as a matrix of one column.
+encode_contrast <- function(contrast) {
+  if (is.list(contrast) && is.character(unlist(contrast))) {
+    return(lapply(unname(contrast), function(side) encode_text(as.character(side))))
+  }
+  if (!is.numeric(contrast)) {
+    three <- is.character(contrast) && length(contrast) == 3
+    return(if (three) encode_text(contrast) else if (is_text(contrast)) unname(contrast))
+  }
+  contrast <- drop(contrast)
+  if (anyDuplicated(names(contrast))) {
+    refuse("option", "The contrast repeats a coefficient. Name each once.")
+  }
+  as.list(replace(contrast, is.na(contrast), NaN))
 }
 
 is_from_counts <- function(fit) {
@@ -144,7 +225,7 @@ compare_covariates <- function(formulas, labels, fit, methods, groups, seed, opt
   }, formulas, seq_along(formulas)))
   reply <- ask_python("count_compare", c(encode_settings("gaussian", "drop", seed, options), list(
     problems = problems, variables = do.call(c, lapply(problems, `[[`, "variables")),
-    method = "anchored", methods = encode_option(methods, "methods"),
+    methods = encode_option(methods, "methods"),
     fit = list(saved = fit$saved, variables = describe_variables(fit$design), table = NULL)
   )))
   reply$formula <- labels[reply$formula]

@@ -7,7 +7,7 @@ python_requirements <- c(
 )
 
 # Must equal PROTOCOL in the Python package's cfmodel/_reticulate.
-protocol <- 3L
+protocol <- 4L
 
 # Unless the user has chosen a Python, reticulate 1.41 and later then provide one at first use.
 .onLoad <- function(libname, pkgname) { # nolint: object_name_linter.

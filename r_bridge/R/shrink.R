@@ -17,7 +17,7 @@
 #' alone, its fold change is cut to what its reads allow, it has no s-value, and a warning names it.
 #'
 #' A gene with no reads, before or after DESeq2 replaces outliers, has `NA` results. A gene that
-#' lacks a covariate gets the fit without it.
+#' lacks a covariate gets a typical value of it, and ten or more share a term of their own.
 #'
 #' @param x,dds A fitted `DESeqDataSet`; DESeq2's unshrunken results, as a `DESeqResults` or a data
 #'   frame; a limma fit; or an edgeR fit or test.
@@ -71,6 +71,7 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
                       BPPARAM = NULL, quiet = FALSE, counts = TRUE, intervals = FALSE) {
   # nolint end
   refuse_estimator_arguments(...names())
+  refuse_foreign_arguments(...names())
   check_threshold(lfcThreshold)
   check_flags(
     svalue = svalue, returnList = returnList, parallel = parallel, quiet = quiet, counts = counts,
@@ -86,27 +87,29 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   counts <- counts && identical(chosen_method(options), "anchored")
   threshold <- if (!missing(lfcThreshold)) lfcThreshold
   tell <- if (quiet) suppressMessages else identity
+  several <- length(asked$coef) > 1
+  each <- tell(if (several) {
+    coefficient_genes(asked, threshold)
+  } else {
+    list(read_genes(asked, threshold, counts))
+  })
+  if (several && is.null(options[["correlation"]])) {
+    options$correlation <- coefficient_correlation(asked, names(each), !is.null(options[["null"]]))
+  }
+  # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
+  expected <- c("cfmodel_negative_risk_warning", if (several) "cfmodel_overstated_noise_warning")
   call <- portable_gene_call(match.call(), "cf_shrink")
-  finish <- function(genes, posterior, fit) {
-    shrunken <- shrunken_results(genes, posterior, fit, svalue, intervals)
-    format_results(shrunken, asked$dds, format, saveCols, quiet)
-  }
-  if (length(asked$coef) > 1) {
-    found <- tell(shrink_coefficients(asked, formula, data, options, threshold, call, finish))
-    return(if (returnList) found else found$res)
-  }
+  fit <- tell(suppressWarnings(fit_genes(each, formula, data, options, call), classes = expected))
+  withheld <- unlist(lapply(unname(each), `[[`, "withheld")) == 1
+  fit$calls <- list(threshold = each[[1]]$threshold, withheld = which(withheld))
 
-  genes <- tell(read_genes(asked, threshold, counts))
-  others <- c(
-    read_table(genes$results)$columns,
-    if (!is.null(data)) aligned_columns(read_table(data), genes), genes$annotation
-  )
-  table <- gene_table(c(genes$own, others), genes, all.vars(formula))
-  fit <- fit_genes(formula, table, genes, options)
-  warn_of_shift(table, options[["null"]])
-  fit$call <- call
-  posterior <- tell(gene_posteriors(fit, formula, table, genes, options))
-  shrunken <- finish(genes, posterior, fit)
+  posteriors <- split(list2DF(posterior_columns(fit)), gl(length(each), length(each[[1]]$withheld)))
+  shrunken <- Map(function(genes, posterior) {
+    posterior <- withhold(posterior, genes$withheld == 1) # each coefficient has its own list
+    results <- shrunken_results(genes, posterior, fit, svalue, intervals)
+    format_results(results, asked$dds, format, saveCols, quiet)
+  }, each, posteriors)
+  shrunken <- if (several) shrunken else shrunken[[1]]
   if (returnList) list(res = shrunken, fit = fit) else shrunken
 }
 
@@ -126,32 +129,36 @@ read_genes <- function(asked, threshold, counts) {
   }
 }
 
-fit_genes <- function(formula, table, genes, options) {
-  if (!is.null(genes$own$df.total)) {
-    formula[[3]] <- call("|", formula[[3]], quote(df.total))
-    options$moderated <- TRUE
+coefficient_genes <- function(asked, threshold) {
+  limma <- inherits(asked$fit, "MArrayLM")
+  if ((is.null(asked$dds) && !limma) || !is.null(asked$res %||% asked$contrast)) {
+    refuse(
+      "option", "Several coefficients need a DESeqDataSet or a limma fit, without res or contrast."
+    )
   }
-  fit <- withCallingHandlers(
-    if (is.null(genes$likelihoods)) {
-      do.call(cfmodel, c(list(formula, table, "gaussian"), options), quote = TRUE)
-    } else {
-      fit_counts(formula, table, genes$likelihoods, options)
-    },
-    # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
-    cfmodel_negative_risk_warning = function(warning) invokeRestart("muffleWarning")
-  )
-  fit$calls <- list(threshold = genes$threshold, withheld = which(genes$withheld))
-  fit
+  each <- lapply(asked$coef, function(coef) {
+    genes <- read_genes(replace(asked, "coef", list(coef)), threshold, counts = FALSE)
+    if (!limma) {
+      genes$own$df.total <- rep(wald_df(asked$dds), length(genes$withheld))
+    }
+    genes
+  })
+  names <- if (limma) column_names(asked$fit$coefficients) else DESeq2::resultsNames(asked$dds)
+  places <- find_places(asked$coef, names)
+  if (anyDuplicated(places)) {
+    refuse("option", "coef repeats a coefficient. Name each once.")
+  }
+  stats::setNames(each, names[places])
 }
 
-# do.call() writes the function and the arguments' values into a call, the data set among them.
-portable_gene_call <- function(call, name) {
-  arguments <- as.list(without_source(call))[-1]
-  held <- vapply(arguments, function(value) {
-    !is.language(value) && (is.object(value) || is.list(value) || is.matrix(value))
-  }, TRUE)
-  arguments[held] <- lapply(names(arguments)[held], as.name)
-  as.call(c(as.name(name), arguments))
+# Of the coefficients' errors. NULL leaves it to the fit, if that `can_estimate` it.
+coefficient_correlation <- function(asked, names, can_estimate) {
+  covariance <- if (is.null(asked$dds)) {
+    limma_covariance(asked$fit, can_estimate)
+  } else {
+    deseq2_covariance(asked$dds)
+  }
+  if (!is.null(covariance)) stats::cov2cor(covariance[names, names])
 }
 
 chosen_method <- function(options) {
@@ -170,37 +177,6 @@ with_null <- function(options) {
   options
 }
 
-# Genes that lack covariates get the fit without them.
-gene_posteriors <- function(fit, formula, table, genes, options) {
-  posterior <- posterior_columns(fit, threshold = genes$threshold)
-  used <- as.list(table)[intersect(all.vars(formula), names(table))]
-  gaps <- do.call(cbind, lapply(used, function(column) has_missing(list(column), genes$size)))
-  lost <- genes$read & is.na(posterior$mean) & rowSums(gaps) > 0
-  patterns <- do.call(paste, as.data.frame(gaps[lost, , drop = FALSE]))
-  for (rows in split(which(lost), patterns)) {
-    lacking <- colnames(gaps)[gaps[rows[1], ]]
-    shorter <- formula
-    shorter[[3]][[2]] <- without_variables(formula[[3]][[2]], lacking) %||% 1
-    again <- fit_genes(shorter, table, genes, options)
-    again <- posterior_columns(again, threshold = genes$threshold)
-    posterior <- Map(function(own, other) replace(own, rows, other[rows]), posterior, again)
-    message(
-      toString(lacking), " is missing in ",
-      describe_rows(seq_len(genes$size) %in% rows, genes$names),
-      ", whose results come from the fit of ~ ", deparse1(shorter[[3]][[2]]), "."
-    )
-  }
-  withhold(posterior, which(genes$withheld))
-}
-
-without_variables <- function(terms, names) {
-  if (called_name(terms) == "+" && length(terms) == 3) {
-    kept <- Filter(Negate(is.null), lapply(terms[-1], without_variables, names))
-    return(Reduce(function(left, right) call("+", left, right), kept))
-  }
-  if (!any(all.vars(terms) %in% names)) terms
-}
-
 # An s-value or a q-value describes a list, so genes that cannot be on it must not count toward it.
 withhold <- function(columns, rows) {
   for (rate in intersect(c("lfsr", "lfdr"), names(columns))) {
@@ -212,66 +188,12 @@ withhold <- function(columns, rows) {
   columns
 }
 
-# It is made apart from any frame, or a saved result would carry the data set.
-default_covariates <- function() {
-  stats::as.formula("~ s(expr)", env = baseenv())
-}
-
-shrinkage_formula <- function(covariates) {
-  parts <- formula_parts(covariates[[length(covariates)]])
-  if (identical(as.character(c(covariates[[2]], parts[-1])), c("log2FoldChange", "lfcSE^2"))) {
-    covariates[[3]] <- parts[[1]] # as update() writes it
-    covariates[[2]] <- NULL
-  }
-  if (length(covariates) != 2 || called_name(covariates[[2]]) == "|") {
-    refuse("formula", "Give the covariates alone, as in ~ s(expr) + gene_length.")
-  }
-  leaks <- intersect(all.vars(covariates), c("log2FoldChange", "logFC", "stat", "pvalue", "padj"))
-  if (length(leaks) > 0) {
-    refuse(
-      "formula", leaks[1], " comes from the fold change, so the prior would be fitted to the ",
-      "noise. Remove it."
-    )
-  }
-  whole <- substitute(log2FoldChange ~ terms | lfcSE^2, list(terms = covariates[[2]]))
-  stats::as.formula(whole, env = environment(covariates))
-}
-
-# The first of the columns to have a name gives it.
-gene_table <- function(columns, genes, wanted) {
-  columns <- columns[!duplicated(names(columns))]
-  columns <- columns[vapply(columns, is.atomic, TRUE) | names(columns) %in% wanted]
-  unit_frame(columns, genes$names, genes$size)
-}
-
-aligned_columns <- function(table, genes) {
-  names <- genes$names
-  if (is.null(table$row_names) || is.null(names) || identical(table$row_names, names)) {
-    if (any(vapply(table$columns, NROW, 1L) != genes$size)) {
-      refuse("data", "data needs the genes' names as its row names, or else one row for each gene.")
-    }
-    return(table$columns)
-  }
-  if (anyDuplicated(table$row_names[table$row_names %in% names])) {
-    refuse("data", "The row names of data repeat a gene. Keep one row for each.")
-  }
-  rows <- match(names, table$row_names)
-  absent <- is.na(rows) & genes$read
-  if (any(absent)) {
-    refuse(
-      "data", "The row names of data lack ", describe_rows(absent, names), " of the results. ",
-      "Add those genes to data, with NA for what is not known."
-    )
-  }
-  lapply(table$columns, take_rows, rows)
-}
-
 shrunken_results <- function(genes, posterior, fit, svalue, intervals) {
   added <- stats::setNames(posterior[c("mean", "mean_se")], c(genes$estimate, "lfcSE"))
   added$svalue <- if (svalue || genes$threshold > 0) posterior$svalue
   if (intervals) {
     added[c("lower", "upper")] <- posterior[c("mean_ci_lower", "mean_ci_upper")]
-    added$lfsr <- replace(posterior$lfsr, genes$withheld, NA)
+    added$lfsr <- replace(posterior$lfsr, genes$withheld == 1, NA)
   }
   results <- genes$results
   if (inherits(results, "DESeqResults")) {

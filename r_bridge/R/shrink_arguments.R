@@ -8,17 +8,18 @@ refuse_estimator_arguments <- function(names) {
       "own. Leave ", found[1], " out, or call DESeq2::lfcShrink()."
     )
   }
+  if (any(c("controls", "size_factors") %in% names)) {
+    refuse(
+      "option", "cf_shrink() uses the normalisation that the object was fitted with. Set it there ",
+      "and fit again, or give controls or size_factors to cf_fit_fold_changes()."
+    )
+  }
 }
 
 results_arguments <- c("alpha", "cooksCutoff", "independentFiltering", "pAdjustMethod")
 
 check_flags <- function(...) {
-  flags <- list(...)
-  for (name in names(flags)) {
-    if (length(flags[[name]]) != 1 || !flags[[name]] %in% c(TRUE, FALSE)) {
-      refuse("option", name, " must be TRUE or FALSE.")
-    }
-  }
+  Map(check_flag, list(...), ...names())
 }
 
 check_format <- function(format, saved, dds) {

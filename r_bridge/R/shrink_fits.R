@@ -1,4 +1,4 @@
-# limma's and edgeR's fits as genes to shrink. See deseq2_genes() for the parts of the result.
+# limma's and edgeR's fits as genes to shrink. genes.R describes the parts of the result.
 
 limma_genes <- function(fit, asked, threshold) {
   need_package("limma")
@@ -15,7 +15,36 @@ limma_genes <- function(fit, asked, threshold) {
   own <- list(log2FoldChange = results$logFC, lfcSE = se, df.total = fit$df.total)
   own$expr <- if (!is.null(results$AveExpr)) log(2) * results$AveExpr
   names <- rownames(as.matrix(fit$coefficients))
-  tested_genes(results, own, column(fit$p.value), fit$genes, names, fit$treat.lfc, threshold)
+  # contrasts.fit() keeps the moderated variances and drops the tests. Only treat() leaves no lods.
+  tested <- !is.null(fit$p.value)
+  moderated_t <- results$logFC / se
+  pvalues <- if (tested) column(fit$p.value) else 2 * stats::pt(-abs(moderated_t), fit$df.total)
+  treated <- if (tested && is.null(fit$lods)) fit$treat.lfc
+  tested_genes(results, own, pvalues, fit$genes, names, treated, threshold)
+}
+
+# limma's own covariance leaves out weights that differ between genes, as voom's do, and the fit
+# does not keep them. Python finds them again from the variances of all the design's coefficients.
+# Those of a few contrasts cannot show them.
+limma_covariance <- function(fit, can_estimate) {
+  names <- column_names(fit$coefficients)
+  covariance <- fit$cov.coefficients
+  if (nrow(covariance) == length(names)) {
+    dimnames(covariance) <- list(names, names)
+  }
+  estimable <- match(rownames(covariance), names)
+  variances <- fit$stdev.unscaled[, estimable, drop = FALSE]^2
+  weighted <- any(abs(t(variances) / diag(covariance) - 1) > 1e-8, na.rm = TRUE)
+  if (!weighted || !is.null(fit$contrasts) || is.null(fit$design)) {
+    return(if (!weighted || !can_estimate) covariance)
+  }
+  blocks <- fit[["block"]] %||% seq_len(nrow(fit$design))
+  parts <- list(
+    design = fit$design[, estimable], variances = variances,
+    correlation = `diag<-`(outer(blocks, blocks, "==") * (fit[["correlation"]] %||% 0), 1)
+  )
+  reply <- ask_python("limma_covariance", c(lapply(parts, encode_array), list(variables = list())))
+  replace(covariance, TRUE, reply)
 }
 
 edger_genes <- function(fit, asked, threshold, counts) {
@@ -27,18 +56,18 @@ edger_genes <- function(fit, asked, threshold, counts) {
     }
     test <- fit
   } else {
-    model <- list(matrix = fit$design, names = colnames(fit$design) %||% seq_len(ncol(fit$design)))
+    names <- column_names(fit$design)
     if (is.null(asked$coef) == is.null(asked$contrast)) {
-      refuse("option", "Give either coef or contrast, from among: ", toString(model$names), ".")
+      refuse("option", "Give either coef or contrast, from among: ", toString(names), ".")
     }
     weights <- if (is.null(asked$coef)) {
-      read_contrast(asked$contrast, model)
+      contrast_weights(asked$contrast, fit$design)
     } else {
-      as.numeric(seq_along(model$names) == coefficient_place(asked$coef, fit$design))
+      as.numeric(seq_along(names) == coefficient_place(asked$coef, fit$design))
     }
     quasi <- !is.null(fit$var.post) || !is.null(fit$s2.post)
     test <- (if (quasi) edgeR::glmQLFTest else edgeR::glmLRT)(fit, contrast = weights)
-    experiment <- if (counts) c(read_experiment(fit), list(contrast = weights))
+    experiment <- if (counts) encode_experiment(c(read_experiment(fit), list(contrast = weights)))
   }
   table <- test$table
   statistic <- table[["F"]] %||% table[["LR"]]
@@ -53,7 +82,11 @@ edger_genes <- function(fit, asked, threshold, counts) {
   own$expr <- log(2) * table$logCPM
   results <- as.list(table[c("logFC", "logCPM")])
   genes <- tested_genes(results, own, table$PValue, test$genes, rownames(table), 0, threshold)
-  if (is.null(experiment)) genes else with_counts(genes, experiment)
+  if (!is.null(experiment)) {
+    found <- ask_about_genes("count_likelihoods", genes$names, experiment = experiment)
+    genes[names(found)] <- found
+  }
+  genes
 }
 
 # A fold change of zero hides its standard error, so it gets that of a gene of like expression.
@@ -81,14 +114,13 @@ tested_genes <- function(results, own, pvalues, annotation, names, treated, thre
     own$df.total <- rep_len(own$df.total, size)
   }
   list(
-    results = unit_frame(columns, names, size), own = own, names = names, size = size,
-    read = !is.na(own$log2FoldChange + own$lfcSE), withheld = logical(size), threshold = threshold,
-    estimate = "logFC"
+    results = unit_frame(columns, names, size), own = own, names = names, withheld = logical(size),
+    threshold = threshold, estimate = "logFC"
   )
 }
 
 coefficient_place <- function(coef, matrix) {
-  names <- colnames(matrix) %||% as.character(seq_len(ncol(matrix)))
+  names <- column_names(matrix)
   place <- find_places(coef %||% if (length(names) == 1) 1, names)
   if (length(place) != 1 || is.na(place)) {
     refuse("option", "coef must be the name or position of one of: ", toString(names), ".")
@@ -96,8 +128,8 @@ coefficient_place <- function(coef, matrix) {
   place
 }
 
-need_package <- function(name) {
-  if (!requireNamespace(name, quietly = TRUE)) {
-    refuse("dependency", "cf_shrink() needs ", name, '. Run BiocManager::install("', name, '").')
-  }
+# A column without a name goes by its number.
+column_names <- function(matrix) {
+  names <- colnames(matrix) %||% character(ncol(matrix))
+  replace(names, !nzchar(names), which(!nzchar(names)))
 }

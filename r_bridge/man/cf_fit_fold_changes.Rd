@@ -12,12 +12,14 @@ cf_fit_fold_changes(
   formula = ~s(expr),
   data = NULL,
   size_factors = NULL,
-  null = 0
+  null = 0,
+  controls = NULL
 )
 }
 \arguments{
-\item{counts}{Raw counts: a matrix with a row for each gene, a \code{SummarizedExperiment} or a
-\code{DGEList}. Estimated counts, as from Salmon, are rounded.}
+\item{counts}{Raw counts: a dense or sparse matrix with a row for each gene, a
+\code{SummarizedExperiment} of any kind, a \code{DGEList}, or the list that \code{tximport()} returns.
+Estimated counts, as from Salmon, are rounded.}
 
 \item{samples}{A data frame with a row for each column of \code{counts}. Its row names are matched to
 the columns' names, and without them it goes by position. An object has its own.}
@@ -36,11 +38,15 @@ share a term of their own.}
 \item{data}{More covariates. Rows are matched to genes by their names, or by position if they
 have none.}
 
-\item{size_factors}{One for each sample, or a matrix with one for each count. The default is the
-object's own normalisation, or else the median of ratios.}
+\item{size_factors}{One for each sample, which any transcript lengths then multiply, or a matrix
+with one for each count. The default is the object's own normalisation. Failing that it is the
+median of ratios or, where counts are low, totals in which no gene dominates.}
 
 \item{null}{The value that a fold change may equal exactly. With \code{NULL}, the prior's centre is
 estimated.}
+
+\item{controls}{The names or positions of genes that are known not to change, or a logical
+vector that marks them. The size factors then come from these alone.}
 }
 \value{
 A \code{\link[=cfmodel]{cfmodel()}} fit of the log2 fold changes, with a row for each gene. One with no reads
@@ -51,6 +57,10 @@ has \code{NA}. \code{plot(fit, "dispersions")} shows the dispersions, and
 The counts are negative binomial. Each gene's dispersion and other coefficients are integrated
 out, so its s-value allows for how little a few replicates say about them. DESeq2 and edgeR are
 not needed.
+}
+\details{
+An object gives the counts and the normalisation that its own package would use, and \code{summary()}
+names that normalisation. Transcript lengths from tximport or tximeta are used as in DESeq2.
 }
 \examples{
 \dontshow{if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

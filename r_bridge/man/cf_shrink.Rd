@@ -102,7 +102,7 @@ DESeq2 can report a fold change near 25 for a gene with no reads in one group. G
 alone, its fold change is cut to what its reads allow, it has no s-value, and a warning names it.
 
 A gene with no reads, before or after DESeq2 replaces outliers, has \code{NA} results. A gene that
-lacks a covariate gets the fit without it.
+lacks a covariate gets a typical value of it, and ten or more share a term of their own.
 }
 
 \examples{

@@ -1,12 +1,14 @@
 """`cf.shrink` on live PyDESeq2."""
 
 import copy
+import gc
 import importlib.util
 import os
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import cfmodel as cf
 
@@ -95,3 +97,51 @@ def test_outliers_empty_genes_and_runaway_fold_changes():
         assert shrunken.loc["2", "svalue"] > 0.001
         assert shrunken.loc["3", "log2FoldChange"] > 12
         assert shrunken.loc["3", "svalue"] < (1e-8 if counts else 1e-10)
+
+
+def test_a_data_set_gives_its_own_normalisation():
+    from anndata import AnnData
+    from pydeseq2.dds import DeseqDataSet
+    from pydeseq2.ds import DeseqStats
+
+    counts, _ = simulate(200, np.repeat([0, 1], 3), np.random.default_rng(2))
+    counts[:20] = np.random.default_rng(3).poisson([800] * 3 + [200] * 3, (20, 6))
+    samples = pd.DataFrame({"group": list("AAABBB")}, index=list("uvwxyz"))
+    settings = {"design": "~ group", "control_genes": list(range(20)), "quiet": True, "n_cpus": 1}
+    dds = DeseqDataSet(adata=AnnData(counts.T, samples), **settings)
+    gc.collect()  # the AnnData is gone, and the data set still has its file manager
+
+    def direct():
+        return cf.fit_fold_changes(dds, design="~ group", contrast=("group", "B", "A"), null=None)
+
+    assert "20 controls" in str(direct().summary())
+    dds.deseq2()
+    stats = DeseqStats(dds, contrast=["group", "B", "A"], quiet=True, n_cpus=1)
+    shrunken, results = cf.shrink(stats, null=None)["log2FoldChange"], direct()
+    assert shrunken[20:].median() == pytest.approx(2, abs=0.2)
+    np.testing.assert_allclose(shrunken, results.fittedvalues, atol=1e-6)
+    assert "PyDESeq2's size factors" in str(results.summary())
+
+    # Releases after 0.5.4 keep sparse counts, and a factor for each count that takes precedence.
+    stats.summary()
+    dds.X = sparse.csr_matrix(dds.X)
+    dds.layers["normalization_factors"] = np.outer(dds.obs["size_factors"], np.ones(200))
+    dds.obs["size_factors"] = 1.0
+    for again in (cf.shrink(stats, null=None)["log2FoldChange"], direct().fittedvalues):
+        np.testing.assert_allclose(again, shrunken, atol=1e-5)
+
+
+def test_the_transcript_lengths_of_pytximport_are_used_unless_the_counts_allow_for_them():
+    from anndata import AnnData
+
+    rng, lengths = np.random.default_rng(0), np.full((6, 200), 1000.0)
+    lengths[3:, :20] = 3000
+    counts = rng.poisson(rng.uniform(0.1, 1, 200) * lengths * rng.gamma(50, 0.02, lengths.shape))
+    samples = pd.DataFrame({"group": list("AAABBB")}, index=list("uvwxyz"))
+    for scaling, change in [(None, 0), ("length_scaled_tpm", np.log2(3))]:
+        data = AnnData(
+            counts, samples, obsm={"length": lengths}, uns={"counts_from_abundance": scaling}
+        )
+        results = cf.fit_fold_changes(data, design="~ group", contrast="group_B_vs_A", null=None)
+        assert results.fittedvalues[:20].median() == pytest.approx(change, abs=0.2)
+        assert ("lengths" in str(results.summary())) == (scaling is None)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from cfmodel._deseq2.refit import Counts, refit
+from cfmodel._counts.experiment import Experiment
+from cfmodel._deseq2.refit import refit
 from cfmodel._deseq2.table import EMPTY_GROUP_COUNT
 
 
@@ -15,8 +16,9 @@ def test_the_z_score_is_the_root_of_the_likelihood_ratio(dispersion):
     design = np.column_stack([np.ones(12), batch, group == 1, group == 2])
     factors, weights = rng.uniform(0.5, 2, 12), rng.uniform(0.5, 1, 12)
     counts = rng.poisson(300, (3, 12)) * (group > 1)
-    model = Counts(counts, factors, weights, np.full(3, dispersion), design, np.r_[0, 0, -1, 1.0])
-    estimate, se = refit(model, np.full(3, 25.0), np.full(3, 1e-3))
+    model = Experiment(counts, factors, design, np.r_[0, 0, -1, 1.0], np.tile(weights, (3, 1)))
+    dispersions = np.full(3, dispersion)
+    estimate, se = refit(model, dispersions, np.full(3, 25.0), np.full(3, 1e-3))
 
     family = sm.families.NegativeBinomial(alpha=dispersion)
     for gene, y in enumerate(counts + EMPTY_GROUP_COUNT * factors / factors.mean()):
@@ -29,4 +31,4 @@ def test_the_z_score_is_the_root_of_the_likelihood_ratio(dispersion):
         assert (estimate[gene] / se[gene]) ** 2 == pytest.approx(ratio, rel=1e-3)
 
     stated, stated_se = estimate + 0.5, np.full(3, 0.8)
-    np.testing.assert_array_equal(refit(model, stated, stated_se), (stated, stated_se))
+    np.testing.assert_array_equal(refit(model, dispersions, stated, stated_se), (stated, stated_se))

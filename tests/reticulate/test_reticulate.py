@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import cfmodel as cf
 from cfmodel._reticulate import PROTOCOL, answer
 from cfmodel._reticulate.actions import ACTIONS
-from cfmodel._reticulate.deseq2 import DESEQ2_ACTIONS
 from cfmodel._reticulate.wire import doubles, encode
 from cfmodel._reticulate.wording import Wording
 
@@ -88,7 +87,7 @@ def test_a_fit_is_pythons_fit_under_rs_names(asked, data):
     assert value["labels"][:5] == ["(Intercept)", "powers(x)1", "powers(x)2", "ga", "gb"]
 
 
-@pytest.mark.parametrize("action", sorted(set(ACTIONS) - set(DESEQ2_ACTIONS)))
+@pytest.mark.parametrize("action", sorted(ACTIONS))
 def test_only_plain_values_cross(asked, action):
     more = {
         "saved": answer("fit", asked)["value"]["saved"],

@@ -34,21 +34,49 @@ test_that("several coefficients are shrunken together, with the design's correla
   expect_close(difference$mean, together[, 1] - together[, 3], 1e-7)
 })
 
-test_that("a gene that lacks a covariate gets the fit without it", {
+test_that("a gene that lacks a covariate gets a typical value of it", {
   known <- data.frame(size = replace(seq_len(600) %% 7, 5, NA))
   expect_message(
     found <- cf_shrink(study$dds, ~size, coef = 3:2, data = known), "size is missing in .*gene5"
   )
-  plain <- cf_shrink(study$dds, ~1, coef = 3:2, quiet = TRUE)
-  expect_equal(column_of(found, "log2FoldChange")[5, ], column_of(plain, "log2FoldChange")[5, ])
+  known$size[5] <- 3
+  plain <- cf_shrink(study$dds, ~size, coef = 3:2, data = known, quiet = TRUE)
+  expect_equal(column_of(found, "log2FoldChange"), column_of(plain, "log2FoldChange"))
 })
 
 test_that("limma's coefficients bring their own correlation", {
   design <- model.matrix(~ study$dds$group)
   fit <- limma::lmFit(limma::voom(DESeq2::counts(study$dds)[-1, ], design), design)
   found <- cf_shrink(fit, coef = 2:4, returnList = TRUE)
-  expect_close(found$fit$correlation, 0.5 + 0.5 * diag(3))
+  expect_close(found$fit$correlation, 0.5 + 0.5 * diag(3), 0.01) # voom's weights move it a little
   expect_gt(cor(found$res[[1]]$logFC, study$truth[-1, 1]), 0.85)
+})
+
+test_that("limma's weights and blocks enter the correlation", {
+  set.seed(1)
+  design <- model.matrix(~ gl(3, 3))
+  values <- matrix(rnorm(2700), 300)
+  quality <- rep(c(5, 1, 2), each = 3)
+  weights <- outer(runif(300, 0.5, 2), quality)
+  correlation <- function(fit, can_estimate = TRUE) {
+    coefficient_correlation(list(fit = fit), tail(column_names(fit$coefficients), 2), can_estimate)
+  }
+  exact <- function(covariance) cov2cor(solve(t(design) %*% solve(covariance, design)))[-1, -1]
+  expect_close(correlation(limma::lmFit(values, design)), exact(diag(9)))
+  weighted <- limma::lmFit(values, design, weights = weights)
+  expect_close(correlation(weighted), exact(diag(1 / quality)), 1e-4)
+
+  donor <- c(1, 2, 3, 1, 2, 4, 1, 5, 6)
+  blocked <- limma::lmFit(values, design, weights = weights, block = donor, correlation = 0.4)
+  within <- 0.4 * outer(donor, donor, "==") + 0.6 * diag(9)
+  expect_close(correlation(blocked), exact(within / sqrt(outer(quality, quality))), 0.02)
+
+  # Two contrasts cannot show three groups' weights, so the fit estimates their correlation.
+  contrasts <- limma::contrasts.fit(weighted, cbind(c(0, 1, 0), c(0, 0, 1)))
+  expect_null(correlation(contrasts))
+  expect_close(correlation(contrasts, can_estimate = FALSE), exact(diag(9)))
+  found <- cf_shrink(contrasts, ~1, coef = 1:2)
+  expect_named(found, c("1", "2"))
 })
 
 test_that("several coefficients refuse what cannot serve them", {

@@ -59,9 +59,9 @@ test_that("each kind of input gives the same fit", {
   expect_same(counts, NULL, model.matrix(~ batch + dose, samples), c(0, 0, 0, 1))
   experiment <- SummarizedExperiment::SummarizedExperiment(list(counts = counts), colData = samples)
   expect_same(experiment, design = ~ batch + dose, contrast = hi)
-  y <- edgeR::DGEList(counts, samples = samples)
-  expect_same(y, design = ~ batch + dose, contrast = hi)
+  expect_same(Matrix::Matrix(counts, sparse = TRUE), samples, ~ batch + dose, hi)
 
+  y <- edgeR::DGEList(counts, samples = samples)
   y$samples$norm.factors <- ifelse(samples$dose == "hi", 2, 1) * depth / colSums(counts)
   halved <- cf_fit_fold_changes(y, design = ~ batch + dose, contrast = hi)
   given <- stats::setNames(depth, colnames(counts))[12:1]
@@ -73,7 +73,7 @@ test_that("genes that lack a covariate keep their fold changes", {
   about <- data.frame(gc = c(rep(NA, 20), runif(180)), row.names = rownames(counts))
   expect_message(
     partial <- cf_fit_fold_changes(counts, samples, ~ batch + dose, hi, ~ s(expr) + gc, about),
-    "gc is missing in 19 rows"
+    "gc is missing in 19 genes"
   )
   expect_close(fitted(partial), fitted(fit), 0.2)
 })
@@ -107,7 +107,7 @@ test_that("bad input is refused with its cure", {
   refused("s1", about = samples[-1, ])
   refused("confounded", about = transform(samples, twin = dose), design = ~ dose + twin)
   refused("no replicates", design = ~ batch * geno * dose)
-  refused("The levels are: lo, hi", contrast = c("dose", "high", "lo"))
+  refused("The levels are 'lo', 'hi'", contrast = c("dose", "high", "lo"))
   refused("dose_hi_vs_lo", contrast = "typo")
   refused("which the samples lack", design = ~ dose + typo)
   refused("size_factors", size_factors = 1:3)
@@ -119,9 +119,34 @@ test_that("a model matrix is matched to the samples by name, and an offset is no
   design <- model.matrix(~ batch + dose, samples)
   shuffled <- cf_fit_fold_changes(counts, design = design[c(5:12, 1:4), ], contrast = "dosehi")
   expect_close(fitted(shuffled)[-7], fitted(fit)[-7], 1e-6)
-  for (design in c(~ dose + offset(age), ~ dose + (1 | batch))) {
-    expect_error(cf_fit_fold_changes(counts, samples, design, hi), "no offset or random effect")
+  expect_error(cf_fit_fold_changes(counts, samples, ~ dose + offset(age), hi), "no offset")
+  expect_error(cf_fit_fold_changes(counts, samples, ~ dose + (1 | batch), hi), "add up each batch")
+})
+
+test_that("a design is coded as by model.matrix(), whatever functions it calls", {
+  about <- transform(samples, old = age > 40, day = as.Date("2020-01-01") + 12:1)
+  about$`my batch` <- about$batch
+  designs <- c(
+    ~ splines::ns(age, 2) * dose, ~ 0 + geno + geno:dose, ~ old + `my batch`, ~ geno / age + day,
+    ~ relevel(batch, "r") + dose:old + dose, ~ (geno + dose + old)^2 - geno:old
+  )
+  for (design in designs) {
+    expected <- model.matrix(design, about)
+    last <- ncol(expected)
+    found <- design_and_contrast(design, colnames(expected)[last], about, counts)
+    expect_close(found[[1]], expected)
+    expect_identical(found[[2]], as.numeric(seq_len(last) == last))
   }
+})
+
+test_that("the design gets Python's checks", {
+  mistyped <- transform(samples, dose = replace(as.character(dose), 12, "Hi"))
+  expect_warning(design_and_contrast(~dose, hi, mistyped, counts), class = "cfmodel_warning")
+  worded <- transform(samples, age = c("90+", rep(c(20:22, 30, 31), length.out = 11)))
+  expect_warning(design_and_contrast(~ age + dose, hi, worded, counts), "90\\+")
+  nested <- transform(samples, batch = replace(batch, geno == "ko" & batch == "r", "q"))
+  found <- design_and_contrast(~ geno + geno:batch + dose, hi, nested, counts)
+  expect_identical(dim(found[[1]]), c(12L, 6L))
 })
 
 test_that("changes that go one way are pointed out", {

@@ -27,6 +27,9 @@ test_that("a limma fit gets its moderated variances and their degrees of freedom
   expect_close(treated$svalue, as.data.frame(expected, threshold = 1)$svalue, 1e-6)
   expect_null(cf_shrink(fit, 2, lfcThreshold = 1)$padj)
   expect_error(cf_shrink(fit), "groupb")
+  doubled <- cf_shrink(limma::contrasts.fit(fit, c(0, 2)))
+  expect_close(doubled$pvalue, shrunken$pvalue)
+  expect_close(doubled$logFC, 2 * shrunken$logFC, 1e-3)
   expect_error(cf_shrink(limma::topTable(fit, 2)), "not its top table")
 })
 
@@ -34,7 +37,8 @@ test_that("an edgeR fit is shrunken from its counts, and a test from its table",
   fit <- edgeR::glmQLFit(y, design)
   direct <- cf_fit_fold_changes(counts, NULL, design, "groupb", size_factors = rep(1, 8))
   expect_close(cf_shrink(fit, coef = 2)$logFC, fitted(direct), 1e-6)
-  expect_close(cf_shrink(fit, contrast = c(0, -1))$logFC, -fitted(direct), 1e-3)
+  reversed <- suppressWarnings(limma::makeContrasts(-groupb, levels = design))
+  expect_close(cf_shrink(fit, contrast = reversed)$logFC, -fitted(direct), 1e-3)
 
   test <- edgeR::glmQLFTest(fit, coef = 2)
   shrunken <- cf_shrink(test)

@@ -53,7 +53,7 @@ test_that("a fold change between two empty groups is not called", {
 })
 
 test_that("without the counts, a runaway fold change is cut, withheld and named", {
-  expect_warning(alone <- cf_shrink(raw), "rows \\(6, 7, 8", class = "cfmodel_warning")
+  expect_warning(alone <- cf_shrink(raw), "genes \\(6, 7, 8", class = "cfmodel_warning")
   expect_lt(max(alone$log2FoldChange[patchy]), 12)
   expect_true(all(is.na(alone$svalue[patchy])))
   expect_lt(alone$svalue[switched_on], 1e-10)
@@ -82,5 +82,18 @@ test_that("samples that were sorted or dropped after DESeq() do not get another'
     warned <- capture_warnings(as_table <- cf_shrink(changed, 2))
     expect_match(warned, "again after changing the samples", all = FALSE)
     expect_gt(cor(tail(as_table$log2FoldChange, 300), tail(shrunken$log2FoldChange, 300)), 0.95)
+  }
+})
+
+test_that("replaced counts are used only if they gave the latest fit", {
+  raised <- 30:34
+  counts[raised, 19] <- 50L * counts[raised, 19]
+  first <- DESeq2::DESeqDataSetFromMatrix(counts[-(6:23), ], data.frame(group), ~group)
+  first <- suppressMessages(DESeq2::DESeq(first, quiet = TRUE))
+  again <- suppressMessages(DESeq2::DESeq(first, minReplicatesForReplace = Inf, quiet = TRUE))
+  mean_count <- function(dds) exp(deseq2_genes(list(dds = dds, coef = 3), NULL, TRUE)$own$expr)
+  expect_gt(min((mean_count(again) / mean_count(first))[raised - 18]), 2)
+  for (dds in list(first, again)) {
+    expect_close(mean_count(dds), S4Vectors::mcols(dds)$baseMean, 1e-6)
   }
 })

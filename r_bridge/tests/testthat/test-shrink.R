@@ -138,11 +138,13 @@ test_that("covariates come from rowData, or from data by gene name", {
   shuffled <- genes[300:1, , drop = FALSE]
   expect_identical(cf_shrink(raw, ~ expr + gc, data = shuffled)$log2FoldChange, expected)
   expect_identical(cf_shrink(raw, ~ expr + gc, data = as.list(genes))$log2FoldChange, expected)
-  expect_error(cf_shrink(raw, ~gc, data = genes[-1, , drop = FALSE]), "lack row 'gene1'")
+  expect_error(cf_shrink(raw, ~gc, data = genes[-1, , drop = FALSE]), "lacks gene 'gene1'")
   expect_error(cf_shrink(raw, ~gc, data = data.frame(gc = 1:7)), "one row for each gene")
   genes$gc[1] <- NA
-  expect_message(partial <- cf_shrink(raw, ~ s(expr) + gc, data = genes), "missing in row 'gene1'")
-  expect_identical(partial$log2FoldChange[1], shrunken$log2FoldChange[1])
+  expect_message(partial <- cf_shrink(raw, ~ s(expr) + gc, data = genes), "missing in gene 'gene1'")
+  known <- sort(genes$gc[raw$baseMean > 0])
+  typical <- list(gc = replace(genes$gc, 1, known[length(known) %/% 2 + 1]))
+  expect_close(partial$svalue, cf_shrink(raw, ~ s(expr) + gc, data = typical)$svalue)
   expect_silent(cf_shrink(dds, ~gc, 2, data = genes, quiet = TRUE))
 })
 
@@ -174,6 +176,17 @@ test_that("intervals and thresholds agree between the table and its fit", {
   expect_warning(cf_shrink(tested), "pass lfcThreshold = 1")
 })
 
+test_that("a threshold's p-values are those of the DESeq2 that made the results", {
+  at <- function(version) {
+    DESeq2::priorInfo(raw)$version <- package_version(version)
+    cf_shrink(raw, lfcThreshold = 1, method = "mle")$pvalue[!is.na(raw$pvalue)]
+  }
+  tested <- raw[!is.na(raw$pvalue), ]
+  square <- (tested$log2FoldChange / tested$lfcSE)^2
+  expect_close(at("1.44.0"), 1 - pchisq(square, 1, ncp = 1 / tested$lfcSE^2), 1e-8)
+  expect_close(at("1.42.1"), pmin(1, 2 * pnorm(sqrt(square), 1 / tested$lfcSE, 1, FALSE)))
+})
+
 test_that("the settings of results() reach it, or are said not to", {
   expect_identical(S4Vectors::metadata(cf_shrink(dds, 2, alpha = 0.01))$alpha, 0.01)
   expect_message(cf_shrink(raw, cooksCutoff = FALSE), "cooksCutoff has no effect")
@@ -194,6 +207,7 @@ test_that("misuse is refused", {
   expect_error(cf_shrink(unfitted, coef = 2), "Run DESeq")
   expect_error(cf_shrink(raw, coef = 2), "go with a DESeqDataSet")
   expect_error(cf_shrink(as.data.frame(raw)[-1]), "use cfmodel")
+  expect_error(cf_shrink(dds, 2, controls = 1:9), "cf_fit_fold_changes")
   expect_error(cf_shrink(raw, y ~ expr), "covariates alone")
   expect_error(cf_shrink(raw, ~ s(pvalue)), "fitted to the noise")
   expect_error(cf_shrink(raw, lfcThreshold = -1), "0 or more")

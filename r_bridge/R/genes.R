@@ -1,0 +1,149 @@
+# What cf_fit_fold_changes() and cf_shrink() share: the requests about genes, and their fit.
+#
+# A list of `genes` has their `names`, and `own`, the columns log2FoldChange, lfcSE and expr, with
+# df.total if the variances are moderated. It may have `likelihoods` from the counts, with the name
+# of their `normalisation`, and covariates in `results` and `annotation`. For cf_shrink() it also
+# has the `threshold`, and flags for the genes whose s-values are `withheld`.
+
+ask_about_genes <- function(action, names, ...) {
+  reply <- ask_python(action, list(variables = list(), genes = encode_labels(names), ...))
+  c(reply, list(names = names))
+}
+
+encode_labels <- function(names) {
+  if (!is.null(names)) encode_text(names)
+}
+
+encode_names <- function(design) {
+  encode_text(colnames(design) %||% paste0("X", seq_len(ncol(design))))
+}
+
+encode_array <- function(values) {
+  if (is.null(values)) {
+    return(NULL)
+  }
+  parts <- if (inherits(values, "dsparseMatrix")) Matrix::mat2triplet(values)
+  parts <- parts %||% list(x = as.matrix(values))
+  c(lapply(parts, encode_numbers), list(shape = as.list(dim(values) %||% length(values))))
+}
+
+encode_experiment <- function(experiment) {
+  parts <- c("counts", "design", "contrast", "size_factors", "lengths", "weights")
+  c(lapply(stats::setNames(nm = parts), function(name) encode_array(experiment[[name]])), list(
+    samples = encode_labels(colnames(experiment$counts)), source = experiment[["source"]],
+    names = encode_names(experiment$design)
+  ))
+}
+
+# `each` has the genes of one coefficient, or of several that are then conditions. `options` are
+# arguments of cfmodel().
+fit_genes <- function(each, formula, data, options, call) {
+  genes <- each[[1]]
+  filled <- fill_gaps(gene_table(genes, data, all.vars(formula)), formula, genes, options)
+  table <- filled$table
+  formula <- filled$formula
+  if (length(each) > 1) {
+    size <- nrow(table)
+    table <- as.list(table)
+    for (name in c("log2FoldChange", "lfcSE")) {
+      values <- vapply(each, function(one) as.double(one$own[[name]]), double(size))
+      table[[name]] <- structure(values, dimnames = list(genes$names, names(each)))
+    }
+  }
+  if (!is.null(genes$own$df.total)) {
+    formula[[3]] <- call("|", formula[[3]], quote(df.total))
+    options$moderated <- TRUE
+  }
+  counts <- if (!is.null(genes$likelihoods)) {
+    list(likelihoods = encode_numbers(genes$likelihoods), normalisation = genes$normalisation)
+  }
+  arguments <- list(formula, table, "gaussian", call = quote(cfmodel()), from_counts = counts)
+  fit <- do.call(fit_model, c(arguments, options), quote = TRUE)
+  fit$call <- call
+  fit$from_counts <- if (!is.null(counts)) TRUE
+  for (one in if (is_number(options[["null"]])) each) {
+    columns <- lapply(one$own[c("log2FoldChange", "lfcSE")], encode_numbers)
+    ask_about_genes("gene_shift", NULL, columns = columns, null = options[["null"]])
+  }
+  fit
+}
+
+is_read <- function(genes) {
+  !is.na(genes$own$log2FoldChange + genes$own$lfcSE)
+}
+
+# The first of the sources to have a column gives it.
+gene_table <- function(genes, data, wanted) {
+  given <- NULL
+  if (!is.null(data)) {
+    data <- read_table(data)
+    sizes <- unique(vapply(data$columns, NROW, 1L))
+    places <- ask_about_genes(
+      "gene_rows", genes$names,
+      read = encode_numbers(is_read(genes)), rows = encode_labels(data$row_names),
+      size = if (length(sizes) == 1) sizes else data$size %||% 0L
+    )
+    given <- lapply(data$columns, take_rows, places$rows)
+  }
+  columns <- c(genes$own, read_table(genes$results)$columns, given, genes$annotation)
+  columns <- columns[!duplicated(names(columns))]
+  unit_frame(columns[vapply(columns, is.atomic, TRUE) | names(columns) %in% wanted], genes$names)
+}
+
+# Python chooses whose values fill the gaps in a covariate, and whether a term marks them.
+fill_gaps <- function(table, formula, genes, options) {
+  used <- Filter(is.atomic, table[intersect(all.vars(formula[[3]][[2]]), names(table))])
+  columns <- lapply(Filter(anyNA, used), function(column) {
+    encode_column(if (is.matrix(column)) rowSums(column) else column)
+  })
+  gaps <- if (length(columns) > 0 && !identical(options[["missing"]], "raise")) {
+    read <- encode_numbers(is_read(genes))
+    ask_about_genes("gene_gaps", genes$names, columns = columns, read = read)$gaps
+  }
+  for (name in names(gaps)) {
+    gap <- gaps[[name]]
+    lacking <- gap$lacking == 1
+    table[[name]] <- take_rows(table[[name]], replace(seq_along(lacking), lacking, gap$typical))
+    if (!is.null(gap$marker)) {
+      table[[gap$marker]] <- lacking
+      formula[[3]][[2]] <- call("+", formula[[3]][[2]], as.name(gap$marker))
+    }
+    message(gap$message)
+  }
+  list(table = table, formula = formula)
+}
+
+# It is made apart from any frame, or a saved result would carry the data set.
+default_covariates <- function() {
+  stats::as.formula("~ s(expr)", env = baseenv())
+}
+
+shrinkage_formula <- function(covariates) {
+  parts <- formula_parts(covariates[[length(covariates)]])
+  if (identical(as.character(c(covariates[[2]], parts[-1])), c("log2FoldChange", "lfcSE^2"))) {
+    covariates[[3]] <- parts[[1]] # as update() writes it
+    covariates[[2]] <- NULL
+  }
+  if (length(covariates) != 2 || called_name(covariates[[2]]) == "|") {
+    refuse("formula", "Give the covariates alone, as in ~ s(expr) + gene_length.")
+  }
+  leaks <- intersect(all.vars(covariates), c("log2FoldChange", "logFC", "stat", "pvalue", "padj"))
+  if (length(leaks) > 0) {
+    refuse(
+      "formula", leaks[1], " comes from the fold change, so the prior would be fitted to the ",
+      "noise. Remove it."
+    )
+  }
+  whole <- substitute(log2FoldChange ~ terms | lfcSE^2, list(terms = covariates[[2]]))
+  stats::as.formula(whole, env = environment(covariates))
+}
+
+# do.call() writes the function and the arguments' values into a call, the data set among them.
+portable_gene_call <- function(call, name) {
+  arguments <- as.list(without_source(call))[-1]
+  held <- vapply(arguments, function(value) {
+    !is.language(value) && (is.object(value) || is.list(value) || is.matrix(value))
+  }, TRUE)
+  arguments[held] <- lapply(names(arguments)[held], as.name)
+  as.call(c(as.name(name), arguments))
+}
