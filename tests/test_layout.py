@@ -89,3 +89,13 @@ def test_hidden_imports_are_found(tmp_path):
     assert backward_imports(package) == [("cfmodel._report.plot", "cfmodel._results.model")]
     with pytest.raises(CycleError):
         TopologicalSorter(imports(package)).prepare()
+
+
+def test_a_fitted_prior_answers_without_fitting_code_or_tuning_constants():
+    graph = imports(PACKAGE)
+    reached = {name for name in graph if name.startswith("cfmodel._prior")}
+    reached.add("cfmodel._methods.prior_rule")
+    while more := set().union(*(graph[name] for name in reached)) - reached:
+        reached |= more
+    assert "cfmodel._regression.features" in reached
+    assert not [name for name in reached if name.split(".")[1] in ("_fitting", "_tuning")]

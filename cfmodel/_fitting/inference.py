@@ -84,9 +84,9 @@ def _coefficients(features: Features, part: Regression) -> tuple[list[str], Arra
 
 
 def _null_share(solution: Solution, fitted: FittedPrior) -> float:
-    model, nodes = fitted.model, fitted.error.nodes
+    model = fitted.model
     odds = [model.predictors(fitted.coefficients, designs).odds for _, designs in solution.chunks]
-    return float((nodes.weights @ special.expit(np.concatenate(odds) + nodes.odds[:, None])).mean())
+    return float(special.expit(np.concatenate(odds)).mean())
 
 
 def _as_mean(training: Training, sample: PriorSample, sd: float) -> tuple[float, float]:
@@ -105,7 +105,7 @@ def _effects(
     features, point = fitted.model.features, solution.point
     of_centre = part.name == "location"
     ridge = (point.penalty.centre if of_centre else point.penalty.shape).diagonal
-    cov = (point.centre_error if of_centre else point.shape_error).cov  # at the fitted τ
+    cov = part.error.cov
     groups = {features.groups[e.group].term: e for e in fitted.variances if e.part == part.name}
     for number, term in enumerate(training.terms):
         if number in groups:
@@ -118,7 +118,6 @@ def _effects(
         # The score for "no effect", with the other terms integrated out, and its variance.
         precision = invert_symmetric(cov[square])
         score, information = precision @ part.coefficients[own], precision - np.diag(ridge[own])
-        score *= np.sqrt(np.trace(cov[square]) / np.trace(part.error.cov[square]))
         weights = np.zeros(information.shape)
         for block in np.unique(owners):
             places = np.ix_(owners == block, owners == block)

@@ -86,10 +86,14 @@ def mixture_model(
         grouped_shape=not free and bool(features.groups),
         null=null,
         spike_resolution=tuning.SPIKE_RESOLUTION,
-        extra_shape=tuning.NULL_EXTRA_SHAPE
-        if point_mass
-        else tuning.EXTRA_SHAPE.get(family.name, 0.0),
+        extra_shape=tuning.NULL_EXTRA_SHAPE if point_mass else _extra_shape(training),
     )
+
+
+def _extra_shape(training: Training) -> float:
+    """A gamma of shape a has a log variance of about 1 / a, so widely spread units need a low a."""
+    extra = tuning.EXTRA_SHAPE.get(training.family.name, 0.0)
+    return extra / max(extra * training.screen.spread / tuning.SPREAD_TIMES_SHAPE, 1)
 
 
 def conjugate_model(training: Training, features: Features) -> PriorModel:

@@ -15,8 +15,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Prior, moments_of
 from cfmodel._score.tweedie import Basis, tweedie
-from cfmodel._tables.threads import map_in_order
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
 
 
 class Estimate(NamedTuple):

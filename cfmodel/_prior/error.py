@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from cfmodel._regression.laplace import Laplace
 
 @dataclass(frozen=True)
 class Nodes:
-    """Quadrature for the overall τ: weighted moves of t's intercept, and of η's along with it."""
+    """Weighted moves of t's and η's intercepts. Only fits saved in format 3 have several."""
 
     steps: Array  # in log τ², as multiples of the log of the ratio of neighbouring cₖ
     odds: Array
@@ -32,14 +32,14 @@ class Nodes:
 
 @dataclass(frozen=True)
 class PriorError:
-    """Quadrature for τ, and Laplace's method for the rest."""
+    """By Laplace's method."""
 
-    centre: Laplace  # of m's coefficients, given the shape but for τ
+    centre: Laplace  # of m's coefficients, given the shape
     shape: Laplace  # given m
-    nodes: Nodes
     # The shape's error with m free to follow it, as multiples of independent standard normals:
     shape_root: Array  # in the shape's coefficients, but for its levels
     follow: Array  # and in m's
+    nodes: Nodes = field(default_factory=Nodes.single)
 
     @cached_property
     def centre_root(self) -> Array:

@@ -192,7 +192,7 @@ class Evidence:
         """What the spike's variance gains at rows that are more precise than m is. None if nothing.
 
         Otherwise m could pass exactly through a few such rows, and take them for a spike. A
-        small group's error is as large as τ, and as a inflation it would stand in for τ.
+        small group's error is as large as τ, and if added here it would stand in for τ.
         """
         if not self._model.is_mixture:
             return None

@@ -203,7 +203,7 @@ class FittedPrior:
         return Prior(*map(np.vstack, zip(*parts, strict=True)))
 
     def base(self, family: Family, place: LocalPrior) -> Prior:
-        """g₀, averaged over τ and m."""
+        """g₀, averaged over the error in m."""
         prior = self._over_nodes(place.at)
         widened = self.widened(family, prior, place)
         if self.at_zero == 0:

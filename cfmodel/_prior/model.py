@@ -12,7 +12,8 @@ scales, 1, 2.5, 6.25 and 15.6, so the weights pₖ set the tails, and γ sets th
 last term, a slab, which is centred at m and is 30 times as wide as the data's scale.
 
 A very wide gamma or beta reaches both ways at once, so units near zero would give it weight and
-raise the prior's mean. Counts therefore have an *end*: a component near zero, with its own weight.
+raise the prior's mean. These families therefore have an *end*: a component far out on one side,
+with a weight of its own. It lies near zero for counts, and at very large values for variances.
 
 With a null the spike is a point, and `sides` may cut the other components there (`null.py`). Each
 then has a share ρ above the null and the rest below. ρ is 1 or 0, or else ζ = logit ρ is fitted.
@@ -28,45 +29,43 @@ offset is a known addition to each unit's m.
 | `null=`      | fixed     | 0: point mass | 0                      | no         |
 | `"linear"`   | estimated | no spike      | 0, and one cₖ = 1      | no         |
 
-A regression has dense features (`features.py`), and an effect for each level of a grouping term
-(`groups.py`). Groups act on m. They act on the shape too if m is fixed, or if their spreads
-clearly differ.
+A regression has dense features and an effect for each level of a grouping term (`_regression`).
+Groups act on m. They act on the shape too if m is fixed, or if their spreads clearly differ.
 
-**The objective** (`objective.py`). Let β hold all the coefficients, and let f(y | x) be the density
-of a response under g₀. A normal penalty has centre β₀ and precision S, of which Sₘ is m's block.
-β maximises
+**The objective** (`_fitting/objective.py`). Let β hold the coefficients, and f(y | x) be the
+density of a response under g₀. A normal penalty has centre β₀ and precision S, of which Sₘ is m's
+block. β maximises
 
     Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ + Sₘ|
 
-| Term | Meaning                                                              | File            |
-|------|----------------------------------------------------------------------|-----------------|
-| f    | The components' likelihoods, weights and posterior probabilities     | `evidence.py`   |
-| S    | A penalty for each block of a term, whose variance the data choose   | `penalty.py`    |
-| h    | A few pseudo-observations of the typical m, τ and π, and of c₀       | `weak_prior.py` |
-| Hₘ   | The information on m, which this term integrates out, as REML does   | `sums.py`     |
+| Term | Meaning                                                  | File                     |
+|------|----------------------------------------------------------|--------------------------|
+| f    | The components' likelihoods and weights                  | `evidence.py`            |
+| S    | A penalty for each term, whose variance the data choose  | `_regression/penalty.py` |
+| h    | A few pseudo-observations of the typical m, τ, π and c₀  | `_fitting/weak_prior.py` |
+| Hₘ   | The information on m, which is integrated out as in REML | `_fitting/likelihood.py` |
 
 Neither S nor h grows with the rows, so more data can overrule both. Where a row's noise is small
 beside the features' part of Var m, the fit widens the spike, which cannot be seen any sharper than
-its centre is known. `newton.py` climbs the objective, `fit.py` chooses the rows for each stage, and
-`group_stages.py` orders the stages of a model with groups.
+its centre is known. In `_fitting`, `newton.py` maximises the objective, `solve.py` chooses the rows
+for each stage, and `group_stages.py` orders the stages of a model with groups.
 
-**The error in β** (`error.py`) is one object: quadrature for the overall τ, with m and η refitted
-at each node, and Laplace's normal approximation for the rest. Three kinds of answer come from it.
+**The error in β** (`error.py`) is Laplace's normal approximation. These answers come from it.
 
-- One unit (`fitted.py`). Its prior is g₀ averaged over the error in τ and m, which is again such a
+- One unit (`fitted.py`). Its prior is g₀ averaged over the error in m, which is again such a
   mixture, and its posterior is exact under that prior. A row that helped to fit its own group
   would count twice that way. It is updated at the fitted m, and each component's variance then
   gains (∂ mean / ∂m)² Var m.
 - For rates and variances, a group's effect is taken at its mean and not its mode, and m gains
   what the link's curve adds over the error in that effect (`Family.drift`).
 - Many units (`loadings.py`). Each posterior mean moves with the same error, which correlates them.
-- Intervals for the standard deviations between units and between groups (`deviations.py`).
+- Intervals for the standard deviations of units and of groups (`_fitting/variance_components.py`).
 
 For normal responses, a share of the spike moves to zero: the posterior chance that m and c₀ are
 both zero. And if the responses surely vary less than stated, the missing variance is added to every
 component (`stated_noise.py`).
 
-**The correction** (`correction.py`). Narrow components bⱼ on a grid let the prior take any shape.
+**The correction** (`bumps.py`). Narrow components bⱼ on a grid let the prior take any shape.
 One grid moves with m and τ, and another stays fixed. With qⱼ(x) for g₀'s mass near point j,
 
     g(θ | x)  ∝  exp(ψ₀) · g₀'s spike  +  exp(ψ₁) · the rest of g₀  +  Σⱼ exp(ψⱼ) qⱼ(x) bⱼ(θ)
@@ -77,9 +76,9 @@ minimises Sugasawa and Zhao's score-matching loss with a ridge λ,
 
     Σᵢ σᵢ² { s(yᵢ, xᵢ)² + 2 ∂s/∂y }  +  λ ψᵀ K⁻¹ ψ
 
-or the family's counterpart of it (`matching.py`). The fits for each grid and λ, and no
-correction, are averaged by their leave-one-out loss. Groups of a few rows hide g's shape, and then
-there is no correction.
+or the family's counterpart of it (`_fitting/matching.py`). The fits for each grid and λ are
+averaged with no correction, by how far they beat it in leave-one-out loss. Groups of a few rows
+hide g's shape, and then there is no correction.
 """
 
 from __future__ import annotations

@@ -237,7 +237,8 @@ def build_penalty(
     priors += [each.prior for each in acted_on for group in groups for _ in group.penalties]
     prior = SdPrior(*np.array(priors).reshape(-1, 2).T)
     # The sds start large. From a small one, long tails can explain a steep trend and keep it small.
-    sds = np.maximum(prior.scale * np.maximum(prior.power, 1), 1)
+    of_groups = np.arange(len(priors)) >= len(blocks)
+    sds = np.maximum(prior.scale * np.maximum(prior.power, 1), of_groups)
     return RidgePenalty(
         fixed,
         np.array(blocks, dtype=float).reshape(len(blocks), len(fixed)),

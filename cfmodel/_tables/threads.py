@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 S = TypeVar("S")
 T = TypeVar("T")
 
+CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
 MOST_THREADS = 4  # more would mostly wait for the GIL
 
 

@@ -13,10 +13,10 @@ from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Sums, Term, Units, add_sums, join_units
 from cfmodel._families.base import Family
 from cfmodel._tables.screen import Screen, learn_screen
+from cfmodel._tables.threads import CHUNK_ROWS
 from cfmodel._tuning import tables as tuning
 from cfmodel.errors import DataError
 
-CHUNK_ROWS = 4096  # keeps a chunk's basis and mixture arrays in the processor's cache
 LEAST_ROWS = 3
 
 

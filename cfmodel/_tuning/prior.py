@@ -11,12 +11,19 @@ LADDER_STEPS = 4  # cₖ = ratio^k, from k = 0
 SLAB_SDS = np.array([30.0])
 # Without more shape, a very wide gamma is a spike at zero: a rate of none, or an endless variance.
 # A beta's is also the least shape that a prior can have, and U-shaped rates reach 0.1.
-EXTRA_SHAPE = {"poisson": 0.25, "gamma": 0.0, "binomial": 0.02}
+EXTRA_SHAPE = {"poisson": 0.25, "gamma": 1.0, "binomial": 0.02}
+SPREAD_TIMES_SHAPE = (
+    2.0  # the most that the extra shape may be, times the robust variance of the links
+)
 # Beside a null it is larger in each, so that even the widest has a fair share on each side.
 NULL_EXTRA_SHAPE = 0.25
-# Where the ends lie, from m on the link scale: at a rate of nearly zero, and at a probability of
-# nearly 0 or 1, whichever is nearer. One that lay closer would take modes from the correction.
-END_SHIFTS: dict[str, tuple[float, ...]] = {"poisson": (-12.0,), "binomial": (12.0,)}
+# Where the ends lie, from m on the link scale: at a rate of nearly zero, at a variance 100 times as
+# large, and at a probability of nearly 0 or 1. A closer one would take the correction's modes.
+END_SHIFTS: dict[str, tuple[float, ...]] = {
+    "poisson": (-12.0,),
+    "gamma": (5.0,),
+    "binomial": (12.0,),
+}
 END_SD = 1.5
 # In the fit, a row's noise and the spike are together at least this many times Var m. So a spike
 # can sharpen only if it holds this many rows for each coefficient of m.
@@ -75,7 +82,6 @@ MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, a
 # The error in the fitted prior
 
 NEGLIGIBLE = 2e-3  # a share of a weight or of a variance that counts for nothing
-MOST_NODES = 8  # on each side of the fitted log τ²
 ZERO_ODDS = 0.5  # that c₀ is zero; under even, as those who expect exact zeros pass null=
 CONFOUNDED = 0.02  # information that keeps the intervals finite when no data can part two variances
 

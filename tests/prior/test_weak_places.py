@@ -54,6 +54,17 @@ def test_excess_zeros_lower_the_rate_of_an_unsampled_area(family, size, rate, sh
     assert prior.quantile(0.99).iloc[0] < 1.5 * truth.max()
 
 
+@pytest.mark.parametrize("tiny", [0, 45])
+def test_a_prior_for_variances_has_a_sensible_upper_tail(tiny):
+    rng = np.random.default_rng(0)
+    truth = rng.lognormal(0, 0.7, 300) * np.where(np.arange(300) < tiny, 0.01, 1)
+    prior = cf.fit(
+        "y ~ 1 | 6", {"y": truth * rng.chisquare(6, 300) / 6}, family="gamma"
+    ).get_prior()
+    assert prior.quantile(0.999).iloc[0] < 10 * truth.max()
+    assert truth.mean() < prior.average().conf_int().iloc[0, 1] < 5 * truth.mean()
+
+
 def test_a_correction_has_coefficients_only_where_it_shapes_the_prior():
     rng = np.random.default_rng(0)
     plain = cf.fit("y ~ x | 0.2", {"y": rng.normal(size=13), "x": rng.normal(size=13)})
