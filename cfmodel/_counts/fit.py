@@ -41,6 +41,7 @@ def fit_fold_changes(
     size_factors: Any = None,
     controls: Any = None,
     null: float | None = 0,
+    sides: str = "equal",
 ) -> CfResults:
     """Estimate and shrink log2 fold changes from read counts.
 
@@ -78,6 +79,9 @@ def fit_fold_changes(
         come from these alone.
     null : float or None
         The value that a fold change may equal exactly. With None, the prior's centre is estimated.
+    sides : {"equal", "learn", "above", "below"}
+        How real changes divide about the null, as in :func:`cfmodel.fit`. A screen whose effects
+        all go one way also needs `controls`.
 
     Returns
     -------
@@ -110,7 +114,7 @@ def fit_fold_changes(
     table = likelihood_table(Experiment(reads, sizes, matrix, weights))
     table = side_by_side([table, *others], genes)
     whole = whole_formula(formula + fill_gaps(table, used, read))
-    options = {} if null is None else {"null": null}
+    options = {"null": null, "sides": sides}
     opened = open_model(whole, table, "gaussian", "drop", None, options, from_counts(normalisation))
     results = opened._fit("anchored", 0, options)
     warn_of_shift(table["log2FoldChange"].to_numpy(), table["lfcSE"].to_numpy(), null)

@@ -50,15 +50,20 @@ class WeakPrior:
             return "point"
         return "narrow" if self.family.link.signed else "rates"
 
+    @property
+    def _tau_prior(self) -> SdPrior:
+        scale, power = tuning.TAU_PRIOR[self._kind]
+        if self.model.has_null and not self.family.link.signed:
+            scale = min(scale, tuning.LARGEST_RATE_TAU_SCALE / self.model.scale)
+        return SdPrior(scale, power)
+
     def start(self, coefficients: Array) -> Array:
         """With c₀ at a half. Effects start with an even chance of the spike, and rates at h's.
 
         From a small spike, sparse effects can end with τ as a second one, which gives nulls signs.
         """
         start, (spikes, _, effects) = coefficients.copy(), tuning.SPIKE_COUNTS[self._kind]
-        start[self.model.parts.odds][:1] = (
-            0 if self.family.link.signed else np.log(spikes / effects)
-        )
+        start[self.model.parts.odds][:1] = np.log(spikes / effects) if self._kind == "rates" else 0
         start[self.model.parts.width] = 2 * np.log(0.5)
         if self.model.end_count:
             start[self.model.end_steps] = self._end_log_shares(start.copy())
@@ -80,7 +85,7 @@ class WeakPrior:
         model, parts, first = self.model, self.model.parts, self.model.parts.spread.start
         value, gradient = 0.0, np.zeros(len(coefficients))
         curvature = np.zeros((parts.tails.stop - first,) * 2)
-        priors = [(first, SdPrior(*tuning.TAU_PRIOR[self._kind]))]
+        priors = [(first, self._tau_prior)]
         if "width" in model.moved_by:
             priors.append((parts.width.start, SdPrior(*tuning.SPIKE_WIDTH[self._kind])))
         for place, prior in priors:  # the coefficient is the log of a variance

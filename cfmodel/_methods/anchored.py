@@ -94,6 +94,11 @@ def _checked_null(
         raise OptionError("null= fixes the prior's centre already. Leave center= out.")
     if "null" in given:
         return str(null)
+    if np.ndim(null):
+        raise OptionError(
+            "null must be one number. For a null that differs by row, put it in a column of the "
+            "data, and give null= that column's name."
+        )
     if not link.lowest < (value := number("null", null)) < link.highest:
         raise OptionError(
             f"null is a {training.family.parameter}, so it must be {link.range}, not {value:g}. "

@@ -29,6 +29,13 @@ class PriorRule(Rule):
     def null(self) -> float | str | None:
         return self.fitted.model.null
 
+    @property
+    def sides(self) -> str:
+        model = self.fitted.model
+        if "side" in model.moved_by:
+            return "learn"
+        return {0: "equal", 1: "above", -1: "below"}[model.components[-1].side]
+
     def prior(self, family: Family, units: Units) -> Prior:
         return self.fitted.prior(family, units, self.fitted.place(family, units))
 

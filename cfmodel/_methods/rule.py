@@ -43,6 +43,11 @@ class Rule(ABC):
         """The value at which the prior has a point mass, or the name of a column of them."""
         return None
 
+    @property
+    def sides(self) -> str:
+        """How real effects divide about the null, as the option says it."""
+        return "equal"
+
     def nulls(self, units: Units) -> Array:
         """Each unit's null; zero if the prior has none."""
         if isinstance(self.null, str):

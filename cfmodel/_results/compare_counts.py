@@ -47,7 +47,9 @@ def settings_like(results: CfResults, methods: Any, options: dict[str, Any]) -> 
     """The options, with the fit's own null unless they choose another centre."""
     if methods is not None and np.ravel(methods).tolist() != ["anchored"]:
         raise OptionError("Only the default method learns a prior from counts. Leave methods out.")
-    return options if "center" in options else {"null": results._fit.rule.null, **options}
+    if "center" in options or "null" in options:
+        return options
+    return {"null": results._fit.rule.null, "sides": results._fit.rule.sides, **options}
 
 
 def rank_by_likelihood(fits: Mapping[str, CfResults]) -> pd.DataFrame:

@@ -25,6 +25,7 @@ _R_PHRASES = {
     r"\bget_prior\b": "cf_prior()",
     r"\bprob\(lower=": "cf_prob(fit, lower=",
     r"the posterior's quantile\(\), prob\(\) or sample\(\)": "quantile(), cf_prob() or cf_draws()",
+    r"the posterior's sample\(\)": "cf_draws()",
     r"\bplot_partial\b": 'plot(fit, "term")',
     r"\bplot_(score|qq|prior|cv)\b": r'plot(fit, "\1")',
     r"\b([Ss]ee) params\b": r"\1 coef()",

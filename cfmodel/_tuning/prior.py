@@ -49,6 +49,9 @@ SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": 
 # a point mass, that also keeps many invisible effects from standing in for a few clear ones.
 # Rare events hardly bound a large spread of rates, so theirs fall sooner.
 TAU_PRIOR = {"narrow": (2.0, 4.0), "point": (1.0, 5.0), "rates": (1.0, 3.0)}  # (scale, power)
+# Rare events have a scale near 1, at which the rise would take a log rate's τ to 5. So beside a
+# null, the rise ends by this τ at the latest.
+LARGEST_RATE_TAU_SCALE = 0.3
 SPIKE_WIDTH = {"narrow": (1.0, 3.0), "rates": (0.5, 2.0)}  # for c₀; a spike may hold most units
 BLOCK_POWER = 0.35
 BLOCK_SCALE = {"location": 1.0, "spread": 0.5, "odds": 0.3, "side": 1.0}

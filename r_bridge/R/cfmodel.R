@@ -47,7 +47,10 @@
 #'   work too.
 #' @param method `"anchored"`, `"paper"`, `"linear"`, `"deconv"`, `"ebcf"` or `"mle"`.
 #' @param ... Options of the method, named as in Python's `cfmodel.fit`. Those of the default are:
-#'   * `null = 0`: effects may be exactly this value. It brings `lfdr` and `qvalue`.
+#'   * `null = 0`: units may be exactly this value, on the scale of the results. `null = "risk"`
+#'     names a column with each unit's own. It brings `lfsr`, `svalue`, `lfdr` and `qvalue`.
+#'   * `sides = "equal"`: how real effects divide about the null. `"learn"` fits the odds of each
+#'     side on the formula's terms, and `"above"` and `"below"` allow one side.
 #'   * `moderated = TRUE`: the variances are moderated already, as limma's are, and `df` is the
 #'     total.
 #'   * `censored = c(0, 9)`: a missing count lies in this range. Where the range varies by row,
@@ -91,7 +94,7 @@ fit_model <- function(formula, data, family, method = "anchored", ..., missing =
   table <- read_table(data)
   design <- with_recipe(data, build_design(
     formula, table, family, options[["censored"]],
-    labels = label_variables(options, names(table$columns))
+    labels = option_variables(options, names(table$columns))
   ))
   design$shape <- wide$shape
   reply <- with_recipe(data, ask_python(if (is.null(from_counts)) "fit" else "count_fit", c(

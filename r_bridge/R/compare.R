@@ -46,9 +46,9 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
   wide <- lengthened(formulas, data, family, list(...))
   options <- wide$options %||% list(...)
   table <- read_table(wide$data %||% data)
-  across <- label_variables(options, names(table$columns))
+  named <- option_variables(options, names(table$columns))
   designs <- with_recipe(data, unname(Map(function(formula, number) {
-    build_design(formula, table, family, options[["censored"]], prefix = number, labels = across)
+    build_design(formula, table, family, options[["censored"]], prefix = number, labels = named)
   }, formulas, seq_along(formulas))))
   problems <- lapply(designs, encode_design)
   groups <- read_labels(substitute(groups), "groups", table$columns, parent.frame(), designs[[1]])

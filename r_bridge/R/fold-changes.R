@@ -29,6 +29,8 @@
 #'   vector that marks them. The size factors then come from these alone.
 #' @param null The value that a fold change may equal exactly. With `NULL`, the prior's centre is
 #'   estimated.
+#' @param sides How real changes divide about the null, as in [cfmodel()]. A screen whose effects
+#'   all go one way also needs `controls`.
 #' @return A [cfmodel()] fit of the log2 fold changes, with a row for each gene. One with no reads
 #'   has `NA`. `plot(fit, "dispersions")` shows the dispersions, and
 #'   `cf_compare(list(~1, ~ s(expr)), fit)` ranks formulas.
@@ -44,7 +46,7 @@
 #' @export
 cf_fit_fold_changes <- function(counts, samples = NULL, design = NULL, contrast = NULL,
                                 formula = ~ s(expr), data = NULL, size_factors = NULL, null = 0,
-                                controls = NULL) {
+                                controls = NULL, sides = "equal") {
   formula <- if (missing(formula)) default_covariates() else as_formula(formula, parent.frame())
   formula <- shrinkage_formula(formula)
   experiment <- read_experiment(counts)
@@ -60,7 +62,8 @@ cf_fit_fold_changes <- function(counts, samples = NULL, design = NULL, contrast 
   )
   genes$annotation <- experiment$annotation
   call <- portable_gene_call(match.call(), "cf_fit_fold_changes")
-  fit_genes(list(genes), formula, data, if (!is.null(null)) list(null = null), call)
+  options <- c(if (!is.null(null)) list(null = null), list(sides = sides))
+  fit_genes(list(genes), formula, data, options, call)
 }
 
 matched_samples <- function(samples, counts) {

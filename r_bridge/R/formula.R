@@ -28,7 +28,7 @@ formula_parts <- function(right) {
 
 # A variable's role is "response", "noise", "df" or "range" (see censoring.R), or one of these.
 # "smooth" is any single number, "pooled" a grouping factor, and "pool" a member of pool().
-covariate_roles <- c("term", "smooth", "pooled", "time", "pool", "label")
+covariate_roles <- c("term", "smooth", "pooled", "time", "pool", "label", "null")
 
 # `prefix` keeps apart the stand-ins of formulas that go to Python together.
 split_formula <- function(formula, family, columns, prefix = "") {

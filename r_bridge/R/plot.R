@@ -29,8 +29,8 @@
 #'   takes none: add layers to its result.
 #' @param term A term as `summary()` names it, or its covariate. The default is the first.
 #' @param part `"location"`: the prior's centre, on the log or logit scale where the parameter is
-#'   bounded. `"spread"`: its log variance. `"null"`: the log odds of a null. The default is
-#'   `"location"`, or `"null"` for a fit with `null`.
+#'   bounded. `"spread"`: its log variance. `"null"`: the log odds of a null. `"side"`: those of
+#'   a real effect's lying above it. The default is `"location"`, or `"null"` for a fit with `null`.
 #' @param side Which units get intervals: the `"highest"`, the `"lowest"`, the most `"extreme"` on
 #'   either side of `reference`, or those `"surest"` of their side of it. Where there is no
 #'   reference, the surest have the highest lower bounds.

@@ -22,8 +22,8 @@
 #'
 #'   `as.data.frame()` returns `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`. The Gaussian
 #'   family adds `lfsr`, the chance that the sign is wrong, and `svalue`, the mean `lfsr` of the
-#'   units that are at least as certain. A fit with `null` also has `lfdr`, the chance of an exact
-#'   null, and its running mean `qvalue`.
+#'   units that are at least as certain. A fit with `null` has both in any family, and also `lfdr`,
+#'   the chance of an exact null, and its running mean `qvalue`.
 #' @export
 predict.cfmodel <- function(object, newdata = NULL,
                             se.fit = FALSE, # nolint: object_name_linter.
@@ -100,8 +100,12 @@ unit_columns <- function(units, level = 0.95, threshold = NULL) {
 }
 
 posterior_of <- function(units, level, threshold) {
-  if (check_threshold(threshold) > 0 && units$fit$family != "gaussian") {
-    refuse("option", "Only the gaussian family has signs to get wrong. Leave the threshold out.")
+  signed <- units$fit$family == "gaussian" || is_number(units$fit$null_share)
+  if (check_threshold(threshold) > 0 && !signed) {
+    refuse(
+      "option", "Only the gaussian family has signs to get wrong, unless the fit has a null. ",
+      "Leave the threshold out."
+    )
   }
   if (check_level(level) == 0.95 && threshold == 0 && has_kept_table(units)) {
     return(deliver(units$fit$kept$posterior))

@@ -97,6 +97,9 @@ encode_option <- function(value, name) {
   if (name == "censored") {
     return(encode_range(value))
   }
+  if (name == "null" && is_text(value)) {
+    return(null_stand_in)
+  }
   if (name %in% names(label_stand_ins)) {
     return(label_stand_ins[[name]])
   }

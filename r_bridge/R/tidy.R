@@ -30,8 +30,8 @@ generics::augment
 #'   the units. Each is `NA` where it does not apply.
 #'
 #'   `augment()` adds each unit's posterior to the data, as `.fitted`, `.se.fit`, `.lower` and
-#'   `.upper`; `.lfsr` and `.svalue` for the Gaussian family; `.lfdr` and `.qvalue` with
-#'   `null`; and `.resid` for the fitted units.
+#'   `.upper`; `.lfsr` and `.svalue` for the Gaussian family or with `null`; `.lfdr` and
+#'   `.qvalue` with `null`; and `.resid` for the fitted units.
 #' @export
 tidy.cfmodel <- function(x,
                          conf.int = FALSE, conf.level = 0.95, # nolint: object_name_linter.

@@ -6,8 +6,8 @@
 #' @param x A fit from [cfmodel()].
 #' @param term A grouping term, as `cf_variance_components()` or `summary()` names it.
 #' @param level The intervals' probability.
-#' @param part `"location"`, `"null"` or `"spread"`, as in [plot.cfmodel()]. The default is the
-#'   first of these that the term acts on.
+#' @param part `"location"`, `"null"`, `"spread"` or `"side"`, as in [plot.cfmodel()]. The default
+#'   is the first of these that the term acts on.
 #' @return Each returns a data frame.
 #'
 #'   `cf_variance_components()` has `sd`, `lower` and `upper`. Its row `unit` is the spread of the

@@ -13,7 +13,8 @@ cf_fit_fold_changes(
   data = NULL,
   size_factors = NULL,
   null = 0,
-  controls = NULL
+  controls = NULL,
+  sides = "equal"
 )
 }
 \arguments{
@@ -47,6 +48,9 @@ estimated.}
 
 \item{controls}{The names or positions of genes that are known not to change, or a logical
 vector that marks them. The size factors then come from these alone.}
+
+\item{sides}{How real changes divide about the null, as in \code{\link[=cfmodel]{cfmodel()}}. A screen whose effects
+all go one way also needs \code{controls}.}
 }
 \value{
 A \code{\link[=cfmodel]{cfmodel()}} fit of the log2 fold changes, with a row for each gene. One with no reads

@@ -19,8 +19,8 @@ cf_diagnostics(x)
 
 \item{term}{A grouping term, as \code{cf_variance_components()} or \code{summary()} names it.}
 
-\item{part}{\code{"location"}, \code{"null"} or \code{"spread"}, as in \code{\link[=plot.cfmodel]{plot.cfmodel()}}. The default is the
-first of these that the term acts on.}
+\item{part}{\code{"location"}, \code{"null"}, \code{"spread"} or \code{"side"}, as in \code{\link[=plot.cfmodel]{plot.cfmodel()}}. The default
+is the first of these that the term acts on.}
 }
 \value{
 Each returns a data frame.

@@ -30,7 +30,10 @@ work too.}
 
 \item{...}{Options of the method, named as in Python's \code{cfmodel.fit}. Those of the default are:
 \itemize{
-\item \code{null = 0}: effects may be exactly this value. It brings \code{lfdr} and \code{qvalue}.
+\item \code{null = 0}: units may be exactly this value, on the scale of the results. \code{null = "risk"}
+names a column with each unit's own. It brings \code{lfsr}, \code{svalue}, \code{lfdr} and \code{qvalue}.
+\item \code{sides = "equal"}: how real effects divide about the null. \code{"learn"} fits the odds of each
+side on the formula's terms, and \code{"above"} and \code{"below"} allow one side.
 \item \code{moderated = TRUE}: the variances are moderated already, as limma's are, and \code{df} is the
 total.
 \item \code{censored = c(0, 9)}: a missing count lies in this range. Where the range varies by row,

@@ -57,8 +57,8 @@ takes none: add layers to its result.}
 \item{term}{A term as \code{summary()} names it, or its covariate. The default is the first.}
 
 \item{part}{\code{"location"}: the prior's centre, on the log or logit scale where the parameter is
-bounded. \code{"spread"}: its log variance. \code{"null"}: the log odds of a null. The default is
-\code{"location"}, or \code{"null"} for a fit with \code{null}.}
+bounded. \code{"spread"}: its log variance. \code{"null"}: the log odds of a null. \code{"side"}: those of
+a real effect's lying above it. The default is \code{"location"}, or \code{"null"} for a fit with \code{null}.}
 
 \item{side}{Which units get intervals: the \code{"highest"}, the \code{"lowest"}, the most \code{"extreme"} on
 either side of \code{reference}, or those \code{"surest"} of their side of it. Where there is no

@@ -59,8 +59,8 @@ and \code{upr}. With \code{se.fit = TRUE} that is the element \code{fit} of a li
 
 \code{as.data.frame()} returns \code{mean}, \code{mean_se}, \code{mean_ci_lower} and \code{mean_ci_upper}. The Gaussian
 family adds \code{lfsr}, the chance that the sign is wrong, and \code{svalue}, the mean \code{lfsr} of the
-units that are at least as certain. A fit with \code{null} also has \code{lfdr}, the chance of an exact
-null, and its running mean \code{qvalue}.
+units that are at least as certain. A fit with \code{null} has both in any family, and also \code{lfdr},
+the chance of an exact null, and its running mean \code{qvalue}.
 }
 \description{
 Results have a row for each row of the data, in order, with \code{NA} where a row was dropped. They

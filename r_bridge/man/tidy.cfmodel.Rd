@@ -39,8 +39,8 @@ scale where the parameter is bounded. \code{null_share} is the prior chance of a
 the units. Each is \code{NA} where it does not apply.
 
 \code{augment()} adds each unit's posterior to the data, as \code{.fitted}, \code{.se.fit}, \code{.lower} and
-\code{.upper}; \code{.lfsr} and \code{.svalue} for the Gaussian family; \code{.lfdr} and \code{.qvalue} with
-\code{null}; and \code{.resid} for the fitted units.
+\code{.upper}; \code{.lfsr} and \code{.svalue} for the Gaussian family or with \code{null}; \code{.lfdr} and
+\code{.qvalue} with \code{null}; and \code{.resid} for the fitted units.
 }
 \description{
 A fit as tidy data frames

@@ -158,3 +158,12 @@ def test_the_plots(study):
     assert np.median(trend[mean > 50]) == pytest.approx(0.05, rel=0.3)
     with pytest.raises(cf.OptionError, match="from read counts"):
         cf.fit("y ~ 1 | 1", {"y": [0.0, 3, -2, 5]}).plot_dispersions()
+
+
+def test_the_sides_of_the_changes_can_be_learnt_or_given(study):
+    counts, samples = study[:2]
+    learnt = fit(counts, samples, sides="learn")
+    assert abs(learnt.params["side:Intercept"]) < 3 * learnt.bse["side:Intercept"]
+    with pytest.warns(cf.CfModelWarning, match="far above the null"):
+        below = fit(counts, samples, sides="below")
+    assert below.summary_frame()["mean_ci_upper"].max() <= 0

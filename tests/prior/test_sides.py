@@ -183,6 +183,7 @@ def test_rows_on_a_side_that_was_ruled_out_draw_a_warning():
         ("binomial", {"null": "noise"}, "not strictly between 0 and 1 in"),
         ("gaussian", {"null": "risk"}, "no such column"),
         ("gaussian", {"null": None, "sides": "above"}, "needs null="),
+        ("gaussian", {"null": np.zeros(30)}, "column's name"),
         ("gaussian", {"sides": "up"}, "learn"),
         ("gaussian", {"terms": "offset(x)"}, "name of a column"),
         ("gaussian", {"terms": "offset(x)", "null": 0}, "name of a column"),
