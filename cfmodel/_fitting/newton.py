@@ -10,7 +10,7 @@ from cfmodel._base.units import Array
 from cfmodel._fitting.objective import Iterate, RowPass, objective
 from cfmodel._tuning import prior as tuning
 
-_DAMPINGS = np.r_[0, np.geomspace(1e-6, 1, 40)]  # in lengths of the gradient
+_DAMPINGS = np.r_[0, np.geomspace(1e-6, 1, 40)]  # the last is enough for any gradient
 
 
 class Optimum(NamedTuple):
@@ -29,15 +29,14 @@ def maximise(
     """
     grouped = bool(point.penalty.model.features.groups)
     tuning_steps = most_steps // 2 if grouped else tuning.MOST_TUNINGS
-    radius = tuning.UNCHECKED_STEP if near else tuning.LONGEST_STEP
+    radius = tuning.NEAR_STEP if near else tuning.LONGEST_STEP
     error_is_current = False  # whether `point` was evaluated under its own Var m
     for count in range(most_steps):
         if count < tuning_steps:
             point = point.retuned
         step, gain = _newton_step(point, radius)
         if gain < tolerance:
-            if not near:
-                step, _ = _newton_step(point, tuning.UNCHECKED_STEP)
+            step, _ = _newton_step(point, tuning.UNCHECKED_STEP)
             return Optimum(point.coefficients + step, point, True)
 
         # Var m widens the spike. Where that matters, two values compare only under one Var m.
@@ -114,7 +113,7 @@ def _damped(curvature: Array, gradient: Array, longest: float) -> Array:
     """With the absolute eigenvalues, and the least damping that keeps it short (Levenberg)."""
     values, vectors = np.linalg.eigh(curvature)
     slope = vectors.T @ gradient
-    dampings = _DAMPINGS * np.linalg.norm(slope) + 1e-300
+    dampings = _DAMPINGS * np.linalg.norm(slope) / min(longest, 1) + 1e-300
     with np.errstate(over="ignore", invalid="ignore"):
         steps = vectors @ (slope[:, None] / (np.abs(values)[:, None] + dampings))
     return steps[:, np.argmax(np.abs(steps).max(axis=0) <= longest)]

@@ -64,9 +64,10 @@ CLEARLY = 3.0  # standard errors, for groups to differ in spread, or for noise t
 
 MOST_STEPS, MOST_PASSES, MOST_HALVINGS = 200, 12, 12
 LONGEST_STEP = 1.5  # in any coefficient of the shape, as the quadratic model holds no further
-# The last step is not checked. Along a flat, curved valley a long one can lose far more than it
-# promised to gain.
-UNCHECKED_STEP = 0.5
+NEAR_STEP = 0.5  # from the optimum of a smaller sample
+# The last step is not checked, and the error is taken before it. Along a flat, curved valley a long
+# one moves the prior's mean, and spoils the cancellation on which a total's error rests.
+UNCHECKED_STEP = 0.05
 FAIR_SHARE = 0.3  # of its promised gain that a step must make; one that overshoots makes none
 LEAST_CURVATURE = 0.2  # of the information; m's observed curvature is not trusted below it
 SAMPLE_ROWS = 2048  # enough for the long early steps, and for checks that need no precision

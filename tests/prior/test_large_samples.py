@@ -43,3 +43,16 @@ def test_the_fit_is_that_of_all_the_rows_at_once(family, monkeypatch):
     ours, theirs = staged.get_prediction(), whole.get_prediction()
     gap = (ours.predicted_mean - theirs.predicted_mean) / theirs.se_mean
     assert np.sqrt(np.mean(gap**2)) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_average_of_many_normal_units_is_the_weighted_mean(seed):
+    rng = np.random.default_rng(seed)
+    noise = rng.uniform(0.5, 1.5, 10_000)
+    y, weights = rng.normal(rng.normal(0, 0.8, 10_000), np.sqrt(noise)), 1 / (noise + 0.64)
+    average = cf.fit("y ~ 1 | noise", {"y": y, "noise": noise}).get_prediction().average()
+    se = weights.sum() ** -0.5
+    assert average.predicted_mean.iloc[0] == pytest.approx(
+        np.average(y, weights=weights), abs=se / 4
+    )
+    assert average.se_mean.iloc[0] == pytest.approx(np.sqrt(se**2 - 0.64 / 10_000), rel=0.15)
