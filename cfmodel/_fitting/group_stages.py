@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import Array, Units, add_sums
 from cfmodel._families.base import Family
 from cfmodel._fitting.coefficient_prior import Penalty
 from cfmodel._fitting.newton import Optimum, maximise
@@ -21,8 +21,35 @@ from cfmodel._prior.model import PriorModel
 from cfmodel._regression.penalty import RidgePenalty
 from cfmodel._tuning import prior as tuning
 
+_RUNAWAY = 10.0  # a sound fit's sd is within about twice the spread of its effects
+
 
 def fit_with_groups(
+    family: Family, model: PriorModel, units: Units, new_penalty: Callable[[PriorModel], Penalty]
+) -> tuple[Optimum, list[Chunk]]:
+    found, chunks = _in_stages(family, model, units, new_penalty)
+    return found._replace(converged=found.converged and not _has_run_away(found)), chunks
+
+
+def _has_run_away(found: Optimum) -> bool:
+    """Whether a term's sd is far beyond the spread of its own effects.
+
+    Its effects and the intercept can then drift apart at no cost, so a small gain proves nothing.
+    """
+    penalty, parts = found.point.penalty, found.point.penalty.model.parts
+    for ridges, part in ((penalty.centre, parts.centre), (penalty.shape, parts.shape)):
+        effects, sds = (
+            found.coefficients[part][len(ridges.fixed) :],
+            ridges.sds[len(ridges.members) :],
+        )
+        for owner in ridges.owners:
+            sd = sds[[each == owner for each in ridges.owners]].min()  # a map has two
+            if not sd < _RUNAWAY * (effects[ridges.levels_of(owner)].std() + 1):
+                return True
+    return False
+
+
+def _in_stages(
     family: Family, model: PriorModel, units: Units, new_penalty: Callable[[PriorModel], Penalty]
 ) -> tuple[Optimum, list[Chunk]]:
     chunks = in_chunks(model, units)
@@ -73,10 +100,12 @@ def _groups_before_tails(
     """
     model, plain = penalty.model, penalty.centre.of_plain_groups
     if not (model.is_mixture and plain.any()):
-        return _maximise(rows, first_point(rows, penalty))
+        return _maximise(rows, _from_raw_estimates(family, rows, penalty, chunks))
     textbook = model.with_one_component()
     its_rows = partial(on_chunks, family, textbook, chunks)
-    first = _maximise(its_rows, first_point(its_rows, new_penalty(textbook)))
+    first = _maximise(
+        its_rows, _from_raw_estimates(family, its_rows, new_penalty(textbook), chunks)
+    )
     start, centre = penalty.start, first.point.penalty.centre
     start[: model.parts.spread.stop] = first.coefficients
     penalty = replace(penalty, centre=replace(centre, floors=centre.sds * plain))
@@ -89,6 +118,33 @@ def _groups_before_tails(
         return found
     penalty = replace(point.penalty, centre=replace(centre, floors=centre.floors * ~refuted))
     return _maximise(rows, objective(rows, penalty, found.coefficients, point.centre_error))
+
+
+def _from_raw_estimates(
+    family: Family, rows: RowPass, penalty: Penalty, chunks: list[Chunk]
+) -> Iterate:
+    """A start with the effects that a normal mixed model gives the raw estimates' links.
+
+    From effects of zero, a gamma or a beta would explain a group that lies far out by a wider τ.
+    """
+    model, sums = penalty.model, []
+    for units, designs in chunks:
+        link, variance = family.working(units)
+        weights = 1 / (1 + variance / model.scale**2)
+        residuals = (link - units.offset - model.centre) / model.scale
+        design = designs.centre
+        sums.append((design.scaled(np.sqrt(weights)).gram(), design.sums(weights * residuals)))
+    information, target = reduce(add_sums, sums)
+    centre = penalty.centre
+    centre = replace(centre, sds=np.maximum(centre.sds, centre.tuned(information, target).sds))
+    penalty, start, own = (
+        replace(penalty, centre=centre),
+        penalty.start,
+        model.parts.location_levels,
+    )
+    error = centre.error(information)
+    start[own] = error.solve(target)[own]
+    return objective(rows, penalty, start, error if penalty.weak else None)
 
 
 def _odds_before_sizes(

@@ -33,7 +33,12 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     if not model.features.groups:
         return fitted
     marks = [model.features.fingerprints(units) for units, _ in chunks]
-    return replace(fitted, members=np.unique(np.concatenate(marks)), members_by_covariates=True)
+    return replace(
+        fitted,
+        members=np.unique(np.concatenate(marks)),
+        members_by_covariates=True,
+        new_level_limit=float(limits[1, 1]),
+    )
 
 
 def integrated(training: Training, solution: Solution) -> FittedPrior:

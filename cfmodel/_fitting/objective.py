@@ -149,7 +149,8 @@ class Iterate:
         """Under the variances that this quadratic model would choose."""
         penalty, (for_centre, for_shape) = self.penalty, self.targets()
         centre = penalty.centre.tuned(self.sums.information, for_centre)
-        shape = penalty.shape.tuned(self.shape_information, for_shape)
+        near = (self.coefficients - penalty.mean)[penalty.model.parts.shape]
+        shape = penalty.shape.tuned(self.shape_information, for_shape, near=near)
         point = replace(self, penalty=replace(penalty, centre=centre, shape=shape))
         for name in ("_weak", "shape_curvature", "shape_information"):  # free of S
             vars(point)[name] = getattr(self, name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import special
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family
 from cfmodel._prior.evidence import Evidence
-from cfmodel._prior.model import PriorModel
+from cfmodel._prior.model import REGRESSIONS, PriorModel
 from cfmodel._regression.build import spread_information
 from cfmodel._regression.sd_prior import SdPrior
 from cfmodel._tuning import prior as tuning
@@ -82,6 +83,26 @@ class WeakPrior:
         return start[ends]
 
     def at(self, coefficients: Array) -> LogDensity:
+        """A typical value includes the groups' mean effect.
+
+        Otherwise h would gain without limit as an intercept rose and every group's effect fell.
+        """
+        typical, parts = coefficients.copy(), self.model.parts
+        places = [(getattr(parts, name), getattr(parts, f"{name}_levels")) for name in REGRESSIONS]
+        places = [(dense.start, levels) for dense, levels in places if levels.stop > levels.start]
+        for intercept, levels in places:
+            typical[intercept] += self._mean_levels @ coefficients[levels]
+        density = self._at_typical(typical)
+        for intercept, levels in places:
+            density.gradient[levels] = density.gradient[intercept] * self._mean_levels
+        return density
+
+    @cached_property
+    def _mean_levels(self) -> Array:
+        features = self.model.features
+        return features.levels(self.units.x).matrix(features.level_count).mean(axis=0)
+
+    def _at_typical(self, coefficients: Array) -> LogDensity:
         model, parts, first = self.model, self.model.parts, self.model.parts.spread.start
         value, gradient = 0.0, np.zeros(len(coefficients))
         curvature = np.zeros((parts.tails.stop - first,) * 2)

@@ -204,7 +204,7 @@ class Evidence:
         """The components' derivatives, through the family's own form of them."""
         family, model, inflation = self._family, self._model, self._inflation
         total = spread if inflation is None else np.vstack([spread[0] + inflation, spread[1:]])
-        if model.is_mixture:
+        if model.is_mixture or model.features.groups:  # groups' effects add on the link scale
             own_location, own_spread, jacobian = family.long_tailed(
                 location, total, model.extra_shape
             )

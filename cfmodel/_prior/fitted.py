@@ -67,6 +67,7 @@ class FittedPrior:
     sharpness: float = 1.0  # the information on m under g, over that under g₀, as format 3 held it
     zero_width: float = 2e-3  # the variance of the share at zero, over the spike's
     members_by_covariates: bool = False  # saved format 3 left them out of the fingerprints
+    new_level_limit: float = np.inf  # an unknown effect takes t no higher
 
     @property
     def spikes(self) -> int:
@@ -197,7 +198,8 @@ class FittedPrior:
         ):
             location = at.location + m * np.sqrt((1 - joining) * of_m)
             location = location + family.drift(location, joining * of_m)
-            moved = at._replace(location=location, log_spread=at.log_spread + t * np.sqrt(of_t))
+            log_spread = np.minimum(at.log_spread + t * np.sqrt(of_t), self.new_level_limit)
+            moved = at._replace(location=location, log_spread=log_spread)
             log_weight, *components = self._corrected(family, place._replace(at=moved))
             parts.append(np.broadcast_arrays(log_weight + np.log(m_weight * t_weight), *components))
         return Prior(*map(np.vstack, zip(*parts, strict=True)))

@@ -105,12 +105,16 @@ class RidgePenalty:
         free = len(self.fixed) - self.diagonal @ error.cov.diagonal()
         return free + len(error.coupling) - error.trace(self.levels) if self.owners else free
 
-    def tuned(self, information: Bordered, target: Array, *, once: bool = False) -> RidgePenalty:
+    def tuned(
+        self, information: Bordered, target: Array, *, once: bool = False, near: Array | None = None
+    ) -> RidgePenalty:
         """Toward the best variances for the log likelihood bᵀ target - ½ bᵀ information b.
 
         The updates are Fellner and Schall's; see Wood and Fasiolo (2017), Biometrics 73, 1071-1081.
         They cannot learn a series' rate, so beside a series the groups take Newton's step.
-        With `once` there is a single update, for an information that holds only nearby.
+        With `once` there is one update, for an information that holds only nearby. With `near`,
+        the groups' effects stay within a step of those coefficients: where the likelihood is nearly
+        linear in an effect, the model's optimum and the sd would otherwise raise each other.
         """
         if self.held.all() and not self.pools:
             return self
@@ -118,6 +122,9 @@ class RidgePenalty:
         for _ in range(1 if newton or once else 2 if self.owners else tuning.PENALTY_UPDATES):
             error = penalty.error(information)
             solution = error.solve(target)
+            if near is not None:
+                effects, most = slice(len(self.fixed), None), tuning.LONGEST_NEWTON_STEP
+                solution[effects] = near[effects] + np.clip((solution - near)[effects], -most, most)
             quadratic_form, edf = penalty.penalties_and_edf(error, solution)
             ratio = (quadratic_form + self.priors.power) / (edf + self.priors.decay(penalty.sds))
             steps.append(np.where(self.held, 0, np.log(ratio) / 2))

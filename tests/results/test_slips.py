@@ -19,9 +19,9 @@ def test_an_exposure_without_its_family_warns():
         cf.CfModel("y ~ x | expected", COUNTS)
 
 
-def test_an_offset_is_sent_after_the_bar():
-    with pytest.raises(cf.FormulaError, match=r"exposure after the \|"):
-        cf.fit("y ~ x + offset(log(expected))", COUNTS, family="poisson")
+def test_an_offset_after_the_bar_is_sent_among_the_terms():
+    with pytest.raises(cf.FormulaError, match=r"between the ~ and the \|"):
+        cf.fit("y ~ x | offset(log(expected))", COUNTS, family="poisson")
 
 
 def test_an_index_level_is_named_as_one():

@@ -64,6 +64,7 @@ RECORDS = {
         "sharpness",
         "zero_width",
         "members_by_covariates",
+        "new_level_limit",
         deviations="variances",
     ),
     "prior_rule": Record(PriorRule, "fitted"),
