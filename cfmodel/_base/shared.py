@@ -10,6 +10,7 @@ independent of z. For j < 0 it is a standard normal, shared by the rows that hol
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,6 +25,9 @@ class Loadings(NamedTuple):
     levels: Array  # (slots, n), whole numbers
     weights: Array  # (slots, n)
     variance: Array  # (n,), of the whole shared part
+    # The slopes of the log of the posterior variance in the last factors, on the conjugate scale.
+    # Only draws need them, so they are worked out on request.
+    of_log_variance: Callable[[], Array] | None = None
 
 
 class LevelError(Protocol):

@@ -3,9 +3,15 @@
 Unit i is its own quantile at a normal score Zᵢ = ρᵢ Sᵢ + √(1 - ρᵢ²) εᵢ, where the standard normals
 S are shared. A skewed or spiky unit follows its score only loosely, so ρᵢ is solved for: S must
 explain the share of the unit's variance that the model says is shared.
+
+The error in the prior's spread also widens or narrows every posterior at once. So in draws, εᵢ is
+multiplied by exp(λᵢ · z - |λᵢ|²), where z are shared factors too. Zᵢ is then not quite normal, and
+the unit takes its quantile at Zᵢ's own CDF.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -13,9 +19,10 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 
-_NODES = np.arange(-4.5, 5)  # normal scores; evenly spaced ones integrate a smooth curve closely
+NODES = np.arange(-4.5, 5)  # normal scores; evenly spaced ones integrate a smooth curve closely
 FARTHEST = 30.0  # in stated sds. A variance's tail can be so long that it has no moments.
 _FEW_DRAWS, _LEAST_POOL, _AMPLE_POOL = 16, 256, 1000
+_LEAST_DETERMINANT = 0.2  # a tenth of a normal's
 
 
 def _masses(scores: Array) -> Array:
@@ -31,10 +38,9 @@ def capped(values: Array, variance: Array, reach: float = FARTHEST) -> Array:
 
 def integrated_moments(distribution: Distribution) -> tuple[Array, Array]:
     """The mean and variance of the `capped` quantiles."""
-    values = distribution.quantiles(special.ndtr(_NODES), precise=False)
-    values = capped(values, distribution.variance)
-    mean = _masses(_NODES) @ values
-    return mean, _masses(_NODES) @ np.square(values - mean)
+    values = capped(node_quantiles(distribution), distribution.variance)
+    mean = _masses(NODES) @ values
+    return mean, _masses(NODES) @ np.square(values - mean)
 
 
 def correlations(scores: Array, values: Array, variance: Array, share: Array) -> Array:
@@ -61,9 +67,44 @@ def correlations(scores: Array, values: Array, variance: Array, share: Array) ->
     return np.sqrt(np.clip(square, 0, 1))
 
 
-def correlations_for_share(distribution: Distribution, share: Array) -> Array:
-    values = distribution.quantiles(special.ndtr(_NODES), precise=False)
-    return correlations(_NODES, values, distribution.variance, share)
+def node_quantiles(distribution: Distribution) -> Array:
+    return distribution.quantiles(special.ndtr(NODES), precise=False)
+
+
+def widening(values: Array, of_mean: Array, of_log_variance: Array) -> tuple[Array, Array]:
+    """The λ that gives a variance its slopes in z, and the slopes of the mean that come with it.
+
+    `values` are increasing `node_quantiles`. The slopes have shape (n, factors), with the mean's in
+    sds. To first order, shifting a score by a and widening it by λ changes E g(θ) by
+    a E[g Z] + λ E[g (Z² - 1)]. Taking g = θ and g = (θ - mean)² gives two equations for a and λ.
+    """
+    masses = _masses(NODES)
+    standard = values - masses @ values
+    standard /= np.maximum(np.sqrt(masses @ np.square(standard)), 1e-150)
+    hermite = masses * np.array([NODES, NODES**2 - masses @ NODES**2])
+    mean_by_shift, mean_by_width = (hermite @ standard)[..., None]
+    variance_by_shift, variance_by_width = (hermite @ np.square(standard))[..., None]
+    determinant = mean_by_shift * variance_by_width - mean_by_width * variance_by_shift
+    # It nears zero for a posterior on two points, which has no width apart from its mean.
+    inverse = determinant / np.maximum(np.abs(determinant), _LEAST_DETERMINANT) ** 2
+    slopes = (mean_by_shift * of_log_variance - variance_by_shift * of_mean) * inverse
+    return slopes, mean_by_width * slopes
+
+
+def widened_cdf(scores: Array, correlation: Array, size: Array, overlap: Array) -> Array:
+    """Of Z, from each unit's ρ, its |λ|, and the covariance of ρS with u = λ · z / |λ|.
+
+    Z is normal given the standard normal u, which Gauss-Hermite quadrature integrates out.
+    """
+    levels, slight = np.zeros(scores.shape), np.maximum(size, np.abs(overlap)) < 0.1
+    for units, count in ((slight, 3), (~slight, 25)):
+        points, weights = special.roots_hermitenorm(count)
+        points, some, width, along = points[:, None], scores[:, units], size[units], overlap[units]
+        own = (1 - correlation[units] ** 2) * np.exp(2 * width * (points - width))
+        sds = np.sqrt(np.maximum(correlation[units] ** 2 - along**2 + own, 1e-300))
+        parts = zip(weights / weights.sum(), along * points, sds, strict=True)
+        levels[:, units] = sum(each * special.ndtr((some - mean) / sd) for each, mean, sd in parts)
+    return levels
 
 
 def pool_size(count: int) -> int:
@@ -72,9 +113,14 @@ def pool_size(count: int) -> int:
 
 
 def at_scores(
-    distribution: Distribution, scores: Array, count: int, closest: float, rng: np.random.Generator
+    distribution: Distribution,
+    scores: Array,
+    cdf: Callable[[Array], Array],
+    count: int,
+    closest: float,
+    rng: np.random.Generator,
 ) -> Array:
-    """`count` draws that rise with the normal `scores`. `closest` is the greatest ρ.
+    """`count` draws that rise with the `scores`, whose CDF is given. `closest` is the greatest ρ.
 
     A quantile costs as much as dozens of draws, so a pool of draws is instead put in the order of
     the scores (Iman and Conover, 1982). That order is a uniform shuffle, which keeps them exact.
@@ -82,7 +128,7 @@ def at_scores(
     """
     size = scores.shape[1]
     if size <= _FEW_DRAWS or (size < _AMPLE_POOL and 3 / size > 0.05 * (1 - closest**2)):
-        levels = np.clip(special.ndtr(scores.T[:count]), 1e-16, 1 - 2e-16)
+        levels = np.clip(cdf(scores.T[:count]), 1e-16, 1 - 2e-16)
         return np.column_stack([distribution.quantile(level) for level in levels])
     pool = np.sort(distribution.sample(size, rng), axis=1)
     draws = np.empty_like(pool)

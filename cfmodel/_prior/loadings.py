@@ -1,9 +1,11 @@
-"""How each unit's posterior mean moves with the error in the prior, for joint questions."""
+"""How each unit's posterior moves with the error in the prior, for joint questions."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,60 +17,81 @@ from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.fitted import FittedPrior, LocalPrior
 from cfmodel._prior.model import REGRESSIONS, shape_scores
 from cfmodel._prior.null import Sides
+from cfmodel._regression.matrix import ModelMatrix
 
 _STEP = 1e-6
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
-class _Response:
-    """The posterior mean under a prior, and its slopes in each component's parameters."""
+_Moment = Literal["mean", "variance"]
 
-    def __init__(self, family: Family, units: Units, prior: Prior, sides: Sides | None) -> None:
-        self._family, self._units, self._prior, self._sides = family, units, prior, sides
-        self._update = update = self._updated(prior.location, prior.spread, sides)
-        self.shares = normalise(update.loglik + prior.log_weight)[0]
-        self.mean = dot(self.shares, update.mean)
-        self._distance = update.mean - self.mean
-        self.variance = dot(self.shares, update.variance + np.square(self._distance))
 
-    def by_weight(self) -> Array:
-        return self.shares * self._distance
+class _Sensitivity:
+    """A posterior's two moments, and their slopes in each component of its prior."""
 
-    def by_centre(self, scale: float) -> Array:
-        return self._change(self._prior.location + scale * _STEP, self._prior.spread) / scale
+    def __init__(
+        self, family: Family, units: Units, prior: Prior, sides: Sides | None, scale: float
+    ) -> None:
+        self._family, self._units, self._sides, self._scale = family, units, sides, scale
+        self._location, self._spread = prior.location, prior.spread
+        self._update = (sides or family).update(units, prior.location, prior.spread)
+        self._moved: dict[str, Update] = {}
+        self.shares = normalise(self._update.loglik + prior.log_weight)[0]
+        self.mean = dot(self.shares, self._update.mean)
+        self.variance = dot(self.shares, self._about_mean(self._update, "variance"))
 
-    def by_spread(self) -> Array:
-        return self._change(self._prior.location, self._prior.spread * (1 + _STEP))
+    def by_weight(self, moment: _Moment) -> Array:
+        return self.shares * self._excess(moment)
 
-    def by_side(self, sides: Sides) -> Array:
-        moved = replace(sides, log_odds=sides.log_odds + self._family.order * _STEP)
-        return self._change(self._prior.location, self._prior.spread, moved)
+    def by(self, parameter: Literal["centre", "spread", "side"], moment: _Moment) -> Array:
+        """In the component's centre, its log variance, or the log odds of its upper side."""
+        if parameter not in self._moved:
+            self._moved[parameter] = self._after_step(parameter)
+        here, there = self._update, self._moved[parameter]
+        change = (there.loglik - here.loglik) * self._excess(moment)
+        change += self._about_mean(there, moment) - self._about_mean(here, moment)
+        return change * (self.shares / (_STEP * (self._scale if parameter == "centre" else 1)))
 
-    def _updated(self, location: Array, spread: Array, sides: Sides | None) -> Update:
+    def _after_step(self, parameter: str) -> Update:
+        location, spread, sides = self._location, self._spread, self._sides
+        if parameter == "centre":
+            location = location + self._scale * _STEP
+        elif parameter == "spread":
+            spread = spread * (1 + _STEP)
+        elif sides:
+            sides = replace(sides, log_odds=sides.log_odds + self._family.order * _STEP)
         return (sides or self._family).update(self._units, location, spread)
 
-    def _change(self, location: Array, spread: Array, sides: Sides | None = None) -> Array:
-        here, there = self._update, self._updated(location, spread, sides or self._sides)
-        change = (there.loglik - here.loglik) * self._distance + (there.mean - here.mean)
-        return change * (self.shares / _STEP)
+    def _about_mean(self, update: Update, moment: _Moment) -> Array:
+        """Each component's E[θ - mean], or E[(θ - mean)²]."""
+        distance = update.mean - self.mean
+        return distance if moment == "mean" else update.variance + np.square(distance)
+
+    def _excess(self, moment: _Moment) -> Array:
+        own = self._about_mean(self._update, moment)
+        return own if moment == "mean" else own - self.variance
 
 
 class _Slopes(NamedTuple):
-    """Of the posterior mean."""
-
-    centre: Array  # in m, under the whole prior
-    parts: dict[str, Array]  # in each part, under g₀
-    posterior: _Response
+    centre: Array  # of the posterior mean in m, under the whole prior
+    parts: Callable[[_Moment], dict[str, Array]]  # of a moment in each part, under g₀
+    posterior: _Sensitivity
 
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units)
     place, inherited = fitted.seen_from(family, units, fitted.place(family, units, designs))
-    centre, parts, posterior = _slopes(fitted, family, units, place)
-    design, shape = designs.centre, shape_scores(model, designs.shape, parts)
-    common = error.shape_root.T @ error.shape.reduced(shape)
+    centre, parts_of, posterior = _slopes(fitted, family, units, place)
+    design, parts = designs.centre, parts_of("mean")
+
+    def on_shape_factors(parts: dict[str, Array], shape: ModelMatrix) -> Array:
+        common = error.shape_root.T @ error.shape.reduced(shape)
+        if model.free_location:
+            common += design.scaled(parts["location"][0]).predict(error.follow)
+        return common
+
+    common = on_shape_factors(parts, shape := shape_scores(model, designs.shape, parts))
     if model.free_location:
-        common += design.scaled(parts["location"][0]).predict(error.follow)
         root = error.centre_root / np.sqrt(fitted.sharpness)
         common = np.vstack([root.T @ (error.centre.reduced(design) * centre), common])
     variance = dot(common, common)
@@ -89,7 +112,14 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     conjugate = whole.variance if whole else posterior.variance
     reported = family.report(family.mixture.single(posterior.mean, conjugate)).variance
     factor = reported / np.maximum(np.maximum(variance, conjugate), 1e-300)
-    return Loadings(common * np.sqrt(factor), levels, weights * np.sqrt(factor), variance * factor)
+
+    def of_log_variance() -> Array:
+        parts = parts_of("variance")
+        slopes = on_shape_factors(parts, shape_scores(model, designs.shape, parts))
+        return slopes / np.maximum(conjugate, 1e-300)
+
+    root = np.sqrt(factor)
+    return Loadings(common * root, levels, weights * root, variance * factor, of_log_variance)
 
 
 def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior) -> _Slopes:
@@ -100,21 +130,26 @@ def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior
     else:
         prior = Prior(weights.log, *family.classical(*components)[:2])
     sides = fitted.sides(family, units, place)
-    plain = _Response(family, units, prior, sides)
-    by_centre = plain.by_centre(model.scale) if model.free_location else None
+    plain = _Sensitivity(family, units, prior, sides, model.scale)
     # τ scales a component's own variance, and not the error that widens it.
     own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
-    moved = model.chain(at, by_centre, plain.by_spread() * (own if model.is_mixture else 1))
-    if sides and "side" in model.moved_by:
-        moved["side"] = plain.by_side(sides)
-    parts = model.by_part(weights, moved, plain.by_weight())
-    centre = parts["location"][0] if model.free_location else np.zeros(len(units))
+
+    @cache
+    def parts(moment: _Moment) -> dict[str, Array]:
+        by_centre = plain.by("centre", moment) if model.free_location else None
+        by_spread = plain.by("spread", moment) * (own if model.is_mixture else 1)
+        moved = model.chain(at, by_centre, by_spread)
+        if sides and "side" in model.moved_by:
+            moved["side"] = plain.by("side", moment)
+        return model.by_part(weights, moved, plain.by_weight(moment))
+
+    centre = parts("mean")["location"][0] if model.free_location else np.zeros(len(units))
     unknown = place.unknown is not None and place.unknown.any()
     if not (fitted.corrections or fitted.at_zero or len(fitted.error.nodes) > 1 or unknown):
         return _Slopes(centre, parts, plain)
-    whole = _Response(family, units, fitted.mixture(family, place), sides)
+    whole = _Sensitivity(family, units, fitted.mixture(family, place), sides, model.scale)
     if model.free_location:
-        centre = model.scale * whole.by_centre(model.scale).sum(axis=0)
+        centre = model.scale * whole.by("centre", "mean").sum(axis=0)
     return _Slopes(centre, parts, whole)
 
 

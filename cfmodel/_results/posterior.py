@@ -21,10 +21,10 @@ from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS
 from cfmodel._targets.base import TargetBlock, Targets
 from cfmodel._targets.benchmark import benchmarked
+from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment
 from cfmodel._targets.ranking import TargetRanking
 from cfmodel._targets.relative import relative
-from cfmodel._targets.shared_error import SharedDraws
 from cfmodel._targets.totals import Totals
 from cfmodel.errors import DataError, OptionError
 
@@ -550,7 +550,7 @@ class Posterior:
 
         Notes
         -----
-        The units in a column share one draw of the prior's parameters and of their groups'
+        The units in a column share one draw of the prior's centre and spread and of their groups'
         effects, and each unit's draws follow its own posterior. Only the default and linear
         methods know that shared error. With the others, and in a fit that was saved before version
         0.3, units are drawn independently, so a sum of them is too sure.

@@ -15,8 +15,9 @@ from cfmodel._distributions.copula import at_scores
 from cfmodel._methods.fit import Fit
 from cfmodel._tables.training import CHUNK_ROWS
 from cfmodel._targets.columns import NamedColumns
+from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.grouping import Assignment
-from cfmodel._targets.shared_error import SharedDraws, SharedError, score_correlations
+from cfmodel._targets.shared_error import SharedError
 from cfmodel.errors import OptionError
 
 B = TypeVar("B", bound="TargetBlock")
@@ -57,17 +58,21 @@ class TargetBlock(ABC):
     def null_chances(self, marginals: Distribution) -> Array:
         return marginals.atom(self.nulls())
 
+    def copula(self, marginals: Distribution) -> Copula | None:
+        error = self.shared_error()
+        return None if error is None else Copula.of(error, marginals)
+
     def draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
         """Shape (targets, count). Shared errors come from `shared`, and the rest from `rng`."""
         out = np.empty((len(self), count))
         for rows, chunk in self.chunks():  # in turn, as they share a generator
-            marginals, error = chunk.marginals(), chunk.shared_error()
-            if error is None:
+            marginals = chunk.marginals()
+            if (copula := chunk.copula(marginals)) is None:
                 out[rows] = marginals.sample(count, rng)
             else:
-                correlations = score_correlations(error, marginals)
-                scores = shared.scores(error, correlations, rng)
-                out[rows] = at_scores(marginals, scores, count, correlations.max(), rng)
+                scores, closest = shared.scores(copula, rng), copula.correlations.max()
+                out[rows] = at_scores(marginals, scores, copula.cdf, count, closest, rng)
+                del scores  # before the next chunk draws its own
         return out
 
     def chunks(self: B, size: int = CHUNK_ROWS) -> Iterator[tuple[slice, B]]:

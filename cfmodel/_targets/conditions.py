@@ -15,9 +15,9 @@ from cfmodel._methods.conditions import questions
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
 from cfmodel._targets.columns import NamedColumns
+from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment, Batch, Grouping
 from cfmodel._targets.rows import RowBlock, Rows
-from cfmodel._targets.shared_error import SharedDraws
 from cfmodel.errors import OptionError
 
 

@@ -24,7 +24,8 @@ from cfmodel._distributions.ranks import (
 )
 from cfmodel._tables.threads import map_in_order
 from cfmodel._targets.base import TargetBlock, Targets
-from cfmodel._targets.shared_error import SharedDraws, SharedError, score_correlations
+from cfmodel._targets.draws import Copula, SharedDraws
+from cfmodel._targets.shared_error import SharedError
 from cfmodel.errors import DataError
 
 # Near either end of a table, a few units decide each rank, so those units get many more knots.
@@ -107,8 +108,9 @@ class TargetRanking:
         def visit(places: Array, block: TargetBlock) -> None:
             for rows, chunk in block.chunks():
                 if (error := chunk.shared_error()) is not None:
-                    correlations = score_correlations(error, chunk.marginals())
-                    found.append((places[rows], error, correlations))
+                    # Widening every posterior alike hardly changes their order.
+                    copula = Copula.of(error, chunk.marginals())
+                    found.append((places[rows], error, copula.correlations))
 
         self._visit(visit)
         if sum(len(each[0]) for each in found) < len(self._order):
@@ -122,7 +124,7 @@ class TargetRanking:
 
         def scores(batch: int, width: int) -> Array:
             rng = np.random.default_rng(batch)
-            return SharedDraws(level_error, width, batch).scores(error, correlation, rng)
+            return SharedDraws(level_error, width, batch).scores(Copula(error, correlation), rng)
 
         return scores
 

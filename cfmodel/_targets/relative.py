@@ -16,8 +16,9 @@ from cfmodel._distributions.base import Compared, Distribution
 from cfmodel._formula.columns import describe_rows
 from cfmodel._targets.base import TargetBlock, Targets
 from cfmodel._targets.columns import map_columns, read_numbers
+from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment
-from cfmodel._targets.shared_error import SharedDraws, SharedError
+from cfmodel._targets.shared_error import SharedError
 from cfmodel.errors import DataError, OptionError
 
 _TO, _ORIGIN = "relative to", "relative origin"  # extra values of the targets

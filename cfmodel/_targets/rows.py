@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array, Units, join_units
 from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, in_chunks
@@ -17,6 +18,7 @@ from cfmodel._methods.joint import cannot_answer
 from cfmodel._tables import Table
 from cfmodel._targets.base import TargetBlock, Targets
 from cfmodel._targets.columns import NamedColumns
+from cfmodel._targets.draws import Copula
 from cfmodel._targets.grouping import Assignment, Grouping
 from cfmodel._targets.shared_error import SharedError
 from cfmodel._targets.totals import Totals
@@ -48,7 +50,24 @@ class RowBlock(TargetBlock):
         return self.fit.rule.nulls(self.units)
 
     def shared_error(self) -> SharedError | None:
-        """Exact and outlying rows do not use the prior, and so share nothing."""
+        parts = self._loadings()
+        return None if parts is None else SharedError.of(len(self), parts)
+
+    def copula(self, marginals: Distribution) -> Copula | None:
+        if (parts := self._loadings()) is None:
+            return None
+        error = SharedError.of(len(self), parts)
+        found = [(mask, each.of_log_variance()) for mask, each in parts if each.of_log_variance]
+        del parts  # they hold each component's updates
+        if not found:
+            return Copula.of(error, marginals)
+        slopes = np.zeros((len(self), len(found[0][1])))
+        for mask, own in found:
+            slopes[mask] = own.T
+        return Copula.with_widening(error, marginals, slopes, self.fit.family)
+
+    def _loadings(self) -> list[tuple[Array, Loadings]] | None:
+        """Of the rows in each mask. Exact and outlying rows do not use the prior, and have none."""
         fit, family, units = self.fit, self.fit.family, self.fit.prepared(self.units)
         routes, parts = fit.screen.routes(family, units), []
         for mask, rule in ((routes.ordinary, fit.rule), (routes.vague, fit.rule.for_vague)):
@@ -57,7 +76,7 @@ class RowBlock(TargetBlock):
                 if rule is None or (loadings := rule.loadings(family, own)) is None:
                     return None
                 parts.append((mask, loadings))
-        return SharedError.of(len(units), parts)
+        return parts
 
 
 class Rows(Targets):
