@@ -225,7 +225,7 @@ class Totals(Targets):
         values, atom = values.T, np.zeros((len(weights), 2))
         if (mass := row.marginals.atom(null)).any():
             tails = np.clip(np.transpose(row.marginals.tails(null)) - mass[:, None], 0, 1)
-            atom = special.ndtri(tails) * [1, -1] * (mass > 0)[:, None]
+            atom = np.where((mass > 0)[:, None], special.ndtri(tails) * [1, -1], 0)
         falling = weights < 0
         values[falling], atom[falling] = values[falling, ::-1], -atom[falling, ::-1]
         shared = row.shared.variance * row.stretch**2

@@ -160,3 +160,11 @@ def test_crossed_columns_and_empty_tables_get_clear_errors():
     table = dd.from_pandas(data, 2)
     with pytest.raises(cf.DataError, match="no rows"):
         results.get_prediction(table[table.v > 1]).total()
+
+
+def test_a_unit_that_is_surely_not_null_stays_in_its_total():
+    y = np.r_[60, np.random.default_rng(0).normal(size=99)]
+    posterior = cf.fit("y ~ 1 | 1", {"y": y}, null=0).get_prediction()
+    assert posterior.lfdr().iloc[0] == 0
+    lower, upper = posterior.total(weights=np.arange(100) < 3).conf_int().iloc[0]
+    assert 56 < lower < 60 < upper < 64
