@@ -162,7 +162,7 @@ def _checked_variable(name: str, value: Any) -> Any:
     """A factor as a Categorical, or numbers as an array."""
     if np.any(np.asarray(pd.isna(value))):
         raise _gap_error(name)
-    if is_numeric(value) and value.dtype.kind != "b":
+    if is_numeric(value) and np.asarray(value).dtype.kind != "b":
         if not np.isfinite(numbers := np.asarray(value, dtype=float)).all():
             raise _gap_error(name)
         return numbers

@@ -26,7 +26,7 @@ def read_counts(counts: Any, samples: Any) -> CountTable:
     """From an AnnData, a SciPy sparse matrix, an array, or a pandas or polars table."""
     if _is(counts, "anndata", "AnnData"):
         return _from_anndata(counts, samples)
-    if sparse.issparse(counts) or (isinstance(counts, np.ndarray) and counts.ndim == 2):
+    if (sparse.issparse(counts) or isinstance(counts, np.ndarray)) and counts.ndim == 2:
         genes, names = (pd.Index(range(size)) for size in counts.shape)
         values = _floats(counts) if sparse.issparse(counts) else _numbers(pd.DataFrame(counts))
         samples = _matched_samples(samples, genes, names)

@@ -51,7 +51,9 @@ def log_dispersion_ratios(experiment: Experiment, rows: Array) -> Array | float:
         )
         log_ratios[outside, 0] = np.clip(own - deciding, -_WIDEST, _WIDEST)
         log_dispersion = log_dispersion + by_gene + deciding
-    return log_ratios
+    # As James and Stein do, so that ratios which are mostly noise leave the samples' weights alone.
+    chi_square = information.sum(axis=1) @ np.square(log_ratios[:, 0]) / 2
+    return log_ratios * max(1 - (outside.sum() + 2) / (chi_square + 1e-12), 0)
 
 
 def _step(score: Array, information: Array) -> Array:

@@ -208,13 +208,16 @@ def _shared_shift(estimate: Array, se: Array, null: float) -> float | None:
     return float(peak) if unchanged > 0.5 and balanced and abs(peak - null) > least else None
 
 
-def warn_of_shift(estimate: Array, se: Array, null: float | None) -> None:
+def warn_of_shift(estimate: Array, se: Array, null: float | str | None) -> None:
     """Warn when the genes that do not change are not at the null.
 
     If most changes go one way, size factors take up part of them, and every other gene then seems
     to change the other way. No model can tell that from a real change that most genes share.
+    A column of nulls is not checked.
     """
-    if null is not None and (peak := _shared_shift(estimate, se, null)) is not None:
+    if null is None or isinstance(null, str):
+        return
+    if (peak := _shared_shift(estimate, se, null)) is not None:
         warn(
             "shifted_genes",
             f"Most genes have a log2 fold change near {peak:.3g}, and not {null:g}, so many may be "

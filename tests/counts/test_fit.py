@@ -120,7 +120,8 @@ def test_the_results_do_all_that_other_fits_do(study, tmp_path):
     assert posterior.prob_top(1).idxmax() == "g1"
     total = posterior.total(weights=posterior.predicted_mean.notna()).predicted_mean
     assert total.iloc[0] == pytest.approx(results.fittedvalues.sum())
-    assert results.get_prior({"expr": [5.0]}).se_mean.iloc[0] == pytest.approx(0.55, abs=0.2)
+    sd = np.sqrt(0.3 + results.fittedvalues["g1"] ** 2 / 600)  # of the drawn changes, and g1's
+    assert results.get_prior({"expr": [5.0]}).se_mean.iloc[0] == pytest.approx(sd, abs=0.15)
     assert results.diagnostics().iloc[3:, 0].std() == pytest.approx(1, abs=0.15)
     raw = results.model.fit("mle").summary_frame()
     np.testing.assert_allclose(raw["mean"], results.fittedvalues + results.resid)
@@ -167,3 +168,27 @@ def test_the_sides_of_the_changes_can_be_learnt_or_given(study):
     with pytest.warns(cf.CfModelWarning, match="far above the null"):
         below = fit(counts, samples, sides="below")
     assert below.summary_frame()["mean_ci_upper"].max() <= 0
+
+
+def test_sides_a_column_of_nulls_and_an_offset_work_from_counts(simulate):
+    counts, samples, truth = simulate(4, genes=400, levels=(6, 10), share=0.4)
+    counts, truth = counts[truth <= 0], truth[truth <= 0]
+    options = {"formula": "~ 1", "size_factors": np.ones(8)}
+    plain, below = (fit(counts, samples, sides=sides, **options) for sides in ("equal", "below"))
+    assert below.summary_frame()["mean_ci_upper"].max() <= 0
+    errors = [np.square(each.fittedvalues - truth).mean() for each in (below, plain)]
+    assert errors[0] < errors[1]
+
+    # A known change in each gene, such as a copy number's, moves the results and nothing else.
+    known = pd.DataFrame({"known": np.arange(len(counts)) % 3 - 1.0}, counts.index)
+    sizes = 2 ** -np.outer(known, np.repeat([-0.5, 0.5], 4))
+    options = {"formula": "~ 1", "size_factors": sizes, "data": known[::-1]}
+    moved = fit(counts, samples, null="known", **options)
+    np.testing.assert_allclose(moved.fittedvalues - known["known"], plain.fittedvalues, atol=0.05)
+    lfsr = moved.get_prediction().lfsr()[:50]
+    np.testing.assert_allclose(lfsr, plain.get_prediction().lfsr()[:50], atol=0.05)
+    offset = fit(counts, samples, null=None, **{**options, "formula": "~ offset(known)"})
+    centred = fit(counts, samples, null=None, formula="~ 1", size_factors=np.ones(8))
+    np.testing.assert_allclose(
+        offset.fittedvalues - known["known"], centred.fittedvalues, atol=0.05
+    )
