@@ -17,9 +17,11 @@ from cfmodel._base.units import Array
 from cfmodel._distributions.beta import BetaMixture, beta_shapes
 from cfmodel._distributions.mixture import GammaMixture, Mixture, NormalMixture, gamma_tails
 from cfmodel._numerics.beta_binomial import quick_beta_cdf
+from cfmodel._numerics.normal_scores import FINE, score
 from cfmodel._numerics.special import log_gamma_remainder
 
 _FAR = 1e-200  # a tail this small is 30 sds out, and exponential to within 0.5%
+_CENTRAL = 2.5  # sds, within which a series gives a beta's tails to five digits
 _NEAR = 1e-4  # in sds from the mean, within which Barndorff-Nielsen's correction loses its digits
 
 
@@ -180,9 +182,19 @@ class BetaTails(Tails):
 
     def _outer_mass(self) -> Array:
         (a, b), upper, logit = self._shapes, self._gap > 0, special.logit(np.clip(self.point, 0, 1))
-        return quick_beta_cdf(
-            np.where(upper, b, a), np.where(upper, a, b), np.where(upper, -logit, logit)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a point outside the range
+            root = np.sqrt(2 * self._half_deviance())
+        # SciPy is slowest near the middle of a narrow beta, where the series has all it needs.
+        central = (np.minimum(a, b) >= FINE.least_shape) & (root < _CENTRAL)
+        a, b = np.where(upper, b, a), np.where(upper, a, b)
+        out, others = np.empty(a.shape), ~central
+        out[others] = quick_beta_cdf(a[others], b[others], np.where(upper, -logit, logit)[others])
+        a, b, size, root = a[central], b[central], self._size[central], -root[central]
+        d, e, short = (
+            v.astype(np.float32) for v in ((b - a) / np.sqrt(a * b * size), 1 / size, root)
         )
+        out[central] = special.ndtr(score(root, short, FINE.coefficients(d, e)))
+        return out
 
     def _half_deviance(self) -> Array:
         (a, b), point, means = self._shapes, self.point, self.means

@@ -18,6 +18,7 @@ from cfmodel._distributions.null import WithNull, WithSides
 from cfmodel._distributions.tails import TAILS, Tails
 from cfmodel._families.base import Family, Moments, Prior, Update
 from cfmodel._families.latent import Cases, cases_of, collapsed
+from cfmodel._numerics.normal_scores import normal_cdf
 from cfmodel._numerics.special import normalise
 
 # The normal scores of the quantiles at which narrow conjugates trace one side of a prior.
@@ -55,11 +56,8 @@ class Sides:
                 return cases.summed(
                     each.loglik + gain, np.full((1, 1, 1), float(family.order * self.side > 0))
                 )
-            before, after, log_odds = (
-                special.ndtr(before),
-                special.ndtr(after),
-                self.log_odds[cases.rows],
-            )
+            before, after = normal_cdf(before)[0], normal_cdf(after)[0]
+            log_odds = self.log_odds[cases.rows]
             lower = special.expit(-log_odds) * after / before
             upper = special.expit(log_odds) * (1 - after) / (1 - before)
             gain = lower + upper
