@@ -163,8 +163,9 @@ def test_crossed_columns_and_empty_tables_get_clear_errors():
 
 
 def test_a_unit_that_is_surely_not_null_stays_in_its_total():
-    y = np.r_[60, np.random.default_rng(0).normal(size=99)]
-    posterior = cf.fit("y ~ 1 | 1", {"y": y}, null=0).get_prediction()
+    y = np.r_[1000, np.random.default_rng(0).normal(size=99)]
+    with pytest.warns(cf.CfModelWarning, match="far"):
+        posterior = cf.fit("y ~ 1 | 1", {"y": y}, null=0).get_prediction()
     assert posterior.lfdr().iloc[0] == 0
     lower, upper = posterior.total(weights=np.arange(100) < 3).conf_int().iloc[0]
-    assert 56 < lower < 60 < upper < 64
+    assert 996 < lower < 1000 < upper < 1004
