@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from calibration_checks import checks_table
 from studies.pages import markdown, positive, run_sections
 from studies.scenarios import Array
 
@@ -183,7 +184,7 @@ def calibration_table(options: argparse.Namespace) -> str:
     return markdown([*labels, *columns], map(_worst, cells(options)), labels=2)
 
 
-SECTIONS = {"calibration": calibration_table}
+SECTIONS = {"calibration": calibration_table, "checks": checks_table}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -197,5 +198,6 @@ if __name__ == "__main__":
         "--rows", type=positive, default=30_000, help="over a line's data sets (30,000)"
     )
     parser.add_argument("--most", type=positive, default=150, help="data sets in a line (150)")
+    parser.add_argument("--tables", type=positive, default=40, help="checks: for each fault (40)")
     parser.add_argument("--fifths", action="store_true", help="show every fifth, not the worst")
     run_sections(parser, SECTIONS, "calibration.md")

@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import cfmodel as cf
+from cfmodel._base.findings import Finding
+from cfmodel._storage import format3
+from cfmodel._storage.values import Decoder
 
 
 @pytest.fixture(scope="module")
@@ -27,3 +30,9 @@ def test_a_saved_fit_keeps_the_codes_and_shows_the_texts(warned, tmp_path):
     loaded = cf.load(tmp_path / "fit")
     assert [note.code for note in loaded._fit.notes] == ["collinear", "negative_risk"]
     assert "Warning: The estimated risk is negative" in str(loaded.summary())
+
+
+def test_the_warnings_of_an_earlier_format_get_empty_codes():
+    fit = {"type": "record", "parts": ["fit", "notes", {"type": "tuple", "parts": ["Beware."]}]}
+    notes = Decoder(None).decode(format3.upgrade({"fit": fit})["fit"]["parts"][2])
+    assert notes == (Finding("", "Beware."),)

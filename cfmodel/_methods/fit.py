@@ -15,8 +15,9 @@ from cfmodel._base.units import Array, Censoring, Sums, Term, Units
 from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
 from cfmodel._families import Variant, censored_range, in_force
 from cfmodel._families.base import Family
+from cfmodel._formula import Design
 from cfmodel._methods import checks, get_estimator
-from cfmodel._methods.checks.values import precision_trend
+from cfmodel._methods.checks import formula
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import (
     WithSingles,
@@ -29,7 +30,7 @@ from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import map_in_order, one_blas_thread
-from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, prepare_training
+from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, Training, prepare_training
 from cfmodel.errors import FormulaError, OptionError
 
 _ABOUT_THE_DATA = ("moderated", "censored", "fractional")  # options that every method must honour
@@ -44,12 +45,13 @@ class Fit:
     census: Census
     rule: Rule
     report: Report
-    notes: tuple[Finding, ...]  # warnings, which formats 1 to 3 hold as text alone
+    notes: tuple[Finding, ...]  # warnings
     advice: tuple[str, ...] = ()  # for the summary alone
     censoring: Censoring | None = None
     has_df: bool = False
     moderation: Callable[[Units], Units] | None = None
     variant: Variant | None = None
+    verdict: str = ""  # of the check on the formula, for the summary
 
     @property
     def family(self) -> Family:
@@ -59,6 +61,12 @@ class Fit:
     def prepared(self, units: Units) -> Units:
         """A table's rows as the screen, the rule and the family take them."""
         return self.moderation(units) if self.moderation else units
+
+    def check(self, design: Design, units: Units, *, thorough: bool) -> list[formula.Check]:
+        """Of the formula, on some ordinary rows."""
+        codes = {note.code for note in self.notes}
+        model = formula.FittedModel(self.family, self.method, self.rule, self.report.labels, codes)
+        return formula.check_formula(model, design, units, thorough=thorough)
 
     def require_score(self) -> None:
         if not self.family.has_score:
@@ -189,15 +197,9 @@ def run_fit(
     notes: list[Finding] = []
     if not isinstance(rule, RawRule):
         notes = [*warn, *checks.on_fit(table, training, rule, report)]
-    # Only a centre that is estimated along the covariates can be told to follow the noise.
-    fixed = any(options.get(name) is not None for name in ("center", "null"))
-    regresses = method in ("anchored", "linear") and not fixed
-    if regresses and (trend := precision_trend(table, training, rule)):
-        if trend[1]:
-            notes.append(Finding("precision_trend", trend[0]))
-        else:
-            advice.append(trend[0])
-    return Fit(
+    if any(note.code == "selected" for note in notes):  # its advice would make matters worse
+        notes = [note for note in notes if note.code != "shared_bias"]
+    fit = Fit(
         name,
         method,
         seed,
@@ -212,6 +214,14 @@ def run_fit(
         moderation,
         variant,
     )
+    return _with_verdict(fit, table, training) if method in formula.METHODS else fit
+
+
+def _with_verdict(fit: Fit, table: Table, training: Training) -> Fit:
+    size = np.clip(fit.census.ordinary // 10, *formula.FIT_SAMPLE)
+    found = fit.check(table.design, training.thinned(size), thorough=False)
+    verdict, warning = formula.verdict(found, fit.family)
+    return replace(fit, verdict=verdict, notes=(*fit.notes, warning) if warning else fit.notes)
 
 
 def _count_finite_df(units: Units) -> Sums:

@@ -81,6 +81,7 @@ def _overview(fit: Fit, formula: str, tally: Tally) -> Section:
         **_counts(aside),
         "Df model": f"{sum(effect.edf for effect in fit.report.effects):.1f}",
         "Converged": "yes" if fit.report.converged else "NO",
+        **({"Formula check": fit.verdict} if fit.verdict else {}),
     }
     return _facts("Empirical Bayes shrinkage", facts)
 

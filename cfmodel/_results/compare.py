@@ -133,7 +133,7 @@ def compare_models(
     for label, model, pilot in zip(models, kept, pilots, strict=True):
         for method, own in settings.items():
             try:
-                results = model._fit(method, seed, own, pilot)
+                results = model._fit(method, seed, own, pilot, expected=("lack_of_fit",))
                 found, whole = _own_losses(results._fit, pilot), results.converged
                 if groups is not None:
                     found, whole = left_out_losses(model._table, results._fit, own, folds)

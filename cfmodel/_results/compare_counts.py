@@ -39,7 +39,7 @@ def compare_covariates(
         is_whole = isinstance(formula, str) and formula.startswith("log2FoldChange ~")
         whole = formula if is_whole else whole_formula(formula)
         model = open_model(whole, frame, "gaussian", "drop", context, options, results._fit.variant)
-        fits[formula] = model._fit("anchored", seed, options)
+        fits[formula] = model._fit("anchored", seed, options, expected=("lack_of_fit",))
     return rank_by_likelihood(fits)
 
 

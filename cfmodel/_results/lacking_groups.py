@@ -1,6 +1,6 @@
 """Notice sums over groups that really differ, where the model takes them to be alike.
 
-A unit's *score* is the slope of its log likelihood in its prior's centre. If the model holds, the
+A unit's score is the slope of its log likelihood in its prior's centre. If the model holds, the
 scores are independent with mean zero, so their products within a group average zero. That is the
 score test for a random effect, and the same products estimate the effect's variance.
 """
@@ -37,7 +37,11 @@ def lacking_groups(fit: Fit, totals: Totals) -> str | None:
     sums = grouping.total(partial(_score_sums, fit, size), "Checking", weighted=False)
     if sums is None or not (variance := _Scores(*sums).variance_between(0.0)):
         return None
-    seen = grouping.total(partial(_Consequences.of, fit, size, np.sqrt(variance)), "Checking")
+    terms = grouping.table.design.terms
+    columns = [term.columns[0] for term in terms if term.kind == "groups" and not term.columns[1:]]
+    seen = grouping.total(
+        partial(_Consequences.of, fit, size, np.sqrt(variance), columns), "Checking"
+    )
     stated, shared = totals.variances
     if seen is None or not (uncertain := stated > 0).any() or seen.sorts_by_response:
         return None
@@ -49,16 +53,24 @@ def lacking_groups(fit: Fit, totals: Totals) -> str | None:
         missed *= _Scores(*sums).variance_between(variance * allowed / missed) / variance
     if not missed > _NOTABLE:
         return None
-    return _message(fit, grouping.labels.name, np.sqrt(1 + missed))
+    return _message(fit, grouping.labels.name, np.sqrt(1 + missed), seen.in_formula)
 
 
-def _message(fit: Fit, name: Any, factor: float) -> str:
+def _message(fit: Fit, name: Any, factor: float, in_formula: bool) -> str:
     subject, variable = (name, name) if isinstance(name, str) else ("by", "group")
     cure = f"Put that grouping in the formula, as in s({variable}, bs='re')"
     if fit.method != "anchored":
         cure += ", with the default method"
-    if fit.rule.null is not None or "Intercept" not in fit.report.labels:
-        option = "center" if fit.rule.null is None else "null"
+    option = "center" if fit.rule.null is None else "null"
+    fixed = fit.rule.null is not None or "Intercept" not in fit.report.labels
+    if in_formula and fixed:
+        cure = (
+            f"That grouping is in the formula, but {option}= fixes the centre, so it cannot move "
+            f"a level's units together. For their sum or average, fit again without {option}="
+        )
+    elif in_formula:
+        cure = "That grouping is in the formula, so some levels lie further out than normal effects"
+    elif fixed:
         cure += f", and leave out {option}=, which fixes the centre"
     return (
         f"The levels of {subject} differ by more than the model allows for, so they are drawn too "
@@ -118,19 +130,23 @@ def _score_sums(fit: Fit, size: int, batch: Batch) -> Array:
 @dataclass(frozen=True)
 class _Consequences:
     shift: Array  # of each total, if its units' centres were one sd of the groups' higher
-    least: Array  # (orders, groups), in each order by which users pick units
+    # For each group: in each order by which users pick units, then in each grouping term's codes.
+    least: Array
     most: Array
 
     @classmethod
-    def of(cls, fit: Fit, size: int, sd: float, batch: Batch) -> _Consequences:
+    def of(cls, fit: Fit, size: int, sd: float, columns: list[int], batch: Batch) -> _Consequences:
         family, step = fit.family, sd * fit.screen.scale
-        shift, least, most = np.zeros(size), *np.full((2, size, _ORDERS), np.nan)
+        shift, least, most = np.zeros(size), *np.full((2, size, _ORDERS + len(columns)), np.nan)
         for rows, units, prior in _with_priors(fit, batch):
             low, high = (
                 family.report(family.posterior(units, prior._replace(location=location))).mean
                 for location in (prior.location - step / 2, prior.location + step / 2)
             )
-            codes, orders = batch.codes[rows], _orders(fit, batch.units.take(rows))
+            codes, orders = (
+                batch.codes[rows],
+                np.c_[_orders(fit, batch.units.take(rows)), units.x[:, columns]],
+            )
             np.add.at(shift, codes, batch.weights[rows] * (high - low))
             np.fmin.at(least, codes, orders)
             np.fmax.at(most, codes, orders)
@@ -141,9 +157,18 @@ class _Consequences:
         return _Consequences(self.shift + other.shift, *ends)
 
     @property
+    def in_formula(self) -> bool:
+        """Whether the groups are the levels of one of the formula's terms."""
+        known = ~np.isnan(self.least).all(axis=0)
+        least, most = self.least[_ORDERS:, known], self.most[_ORDERS:, known]
+        return any(
+            len(np.unique(codes)) == len(codes) for codes in least[(least == most).all(axis=1)]
+        )
+
+    @property
     def sorts_by_response(self) -> bool:
         """Whether the groups are bands in one of the orders. Their totals are right as they are."""
-        for least, most in zip(self.least, self.most, strict=True):
+        for least, most in zip(self.least[:_ORDERS], self.most[:_ORDERS], strict=True):
             known = np.flatnonzero(~np.isnan(least))
             order = known[np.argsort(least[known])]
             if len(order) > 1 and (most[order[:-1]] < least[order[1:]]).all():

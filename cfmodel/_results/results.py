@@ -18,6 +18,7 @@ from cfmodel._report.reference import confident_units
 from cfmodel._report.rows import no_prior
 from cfmodel._results import habits
 from cfmodel._results.augment import augmented
+from cfmodel._results.check import CheckMethod
 from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
 from cfmodel._results.groups import GroupMethods
@@ -49,7 +50,9 @@ class Model(Protocol):
     def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
-class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods, ScoreMethods):
+class CfResults(
+    CheckMethod, CoefficientMethods, ConditionResults, GroupMethods, PlotMethods, ScoreMethods
+):
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.

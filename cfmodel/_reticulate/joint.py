@@ -42,6 +42,15 @@ def _diagnostics(request: Message, wording: Wording) -> Message:
     return columns_of(reopen(request)[0].diagnostics())
 
 
+def _check(request: Message, wording: Wording) -> Message:
+    table = reopen(request)[0].check()
+    texts = {
+        name: np.array([wording.message(text) for text in table[name]], dtype=object)
+        for name in ("against", "part", "advice")
+    }
+    return columns_of(table) | texts
+
+
 def _labelled(table: pd.DataFrame, labels: list[str]) -> Message:
     return {"labels": np.array(labels, dtype=object), "columns": columns_of(table)}
 
@@ -51,4 +60,5 @@ ACTIONS = {
     "variance_components": _variance_components,
     "group_effects": _group_effects,
     "diagnostics": _diagnostics,
+    "check": _check,
 }

@@ -21,6 +21,9 @@ def _visit(node: Any, family: str = "") -> Any:
     fields = dict(zip(pairs[::2], pairs[1::2], strict=True))
     family = "gamma" if tag == "moderation" else fields.get("family_name", family)
     fields = {name: _visit(value, family) for name, value in fields.items()}
+    if tag == "fit":  # its warnings were texts, with no codes
+        notes = (_record("finding", code="", text=text) for text in fields["notes"]["parts"])
+        fields["notes"] = _tuple(*notes)
     if tag == "prior_model":
         return _with_components(fields | {"extra_shape": _EXTRA_SHAPE.get(family, 0.0)})
     return _record(tag, **fields)

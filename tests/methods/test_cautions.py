@@ -67,7 +67,8 @@ def test_precision_that_predicts_the_parameter_is_pointed_out(family):
 
     assert advised(with_telling_noise(family, 0)) == (False, False)
     telling = with_telling_noise(family, 0.25)
-    assert advised(telling) == (True, False)
+    # Only for variances is the harm large: the intervals of the worst fifth cover 70%.
+    assert advised(telling) == (True, family == "gamma")
     assert advised(telling, "y ~ x + z + s(log(noise)) | noise") == (False, False)
     assert advised(telling, center=1) == (False, False)
 

@@ -30,7 +30,7 @@ def test_a_gap_in_the_z_scores_is_named_as_selection(mean, sd, threshold, null):
     kept = np.flatnonzero((y if mean else np.abs(y)) / se > threshold)[:200]
     found = codes(y[kept], se[kept], null=null)
     assert "selected" in found
-    assert set(found) <= {"selected", "negative_risk", "precision_trend"}
+    assert set(found) <= {"selected", "negative_risk"}
     assert not codes(y[:200], se[:200], null=null)
 
 

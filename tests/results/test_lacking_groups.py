@@ -107,3 +107,10 @@ def test_dask_and_other_units_of_measurement_give_the_same_warning():
             posterior.average(table.region, weights=table.y == table.y)
         messages.add(str(caught[0].message))
     assert len(messages) == 1
+
+
+def test_a_grouping_that_the_formula_has_is_not_advised_again():
+    data = areas(sd=0.8).assign(name=lambda d: "r" + d.region.astype(str))
+    posterior = cf.fit("y ~ s(region, bs='re') | noise", data, null=0).get_prediction()
+    with pytest.warns(cf.CfModelWarning, match="is in the formula, but null= .* without null="):
+        posterior.average(data.name.to_numpy())

@@ -12,10 +12,8 @@ from cfmodel._base.deferred import Deferred
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family
-from cfmodel._methods.rule import Rule
-from cfmodel._numerics.special import dot, normalise
 from cfmodel._tables.base import Table
-from cfmodel._tables.training import Training
+from cfmodel._tables.training import MappedSource, Training
 
 _CHECKED_ROWS = 2048
 _SIGNIFICANCE = np.array([0.05, 0.1, 0.01, 1e-3, 1e-5, 5e-8])  # the usual two-sided levels
@@ -27,9 +25,6 @@ _MOST_CODES, _ENDS = 4, 9
 _GAPS = {"response": (3.0, 20.0), "noise": (10.0, 1e6)}
 
 _SHARED_SCATTER, _FALSE_ALARM = 0.8, 1e-4
-
-_LEAST_STATISTIC = 20.0  # a chi-square on one degree of freedom
-_NOTABLE_SHARE, _LARGE_SHARE = 0.03, 0.3  # of the variance of the units' scores
 
 
 def rows_have(count: int) -> str:
@@ -80,12 +75,14 @@ def shared_noise(training: Training) -> str | None:
 
 def missing_codes(table: Table, training: Training) -> str | None:
     """The screen misses a code that is common, or that has a huge variance beside it."""
-    design, pilot = table.design, training.pilot
+    design, pilot, source = table.design, training.pilot, training.source
+    if isinstance(source, MappedSource):  # moderation would hide a code among the variances
+        source = source.source
     parts = zip(
         _GAPS,
         (design.response, design.noise),
         (pilot.y, pilot.noise),
-        table.total(partial(_ends, training.family)),
+        source.total(partial(_ends, training.family)),
         strict=True,
     )
     for part, name, typical, blocks in parts:
@@ -190,31 +187,3 @@ def _chance_of_so_few(first: int, second: int, third: int) -> float:
     k = np.arange(-min(first, third), second // 2 + 1)
     counts = np.array([first + k, second - 2 * k, third + k])
     return float(special.softmax(-k - special.gammaln(counts + 1).sum(axis=0))[k <= 0].sum())
-
-
-def precision_trend(table: Table, training: Training, rule: Rule) -> tuple[str, bool] | None:
-    """Advice, and whether it is pressing, if the prior's centre should follow the log noise.
-
-    This is a score test. Under the fitted prior a unit's score has mean zero whatever its noise.
-    """
-    family, units = training.family, training.thinned(_CHECKED_ROWS)
-    level = np.log(units.noise)
-    if np.ptp(level) < 1e-9 or (prior := rule.prior(family, units)) is None:
-        return None
-    slopes = family.slopes(units, prior.location, prior.spread)
-    score = dot(normalise(slopes.loglik + prior.log_weight)[0], slopes.location)
-    if not (size := np.abs(score).max()) > 0:
-        return None
-    score /= size
-    level -= level.mean()
-    terms = score * level
-    share = terms.sum() ** 2 / ((score @ score) * (level @ level))
-    if share < _NOTABLE_SHARE or terms.sum() ** 2 < _LEAST_STATISTIC * (terms @ terms):
-        return None
-    noise = table.design.noise
-    return (
-        f"The {family.parameter} {'rises' if terms.sum() > 0 else 'falls'} with {noise}, which "
-        f"the prior ignores, so the noisiest units are drawn toward the wrong value. Add "
-        f"s(log({noise})) to the formula, unless {noise} was computed from the response or shares "
-        "its noise."
-    ), bool(share > _LARGE_SHARE)

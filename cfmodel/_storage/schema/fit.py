@@ -47,6 +47,7 @@ RECORDS = {
         "has_df",
         "moderation",
         "variant",
+        "verdict",
     ),
     "moderation": Record(Moderation, "scale", "screen", "rule", "keeps_tail"),
     "with_singles": Record(WithSingles, "moderation", "least_df"),

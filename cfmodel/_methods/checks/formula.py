@@ -1,0 +1,282 @@
+"""Whether the formula is too simple.
+
+If the model holds, a unit's scores for its prior's centre and spread have mean zero whatever its
+noise and its covariates. A score test looks for a trend in them, under held-out priors. Where it
+finds one a richer prior is fitted, which says how often the plain intervals cover in their worst
+fifth of the units. The test tells what is real, and the coverage tells what matters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cfmodel._base.findings import Finding
+from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Family
+from cfmodel._formula import Design
+from cfmodel._methods.checks.richer import RicherPrior
+from cfmodel._methods.rule import Rule
+from cfmodel._prior.null import null_posterior
+
+METHODS = ("anchored", "linear")
+FIT_SAMPLE = 2048, 8192  # rows; between these a fit checks a tenth of its table
+THOROUGH_SAMPLE = 20_000
+_LEAST_ROWS = 10
+_LIMITS = np.array([0.025, 0.975])
+_CLEAR = 0.002  # the p-value under which a richer prior is fitted
+_FALSE_ALARM = 0.004  # shared among a fit's own tests of the covariates, however many
+_NOTABLE, _HARMFUL = 0.93, 0.85  # coverages that the summary mentions, and that draw a warning
+_MOST_PAIRED, _MOST_LEVELS = 8, 8
+_LEAST_FOR_CURVE = 5  # distinct values
+_MOSTLY = 0.5  # of the variance of the noise's ranks
+_SMALL_DF = 30
+_DOUBTFUL_NOISE = {"wrong_scale", "false_zeros", "selected", "missing_code"}  # codes of warnings
+
+
+class FittedModel(NamedTuple):
+    family: Family
+    method: str
+    rule: Rule
+    coefficients: tuple[str, ...]  # their names
+    codes: set[str]  # of the fit's warnings
+
+
+class Check(NamedTuple):
+    against: str
+    part: str  # "centre" or "spread"
+    pvalue: float
+    coverage: float  # NaN unless a richer prior was fitted
+    term: str
+    obstacle: str  # why the term should not be added, if it should not
+    rising: bool | None  # whether the part rises with the noise; None against anything else
+
+    @property
+    def advice(self) -> str:
+        return f"none, as {self.obstacle}" if self.obstacle else self.term
+
+
+class _Candidate(NamedTuple):
+    against: str
+    term: str
+    basis: Array  # (functions, n): uncorrelated, each with mean 0 and variance 1
+    order: Array | None  # along which to take fifths; a pair has none of its own
+    is_noise: bool = False
+
+
+class _Covariate(NamedTuple):
+    name: str
+    variable: str  # its expression
+    kind: str  # "numeric", "smooth" or "factor"
+    functions: Array  # a factor's indicators, or the powers of the ranks
+
+
+def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: bool) -> list[Check]:
+    """The checks on some of the fit's ordinary rows, worst first.
+
+    Unless `thorough`, a richer prior is fitted only where it could lead to a warning.
+    """
+    if len(units) < _LEAST_ROWS:
+        return []
+    family = fit.family
+    # The fits of saved formats 1 and 2 have no held-out priors.
+    prior = fit.rule.held_out_prior(family, units) or fit.rule.prior(family, units)
+    assert prior is not None
+    # A part is tested only if a term could move it.
+    free_centre, sided = (name in fit.coefficients for name in ("Intercept", "side:Intercept"))
+    moves = {"centre": free_centre or sided, "spread": fit.method == "anchored"}
+    richer = RicherPrior(family, units, prior, free_centre)
+    scores = {part: u - u.mean() for part, u in richer.standard_scores().items() if moves[part]}
+    covariates = _covariates(design, units)
+    candidates = list(_candidates(design, units, covariates))
+    shared_level = min(_CLEAR, _FALSE_ALARM / (len(candidates) * len(scores) or 1))
+
+    found, intervals = [], None
+    for against, term, basis, order, is_noise in candidates:
+        pvalues = {part: _score_test(score, basis) for part, score in scores.items()}
+        level = _CLEAR if thorough or is_noise else shared_level
+        if is_noise:  # a steady trend is the likeliest, so it gets half of the level
+            for part, score in scores.items():
+                pvalues[part] = min(2 * pvalues[part], 2 * _score_test(score, basis[:1]), 1)
+        clearest, obstacle, coverage = min(pvalues, key=pvalues.__getitem__), "", np.nan
+        if is_noise and pvalues[clearest] < level:
+            obstacle = _obstacle(fit, design, units, covariates)
+        if pvalues[clearest] < level and (thorough or not obstacle):
+            if intervals is None:
+                intervals = fit.rule.estimate(family, units).distribution.quantiles(_LIMITS)
+            if order is None:
+                order = basis @ scores[clearest] @ basis
+            else:  # a gentle curve is likelier than a sharp one, as in any smooth
+                basis = basis / np.arange(1, 1 + len(basis))[:, None] ** 2
+            coverage = _worst_coverage(fit, richer, intervals, basis, order, moves)
+        for part, pvalue in pvalues.items():
+            rising = bool(scores[part] @ order > 0) if is_noise else None
+            own = coverage if pvalue < level else np.nan
+            found.append(Check(against, part, float(pvalue), own, term, obstacle, rising))
+    return sorted(found, key=_severity)
+
+
+def _severity(check: Check) -> tuple[float, bool, float]:
+    """A covariate that determines the noise ties with it, and goes first."""
+    if np.isnan(check.coverage):
+        return np.inf, False, check.pvalue
+    return round(check.coverage, 6), bool(check.obstacle), check.pvalue
+
+
+def verdict(checks: list[Check], family: Family) -> tuple[str, Finding | None]:
+    """A line for the summary, and a warning if the evidence is clear and the harm is large."""
+    faults = [each for each in checks if each.coverage < _NOTABLE and not each.obstacle]
+    if not faults:
+        return "nothing to add", None
+    # One fault can show against several related covariates. The clearest is its likely source.
+    fault = min(faults, key=lambda each: (each.coverage >= _HARMFUL, each.pvalue))
+    harm = f"95% intervals cover about {fault.coverage:.0%} in the worst fifth of the units"
+    line = f"Add {fault.term}, as {harm}"
+    if fault.coverage >= _HARMFUL:
+        return line, None
+    subject = family.parameter if fault.part == "centre" else f"spread of the {family.parameter}"
+    trend, caveat = f"depends on {fault.against} in a way that the formula lacks", ""
+    if fault.rising is not None:
+        trend = f"{'rises' if fault.rising else 'falls'} with {fault.against}"
+        trend += ", which the prior ignores"
+        if family.link.signed:
+            caveat = f", unless {fault.against} was computed from the response or shares its noise"
+    text = f"The {subject} {trend}, so {harm}. Add {fault.term} to the formula{caveat}."
+    return line, Finding("lack_of_fit", text)
+
+
+def _score_test(score: Array, basis: Array) -> float:
+    """The larger of the p-values with one variance for all scores, and with each its own square.
+
+    The first is misled by a few large scores, and the second by a run of small ones.
+    """
+    total, terms = basis @ score, basis * score
+    pooled = total @ total / (score @ score or 1)
+    sandwich = total @ np.linalg.lstsq(terms @ terms.T, total, rcond=None)[0]
+    return float(special.chdtrc(len(basis), max(min(pooled, sandwich), 0)))
+
+
+def _standardised(values: Array) -> Array:
+    return (values - values.mean()) / (values.std() or 1)
+
+
+def _powers(values: Array) -> Array:
+    """A cubic in the ranks, or as much of one as the distinct values allow."""
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = ((2 * counts.cumsum() - counts) / len(values) - 1)[places]
+    return np.array([ranks, ranks * ranks, ranks * ranks * ranks])[: len(counts) - 1]
+
+
+def _orthonormal(functions: Array, beside: Array | None = None) -> Array:
+    """What each function adds to the earlier ones, to a constant, and to those `beside`."""
+    count = functions.shape[1]
+    known = np.vstack([np.ones(count), *(() if beside is None else beside)])
+    q, r = np.linalg.qr(np.vstack([known, functions]).T)
+    added = np.abs(r.diagonal()) > 1e-6 * np.sqrt(count)
+    return np.sqrt(count) * q.T[len(known) :][added[len(known) :]]
+
+
+def _covariates(design: Design, units: Units) -> list[_Covariate]:
+    """The terms of one variable."""
+    found: dict[str, _Covariate] = {}
+    for term in sorted(design.terms, key=lambda term: term.kind == "smooth"):
+        variables, x = _variables_of(design, term.name), units.x[:, list(term.columns)].T
+        if len(variables) != 1:
+            continue
+        (variable,) = variables
+        if term.kind == "factor" and len(x) < _MOST_LEVELS:
+            found[variable] = _Covariate(term.name, variable, "factor", x)
+        elif term.kind in ("numeric", "smooth") and len(x) == 1:
+            found[variable] = _Covariate(term.labels[0], variable, term.kind, _powers(x[0]))
+    return list(found.values())
+
+
+def _variables_of(design: Design, term: str) -> set[str]:
+    places = (place for each in design.products if each.term == term for place in each.variables)
+    return {design.variables[place].expression.text for place in places}
+
+
+def _candidates(design: Design, units: Units, covariates: list[_Covariate]) -> Iterator[_Candidate]:
+    def is_continuous(each: _Covariate) -> bool:
+        return each.kind != "factor" and len(np.unique(each.functions[:1])) >= _LEAST_FOR_CURVE
+
+    continuous = {each.name for each in covariates if is_continuous(each)}
+    for name, _, kind, functions in covariates:
+        if kind == "numeric" and len(functions) > 1:
+            term = f"s({name})" if name in continuous else f"C({name})"
+            yield _Candidate(name, term, _orthonormal(functions), functions[0])
+
+    if np.ptp(np.log(units.noise)) > 1e-9:
+        powers, noise = _powers(units.noise), design.noise
+        yield _Candidate(noise, f"s(log({noise}))", _orthonormal(powers), powers[0], True)
+
+    together = [_variables_of(design, term.name) for term in design.terms]
+    for first, second in combinations(covariates[:_MOST_PAIRED], 2):
+        if any({first.variable, second.variable} <= variables for variables in together):
+            continue
+        curved, pair = {first.name, second.name} <= continuous, f"{first.name}:{second.name}"
+        a, b = (
+            each.functions[: 1 + curved] if each.name in continuous else each.functions
+            for each in (first, second)
+        )
+        products = (a[:, None] * b).reshape(-1, len(units))
+        if len(basis := _orthonormal(products, np.vstack([first.functions, second.functions]))):
+            term = f"s({first.name}, {second.name})" if curved else pair
+            yield _Candidate(pair, term, basis, None)
+
+
+def _obstacle(fit: FittedModel, design: Design, units: Units, covariates: list[_Covariate]) -> str:
+    """Why the noise should not be a covariate, although the scores follow it."""
+    noise = design.noise
+    # DESeq2 computes a fold change's standard error from the fold change.
+    if design.response_in_noise or "lfcSE" in noise or _DOUBTFUL_NOISE & fit.codes:
+        return f"{noise} follows the response"
+    if units.df is not None and np.median(units.df) < _SMALL_DF:
+        return f"{noise} is a rough estimate: add what predicts it, such as the sample size"
+    if (share := _explained_share(design, units, covariates)) > _MOSTLY:
+        return f"the covariates explain {share:.0%} of {noise}"
+    return ""
+
+
+def _explained_share(design: Design, units: Units, covariates: list[_Covariate]) -> float:
+    """The adjusted R² of the noise's ranks on the formula's columns, and on cubics in them."""
+    count = len(units)
+    columns = [column for term in design.terms if term.kind != "groups" for column in term.columns]
+    functions = [_standardised(units.x[:, column]) for column in columns[: count // 10]]
+    functions += [function for each in covariates for function in each.functions]
+    known = _orthonormal(np.reshape(functions, (-1, count)))
+    correlations = known @ _standardised(_powers(units.noise)[0]) / count
+    return float(1 - (1 - correlations @ correlations) * count / max(count - len(known), 1))
+
+
+def _worst_coverage(
+    fit: FittedModel,
+    richer: RicherPrior,
+    intervals: Array,
+    basis: Array,
+    order: Array,
+    moves: dict[str, bool],
+) -> float:
+    free = np.ones((4, 1 + len(basis)), dtype=bool)
+    free[0], free[1:3, 1:], free[3, 1:] = moves["centre"], moves["spread"], False
+    family, units = richer.family, richer.units
+    prior = richer.fit(np.vstack([np.ones(len(units)), basis]), free)
+    if fit.rule.null is None:
+        posterior = family.report(family.posterior(units, prior))
+    else:  # an interval often ends at the null, so its mass must lie exactly there
+        null = fit.rule.nulls(units)
+        with_null = null_posterior(family, units, prior, family.conjugate(null), None)
+        posterior = family.report(with_null, null)
+    covered = posterior.sf(intervals[0]) + posterior.cdf(intervals[1]) - 1
+    return float(min(each.mean() for each in np.array_split(covered[np.argsort(order)], 5)))
+
+
+def check_table(checks: list[Check]) -> pd.DataFrame:
+    names = ["against", "part", "pvalue", "coverage", "advice"]
+    rows = [[getattr(each, name) for name in names] for each in checks]
+    return pd.DataFrame(rows, columns=names).astype({"pvalue": float, "coverage": float})

@@ -1,0 +1,115 @@
+"""A fitted prior made richer along a few functions b(x): to test for them, and to fit them.
+
+Each unit's prior is moved by b'α, or about a fixed centre has b'α added to the log weights of one
+side and taken from the other. It is stretched about its centre by exp(b'β / 2), and has b'γ added
+to the log odds of its wide components. A spread that varies unseen looks like a spike with long
+tails, so a constant δ can return weight to the components of middling width. As all this starts
+from the fitted prior, it serves every family and every term, and needs no second fit of the model.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from cfmodel._base.units import Array, Units
+from cfmodel._families.base import Family, Prior
+from cfmodel._numerics.special import dot, normalise
+
+_MOST_STEPS, _MOST_HALVINGS = 20, 6
+_LEAST_GAIN = 0.25  # in the log likelihood
+_NARROW = 0.05  # a component with this share of the prior's variance counts as half wide
+_REACH = 8.0  # of the log variance
+_CONSTANT_PRECISION = 0.1
+
+
+class RicherPrior:
+    def __init__(self, family: Family, units: Units, prior: Prior, free_centre: bool) -> None:
+        self.family, self.units, self.free_centre = family, units, free_centre
+        self.log_weight, self.location, self.spread, _ = np.broadcast_arrays(*prior, units.y)
+        self.weights = special.softmax(self.log_weight, axis=0)
+        spike = self.location[self.spread[:, 0].argmin()]
+        centre = dot(self.weights, self.location) if free_centre else spike
+        self.offsets = self.location - centre
+        self.size = self.spread + self.offsets**2  # each component's mean square about the centre
+        variance = dot(self.weights, self.size) + 1e-300
+        share = (self.spread if free_centre else self.size) / variance
+        self.wide, self.middling = share / (share + _NARROW), 4 * share / (share + 1) ** 2
+        self.side = 0.0 if free_centre else np.sign(self.offsets)
+        noise = family.sampling_variance(family.link.inverse(centre), units.noise)
+        self.noise = noise / family.link.slope(centre) ** 2  # on the link scale
+        self.sd = free_centre * np.sqrt(np.median(variance + self.noise))  # the unit of α
+
+    def at(self, predictors: Array) -> tuple[Prior, float, Array]:
+        """For the rows b'α, b'β, b'γ and δ: the prior, its log likelihood, and their scores."""
+        shift, log_variance, odds, middle = predictors
+        stretch = np.exp(np.clip(log_variance, -_REACH, _REACH) / 2)
+        log_weight = self.log_weight + shift * self.side + odds * self.wide + middle * self.middling
+        weights, log_total = normalise(log_weight)
+        prior = Prior(
+            log_weight - log_total,
+            self.location + self.sd * shift + (stretch - 1) * self.offsets,
+            self.spread * stretch**2,
+        )
+        slopes = self.family.slopes(self.units, prior.location, prior.spread)
+        posterior, loglik = normalise(slopes.loglik + prior.log_weight)
+        gained = posterior - weights
+        scores = [
+            self.sd * dot(posterior, slopes.location) + (gained * self.side).sum(axis=0),
+            dot(posterior, slopes.log_spread + slopes.location * stretch * self.offsets / 2),
+            dot(gained, self.wide),
+            dot(gained, self.middling),
+        ]
+        return prior, loglik.sum(), np.array(scores)
+
+    def standard_scores(self) -> dict[str, Array]:
+        """Scores at the fitted prior, like z and z² - 1, so that noisy units count as well.
+
+        They are scaled by numbers that do not depend on the response, so their means stay zero.
+        """
+        shift, stretch, odds, _ = self.at(np.zeros((4, 1)))[2]
+        signal = dot(self.weights, self.size / (self.size + self.noise)) + 1e-100
+        information = signal
+        if self.free_centre:
+            information = dot(self.weights, self.sd**2 / (self.spread + self.noise))
+        return {"centre": shift / np.sqrt(information), "spread": (stretch + odds) / signal}
+
+    def fit(self, basis: Array, free: Array) -> Prior:
+        """`basis` has a constant and then b, as rows. `free` marks those that α, β, γ and δ use.
+
+        Each has a normal prior whose variance is learnt by EM, so what the data cannot show stays
+        near zero. The prior that is returned allows for the error in α.
+        """
+        parts, functions = np.nonzero(free)
+        slopes = [(parts == part) & (functions > 0) for part in np.unique(parts[functions > 0])]
+
+        def evaluate(coefficients: Array) -> tuple[Prior, float, Array]:
+            table = np.zeros(free.shape)
+            table[free] = coefficients
+            prior, loglik, scores = self.at(table @ basis)
+            return prior, loglik, scores[parts] * basis[functions]
+
+        coefficients, precision = (
+            np.zeros(len(parts)),
+            np.where(functions > 0, 1, _CONSTANT_PRECISION),
+        )
+        prior, loglik, scores = evaluate(coefficients)
+        for _ in range(_MOST_STEPS):
+            # Newton's step, with the scores' outer product for the Hessian.
+            cov = np.linalg.inv(scores @ scores.T + np.diag(precision))
+            step = cov @ (scores.sum(axis=1) - precision * coefficients)
+            for _ in range(_MOST_HALVINGS):
+                tried = evaluate(coefficients + step)
+                gain = tried[1] - loglik - precision @ (step * (coefficients + step / 2))
+                if gain > 0:
+                    coefficients, (prior, loglik, scores) = coefficients + step, tried
+                    break
+                step /= 2
+            if not gain > _LEAST_GAIN:
+                break
+            for own in slopes:
+                precision[own] = 1 / np.mean((coefficients**2 + cov.diagonal())[own])
+        moving = parts == 0
+        rows = self.sd * basis[functions[moving]]
+        error = dot(rows, cov[np.ix_(moving, moving)] @ rows)
+        return prior._replace(spread=prior.spread + error)
