@@ -58,7 +58,8 @@ def initial_penalty(model: PriorModel, weak: WeakPrior | None, rows: float) -> P
     def penalised(name: str, first: int) -> Penalised:
         prior = SdPrior(tuning.BLOCK_SCALE[name], tuning.BLOCK_POWER)
         if name != "location":
-            return Penalised(name, getattr(parts, name).start - first, model.shape_rows, prior)
+            start, curve_start = getattr(parts, name).start - first, tuning.CURVE_START.get(name)
+            return Penalised(name, start, model.shape_rows, prior, curve_start=curve_start)
         for_plain = prior._replace(power=min(plain_power, tuning.LARGEST_POWER))
         return Penalised(name, 0, np.arange(len(model.features)), prior, for_plain)
 

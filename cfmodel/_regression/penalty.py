@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from cfmodel._base.units import Array
-from cfmodel._regression.features import Features, LinearBlock
+from cfmodel._regression.features import CurveBlock, Features, LinearBlock
 from cfmodel._regression.groups import GroupBlock
 from cfmodel._regression.laplace import Factoriser, Laplace, canonical_csr
 from cfmodel._regression.matrix import Bordered
@@ -29,6 +29,7 @@ class Penalised(NamedTuple):
     prior: SdPrior  # of each block's sd
     # The prior for plain terms, if they are to keep their own however many there are.
     plain_prior: SdPrior | None = None
+    curve_start: float | None = None  # of a curve's sd, if it is not to start as the others do
 
 
 @dataclass(frozen=True)
@@ -231,7 +232,7 @@ def build_penalty(
     features: Features, regressions: Sequence[Penalised], fixed: Array, *, grouped: bool
 ) -> RidgePenalty:
     """A start. If the groups act, the levels' coefficients follow in the regressions' order."""
-    blocks, priors, pools = [], [], []
+    blocks, priors, pools, starts = [], [], [], []
     for regression in regressions:
         for places, prior, is_pool in _feature_blocks(features, regression):
             if is_pool:
@@ -239,13 +240,15 @@ def build_penalty(
             else:
                 blocks.append(np.isin(np.arange(len(fixed)), places))
                 priors.append(prior)
+                owner = features.owners[regression.rows[places[0] - regression.start]]
+                curved = isinstance(features.blocks[owner], CurveBlock)
+                # From a small sd, long tails can explain a steep trend and keep it small.
+                large = prior.scale * max(prior.power, 1) / 2
+                starts.append((curved and regression.curve_start) or large)
     acted_on = regressions if grouped else ()
     groups = features.groups if acted_on else ()
     priors += [each.prior for each in acted_on for group in groups for _ in group.penalties]
     prior = SdPrior(*np.array(priors).reshape(-1, 2).T)
-    # The sds start large. From a small one, long tails can explain a steep trend and keep it small.
-    of_groups = np.arange(len(priors)) >= len(blocks)
-    sds = np.maximum(prior.scale * np.maximum(prior.power, 1), of_groups)
     return RidgePenalty(
         fixed,
         np.array(blocks, dtype=float).reshape(len(blocks), len(fixed)),
@@ -253,7 +256,7 @@ def build_penalty(
         groups,
         tuple(each.name for each in acted_on),
         prior,
-        sds / 2,
+        np.r_[starts, np.maximum(prior.scale[len(starts) :], 1) / 2],
         held=np.zeros(len(priors), dtype=bool),
     )
 

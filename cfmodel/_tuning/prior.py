@@ -55,6 +55,7 @@ LARGEST_RATE_TAU_SCALE = 0.3
 SPIKE_WIDTH = {"narrow": (1.0, 3.0), "rates": (0.5, 2.0)}  # for c₀; a spike may hold most units
 BLOCK_POWER = 0.35
 BLOCK_SCALE = {"location": 1.0, "spread": 0.5, "odds": 0.3, "side": 1.0}
+CURVE_START = {"spread": 0.075}  # from more, one outlier gets a bump before the tails have grown
 # Plain coefficients are pooled when there are about this few rows, or cases, for each. With more,
 # the power grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_POWER = 4.0, 30.0
