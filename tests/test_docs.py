@@ -45,6 +45,8 @@ def with_marks(page):
 def test_the_examples_run(page, tmp_path, monkeypatch):
     blocks, namespace = examples(page), {"__name__": "__main__"}
     assert len(blocks) == read(page).count("```python"), "Start each block's fence in column 1."
+    # AnnData has an environment of its own, in which tests/counts/test_anndata.py runs these.
+    blocks = [code for code in blocks if "from anndata" not in code]
     for word, package in OPTIONAL.items():
         if any(word in code for code in blocks):
             pytest.importorskip(package)

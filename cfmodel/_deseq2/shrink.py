@@ -50,7 +50,7 @@ def shrink(
     formula : str
         The covariates. It can name `expr` (the natural log of `baseMean`), and then the columns of
         the results, of `data` and of the data set's `var`, in that order of precedence. Genes that
-        lack a covariate share a term of their own.
+        lack a covariate are treated as in :func:`fit_fold_changes`.
     data : table, optional
         More covariates. Rows are matched to genes by the index, or by position if there is none.
     lfc_threshold : float
@@ -61,8 +61,8 @@ def shrink(
     intervals : bool
         Whether to add `lower` and `upper`, which are a 95% interval, and `lfsr`.
     **options
-        Further arguments of :func:`cfmodel.fit`. `center`, ``null=None`` or another `method` turns
-        ``null=0`` off.
+        Further arguments of :func:`cfmodel.fit`, such as `sides`. `center`, ``null=None`` or
+        another `method` turns ``null=0`` off.
 
     Returns
     -------

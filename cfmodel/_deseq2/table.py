@@ -58,6 +58,7 @@ def judge_genes(columns: Columns) -> GeneVerdicts:
     with np.errstate(invalid="ignore", divide="ignore"):
         reads = np.log2(1 + mean)
     runaway = np.isfinite(stated) & (np.abs(stated) > reads + tuning.RUNAWAY)
+    # Where a fit that converges leaves the fold change between two equal groups, one of them empty.
     bound = reads + np.log2(2 / EMPTY_GROUP_COUNT)
     untested = np.isnan(columns.get("pvalue", np.zeros(len(mean))))
     outlier = untested & ~np.isnan(stated) & ~untested.all()

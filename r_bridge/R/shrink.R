@@ -27,7 +27,8 @@
 #'   place is `coef`, as in `lfcShrink()`.
 #' @param coef For a data set or a fit, the name or position of a coefficient. Several, of a
 #'   `DESeqDataSet` or a limma fit, are shrunken together from their tables, with the correlation
-#'   that the design implies, and give a named list of results. See [cf_conditions].
+#'   that the design and any weights imply, and give a named list of results. After limma's
+#'   `contrasts.fit()` the weights cannot be told, so the fit estimates it. See [cf_conditions].
 #' @param contrast For a `DESeqDataSet`, any contrast that `DESeq2::results()` takes. For an edgeR
 #'   fit, a weight for each coefficient.
 #' @param res For a `DESeqDataSet`, the results to shrink. A `coef` or `contrast` beside it must
@@ -38,9 +39,9 @@
 #'   positive `lfcThreshold` always brings them.
 #' @param data More covariates. Rows are matched to genes by their names, or by position if they
 #'   have none.
-#' @param ... Further arguments of [cfmodel()]. `center`, `null = NULL` or another `method` turns
-#'   `null = 0` off. `lfcShrink()`'s `type`, `apeAdapt` and `apeMethod` are refused. `alpha`,
-#'   `cooksCutoff`, `independentFiltering` and `pAdjustMethod` go to `DESeq2::results()`.
+#' @param ... Further arguments of [cfmodel()], such as `sides`. `center`, `null = NULL` or another
+#'   `method` turns `null = 0` off. `lfcShrink()`'s `type`, `apeAdapt` and `apeMethod` are refused.
+#'   `alpha`, `cooksCutoff`, `independentFiltering` and `pAdjustMethod` go to `DESeq2::results()`.
 #' @param counts `FALSE` uses only the table of results, as every method but the default does.
 #' @param intervals Whether to add `lower` and `upper`, which are a 95% interval, and `lfsr`.
 #' @param returnList `TRUE` returns a list of the results, `res`, and the [cfmodel()] fit, `fit`.

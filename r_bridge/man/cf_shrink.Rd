@@ -36,7 +36,8 @@ place is \code{coef}, as in \code{lfcShrink()}.}
 
 \item{coef}{For a data set or a fit, the name or position of a coefficient. Several, of a
 \code{DESeqDataSet} or a limma fit, are shrunken together from their tables, with the correlation
-that the design implies, and give a named list of results. See \link{cf_conditions}.}
+that the design and any weights imply, and give a named list of results. After limma's
+\code{contrasts.fit()} the weights cannot be told, so the fit estimates it. See \link{cf_conditions}.}
 
 \item{contrast}{For a \code{DESeqDataSet}, any contrast that \code{DESeq2::results()} takes. For an edgeR
 fit, a weight for each coefficient.}
@@ -53,9 +54,9 @@ positive \code{lfcThreshold} always brings them.}
 \item{data}{More covariates. Rows are matched to genes by their names, or by position if they
 have none.}
 
-\item{...}{Further arguments of \code{\link[=cfmodel]{cfmodel()}}. \code{center}, \code{null = NULL} or another \code{method} turns
-\code{null = 0} off. \code{lfcShrink()}'s \code{type}, \code{apeAdapt} and \code{apeMethod} are refused. \code{alpha},
-\code{cooksCutoff}, \code{independentFiltering} and \code{pAdjustMethod} go to \code{DESeq2::results()}.}
+\item{...}{Further arguments of \code{\link[=cfmodel]{cfmodel()}}, such as \code{sides}. \code{center}, \code{null = NULL} or another
+\code{method} turns \code{null = 0} off. \code{lfcShrink()}'s \code{type}, \code{apeAdapt} and \code{apeMethod} are refused.
+\code{alpha}, \code{cooksCutoff}, \code{independentFiltering} and \code{pAdjustMethod} go to \code{DESeq2::results()}.}
 
 \item{returnList}{\code{TRUE} returns a list of the results, \code{res}, and the \code{\link[=cfmodel]{cfmodel()}} fit, \code{fit}.}
 

@@ -1,5 +1,8 @@
 """AnnData holds pandas back, so these run in the environment of `make test-pydeseq2`."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,3 +54,12 @@ def test_values_that_are_not_counts_are_refused_and_the_counts_are_named(study, 
     data.layers.update(logged=np.log1p(whole.X), spliced=whole.X // 2, counts=whole.X)
     with pytest.raises(cf.DataError, match=r"layers\['counts'\] looks like counts"):
         cf.fit_fold_changes(data, **OPTIONS)
+
+
+def test_the_manuals_pseudobulk_example_finds_the_genes_that_rise():
+    page = (Path(__file__).parents[2] / "docs/deseq2.md").read_text(encoding="utf-8")
+    (code,) = (each for each in re.findall("```python\n(.*?)```", page, re.S) if "anndata" in each)
+    exec(code, namespace := {"cf": cf})
+    called = namespace["in_t_cells"].summary_frame()["svalue"].to_numpy() < 0.05
+    assert called[:25].sum() >= 20
+    assert called[25:].sum() <= 3

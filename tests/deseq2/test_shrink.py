@@ -185,3 +185,13 @@ def test_a_lone_gene_that_lacks_a_covariate_is_still_shrunken(table):
     with pytest.warns(cf.CfModelWarning, match="gc is missing in gene 'g0'"):
         found = cf.shrink(table, "~ gc", method="linear")
     assert found.loc["g0", "log2FoldChange"] < 1
+
+
+def test_sides_and_a_column_of_nulls_reach_the_fit(table):
+    table["usual"] = 0.1 * table["gc"]
+    for options in ({"null": 0, "sides": "learn"}, {"null": "usual"}):
+        expected = cf.fit("log2FoldChange ~ 1 | lfcSE**2", table, **options).summary_frame()
+        found = cf.shrink(table, "~ 1", **options)
+        np.testing.assert_allclose(found[CHANGED], expected[["mean", "mean_se", "svalue"]])
+    with pytest.raises(cf.OptionError, match="fit_fold_changes"):
+        cf.shrink(table, controls=["g1"])

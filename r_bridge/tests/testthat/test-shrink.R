@@ -67,6 +67,7 @@ test_that("null = 0 is the default, unless the call chooses another prior", {
   expect_same_fit(shrunken, null = 0)
   expect_same_fit(cf_shrink(raw, method = "anchored"), null = 0)
   expect_same_fit(cf_shrink(raw, center = 0), center = 0)
+  expect_same_fit(cf_shrink(raw, sides = "learn"), null = 0, sides = "learn")
   expect_same_fit(cf_shrink(raw, null = NULL))
   expect_same_fit(cf_shrink(raw, method = "mle"), method = "mle")
 })
