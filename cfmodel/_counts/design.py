@@ -169,7 +169,8 @@ def _checked_variable(name: str, value: Any) -> Any:
     factor = _factor(value)
     if len(factor.categories) < 2:
         raise DataError(f"Every sample has the same {name}. Remove it from the design.")
-    _check_labels(name, factor)
+    if not is_numeric(pd.Categorical(value).categories):  # numbers were made a factor on purpose
+        _check_labels(name, factor)
     return factor
 
 

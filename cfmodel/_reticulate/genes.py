@@ -63,7 +63,11 @@ def _column(message: Message, size: int) -> Any:
     if message["levels"] is None:
         return values if len(values) == size else values.reshape(size, -1, order="F")
     codes = np.nan_to_num(values).astype(np.int64) - 1
-    return pd.Categorical.from_codes(codes, pd.Index(message["levels"], dtype=object))
+    levels = message["levels"]
+    # R writes a factor's levels as text, even if it was made from numbers.
+    if not message["text"] and all(re.fullmatch(r"0|[1-9][0-9]{0,8}", each) for each in levels):
+        levels = list(map(int, levels))
+    return pd.Categorical.from_codes(codes, pd.Index(levels))
 
 
 def _terms(request: Message, wording: Wording) -> None:

@@ -39,7 +39,8 @@ encode_experiment <- function(experiment) {
 # arguments of cfmodel().
 fit_genes <- function(each, formula, data, options, call) {
   genes <- each[[1]]
-  filled <- fill_gaps(gene_table(genes, data, all.vars(formula)), formula, genes, options)
+  written <- all.vars(formula)
+  filled <- fill_gaps(gene_table(genes, data, written), formula, genes, options)
   table <- filled$table
   formula <- filled$formula
   if (length(each) > 1) {
@@ -60,6 +61,7 @@ fit_genes <- function(each, formula, data, options, call) {
   arguments <- list(formula, table, "gaussian", call = quote(cfmodel()), from_counts = counts)
   fit <- do.call(fit_model, c(arguments, options), quote = TRUE)
   fit$call <- call
+  fit$design$markers <- setdiff(all.vars(formula[[3]][[2]]), written)
   fit$from_counts <- if (!is.null(counts)) TRUE
   for (one in if (is_number(options[["null"]])) each) {
     columns <- lapply(one$own[c("log2FoldChange", "lfcSE")], encode_numbers)

@@ -2,6 +2,9 @@
 new_table <- function(design, newdata, prior = FALSE) {
   long <- lengthened_new(design, newdata)
   table <- read_table(long$data, "newdata")
+  # New genes bring their covariates, and so need not say that they do not lack them.
+  markers <- setdiff(design[["markers"]], names(table$columns))
+  table$columns[markers] <- lapply(markers, function(name) logical(NROW(table$columns[[1]])))
   roles <- if (prior) covariate_roles else roles_given(design, names(table$columns))
   read <- vapply(design$variables, function(variable) variable$role %in% roles, TRUE)
   columns <- new_columns(table, names(design_inputs(design, roles)), prior)

@@ -76,6 +76,8 @@ test_that("genes that lack a covariate keep their fold changes", {
     "gc is missing in 19 genes"
   )
   expect_close(fitted(partial), fitted(fit), 0.2)
+  prior_at <- function(...) as.data.frame(cf_prior(partial, data.frame(expr = 5, gc = 0.3, ...)))
+  expect_identical(prior_at(), prior_at(lacks_gc = FALSE))
 })
 
 test_that("the volcano and the dispersions are drawn", {
@@ -144,6 +146,10 @@ test_that("the design gets Python's checks", {
   expect_warning(design_and_contrast(~dose, hi, mistyped, counts), class = "cfmodel_warning")
   worded <- transform(samples, age = c("90+", rep(c(20:22, 30, 31), length.out = 11)))
   expect_warning(design_and_contrast(~ age + dose, hi, worded, counts), "90\\+")
+  numbered <- transform(samples, run = c("3", rep(1:2, length.out = 11)))
+  expect_warning(design_and_contrast(~ run + dose, hi, numbered, counts), "numbers as text")
+  numbered$run <- factor(numbered$run)
+  expect_silent(design_and_contrast(~ run + dose, c("run", "2", "1"), numbered, counts))
   nested <- transform(samples, batch = replace(batch, geno == "ko" & batch == "r", "q"))
   found <- design_and_contrast(~ geno + geno:batch + dose, hi, nested, counts)
   expect_identical(dim(found[[1]]), c(12L, 6L))
