@@ -51,18 +51,20 @@ class NormalGroups(Rule):
         precision, total = (
             each.groupby(data.g).sum().to_numpy() for each in (weight, weight * data.y)
         )
-        self.kept = 1 / (1 + GROUP_SD**2 * precision)  # the grand mean's share of a group's centre
-        self.mean_sd = (self.kept @ precision) ** -0.5
-        self.mean = self.kept @ total * self.mean_sd**2
-        self.centres = self.kept * (self.mean + GROUP_SD**2 * total)
+        self.prior_share = 1 / (
+            1 + GROUP_SD**2 * precision
+        )  # the grand mean's share of a group's centre
+        self.mean_sd = (self.prior_share @ precision) ** -0.5
+        self.mean = self.prior_share @ total * self.mean_sd**2
+        self.centres = self.prior_share * (self.mean + GROUP_SD**2 * total)
 
     @property
     def level_error(self):
-        return IndependentLevels(GROUP_SD * np.sqrt(self.kept))
+        return IndependentLevels(GROUP_SD * np.sqrt(self.prior_share))
 
     def loadings(self, family, units):
         code, pull = units.x[:, 0].astype(int), units.noise / (units.noise + UNIT_SD**2)
-        kept = np.where(code < 0, 1, self.kept[code.clip(0)])
+        kept = np.where(code < 0, 1, self.prior_share[code.clip(0)])
         common, weights = pull * kept * self.mean_sd, pull * np.where(code < 0, GROUP_SD, 1)
         variance = common**2 + pull**2 * kept * GROUP_SD**2
         return Loadings(common[None], code[None], weights[None], variance)

@@ -38,6 +38,10 @@ class Units:
         """A known addition to each row's prior centre, on the link scale."""
         return self.extra.get("offset", 0.0)
 
+    def nulls(self, null: float | str | None) -> Array:
+        """Each row's, from a fit's one value or the name of their column; zero if it has none."""
+        return self.extra["null"] if isinstance(null, str) else np.full(len(self), null or 0.0)
+
     @property
     def arrays(self) -> list[Array]:
         return [self.y, self.noise, self.x, *self.extra.values()]

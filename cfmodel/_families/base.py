@@ -44,7 +44,7 @@ class Slopes(NamedTuple):
     location: Array
     log_spread: Array
     information: Array  # Fisher's, for the location
-    kept: Array  # the prior's share of the variance: -d log(information) / d log(spread)
+    prior_share: Array  # of the variance: -d log(information) / d log(spread)
 
 
 class Update(NamedTuple):
@@ -53,7 +53,7 @@ class Update(NamedTuple):
     loglik: Array
     mean: Array
     variance: Array
-    pull: Array  # d mean / d location
+    sensitivity: Array  # d mean / d location
 
 
 MomentsAt = Callable[[Units], Moments]
@@ -218,18 +218,18 @@ class Family(ABC):
         below, above = np.log(u * high + (1 - u) * low)
         return below, above
 
-    def inheriting(self, update: Update, error: Array | None) -> Update:
+    def with_location_error(self, update: Update, error: Array | None) -> Update:
         """With the variance that an error in the prior's location passes on to each posterior."""
         if error is None:
             return update
-        added = error * np.square(update.pull)
+        added = error * np.square(update.sensitivity)
         if np.isfinite(self.link.highest):  # a probability's variance has a limit
             added /= 1 + added / (update.mean * (1 - update.mean) - update.variance + 1e-300)
         return update._replace(variance=update.variance + added)
 
     def posterior(self, units: Units, prior: Prior, error: Array | None = None) -> Mixture:
         """`error` is the variance of a location that was fitted to these very units."""
-        update = self.inheriting(self.update(units, prior.location, prior.spread), error)
+        update = self.with_location_error(self.update(units, prior.location, prior.spread), error)
         weights, _ = normalise(update.loglik + prior.log_weight)
         return self.mixture(weights, update.mean, update.variance)
 

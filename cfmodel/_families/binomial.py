@@ -14,7 +14,7 @@ from scipy import special
 
 from cfmodel._base.links import LOGIT
 from cfmodel._base.units import Array, Problem, Units
-from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.base import Distribution, ExactLimits, or_end
 from cfmodel._distributions.beta import BetaMixture, beta_moments
 from cfmodel._families.base import (
     LEAST_SPREAD,
@@ -29,7 +29,6 @@ from cfmodel._families.base import (
     Update,
 )
 from cfmodel._families.censored import Censored
-from cfmodel._families.limits import ExactLimits, or_end
 from cfmodel._numerics.beta_binomial import BetaEvidence, beta_binomial_tails
 from cfmodel._numerics.special import floored_log
 
@@ -131,8 +130,8 @@ class Binomial(Family):
         )
         # The quasi-likelihood's information, which is Fisher's for one trial or a small spread.
         information = units.noise * p * q * least / most
-        kept = size / least - size / most
-        return Slopes(beta.loglik(), p * by_a - q * by_b, -by_a - by_b, information, kept)
+        share = size / least - size / most
+        return Slopes(beta.loglik(), p * by_a - q * by_b, -by_a - by_b, information, share)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         a, b = _shapes(location, spread)

@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from cfmodel._base.units import RANGE_ENDS, Array, Censoring, Problem, Units
-from cfmodel._distributions.base import Distribution, Patchwork
+from cfmodel._distributions.base import Distribution, ExactLimits, Patchwork
 from cfmodel._families.base import Family, MomentsAt, RowChecks, with_response
 from cfmodel._families.latent import Cases, Latent
-from cfmodel._families.limits import ExactLimits
 
 WIDEST_RANGE = 200  # a censored row's posterior has components for each count in its range
 

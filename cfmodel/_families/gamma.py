@@ -101,8 +101,8 @@ class Gamma(Family):
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = self._evidence(units, location, spread, with_slope=False)
         mean = np.exp(-location) * gamma.ratio
-        pull = -mean * gamma.prior_share
-        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
+        sensitivity = -mean * gamma.prior_share
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, sensitivity)
 
     def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
         """The precision's gamma with the same rate, and the shape √(shape² + extra_shape²)."""

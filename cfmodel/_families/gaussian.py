@@ -88,18 +88,18 @@ class Gaussian(Family):
         loglik -= squared
         loglik *= 0.5
         squared -= 1
-        kept = spread * precision
-        squared *= kept
+        prior_share = spread * precision
+        squared *= prior_share
         squared *= 0.5
-        return Slopes(loglik, slope, squared, precision, kept)
+        return Slopes(loglik, slope, squared, precision, prior_share)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         precision = 1 / (spread + units.noise)
         residual = units.y - location
         loglik = 0.5 * (np.log(precision) - residual**2 * precision)
-        kept, pull = spread * precision, precision * units.noise
-        move = kept * residual
-        return Update(loglik, location + move, kept * units.noise, pull)
+        prior_share, sensitivity = spread * precision, precision * units.noise
+        move = prior_share * residual
+        return Update(loglik, location + move, prior_share * units.noise, sensitivity)
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         return Moments(location, spread)

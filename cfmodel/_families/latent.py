@@ -60,8 +60,11 @@ class Latent(Family):
             slope = average(shares, each.location)
             # Louis (1982): what a known case would tell, less what not knowing it loses.
             information = average(shares, each.information - np.square(each.location - slope))
-            by_spread, kept = average(shares, each.log_spread), average(shares, each.kept)
-            return loglik, slope, by_spread, np.maximum(information, 0), kept
+            by_spread, prior_share = (
+                average(shares, each.log_spread),
+                average(shares, each.prior_share),
+            )
+            return loglik, slope, by_spread, np.maximum(information, 0), prior_share
 
         return Slopes(*collapsed(self, units, location, spread, collapse, 5))
 
@@ -71,7 +74,7 @@ class Latent(Family):
             shares, loglik = normalise(each.loglik + cases.log_weight)
             mean = average(shares, each.mean)
             variance = average(shares, each.variance + np.square(each.mean - mean))
-            return loglik, mean, variance, average(shares, each.pull)
+            return loglik, mean, variance, average(shares, each.sensitivity)
 
         return Update(*collapsed(self, units, location, spread, collapse, 4, moments=True))
 
@@ -82,7 +85,7 @@ class Latent(Family):
         for cases in self.cases(units, location, spread, True):
             rows, mask = cases.rows, np.zeros(len(units), dtype=bool)
             each = self.plain.update(cases.units, location[None, :, rows], spread[None, :, rows])
-            each = self.inheriting(each, None if error is None else error[rows])
+            each = self.with_location_error(each, None if error is None else error[rows])
             joint = each.loglik + cases.log_weight + log_weight[:, rows]
             joint, means, variances = (
                 values.reshape(-1, len(rows))

@@ -10,7 +10,7 @@ from scipy import special
 
 from cfmodel._base.links import LOG
 from cfmodel._base.units import Array, Problem, Units
-from cfmodel._distributions.base import Distribution
+from cfmodel._distributions.base import Distribution, ExactLimits, or_end
 from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
@@ -26,7 +26,6 @@ from cfmodel._families.base import (
     with_response,
 )
 from cfmodel._families.censored import Censored
-from cfmodel._families.limits import ExactLimits, or_end
 from cfmodel._numerics.gamma_prior import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 
@@ -108,8 +107,8 @@ class Poisson(Family):
             units.y, units.noise * rate, 1 / (spread + POINT_SPREAD), with_slope=False
         )
         mean = rate * gamma.ratio
-        pull = mean * gamma.prior_share
-        return Update(gamma.loglik(), mean, mean**2 / gamma.total, pull)
+        sensitivity = mean * gamma.prior_share
+        return Update(gamma.loglik(), mean, mean**2 / gamma.total, sensitivity)
 
     def jeffreys(self, location: float) -> tuple[float, float]:
         return location / 2, 0.5

@@ -173,7 +173,7 @@ def _spreads_differ(family: Family, found: Optimum, chunks: list[Chunk]) -> bool
         evidence = Evidence(family, model, at, units, shared)
         leverage = np.minimum(variance * evidence.information, 1)
         scores = evidence.scores
-        columns.append([scores["spread"][0], scores["odds"][0], evidence.kept, leverage])
+        columns.append([scores["spread"][0], scores["odds"][0], evidence.prior_share, leverage])
     in_spread, in_odds, kept, leverage = np.hstack(columns)
     members = sparse.vstack([designs.centre.levels for _, designs in chunks]).sign().power(2).T
     correlated = partial(_correlated, members, model.features.level_starts[:-1])

@@ -113,14 +113,20 @@ def _with_units(
     for units, designs in chunks:
         at = model.predictors(solution.coefficients, designs)
         evidence = Evidence(family, model, at, units)
-        kept, leverage, growth = evidence.kept, np.zeros(len(units)), np.zeros((0, len(units)))
+        prior_share, leverage, growth = (
+            evidence.prior_share,
+            np.zeros(len(units)),
+            np.zeros((0, len(units))),
+        )
         if point.assumed_error:
             each = [error.variances(designs.centre) for error in (point.centre_error, *wider)]
             leverage, *others = np.array(each) * evidence.information
             growth = (np.reshape(others, (-1, len(units))) - leverage) / _STEP
         left = np.maximum(1 - leverage, 0)
         sums += np.r_[
-            kept @ left, kept**2 @ np.maximum(left - growth.sum(0), left**2), growth @ kept
+            prior_share @ left,
+            prior_share**2 @ np.maximum(left - growth.sum(0), left**2),
+            growth @ prior_share,
         ]
     sums *= count / sum(len(units) for units, _ in chunks)
     information = np.zeros((len(sums) - 1,) * 2)

@@ -84,7 +84,7 @@ def floored_estimate(family: Family, units: Units, prior: Prior, error: Array) -
     Without the floor, a spread estimated as zero would give intervals of no width.
     """
     update = family.update(units, prior.location, prior.spread)
-    least = error * update.pull[0] ** 2
+    least = error * update.sensitivity[0] ** 2
     posterior = family.mixture.single(update.mean[0], np.maximum(update.variance[0], least))
     return Estimate(
         family.report(posterior), update.variance[0] < least, np.zeros(len(units), bool)

@@ -62,7 +62,7 @@ class PriorRule(Rule):
             raise OptionError(
                 "With sides=, the MGF has no closed form. Average over the posterior's sample()."
             )
-        place, inherited = fitted.seen_from(family, units, fitted.place(family, units))
+        place, inherited = fitted.for_update(family, units, fitted.place(family, units))
         mixture = family.posterior(units, fitted.mixture(family, place), inherited)
         return np.array([tweedie(family).log_mgf(mixture, t) for t in points])
 

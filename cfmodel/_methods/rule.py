@@ -50,9 +50,7 @@ class Rule(ABC):
 
     def nulls(self, units: Units) -> Array:
         """Each unit's null; zero if the prior has none."""
-        if isinstance(self.null, str):
-            return units.extra["null"]
-        return np.full(len(units), self.null or 0.0)
+        return units.nulls(self.null)
 
     def prior(self, family: Family, units: Units) -> Prior | None:
         """Each unit's fitted prior, if the method has one."""

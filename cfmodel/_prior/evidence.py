@@ -94,7 +94,7 @@ class Evidence:
         toward = widths - self.shares * factors
         by_centre, by_spread = toward * slopes.location, toward * slopes.log_spread
         if self._as_normal:
-            by_spread += 0.5 * widths * slopes.kept
+            by_spread += 0.5 * widths * slopes.prior_share
         else:
             widths = 0.5 / _STEP * widths / (slopes.information + 1e-300)
             by_centre -= widths * (self._higher.information - slopes.information)
@@ -103,9 +103,9 @@ class Evidence:
         return self._model.by_part(self._weights, moved, toward)
 
     @property
-    def kept(self) -> Array:
+    def prior_share(self) -> Array:
         """The share of a unit's variance that τ accounts for."""
-        return (self.shares * self._slopes.kept)[: len(self._first["spread"])].sum(axis=0)
+        return (self.shares * self._slopes.prior_share)[: len(self._first["spread"])].sum(axis=0)
 
     @property
     def inflated_rows(self) -> float:
@@ -161,13 +161,17 @@ class Evidence:
     def _component_hessians(self) -> tuple[Array, Array | None, Array | None]:
         """The same for each component, times its share: t is its log variance, m its centre."""
         scaled, slopes, free = len(self._first["spread"]), self._slopes, self._model.free_location
-        by_m, by_t, kept = slopes.location, slopes.log_spread[:scaled], slopes.kept[:scaled]
+        by_m, by_t, prior_share = (
+            slopes.location,
+            slopes.log_spread[:scaled],
+            slopes.prior_share[:scaled],
+        )
         in_mt = in_mm = None
         if self._as_normal:
-            excess = by_t - kept
+            excess = by_t - prior_share
             in_tt = excess * excess
             in_tt += by_t
-            in_tt -= 1.5 * (kept * kept)
+            in_tt -= 1.5 * (prior_share * prior_share)
             if free:
                 in_mt, in_mm = excess * by_m[:scaled], by_m * by_m - slopes.information
         else:
@@ -219,11 +223,11 @@ class Evidence:
             slopes = slopes._replace(
                 location=by_m * jacobian[0] + by_t * jacobian[2],
                 log_spread=by_m * jacobian[1] + by_t * jacobian[3],
-                kept=slopes.kept * jacobian[3],
+                prior_share=slopes.prior_share * jacobian[3],
             )
         if inflation is not None:
             slopes.log_spread[0] *= (own := spread[0] / total[0])
-            slopes.kept[0] *= own
+            slopes.prior_share[0] *= own
         return slopes
 
     def _cut_slopes(self, sides: Sides) -> CutSlopes:

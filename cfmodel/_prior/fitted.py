@@ -128,10 +128,10 @@ class FittedPrior:
             moves.append((factor.variances(own + score) - factor.variances(own - score)) / 4)
         return np.array(moves)
 
-    def seen_from(
+    def for_update(
         self, family: Family, units: Units, place: LocalPrior
     ) -> tuple[LocalPrior, Array | None]:
-        """The place from which to update these units, and the error in m that comes after.
+        """The prior under which to update these units, and the error in m that comes after.
 
         A group's effects rest on its own few rows, which must not count twice. So a fitted row is
         updated given m, and then inherits its error. Its influence on the shape is removed.
@@ -146,7 +146,7 @@ class FittedPrior:
 
     def posterior(self, family: Family, units: Units, place: LocalPrior) -> Any:
         """On the conjugate scale."""
-        place, inherited = self.seen_from(family, units, place)
+        place, inherited = self.for_update(family, units, place)
         return self.updated(family, units, place, self.mixture(family, place), inherited)
 
     def updated(
@@ -160,7 +160,7 @@ class FittedPrior:
         """The posterior under `prior`, which is the `mixture` at `place`."""
         if not self.model.has_null:
             return family.posterior(units, prior, inherited)
-        null = family.conjugate(self.model.nulls(units))
+        null = family.conjugate(units.nulls(self.model.null))
         return null_posterior(family, units, prior, null, self.sides(family, units, place))
 
     def sides(self, family: Family, units: Units, place: LocalPrior) -> Sides | None:

@@ -80,7 +80,7 @@ class _Slopes(NamedTuple):
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units)
-    place, inherited = fitted.seen_from(family, units, fitted.place(family, units, designs))
+    place, inherited = fitted.for_update(family, units, fitted.place(family, units, designs))
     centre, parts_of, posterior = _slopes(fitted, family, units, place)
     design, parts = designs.centre, parts_of("mean")
 

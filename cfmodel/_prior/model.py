@@ -230,16 +230,10 @@ class PriorModel:
     def shape_regressions(self) -> tuple[str, ...]:
         return ("spread", "odds", "side")[: 1 + self.is_mixture + ("side" in self.moved_by)]
 
-    def nulls(self, units: Units) -> Array:
-        """On the reported scale."""
-        if isinstance(self.null, str):
-            return units.extra["null"]
-        return np.full(len(units), self.null or 0.0)
-
     def sides(self, family: Family, units: Units, at: Predictors) -> Sides | None:
         if not self.is_cut:
             return None
-        return Sides.of(family, self.nulls(units), self.components[-1].side, at.side)
+        return Sides.of(family, units.nulls(self.null), self.components[-1].side, at.side)
 
     @property
     def ladder(self) -> Array:

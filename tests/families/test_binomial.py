@@ -43,7 +43,7 @@ def test_likelihood_and_slopes():
 def test_kept_is_how_fast_information_falls_with_the_spread():
     here, wider = (FAMILY.slopes(UNITS, PRIOR.location, PRIOR.spread * c) for c in (1, 1 + 1e-6))
     np.testing.assert_allclose(
-        here.kept, np.log(here.information / wider.information) * 1e6, atol=1e-5
+        here.prior_share, np.log(here.information / wider.information) * 1e6, atol=1e-5
     )
 
 

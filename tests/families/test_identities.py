@@ -123,7 +123,9 @@ def test_slopes_are_derivatives_of_the_log_marginal(family):
     by_spread = (log_marginal(0, step) - log_marginal(0, -step)) / (2 * step)
     assert_allclose([slopes.location, slopes.log_spread], [by_location, by_spread], atol=1e-7)
     above, below = (family.update(units, location + s, spread).mean for s in (step, -step))
-    assert_allclose(family.update(units, location, spread).pull, (above - below) / (2 * step))
+    assert_allclose(
+        family.update(units, location, spread).sensitivity, (above - below) / (2 * step)
+    )
 
 
 def test_information_is_the_variance_of_the_slope(family):
