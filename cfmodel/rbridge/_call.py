@@ -14,6 +14,8 @@ from cfmodel._base.findings import warn
 from cfmodel._counts.contrast import Contrast
 from cfmodel.rbridge._runtime import start_r
 
+_LARGEST_R_INTEGER = 2**31 - 1
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -26,6 +28,32 @@ class Analysis:
 def is_r_object(value: Any) -> bool:
     """Whether `value` came from rpy2, found out without importing it."""
     return any(base.__module__.startswith("rpy2.") for base in type(value).__mro__)
+
+
+def count_matrix(counts: pd.DataFrame) -> NDArray[np.int32]:
+    """The counts as R's integers, genes by samples."""
+    matrix = np.empty(counts.shape, dtype=np.int32, order="F")
+    for position, (sample, column) in enumerate(counts.items()):
+        if not pd.api.types.is_any_real_numeric_dtype(column.dtype):
+            raise errors.DataError(
+                f"The counts of sample {sample!r} are {column.dtype}, not numbers. "
+                "Convert them with pd.to_numeric."
+            )
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        for is_bad, cure in [
+            (np.isnan(values), "Drop the genes with missing counts."),
+            (values < 0, "DESeq2 needs raw read counts, which are never negative."),
+            (values > _LARGEST_R_INTEGER, f"R holds counts up to {_LARGEST_R_INTEGER:,}."),
+            (values != np.round(values), "Give raw counts, and round them if they are estimated."),
+        ]:
+            if is_bad.any():
+                row = int(is_bad.argmax())
+                raise errors.DataError(
+                    f"Sample {sample!r} has the count {values[row]} for gene "
+                    f"{counts.index[row]}. {cure}"
+                )
+        matrix[:, position] = values
+    return matrix
 
 
 def run_deseq2(

@@ -9,8 +9,7 @@ from cfmodel import datasets
 from cfmodel._counts.contrast import parse_contrast
 from cfmodel._counts.inputs import align_samples
 from cfmodel.errors import DataError, FormulaError
-from cfmodel.rbridge._call import Analysis, is_r_object, run_deseq2
-from cfmodel.rbridge._inputs import count_matrix
+from cfmodel.rbridge._call import Analysis, count_matrix, is_r_object, run_deseq2
 
 _SMALLEST_AIRWAY_TOTAL = 10
 
