@@ -562,7 +562,8 @@ class Posterior:
         """
         size = whole_number("n", n, 1, 10**7)
         entropy: Any = np.random.SeedSequence(None if seed is None else seed_value(seed)).entropy
-        shared = SharedDraws(self._targets.fit.rule.level_error, pool_size(size), entropy)
+        level_error = self._targets.fit.rule.level_error
+        shared = SharedDraws(level_error, pool_size(size), entropy, stratified=True)
 
         def draws(block: TargetBlock, rng: np.random.Generator) -> Array:
             return block.draws(size, shared, rng)

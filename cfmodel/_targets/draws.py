@@ -86,11 +86,12 @@ class SharedDraws:
     error: LevelError | None
     count: int
     seed: int
+    stratified: bool = False
 
     def scores(self, dependence: Copula, rng: np.random.Generator) -> Array:
         """Each target's Z; shape (n, count)."""
         error, correlations, slopes = dependence
-        factors = self._stream(0).standard_normal((error.common.shape[1], self.count))
+        factors = self._factors(error.common.shape[1])
         scores = rng.standard_normal((len(correlations), self.count))
         own = np.sqrt(1 - correlations**2)
         if slopes is not None:
@@ -99,6 +100,17 @@ class SharedDraws:
         scores *= own[:, None]
         scores += self._errors(error, factors) * dependence.weights[:, None]
         return scores
+
+    def _factors(self, size: int) -> Array:
+        """A few factors decide any summary of many targets, so their chance gaps would show in it.
+
+        A Latin hypercube leaves no gaps, and each of its columns is still standard normal.
+        """
+        rng, shape = self._stream(0), (size, self.count)
+        if not self.stratified:
+            return rng.standard_normal(shape)
+        strata = rng.permuted(np.broadcast_to(np.arange(self.count), shape), axis=1)
+        return special.ndtri(np.clip((strata + rng.random(shape)) / self.count, 1e-16, 1 - 2e-16))
 
     def _errors(self, shared: SharedError, factors: Array) -> Array:
         errors, levels = shared.common @ factors, shared.levels

@@ -71,7 +71,7 @@ def test_each_unit_keeps_its_own_posterior_where_the_spread_is_unsure(kind):
     _, block = fitted_rows(kind, 12)
     copula = block.copula(block.marginals())
     assert np.linalg.norm(copula.widening, axis=1).max() > 0.05
-    scores = SharedDraws(None, 40_000, 0).scores(copula, np.random.default_rng(0))
+    scores = SharedDraws(None, 40_000, 0, stratified=True).scores(copula, np.random.default_rng(0))
     levels = np.array([0.005, 0.05, 0.3, 0.5, 0.7, 0.95, 0.995])
     found = (copula.cdf(scores.T)[..., None] < levels).mean(axis=0)
     assert (np.abs(found - levels) < 4.5 * np.sqrt(levels * (1 - levels) / 40_000)).all()
