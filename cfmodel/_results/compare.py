@@ -58,7 +58,8 @@ def compare(
         A column of `data`, or a label for each row. Whole groups are then left out, in up to 10
         folds, so the risk is that in new groups. The table must be in memory.
     **options
-        As in :func:`fit`. Each goes to the methods that have it.
+        As in :func:`fit`. Each goes to the methods that have it. A column of nulls serves the
+        others as an offset.
 
     Returns
     -------
