@@ -74,13 +74,14 @@ def cells(error: float, calls: float, false: float) -> list[str]:
 def beside_mashr(options: argparse.Namespace) -> str:
     ours(simulate(100, 3, options.seed))  # neither package is timed while it loads
     rows = []
-    for size in (10, 15):
-        data = simulate(2000, size, options.seed)
+    for size, control in ((10, False), (10, True), (15, False)):
+        data = simulate(2000, size, options.seed, control=control)
+        design = f"{size}, with one control" if control else str(size)
         job = {name: pd.DataFrame(data[name].to_numpy().reshape(-1, size)) for name in ("y", "se")}
         (peer,) = peers.run_r("ashr", MASHR, [job])
         fits = {"mashr": (peer, peer["seconds"].iloc[0]), "cfmodel": ours(data)}
         for name, (found, seconds) in fits.items():
-            rows.append([str(size), name, f"{seconds:.1f}", *cells(*scores(found, data["theta"]))])
+            rows.append([design, name, f"{seconds:.2f}", *cells(*scores(found, data["theta"]))])
     return markdown(["Conditions", "Fit", "Seconds", "MSE", "Calls", "False"], rows, labels=2)
 
 

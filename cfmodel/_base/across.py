@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,10 @@ class Across:
             if found:
                 return found[0]
         raise OptionError(f"{self.condition} has no {label!r}. Choose from {self.listed}.")
+
+    def named(self, places: Iterable[int]) -> str:
+        """As in "tissue 'fat', 'gut'"."""
+        return f"{self.condition} {', '.join(repr(self.labels[place]) for place in places)}"
 
     @property
     def listed(self) -> str:

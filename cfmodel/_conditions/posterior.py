@@ -160,12 +160,15 @@ class JointPosterior:
         """A component with no weight gets the `usual` variance, which keeps it proper."""
         used = normals[0].max(axis=1) > 0
         used[-1] |= not used.any()
-        weights, means, variances = normals[:, used]
-        means, variances = means + centre, np.where(weights > 0, variances + error, usual)
-        if self.prior.has_null:
-            weights, means = np.vstack([zero, weights]), np.vstack([centre, means])
-            variances = np.vstack([np.zeros(len(zero)), variances])
-        return NormalMixture(weights / weights.sum(axis=0), means, variances)
+        atom = int(self.prior.has_null)  # comes first
+        weights, means, variances = mixture = np.zeros((3, atom + used.sum(), len(zero)))
+        for part, source in zip(mixture, normals, strict=True):
+            np.compress(used, source, axis=0, out=part[atom:])
+        weights[:atom] = zero
+        means += centre
+        variances[atom:] += np.where(weights[atom:] > 0, error, usual)
+        weights /= weights.sum(axis=0)
+        return NormalMixture(weights, means, variances)
 
     def moments(self) -> tuple[Array, Array]:
         """Each unit's mean and covariance, given the fitted centres."""

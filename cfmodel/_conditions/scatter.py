@@ -93,20 +93,27 @@ class Scatter:
         factors, estimates = likelihood.factors, likelihood.estimates.take(units)
         assert factors
         parts = estimates.z, estimates.inverse_se, factors.loadings[:, None] * estimates.seen
-        z, inverse_se, loading = ((each / factors.residual_sds[:, None])[:, None] for each in parts)
-        chances, centre = self.chances[:, None, None], self.loadings[:, None, None] * self.nodes
-        variance = np.square(self.spreads[:, None, None] * self.nodes)
-        precision, residual = 1 / (1 + variance * inverse_se**2), z - centre * inverse_se
+        z, inverse_se, loading = ((part / factors.residual_sds[:, None])[:, None] for part in parts)
+        chances, signs = self.chances[:, None, None], 1 + self.alike
+        # Its variance is the same for both signs.
+        precision = 1 / (
+            1 + np.square(self.spreads[:, None, None] * inverse_se) * self.scales[:, None]
+        )
+        height = (0.5 * np.log(chances**2 * precision)).repeat(signs, axis=1)
+        precision = precision.repeat(signs, axis=1)
+        residual = z - (self.loadings[:, None, None] * inverse_se) * self.nodes
         # The log density is a quadratic in v, so one matrix product gives it at every value.
         terms = np.empty((len(z), 3, *precision.shape[1:]))
         score = np.multiply(precision, residual, out=terms[:, 1])
-        terms[:, 0] = 0.5 * (np.log(chances**2 * precision) - score * residual)
-        score *= loading
-        np.multiply(precision, -0.5 * loading**2, out=terms[:, 2])
-        on = factors.powers @ terms.reshape(len(z), 3, -1)
+        np.subtract(height, 0.5 * score * residual, out=terms[:, 0])
+        on = terms[:, :1]
+        if len(factors.values) > 1:
+            score *= loading
+            np.multiply(precision, -0.5 * loading**2, out=terms[:, 2])
+            on = factors.powers @ terms.reshape(len(z), 3, -1)
         on = np.exp(on, out=on).reshape(len(z), -1, *precision.shape[1:])
         off = (1 - chances) * np.exp(-0.5 * (z - loading * factors.values[:, None]) ** 2)
-        return on, off[:, :, None], (centre, variance, precision, residual, inverse_se, loading)
+        return on, off[:, :, None], (precision, residual, inverse_se, loading)
 
 
 class ScatterPosterior:
@@ -129,8 +136,9 @@ class ScatterPosterior:
         chances *= (scale_weights / chances.sum(axis=1))[:, None]
         self.weights = chances.reshape(-1, len(units))  # of the nodes
         self._marginals = self._tree.marginals(self.weights)
-        centre, variance, precision, residual, inverse_se, loading = terms
-        self._variance = variance * precision
+        precision, residual, inverse_se, loading = terms
+        centre = scatter.loadings[:, None, None] * scatter.nodes
+        self._variance = np.square(scatter.spreads[:, None, None] * scatter.nodes) * precision
         gain = self._variance * inverse_se
         self._intercept, self._slope = centre + gain * residual, -gain * loading
 

@@ -19,12 +19,7 @@ from cfmodel._formula import Design
 from cfmodel._methods import checks, get_estimator
 from cfmodel._methods.checks import formula
 from cfmodel._methods.mle import RawRule
-from cfmodel._methods.moderation import (
-    WithSingles,
-    describe_singles,
-    fit_moderation,
-    survey_singles,
-)
+from cfmodel._methods.moderation import ModerationStep, moderate
 from cfmodel._methods.rule import Rule
 from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.base import Table
@@ -161,10 +156,9 @@ def run_fit(
     options: dict[str, Any],
     variant: Variant | None = None,
 ) -> Fit:
-    _check_df_part(family, table, options)
+    moderated = read_moderated(family, table, options)
     name, censoring, has_df = family.name, censored_range(options), table.design.df is not None
     family = in_force(name, censoring, has_df, variant)
-    moderated = choice("moderated", options.get("moderated", False), (True, False))
     options = {key: options[key] for key in options if key not in _ABOUT_THE_DATA}
     estimator = get_estimator(method, options)
     if method not in family.methods:
@@ -172,19 +166,10 @@ def run_fit(
             f"method={method!r} does not suit family {family.description}. Choose one of "
             f"{', '.join(family.methods)}."
         )
-    moderation: Callable[[Units], Units] | None = None
-    warn = Findings()
-    advice: list[str] = []
-    converged = True
-    if has_df and not moderated and method != "mle":
-        moderation, converged = fit_moderation(table, terms, seed, warn)
-    singles, least_df = survey_singles(table) if has_df else (0, np.inf)
-    if moderation:
-        moderation = WithSingles(moderation, least_df)
-    if singles and moderation:
-        advice.append(describe_singles(singles, moderated=True))
-    elif singles:
-        warn("no_variance", describe_singles(singles, moderated=False))
+    warn, (moderation, converged, advice) = Findings(), ModerationStep()
+    if has_df:
+        wanted = not moderated and method != "mle"
+        moderation, converged, advice = moderate(table, terms, seed, warn, fit=wanted)
     if has_df and not table.total(_count_finite_df)[0]:
         # Every variance is known, though a new row's may not be.
         family = in_force(name, censoring, False, variant)
@@ -208,7 +193,7 @@ def run_fit(
         rule,
         report,
         tuple(notes),
-        tuple(advice),
+        advice,
         censoring,
         has_df,
         moderation,
@@ -228,9 +213,11 @@ def _count_finite_df(units: Units) -> Sums:
     return (np.count_nonzero(units.df != np.inf),)
 
 
-def _check_df_part(family: Family, table: Table, options: dict[str, Any]) -> None:
+def read_moderated(family: Family, table: Table, options: dict[str, Any]) -> bool:
+    """The option, once it and the formula's df part are known to suit the family."""
+    moderated = choice("moderated", options.get("moderated", False), (True, False))
     if table.design.df is None:
-        if options.get("moderated") is True:
+        if moderated:
             raise OptionError(
                 "moderated=True needs the variances' total degrees of freedom, as in "
                 "y ~ x | se**2 | df_total."
@@ -240,6 +227,7 @@ def _check_df_part(family: Family, table: Table, options: dict[str, Any]) -> Non
             f"A part after a second | gives the degrees of freedom of a variance, which "
             f"family={family.name!r} does not have. Leave out | {table.design.df}."
         )
+    return moderated
 
 
 def in_chunks(fn: Callable[[Units], Array]) -> Callable[[Units], Array]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -87,7 +88,7 @@ def _bulk_and_tail(precision: Mixture) -> Array:
     return np.transpose(laws, (2, 0, 1))
 
 
-def fit_moderation(
+def _fit_moderation(
     source: Source, terms: tuple[Term, ...], seed: int, warn: Findings
 ) -> tuple[Moderation | None, bool]:
     """The moderation, if enough variances are estimates, and whether it converged."""
@@ -176,13 +177,33 @@ def is_single(units: Units) -> Array:
     return np.isnan(units.extra["df"])
 
 
-def survey_singles(source: Source) -> tuple[int, float]:
+class ModerationStep(NamedTuple):
+    moderation: Callable[[Units], Units] | None = None
+    converged: bool = True
+    advice: tuple[str, ...] = ()
+
+
+def moderate(
+    source: Source, terms: tuple[Term, ...], seed: int, warn: Findings, *, fit: bool
+) -> ModerationStep:
+    """The first step of a fit whose variances are estimates. Without `fit` they stay as given."""
+    moderation, converged = _fit_moderation(source, terms, seed, warn) if fit else (None, True)
+    singles, least_df = _survey_singles(source)
+    if not moderation:
+        if singles:
+            warn("no_variance", _describe_singles(singles, moderated=False))
+        return ModerationStep()
+    advice = (_describe_singles(singles, moderated=True),) if singles else ()
+    return ModerationStep(WithSingles(moderation, least_df), converged, advice)
+
+
+def _survey_singles(source: Source) -> tuple[int, float]:
     """How many groups of one there are, and the fewest degrees of freedom of any other row."""
     count, least = source.total(_count_and_least_df)
     return count, min(least)
 
 
-def describe_singles(count: int, moderated: bool) -> str:
+def _describe_singles(count: int, moderated: bool) -> str:
     fate = (
         "Each was given the variance that is typical of one observation."
         if moderated

@@ -59,9 +59,13 @@ def effect_table(
     if parts is None:
         raise cannot_answer(fit, "the effects of groups")
     present = [each for each in _PARTS if each in parts]
-    if not present:
+    if not parts:
         raise OptionError(f"{term.name} has no effects in this fit, as its rows share one level.")
-    if part is not None and choice("part", part, _PARTS) not in present:
+    if not present:  # across conditions, each one's centre is a part
+        if (part := str(part)) not in parts:
+            listed = " or ".join(map(repr, parts))
+            raise OptionError(f"{term.name} has effects in each condition. Choose part={listed}.")
+    elif part is not None and choice("part", part, _PARTS) not in present:
         raise OptionError(
             f"In this fit {term.name} does not act on the {part}. Choose part="
             f"{' or '.join(map(repr, present))}."

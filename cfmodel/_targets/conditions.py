@@ -40,7 +40,7 @@ class ConditionRows(Rows):
         return True
 
     def grouped(self, assignment: Assignment) -> Grouping:
-        merge = partial(_one_row_for_each_unit, float(self.fit.rule.null or 0))
+        merge = partial(_one_row_for_each_unit, self.fit)
         return Grouping(self.table, assignment, merge)
 
     def contrast(self, a: Any, b: Any) -> Contrasts:
@@ -86,13 +86,15 @@ class _Unordered(NamedColumns):
     converted = read
 
 
-def _one_row_for_each_unit(null: float, batch: Batch) -> Batch:
+def _one_row_for_each_unit(fit: Fit, batch: Batch) -> Batch:
     """Merge the rows that one unit has in one total, since they are not independent.
 
     The merged row stands for null + Σ factor (θ - null). Exact rows stay as they are.
     """
     rows, codes, weights, names = batch
-    runs, exact = whole_units(rows)[1], rows.noise == 0
+    runs, exact, null = whole_units(rows)[1], rows.noise == 0, float(fit.rule.null or 0)
+    if exact.any():  # a variance of zero may yet be a gap, or an estimate
+        exact = fit.prepared(rows).noise == 0
     cells = (runs * (codes.max() + 1) + codes)[~exact]
     _, first, terms = np.unique(cells, return_index=True, return_inverse=True)
     first = np.flatnonzero(~exact)[first]

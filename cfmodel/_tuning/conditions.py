@@ -14,6 +14,7 @@ CONDITION_UNITS = 200  # of each condition, however rare it is
 # this many times both the typical one and the estimate's distance from the usual.
 ZERO_GAP_ERRORS, GAP_ERRORS = 3.0, 30.0
 LEAST_EXACT_ZEROS = 3  # this many rows of 0 ± 0 are gaps, and not exact
+EXCESS_ZEROS = 10  # and so are all a condition's zeros, with this many more than rounding explains
 # A t error is replaced by the normal one with its interval at the first z. With a null it is the
 # one with its p-value, up to the second z, beyond which the interval matters more.
 T_MATCHING = (1.96, 5.0)
@@ -36,7 +37,8 @@ LEAST_UNITS = 0.3  # in a scale that is kept while learning
 NEGLIGIBLE, THINNED = 0.03, 0.1
 PATTERN_STEPS = 6  # on the surrogate; with ten or more, unequal precisions could make it overshoot
 FALSE_SUPPORT = 1e-3  # the chance that a condition with no effects stays in a pattern
-MOST_TOGETHER = 4  # conditions that are tested for leaving a pattern at once
+# So many conditions are tested for leaving a pattern at once, if any two errors are so correlated.
+MOST_TOGETHER, TOGETHER_CORRELATION = 4, 0.7
 # Pseudo-observations of no effect, and of scattered effects. Until enough units show a pattern, an
 # effect in one condition is then no promise of another.
 NULL_UNITS, SCATTERED_UNITS = 2.0, 4.0

@@ -7,14 +7,15 @@
 #'
 #' With `null = 0` the prior is a mixture of learnt patterns, which can be exactly zero in some
 #' conditions. Without it, each condition has its own centre and scale. Covariates describe the
-#' unit, and not the row.
+#' unit, and not the row. Beside matrices they are matched by name if they have names, as are the
+#' matrices themselves.
 #'
 #' `correlation =` gives the correlation of the noise across conditions, as a matrix with their
-#' names or as one number. With `null` it is estimated by default, and without it is taken as none.
-#' `fit$correlation` holds it.
+#' names or as one number. With `null` it is estimated by default, and without it is taken as none,
+#' with a warning where that could matter. `fit$correlation` holds it.
 #'
 #' A missing estimate has a missing result. To predict it from its unit's other conditions, give it
-#' an infinite variance.
+#' an infinite variance. An estimate of 0 with a huge standard error is read in the same way.
 #'
 #' @param x A fit from [cfmodel()], across conditions.
 #' @param a,b Two conditions. The contrast is the effect in `a` less that in `b`.

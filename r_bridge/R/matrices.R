@@ -3,7 +3,7 @@
 # NULL unless the response is a matrix. Otherwise the long table, the options that name its labels,
 # and the shape in which results go back.
 lengthened <- function(formulas, data, family, options) {
-  columns <- read_table(data)$columns
+  columns <- named_columns(read_table(data))
   env <- environment(formulas[[1]]) %||% globalenv()
   find <- function(name) if (name %in% names(columns)) columns[[name]] else get0(name, env)
   response <- if (family == "gaussian") wide_response(formulas[[1]], find, columns, env)
@@ -29,6 +29,14 @@ lengthened <- function(formulas, data, family, options) {
   options[names(label_stand_ins)] <- labels
   options$correlation <- named_correlation(options[["correlation"]], shape)
   list(data = long_columns(inputs, shape), options = options, shape = shape)
+}
+
+# A table's row names become its vectors' names, by which they are matched to the matrices.
+named_columns <- function(table) {
+  lapply(table$columns, function(column) {
+    plain <- !is.null(table$row_names) && is.atomic(column) && is.null(dim(column))
+    if (plain) stats::setNames(column, table$row_names) else column
+  })
 }
 
 # Only a response that reads a matrix is evaluated here, so that no other is evaluated twice.
@@ -63,11 +71,14 @@ shape_names <- function(shape, side) {
 long_columns <- function(inputs, shape) {
   size <- shape$dim
   long <- Map(function(value, name) {
+    own <- if (is.matrix(value)) rownames(value) else if (is.atomic(value)) names(value)
+    rows <- places_by_name(own, shape$dimnames[[1]])
     if (is_wide(value)) {
-      check_same_shape(value, name, shape)
-      as.vector(value)
-    } else if (is.atomic(value) && length(value) == size[1]) {
-      rep(if (is.matrix(value)) c(value) else unname(value), size[2])
+      as.vector(like_response(value, name, shape))
+    } else if (is.atomic(value) && (length(value) == size[1] || !is.null(rows))) {
+      if (is.null(rows)) warn_of_names(own, name, shape)
+      value <- if (is.matrix(value)) c(value) else unname(value)
+      rep(value[rows %||% TRUE], size[2])
     } else if (is.atomic(value) && length(value) == size[2]) {
       refuse(
         "data", name, " has a value for each condition. Make it a matrix like the response, as in ",
@@ -82,19 +93,43 @@ long_columns <- function(inputs, shape) {
   list2DF(c(stats::setNames(labels, shape$labels), Filter(Negate(is.null), long)))
 }
 
-check_same_shape <- function(value, name, shape) {
-  agrees <- function(side) {
+# Where each wanted name lies, or NULL unless the names can say.
+places_by_name <- function(own, wanted) {
+  known <- !is.null(wanted) && all(wanted %in% own) && !anyDuplicated(own[own %in% wanted])
+  if (known && !anyDuplicated(wanted)) match(wanted, own)
+}
+
+# Names of another kind say nothing, but the response's own in other places do.
+warn_of_names <- function(own, name, shape) {
+  wanted <- shape$dimnames[[1]]
+  if (!is.null(own) && !is.null(wanted) && any(own != wanted & own %in% wanted, na.rm = TRUE)) {
+    caution(
+      "unmatched_names", "The names of ", name, " are only partly those of the response's rows, ",
+      "so it was taken in its own order. Give it each row's name once, or no names."
+    )
+  }
+}
+
+like_response <- function(value, name, shape) {
+  places <- lapply(1:2, function(side) {
     own <- dimnames(value)[[side]]
-    is.null(own) || is.null(shape$dimnames[[side]]) || identical(own, shape$dimnames[[side]])
+    wanted <- shape$dimnames[[side]]
+    as_it_is <- is.null(own) || is.null(wanted) || identical(own, wanted)
+    if (!as_it_is) {
+      places_by_name(own, wanted)
+    } else if (dim(value)[side] == shape$dim[side]) {
+      seq_len(shape$dim[side])
+    }
+  })
+  if (any(vapply(places, is.null, TRUE))) {
+    refuse("data", name, " needs the response's rows and columns, by name or in the same order.")
   }
-  if (!identical(dim(value), shape$dim) || !agrees(1) || !agrees(2)) {
-    refuse("data", name, " must have the response's rows and columns, in the same order.")
-  }
+  value[places[[1]], places[[2]]]
 }
 
 # New matrices for a fit that took matrices, as a long table with its shape.
 lengthened_new <- function(design, newdata) {
-  columns <- if (!is.null(design$shape)) read_table(newdata, "newdata")$columns
+  columns <- if (!is.null(design$shape)) named_columns(read_table(newdata, "newdata"))
   inputs <- columns[intersect(names(design_inputs(design)), names(columns))]
   wide <- Filter(is_wide, inputs)
   if (length(wide) == 0) {

@@ -63,14 +63,15 @@ give matrices with a row for each unit and a column for each condition, as in
 \details{
 With \code{null = 0} the prior is a mixture of learnt patterns, which can be exactly zero in some
 conditions. Without it, each condition has its own centre and scale. Covariates describe the
-unit, and not the row.
+unit, and not the row. Beside matrices they are matched by name if they have names, as are the
+matrices themselves.
 
 \verb{correlation =} gives the correlation of the noise across conditions, as a matrix with their
-names or as one number. With \code{null} it is estimated by default, and without it is taken as none.
-\code{fit$correlation} holds it.
+names or as one number. With \code{null} it is estimated by default, and without it is taken as none,
+with a warning where that could matter. \code{fit$correlation} holds it.
 
 A missing estimate has a missing result. To predict it from its unit's other conditions, give it
-an infinite variance.
+an infinite variance. An estimate of 0 with a huge standard error is read in the same way.
 }
 \examples{
 \dontshow{if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -50,3 +50,8 @@ def metrics(n=200, seed=0, correlation=0.0):
 
 def fit(data, formula="y ~ x | se**2", **options):
     return cf.fit(formula, data, **ACROSS, **options)
+
+
+def fit_either(data, null, formula="y ~ x | se**2", **options):
+    """Without a null, the fit is told that the noise is independent."""
+    return fit(data, formula, null=null, correlation=0 if null is None else None, **options)

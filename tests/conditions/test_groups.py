@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import cfmodel as cf
+from cfmodel.errors import OptionError
 
 FORMULA = "y ~ s(g, bs='re') | se**2"
 
@@ -43,10 +44,14 @@ def study():
 
 
 def test_groups_move_each_conditions_centre(study):
-    data, _, results = study
+    data, centres, results = study
     assert error(results, data) < 0.6 * error(fit(data, "y ~ 1 | se**2", correlation=0), data)
     assert z_scores(results.get_prediction(), data).std() == pytest.approx(1, abs=0.1)
     assert results.risk == pytest.approx(error(results, data), abs=3 * results.risk_se)
+    effects = results.group_effects("g", part="t1")
+    assert ((effects["effect"] - centres[:, 1]) / effects["se"]).std() == pytest.approx(1, abs=0.25)
+    with pytest.raises(OptionError, match="part='t0' or 't1' or 't2'"):
+        results.group_effects("g")
 
 
 def test_new_units_are_those_of_a_normal_mixed_model(study):

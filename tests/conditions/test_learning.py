@@ -95,7 +95,7 @@ def test_without_a_null_the_centres_are_found_and_intervals_cover():
     covered = []
     for seed in range(15):
         data = metrics(25, seed)
-        limits = fit(data).get_prediction().conf_int(0.1)
+        limits = fit(data, correlation=0).get_prediction().conf_int(0.1)
         covered.append(data["theta"].between(limits["lower"], limits["upper"]).mean())
     assert 0.87 < np.mean(covered) < 0.95
 
@@ -103,7 +103,9 @@ def test_without_a_null_the_centres_are_found_and_intervals_cover():
 def test_without_a_null_a_far_unit_keeps_its_size_and_spoils_no_other():
     data = metrics()
     wild = data.assign(y=data["y"].mask(data.index == 0, 300))
-    usual, found = fit(data).fittedvalues, fit(wild).fittedvalues
+    usual = fit(data, correlation=0).fittedvalues
+    with pytest.warns(cf.CfModelWarning, match="'t0': 1 row has a response far beyond"):
+        found = fit(wild, correlation=0).fittedvalues
     assert found[0] == pytest.approx(300, abs=1)
     assert (found - usual)[3:].abs().mean() < 0.03
 

@@ -253,11 +253,12 @@ def test_ranks_count_the_correlation_of_a_units_rows(gappy):
 def test_thinned_responsibilities_keep_their_sums_in_any_order():
     rng, shares = np.random.default_rng(0), np.array([0.98, 0.02])
     likelihoods = np.vstack([np.ones(3000), rng.lognormal(size=3000)])
+    patterns = (Pattern("learnt", np.arange(2), np.eye(2), np.ones(1)),)
     exact = shares[1] * likelihoods[1] / (shares @ likelihoods)
-    thinned = responsibilities(likelihoods, shares, [slice(1, 2)])[1]
+    thinned = responsibilities(likelihoods, shares, patterns)[1]
     assert np.count_nonzero(thinned) < 1000
     assert_allclose([thinned.sum(), thinned @ exact], [exact.sum(), exact @ exact], rtol=0.005)
-    assert_allclose(responsibilities(likelihoods[:, ::-1], shares, [slice(1, 2)])[1, ::-1], thinned)
+    assert_allclose(responsibilities(likelihoods[:, ::-1], shares, patterns)[1, ::-1], thinned)
 
 
 def test_the_surrogate_has_the_likelihoods_gradient():
@@ -272,9 +273,7 @@ def test_the_surrogate_has_the_likelihoods_gradient():
     surrogate = e_step(pattern(covariance), likelihood, members, None)
     ends = covariance + change, covariance - change
     true = [(members * pattern(end).log_likelihoods(likelihood)).sum() for end in ends]
-    own = surrogate._value(
-        np.linalg.inv(ends), surrogate.precision[:, None], surrogate.score_products[:, None]
-    )
+    own = [surrogate.log_likelihoods(end, np.arange(3)[None])[0] for end in ends]
     assert own[0] - own[1] == pytest.approx(true[0] - true[1], rel=1e-5)
 
 

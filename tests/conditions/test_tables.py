@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from conditions.studies import ACROSS, fit, metrics, two_blocks
+from conditions.studies import ACROSS, fit, fit_either, metrics, two_blocks
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -24,26 +24,26 @@ def null(request):
 
 @pytest.fixture(scope="module")
 def results(null):
-    return fit(DATA, null=null)
+    return fit_either(DATA, null)
 
 
 def test_order_names_and_blocks_do_not_matter(results, null, monkeypatch):
     expected = results.summary_frame()
     shuffled = DATA.sample(frac=1, random_state=0)
-    assert_frame_equal(fit(shuffled, null=null).summary_frame().sort_index(), expected)
+    assert_frame_equal(fit_either(shuffled, null).summary_frame().sort_index(), expected)
     renamed = DATA.assign(
         tissue=DATA["tissue"].map(dict(zip(NAMES, "cadb", strict=True))),
         gene="g" + DATA["gene"].astype(str),
     )
-    assert_frame_equal(fit(renamed, null=null).summary_frame(), expected, atol=1e-5)
+    assert_frame_equal(fit_either(renamed, null).summary_frame(), expected, atol=1e-5)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 101)
     assert_frame_equal(results.get_prediction(shuffled).summary_frame().sort_index(), expected)
 
 
 def test_units_of_measurement_do_not_matter(results, null):
-    scaled = fit(DATA.assign(y=DATA["y"] * 1e-40, se=DATA["se"] * 1e-40), null=null)
+    scaled = fit_either(DATA.assign(y=DATA["y"] * 1e-40, se=DATA["se"] * 1e-40), null)
     assert_allclose(scaled.fittedvalues * 1e40, results.fittedvalues, atol=1e-6)
-    moved = fit(DATA.assign(y=DATA["y"] + 5), null=None if null is None else 5)
+    moved = fit_either(DATA.assign(y=DATA["y"] + 5), None if null is None else 5)
     assert_allclose(moved.fittedvalues - 5, results.fittedvalues, atol=1e-4)
 
 
@@ -59,11 +59,11 @@ def test_gaps_and_exact_rows_in_the_fitted_table(null):
     data = DATA.copy()
     data.loc[0, ["y", "se"]] = np.nan, np.inf
     data.loc[5, "y"], data.loc[10, "se"], data.loc[15, "tissue"] = np.nan, 0, None
-    frame = fit(data, null=null).summary_frame()
+    frame = fit_either(data, null).summary_frame()
     assert frame.index[frame["mean"].isna()].tolist() == [5, 15]
     assert frame.loc[10, ["mean", "mean_se"]].tolist() == [data.loc[10, "y"], 0]
     with pytest.raises(DataError, match="y is missing"):
-        fit(data, null=null, missing="raise")
+        fit_either(data, null, missing="raise")
 
 
 def test_saving_and_pickling_keep_everything(results, tmp_path):
@@ -141,7 +141,8 @@ def test_noise_that_is_not_as_stated_is_warned_of():
 
 
 def test_an_absurd_estimate_spoils_no_other_unit(results, null):
-    found = fit(DATA.assign(y=DATA["y"].mask(DATA.index == 0, 1e12)), null=null).fittedvalues
+    with pytest.warns(cf.CfModelWarning, match="far beyond"):
+        found = fit_either(DATA.assign(y=DATA["y"].mask(DATA.index == 0, 1e12)), null).fittedvalues
     assert found[0] == pytest.approx(1e12, rel=1e-5)
     assert (found - results.fittedvalues)[4:].abs().mean() < 0.03
 
@@ -163,6 +164,8 @@ def labelled(matrix, names=NAMES):
         ({"unit": None, "across": None, "correlation": 0}, OptionError, "needs unit= and across="),
         ({"family": "poisson"}, OptionError, "is for family='gaussian'"),
         ({"method": "linear"}, OptionError, "needs the default method"),
+        ({"null": "x"}, OptionError, "Subtract x from the response"),
+        ({"null": 0, "sides": "learn"}, OptionError, "Leave sides= out"),
         ({"J": 3}, OptionError, "no option 'J'"),
         ({"data": DATA.query("tissue != 't0' or gene < 2")}, DataError, "'t0' has 2 usable rows"),
         ({"correlation": np.eye(4)}, OptionError, "labelled by tissue"),

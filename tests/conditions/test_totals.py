@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conditions.studies import fit, metrics, two_blocks
+from conditions.studies import fit, fit_either, metrics, two_blocks
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -18,9 +18,9 @@ from cfmodel.errors import OptionError
 @pytest.fixture(scope="module", params=[None, 0, 5], ids=str)
 def study(request):
     if (null := request.param) is None:
-        return (data := metrics(120)), fit(data)
+        return (data := metrics(120)), fit(data, correlation=0)
     data = two_blocks(200, slope=1)
-    return (data := data.assign(y=data.y + null)), fit(data, null=null)
+    return (data := data.assign(y=data.y + null)), fit_either(data, null)
 
 
 def difference(data):
@@ -63,6 +63,17 @@ def test_exact_and_unmeasured_rows_are_counted(study):
     assert_allclose(posterior.total(new.gene % 2, weights).predicted_mean, means.sum(), atol=1e-3)
 
 
+def test_totals_with_estimated_variances_are_sums_of_their_rows():
+    data = two_blocks(150)
+    data["s2"] = data.se**2 * np.random.default_rng(0).chisquare(6, len(data)) / 6
+    data = data.assign(y=data.y + 5, s2=data.s2.mask(data.index == 2, 0))
+    with pytest.warns(cf.CfModelWarning, match="exactly zero"):
+        posterior = fit(data, "y ~ 1 | s2 | 6", null=5).get_prediction()
+    weights = difference(data) + 0.25
+    expected = (posterior.predicted_mean * weights).groupby(data.gene).sum()
+    assert_allclose(posterior.total("gene", weights).predicted_mean, expected, atol=1e-5)
+
+
 def test_totals_survive_saving_and_dask(study, tmp_path):
     data, results = study
     expected = results.get_prediction().total("tissue").summary_frame()
@@ -95,7 +106,7 @@ def test_errors_of_totals_are_as_large_as_they_say(null):
     scores = {"conditions": [], "winners": []}
     for seed in range(16):
         data = metrics(100, seed) if null is None else two_blocks(200, seed=seed)
-        posterior, z = fit(data, null=null).get_prediction(), data.y / data.se
+        posterior, z = fit_either(data, null).get_prediction(), data.y / data.se
         for name, weights in (("conditions", z * 0 + 1), ("winners", z > z.quantile(0.9))):
             total = posterior.total("tissue", weights)
             truth = (data.theta * weights).groupby(data.tissue).sum()

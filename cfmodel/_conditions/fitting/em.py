@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,17 +36,25 @@ def learn(
     advance: Callable[[], None],
 ) -> EmState:
     """Each unit stands for `weights` of them. The correlation is fitted unless it is given."""
-    state = _from_strong_units(estimates, weights, typical, grid, correlation, advance)
+    state = start = _from_strong_units(estimates, weights, typical, grid, correlation, advance)
     least_gain = max(tuning.TOLERANCE * (estimates.seen @ weights).sum(), 0.1)
-    last, free = -np.inf, correlation is None
+    last, supports = -np.inf, None
     for _ in range(tuning.MOST_ROUNDS):
-        before = _supports(state)
-        state, value = em_round(estimates, weights, state, free, select=True)
+        scored = _score(estimates, weights, state)
+        if converged := _supports(state) == supports and abs(scored.value - last) < least_gain:
+            break
+        last, supports = scored.value, _supports(state)
+        state = _update(scored, weights, state, correlation is None, select=True)
         advance()
-        if _supports(state) == before and abs(value - last) < least_gain:
-            return replace(state, converged=True)
-        last = value
-    return state
+    others = (each for each in state.patterns if not isinstance(each, Scatter))
+    patterns: Patterns = (*others, *_with_all_scales(state.patterns, start.patterns))
+    return replace(state, patterns=patterns, converged=converged)
+
+
+def _with_all_scales(found: Patterns, start: Patterns) -> list[Scatter]:
+    """The scattered effects that were found, with the scales that they started with."""
+    pairs = ([each for each in both if isinstance(each, Scatter)] for both in (found, start))
+    return [replace(a, scales=b.scales) for a, b in zip(*pairs, strict=True)]
 
 
 def _from_strong_units(
@@ -61,10 +70,8 @@ def _from_strong_units(
         # The quiet units' correlation is the noise's, or that of many small effects. Where some
         # units are null, EM finds out which. Where none is, the likelihood is flat between them.
         quiet = quiet_correlation(estimates, weights)
-        likelihood, correlation = (
-            UnitLikelihood.of(estimates, quiet),
-            (quiet + np.eye(len(quiet))) / 2,
-        )
+        likelihood = UnitLikelihood.of(estimates, quiet)
+        correlation = (quiet + np.eye(len(quiet))) / 2
     else:
         likelihood = UnitLikelihood.of(estimates, correlation)
     strong, broad = starts.strong_units(likelihood)
@@ -73,18 +80,17 @@ def _from_strong_units(
     own = estimates.take(strong)
     scatters = starts.scatters(_likelihood(own, correlation), typical, grid)
     if learnt:
-        state = _even((*learnt, *scatters, *fixed), correlation)
+        state, ones = _even((*learnt, *scatters, *fixed), correlation), np.ones(strong.sum())
         for number in range(tuning.STRONG_ROUNDS):
             before, select = _supports(state), number >= tuning.SETTLING_ROUNDS
-            state = em_round(own, np.ones(strong.sum()), state, False, select=select)[0]
+            state = _update(_score(own, ones, state), ones, state, False, select=select)
             advance()
             if select and _supports(state) == before:
                 break
         # The weak units may hold smaller effects of each pattern.
         kept = (p for p in state.patterns if isinstance(p, Pattern) and p.kind == "learnt")
         learnt = [replace(each, scales=_with_smaller(each, typical, grid)) for each in kept]
-        found = (each for each in state.patterns if isinstance(each, Scatter))
-        scatters = [replace(a, scales=b.scales) for a, b in zip(found, scatters, strict=True)]
+        scatters = _with_all_scales(state.patterns, tuple(scatters))
     return _even((*learnt, *scatters, *fixed), correlation)
 
 
@@ -109,16 +115,30 @@ def _supports(state: EmState) -> list[int]:
     return [len(pattern.support) for pattern in state.patterns if pattern.kind == "learnt"]
 
 
-def em_round(
-    estimates: Estimates, weights: Array, state: EmState, fit_correlation: bool, *, select: bool
-) -> tuple[EmState, float]:
-    """The next mixture, and this one's log likelihood. With `select`, it may lose some parts."""
-    likelihood, patterns = _likelihood(estimates, state.correlation), state.patterns
-    logs = log_likelihoods(patterns, likelihood)
-    likelihoods, top = relative(logs)
-    counts = prior_counts(kinds := kinds_of(patterns), likelihoods, weights)
+class _Scored(NamedTuple):
+    likelihood: UnitLikelihood
+    likelihoods: Array  # (components, n), relative to each unit's greatest
+    pseudo_counts: Array
+    shares: Array  # the best for these components
+    value: float  # the log likelihood
+
+
+def _score(estimates: Estimates, weights: Array, state: EmState) -> _Scored:
+    likelihood = _likelihood(estimates, state.correlation)
+    likelihoods, top = relative(log_likelihoods(state.patterns, likelihood))
+    counts = prior_counts(kinds_of(state.patterns), likelihoods, weights)
     shares, value = best_shares(likelihoods, weights, state.shares, counts)
-    assigned = responsibilities(likelihoods, shares, spans(patterns)) * weights
+    value += float(weights @ (top + likelihood.at_zero))
+    return _Scored(likelihood, likelihoods, counts, shares, value)
+
+
+def _update(
+    scored: _Scored, weights: Array, state: EmState, fit_correlation: bool, *, select: bool
+) -> EmState:
+    """The E and M steps. With `select`, patterns may lose conditions, or leave."""
+    likelihood, likelihoods, counts, shares, _ = scored
+    estimates, patterns, kinds = likelihood.estimates, state.patterns, kinds_of(state.patterns)
+    assigned = responsibilities(likelihoods, shares, patterns) * weights
 
     # Scattered effects know the noise only by its factors, so they do not inform it.
     noise = (
@@ -127,6 +147,7 @@ def em_round(
         else None
     )
     usual = estimates.inverse_se.sum(axis=1) / np.maximum(estimates.seen.sum(axis=1), 1)
+    together = np.abs(np.triu(state.correlation, 1)).max() > tuning.TOGETHER_CORRELATION
     improved, costs = list(patterns), {}
     for number, (pattern, own) in enumerate(zip(patterns, spans(patterns), strict=True)):
         if isinstance(pattern, Scatter):
@@ -135,12 +156,12 @@ def em_round(
             pattern = replace(pattern, covariance=surrogate.improved(pattern.covariance))
             inflation = (assigned[own] @ weights).sum() / assigned[own].sum()
             if select:
-                pattern, surrogate = pruned(pattern, surrogate, inflation, usual)
+                pattern, surrogate = pruned(pattern, surrogate, inflation, usual, together)
             improved[number] = pattern
             costs[number] = surrogate.edf(pattern.covariance), inflation
-    kept = (
-        (shares * weights.sum() > tuning.LEAST_UNITS) | (kinds == "null") | (kinds == "scattered")
-    )
+    kept = (shares * weights.sum() > tuning.LEAST_UNITS) | (kinds == "null")
+    for pattern, own in zip(patterns, spans(patterns), strict=True):
+        kept[own.start + shares[own].argmax()] |= isinstance(pattern, Scatter)
     if select:
         for number in costs:
             kept[spans(patterns)[number]] &= len(improved[number].support) > 1
@@ -152,7 +173,7 @@ def em_round(
         shares[kept] / shares[kept].sum(),
         noise.correlation() if noise else state.correlation,
         sum(edf for edf, _ in costs.values()),
-    ), value + float(weights @ (top + likelihood.at_zero))
+    )
 
 
 def _superfluous(
@@ -216,14 +237,15 @@ def prior_counts(kinds: Array, likelihoods: Array, weights: Array) -> Array:
     return counts
 
 
-def responsibilities(likelihoods: Array, shares: Array, places: list[slice]) -> Array:
-    """Each unit's weight in each component, for the E step. `places` are the patterns'."""
+def responsibilities(likelihoods: Array, shares: Array, patterns: Patterns) -> Array:
+    """Each unit's weight in each component, for the E step."""
     assigned = likelihoods * shares[:, None]
     assigned /= assigned.sum(axis=0)
     assigned *= assigned >= tuning.NEGLIGIBLE * np.minimum(shares[:, None], 1 / len(shares))
     assigned /= assigned.sum(axis=0)
-    for own in places:
-        assigned[own] = _thinned(assigned[own])
+    for pattern, own in zip(patterns, spans(patterns), strict=True):
+        if pattern.kind not in ("single", "equal"):  # theirs cost less than thinning would
+            assigned[own] = _thinned(assigned[own])
     return assigned
 
 

@@ -67,7 +67,7 @@ def _refitted(
     sample, logs, patterns = sample.take(kept), logs[:, kept], []
     likelihood = prior.likelihood(sample.estimates.less(prior.origin))
     shares = np.exp(prior.log_weights(sample.covariates)).mean(axis=1)
-    assigned = em.responsibilities(em.relative(logs)[0], shares, spans(prior.patterns))
+    assigned = em.responsibilities(em.relative(logs)[0], shares, prior.patterns)
     assigned *= sample.weights
     for pattern, own in prior.components:
         if isinstance(pattern, Scatter):

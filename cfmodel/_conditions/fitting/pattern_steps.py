@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -13,6 +14,7 @@ from cfmodel._conditions.fitting.correlation import NoiseMoments
 from cfmodel._conditions.likelihood import UnitLikelihood
 from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.scatter import Scatter
+from cfmodel._numerics.special import invert_symmetric
 from cfmodel._tuning import conditions as tuning
 
 _LEAST_OWN_VARIANCE = 1e-6  # as a share of a condition's, so that duplicates can be inverted
@@ -45,9 +47,6 @@ class Surrogate:
         )
         return replace(self, precision=precision, score_products=score_products)
 
-    def _posterior(self, prior_precision: Array) -> Array:
-        return inverse(prior_precision / self.scales[:, None, None] + self.precision)
-
     def improved(self, covariance: Array, spare: float = 0.0) -> Array:
         """EM under an inverse Wishart prior, worth one unit for each condition.
 
@@ -55,46 +54,32 @@ class Surrogate:
         evens out the small eigenvalues, and keeps them off zero. `spare` units do so for all.
         """
         size, count = len(covariance), self.counts.sum()
+        # In the pattern's own units, where a plain inverse is accurate.
+        unit = np.outer(sds := np.sqrt(covariance.diagonal()), sds)
+        own, precision, products = (
+            covariance / unit,
+            self.precision * unit,
+            self.score_products * unit,
+        )
         for _ in range(tuning.PATTERN_STEPS):
-            prior = inverse(covariance)
-            posterior = self._posterior(prior)
-            second = posterior + posterior @ self.score_products @ posterior
-            total = np.einsum("k,krs->rs", self.counts / self.scales, second)
-            total += np.diag(size / prior.diagonal())
-            covariance = (total + total.T) / (2 * (max(count - spare, count / 2) + size))
+            prior = invert_symmetric(own)
+            posterior = np.linalg.inv(prior / self.scales[:, None, None] + precision)
+            second = posterior + posterior @ products @ posterior
+            total = second.T @ (self.counts / self.scales) + np.diag(size / prior.diagonal())
+            own = (total + total.T) / (2 * (max(count - spare, count / 2) + size))
+        covariance = own * unit
         shortfall = _LEAST_OWN_VARIANCE * covariance.diagonal() - 1 / inverse(covariance).diagonal()
         return covariance + np.diag(np.maximum(shortfall, 0))
 
-    def losses(self, covariance: Array) -> Array:
-        """The log likelihood that is lost if each condition in turn is made exactly zero."""
-        prior, size = inverse(covariance), len(covariance)
-        others = np.array([np.delete(np.arange(size), r) for r in range(size)])
-        rows, columns = others[:, :, None], others[:, None, :]
-        smaller = inverse(covariance[rows, columns])
-        without = self._value(
-            smaller, self.precision[:, rows, columns], self.score_products[:, rows, columns]
-        )
-        return (
-            self._value(prior[None], self.precision[:, None], self.score_products[:, None])
-            - without
-        )
-
-    def loss(self, covariance: Array, kept: Array) -> float:
-        """The same, if all but these conditions are."""
-        parts = (self, covariance), (self.within(kept), covariance[np.ix_(kept, kept)])
-        whole, part = (
-            own._value(inverse(matrix)[None], own.precision[:, None], own.score_products[:, None])[
-                0
-            ]
-            for own, matrix in parts
-        )
-        return float(whole - part)
-
-    def _value(self, priors: Array, precision: Array, score_products: Array) -> Array:
-        scaled = priors / self.scales[:, None, None, None]
-        total = scaled + precision
-        log_det = np.linalg.slogdet(total)[1] - np.linalg.slogdet(scaled)[1]
-        return 0.5 * self.counts @ ((inverse(total) * score_products).sum(axis=(2, 3)) - log_det)
+    def log_likelihoods(self, covariance: Array, supports: Array) -> Array:
+        """With the pattern exactly zero outside each row of `supports`."""
+        rows, columns = supports[:, :, None], supports[:, None, :]
+        own = covariance[rows, columns]
+        total = inverse(own) / self.scales[:, None, None, None] + self.precision[:, rows, columns]
+        log_det = np.linalg.slogdet(total)[1] + np.linalg.slogdet(own)[1]
+        log_det += supports.shape[1] * np.log(self.scales)[:, None]
+        fit = (inverse(total) * self.score_products[:, rows, columns]).sum(axis=(2, 3))
+        return 0.5 * self.counts @ (fit - log_det)
 
     def _kept(self, covariance: Array) -> Array:
         """For each scale, the share of an estimate that is kept along each of its axes."""
@@ -134,31 +119,32 @@ def e_step(
 
 
 def pruned(
-    pattern: Pattern, surrogate: Surrogate, inflation: float, inverse_se: Array
+    pattern: Pattern, surrogate: Surrogate, inflation: float, inverse_se: Array, together: bool
 ) -> tuple[Pattern, Surrogate]:
     """Without the conditions whose effects a likelihood ratio test cannot tell from none.
 
     `inflation` is how far the units' weights overstate their number, and `inverse_se` is one over
-    each condition's usual error.
+    each condition's usual error. With `together`, several may leave at once.
     """
     while (size := len(pattern.support)) > 1:
         # A condition has a loading on each axis and a variance, and its units were chosen to fit.
         freedom = min(size, 2 * (surrogate.rank(pattern.covariance) + 1))
         limit = inflation * special.chdtri(freedom, tuning.FALSE_SUPPORT) / 2
-        losses = surrogate.losses(pattern.covariance)
-        weak = np.flatnonzero(losses < limit)
-        if len(weak):
-            kept = np.delete(np.arange(size), weak[np.argsort(losses[weak])[: 1 + len(weak) // 4]])
+        values, every = partial(surrogate.log_likelihoods, pattern.covariance), np.arange(size)
+        least = values(every[None])[0] - limit
+        without = values(every[:-1] + (every[:-1] >= every[:, None]))  # each condition in turn
+        if count := np.count_nonzero(without > least):
+            kept = np.sort(np.argsort(-without)[1 + count // 4 :])
         else:
             # Conditions whose noise is nearly the same can only leave together.
             order = np.argsort(pattern.covariance.diagonal() * inverse_se[pattern.support] ** 2)
-            trials = (
-                np.sort(order[count:]) for count in range(2, min(size, tuning.MOST_TOGETHER + 1))
-            )
-            passed = [own for own in trials if surrogate.loss(pattern.covariance, own) < limit]
-            if not passed:
+            counts = range(min(size - 1, tuning.MOST_TOGETHER), 1, -1) if together else ()
+            trials = (np.sort(order[count:]) for count in counts)
+            if (
+                found := next((own for own in trials if values(own[None])[0] > least), None)
+            ) is None:
                 break
-            kept = passed[-1]
+            kept = found
         covariance, surrogate = pattern.covariance[np.ix_(kept, kept)], surrogate.within(kept)
         pattern = replace(pattern, support=pattern.support[kept], covariance=covariance)
     return pattern, surrogate

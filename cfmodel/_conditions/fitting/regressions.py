@@ -86,10 +86,10 @@ def _penalty(
     dense = build_penalty(features, [*grouped, *others], fixed, grouped=False)
     of_levels = build_penalty(features, no_rows, fixed, grouped=True)
     priors = SdPrior(*np.hstack([np.array(dense.priors), np.array(of_levels.priors)]))
-    # The sds start on their priors' scales, as the conditions have units of their own. Those of
+    # The sds start near their priors' scales, as the conditions have units of their own. Those of
     # groups rise slowly, so they start higher.
     sds = priors.scale * np.maximum(priors.power, 1)
-    sds[len(dense.members) :] *= 3
+    sds *= np.where(np.arange(len(sds)) < len(dense.members), 0.5, 3)
     penalty = replace(of_levels, members=dense.members, pools=dense.pools)
     return replace(penalty, priors=priors, sds=sds, held=np.zeros(len(sds), dtype=bool))
 

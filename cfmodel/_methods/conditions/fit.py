@@ -1,4 +1,8 @@
-"""Fit a long table: draw units, moderate their variances, learn the prior, and describe it."""
+"""Fit a long table.
+
+Each condition's rows take the first steps of a plain fit: their variances are moderated, and they
+are screened and checked. One prior is then learnt from a sample of whole units.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from cfmodel._base.across import Across
-from cfmodel._base.findings import Finding, Findings
-from cfmodel._base.options import choice, number
+from cfmodel._base.findings import Findings
+from cfmodel._base.options import number
 from cfmodel._base.progress import progress
 from cfmodel._base.report import Report
 from cfmodel._base.units import Array, Term, Units
@@ -19,24 +23,31 @@ from cfmodel._conditions.loadings import JointPriorError
 from cfmodel._families import in_force
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._methods import get_estimator
+from cfmodel._methods.checks import on_rows
+from cfmodel._methods.checks.values import rows_have
 from cfmodel._methods.conditions import checks, noise
+from cfmodel._methods.conditions.gaps import Gaps, learn_gaps
 from cfmodel._methods.conditions.report import describe
 from cfmodel._methods.conditions.rule import ConditionsRule, covariates_of
-from cfmodel._methods.conditions.sampling import Held, draw
-from cfmodel._methods.fit import Fit
-from cfmodel._methods.moderation import WithSingles, fit_moderation, survey_singles
+from cfmodel._methods.conditions.sampling import Drawn, Held, count_routes, draw
+from cfmodel._methods.fit import Fit, read_moderated
+from cfmodel._methods.moderation import ModerationStep, moderate
 from cfmodel._regression.build import build_features
 from cfmodel._regression.features import Features
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import one_blas_thread
-from cfmodel._tables.training import LEAST_ROWS, Training, prepare_training
+from cfmodel._tables.training import LEAST_ROWS, Census, prepare_training
 from cfmodel._tuning import conditions as tuning
 from cfmodel.errors import DataError, FormulaError, OptionError
 
 _OPTIONS = ("null", "center", "correlation", "moderated")
 _MOST_FEATURES = 150
 _FEW_NULLS = 0.2
+_FAR_RESPONSE = (
+    "a response far beyond all the others. It keeps its size, and it bears on its unit's other "
+    "rows, so check it for errors."
+)
 
 
 @one_blas_thread()
@@ -54,45 +65,36 @@ def fit_sample(
     # A unit that stood for many would overstate what is known of its group.
     evenly = evenly or any(term.kind == "groups" for term in design.terms)
     drawn = draw(table, None if evenly else null, seed)
-    if drawn.count < LEAST_ROWS:
-        raise DataError(
-            f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
-            f"{drawn.count}. Check unit=, and for missing values."
-        )
-    training = prepare_training(Held(_blank(drawn.uniform)), GAUSSIAN, design.terms, seed, warn)
-    usual = training.screen.routes(GAUSSIAN, _blank(drawn.units)).ordinary
-    drawn = replace(drawn, units=drawn.units.take(usual), weights=drawn.weights[usual])
-    moderation = None
-    if design.df is not None and not moderated:
-        moderation = _moderations(drawn.uniform, across, design.terms, seed, warn)
-    units = moderation(drawn.units) if moderation else drawn.units
-    features = _features(training)
-    sample = _sample(units, drawn.weights, features, noise.typical_errors(units, across), null)
-    learnt = _learn(sample, null, centre, correlation)
+    gaps = learn_gaps(drawn.uniform, design.response, warn)
+    drawn = _without_gaps(table, across, drawn, gaps)
+    checks.of_labels(table, across, drawn.uniform.extra["noises"] < np.inf, warn)
+    steps, screens = _each_condition(table, drawn.uniform, null, moderated, seed, warn)
+    prepare = noise.RowPreparation(tuple(step.moderation for step in steps))
+    features, usual = _features(design.terms, drawn, screens, seed, warn)
+    units = prepare(drawn.units.take(usual))
+    typical = noise.typical_errors(units, across)
+    estimates = noise.estimates_of(units, typical, null, tuning.T_MATCHING)
+    covariates = covariates_of(features, units)
+    sample = UnitSample(estimates, covariates, drawn.weights[usual], features, typical)
 
-    shares = np.exp(learnt.prior.log_weights(sample.covariates)) @ sample.weights
-    shares /= shares.sum()
-    error = JointPriorError(learnt.weights.cov, shares * sample.estimates.seen.mean(axis=0).sum())
-    # The penalty has learnt the rates of any series.
-    features = replace(
-        features, groups=(learnt.centres or learnt.weights.regression).penalty.groups
-    )
-    rule = ConditionsRule(across, features, learnt.prior, shares, None, error, tuning.T_MATCHING)
+    learnt = _learn(sample, null, centre, correlation)
+    rule = _rule(across, sample, learnt)
     source = "given" if correlation is not None else "none" if null is None else "estimated"
-    _warn_of_noise(sample, learnt, across, source, warn)
+    checks.of_fit(sample, learnt, across, source == "none", warn)
     report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)
-    advice = []
+    report = replace(report, converged=report.converged and all(s.converged for s in steps))
+    advice = [f"In {across.named([r])}: {text}" for r, s in enumerate(steps) for text in s.advice]
     if source == "estimated" and rule.shares[0] < _FEW_NULLS and across.labels[1:]:
         advice.append(
             "Few units look null, so the data can hardly tell correlated noise from small shared "
             "effects. Give correlation= if the design says what it is: 0 for separate samples."
         )
-    # Heavy tails look after the estimates that lie far out, so none is set aside.
-    width = design.width
-    screen = Screen(0.0, 0.0, 1.0, np.inf, np.zeros(width), np.full(width, np.inf))
+    # A unit's rows are answered together, so none goes around the rule. The prior's widest scales
+    # reach the estimates that lie far out.
+    screen = Screen(0.0, 0.0, 1.0, np.inf, np.zeros(design.width), np.full(design.width, np.inf))
     parts = screen, drawn.census, rule, report, tuple(warn), tuple(advice)
-    fit = Fit("gaussian", method, seed, *parts, has_df=design.df is not None, moderation=moderation)
-    return fit, units
+    has_df, prepare = design.df is not None, replace(prepare, gaps=gaps)
+    return Fit("gaussian", method, seed, *parts, has_df=has_df, moderation=prepare), units
 
 
 def _settings(
@@ -101,11 +103,18 @@ def _settings(
     if method != "anchored":
         raise OptionError(f"across= needs the default method, not {method!r}. Leave method= out.")
     listed = ", ".join([*_OPTIONS, "seed"])
-    for name in (name for name in options if name not in _OPTIONS):
+    if options.get("sides", "equal") != "equal":
+        raise OptionError("With across=, effects are as likely on each side. Leave sides= out.")
+    for name in (name for name in options if name not in (*_OPTIONS, "sides")):
         raise OptionError(f"A fit with across= has no option {name!r}. Its options are {listed}.")
     if "offset" in table.design.row_values:
         raise FormulaError(
             "A fit with across= cannot take offset(). Subtract it from the response."
+        )
+    if isinstance(options.get("null"), str):
+        raise OptionError(
+            f"With across=, null= is one number. Subtract {options['null']} from the response, and "
+            "give null=0."
         )
     null, centre = (
         None if options.get(name) is None else number(name, options[name])
@@ -113,58 +122,92 @@ def _settings(
     )
     if null is not None and centre is not None:
         raise OptionError("null= fixes the prior's centre already. Leave center= out.")
-    moderated = choice("moderated", options.get("moderated", False), (True, False))
-    if moderated and table.design.df is None:
-        raise OptionError(
-            "moderated=True needs degrees of freedom, as in y ~ x | se**2 | df_total."
-        )
     given = options.get("correlation")
-    return (
-        null,
-        centre,
-        None if given is None else noise.given_correlation(given, across),
-        moderated,
-    )
+    correlation = None if given is None else noise.given_correlation(given, across)
+    return null, centre, correlation, read_moderated(GAUSSIAN, table, options)
 
 
-def _blank(units: Units) -> Units:
-    """Only the covariates, from which the features are shaped."""
-    return Units(np.zeros(len(units)), np.ones(len(units)), units.x)
+def _without_gaps(table: Table, across: Across, drawn: Drawn, gaps: Gaps) -> Drawn:
+    """As if the gaps had been written with infinite variances."""
+    uniform, units = gaps(drawn.uniform), gaps(drawn.units)
+    if units is not drawn.units:
+        census = Census(*table.total(lambda rows: count_routes(gaps(rows)))[0].tolist())
+        first, second = (each.extra["noises"].min(axis=1) < np.inf for each in (uniform, units))
+        count = round(drawn.count * first.mean())
+        drawn = Drawn(uniform.take(first), units.take(second), drawn.weights[second], count, census)
+    if drawn.count < LEAST_ROWS:
+        raise DataError(
+            f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
+            f"{drawn.count}. Check unit=, and for missing values."
+        )
+    for label, noises in zip(across.labels, drawn.uniform.extra["noises"].T, strict=True):
+        if (usable := int((noises < np.inf).sum())) < LEAST_ROWS:
+            raise noise.too_few_rows(across, label, usable)
+    return drawn
 
 
-def _moderations(
-    units: Units, across: Across, terms: tuple[Term, ...], seed: int, warn: Findings
-) -> noise.Moderations:
-    each = []
-    found: dict[Finding, list[str]] = {}
-    for place, label in enumerate(across.labels):
-        own = noise.one_condition(units, place)
-        source = Held(own.take(own.noise < np.inf))
-        findings = Findings()
-        moderation, _ = fit_moderation(source, terms, seed, findings)
-        each.append(WithSingles(moderation, survey_singles(source)[1]) if moderation else None)
-        for finding in findings:
-            found.setdefault(finding, []).append(repr(label))
-    for finding, labels in found.items():
-        warn(finding.code, f"In {across.condition} {', '.join(labels)}: {finding.text}")
-    return noise.Moderations(tuple(each))
+def _each_condition(
+    table: Table, units: Units, null: float | None, moderated: bool, seed: int, warn: Findings
+) -> tuple[list[ModerationStep], list[Screen]]:
+    design, across, steps, screens = table.design, table.design.across, [], []
+    assert across
+    found: dict[str, list[tuple[int, str]]] = {}
+    for place in range(len(across.labels)):
+        rows, own = noise.one_condition(units, place), Findings()
+        step = ModerationStep()
+        if design.df is not None:
+            step = moderate(Held(rows), design.terms, seed, own, fit=not moderated)
+        source = Held(Units(rows.y, rows.noise, rows.x[:, :0]).take(rows.noise < np.inf))
+        training = prepare_training(source, GAUSSIAN, (), seed)
+        for finding in (*own, *on_rows(table, training, null)):
+            text = finding.text
+            if finding.code == "outlying_rows":
+                text = f"{rows_have(training.census.outlying)} {_FAR_RESPONSE}"
+            found.setdefault(finding.code, []).append((place, text))
+        steps.append(step)
+        screens.append(training.screen)
+    for code, ((place, text), *others) in found.items():
+        also = f" The like holds in {across.named(r for r, _ in others)}." if others else ""
+        warn(code, f"In {across.named([place])}: {text}{also}")
+    return steps, screens
 
 
-def _features(training: Training) -> Features:
-    features = build_features(training)
-    if len(features) > _MOST_FEATURES:
+def _features(
+    terms: tuple[Term, ...], drawn: Drawn, screens: list[Screen], seed: int, warn: Findings
+) -> tuple[Features, Array]:
+    """Also which of the drawn units have usual covariates."""
+    centres, scales = np.array([(screen.centre, screen.scale) for screen in screens]).T
+
+    def most_precise_rows(units: Units) -> Units:
+        noises = np.where(units.extra["noises"] > 0, units.extra["noises"] / scales**2, np.inf)
+        at = np.arange(len(units)), noises.argmin(axis=1)
+        return Units(((units.extra["ys"] - centres) / scales)[at], noises[at], units.x)
+
+    training = prepare_training(Held(most_precise_rows(drawn.uniform)), GAUSSIAN, terms, seed, warn)
+    screen = replace(training.screen, response_limit=np.inf)
+    far = screen.routes(GAUSSIAN, most_precise_rows(drawn.units)).outlying
+    if count := int(far.sum()):
+        warn(
+            "outlying_rows",
+            f"{'1 unit has' if count == 1 else f'{count:,} units have'} a covariate far beyond all "
+            "the others, and the prior is learnt from the rest. Check for errors, or take the log "
+            "of a skewed covariate.",
+        )
+    if len(features := build_features(training)) > _MOST_FEATURES:
         raise FormulaError(
             f"The formula makes {len(features)} columns, and with across= the limit is "
             f"{_MOST_FEATURES}. Use fewer terms or levels, or a smaller k in s()."
         )
-    return features
+    return features, ~far
 
 
-def _sample(
-    units: Units, weights: Array, features: Features, typical: Array, null: float | None
-) -> UnitSample:
-    estimates = noise.estimates_of(units, typical, null, tuning.T_MATCHING)
-    return UnitSample(estimates, covariates_of(features, units), weights, features, typical)
+def _rule(across: Across, sample: UnitSample, learnt: LearntPrior) -> ConditionsRule:
+    shares = np.exp(learnt.prior.log_weights(sample.covariates)) @ sample.weights
+    shares /= shares.sum()
+    error = JointPriorError(learnt.weights.cov, shares * sample.estimates.seen.mean(axis=0).sum())
+    penalty = (learnt.centres or learnt.weights.regression).penalty
+    features = replace(sample.features, groups=penalty.groups)  # with the rates of any series
+    return ConditionsRule(across, features, learnt.prior, shares, None, error, tuning.T_MATCHING)
 
 
 def _learn(
@@ -196,37 +239,3 @@ def fit_alone(
     effects = tuple(effect for report in reports for effect in report.effects)
     converged = all(report.converged for report in reports)
     return Report(losses[0], losses[1], effects=effects, converged=converged)
-
-
-def _warn_of_noise(
-    sample: UnitSample, learnt: LearntPrior, across: Across, source: str, warn: Findings
-) -> None:
-    residuals = sample.estimates.less(learnt.prior.centre(sample.covariates))
-    fitted = (
-        learnt.centres.penalty.edf(learnt.centres.error) / len(across.labels)
-        if learnt.centres
-        else 0
-    )
-    if places := np.flatnonzero(checks.overstated(residuals, fitted)).tolist():
-        labels = ", ".join(repr(across.labels[place]) for place in places)
-        warn(
-            "overstated_noise",
-            f"The estimates in {across.condition} {labels} vary less than their stated noise alone "
-            "would make them, so they are shrunk too far. Check that the noise part is a variance.",
-        )
-    if places := checks.dependent(sample.estimates, sample.typical).tolist():
-        labels = ", ".join(repr(across.labels[place]) for place in places)
-        warn(
-            "dependent_conditions",
-            f"Of {across.condition} {labels}, one is a sum or a difference of the others, so the "
-            "fit counts the same noise twice and is too sure. Remove it: contrast() gives "
-            "differences.",
-        )
-    elif source == "none" and (pair := checks.correlated_pair(residuals, fitted)):
-        first, second = (across.labels[place] for place in pair)
-        warn(
-            "correlated_noise",
-            f"The estimates in {across.condition} {first!r} and {second!r} agree more closely than "
-            "independent noise allows, so their noise is correlated, and the fit takes that for a "
-            "shared effect. Give correlation=, as measured in A/A tests or from the raw data.",
-        )

@@ -15,6 +15,7 @@ from cfmodel._base.across import Across, whole_units
 from cfmodel._base.options import number
 from cfmodel._base.units import Array, Units
 from cfmodel._conditions.likelihood import Estimates
+from cfmodel._methods.conditions.gaps import Gaps
 from cfmodel.errors import DataError, OptionError
 
 _LEAST_ERROR = 1e-5  # of a typical one; an exact estimate informs the others as if it had this
@@ -27,34 +28,42 @@ def one_condition(units: Units, number: int) -> Units:
 
 
 @dataclass(frozen=True)
-class Moderations:
-    """Each condition's variances borrow strength from each other."""
+class RowPreparation:
+    """Gaps are marked, and then each condition's variances borrow strength from each other."""
 
-    each: tuple[Callable[[Units], Units] | None, ...]
+    moderations: tuple[Callable[[Units], Units] | None, ...]
+    gaps: Gaps | None = None
 
     def __call__(self, rows: Units) -> Units:
+        rows = self.gaps(rows) if self.gaps else rows
+        if not any(self.moderations):
+            return rows
         units, runs = whole_units(rows)
         noises, dfs = units.extra["noises"].copy(), units.extra["dfs"].copy()
-        for place, moderation in enumerate(self.each):
+        cells = runs, rows.extra["condition"].astype(int)
+        real = rows.noise == noises[cells]  # a contrast or a total has rows that only stand in
+        for place, moderation in enumerate(self.moderations):
             if moderation:
                 own = moderation(one_condition(units, place))
                 noises[:, place], dfs[:, place] = own.noise, own.df
-        cells = runs, rows.extra["condition"].astype(int)
         rows = rows.with_extra(noises=noises[runs], dfs=dfs[runs], df=dfs[cells])
-        return replace(rows, noise=noises[cells])
+        return replace(rows, noise=np.where(real, noises[cells], rows.noise))
 
 
 def typical_errors(units: Units, across: Across) -> Array:
     medians = []
     for label, noise in zip(across.labels, units.extra["noises"].T, strict=True):
         if len(noise := noise[(noise > 0) & (noise < np.inf)]) < 3:
-            raise DataError(
-                f"{across.condition} {label!r} has {len(noise)} usable rows, and each condition "
-                "needs at least 3. Check for missing values and for zero or infinite variances, "
-                "or remove its rows."
-            )
+            raise too_few_rows(across, label, len(noise))
         medians.append(np.sqrt(np.median(noise)))
     return np.array(medians)
+
+
+def too_few_rows(across: Across, label: Any, count: int) -> DataError:
+    return DataError(
+        f"{across.condition} {label!r} has {count} usable rows, and each condition needs at least "
+        "3. Check for missing values and for zero or infinite variances, or remove its rows."
+    )
 
 
 def estimates_of(

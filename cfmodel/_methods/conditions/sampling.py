@@ -24,15 +24,13 @@ class _Stratum:
     count: int
     size: int
 
-    @classmethod
-    def of(cls, units: Units, count: int, size: int) -> _Stratum:
-        return cls(units.take(np.argsort(units.extra["key"], kind="stable")[:size]), count, size)
-
     def __add__(self, other: _Stratum) -> _Stratum:
         more, keys = other.units, self.units.extra["key"]
         if len(keys) == self.size:
             more = more.take(more.extra["key"] < keys[-1])
-        return self.of(join_units([self.units, more]), self.count + other.count, self.size)
+        both = join_units([self.units, more])
+        least = np.argsort(both.extra["key"], kind="stable")[: self.size]
+        return _Stratum(both.take(least), self.count + other.count, self.size)
 
 
 @dataclass(frozen=True)
@@ -58,33 +56,61 @@ class Held:
 
 
 def draw(table: Table, null: float | None, seed: int) -> Drawn:
+    """Both samples also hold some units of every condition, however rare it is."""
     assert table.design.across
     size = min(tuning.MOST_UNITS, tuning.MOST_ESTIMATES // len(table.design.across.labels))
     shift = np.random.default_rng(seed).random()
-    strong, weak, routes = table.total(partial(_strata, null, size, shift), label="Sampling")
-    ordinary, exact, vague = routes.tolist()
-    whole, census = strong + weak, Census(ordinary, exact, vague, 0)
-    if whole.count <= size or strong.count == 0:
-        return Drawn(whole.units, whole.units, np.ones(len(whole.units)), whole.count, census)
+    routes, strong, weak, *each = table.total(partial(_strata, null, size, shift), label="Sampling")
+    whole, census = strong + weak, Census(*routes.tolist())
+    if whole.count <= size:
+        return Drawn(whole.units, whole.units, np.ones(whole.count), whole.count, census)
+    uniform = _with_rare(whole.units, np.ones(size), each)
+    if strong.count == 0:
+        return Drawn(uniform[0], *uniform, whole.count, census)
     first = min(strong.count, max(int(tuning.STRONG_SHARE * size), size - weak.count))
     parts = [(strong, first), (weak, size - first)]
     units = join_units([stratum.units.take(slice(taken)) for stratum, taken in parts])
     weights = np.concatenate([np.full(taken, s.count / max(taken, 1)) for s, taken in parts])
-    return Drawn(whole.units, units, weights / weights.min(), whole.count, census)
+    units, weights = _with_rare(units, weights / weights.min(), each)
+    return Drawn(uniform[0], units, weights, whole.count, census)
+
+
+def _with_rare(units: Units, weights: Array, conditions: list[_Stratum]) -> tuple[Units, Array]:
+    """A condition that has too few units here gets those of its own stratum, unweighted."""
+    for place, stratum in enumerate(conditions):
+        if _measured(units)[:, place].sum() < len(stratum.units):
+            others = ~np.isin(units.extra["key"], stratum.units.extra["key"])
+            units = join_units([units.take(others), stratum.units])
+            weights = np.r_[weights[others], np.ones(len(stratum.units))]
+    return units, weights
+
+
+def _measured(units: Units) -> Array:
+    """Gaps are not known yet, but most are written as 0."""
+    return (units.extra["noises"] < np.inf) & (units.extra["ys"] != 0)
+
+
+def count_routes(rows: Units) -> Sums:
+    """The fields of a `Census`."""
+    exact, vague = np.count_nonzero(rows.noise == 0), np.count_nonzero(rows.noise == np.inf)
+    return (np.array([len(rows) - exact - vague, exact, vague, 0]),)
 
 
 def _strata(null: float | None, size: int, shift: float, rows: Units) -> Sums:
-    exact, vague = np.count_nonzero(rows.noise == 0), np.count_nonzero(rows.noise == np.inf)
+    """The rows' routes, the strong units, the weak ones, and those of each condition."""
     units = whole_units(rows)[0]
-    units = units.take(units.extra["noises"].min(axis=1) < np.inf)
     # Each unit has a number of its own, whichever block it came from.
-    keys = (units.extra["key"] + shift) % 1
-    units, strong = units.with_extra(key=keys, unit=keys), np.zeros(len(units), dtype=bool)
+    keys, any_data = (units.extra["key"] + shift) % 1, units.extra["noises"].min(axis=1) < np.inf
+    order = np.argsort(keys, kind="stable")
+    units = units.with_extra(key=keys, unit=keys).take(order[any_data[order]])
+    measured, strong = _measured(units), np.zeros(len(units), dtype=bool)
     if null is not None:
-        noises = units.extra["noises"]
-        counts = (noises < np.inf).sum(axis=1)
+        noises, counts = units.extra["noises"], measured.sum(axis=1).clip(1)
         squares = np.square(units.extra["ys"] - null) / np.where(noises > 0, noises, np.inf)
         strong = special.chdtrc(counts, squares.sum(axis=1)) < tuning.STRONG_LEVEL
         strong |= counts * special.chdtrc(1, squares.max(axis=1)) < tuning.STRONG_LEVEL
-    strata = (_Stratum.of(units.take(own), int(own.sum()), size) for own in (strong, ~strong))
-    return *strata, np.array([len(rows) - exact - vague, exact, vague])
+    strata = (strong, size), (~strong, size), *((own, tuning.CONDITION_UNITS) for own in measured.T)
+    return *count_routes(rows), *(
+        _Stratum(units.take(np.flatnonzero(own)[:most]), int(own.sum()), most)
+        for own, most in strata
+    )

@@ -7,7 +7,8 @@ from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.predictors import Centres, GroupEffects, WeightModel
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._conditions.scatter import Scatter
-from cfmodel._methods.conditions.noise import Moderations
+from cfmodel._methods.conditions.gaps import Gaps
+from cfmodel._methods.conditions.noise import RowPreparation
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._storage.record import Record
 
@@ -41,7 +42,8 @@ RECORDS = {
         "factors",
     ),
     "conditions_error": Record(JointPriorError, "weights_cov", "counts"),
-    "moderations": Record(Moderations, "each"),
+    "moderations": Record(RowPreparation, "gaps", each="moderations"),
+    "gaps": Record(Gaps, "centres", "vague_limits", "vague_z", "zero_limits", "exact_zeros"),
     "conditions_rule": Record(
         ConditionsRule, "across", "features", "joint", "shares", "contrast", "error", "t_matching"
     ),

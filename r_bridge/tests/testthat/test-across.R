@@ -79,6 +79,33 @@ test_that("a correlation is read by its names", {
   expect_error(cfmodel(b ~ x | se^2, wide, correlation = given), "gut", class = "cfmodel_error")
 })
 
+test_that("covariates and matrices are matched to the response by name", {
+  b <- wide$b
+  se <- wide$se[300:1, 3:1]
+  x <- sort(stats::setNames(wide$x, rownames(b)))
+  expect_equal(fitted(cfmodel(b ~ x | se^2, null = 0)), fitted(from_wide))
+  expect_equal(fitted(cfmodel(b ~ x | se^2, data.frame(x = x), null = 0)), fitted(from_wide))
+  some <- list(b = b[1:5, ], se = se, x = x)
+  expect_equal(cf_matrices(from_wide, some)$mean, fitted(from_wide)[1:5, ])
+  names(x)[1] <- "other"
+  expect_warning(cfmodel(b ~ x | se^2, null = 0), class = "cfmodel_unmatched_names_warning")
+})
+
+test_that("placeholders are gaps, and groups and warnings arrive", {
+  gap <- seq_along(wide$b) %% 7 == 0
+  fit_gaps <- function(value, error) {
+    b <- replace(wide$b, gap, value)
+    se <- replace(wide$se, gap, error)
+    fitted(cfmodel(b ~ 1 | se^2, null = 0))
+  }
+  expect_equal(fit_gaps(0, 1000), fit_gaps(NA, Inf))
+  expect_warning(fit_gaps(0, 0), class = "cfmodel_zeros_as_gaps_warning")
+  expect_warning(cfmodel(b ~ 1 | se^2, wide), class = "cfmodel_correlated_noise_warning")
+  grouped <- c(wide, list(band = gl(10, 30)))
+  fit <- cfmodel(b ~ s(band, bs = "re") | se^2, grouped, correlation = 0)
+  expect_identical(nrow(cf_group_effects(fit, "band", part = "fat")), 10L)
+})
+
 test_that("bad input names the column and the cure", {
   across <- function(...) cfmodel(..., unit = "gene", across = "tissue")
   expect_error(across(b ~ 1 | se^2, long[c(1, 1:900), ]), "gene 'g001' is more than once in tissue")
@@ -87,7 +114,7 @@ test_that("bad input names the column and the cure", {
   expect_error(across(b ~ 1 | se^2, wide), "Leave them out")
   expect_error(cfmodel(b ~ 1 | se^2, long, unit = "gene"), "go together")
   expect_error(cfmodel(b ~ rowMeans(se) | se^2, wide), "Work it out first")
-  expect_error(cfmodel(b ~ 1 | se^2, list(b = wide$b, se = wide$se[, 3:1])), "same order")
+  expect_error(cfmodel(b ~ 1 | se^2, list(b = wide$b, se = wide$se[, c(1, 1, 2)])), "same order")
   expect_error(cf_contrast(from_long, "fat", "liver"), "tissue has no 'liver'")
   expect_error(cf_patterns(linear(b ~ 1 | se^2, long)), "several conditions")
 })
