@@ -4,27 +4,40 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cfmodel._base.across import without_columns
 from cfmodel._base.findings import warn
 from cfmodel._base.options import seed_value
-from cfmodel._base.report import risk_ratio
+from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array
 from cfmodel._families import get_family
+from cfmodel._families.read_counts import FromCounts
 from cfmodel._methods import get_estimator
-from cfmodel._methods.fit import Fit
-from cfmodel._results.compare_conditions import fit_across
-from cfmodel._results.compare_counts import compare_covariates, is_from_counts
-from cfmodel._results.left_out import assign_folds, left_out_losses, read_groups
+from cfmodel._methods.conditions.fit import fit_alone, fit_sample
+from cfmodel._results.fold_changes import whole_formula
+from cfmodel._results.losses import (
+    SharedPilot,
+    assign_folds,
+    complete_in_all,
+    left_out_losses,
+    log_likelihoods,
+    read_groups,
+    require_same_data,
+    shared_pilots,
+)
 from cfmodel._results.model import CfModel, open_model
-from cfmodel._results.paired import SharedPilot, complete_in_all, shared_pilots
 from cfmodel._results.results import CfResults
+from cfmodel._tables.threads import one_blas_thread
 from cfmodel.errors import DataError, OptionError
 
 _ABOUT_THE_DATA = ("moderated", "censored", "fractional")  # every method must honour these
+_EXPECTED = ("lack_of_fit",)  # a formula that is too simple is what a comparison is for
 
 
 def compare(
@@ -94,8 +107,12 @@ def compare(
     formulas: list[Any] = list(formula) if several else [formula]
     if not formulas:
         raise OptionError("formula is an empty list. Give at least one.")
-    if is_from_counts(data):
-        return compare_covariates(formulas, data, methods, groups, seed, context, options)
+    if isinstance(data, CfResults) and isinstance(data._fit.variant, FromCounts):
+        options = options_like(data, methods, options)
+        by_formula = {each: _model_like(data, each, context, options) for each in formulas}
+        if groups is not None:
+            raise OptionError("A fit from counts is compared gene by gene. Leave groups out.")
+        return compare_models(by_formula, methods, seed, options)
     models = [open_model(each, data, family, missing, context, options) for each in formulas]
     chosen = ["anchored"] if several and methods is None else methods
     codes = None if groups is None else read_groups(groups, models[0]._table)
@@ -114,54 +131,114 @@ def compare_models(
 
     `groups` has the number of each row's group.
     """
+    if isinstance(next(iter(models.values()))._variant, FromCounts):
+        return _ranked_by_likelihood(models, seed, options)
     given = [model._for_options(options) for model in models.values()]
     kept = _on_common_rows(given, options)
-    if kept[0]._table.design.across:
+    models, tables = dict(zip(models, kept, strict=True)), [model._table for model in kept]
+    pilots = shared_pilots(tables, seed_value(seed)) if tables[1:] else []
+    if pilots:
+        require_same_data(pilots)
+    if tables[0].design.across:
         if groups is not None:
             raise OptionError("With across=, whole units are left out already. Leave groups out.")
-        return _ranking(*fit_across(dict(zip(models, kept, strict=True)), methods, seed, options))
+        return _ranked_by_risk(_across_conditions(models, methods, seed_value(seed), options))
+    folds = None
     if groups is not None:
         complete = complete_in_all([model._table for model in given]).to_numpy()
         folds = assign_folds(groups, complete, seed_value(seed))
         if kept is not given:
             groups, folds = groups[complete], folds[complete]
-    pilots = (
-        shared_pilots([model._table for model in kept], seed_value(seed)) if kept[1:] else [None]
-    )
-    settings = _settings(kept[0], methods, options)
-    fits: dict[tuple[str, str], CfResults] = {}
-    losses, converged = [], []
-    for label, model, pilot in zip(models, kept, pilots, strict=True):
+    return _ranked_by_risk(_row_by_row(models, pilots, methods, seed, options, folds), groups)
+
+
+def options_like(results: CfResults, methods: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the fit's own null unless they choose another centre."""
+    if methods is not None and np.ravel(methods).tolist() != ["anchored"]:
+        raise OptionError("Only the default method learns a prior from counts. Leave methods out.")
+    if "center" in options or "null" in options:
+        return options
+    return {"null": results._fit.rule.null, "sides": results._fit.rule.sides, **options}
+
+
+def _model_like(
+    results: CfResults, formula: Any, context: Mapping[str, Any] | None, options: dict[str, Any]
+) -> CfModel:
+    """Another formula for the genes of a fit from counts."""
+    is_whole = isinstance(formula, str) and formula.startswith("log2FoldChange ~")
+    whole, frame = formula if is_whole else whole_formula(formula), results._rows(None).frame
+    return open_model(whole, frame, "gaussian", "drop", context, options, results._fit.variant)
+
+
+# Fitting the candidates
+
+
+class _Candidate(NamedTuple):
+    results: CfResults
+    losses: Array  # (2, rows): the fit's held-out loss and the raw estimate's; NaN if not scored
+    converged: bool
+
+
+_Candidates = dict[tuple[str, str], _Candidate]  # by formula and method
+
+
+def _row_by_row(
+    models: Mapping[str, CfModel],
+    pilots: list[SharedPilot],
+    methods: Any,
+    seed: int,
+    options: dict[str, Any],
+    folds: Array | None,
+) -> _Candidates:
+    """Without `methods`, those that do not suit the data are passed over."""
+    suited = get_family(next(iter(models.values())).family).methods
+    settings = {method: _options_of(method, options) for method in _listed(methods, suited)}
+    for name in options:
+        if not any(name in own for own in settings.values()):
+            raise OptionError(f"None of the methods {', '.join(settings)} has an option {name!r}.")
+    found: _Candidates = {}
+    for (label, model), pilot in zip_longest(models.items(), pilots):
         for method, own in settings.items():
             try:
-                results = model._fit(method, seed, own, pilot, expected=("lack_of_fit",))
-                found, whole = _own_losses(results._fit, pilot), results.converged
-                if groups is not None:
-                    found, whole = left_out_losses(model._table, results._fit, own, folds)
+                results = model._fit(method, seed, own, pilot, expected=_EXPECTED)
+                fit = results._fit
+                if folds is None:
+                    scored = pilot.losses(fit) if pilot else _losses(fit.report), results.converged
+                else:
+                    scored = left_out_losses(model._table, fit, own, folds)
+                found[label, method] = _Candidate(results, *scored)
             except (DataError, OptionError) as error:
-                if methods is not None or not fits:
+                if methods is not None or not found:
                     raise
                 if isinstance(error, DataError):
                     warn("method_left_out", f"{method} is left out: {error}")
-                continue
-            fits[label, method] = results
-            losses.append(found)
-            converged.append(whole)
-    return _ranking(fits, _by_group(np.array(losses), groups), converged)
+    return found
 
 
-def _own_losses(fit: Fit, pilot: SharedPilot | None) -> Array:
-    if pilot:
-        return pilot.losses(fit)
-    return np.array([np.asarray(fit.report.loss), np.asarray(fit.report.raw_loss)])
-
-
-def _by_group(losses: Array, groups: Array | None) -> Array:
-    """Summed over the rows that every fit scored. Without groups, each row is its own."""
-    scored = ~np.isnan(losses).any(axis=(0, 1))
-    if groups is None:
-        return losses[:, :, scored]
-    return np.array([[np.bincount(groups[scored], row[scored]) for row in pair] for pair in losses])
+@one_blas_thread()
+def _across_conditions(
+    models: Mapping[str, CfModel], methods: Any, seed: int, options: dict[str, Any]
+) -> _Candidates:
+    """Only "anchored" shares across conditions. "separate" is that method on each one alone."""
+    fits, losses = {}, {}
+    listed = _listed(methods, ["anchored", "separate", "mle"])
+    for label, model in models.items():
+        design = model._table.design
+        own = without_columns(options, design.across)
+        shared, units = fit_sample(model._table, "anchored", seed, own, evenly=True)
+        for note in shared.notes:
+            warn(note.code, note.text)
+        for method in listed:
+            report = shared.report
+            if method != "anchored":
+                plain = "anchored" if method == "separate" else method
+                settings = _options_of(plain, own, about_the_data=())
+                report = fit_alone(units, design.terms, plain, seed, settings)
+            fits[label, method] = CfResults(model, replace(shared, report=report))
+            losses[label, method] = pd.DataFrame(_losses(report).T, index=units.extra["key"])
+    common = pd.concat(losses.values(), axis="columns", join="inner").to_numpy()
+    pairs = zip(fits.items(), common.T.reshape(len(losses), 2, -1), strict=True)
+    return {key: _Candidate(results, pair, results.converged) for (key, results), pair in pairs}
 
 
 def _on_common_rows(models: list[CfModel], options: dict[str, Any]) -> list[CfModel]:
@@ -180,38 +257,64 @@ def _on_common_rows(models: list[CfModel], options: dict[str, Any]) -> list[CfMo
     return models
 
 
-def _settings(model: CfModel, methods: Any, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Each method's share of the options."""
+def _listed(methods: Any, default: Sequence[str]) -> list[Any]:
     several = isinstance(methods, Iterable) and not isinstance(methods, str)
-    suited = list(get_family(model.family).methods)
-    chosen: list[Any] = suited if methods is None else list(methods) if several else [methods]
+    chosen = list(default if methods is None else methods if several else [methods])
     if not chosen:
         raise OptionError("methods is empty. Name at least one, or leave it out.")
-    settings = {}
-    for method in chosen:
-        known = [
-            *_ABOUT_THE_DATA,
-            *list(inspect.signature(get_estimator(method, {})).parameters)[1:],
-        ]
-        settings[method] = {name: value for name, value in options.items() if name in known}
-    for name in options:
-        if not any(name in own for own in settings.values()):
-            raise OptionError(f"None of the methods {', '.join(chosen)} has an option {name!r}.")
-    return settings
+    return chosen
 
 
-def _ranking(
-    fits: dict[tuple[str, str], CfResults], losses: Array, converged: list[bool]
-) -> pd.DataFrame:
+def _options_of(
+    method: str, options: dict[str, Any], about_the_data: Sequence[str] = _ABOUT_THE_DATA
+) -> dict[str, Any]:
+    known = [*about_the_data, *list(inspect.signature(get_estimator(method, {})).parameters)[1:]]
+    return {name: value for name, value in options.items() if name in known}
+
+
+def _losses(report: Report) -> Array:
+    return np.array([np.asarray(report.loss), np.asarray(report.raw_loss)])
+
+
+# Ranking them
+
+
+def _ranked_by_risk(candidates: _Candidates, groups: Array | None = None) -> pd.DataFrame:
+    """On the rows that every fit scored. With `groups`, the groups' sums are the sample."""
+    losses = np.array([each.losses for each in candidates.values()])
+    scored = ~np.isnan(losses).any(axis=(0, 1))
+    losses = losses[:, :, scored]
+    if groups is not None:
+        losses = np.array([[np.bincount(groups[scored], row) for row in pair] for pair in losses])
     risks = [risk_ratio(*pair) for pair in losses]
     first = np.argmin([risk for risk, _ in risks])
-    (best, raw), (least, error), rows = losses[first], risks[first], []
-    for place, results in enumerate(fits.values()):
+    (best, raw), (least, error), rows = losses[first], risks[first], {}
+    for place, (key, (results, _, converged)) in enumerate(candidates.items()):
         (risk, risk_se), gap_se = risks[place], risk_ratio(losses[place, 0] - best, raw)[1]
         if place != first and not results._fit.family.has_score:
             # Expected losses pair so closely that they would hide the error of the priors' spreads.
             gap_se = float(np.hypot(risk_se, error))
-        rows.append((risk, risk_se, risk - least, gap_se, results.df_model, converged[place]))
-    index = pd.MultiIndex.from_tuples(list(fits), names=["formula", "method"])
+        rows[key] = risk, risk_se, risk - least, gap_se, results.df_model, converged
+    return _sorted_table(rows)
+
+
+def _ranked_by_likelihood(
+    models: Mapping[str, CfModel], seed: int, options: dict[str, Any]
+) -> pd.DataFrame:
+    """For counts. Their risks cannot rank them, as too narrow a prior expects a small error."""
+    fits = [model._fit("anchored", seed, options, expected=_EXPECTED) for model in models.values()]
+    values = np.array([log_likelihoods(each._fit, each._rows(None)) for each in fits])
+    values = values[:, ~np.isnan(values).any(axis=0)]
+    scores = values.sum(axis=1) - [each.df_model for each in fits]
+    errors = np.std(values - values[scores.argmax()], axis=1) * np.sqrt(values.shape[1])
+    rows = {
+        (label, "anchored"): (each.risk, each.risk_se, gap, error, each.df_model, each.converged)
+        for label, each, gap, error in zip(models, fits, scores.max() - scores, errors, strict=True)
+    }
+    return _sorted_table(rows)
+
+
+def _sorted_table(rows: Mapping[tuple[str, str], tuple[Any, ...]]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_tuples(list(rows), names=["formula", "method"])
     columns = ["risk", "risk_se", "gap", "gap_se", "df_model", "converged"]
-    return pd.DataFrame(rows, index, columns).sort_values("risk", kind="stable")
+    return pd.DataFrame(list(rows.values()), index, columns).sort_values("gap", kind="stable")

@@ -93,3 +93,12 @@ def test_an_option_goes_to_the_methods_that_have_it():
     assert table.risk["anchored"] == cf.fit(FORMULA, data, null=0).risk
     with pytest.raises(cf.OptionError, match="None of the methods linear has an option 'null'"):
         cf.compare(FORMULA, data, methods="linear", null=0)
+
+
+def test_formulas_with_and_without_an_offset_can_be_compared():
+    rng = np.random.default_rng(0)
+    known = rng.normal(0, 2, 200)
+    data = {"y": rng.normal(known, 1.1), "known": known}
+    ranking = cf.compare(["y ~ 1 | 1", "y ~ offset(known) | 1"], data)
+    assert ranking.index[0] == ("y ~ offset(known) | 1", "anchored")
+    assert ranking["gap"].iloc[1] > 3 * ranking["gap_se"].iloc[1]
