@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -153,3 +155,33 @@ def test_whole_conjugates_trace_a_cut_prior(name, sides):
     traced, below = family.prior_distribution(cut.traced(prior)), np.cumsum(np.exp(log_mass))
     for place in np.r_[1000:11_001:1000, 13_000:23_001:1000]:
         assert_allclose(traced.cdf(np.full(len(units), edges[place])), below[place], atol=0.01)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    name=st.sampled_from(["gaussian", "poisson", "binomial", "gamma"]),
+    side=st.sampled_from([-1, 0, 1]),
+    centre=st.floats(-9, 4),
+    log_tau=st.floats(-5, 1),
+    log_size=st.floats(0, 14),
+)
+def test_quantiles_invert_the_cdf_at_any_distance_from_the_null(
+    name, side, centre, log_tau, log_size
+):
+    family, size = get_family(name), np.ceil(np.exp(log_size))
+    values = family.link.inverse(centre + np.array([-6, -1, -0.05, 0, 0.05, 1, 6]))
+    y = np.round(values * size) if family.discrete else values
+    noise = np.full(len(y), 1 / size if name == "gaussian" else size)
+    units, nulls = Units(y, noise, np.zeros((len(y), 0))), np.full(len(y), values[3])
+    spread = np.outer(np.exp(2 * log_tau) * np.array([0, 1, 40]), np.ones(len(y)))
+    location, widened, _ = family.long_tailed(np.full(len(y), centre), spread, 0.25)
+    prior = Prior(np.log(WEIGHTS)[:, None], location, widened * (spread > 0))
+    cut = Sides.of(family, nulls, side, np.zeros(len(y)))
+    found = family.report(null_posterior(family, units, prior, cut.null, cut), nulls)
+    assert np.isfinite([found.mean, found.variance]).all()
+    assert (side * (found.mean - nulls) >= -1e-15 * np.abs(nulls)).all()
+    levels = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
+    for level, quantile in zip(levels, found.quantiles(levels), strict=True):
+        below, inside = found.cdf(quantile), quantile < family.link.highest - 1e-9
+        assert (below > level - 1e-4).all()
+        assert (below - found.atom(quantile) < level + 1e-4)[inside].all()
