@@ -68,7 +68,7 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
         return []
     # Units lie nearer to an m that was fitted to them, which would pass for a sharper prior.
     model, place = fitted.model, without_each(fitted, family, units, shape=False)
-    base = fitted.base(family, place)
+    base = fitted.uncorrected(family, place)
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
     loss, paths = Loss(family, units, base, fitted.spikes), []

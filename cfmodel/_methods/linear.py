@@ -54,7 +54,7 @@ class LinearRule(Regressing, PriorRule):
     known: float  # the variance of m up to which it counts as fitted, and not extrapolated
 
     def regression(self, family: Family, units: Units) -> tuple[Array, Array, Array, Array]:
-        at, error, *_, unknown = self.fitted.place(family, units)
+        at, error, *_, unknown = self.fitted.parameters_at(family, units)
         known, beyond = np.minimum(error, self.known), 0 if unknown is None else unknown[0]
         return at.location, self.fitted.model.sds(at.log_spread) ** 2, known, error - known + beyond
 
@@ -68,7 +68,7 @@ def linear_rule(training: Training, solution: Solution) -> LinearRule:
     fitted, family = plug_in(training, solution), training.family
 
     def largest(units: Units) -> tuple[list[float]]:
-        return ([fitted.place(family, units).error.max(initial=0)],)  # lists add by joining
+        return ([fitted.parameters_at(family, units).error.max(initial=0)],)  # lists add by joining
 
     found = largest(training.pilot) if training.pilot_is_whole else training.total(largest)
     return LinearRule(fitted, 1.5 * float(max(found[0])))

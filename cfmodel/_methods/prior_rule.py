@@ -37,10 +37,10 @@ class PriorRule(Rule):
         return {0: "equal", 1: "above", -1: "below"}[model.components[-1].side]
 
     def prior(self, family: Family, units: Units) -> Prior:
-        return self.fitted.prior(family, units, self.fitted.place(family, units))
+        return self.fitted.prior(family, units, self.fitted.parameters_at(family, units))
 
     def base(self, family: Family, units: Units) -> Mixture:
-        return self.fitted.posterior(family, units, self.fitted.place(family, units))
+        return self.fitted.posterior(family, units, self.fitted.parameters_at(family, units))
 
     def estimate(self, family: Family, units: Units) -> Estimate:
         null = None if self.null is None else self.nulls(units)
@@ -62,7 +62,7 @@ class PriorRule(Rule):
             raise OptionError(
                 "With sides=, the MGF has no closed form. Average over the posterior's sample()."
             )
-        place, inherited = fitted.for_update(family, units, fitted.place(family, units))
+        place, inherited = fitted.for_update(family, units, fitted.parameters_at(family, units))
         mixture = family.posterior(units, fitted.mixture(family, place), inherited)
         return np.array([tweedie(family).log_mgf(mixture, t) for t in points])
 

@@ -54,7 +54,7 @@ class Bumps:
         cell, real = np.square(spacings) / 12 + centre_variance, special.expit(-at.odds)
         width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
         mass = (1 - real) * width / (width + spacings**2) * _density(points, width + cell)
-        if self.inverse_gamma:  # the loss is blind down there, so it would not mend a wrong trace
+        if self.inverse_gamma:  # qⱼ must follow that tail, as the loss hardly depends on it
             below = np.clip(-points * tau, 0, 30)
             points = np.where(points < 0, -np.sqrt(2 * (np.expm1(below) - below)) / tau, points)
         mass += real * sum(

@@ -71,7 +71,7 @@ class FittedPrior:
 
     @property
     def spikes(self) -> int:
-        """How many of `base`'s first components make up the spike."""
+        """How many of `uncorrected`'s first components make up the spike."""
         return 1 + (self.at_zero > 0)
 
     @cached_property
@@ -84,10 +84,10 @@ class FittedPrior:
             variances[REGRESSIONS.index(each.part), each.group] = widened
         return variances
 
-    def place(
+    def parameters_at(
         self, family: Family, units: Units, designs: ModelMatrices | None = None
     ) -> LocalPrior:
-        """For units that the fit has not seen."""
+        """The regressions at these units, with Var m. `for_update` adjusts them for fitted rows."""
         model, features, x = self.model, self.model.features, units.x
         designs = designs or model.designs(units)
         at = self.limited(model.predictors(self.coefficients, designs))
@@ -175,7 +175,7 @@ class FittedPrior:
         return sides.traced(prior) if sides else prior
 
     def on(self, family: Family, units: Units, designs: ModelMatrices) -> PriorSample:
-        place = self.place(family, units, designs)
+        place = self.parameters_at(family, units, designs)
         prior = self.mixture(family, place)
         posterior = self.posterior(family, units, place) if len(self.members) else None
         return PriorSample(
@@ -204,7 +204,7 @@ class FittedPrior:
             parts.append(np.broadcast_arrays(log_weight + np.log(m_weight * t_weight), *components))
         return Prior(*map(np.vstack, zip(*parts, strict=True)))
 
-    def base(self, family: Family, place: LocalPrior) -> Prior:
+    def uncorrected(self, family: Family, place: LocalPrior) -> Prior:
         """g₀, averaged over the error in m."""
         prior = self._over_nodes(place.at)
         widened = self.widened(family, prior, place)
@@ -258,6 +258,7 @@ class FittedPrior:
         return pooled, (np.arange(len(distinct) + len(slabs))[:, None] == places).astype(float)
 
     def _over_nodes(self, at: Predictors) -> Prior:
+        """g₀. Only a fit saved in format 3 has nodes in τ, over which it is averaged."""
         nodes = self.error.nodes
         if len(nodes) == 1:
             return self.model.prior(at)
@@ -267,8 +268,8 @@ class FittedPrior:
         return Prior(np.log(np.vstack(weights) + 1e-300), *pooled.conjugates(at))
 
     def _corrected(self, family: Family, place: LocalPrior) -> Prior:
-        """The base, and then the bumps of each correction."""
-        base = self.base(family, place)
+        """g₀, and then the bumps of each correction."""
+        base = self.uncorrected(family, place)
         if not self.corrections:
             return base
         count, shape = len(base.spread), base.spread.shape

@@ -20,7 +20,7 @@ def without_each(
 ) -> LocalPrior:
     """Without `shape`, only m forgets the unit."""
     model, designs = fitted.model, fitted.model.designs(units)
-    place = fitted.place(family, units, designs)
+    place = fitted.parameters_at(family, units, designs)
     at, error = place.at, place.error / model.scale**2
     evidence = Evidence(family, model, at, units, place.shared)
     if model.free_location:

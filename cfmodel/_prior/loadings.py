@@ -79,8 +79,16 @@ class _Slopes(NamedTuple):
 
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
+    """ℓᵢ = Rᵀ ∂E[θᵢ] / ∂β, where R Rᵀ = Cov β. So units i and j have the covariance ℓᵢ · ℓⱼ.
+
+    R has columns for m given the shape, and columns for the shape. m moves with the latter, by
+    `error.follow`. The slope in m shifts every component, even those that do not follow m, since
+    the data place those no better.
+    """
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units)
-    place, inherited = fitted.for_update(family, units, fitted.place(family, units, designs))
+    place, inherited = fitted.for_update(
+        family, units, fitted.parameters_at(family, units, designs)
+    )
     centre, parts_of, posterior = _slopes(fitted, family, units, place)
     design, parts = designs.centre, parts_of("mean")
 
@@ -103,7 +111,7 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
         variance += np.square(weights * (levels < 0)).sum(axis=0)
         for normal, rows in ((error.centre, design.scaled(centre)), (error.shape, shape)):
             variance += normal.factor.variances(rows.levels) if normal.has_levels else 0
-    # A first-order slope may claim more than there is. Then change to the reported scale.
+    # Scale ℓ so that ℓ · ℓ is at most the posterior variance, and is on the reported scale.
     whole = (
         fitted.updated(family, units, place, fitted.mixture(family, place), inherited)
         if len(levels)

@@ -45,6 +45,9 @@ block. β maximises
 | h    | A few pseudo-observations of the typical m, τ, π and c₀  | `_fitting/weak_prior.py` |
 | Hₘ   | The information on m, which is integrated out as in REML | `_fitting/likelihood.py` |
 
+A row's weight in Hₘ is 1 / (Σₖ rₖ sₖ)², for posterior weights rₖ and marginal sds sₖ. Unlike the
+observed information, that is never negative.
+
 Neither S nor h grows with the rows, so more data can overrule both. Where a row's noise is small
 beside the features' part of Var m, the fit widens the spike, which cannot be seen any sharper than
 its centre is known. In `_fitting`, `newton.py` maximises the objective, `solve.py` chooses the rows
@@ -62,8 +65,8 @@ for each stage, and `group_stages.py` orders the stages of a model with groups.
 - Intervals for the standard deviations of units and of groups (`_fitting/variance_components.py`).
 
 For normal responses, a share of the spike moves to zero: the posterior chance that m and c₀ are
-both zero. And if the responses surely vary less than stated, the missing variance is added to every
-component (`stated_noise.py`).
+both zero. And if the responses surely vary less than stated, by a share δ, every component gains
+δ (1 − δ) times the stated variance (`stated_noise.py`).
 
 **The correction** (`bumps.py`). Narrow components bⱼ on a grid let the prior take any shape.
 One grid moves with m and τ, and another stays fixed. With qⱼ(x) for g₀'s mass near point j,
@@ -77,8 +80,8 @@ minimises Sugasawa and Zhao's score-matching loss with a ridge λ,
     Σᵢ σᵢ² { s(yᵢ, xᵢ)² + 2 ∂s/∂y }  +  λ ψᵀ K⁻¹ ψ
 
 or the family's counterpart of it (`_fitting/matching.py`). The fits for each grid and λ are
-averaged with no correction, by how far they beat it in leave-one-out loss. Groups of a few rows
-hide g's shape, and then there is no correction.
+averaged together with g₀, by how far they beat it in both leave-one-out loss and likelihood. ψ is
+then taken as known. Groups of a few rows hide g's shape, and then there is no correction.
 """
 
 from __future__ import annotations

@@ -83,6 +83,8 @@ class SummedMoments(NamedTuple):
             raise DataError("The weights are too large to compute with. Divide them by a constant.")
         weighted, scales = weights**2 * variance, weights * stretch
         cells = batch.codes + size * np.where(weighted > NEGLIGIBLE, weights < 0, EXACT)
+        # A row's variance omits the error in the prior's shape. All of the shared part is taken out
+        # even so, which makes the total of one row agree with that row.
         own = np.maximum(weighted - scales**2 * shared, 0)
         terms = np.ones(len(cells)), weights, weights * block.nulls(), weights * mean, weighted, own
         sums = [np.bincount(cells, each, 3 * size).reshape(3, size) for each in terms]

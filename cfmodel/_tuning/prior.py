@@ -40,7 +40,7 @@ END_START, END_EM_STEPS = -2.0, 3  # from a rare start, the widest cₖ would ta
 SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more
 SIDE_SD = 2.0  # of ζ's intercept, which makes every split between the sides about as likely
 # (a, b, c) of h(π) = πᵃ exp(-b π) (1 - π)ᶜ. With null=, a is ashr's ten pseudo-observations of a
-# null, so that effects too small to see count as nulls. b lets go once half are null, or a
+# null, so that effects too small to see count as nulls. b cancels it once half are null, or a
 # small table's intervals would all be [0, 0]. Without null=, a chance spike makes intervals short.
 SPIKE_COUNTS = {"narrow": (0.1, 0.0, 2.0), "point": (10.0, 19.0, 1.0), "rates": (0.3, 0.0, 6.0)}
 # A standard deviation s has the prior s^power (1 + s / scale)^-(power + 1) on log s. Without the
