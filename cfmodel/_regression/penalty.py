@@ -256,7 +256,7 @@ def build_penalty(
         groups,
         tuple(each.name for each in acted_on),
         prior,
-        np.r_[starts, np.maximum(prior.scale[len(starts) :], 1) / 2],
+        np.r_[starts, np.maximum(prior.scale, 1)[len(starts) :] / 2],
         held=np.zeros(len(priors), dtype=bool),
     )
 

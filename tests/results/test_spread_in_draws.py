@@ -50,7 +50,7 @@ def test_a_sum_of_squares_moves_as_it_does_with_the_coefficients(kind):
 
     def posterior(coefficients):
         moved = replace(fitted, coefficients=coefficients, limits=fitted.limits + np.c_[[-1, 1]])
-        return moved.posterior(family, block.units, moved.place(family, block.units))
+        return moved.posterior(family, block.units, moved.parameters_at(family, block.units))
 
     centre = posterior(fitted.coefficients).mean.mean()
 
