@@ -1,10 +1,10 @@
 """Fold changes from counts: speed beside DESeq2, growth with the table, and false calls.
 
-    python benchmarks/fold_changes.py [speed] [scale] [calls] [departures]
+    python benchmarks/fold_changes.py [speed] [scale] [cells] [calls] [departures]
 
-`speed` takes a minute or two, and `scale` and `calls` about three each. `speed` needs R with
-DESeq2, and also times apeglm where that is installed. `calls` needs rpy2 too. `departures` takes
-half a minute, and needs no R.
+`speed` takes a minute or two, and `scale`, `cells` and `calls` about three each. `speed` needs R
+with DESeq2, and also times apeglm where that is installed. `calls` needs rpy2 too. `departures`
+takes half a minute, and needs no R.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import cfmodel as cf
 
@@ -91,8 +92,12 @@ def simulate(
 def _one_shape(genes: int, count: int, paired: bool) -> list[float]:
     counts, samples, _ = simulate(genes, count, paired)
     seconds = timed(counts, samples, "~ pair + group" if paired else "~ group", CONTRAST)
+    return [*seconds, _peak_gigabytes()]
+
+
+def _peak_gigabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return [*seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)]
+    return peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def scale() -> pd.DataFrame:
@@ -101,6 +106,32 @@ def scale() -> pd.DataFrame:
         rows = pool.starmap(_one_shape, SHAPES, chunksize=1)
     index = pd.MultiIndex.from_tuples(SHAPES, names=["genes", "samples", "paired"])
     return pd.DataFrame(rows, index, ["seconds", "CPU seconds", "peak GB"])
+
+
+def _sparse_cells(genes: int, count: int) -> list[float]:
+    """A tenth of the genes change, and the second group of cells is three times as deep."""
+    rng, group = np.random.default_rng(0), np.arange(count) >= count // 2
+    truth = rng.laplace(0, 0.7, genes) * (rng.random(genes) < 0.1)
+    level, depth = rng.lognormal(-3.5, 1.8, genes), rng.lognormal(0, 0.4, count) * 3**group
+    blocks = []
+    for some in np.array_split(np.arange(genes), 100):
+        mean = np.outer(level[some], depth) * 2 ** np.outer(truth[some], group)
+        blocks.append(sparse.csr_array(rng.poisson(rng.gamma(2, mean / 2))))
+    counts, samples = sparse.vstack(blocks), pd.DataFrame({"group": np.where(group, "b", "a")})
+    start = time.process_time()
+    fit = cf.fit_fold_changes(counts, samples, design="~ group", contrast=CONTRAST)
+    called = fit.summary_frame()["svalue"] < 0.05
+    false = (fit.fittedvalues * truth <= 0)[called].mean()
+    filled = counts.nnz / (genes * count)
+    return [filled, time.process_time() - start, _peak_gigabytes(), called.sum(), false]
+
+
+def cells(genes: int = 20_000, count: int = 2000) -> pd.DataFrame:
+    """A sparse matrix, in a process of its own. Its peak memory must stay under 2 GB."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        row = pool.apply(_sparse_cells, (genes, count))
+    columns = ["share not zero", "CPU seconds", "peak GB", "calls at 0.05", "false"]
+    return pd.DataFrame([row], [f"{genes:,} genes, {count:,} cells"], columns)
 
 
 def calls(repeats: int = 5) -> pd.DataFrame:
@@ -175,7 +206,7 @@ def departures(genes: int = 5000, repeats: int = 5) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (speed, scale, calls, departures)}
+    parts = {each.__name__: each for each in (speed, scale, cells, calls, departures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), metavar="|".join(parts))
     for name in parser.parse_args().parts:

@@ -15,20 +15,23 @@ import pandas as pd
 from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
 from cfmodel._counts.inputs import as_frame, name_genes
+from cfmodel._results.fold_changes import gene_names
 from cfmodel._tables.inputs import is_dask
 from cfmodel._tuning import genes as tuning
 from cfmodel.errors import DataError
 
 
 def aligned_covariates(data: Any, genes: pd.Index, needed: Array) -> pd.DataFrame:
-    """A row of `data` for each gene: by label if both have labels, and otherwise by position."""
+    """A row of `data` for each gene: by name if both have names, and otherwise by position."""
     indexed, data = isinstance(data, pd.DataFrame) or is_dask(data), as_frame(data)
     if data.index.equals(genes):
         return data
     unlabelled = [index.equals(pd.RangeIndex(len(index))) for index in (data.index, genes)]
     # A sorted or filtered table keeps its row numbers, which are then its labels.
     numbered = all(pd.api.types.is_integer_dtype(index) for index in (data.index, genes))
-    if any(unlabelled) and not (numbered and indexed):
+    if unlabelled == [True, False] and (names := gene_names(data, genes)) is not None:
+        data = data.set_axis(names)
+    elif any(unlabelled) and not (numbered and indexed):
         if len(data) != len(genes):
             raise DataError("data needs the genes' names on its rows, or one row for each gene.")
         return data

@@ -40,7 +40,7 @@ def fit_fold_changes(
     data: Any = None,
     size_factors: Any = None,
     controls: Any = None,
-    null: float | None = 0,
+    null: float | str | None = 0,
     sides: str = "equal",
 ) -> CfResults:
     """Estimate and shrink log2 fold changes from read counts.
@@ -69,7 +69,8 @@ def fit_fold_changes(
         The covariates of the prior. It can name `baseMean`, its natural log `expr`, and the columns
         of `data` and of an AnnData's `var`. Genes that lack a covariate share a term of their own.
     data : table, optional
-        More covariates. Rows are matched to genes by the index, or by position if there is none.
+        More covariates. Rows are matched to genes by the index or a column of their names, or
+        else by position.
     size_factors : array_like, optional
         One for each sample, or a matrix with one for each count. The default is the median of
         ratios, or where counts are low, totals in which no gene dominates. An AnnData from PyDESeq2
@@ -77,8 +78,9 @@ def fit_fold_changes(
     controls : sequence, optional
         The names of genes that are known not to change, or a mask of them. The size factors then
         come from these alone.
-    null : float or None
-        The value that a fold change may equal exactly. With None, the prior's centre is estimated.
+    null : float, str or None
+        The value that a fold change may equal exactly, or a column of `data` with each gene's own.
+        With None, the prior's centre is estimated, and `formula` may have an ``offset()``.
     sides : {"equal", "learn", "above", "below"}
         How real changes divide about the null, as in :func:`cfmodel.fit`. A screen whose effects
         all go one way also needs `controls`.

@@ -52,7 +52,9 @@ def log_dispersion_ratios(experiment: Experiment, rows: Array) -> Array | float:
         log_ratios[outside, 0] = np.clip(own - deciding, -_WIDEST, _WIDEST)
         log_dispersion = log_dispersion + by_gene + deciding
     # As James and Stein do, so that ratios which are mostly noise leave the samples' weights alone.
-    chi_square = information.sum(axis=1) @ np.square(log_ratios[:, 0]) / 2
+    # At κ = 1, a gene's information on a sample's log variance is half its residual share squared.
+    precision = np.square(biological).sum(axis=1) * np.square(residual_shares(design)) / 2
+    chi_square = precision @ np.square(log_ratios[:, 0])
     return log_ratios * max(1 - (outside.sum() + 2) / (chi_square + 1e-12), 0)
 
 
@@ -63,9 +65,9 @@ def _step(score: Array, information: Array) -> Array:
 
 def _outside_contrast(design: Array, contrast: Array) -> Array:
     """The samples of groups or batches that have little part in the contrast."""
-    squares = np.square(separate(design, contrast)[0])
-    influence = squares / squares.mean()
+    # Numeric covariates would give each sample some part by chance.
     factors = np.isin(design, (-1, 0, 1)).all(axis=0) | (contrast != 0)
-    groups = separate(design[:, factors], contrast[factors])[1]
+    tested, groups = separate(design[:, factors], contrast[factors])
+    influence = np.square(tested) / np.square(tested).mean()
     in_its_group = groups @ np.linalg.lstsq(groups, influence - 1, rcond=None)[0] + 1
     return in_its_group < tuning.OUTSIDE_INFLUENCE

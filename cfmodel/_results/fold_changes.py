@@ -1,11 +1,21 @@
-"""The formula of a fit of fold changes."""
+"""What a fit of fold changes has of its own: its formula, and genes that are known by name."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import Any
 
-from cfmodel.errors import FormulaError
+import numpy as np
+import pandas as pd
+
+from cfmodel._base.findings import warn
+from cfmodel._formula.columns import describe_rows, is_numeric
+from cfmodel._tables import Table
+from cfmodel._tables.inputs import column_names, is_dask, keep_columns
+from cfmodel.errors import DataError, FormulaError
+
+ESTIMATED = ("baseMean", "expr", "log2FoldChange", "lfcSE")  # what a formula has from the counts
 
 
 def whole_formula(covariates: Any) -> str:
@@ -34,3 +44,81 @@ def outermost(terms: str) -> str:
     while count:
         outer, count = re.subn(r"\([^()]*\)|\{[^{}]*\}", blank, outer)
     return outer
+
+
+def gene_places(rows: Table, table: Any, but: Collection[str] = ()) -> pd.Series:
+    """The position among the fitted `rows` of each gene of `table`, or -1.
+
+    Any of the formula's columns that the table has, `but` for those named, should be as fitted.
+    """
+    if is_dask(table):
+        raise DataError("A fit from counts takes its genes in memory. Call .compute() first.")
+    genes, names = rows.frame.index, gene_names(table, rows.frame.index)
+    if names is None:
+        raise DataError(
+            "A fit from counts knows its genes by name, and this table has none of them. Give "
+            f"names such as {genes[:1].tolist()[0]!r} as its index, or in a column. For what "
+            "covariates alone say of a gene, use get_prior."
+        )
+    if genes.has_duplicates and not names.equals(genes):
+        raise DataError(
+            f"The counts repeat the gene {genes[genes.duplicated()].tolist()[0]!r}, so genes "
+            "cannot be matched by name. Give all of them in their order, or make the names unique."
+        )
+    places = np.arange(len(genes)) if names.equals(genes) else genes.get_indexer(names)
+    if len(unknown := np.flatnonzero(places < 0)):
+        where = describe_rows(names, unknown)
+        warn("unknown_genes", f"The counts had no gene for {where}, so the results are missing.")
+    for name in (name for name in column_names(table) if name in rows.design.columns):
+        given = keep_columns(table, [name]).iloc[:, 0]
+        known = (places >= 0) & given.notna().to_numpy()
+        if name not in but and not _agree(given[known], rows.frame[name].iloc[places[known]]):
+            warn(
+                "changed_column",
+                f"The column {name} is not what was fitted, and is ignored. The results are those "
+                "of the fitted genes.",
+            )
+    return pd.Series(places, table.index if isinstance(table, pd.DataFrame) else names)
+
+
+def rows_at(places: pd.Series, table: pd.DataFrame) -> pd.DataFrame:
+    """The rows at `gene_places`, with NaN for a gene that was not fitted."""
+    return table.reset_index(drop=True).reindex(places.to_numpy()).set_axis(places.index)
+
+
+def _agree(given: pd.Series, fitted: pd.Series) -> bool:
+    if is_numeric(given) and is_numeric(fitted):
+        return np.allclose(given.to_numpy(dtype=float), fitted.to_numpy(dtype=float))
+    return given.tolist() == fitted.tolist()
+
+
+def gene_names(table: Any, genes: pd.Index) -> pd.Index | None:
+    """The table's index or column that names most of the `genes`, if any does.
+
+    A default index only counts the rows, so it stands only for a whole table of unnamed genes.
+    """
+    index = table.index if isinstance(table, pd.DataFrame) else None
+    if index is not None and index.equals(genes):
+        return index
+    candidates = [] if index is None or _is_default(index) else [index]
+    for name in column_names(table):
+        try:
+            column = pd.Index(keep_columns(table, [name]).iloc[:, 0])
+        except DataError:  # such as a column of lists
+            continue
+        if _is_default(genes) and index is None and len(column) == len(genes):
+            return genes
+        if name == genes.name:
+            candidates.insert(0, column)
+        elif not pd.api.types.is_numeric_dtype(column.dtype):  # which could equal ids by chance
+            candidates.append(column)
+
+    def matches(names: pd.Index) -> int:
+        return int(genes.astype(object).isin(names).sum())
+
+    best = max(candidates, key=matches, default=None)
+    return best if best is not None and matches(best) else None
+
+
+def _is_default(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))

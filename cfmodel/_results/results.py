@@ -7,11 +7,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._base.options import number
 from cfmodel._base.report import Tally, risk_ratio
+from cfmodel._base.units import Array, Units
+from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.reference import confident_units
@@ -21,12 +24,14 @@ from cfmodel._results.augment import augmented
 from cfmodel._results.check import CheckMethod
 from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
+from cfmodel._results.fold_changes import ESTIMATED, gene_places, rows_at
 from cfmodel._results.groups import GroupMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
 from cfmodel._results.scores import ScoreMethods
 from cfmodel._tables import Table, open_covariates, open_new
+from cfmodel._tables.inputs import column_names
 from cfmodel._targets.columns import NamedColumns, formula_columns
 from cfmodel._targets.conditions import rows_of
 from cfmodel.errors import DataError, OptionError
@@ -191,6 +196,32 @@ class CfResults(
         column = in_chunks(lambda u: (fit.family.estimate(u) - fit.distribution(u).mean)[None])
         return rows.collect(column, ["resid"])["resid"]
 
+    def raw_estimates(self) -> pd.DataFrame:
+        """The estimates before shrinkage, for tools that want those and for later fits.
+
+        Returns
+        -------
+        DataFrame
+            With `estimate` and `se`, on the scale of the results. A count of zero has an `se` of
+            zero. A fit from read counts has DESeq2's `baseMean`, `log2FoldChange` and `lfcSE`.
+
+        Examples
+        --------
+        >>> list(results.raw_estimates())
+        ['estimate', 'se']
+        """
+        family, rows = self._fit.family, self._rows(None)
+
+        def raw(units: Units) -> Array:
+            estimate = family.estimate(units)
+            return np.array([estimate, np.sqrt(family.sampling_variance(estimate, units.noise))])
+
+        if not self._is_from_counts:
+            return rows.collect(in_chunks(raw), ["estimate", "se"])
+        found = rows.collect(in_chunks(raw), ["log2FoldChange", "lfcSE"])
+        found.insert(0, "baseMean", np.nan_to_num(np.exp(rows.frame["expr"].to_numpy())))
+        return found
+
     def get_prediction(self, new: Any = None, **statsmodels: Any) -> Posterior:
         """The posterior of the fitted units, or of new ones.
 
@@ -200,6 +231,7 @@ class CfResults(
             Units with the formula's columns. An unsampled unit gets its prior: give only the
             covariates, or a missing response beside an infinite variance, or an exposure or trials
             of 0. Any other incomplete row gives NaN, with a warning if `get_prior` could serve it.
+            A fit from read counts takes a table of its own genes, named in the index or a column.
         **statsmodels
             ``exog`` is another name for `new`.
 
@@ -289,7 +321,8 @@ class CfResults(
         """A copy of a table, with the columns of `summary_frame` added.
 
         The results come from the table's own columns, so its rows may be in any order. ``svalue``
-        and ``qvalue`` describe lists drawn from this table.
+        and ``qvalue`` describe lists drawn from this table. A fit from read counts instead finds
+        the table's genes by name, and gives each its row of `summary_frame`.
 
         Parameters
         ----------
@@ -313,6 +346,10 @@ class CfResults(
             raise OptionError("augment needs the table to add the results to.")
 
         def summarise(rows: Any) -> Any:
+            if self._is_from_counts:
+                # The table may well hold another tool's estimates, under the same names.
+                places = gene_places(self._rows(None), rows, but=ESTIMATED)
+                return rows_at(places, self.summary_frame(alpha))
             return Posterior(rows_of(self._fit, self._rows(rows))).summary_frame(alpha)
 
         return augmented(data, summarise, prefix)
@@ -339,7 +376,7 @@ class CfResults(
         if new is None:
             return self._posterior
         table = self._rows(new)
-        if self._has_prior:
+        if self._has_prior and not self._is_from_counts:
             rows = table.dropped_with_covariates()
             if len(rows):
                 warn(
@@ -354,9 +391,16 @@ class CfResults(
     def _has_prior(self) -> bool:
         return self.method not in ("paper", "mle")
 
+    @property
+    def _is_from_counts(self) -> bool:
+        return isinstance(self._fit.variant, FromCounts)
+
     def _rows(self, new: Any) -> Table:
         table = self._model._table
         if new is not None:
+            # Rows that have the fitted table's likelihoods need no matching.
+            if self._is_from_counts and not set(table.frame) <= set(column_names(new)):
+                new = rows_at(gene_places(table, new), table.frame)
             family, missing = self._fit.family, self._model._missing
             return open_new(new, table.design, family, missing=missing, censored=table.censored)
         if self._saved_tally and table.n_rows == 0:

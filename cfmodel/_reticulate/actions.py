@@ -117,6 +117,10 @@ def _score(request: Message, wording: Wording) -> Message:
     return {"score": results.score_function(new)}
 
 
+def _raw_estimates(request: Message, wording: Wording) -> Message:
+    return columns_of(reopen(request)[0].raw_estimates())
+
+
 def _summary(request: Message, wording: Wording) -> Message:
     return _summary_text(reopen(request)[0], request["reference"], wording)
 
@@ -144,5 +148,6 @@ ACTIONS: dict[str, Callable[[Message, Wording], Any]] = {
     "mgf": _mgf,
     "ranks": _ranks,
     "score": _score,
+    "raw_estimates": _raw_estimates,
     "summary": _summary,
 }

@@ -5,12 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._families import get_family
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.noise import noise_warning
+from cfmodel._results.fold_changes import rows_at
 from cfmodel._results.loading import load
 from cfmodel._results.model import CfModel, open_model
 from cfmodel._results.posterior import Posterior, add_up
@@ -74,6 +76,9 @@ def reopen(request: Message) -> tuple[CfResults, pd.DataFrame | None]:
         # A matrix variable needs np.column_stack. The R object that holds these bytes also holds
         # R code, so whoever read it has trusted it already.
         results = load(path, trusted=any(each["width"] > 1 for each in request["variables"]))
+    if request.get("genes") is not None:
+        places = np.nan_to_num(doubles(request["genes"])).astype(int) - 1
+        return results, rows_at(pd.Series(places), results._rows(None).frame)
     if request["table"] is None:
         return results, None
     new, variant = read_table(request["table"], request["variables"]), results._fit.variant

@@ -56,7 +56,7 @@ SUSPECTED_SHARE = 0.03
 # A group whose samples count for less than this in the contrast, beside the average sample, is
 # outside it. Those inside share one dispersion, since weights that are learnt from a few samples
 # would favour the ones that happen to be alike.
-OUTSIDE_INFLUENCE = 0.4
+OUTSIDE_INFLUENCE = 0.15
 # An outside sample's dispersion is drawn toward the others', with this many degrees of freedom.
 RATIO_PRIOR_DF = 4.0
 # What the other genes count for in a gene's sandwich variance, which may rest on two samples.

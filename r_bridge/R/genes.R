@@ -63,6 +63,7 @@ fit_genes <- function(each, formula, data, options, call) {
   fit$call <- call
   fit$design$markers <- setdiff(all.vars(formula[[3]][[2]]), written)
   fit$from_counts <- if (!is.null(counts)) TRUE
+  fit$repeated_names <- if (anyDuplicated(genes$names)) genes$names # row names are made unique
   for (one in if (is_number(options[["null"]])) each) {
     columns <- lapply(one$own[c("log2FoldChange", "lfcSE")], encode_numbers)
     ask_about_genes("gene_shift", NULL, columns = columns, null = options[["null"]])

@@ -122,7 +122,8 @@ units_of <- function(x, newdata = NULL) {
     return(x$units)
   }
   fit <- check_fit(if (prior) x$units$fit else x)
-  units_at(fit, if (!is.null(newdata)) new_table(fit$design, newdata, prior), prior)
+  genes <- if (!prior) fitted_genes(fit, newdata)
+  units_at(fit, genes %||% if (!is.null(newdata)) new_table(fit$design, newdata, prior), prior)
 }
 
 # For later questions that name a column of the new data.
@@ -145,9 +146,11 @@ units_at <- function(fit, table, prior) {
 }
 
 ask_units <- function(action, units, ...) {
+  genes <- units$table[["places"]]
   ask_python(action, list(
     saved = units$fit$saved, variables = describe_variables(units$fit$design), prior = units$prior,
-    table = if (!is.null(units$table)) encode_table(units$table), sums = units$sums, ...
+    table = if (!is.null(units$table) && is.null(genes)) encode_table(units$table),
+    genes = if (!is.null(genes)) encode_numbers(genes), sums = units$sums, ...
   ))
 }
 

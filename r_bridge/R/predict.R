@@ -8,7 +8,8 @@
 #' @param object,x A fit from [cfmodel()].
 #' @param newdata New units, with their response and noise part. A table of covariates alone gets
 #'   the prior, and so does a unit with an infinite variance, or an exposure or trials of 0. Any
-#'   other incomplete row gives `NA`, with a warning if [cf_prior()] could serve it.
+#'   other incomplete row gives `NA`, with a warning if [cf_prior()] could serve it. A fit from read
+#'   counts takes a table of its own genes, named by its rows or in a column.
 #' @param se.fit Whether to return the posterior standard deviations as well.
 #' @param interval `"confidence"` adds equal-tailed posterior intervals.
 #' @param level The intervals' probability.
@@ -95,8 +96,11 @@ posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = 
 unit_columns <- function(units, level = 0.95, threshold = NULL) {
   calls <- units$fit[["calls"]] # what cf_shrink() was asked for
   columns <- posterior_of(units, level, threshold %||% calls$threshold %||% 0)
-  own_rows <- is.null(units$table) && is.null(units$sums) && !units$prior
-  if (own_rows && length(calls$withheld) > 0) withhold(columns, calls$withheld) else columns
+  withheld <- if (is.null(units$sums) && !units$prior) calls$withheld
+  if (!is.null(units$table)) {
+    withheld <- which(units$table[["places"]] %in% withheld)
+  }
+  if (length(withheld) > 0) withhold(columns, withheld) else columns
 }
 
 posterior_of <- function(units, level, threshold) {

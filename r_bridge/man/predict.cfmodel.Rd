@@ -36,7 +36,8 @@
 
 \item{newdata}{New units, with their response and noise part. A table of covariates alone gets
 the prior, and so does a unit with an infinite variance, or an exposure or trials of 0. Any
-other incomplete row gives \code{NA}, with a warning if \code{\link[=cf_prior]{cf_prior()}} could serve it.}
+other incomplete row gives \code{NA}, with a warning if \code{\link[=cf_prior]{cf_prior()}} could serve it. A fit from read
+counts takes a table of its own genes, named by its rows or in a column.}
 
 \item{se.fit}{Whether to return the posterior standard deviations as well.}
 

@@ -185,7 +185,7 @@ def test_sides_a_column_of_nulls_and_an_offset_work_from_counts(simulate):
     options = {"formula": "~ 1", "size_factors": sizes, "data": known[::-1]}
     moved = fit(counts, samples, null="known", **options)
     np.testing.assert_allclose(moved.fittedvalues - known["known"], plain.fittedvalues, atol=0.05)
-    lfsr = moved.get_prediction().lfsr()[:50]
+    lfsr = moved.get_prediction(known[:50]).lfsr()
     np.testing.assert_allclose(lfsr, plain.get_prediction().lfsr()[:50], atol=0.05)
     offset = fit(counts, samples, null=None, **{**options, "formula": "~ offset(known)"})
     centred = fit(counts, samples, null=None, formula="~ 1", size_factors=np.ones(8))

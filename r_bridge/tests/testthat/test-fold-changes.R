@@ -28,7 +28,7 @@ test_that("the fit recovers the fold changes, and is an ordinary fit", {
   new <- data.frame(log2FoldChange = 2, lfcSE = 0.1, expr = 5)
   expect_warning(estimate <- predict(fit, new), "no counts")
   expect_close(estimate, 2, 0.1)
-  expect_close(expect_silent(predict(fit, new["expr"])), 0)
+  expect_error(predict(fit, new["expr"]), "cf_prior")
 })
 
 test_that("every kind of contrast has DESeq2's sign and scale", {
