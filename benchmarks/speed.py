@@ -165,6 +165,31 @@ def maps(options: argparse.Namespace) -> str:
     return beside("Areas", [(f"{peers.describe('mgcv')}, k = 100", options.areas, gam), *ours])
 
 
+def years(options: argparse.Namespace) -> str:
+    def run(name: str, terms: str, areas: int) -> tuple[str, int, grouped.Run]:
+        return (
+            name,
+            areas,
+            cases.in_fresh_process(grouped.time_panel, terms, areas, options.repeats),
+        )
+
+    plain = run("cfmodel, `re` terms alone", grouped.PLAIN_PANEL, options.areas)
+    sizes = (options.areas // 4, options.areas)
+    series = [run("cfmodel, with `ar1` terms", grouped.SERIES_PANEL, areas) for areas in sizes]
+    return beside(f"Areas, over {grouped.YEARS} years", [plain, *series])
+
+
+def pools(options: argparse.Namespace) -> str:
+    columns, rows = options.columns, 20 * options.columns
+    timers = [("scikit-learn's `RidgeCV`", grouped.time_ridge, rows)]
+    timers += [("cfmodel", grouped.time_pool, size) for size in (rows, 2 * rows)]
+    runs = [
+        (name, size, cases.in_fresh_process(timer, size, columns, options.repeats))
+        for name, timer, size in timers
+    ]
+    return beside(f"Rows, of {columns:,} columns", runs)
+
+
 def totals(options: argparse.Namespace) -> str:
     regions = (50, 10_000)
     times = cases.in_fresh_process(cases.time_totals, options.rows, regions)
@@ -178,6 +203,8 @@ SECTIONS = {
     "import": importing,
     "districts": districts,
     "maps": maps,
+    "years": years,
+    "pools": pools,
     "scaling": scaling,
     "nulls": nulls,
     "ranks": ranks,
@@ -191,7 +218,8 @@ if __name__ == "__main__":
     add("--repeats", type=positive, default=3, help="runs in a median, where one is taken (3)")
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="airway: the R packages (all)")
     add("--districts", type=positive, default=10_000, help="districts: their number (10,000)")
-    add("--areas", type=positive, default=3000, help="maps: the smaller size (3,000)")
+    add("--areas", type=positive, default=3000, help="maps, years: the areas (3,000)")
+    add("--columns", type=positive, default=1000, help="pools: their number (1,000)")
     add("--rows", type=positive, default=1_000_000, help="scaling to totals: size (a million)")
     add("--large-rows", type=positive, default=10_000_000, help="large: the size (ten million)")
     add("--families", nargs="+", choices=cases.FAMILIES, default=cases.FAMILIES, help="(all)")

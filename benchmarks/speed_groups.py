@@ -1,7 +1,8 @@
-"""The tables of many districts and of large maps that speed.py times, with cfmodel and in R."""
+"""The tables of many districts, areas, years and columns that speed.py times, and their peers."""
 
 from __future__ import annotations
 
+import importlib.util
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -14,6 +15,9 @@ from studies import peers
 import cfmodel as cf
 
 UNITS_PER_DISTRICT = 5
+YEARS = 20
+PLAIN_PANEL = "s(area, bs='re') + s(year, bs='re')"
+SERIES_PANEL = "s(area, bs='re') + s(year, bs='ar1') + s(year, area, bs='ar1')"
 _LMER = "lmer(y ~ x + (1 | district), units, weights = 1 / v)"
 _NEIGHBOURS = """
 units$area <- factor(units$area)
@@ -51,6 +55,45 @@ def planar_map(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     y = rng.poisson(truth * expected)
     columns = {"y": y, "x": x, "expected": expected, "truth": truth, "raw": y / expected}
     return pd.DataFrame({"area": np.arange(count), **columns}), edges
+
+
+def panel(areas: int) -> pd.DataFrame:
+    """Counts whose log rates have a level and a series in each area, and a shared series."""
+    rng = np.random.default_rng(0)
+    cov = 0.8 ** np.abs(np.subtract.outer(np.arange(YEARS), np.arange(YEARS)))
+    shared, *own = rng.multivariate_normal(np.zeros(YEARS), cov, areas + 1)
+    link = rng.normal(0, 0.4, (areas, 1)) + 0.2 * shared + 0.3 * np.array(own)
+    truth, expected = np.exp(rng.normal(link.ravel(), 0.1)), rng.uniform(2, 20, areas).repeat(YEARS)
+    y, (area, year) = rng.poisson(truth * expected), np.divmod(np.arange(areas * YEARS), YEARS)
+    columns = {"y": y, "expected": expected, "truth": truth, "raw": y / expected}
+    return pd.DataFrame({"area": area, "year": year, **columns})
+
+
+def wide(rows: int, columns: int) -> pd.DataFrame:
+    """Every column has a small effect."""
+    rng = np.random.default_rng(0)
+    x, v = rng.normal(size=(rows, columns)), rng.uniform(0.5, 2, rows)
+    truth = rng.normal(x @ rng.normal(0, columns**-0.5, columns), 0.5)
+    y = rng.normal(truth, np.sqrt(v))
+    return pd.DataFrame(x, copy=False).add_prefix("x_").assign(y=y, v=v, truth=truth, raw=y)
+
+
+def time_panel(terms: str, areas: int, repeats: int) -> Run:
+    return _ours(f"y ~ {terms} | expected", panel(areas), repeats, family="poisson")
+
+
+def time_pool(rows: int, columns: int, repeats: int) -> Run:
+    return _ours("y ~ pool('x_*') | v", wide(rows, columns), repeats)
+
+
+def time_ridge(rows: int, columns: int, repeats: int) -> Run | None:
+    if importlib.util.find_spec("sklearn") is None:
+        return None
+    ridge = importlib.import_module("sklearn.linear_model").RidgeCV(np.geomspace(1, 1e5, 11))
+    units = wide(rows, columns)
+    x = units.filter(like="x_").to_numpy()
+    runs = [timed(lambda: ridge.fit(x, units["y"]).predict(x)) for _ in range(repeats)]
+    return Run(median(seconds for _, seconds in runs), _error(units, runs[0][0]), peak_bytes())
 
 
 def time_districts(count: int, repeats: int) -> Run:
