@@ -109,7 +109,9 @@ def _groups_before_tails(
     start, centre = penalty.start, first.point.penalty.centre
     start[: model.parts.spread.stop] = first.coefficients
     penalty = replace(penalty, centre=replace(centre, floors=centre.sds * plain))
-    found = _maximise(rows, objective(rows, penalty, start, first.point.centre_error))
+    error = first.point.centre_error
+    del first  # its sparse factors are large
+    found = _maximise(rows, objective(rows, penalty, start, error))
     point, centre = found.point, found.point.penalty.centre
     error = point.centre_error
     quadratic_form, edf = centre.penalties_and_edf(error, error.solve(point.targets()[0]))
