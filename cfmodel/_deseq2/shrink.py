@@ -112,7 +112,7 @@ def shrink(
     frame = side_by_side([own, table, *covariates], genes)
 
     if options.get("missing") != "raise":
-        used = parse_formula(whole, list(frame.columns), options.get("context")).columns
+        used = parse_formula(whole, list(frame.columns), options.get("context")).needed
         read = frame[["log2FoldChange", "lfcSE"]].notna().all(axis=1).to_numpy()
         whole = whole_formula(formula + fill_gaps(frame, used, read))
     found = _posteriors(whole, frame, variant, options, lfc_threshold, intervals)

@@ -66,8 +66,13 @@ class ParsedFormula(NamedTuple):
 
     @property
     def pooled_only(self) -> set[str]:
-        """A gap in one of these drops no row."""
         return self._read_only_by(*(tree for pool in self.pools.values() for tree in pool.members))
+
+    @property
+    def needed(self) -> list[Any]:
+        """The columns in which a gap drops its row."""
+        pooled = self.pooled_only
+        return [name for name in self.columns if str(name) not in pooled]
 
     @property
     def trees(self) -> list[ast.expr]:

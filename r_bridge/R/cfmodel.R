@@ -20,7 +20,12 @@
 #' `s(g, bs = "re")` gives each group a random effect, and `s(g, by = x, bs = "re")` a random slope.
 #' `s(area, bs = "mrf", neighbours = nb)` makes neighbouring areas alike. `nb` may be an spdep list,
 #' a named list of each area's neighbours, a table of pairs or a square matrix. mgcv's
-#' `xt = list(nb = nb)` works too.
+#' `xt = list(nb = nb)` works too. `s(year, bs = "ar1")` is a series in time, and
+#' `s(year, area, bs = "ar1")` one for each area; [cf_prior()] then forecasts.
+#'
+#' `pool(a, b)`, `pool("x_*")` and `pool(matrix)` take many numeric columns as one term, with a
+#' variance that the data choose. A gap in one counts as its mean. `offset()` adds to the prior's
+#' centre, on the link scale.
 #'
 #' R evaluates every expression, in `data` and then in the formula's environment. Factors keep
 #' their levels' order and their contrasts. New data get what the training data taught, such as the

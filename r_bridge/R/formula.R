@@ -210,6 +210,14 @@ pool_members <- function(call, columns, env) {
   }))
 }
 
+# The variables whose gaps matter, as a pool fills its own.
+outside_pools <- function(expr) {
+  if (called_name(expr) %in% term_operators) {
+    return(unique(unlist(lapply(as.list(expr)[-1], outside_pools))))
+  }
+  if (called_name(expr) != "pool") all.vars(expr)
+}
+
 as_patterns <- function(expr, env) {
   value <- tryCatch(eval(expr, env), error = function(error) NULL)
   if (is.character(value) && is.null(dim(value)) && length(value) > 0) value

@@ -95,7 +95,7 @@ gene_table <- function(genes, data, wanted) {
 
 # Python chooses whose values fill the gaps in a covariate, and whether a term marks them.
 fill_gaps <- function(table, formula, genes, options) {
-  used <- Filter(is.atomic, table[intersect(all.vars(formula[[3]][[2]]), names(table))])
+  used <- Filter(is.atomic, table[intersect(outside_pools(formula[[3]][[2]]), names(table))])
   columns <- lapply(Filter(anyNA, used), function(column) {
     encode_column(if (is.matrix(column)) rowSums(column) else column)
   })

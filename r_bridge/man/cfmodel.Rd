@@ -79,7 +79,12 @@ intercept. The other parts are plain arithmetic, so \code{se^2} is a square.
 \code{s(g, bs = "re")} gives each group a random effect, and \code{s(g, by = x, bs = "re")} a random slope.
 \code{s(area, bs = "mrf", neighbours = nb)} makes neighbouring areas alike. \code{nb} may be an spdep list,
 a named list of each area's neighbours, a table of pairs or a square matrix. mgcv's
-\code{xt = list(nb = nb)} works too.
+\code{xt = list(nb = nb)} works too. \code{s(year, bs = "ar1")} is a series in time, and
+\code{s(year, area, bs = "ar1")} one for each area; \code{\link[=cf_prior]{cf_prior()}} then forecasts.
+
+\code{pool(a, b)}, \code{pool("x_*")} and \code{pool(matrix)} take many numeric columns as one term, with a
+variance that the data choose. A gap in one counts as its mean. \code{offset()} adds to the prior's
+centre, on the link scale.
 
 R evaluates every expression, in \code{data} and then in the formula's environment. Factors keep
 their levels' order and their contrasts. New data get what the training data taught, such as the
