@@ -19,7 +19,7 @@ from cfmodel._results.lacking_groups import lacking_groups
 from cfmodel._tables.svalues import with_svalue
 from cfmodel._tables.threads import map_in_order
 from cfmodel._tables.training import CHUNK_ROWS
-from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.benchmark import benchmarked
 from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment
@@ -573,7 +573,7 @@ class Posterior:
         numbers = size * (rows + 4 * min(rows, CHUNK_ROWS))
         cure = "Ask for fewer draws at a time, each time with another seed, or for fewer rows."
         with needing_memory(numbers, f"n={size:,} draws of {rows:,} rows", cure):
-            return self._targets.collect(draws, range(size), seed=entropy, label="Drawing")
+            return self._targets.answer(Query(draws, range(size), seed=entropy, label="Drawing"))
 
     @cached_property
     def _moments(self) -> Any:
@@ -584,7 +584,7 @@ class Posterior:
         return TargetRanking(self._targets)
 
     def _collect(self, names: Sequence[Any], fn: _Columns, **extra: Any) -> Any:
-        return self._targets.collect(partial(_on_marginals, fn), names, extra=extra)
+        return self._targets.answer(Query(partial(_on_marginals, fn), names, extra=extra))
 
     def _lfsr_frame(self, threshold: float) -> Any:
         if not self._targets.has_sign:

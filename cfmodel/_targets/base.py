@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NoReturn, TypeVar
+from types import MappingProxyType
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ class TargetBlock(ABC):
     @property
     @abstractmethod
     def extra(self) -> Mapping[str, Array]:
-        """The values that were passed to `Targets.collect`, one for each target."""
+        """The values of `Query.extra`, one for each target."""
 
     @abstractmethod
     def marginals(self) -> Distribution: ...
@@ -80,6 +81,16 @@ class TargetBlock(ABC):
             yield (rows := slice(first, first + size)), self.take(rows)
 
 
+class Query(NamedTuple):
+    """Some columns to work out for every target."""
+
+    fn: Callable[..., Array]  # from a `TargetBlock` to shape (targets, names)
+    names: Sequence[Any]
+    extra: Mapping[str, Any] = MappingProxyType({})  # each a number, or a value for each target
+    seed: int | None = None  # if given, `fn` also gets a generator of the block's own
+    label: str = "Posterior"  # of the progress bar
+
+
 class Targets(ABC):
     """The quantities that a `Posterior` has a row for. Each kind refuses what it cannot answer."""
 
@@ -98,20 +109,8 @@ class Targets(ABC):
         """The labels of targets in memory."""
 
     @abstractmethod
-    def collect(
-        self,
-        fn: Callable[..., Array],
-        names: Sequence[Any],
-        *,
-        extra: Mapping[str, Any] | None = None,
-        seed: int | None = None,
-        label: str = "Posterior",
-    ) -> Any:
-        """A frame of `fn(block)`, of shape (targets, names), over all the `TargetBlock`s.
-
-        Each of `extra` is a number, or has a value for each target. With a `seed`, `fn` also gets
-        a generator of the block's own.
-        """
+    def answer(self, query: Query) -> Any:
+        """A frame with a row for each target, from all their blocks."""
 
     @abstractmethod
     def summed(self, assignment: Assignment) -> Targets:

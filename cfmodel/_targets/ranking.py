@@ -23,7 +23,7 @@ from cfmodel._distributions.ranks import (
     find_knots,
 )
 from cfmodel._tables.threads import map_in_order
-from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.shared_error import SharedError
 from cfmodel.errors import DataError
@@ -48,7 +48,7 @@ class TargetRanking:
                 "Use get_prediction(table.compute())."
             )
         self._targets = targets
-        mean, sd = targets.collect(_moments, ["mean", "sd"], label="Ranking").to_numpy().T
+        mean, sd = targets.answer(Query(_moments, ["mean", "sd"], label="Ranking")).to_numpy().T
         ranked = np.flatnonzero(np.isfinite(mean + sd))
         if len(ranked) == 0:
             raise DataError("No row has a posterior to rank. Give rows with data, or fit a prior.")
@@ -82,7 +82,7 @@ class TargetRanking:
             fn(own.extra["place"], own)
             return np.empty((len(block), 0))
 
-        self._targets.collect(on_block, [], extra={"place": places}, label="Ranking")
+        self._targets.answer(Query(on_block, [], extra={"place": places}, label="Ranking"))
 
     def _knots(self, ends: int) -> list[Knots]:
         """Those of the first `ends` targets, and of the others."""
@@ -130,13 +130,15 @@ class TargetRanking:
 
     def _by_own_draws(self, ranked: Array, sd: float) -> DrawnRanking:
         targets, level_error = self._targets, self._targets.fit.rule.level_error
-        nulls = targets.collect(lambda block: block.nulls()[:, None], ["null"], label="Ranking")
+        nulls = targets.answer(
+            Query(lambda block: block.nulls()[:, None], ["null"], label="Ranking")
+        )
         # Ties lie at the null, and measuring from there keeps the jitter's digits.
         untied = partial(_untied, float(nulls["null"].median()), _JITTER * (sd or 1))
 
         def draw(batch: int, width: int) -> Array:
             on_block = partial(untied, SharedDraws(level_error, width, batch))
-            found = targets.collect(on_block, range(width), seed=batch, label="Ranking")
+            found = targets.answer(Query(on_block, range(width), seed=batch, label="Ranking"))
             return found.to_numpy()[ranked]
 
         return DrawnRanking(len(ranked), draw, drawn_rows=len(nulls))

@@ -14,7 +14,7 @@ from cfmodel._base.options import number
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Compared, Distribution
 from cfmodel._formula.columns import describe_rows
-from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.columns import map_columns, read_numbers
 from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment
@@ -124,18 +124,10 @@ class Relative(Targets):
     def index(self) -> pd.Index:
         return self._inner.index
 
-    def collect(
-        self,
-        fn: Callable[..., Array],
-        names: Sequence[Any],
-        *,
-        extra: Mapping[str, Any] | None = None,
-        seed: int | None = None,
-        label: str = "Posterior",
-    ) -> Any:
-        extra = {**(extra or {}), _TO: self.to, _ORIGIN: self._origin}
-        on_block = partial(_on_relative, fn, self._ratio)
-        return self._inner.collect(on_block, names, extra=extra, seed=seed, label=label)
+    def answer(self, query: Query) -> Any:
+        extra = {**query.extra, _TO: self.to, _ORIGIN: self._origin}
+        on_block = partial(_on_relative, query.fn, self._ratio)
+        return self._inner.answer(query._replace(fn=on_block, extra=extra))
 
     def summed(self, assignment: Assignment) -> Relative:
         """Σ w (θ - to) = Σ w θ - Σ w to, and Σ w θ / to = Σ (w / to) θ."""

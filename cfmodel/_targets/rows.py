@@ -16,7 +16,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._methods.joint import cannot_answer
 from cfmodel._tables import Table
-from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.columns import NamedColumns
 from cfmodel._targets.draws import Copula
 from cfmodel._targets.grouping import Assignment, Grouping
@@ -94,16 +94,9 @@ class Rows(Targets):
     def index(self) -> pd.Index:
         return self.table.index
 
-    def collect(
-        self,
-        fn: Callable[..., Array],
-        names: Sequence[Any],
-        *,
-        extra: Mapping[str, Any] | None = None,
-        seed: int | None = None,
-        label: str = "Posterior",
-    ) -> Any:
-        columns = dict(extra or {})
+    def answer(self, query: Query) -> Any:
+        fn, names, extra, seed, label = query
+        columns = dict(extra)
         numbers = {name: columns.pop(name) for name in list(columns) if np.isscalar(columns[name])}
         table = self.table.with_extra(**columns) if columns else self.table
         on_units = partial(_on_units, fn, partial(self.block, self.fit), numbers)

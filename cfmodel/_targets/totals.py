@@ -11,7 +11,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
@@ -35,7 +35,7 @@ from cfmodel._numerics.hashing import smooth_hash
 from cfmodel._tables.blocks import BLOCK_ROWS
 from cfmodel._tables.threads import map_in_order, one_blas_thread
 from cfmodel._tables.training import CHUNK_ROWS
-from cfmodel._targets.base import TargetBlock, Targets
+from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.columns import NamedColumns
 from cfmodel._targets.grouping import Assignment, Batch, Grouping
 from cfmodel._targets.moments import (
@@ -86,17 +86,10 @@ class Totals(Targets):
         return self.grouping.labels.copy()
 
     @one_blas_thread()
-    def collect(
-        self,
-        fn: Callable[..., Array],
-        names: Sequence[Any],
-        *,
-        extra: Mapping[str, Any] | None = None,
-        seed: int | None = None,
-        label: str = "Posterior",
-    ) -> pd.DataFrame:
+    def answer(self, query: Query) -> Any:
+        fn, names, extra, seed, _ = query
         size = len(self._mean)
-        values = {name: np.broadcast_to(value, size) for name, value in (extra or {}).items()}
+        values = {name: np.broadcast_to(value, size) for name, value in extra.items()}
 
         def on_block(numbered: tuple[int, tuple[slice, TotalBlock]]) -> Array:
             number, (_, block) = numbered
