@@ -127,24 +127,6 @@ class Fit:
         out[:, rows] = self.rule.design(family, self.screen.ordinary(family, units))[side]
         return out
 
-    def tally(self, units: Units) -> Sums:
-        """Floored and guarded units; total move and total posterior sd, in standard errors."""
-        family, total = self.family, np.zeros(4)
-        for chunk in self.screen.ordinary(family, self.prepared(units)).blocks(CHUNK_ROWS):
-            posterior, floored, guarded = self.rule.estimate(family, chunk)
-            if isinstance(self.rule, RawRule):
-                total[3] += len(chunk)
-                continue
-            error = np.sqrt(family.sampling_variance(posterior.mean, chunk.noise))
-            move = np.abs(posterior.mean - family.estimate(chunk)) / error
-            total += (
-                floored.sum(),
-                guarded.sum(),
-                np.nansum(move),  # a censored row has no raw estimate
-                (np.sqrt(posterior.variance) / error).sum(),
-            )
-        return (total,)
-
 
 @one_blas_thread()
 def run_fit(

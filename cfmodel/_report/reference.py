@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial, reduce
-
 import numpy as np
 
 from cfmodel._base.options import number
-from cfmodel._base.units import Array, Sums, Units, add_sums
+from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
-from cfmodel._tables.training import CHUNK_ROWS
 
 CONFIDENCE = 0.95
 # With fewer raw estimates than this share on one side of it, as for incomes, zero is no hypothesis.
@@ -51,33 +48,3 @@ def references(units: Units, reference: float) -> Array:
 def wrong_side(posterior: Distribution, units: Units, reference: float) -> Array:
     """The chance of not being above `reference`, and of not being below it; shape (2, n)."""
     return np.array(posterior.tails(references(units, reference)))
-
-
-def confident_units(fit: Fit, table: Table, given: float | None = None) -> tuple[float, ...]:
-    """The reference, by default the average, and how many units are surely above and below it."""
-    reference = reference_value(fit, table, given)
-    if reference is None:
-        total, count = table.total(partial(_sum_of_means, fit), label="Summarising")
-        reference = float(total / count)
-    above, below = table.total(partial(_count_sure, fit, reference), label="Summarising")[0]
-    return reference, float(above), float(below)
-
-
-def _informative(fit: Fit, units: Units) -> list[Units]:
-    routes = fit.screen.routes(fit.family, fit.prepared(units))
-    chunks = units.take(routes.ordinary | routes.exact).blocks(CHUNK_ROWS)
-    return [chunk for chunk in chunks if len(chunk)]
-
-
-def _sum_of_means(fit: Fit, units: Units) -> Sums:
-    sums = ((fit.distribution(u).mean.sum(), len(u)) for u in _informative(fit, units))
-    return reduce(add_sums, sums, (0.0, 0))
-
-
-def _count_sure(fit: Fit, reference: float, units: Units) -> Sums:
-    counts = np.zeros(2)
-    for chunk in units.blocks(CHUNK_ROWS):
-        counts += (wrong_side(fit.distribution(chunk), chunk, reference) <= 1 - CONFIDENCE).sum(
-            axis=1
-        )
-    return (counts,)

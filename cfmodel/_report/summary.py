@@ -6,11 +6,12 @@ import textwrap
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from cfmodel._base.report import Report, Tally, risk_ratio
 from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit
-from cfmodel._report.coefficients import coefficient_table
 from cfmodel._report.groups import UNIT, correlations, standard_deviations
 from cfmodel._report.reference import CONFIDENCE, reference_name
 
@@ -136,6 +137,25 @@ def _terms(fit: Fit) -> Section:
         for each in fit.report.effects
     ]
     return Section("Terms", rows, ["term", "acts on", "edf", "p-value"])
+
+
+def coefficient_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+    """The coefficients, with their Wald tests and intervals."""
+    report = fit.report
+    coef, se = report.params, np.sqrt(np.diag(report.cov))
+    z, margin = coef / np.where(se > 0, se, np.nan), -special.ndtri(alpha / 2) * se
+    # That a log variance is zero is no hypothesis of interest, and the paper has no tests.
+    tested = [name != "log_tau2:Intercept" and fit.method != "paper" for name in report.labels]
+    p = np.where(tested, 2 * special.ndtr(-np.abs(z)), np.nan)
+    columns = {
+        "coef": coef,
+        "se": se,
+        "z": z,
+        "p": p,
+        "lower": coef - margin,
+        "upper": coef + margin,
+    }
+    return pd.DataFrame(columns, index=list(report.labels), dtype=float, copy=True)
 
 
 def _coefficients(fit: Fit, alpha: float) -> Section:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from cfmodel._base.options import number
 from cfmodel._methods.fit import Fit
-from cfmodel._report.coefficients import coefficient_table
+from cfmodel._report.summary import coefficient_table
 
 
 class CoefficientMethods:

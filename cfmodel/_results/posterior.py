@@ -116,16 +116,24 @@ class Posterior:
         >>> list(screen.summary_frame())[4:]
         ['lfsr', 'svalue', 'lfdr', 'qvalue']
         """
+        return self._summary_frame(alpha)
+
+    def _summary_frame(
+        self, alpha: float, more_names: Sequence[str] = (), more: _Columns = lambda *_: []
+    ) -> Any:
+        """With any `more` columns, from the same pass."""
         tail = number("alpha", alpha, 0, 1) / 2
         has_sign, has_lfdr = self._targets.has_sign, self._targets.has_lfdr
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        names += ["lfsr"] * has_sign + ["lfdr"] * has_lfdr
+        names += ["lfsr"] * has_sign + ["lfdr"] * has_lfdr + [*more_names]
 
         def columns(d: Distribution, block: TargetBlock) -> list[Array]:
             values = [d.mean, np.sqrt(d.variance), *_quantiles(d, [tail, 1 - tail])]
             if has_sign:
                 values.append(_false_sign_rate(d, block.origins(), 0.0))
-            return [*values, block.null_chances(d)] if has_lfdr else values
+            if has_lfdr:
+                values.append(block.null_chances(d))
+            return [*values, *more(d, block)]
 
         frame = self._collect(names, columns)
         if not self._targets.lazy:  # which saves `predicted_mean` a pass

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -17,11 +17,12 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._report.reference import confident_units
+from cfmodel._report.reference import reference_value
 from cfmodel._report.rows import no_prior
+from cfmodel._report.summary import Section, summarise
+from cfmodel._report.tally import COLUMNS, tally_columns, tally_of
 from cfmodel._results import habits
 from cfmodel._results.augment import augmented
-from cfmodel._results.check import CheckMethod
 from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
 from cfmodel._results.fold_changes import ESTIMATED, gene_places, rows_at
@@ -55,9 +56,7 @@ class Model(Protocol):
     def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
-class CfResults(
-    CheckMethod, CoefficientMethods, ConditionResults, GroupMethods, PlotMethods, ScoreMethods
-):
+class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods, ScoreMethods):
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.
@@ -169,15 +168,14 @@ class CfResults(
         True
         """
         from cfmodel._report.markup import CfSummary
-        from cfmodel._report.summary import summarise
 
-        level, tally = number("alpha", alpha, 0, 1), self._tally
-        if reference is not None or (self._model._table.n_rows and not tally.confident):
-            tally = replace(
-                tally, confident=confident_units(self._fit, self._rows(None), reference)
-            )
-        design = self._model._table.design
-        return CfSummary(*summarise(self._fit, design, tally, level, reference))
+        return CfSummary(*self._summary_parts(number("alpha", alpha, 0, 1), reference))
+
+    def _summary_parts(
+        self, alpha: float, reference: float | None
+    ) -> tuple[list[Section], list[str]]:
+        tally = self._summary_tally if reference is None else self._tallied(reference)
+        return summarise(self._fit, self._model._table.design, tally, alpha, reference)
 
     # The units
 
@@ -416,17 +414,41 @@ class CfResults(
 
     @cached_property
     def _tally(self) -> Tally:
+        """What a saved fit holds. A Dask table's rows are not saved, to be counted later."""
         if self._saved_tally:
             return self._saved_tally
-        table, count = self._model._table, self._fit.census.ordinary
-        floored, guarded, move, sd = table.total(self._fit.tally, label="Summarising")[0]
-        # A Dask table's rows are not saved, so they could not be counted after loading.
-        confident = confident_units(self._fit, table) if table.lazy else ()
-        return Tally(
-            table.n_rows,
-            int(floored),
-            int(guarded),
-            float(move / count),
-            float(sd / count),
-            confident,
-        )
+        table = self._model._table
+        if table.lazy:
+            return self._summary_tally
+        if "_summary_tally" in vars(self):
+            return replace(self._summary_tally, confident=())
+        return tally_of(self._fit, table, self._tally_sums(None), None)
+
+    @cached_property
+    def _summary_tally(self) -> Tally:
+        if self._saved_tally and self._model._table.n_rows == 0:
+            return self._saved_tally
+        return self._tallied(None)
+
+    def _tallied(self, given: float | None, sums: Any = None) -> Tally:
+        """`sums` are any that are known for the `reference_value`."""
+        table = self._rows(None)
+        reference = reference_value(self._fit, table, given)
+        sums = self._tally_sums(reference) if sums is None else sums
+        if reference is None:  # the average, which only the first pass can give
+            reference = float(sums["estimate"] / sums["informative"])
+            sums = self._tally_sums(reference)
+        found = tally_of(self._fit, table, sums, reference)
+        return replace(self._saved_tally or found, confident=found.confident)
+
+    def _tally_sums(self, reference: float | None) -> Any:
+        sums = self._posterior._collect(COLUMNS, partial(tally_columns, self._fit, reference)).sum()
+        return sums.compute() if self._model._table.lazy else sums
+
+    def _frame_with_summary(self) -> pd.DataFrame:
+        """`summary_frame`, from a pass that serves `summary` and `save` too."""
+        reference = reference_value(self._fit, self._rows(None))
+        more = partial(tally_columns, self._fit, reference)
+        frame = self._posterior._summary_frame(0.05, COLUMNS, more)
+        self._summary_tally = self._tallied(None, frame[COLUMNS].sum())
+        return frame.drop(columns=COLUMNS)

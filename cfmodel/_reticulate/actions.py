@@ -26,12 +26,13 @@ def _fit(request: Message, wording: Wording) -> Message:
 def describe_fit(results: CfResults, wording: Wording) -> Message:
     """What R's new_fit() makes a fit of."""
     report = results._fit.report
+    posterior = reply_of(lambda: columns_of(results._frame_with_summary()), wording)
     return {
         "saved": to_bytes(results),
         # R keeps these replies, so that a saved fit can give them where there is no Python.
         "kept": {
             "summary": reply_of(lambda: _summary_text(results, None, wording), wording),
-            "posterior": reply_of(lambda: columns_of(results.summary_frame()), wording),
+            "posterior": posterior,
         },
         "labels": [wording.coefficient(label) for label in results.params.index],
         "coefficients": results.params,
@@ -127,13 +128,12 @@ def _summary(request: Message, wording: Wording) -> Message:
 
 def _summary_text(results: CfResults, reference: float | None, wording: Wording) -> Message:
     """The summary's lines of text. R sets its tables of numbers itself."""
-    summary: Any = results.summary(reference=reference)
-    sections = [section for section in summary._sections if section.header is None]
-    rows = [row for section in sections for row in section.rows]
+    sections, notes = results._summary_parts(0.05, reference)
+    rows = [row for section in sections if section.header is None for row in section.rows]
     return {
         "labels": [wording.term(label) for label, _ in rows],
         "values": [wording.term(value) for _, value in rows],
-        "notes": [wording.message(note) for note in summary._notes],
+        "notes": [wording.message(note) for note in notes],
     }
 
 

@@ -16,11 +16,8 @@ def reply_of(work: Callable[[], Any], wording: Wording) -> Message:
 
     def condition(raised: Exception) -> dict[str, str]:
         code = raised.code if isinstance(raised, CfModelWarning) else "python"
-        return {
-            "kind": type(raised).__name__,
-            "code": code,
-            "message": wording.message(str(raised)),
-        }
+        message = wording.message(str(raised), is_error=not isinstance(raised, Warning))
+        return {"kind": type(raised).__name__, "code": code, "message": message}
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -42,7 +42,8 @@ class Encoder:
             what, cure = error.args
             raise SavedFitError(f"The fit cannot be saved: {where} holds {what}. {cure}") from None
         if places is None:
-            nodes = [self.encode(part, where) for part in parts]
+            # Row names are the only long lists, and a call for each would be slow.
+            nodes = [part if type(part) is str else self.encode(part, where) for part in parts]
         else:
             nodes = [self.encode(part, where + at) for part, at in zip(parts, places, strict=True)]
         return {"type": kind, "parts": nodes}

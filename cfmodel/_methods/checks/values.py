@@ -105,7 +105,7 @@ def missing_codes(table: Table, training: Training) -> str | None:
             return (
                 f"{rows_have(count)} {shown} for {name}, which is far beyond all the others and "
                 "looks like a code for a missing value. It was fitted as a number: if it is a "
-                "code, set it to NaN."
+                "code, replace it with a missing value."
             )
     return None
 
