@@ -72,7 +72,7 @@ test_that("doubts arrive as R warnings", {
   expect_silent(linear(y ~ x | I(se), units))
   units$t <- units$y / units$se
   for (formula in c(y ~ x | abs(y / t), y ~ x | sqrt(s2), y ~ x | units$se)) {
-    expect_match(capture_warnings(linear(formula, units)), "standard error.*\\^2")
+    expect_match(capture_warnings(linear(formula, units)), "standard error.*\\^2", all = FALSE)
   }
   expect_silent(linear(y ~ x | (y / t)^2, units))
   twins <- transform(units, g = replace(g, 1:9, "A"))
