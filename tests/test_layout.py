@@ -94,6 +94,7 @@ def test_hidden_imports_are_found(tmp_path):
 def test_a_fitted_prior_answers_without_fitting_code_or_tuning_constants():
     graph = imports(PACKAGE)
     reached = {name for name in graph if name.startswith("cfmodel._prior")}
+    reached.add("cfmodel._conditions.loadings")
     reached.add("cfmodel._methods.prior_rule")
     while more := set().union(*(graph[name] for name in reached)) - reached:
         reached |= more

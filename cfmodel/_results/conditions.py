@@ -52,12 +52,7 @@ class ConditionResults(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf, numpy as np
-        >>> rng = np.random.default_rng(0)
-        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
-        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
-        >>> results = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
-        >>> list(results.patterns())
+        >>> list(tissues.patterns())
         ['weight', 'fat', 'gut', 'lung']
         """
         return figures.pattern_frame(self._fit)
@@ -80,12 +75,7 @@ class ConditionResults(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf, numpy as np
-        >>> rng = np.random.default_rng(0)
-        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
-        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
-        >>> results = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
-        >>> bool(results.sharing().loc["fat", "gut"] > 0.9)
+        >>> bool(tissues.sharing().loc["fat", "gut"] > 0.9)
         True
         """
         return figures.sharing_frame(self._fit, self._rows(None), factor, lfsr)
@@ -104,11 +94,7 @@ class ConditionResults(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf, numpy as np
-        >>> rng = np.random.default_rng(0)
-        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
-        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
-        >>> ax = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0).plot_patterns()
+        >>> ax = tissues.plot_patterns()
         """
         return render(figures.patterns_figure(self._fit), ax)
 
@@ -130,10 +116,6 @@ class ConditionResults(ABC):
 
         Examples
         --------
-        >>> import cfmodel as cf, numpy as np
-        >>> rng = np.random.default_rng(0)
-        >>> y = rng.normal(0, 2, 200).repeat(3) + rng.normal(size=600)
-        >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
-        >>> ax = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0).plot_sharing()
+        >>> ax = tissues.plot_sharing()
         """
         return render(figures.sharing_figure(self._fit, self._rows(None), factor, lfsr), ax)

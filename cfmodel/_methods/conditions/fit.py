@@ -26,10 +26,9 @@ from cfmodel._methods import get_estimator
 from cfmodel._methods.checks import on_rows
 from cfmodel._methods.checks.values import rows_have
 from cfmodel._methods.conditions import checks, noise
-from cfmodel._methods.conditions.gaps import Gaps, learn_gaps
 from cfmodel._methods.conditions.report import describe
 from cfmodel._methods.conditions.rule import ConditionsRule, covariates_of
-from cfmodel._methods.conditions.sampling import Drawn, Held, count_routes, draw
+from cfmodel._methods.conditions.sampling import Drawn, Held, draw
 from cfmodel._methods.fit import Fit, read_moderated
 from cfmodel._methods.moderation import ModerationStep, moderate
 from cfmodel._regression.build import build_features
@@ -37,9 +36,9 @@ from cfmodel._regression.features import Features
 from cfmodel._tables.base import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import one_blas_thread
-from cfmodel._tables.training import LEAST_ROWS, Census, prepare_training
+from cfmodel._tables.training import prepare_training
 from cfmodel._tuning import conditions as tuning
-from cfmodel.errors import DataError, FormulaError, OptionError
+from cfmodel.errors import FormulaError, OptionError
 
 _OPTIONS = ("null", "center", "correlation", "moderated")
 _MOST_FEATURES = 150
@@ -64,9 +63,7 @@ def fit_sample(
     null, centre, correlation, moderated = _settings(table, across, method, options)
     # A unit that stood for many would overstate what is known of its group.
     evenly = evenly or any(term.kind == "groups" for term in design.terms)
-    drawn = draw(table, None if evenly else null, seed)
-    gaps = learn_gaps(drawn.uniform, design.response, warn)
-    drawn = _without_gaps(table, across, drawn, gaps)
+    drawn, gaps = draw(table, None if evenly else null, seed, warn)
     checks.of_labels(table, across, drawn.uniform.extra["noises"] < np.inf, warn)
     steps, screens = _each_condition(table, drawn.uniform, null, moderated, seed, warn)
     prepare = noise.RowPreparation(tuple(step.moderation for step in steps))
@@ -125,25 +122,6 @@ def _settings(
     given = options.get("correlation")
     correlation = None if given is None else noise.given_correlation(given, across)
     return null, centre, correlation, read_moderated(GAUSSIAN, table, options)
-
-
-def _without_gaps(table: Table, across: Across, drawn: Drawn, gaps: Gaps) -> Drawn:
-    """As if the gaps had been written with infinite variances."""
-    uniform, units = gaps(drawn.uniform), gaps(drawn.units)
-    if units is not drawn.units:
-        census = Census(*table.total(lambda rows: count_routes(gaps(rows)))[0].tolist())
-        first, second = (each.extra["noises"].min(axis=1) < np.inf for each in (uniform, units))
-        count = round(drawn.count * first.mean())
-        drawn = Drawn(uniform.take(first), units.take(second), drawn.weights[second], count, census)
-    if drawn.count < LEAST_ROWS:
-        raise DataError(
-            f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
-            f"{drawn.count}. Check unit=, and for missing values."
-        )
-    for label, noises in zip(across.labels, drawn.uniform.extra["noises"].T, strict=True):
-        if (usable := int((noises < np.inf).sum())) < LEAST_ROWS:
-            raise noise.too_few_rows(across, label, usable)
-    return drawn
 
 
 def _each_condition(

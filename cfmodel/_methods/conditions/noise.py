@@ -1,4 +1,4 @@
-"""The noise of a unit's estimates: its size, its degrees of freedom and its correlation."""
+"""The noise of a unit's estimates: its gaps, size, degrees of freedom and correlation."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from cfmodel._base.across import Across, whole_units
 from cfmodel._base.options import number
 from cfmodel._base.units import Array, Units
 from cfmodel._conditions.likelihood import Estimates
-from cfmodel._methods.conditions.gaps import Gaps
 from cfmodel.errors import DataError, OptionError
 
 _LEAST_ERROR = 1e-5  # of a typical one; an exact estimate informs the others as if it had this
@@ -25,6 +24,34 @@ _LEAST_EIGENVALUE = 1e-8
 def one_condition(units: Units, number: int) -> Units:
     extra = {"df": units.extra["dfs"][:, number]} if "dfs" in units.extra else {}
     return Units(units.extra["ys"][:, number], units.extra["noises"][:, number], units.x, extra)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Which rows only stand for a gap. At their word they would misstate the noise's correlation.
+
+    Each array has a value for each condition, and the limits are variances.
+    """
+
+    centres: Array
+    vague_limits: Array  # beyond it a row is a gap, if its z about the centre is under `vague_z`
+    vague_z: float
+    zero_limits: Array  # beyond it an estimate of 0 is a gap
+    exact_zeros: bool  # whether 0 ± 0 is one
+
+    def __call__(self, rows: Units) -> Units:
+        """The rows with an infinite variance in each gap, their own and their units'."""
+        if not (cells := self._find(rows.extra["ys"], rows.extra["noises"], slice(None))).any():
+            return rows
+        own = self._find(rows.y, rows.noise, rows.extra["condition"].astype(int))
+        rows = rows.with_extra(noises=np.where(cells, np.inf, rows.extra["noises"]))
+        return replace(rows, noise=np.where(own, np.inf, rows.noise))
+
+    def _find(self, y: Array, noise: Array, conditions: Array | slice) -> Array:
+        close = np.abs(y - self.centres[conditions]) < self.vague_z * np.sqrt(noise)
+        zero = (noise > self.zero_limits[conditions]) | ((noise == 0) & self.exact_zeros)
+        vague = close & (noise > self.vague_limits[conditions])
+        return (noise < np.inf) & (vague | (zero & (y == 0)))
 
 
 @dataclass(frozen=True)

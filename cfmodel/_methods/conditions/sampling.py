@@ -1,4 +1,4 @@
-"""The units that the prior is learnt from, drawn in one pass."""
+"""The units that the prior is learnt from, drawn in one pass, and the gaps among their rows."""
 
 from __future__ import annotations
 
@@ -10,10 +10,13 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.across import whole_units
+from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Sums, Units, join_units
+from cfmodel._methods.conditions.noise import Gaps, too_few_rows
 from cfmodel._tables.base import Table
-from cfmodel._tables.training import Census
+from cfmodel._tables.training import LEAST_ROWS, Census
 from cfmodel._tuning import conditions as tuning
+from cfmodel.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,60 @@ class Held:
         return self.units.take(np.flatnonzero(keep(self.units))[:size])
 
 
-def draw(table: Table, null: float | None, seed: int) -> Drawn:
+def draw(table: Table, null: float | None, seed: int, warn: Findings) -> tuple[Drawn, Gaps]:
+    """As if the table's gaps had been written with infinite variances."""
+    drawn, across = _as_written(table, null, seed), table.design.across
+    assert across
+    gaps = _learn_gaps(drawn.uniform, table.design.response, warn)
+    uniform, units = gaps(drawn.uniform), gaps(drawn.units)
+    if uniform is not drawn.uniform or units is not drawn.units:
+        census = Census(*table.total(lambda rows: _count_routes(gaps(rows)))[0].tolist())
+        first, second = (each.extra["noises"].min(axis=1) < np.inf for each in (uniform, units))
+        count = round(drawn.count * first.mean())
+        drawn = Drawn(uniform.take(first), units.take(second), drawn.weights[second], count, census)
+    if drawn.count < LEAST_ROWS:
+        raise DataError(
+            f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
+            f"{drawn.count}. Check unit=, and for missing values."
+        )
+    for label, noises in zip(across.labels, drawn.uniform.extra["noises"].T, strict=True):
+        if (usable := int((noises < np.inf).sum())) < LEAST_ROWS:
+            raise too_few_rows(across, label, usable)
+    return drawn, gaps
+
+
+def _learn_gaps(units: Units, response: str, warn: Findings) -> Gaps:
+    """Warns of those that might be real: a huge error can mean nothing else."""
+    ys, noises = units.extra["ys"].T, units.extra["noises"].T
+    centres, typical = np.zeros(len(ys)), np.full(len(ys), np.inf)
+    zero_limits, doubtful = typical.copy(), 0
+    for r, (y, noise) in enumerate(zip(ys, noises, strict=True)):
+        noisy = (noise > 0) & (noise < np.inf)
+        real = noisy & (np.abs(y) * tuning.GAP_ERRORS > np.sqrt(noise))
+        if real.sum() < 3:
+            continue
+        centres[r], typical[r] = np.median(y[real]), np.median(noise[real])
+        zero_limits[r] = tuning.ZERO_GAP_ERRORS**2 * typical[r]
+        # Rounding gives zeros too: at most its step, times the greatest density of the noise.
+        usual, step = noisy & (noise <= zero_limits[r]), np.abs(y[noisy & (y != 0)]).min()
+        rounded = np.minimum(step / np.sqrt(2 * np.pi * noise[usual]), 1).sum()
+        if (zeros := int((y[usual] == 0).sum())) > 2 * rounded + tuning.EXCESS_ZEROS:
+            zero_limits[r], doubtful = 0, doubtful + zeros
+    exact = int(((ys == 0) & (noises == 0)).sum())
+    exact *= exact >= tuning.LEAST_EXACT_ZEROS
+    if exact or doubtful:
+        warn(
+            "zeros_as_gaps",
+            f"{response} is exactly 0 in too many rows for chance, with "
+            f"{'a variance of 0' if exact else 'an ordinary variance'}. They are taken as gaps, "
+            "and predicted from their units' other rows. Write a gap as NaN, with an infinite "
+            "variance if it is to be predicted, or add a tiny number to a zero that is real.",
+        )
+    vague_limits = tuning.GAP_ERRORS**2 * typical
+    return Gaps(centres, vague_limits, 1 / tuning.GAP_ERRORS, zero_limits, exact > 0)
+
+
+def _as_written(table: Table, null: float | None, seed: int) -> Drawn:
     """Both samples also hold some units of every condition, however rare it is."""
     assert table.design.across
     size = min(tuning.MOST_UNITS, tuning.MOST_ESTIMATES // len(table.design.across.labels))
@@ -90,7 +146,7 @@ def _measured(units: Units) -> Array:
     return (units.extra["noises"] < np.inf) & (units.extra["ys"] != 0)
 
 
-def count_routes(rows: Units) -> Sums:
+def _count_routes(rows: Units) -> Sums:
     """The fields of a `Census`."""
     exact, vague = np.count_nonzero(rows.noise == 0), np.count_nonzero(rows.noise == np.inf)
     return (np.array([len(rows) - exact - vague, exact, vague, 0]),)
@@ -110,7 +166,7 @@ def _strata(null: float | None, size: int, shift: float, rows: Units) -> Sums:
         strong = special.chdtrc(counts, squares.sum(axis=1)) < tuning.STRONG_LEVEL
         strong |= counts * special.chdtrc(1, squares.max(axis=1)) < tuning.STRONG_LEVEL
     strata = (strong, size), (~strong, size), *((own, tuning.CONDITION_UNITS) for own in measured.T)
-    return *count_routes(rows), *(
+    return *_count_routes(rows), *(
         _Stratum(units.take(np.flatnonzero(own)[:most]), int(own.sum()), most)
         for own, most in strata
     )

@@ -7,8 +7,7 @@ from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.predictors import Centres, GroupEffects, WeightModel
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._conditions.scatter import Scatter
-from cfmodel._methods.conditions.gaps import Gaps
-from cfmodel._methods.conditions.noise import RowPreparation
+from cfmodel._methods.conditions.noise import Gaps, RowPreparation
 from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._storage.record import Record
 
