@@ -22,7 +22,7 @@ from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import ModerationStep, moderate
 from cfmodel._methods.rule import Rule
 from cfmodel._score.tweedie import tweedie
-from cfmodel._tables.base import Table
+from cfmodel._tables import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import map_in_order, one_blas_thread
 from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, Training, prepare_training
@@ -215,3 +215,22 @@ def read_moderated(family: Family, table: Table, options: dict[str, Any]) -> boo
 def in_chunks(fn: Callable[[Units], Array]) -> Callable[[Units], Array]:
     """From a function with values of shape (columns, n) to one that a table can collect."""
     return lambda units: np.hstack([*map_in_order(fn, units.blocks(CHUNK_ROWS))]).T
+
+
+def cannot_answer(fit: Fit, question: str) -> OptionError:
+    """The refusal of a question that needs the error in the prior."""
+    if hasattr(fit.rule, "across"):
+        return OptionError(
+            f"A fit with across= cannot give {question}. See its patterns, or fit one condition "
+            "alone."
+        )
+    if fit.method in ("anchored", "linear"):
+        return OptionError(
+            f"This fit was saved by an earlier release, which did not keep what is needed for "
+            f"{question}. Fit the model again."
+        )
+    lack = "has no prior" if fit.method in ("paper", "mle") else "keeps no error for its prior"
+    return OptionError(
+        f"method={fit.method!r} {lack}, so it cannot give {question}. Fit the default method, or "
+        "method='linear'."
+    )

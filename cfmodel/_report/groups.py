@@ -11,8 +11,7 @@ from scipy import special
 from cfmodel._base.options import choice
 from cfmodel._base.shared import Interval
 from cfmodel._base.units import Term
-from cfmodel._methods.fit import Fit
-from cfmodel._methods.joint import cannot_answer
+from cfmodel._methods.fit import Fit, cannot_answer
 from cfmodel._report.rows import squeeze
 from cfmodel.errors import OptionError
 

@@ -7,8 +7,7 @@ from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior
-from cfmodel._methods.fit import Fit
-from cfmodel._methods.joint import cannot_answer
+from cfmodel._methods.fit import Fit, cannot_answer
 
 
 def log_mid_tails(family: Family, units: Units, prior: Prior) -> Array:

@@ -13,8 +13,7 @@ from scipy import special
 from cfmodel._base.options import number
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._methods.checks import formula
-from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._methods.joint import cannot_answer
+from cfmodel._methods.fit import Fit, cannot_answer, in_chunks
 from cfmodel._report.groups import effect_table, variance_table
 from cfmodel._report.residuals import z_scores
 from cfmodel._tables import Table

@@ -11,12 +11,12 @@ from cfmodel._families.base import Family
 from cfmodel._formula import Design, build_design, parse_formula
 from cfmodel._formula.design import ALL_OR_NONE, columns_named
 from cfmodel._formula.names import is_misspelt
-from cfmodel._tables.base import Table
 from cfmodel._tables.blocks import Reader
 from cfmodel._tables.dask_design import build_dask_design
 from cfmodel._tables.explain import explaining_absence, finding_bad_cells
 from cfmodel._tables.inputs import column_names, index_names, is_dask, keep_columns
 from cfmodel._tables.long import with_conditions
+from cfmodel._tables.table import Table
 
 __all__ = [
     "Table",

@@ -12,8 +12,7 @@ from cfmodel._base.shared import LevelError
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution, Point, Reciprocal
 from cfmodel._distributions.copula import integrated_moments
-from cfmodel._methods.fit import Fit
-from cfmodel._methods.joint import cannot_answer
+from cfmodel._methods.fit import Fit, cannot_answer
 from cfmodel._targets.base import TargetBlock
 from cfmodel._targets.grouping import Batch, require_estimates
 from cfmodel._targets.shared_error import SharedError, level_matrix

@@ -13,8 +13,7 @@ import pandas as pd
 from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array, Units, join_units
 from cfmodel._distributions.base import Distribution
-from cfmodel._methods.fit import Fit, in_chunks
-from cfmodel._methods.joint import cannot_answer
+from cfmodel._methods.fit import Fit, cannot_answer, in_chunks
 from cfmodel._tables import Table
 from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.columns import NamedColumns

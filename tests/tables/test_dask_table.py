@@ -108,7 +108,7 @@ def test_new_data_are_not_read_until_used_and_keep_their_divisions(table_of, row
 @pytest.mark.parametrize("hashes_per_task", [10**6, 400])
 @pytest.mark.parametrize("counts", [False, True])
 def test_samples_match(table_of, rows_of, stack, monkeypatch, counts, hashes_per_task):
-    monkeypatch.setattr("cfmodel._tables.base.HASHES_PER_TASK", hashes_per_task)
+    monkeypatch.setattr("cfmodel._tables.table.HASHES_PER_TASK", hashes_per_task)
     monkeypatch.setattr(dask_tasks, "FAN_IN", 2)
     data = np.ceil(rows_of(1000)) if counts else rows_of(1000)
     data.loc[:200, "x"] = np.nan

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Units
-from cfmodel._tables.base import Table
+from cfmodel._tables import Table
 from cfmodel._tables.training import Training
 from cfmodel.errors import CfModelError
 

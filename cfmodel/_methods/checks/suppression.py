@@ -13,7 +13,7 @@ from cfmodel._families.fractional import FractionalBinomial
 from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.checks.values import rows_have
 from cfmodel._methods.rule import Rule
-from cfmodel._tables.base import Table
+from cfmodel._tables import Table
 from cfmodel._tables.training import Training
 
 _CHECKED_ROWS, _LOWEST_ROWS = 4096, 2048

@@ -12,7 +12,7 @@ from cfmodel._base.deferred import Deferred
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._families.base import Family
-from cfmodel._tables.base import Table
+from cfmodel._tables import Table
 from cfmodel._tables.training import MappedSource, Training
 
 _CHECKED_ROWS = 2048

@@ -33,7 +33,7 @@ from cfmodel._methods.fit import Fit, read_moderated
 from cfmodel._methods.moderation import ModerationStep, moderate
 from cfmodel._regression.build import build_features
 from cfmodel._regression.features import Features
-from cfmodel._tables.base import Table
+from cfmodel._tables import Table
 from cfmodel._tables.screen import Screen
 from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import prepare_training

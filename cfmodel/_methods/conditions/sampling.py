@@ -13,7 +13,7 @@ from cfmodel._base.across import whole_units
 from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Sums, Units, join_units
 from cfmodel._methods.conditions.noise import Gaps, too_few_rows
-from cfmodel._tables.base import Table
+from cfmodel._tables import Table
 from cfmodel._tables.training import LEAST_ROWS, Census
 from cfmodel._tuning import conditions as tuning
 from cfmodel.errors import DataError
