@@ -175,6 +175,10 @@ row_values <- function(expr, name, columns, env, units, recycle = FALSE) {
   } else if (is_text(values) && (units$size > 1 || values %in% names(columns))) {
     values <- look_up(as.name(values), name, columns, emptyenv())
   }
+  one_for_each_row(values, name, units, recycle)
+}
+
+one_for_each_row <- function(values, name, units, recycle) {
   if (recycle && is.numeric(values) && length(values) == 1) {
     values <- rep(unname(values), units$size)
   }
