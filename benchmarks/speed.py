@@ -19,6 +19,7 @@ from statistics import median
 import speed_cases as cases
 import speed_groups as grouped
 from speed_peers import PEERS, time_peer
+from speed_r import from_r
 from studies import peers
 from studies.pages import markdown, positive, run_sections
 
@@ -207,6 +208,7 @@ SECTIONS = {
     "pools": pools,
     "scaling": scaling,
     "nulls": nulls,
+    "r": from_r,
     "ranks": ranks,
     "totals": totals,
     "large": large,

@@ -54,6 +54,10 @@ assert (effects["lower"] * effects["upper"] < 0).mean() > 0.9
 These are on the logit scale. Teams differ much less than the players within a team do, and hardly
 any team's interval leaves out zero.
 
+The warning's exception applies here: a player on a cold streak is benched, so his at-bats share the
+noise in his average. No fit can see that, and the last section shows that its advice would do harm.
+The later fits repeat it.
+
 ## Look at the funnel
 
 A funnel plot sets each raw average against its at-bats. Its limits allow for real differences
@@ -185,9 +189,8 @@ assert error["shrunken, by 2023's at-bats"] > 1.03 * error["shrunken"]
 
 """
 Shrinkage wins, and much of the error that is left is 2024's own luck. The teams' small effects make
-no real difference to it. The last line is a caution. A player on a cold streak is benched, so the
-same season's at-bats share the noise in his average. As a covariate they pass that bad luck off as
-low ability, and only fresh data can show it.
+no real difference to it. The last line is a caution. As a covariate, the same season's at-bats
+pass bad luck off as low ability, and only fresh data can show it.
 
 The first ranks allow for the error that team-mates share. The adjusted ones take the risk model as
 known, and are only as fair as it is: it knows nothing of the pitchers that each player faced.

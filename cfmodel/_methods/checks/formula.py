@@ -36,7 +36,8 @@ _MOST_PAIRED, _MOST_LEVELS = 8, 8
 _LEAST_FOR_CURVE = 5  # distinct values
 _MOSTLY = 0.5  # of the variance of the noise's ranks
 _SMALL_DF = 30
-_DOUBTFUL_NOISE = {"wrong_scale", "false_zeros", "selected", "missing_code"}  # codes of warnings
+# The codes of warnings under which the stated noise is no fit covariate.
+_DOUBTFUL_NOISE = {"wrong_scale", "false_zeros", "selected", "missing_code", "negative_risk"}
 
 
 class FittedModel(NamedTuple):
@@ -144,8 +145,9 @@ def verdict(checks: list[Check], family: Family) -> tuple[str, Finding | None]:
     if fault.rising is not None:
         trend = f"{'rises' if fault.rising else 'falls'} with {fault.against}"
         trend += ", which the prior ignores"
-        if family.link.signed:
-            caveat = f", unless {fault.against} was computed from the response or shares its noise"
+        caveat = f", unless {fault.against} was computed from the response or shares its noise"
+        if family.discrete:
+            caveat += ", as when early failures cut it short"
     text = f"The {subject} {trend}, so {harm}. Add {fault.term} to the formula{caveat}."
     return line, Finding("lack_of_fit", text)
 
@@ -235,7 +237,7 @@ def _obstacle(fit: FittedModel, design: Design, units: Units, covariates: list[_
     noise = design.noise
     # DESeq2 computes a fold change's standard error from the fold change.
     if design.response_in_noise or "lfcSE" in noise or _DOUBTFUL_NOISE & fit.codes:
-        return f"{noise} follows the response"
+        return f"{noise} follows the response, or is misstated"
     if units.df is not None and np.median(units.df) < _SMALL_DF:
         return f"{noise} is a rough estimate: add what predicts it, such as the sample size"
     if (share := _explained_share(design, units, covariates)) > _MOSTLY:
