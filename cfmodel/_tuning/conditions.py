@@ -68,4 +68,4 @@ MOST_CENTRE_ROUNDS, CENTRE_TOLERANCE, REFITTING_ROUNDS = 100, 1e-4, 5
 # The weights' regression
 
 MOST_STEPS, MOST_TUNINGS, MOST_HALVINGS = 60, 20, 8
-WEIGHTS_TOLERANCE = 2e-5  # of log likelihood, for each unit
+WEIGHTS_TOLERANCE = 1e-4  # of log likelihood, for each unit
