@@ -105,19 +105,24 @@ class FactorPosterior:
         """The posterior mean of a function of factor k, for each value of its parent."""
         return _times(self.factors.transitions[k], self._below[k] * values) / self._messages[k]
 
-    def draw(self, nodes: Array, units: Array, rng: np.random.Generator) -> Array:
-        """The numbers of the factors' values; shape (factors, draws)."""
-        found = np.zeros((len(self._below) + 1, len(units)), dtype=int)
-        for k in reversed(range(len(self._below))):
+    def draw(self, root: Array, units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Nodes, and the numbers of the factors' values, given the `root`'s marginal."""
+        found = np.zeros((len(self._below), len(units)), dtype=int)
+        joint = root.swapaxes(0, 1).reshape(-1, root.shape[2])
+        nodes, found[-1] = np.divmod(_choose(joint, units, rng), len(root))
+        for k in reversed(range(len(self._below) - 1)):
             prior = self.factors.transitions[k][found[self.factors.parents[k]]].T
-            found[k] = choose(prior * self._below[k][:, nodes, units], rng)
-        return found[:-1]
+            found[k] = _choose(prior * self._below[k][:, nodes, units], np.arange(len(units)), rng)
+        return nodes, found
 
 
-def choose(weights: Array, rng: np.random.Generator) -> Array:
-    """A row for each column, with chances in proportion to the weights."""
+def _choose(weights: Array, columns: Array, rng: np.random.Generator) -> Array:
+    """A row for each of these columns, with chances in proportion to the weights."""
     below = weights.cumsum(axis=0)
-    return (below[:-1] < below[-1] * rng.uniform(size=below.shape[1])).sum(axis=0)
+    # The columns' cumulative chances are laid end to end, so that one search serves them all.
+    steps = (below / np.maximum(below[-1], 1e-300) + np.arange(below.shape[1])).T.ravel()
+    found = np.searchsorted(steps, columns + rng.uniform(size=len(columns)), side="right")
+    return np.minimum(found - columns * len(below), len(below) - 1)
 
 
 def _times(matrix: Array, values: Array) -> Array:

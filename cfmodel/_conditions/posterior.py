@@ -71,12 +71,15 @@ class JointPosterior:
                 for normals in pattern.posteriors(self.likelihood, wanted[own]):
                     yield pattern, own.start + normals.scales, normals
 
-    def scattered(self, least: float = _NEGLIGIBLE) -> Iterator[tuple[slice, ScatterPosterior]]:
+    def scattered(
+        self, least: float = _NEGLIGIBLE, *, drawn: bool = False
+    ) -> Iterator[tuple[slice, ScatterPosterior]]:
         """What `_normals` leaves out, each with its pattern's components."""
         for pattern, own in self.prior.components:
             if isinstance(pattern, Scatter):
                 weights = self.responsibilities[own]
-                for part in pattern.posteriors(self.likelihood, weights * (weights.sum(0) > least)):
+                weights = weights * (weights.sum(axis=0) > least)
+                for part in pattern.posteriors(self.likelihood, weights, drawn):
                     yield own, part
 
     def marginals(self, conditions: Array, units: Array) -> NormalMixture:
@@ -236,7 +239,7 @@ class JointPosterior:
             for root in normals.root.transpose(1, 0, 2):
                 values += root[:, pairs] * rng.normal(size=len(pairs))
             out[pattern.support[:, None], normals.units[pairs], columns] += values
-        for own, part in self.scattered():
+        for own, part in self.scattered(drawn=True):
             picked = chosen[part.units]
             at, columns = np.nonzero((own.start <= picked) & (picked < own.stop))
             out[:, part.units[at], columns] += part.draws(at, rng)

@@ -15,9 +15,10 @@ import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._conditions.likelihood import UnitLikelihood
-from cfmodel._conditions.noise_factors import FactorPosterior, choose
+from cfmodel._conditions.noise_factors import FactorPosterior
 
-_TILE_NUMBERS, _LEAST_TILE = 250_000, 48
+_TILE_NUMBERS, _LEAST_TILE = 180_000, 48
+_DRAWN_NUMBERS = 60_000  # a tile takes its draws together, so this is part of what a seed gives
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Scatter:
         """Over that of no effect; shape (scales, n)."""
         assert likelihood.factors
         out = np.empty((len(self.nodes), len(likelihood)))
-        for units in self._tiles(likelihood, np.arange(len(likelihood))):
+        for units in self._tiles(likelihood, np.arange(len(likelihood)), _TILE_NUMBERS):
             on, off, _ = self.densities(likelihood, units)
             on += off
             out[:, units] = FactorPosterior(likelihood.factors, on).log_likelihoods
@@ -70,15 +71,18 @@ class Scatter:
         log_sds = np.log(likelihood.factors.residual_sds) @ likelihood.estimates.seen
         return out - log_sds - likelihood.at_zero
 
-    def posteriors(self, likelihood: UnitLikelihood, weights: Array) -> Iterator[ScatterPosterior]:
+    def posteriors(
+        self, likelihood: UnitLikelihood, weights: Array, drawn: bool = False
+    ) -> Iterator[ScatterPosterior]:
         """`weights` holds each unit's chance of each scale. Units with none are left out."""
-        for units in self._tiles(likelihood, np.flatnonzero(weights.any(axis=0))):
+        most = _DRAWN_NUMBERS if drawn else _TILE_NUMBERS
+        for units in self._tiles(likelihood, np.flatnonzero(weights.any(axis=0)), most):
             yield ScatterPosterior(self, likelihood, units, weights[:, units])
 
-    def _tiles(self, likelihood: UnitLikelihood, units: Array) -> Iterator[Array]:
+    def _tiles(self, likelihood: UnitLikelihood, units: Array, most: int) -> Iterator[Array]:
         assert likelihood.factors
-        numbers = len(self.chances) * len(self.nodes) * (len(likelihood.factors.values) + 5)
-        step = max(_TILE_NUMBERS // numbers, _LEAST_TILE)
+        numbers = len(self.chances) * len(self.nodes) * len(likelihood.factors.values)
+        step = max(most // numbers, _LEAST_TILE)
         return (units[first : first + step] for first in range(0, len(units), step))
 
     def densities(
@@ -251,8 +255,8 @@ class ScatterPosterior:
 
     def draws(self, units: Array, rng: np.random.Generator) -> Array:
         """One for each of these places among the units; shape (conditions, places)."""
-        nodes = choose(self.weights[:, units], rng)
-        values = self._tree.draw(nodes, units, rng)[self._factors.factor_of]
+        nodes, values = self._tree.draw(self._marginals[-2], units, rng)
+        values = values[self._factors.factor_of]
         at = np.arange(len(values))[:, None], values, nodes, units
         effects = rng.normal(self._mean[at], np.sqrt(self._variance[:, nodes, units]))
         return effects * (rng.uniform(size=effects.shape) < self._on[at])

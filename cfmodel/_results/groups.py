@@ -66,6 +66,7 @@ class GroupMethods(ABC):
             The intervals hold 1 - `alpha`.
         part : {"location", "null", "spread", "side"}, optional
             As in :meth:`plot_partial`. The default is the first of these that the term acts on.
+            With ``across=`` and fitted centres, it is one of the conditions.
 
         Returns
         -------
