@@ -16,7 +16,7 @@ from cfmodel._counts.blocks import separate
 from cfmodel._counts.experiment import dense
 from cfmodel._counts.inputs import name_genes
 from cfmodel._counts.size_factors import estimate_size_factors, read_size_factors
-from cfmodel._tables.inputs import _is
+from cfmodel._tables.inputs import is_from
 from cfmodel.errors import DataError
 
 _LIKE_TOTALS = 0.05  # the range of log(factor / total), as after dropping the weakest genes
@@ -34,7 +34,7 @@ class Normalisation(NamedTuple):
 
 def held_normalisation(counts: Any) -> Normalisation:
     """That of an AnnData from PyDESeq2 or pytximport. Nothing else in Python has one."""
-    if not _is(counts, "anndata", "AnnData"):
+    if not is_from(counts, "anndata", "AnnData"):
         return Normalisation()
     lengths = counts.layers.get("avg_tx_length")
     if lengths is None and counts.uns.get("counts_from_abundance", "unknown") is None:

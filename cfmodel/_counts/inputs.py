@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cfmodel._counts.checks import PASS_RAW_COUNTS, sign_of_other_values
 from cfmodel._counts.design import listing
-from cfmodel._tables.inputs import _is, column_names, is_dask, keep_columns
+from cfmodel._tables.inputs import column_names, is_dask, is_from, keep_columns
 from cfmodel.errors import DataError
 
 _TRANSPOSE = "The counts have a row for each sample, and need a column for each. Pass counts.T."
@@ -24,14 +24,16 @@ class CountTable(NamedTuple):
 
 def read_counts(counts: Any, samples: Any) -> CountTable:
     """From an AnnData, a SciPy sparse matrix, an array, or a pandas or polars table."""
-    if _is(counts, "anndata", "AnnData"):
+    if is_from(counts, "anndata", "AnnData"):
         return _from_anndata(counts, samples)
     if (sparse.issparse(counts) or isinstance(counts, np.ndarray)) and counts.ndim == 2:
         genes, names = (pd.Index(range(size)) for size in counts.shape)
         values = _floats(counts) if sparse.issparse(counts) else _numbers(pd.DataFrame(counts))
         samples = _matched_samples(samples, genes, names)
     else:
-        table = _from_polars(counts) if _is(counts, "polars", "DataFrame", "LazyFrame") else counts
+        table = (
+            _from_polars(counts) if is_from(counts, "polars", "DataFrame", "LazyFrame") else counts
+        )
         if not isinstance(table, pd.DataFrame):
             raise DataError(
                 f"The counts cannot be a {type(counts).__name__}. Give a pandas DataFrame with a "
@@ -111,7 +113,7 @@ def _from_polars(counts: Any) -> pd.DataFrame:
 
 def _matched_samples(samples: Any, genes: pd.Index, names: pd.Index) -> pd.DataFrame:
     """Samples go by position only if the counts have no `names` for them."""
-    if _is(samples, "polars", "DataFrame", "LazyFrame"):
+    if is_from(samples, "polars", "DataFrame", "LazyFrame"):
         samples = as_frame(samples)
         key = next((key for key, column in samples.items() if column.isin(names).all()), None)
         if key is not None and not isinstance(names, pd.RangeIndex):

@@ -15,18 +15,18 @@ from cfmodel._formula.names import find_columns
 from cfmodel.errors import DataError
 
 
-def _is(value: Any, module: str, *classes: str) -> bool:
+def is_from(value: Any, module: str, *classes: str) -> bool:
     # A library that was never imported cannot have made the value.
     loaded = sys.modules.get(module)
     return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
 
 
 def is_lazy_polars(data: Any) -> bool:
-    return _is(data, "polars", "LazyFrame")
+    return is_from(data, "polars", "LazyFrame")
 
 
 def is_dask(data: Any) -> bool:
-    return _is(data, "dask.dataframe", "DataFrame")
+    return is_from(data, "dask.dataframe", "DataFrame")
 
 
 def column_names(data: Any) -> list[Any]:
@@ -36,9 +36,9 @@ def column_names(data: Any) -> list[Any]:
                 "The data have several levels of column names. Give each column one name."
             )
         return list(data.columns)
-    if _is(data, "polars", "DataFrame", "LazyFrame"):
+    if is_from(data, "polars", "DataFrame", "LazyFrame"):
         return list(data.collect_schema().names())
-    if _is(data, "pyarrow", "Table", "RecordBatch"):
+    if is_from(data, "pyarrow", "Table", "RecordBatch"):
         return list(data.schema.names)
     if isinstance(data, Mapping):
         return list(data)
@@ -115,9 +115,9 @@ def _from_columns(given: dict[Any, Any]) -> pd.DataFrame:
 
 
 def _column(name: Any, values: Any) -> Any:
-    if _is(values, "polars", "Series"):
+    if is_from(values, "polars", "Series"):
         values = _from_polars(name, values)
-    elif _is(values, "pyarrow", "Array", "ChunkedArray"):
+    elif is_from(values, "pyarrow", "Array", "ChunkedArray"):
         values = _from_arrow(name, values)
     if pd.api.types.is_scalar(values):
         return values
