@@ -91,6 +91,11 @@ class Term:
         return (self.variable,) * len(self.columns) if self.kind == "groups" else self.labels
 
     @property
+    def is_plain_groups(self) -> bool:
+        """Whether it gives each level an independent effect, with no slope."""
+        return self.kind == "groups" and len(self.columns) == 1 and self.edges is None
+
+    @property
     def measured(self) -> tuple[int, ...]:
         """The columns that hold measurements, and not indicators or codes."""
         if self.kind == "groups":

@@ -111,7 +111,7 @@ def fit_fold_changes(
     others = [annotation] if data is None else [aligned_covariates(data, genes, read), annotation]
     # A slip in the formula should show before the long part of the work.
     names = ["log2FoldChange", "lfcSE", "baseMean", "expr", *(c for each in others for c in each)]
-    used = parse_formula(whole, list(dict.fromkeys(names))).columns
+    used = parse_formula(whole, list(dict.fromkeys(names))).needed
 
     table = likelihood_table(Experiment(reads, sizes, matrix, weights))
     table = side_by_side([table, *others], genes)

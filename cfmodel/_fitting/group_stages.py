@@ -18,7 +18,9 @@ from cfmodel._fitting.objective import Iterate, RowPass, objective
 from cfmodel._fitting.passes import Chunk, first_point, in_chunks, on_chunks
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.model import PriorModel
+from cfmodel._regression.groups import GroupBlock
 from cfmodel._regression.penalty import RidgePenalty
+from cfmodel._tables.screen import level_medians
 from cfmodel._tuning import prior as tuning
 
 _RUNAWAY = 10.0  # a sound fit's sd is within about twice the spread of its effects
@@ -129,24 +131,45 @@ def _from_raw_estimates(
 
     From effects of zero, a gamma or a beta would explain a group that lies far out by a wider τ.
     """
-    model, sums = penalty.model, []
+    model, own = penalty.model, penalty.model.parts.location_levels
+    raw, sums = [], []
     for units, designs in chunks:
         link, variance = family.working(units)
-        weights = 1 / (1 + variance / model.scale**2)
-        residuals = (link - units.offset - model.centre) / model.scale
-        design = designs.centre
-        sums.append((design.scaled(np.sqrt(weights)).gram(), design.sums(weights * residuals)))
-    information, target = reduce(add_sums, sums)
+        root = 1 / np.sqrt(1 + variance / model.scale**2)  # of the weights
+        values = (link - units.offset - model.centre) / model.scale
+        raw.append((root, values))
+        sums.append((designs.centre.scaled(root).gram(), designs.centre.sums(root**2 * values)))
+    (root, values), (information, target) = np.hstack(raw), reduce(add_sums, sums)
     centre = penalty.centre
     centre = replace(centre, sds=np.maximum(centre.sds, centre.tuned(information, target).sds))
-    penalty, start, own = (
-        replace(penalty, centre=centre),
-        penalty.start,
-        model.parts.location_levels,
-    )
     error = centre.error(information)
+    solution = error.solve(target)
+    residuals = values - np.hstack([designs.centre.predict(solution) for _, designs in chunks])
+    x, groups = np.vstack([units.x for units, _ in chunks]), list(centre.groups)
+    for number, group in enumerate(groups):
+        if group.is_plain and group.slope is None:
+            codes, effects = group.codes(x), solution[own][centre.levels_of(("location", number))]
+            groups[number] = _with_widths(group, codes, residuals + effects[codes], root)
+    if any(group.widths is not None for group in groups):
+        centre = replace(centre, groups=tuple(groups))
+        error = centre.error(information)
+    penalty, start = replace(penalty, centre=centre), penalty.start
     start[own] = error.solve(target)[own]
+    # τ starts from what the groups leave, which may be a small part of the data's scale.
+    start[model.parts.spread.start] = np.log(np.clip(np.mean((root * residuals) ** 2), 1e-4, 1))
     return objective(rows, penalty, start, error if penalty.weak else None)
+
+
+def _with_widths(group: GroupBlock, codes: Array, departures: Array, root: Array) -> GroupBlock:
+    """A level whose rows agree in lying far out gets an sd about as large as its effect.
+
+    Under one normal it would either end the pooling of all the others, or pass for a few outliers.
+    """
+    distances = np.abs(
+        level_medians(codes, (departures - np.median(departures)) * root, len(group))
+    )
+    excess = np.fmax(distances - tuning.FAR_LEVEL, 0)
+    return replace(group, widths=np.hypot(1, 2 * excess)) if excess.any() else group
 
 
 def _odds_before_sizes(

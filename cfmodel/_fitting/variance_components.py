@@ -81,6 +81,8 @@ def _of_groups(
         # A map is one of a kind, so its sd is that of its own areas' effects.
         seen = effects[levels].var() + error.factor.inverse.diagonal()[levels].mean()
         sds.append(np.sqrt(seen) if own.sum() > 1 else own @ ridges.sds[len(ridges.members) :])
+        if (widths := ridges.groups[name[1]].widths) is not None:  # far levels count in full
+            sds[-1] = np.sqrt(sds[-1] ** 2 + np.mean(effects[levels] ** 2 * (1 - widths**-2)))
     quadratic_form = owns @ [effects @ (block @ effects) for block in ridges.level_blocks]
     fisher = np.diag(edf) / 2 - (growth + growth.T) / 4
     # An sd that rests on its floor is the optimum of an earlier stage, where its prior balanced it.

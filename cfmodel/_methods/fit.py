@@ -156,7 +156,8 @@ def run_fit(
         # Every variance is known, though a new row's may not be.
         family = in_force(name, censoring, False, variant)
     source = MappedSource(table, moderation) if moderation else table
-    training = prepare_training(source, family, terms, seed, warn)
+    free_centre = method == "anchored" and all(options.get(o) is None for o in ("null", "center"))
+    training = prepare_training(source, family, terms, seed, warn, far_groups=free_centre)
     if method != "anchored" or len(training.pilot) == 0:
         training.require_noisy_rows()
     rule, report = estimator(training, **options)

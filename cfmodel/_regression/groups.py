@@ -23,6 +23,7 @@ class GroupBlock:
     slope_scale: float = 1.0
     edges: Array | None = None  # a map's pairs of neighbours
     series: Series | None = None
+    widths: Array | None = None  # each level's sd over the term's, if some lie far out
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -69,7 +70,8 @@ class GroupBlock:
         """
         if self.series:
             return [self.series.precision()]
-        size = sparse.csr_array(sparse.identity(len(self)))
+        widths = np.ones(len(self)) if self.widths is None else self.widths
+        size = sparse.csr_array(sparse.diags(widths**-2))
         if self.edges is None or len(self.edges) == 0:
             return [size]
         pairs = np.arange(len(self.edges)).repeat(2)

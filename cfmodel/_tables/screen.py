@@ -71,7 +71,9 @@ class Screen:
         return self.centre + units.offset
 
 
-def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Screen:
+def learn_screen(
+    family: Family, units: Units, terms: tuple[Term, ...], far_groups: bool = False
+) -> Screen:
     """Learn from rows that are neither exact nor vague."""
     link, variance = family.working(units)
     if np.isnan(link).any():
@@ -91,9 +93,22 @@ def learn_screen(family: Family, units: Units, terms: tuple[Term, ...]) -> Scree
         if np.count_nonzero(distance) >= 5:
             x_limit[column] = _limit(distance[distance > 0], tuning.COVARIATE_GAP)
     # Where the spread seems to be nil, precision alone makes a row remote, however usual its value.
-    usual = remoteness[np.abs(link - centre) < tuning.USUAL_SCALES * scale].max(initial=0)
+    near = np.abs(link - centre) < tuning.USUAL_SCALES * scale
+    for term in (term for term in terms if far_groups and term.is_plain_groups):
+        codes = np.unique(units.x[:, term.columns[0]], return_inverse=True)[1]
+        medians = level_medians(codes, link, codes.max() + 1)
+        near |= np.abs(link - medians[codes]) < tuning.USUAL_SCALES * scale
+    usual = remoteness[near].max(initial=0)
     limit = max(_limit(remoteness, tuning.RESPONSE_GAP), 2 * float(usual))
     return Screen(centre, spread, scale, limit, x_centre, x_limit)
+
+
+def level_medians(codes: Array, values: Array, size: int) -> Array:
+    """NaN for a level of fewer than three rows, whose median one outlier could move."""
+    counts = np.bincount(codes, minlength=size)
+    middle = counts.cumsum() - counts + np.array([counts - 1, counts]) // 2
+    medians = values[np.lexsort([values, codes])].take(middle, mode="clip").mean(axis=0)
+    return np.where(counts < 3, np.nan, medians)
 
 
 def _require_workable_sizes(

@@ -171,12 +171,21 @@ def reuse_chunk_memory() -> None:
 
 
 def prepare_training(
-    source: Source, family: Family, terms: tuple[Term, ...], seed: int, warn: Findings | None = None
+    source: Source,
+    family: Family,
+    terms: tuple[Term, ...],
+    seed: int,
+    warn: Findings | None = None,
+    *,
+    far_groups: bool = False,
 ) -> Training:
-    """Without `warn`, as for a fit that only serves another, the warnings are not kept."""
+    """Without `warn`, as for a fit that only serves another, the warnings are not kept.
+
+    With `far_groups`, rows are not outliers if their whole group lies with them.
+    """
     warn = warn or Findings()
     reuse_chunk_memory()
-    screen, pilot = _screened_pilot(source, family, terms, seed)
+    screen, pilot = _screened_pilot(source, family, terms, seed, far_groups)
     origin = pilot.x[0] if len(pilot) else screen.x_centre
 
     def survey(units: Units) -> Sums:
@@ -211,13 +220,13 @@ def pilot_size(terms: tuple[Term, ...]) -> int:
 
 
 def _screened_pilot(
-    source: Source, family: Family, terms: tuple[Term, ...], seed: int
+    source: Source, family: Family, terms: tuple[Term, ...], seed: int, far_groups: bool
 ) -> tuple[Screen, Units]:
     size = pilot_size(terms)
 
     def learn(noisy: Units) -> Screen:
         if len(noisy) >= LEAST_ROWS:
-            return learn_screen(family, noisy, terms)
+            return learn_screen(family, noisy, terms, far_groups)
         exact = source.sample(
             lambda u: family.checks.is_exact(u) & np.isfinite(links(u)), size, seed
         )

@@ -60,6 +60,7 @@ CURVE_START = {"spread": 0.075}  # from more, one outlier gets a bump before the
 # the power grows up to a limit at which the penalty only keeps an empty group's rate finite.
 ROWS_TO_POOL, LARGEST_POWER = 4.0, 30.0
 CLEARLY = 3.0  # standard errors, for groups to differ in spread, or for noise to be overstated
+FAR_LEVEL = 5.0  # in the data's scale, which includes the groups' sd: no normal effect lies so far
 
 # The optimiser
 

@@ -39,9 +39,33 @@ def test_a_far_group_gets_its_effect(family, shift, groups):
     assert np.isfinite(res.get_prior({"g": [-1]}).summary_frame().iloc[0, :4]).all()
 
 
+@pytest.mark.parametrize(
+    ("family", "shift"), [("gaussian", 1e4), ("poisson", -11), ("poisson", 11)]
+)
+def test_one_far_group_among_hundreds_leaves_the_others_pooled(family, shift):
+    data = with_far_group(family, shift, groups=300)
+    res, without = (cf.fit(FORMULA, rows, family=family) for rows in (data, data[5:]))
+    effects = res.group_effects("g")["effect"]
+    assert effects[0] == pytest.approx(shift, abs=1)
+    assert_allclose(effects[1:], without.group_effects("g")["effect"], atol=0.02)
+
+
+def test_with_a_null_a_far_group_is_still_left_unshrunken():
+    data = with_far_group("gaussian", 1e5, groups=100)
+    with pytest.warns(cf.CfModelWarning, match="far beyond"):
+        res = cf.fit(FORMULA, data, null=0)
+    assert_allclose(res.fittedvalues[:5], data["y"][:5])
+
+
+def test_two_groups_may_lie_very_far_apart():
+    res = cf.fit(FORMULA, with_far_group("poisson", 20, groups=2), family="poisson")
+    assert -res.group_effects("g")["effect"].diff()[1] == pytest.approx(20, abs=1)
+
+
 def test_a_fit_that_runs_away_has_not_converged(monkeypatch):
     """A weak prior on the intercept alone gains without limit as the groups make up for it."""
     monkeypatch.setattr(WeakPrior, "at", WeakPrior._at_typical)
+    monkeypatch.setattr("cfmodel._tuning.prior.FAR_LEVEL", np.inf)
     with pytest.warns(cf.ConvergenceWarning):
         res = cf.fit(FORMULA, with_far_group("poisson", 11, groups=3), family="poisson")
     assert not res.converged

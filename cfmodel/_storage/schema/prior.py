@@ -22,7 +22,16 @@ RECORDS = {
     ),
     "warp": Record(Warp, "slope", "knots", "scores"),
     "group_block": Record(
-        GroupBlock, "term", "labels", "columns", "coding", "slope", "slope_scale", "edges", "series"
+        GroupBlock,
+        "term",
+        "labels",
+        "columns",
+        "coding",
+        "slope",
+        "slope_scale",
+        "edges",
+        "series",
+        "widths",
     ),
     "series": Record(Series, "column", "codes", "times", "step", "rate"),
     "features": Record(Features, "blocks", "groups"),
