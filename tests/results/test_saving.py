@@ -82,7 +82,7 @@ def test_the_fixture_script_covers_every_family_method_and_saved_class(tmp_path)
     assert tags == set(RECORDS)
 
 
-@pytest.mark.parametrize("version", range(1, archive.VERSION))
+@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
 def test_files_of_every_format_version_still_load(version):
     files = sorted(
         (Path(__file__).parents[1] / f"fixtures/saved_fits_v{version}").glob("*.cfmodel")
