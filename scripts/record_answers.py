@@ -58,6 +58,7 @@ QUESTIONS: dict[str, Callable[[Any], Any]] = {
     "variances": lambda fit: fit.variance_components(),
     "total": lambda fit: fit.get_prediction().total().summary_frame(),
     "ranks": lambda fit: fit.get_prediction().ranks(),
+    "mgf": lambda fit: fit.get_prediction().mgf(-0.01),
     "draws": lambda fit: fit.get_prediction().sample(2),
 }
 

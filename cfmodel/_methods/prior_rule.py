@@ -58,6 +58,8 @@ class PriorRule(Rule):
 
     def log_mgfs(self, family: Family, units: Units, points: Array) -> Array:
         fitted = self.fitted
+        if self.null is None:
+            return super().log_mgfs(family, units, points)
         if fitted.model.is_cut:
             raise OptionError(
                 "With sides=, the MGF has no closed form. Average over the posterior's sample()."
