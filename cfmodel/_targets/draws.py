@@ -45,13 +45,10 @@ class Copula(NamedTuple):
         with np.errstate(divide="ignore", over="ignore"):
             conjugate = family.conjugate(copula.capped(values, marginals.variance))
         conjugate = np.nan_to_num(conjugate[:: family.order], posinf=0)
-        common, last = error.common.copy(), slice(-of_log_variance.shape[1], None)
-        of_mean = common[:, last] / np.where(sd > 0, sd, np.inf)
+        of_mean = error.common[:, -of_log_variance.shape[1] :] / np.where(sd > 0, sd, np.inf)
         slopes, moves_mean = copula.widening(conjugate, of_mean, of_log_variance)
         # Widening a skewed posterior moves its mean too, and S must supply only the rest.
-        common[:, last] -= np.nan_to_num(sd, posinf=0) * moves_mean
-        change = (np.square(common[:, last]) - np.square(error.common[:, last])).sum(axis=1)
-        error = SharedError(common, error.levels, np.maximum(error.variance + change, 0))
+        error = error.less(np.nan_to_num(sd, posinf=0) * moves_mean)
         correlations = cls.of(error, marginals, values).correlations
         slopes *= family.order / np.maximum(1 - correlations**2, 1e-3)[:, None]  # only ε is widened
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True) / _MOST_WIDENING, 1)

@@ -49,21 +49,35 @@ class RowBlock(TargetBlock):
         return self.fit.rule.nulls(self.units)
 
     def shared_error(self) -> SharedError | None:
-        parts = self._loadings()
-        return None if parts is None else SharedError.of(len(self), parts)
+        if (parts := self._loadings()) is None:
+            return None
+        error = SharedError.of(len(self), parts)
+        if self.fit.family.order > 0 or (slopes := self._log_variance_slopes(parts)) is None:
+            return error
+        # A variance's mean is 1 / (μ - V / μ), where its precision has mean μ and variance V. So a
+        # rise in log V acts as a fall in log μ of c / (1 + c) times as much, with c = V / μ².
+        marginals = self.marginals()
+        c = np.nan_to_num(marginals.variance / marginals.mean**2)
+        return error.less(slopes * np.nan_to_num(marginals.mean * c / (1 + c))[:, None])
 
     def copula(self, marginals: Distribution) -> Copula | None:
         if (parts := self._loadings()) is None:
             return None
-        error = SharedError.of(len(self), parts)
-        found = [(mask, each.of_log_variance()) for mask, each in parts if each.of_log_variance]
+        error, slopes = SharedError.of(len(self), parts), self._log_variance_slopes(parts)
         del parts  # they hold each component's updates
-        if not found:
+        if slopes is None:
             return Copula.of(error, marginals)
+        return Copula.with_widening(error, marginals, slopes, self.fit.family)
+
+    def _log_variance_slopes(self, parts: list[tuple[Array, Loadings]]) -> Array | None:
+        """In the last of the common factors; (n, factors)."""
+        found = [(mask, each.of_log_variance()) for mask, each in parts if each.of_log_variance]
+        if not found:
+            return None
         slopes = np.zeros((len(self), len(found[0][1])))
         for mask, own in found:
             slopes[mask] = own.T
-        return Copula.with_widening(error, marginals, slopes, self.fit.family)
+        return slopes
 
     def _loadings(self) -> list[tuple[Array, Loadings]] | None:
         """Of the rows in each mask. Exact and outlying rows do not use the prior, and have none."""

@@ -64,6 +64,13 @@ class SharedError(NamedTuple):
     def take(self, rows: Array | slice) -> SharedError:
         return SharedError(self.common[rows], self.levels[rows], self.variance[rows])
 
+    def less(self, loadings: Array) -> SharedError:
+        """With these taken from its loadings on the last of the common factors."""
+        common, last = self.common.copy(), slice(-loadings.shape[1], None)
+        common[:, last] -= loadings
+        change = (np.square(common[:, last]) - np.square(self.common[:, last])).sum(axis=1)
+        return SharedError(common, self.levels, np.maximum(self.variance + change, 0))
+
     def scaled(self, factors: Array) -> SharedError:
         levels = self.levels.copy()
         levels.data *= np.repeat(factors, np.diff(levels.indptr))

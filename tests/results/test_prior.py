@@ -31,6 +31,7 @@ def test_the_linear_prior_is_the_textbooks(family):
     assert results.predict(NEW).equals(prior.predicted_mean)
 
 
+@pytest.mark.filterwarnings("ignore:.*s-value under")  # the spike is sharp, and just off zero
 @pytest.mark.parametrize("options", [{}, {"null": 1}])
 def test_the_posterior_is_the_prior_times_the_likelihood(options):
     data = simulated.units(prior="sparse", trend=np.ones_like)

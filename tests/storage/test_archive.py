@@ -43,7 +43,7 @@ def test_the_file_is_plain_json_and_npy(path):
         assert saved.namelist() == ["cfmodel.json", "arrays/0.npy"]
         document = json.loads(saved.read("cfmodel.json"))
         assert np.load(io.BytesIO(saved.read("arrays/0.npy"))).tolist() == [1.5, -2.0]
-    assert (document["format"], document["version"]) == ("cfmodel", 3)
+    assert (document["format"], document["version"]) == ("cfmodel", 4)
     assert document["content"]["term"]["parts"][:3] == ["term", "name", "x"]
 
 
@@ -92,8 +92,8 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version":3', b'"version":4', "newer cfmodel.*version 4.*Upgrade"),
-        (b'"version":3', b'"version":"3"', "damaged"),
+        (b'"version":4', b'"version":5', "newer cfmodel.*version 5.*Upgrade"),
+        (b'"version":4', b'"version":"4"', "damaged"),
         (b'"format":"cfmodel"', b'"format":"other"', "not a saved cfmodel fit"),
         (b'["term"', b'["spline"', "'spline', which this cfmodel does not know"),
         (b'"labels"', b'"captions"', "damaged"),
@@ -125,8 +125,8 @@ def test_an_array_of_another_shape_or_type_is_refused(path, other):
 
 
 def test_older_files_pass_through_each_migration_in_turn(path, monkeypatch):
-    steps = {3: lambda content: {"b": content["beta"]}, 4: lambda content: {"c": content["b"]}}
-    monkeypatch.setattr(archive, "VERSION", 5)
+    steps = {4: lambda content: {"b": content["beta"]}, 5: lambda content: {"c": content["b"]}}
+    monkeypatch.setattr(archive, "VERSION", 6)
     monkeypatch.setattr(archive, "MIGRATIONS", steps)
     assert read_archive(path)["c"].tolist() == [1.5, -2.0]
 

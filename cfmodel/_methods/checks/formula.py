@@ -37,7 +37,14 @@ _LEAST_FOR_CURVE = 5  # distinct values
 _MOSTLY = 0.5  # of the variance of the noise's ranks
 _SMALL_DF = 30
 # The codes of warnings under which the stated noise is no fit covariate.
-_DOUBTFUL_NOISE = {"wrong_scale", "false_zeros", "selected", "missing_code", "negative_risk"}
+_DOUBTFUL_NOISE = {
+    "wrong_scale",
+    "false_zeros",
+    "selected",
+    "missing_code",
+    "negative_risk",
+    "suppressed_counts",
+}
 
 
 class FittedModel(NamedTuple):
@@ -82,9 +89,9 @@ def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: b
 
     Unless `thorough`, a richer prior is fitted only where it could lead to a warning.
     """
-    if len(units) < _LEAST_ROWS:
-        return []
     family = fit.family
+    if len(units) < _LEAST_ROWS or family.informative_rows(units) < _LEAST_ROWS:
+        return []  # with hardly any cases, the scores only trace the exposures
     # The fits of saved formats 1 and 2 have no held-out priors.
     prior = fit.rule.held_out_prior(family, units) or fit.rule.prior(family, units)
     assert prior is not None

@@ -99,7 +99,8 @@ class RicherPrior:
             cov = np.linalg.inv(scores @ scores.T + np.diag(precision))
             step = cov @ (scores.sum(axis=1) - precision * coefficients)
             for _ in range(_MOST_HALVINGS):
-                tried = evaluate(coefficients + step)
+                with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
+                    tried = evaluate(coefficients + step)
                 gain = tried[1] - loglik - precision @ (step * (coefficients + step / 2))
                 if gain > 0:
                     coefficients, (prior, loglik, scores) = coefficients + step, tried
