@@ -252,3 +252,11 @@ def test_a_curve_in_the_side_is_found_where_sides_are_learnt():
     data = screen("gaussian", "learn", rng, 0.6, special.expit(4 * x * x - 2)).assign(x=x)
     first = noting("y ~ x | v", data, null=0, sides="learn")[0].check().iloc[0]
     assert (first.advice, first.part, first.pvalue < 1e-6) == ("s(x)", "centre", True)
+
+
+def test_a_table_without_cases_gives_the_check_nothing_to_say():
+    exposure = np.random.default_rng(0).uniform(0.5, 2, 200)
+    results = cf.fit(
+        "y ~ 1 | exposure", {"y": 0 * exposure, "exposure": exposure}, family="poisson"
+    )
+    assert results.check().empty

@@ -6,8 +6,7 @@ panel <- function() {
   data
 }
 
-wide <- function() {
-  units <- simulate_units(150)
+wide <- function(units) {
   x <- matrix(rnorm(150 * 12), 150, dimnames = list(NULL, paste0("x_", 1:12)))
   units$y <- units$y + x[, 3]
   x[1:4, 5] <- NA
@@ -56,7 +55,7 @@ test_that("a time that is a date or text is refused", {
 })
 
 test_that("a pool takes a pattern, names or a matrix, and a gap drops no row", {
-  made <- wide()
+  made <- wide(simulate_units(150))
   x <- made$x
   chosen <- colnames(x)
   fit <- cfmodel(y ~ pool("x_*") | se^2, made$data)
@@ -73,7 +72,7 @@ test_that("a pool takes a pattern, names or a matrix, and a gap drops no row", {
 })
 
 test_that("a pool refuses text, the response, and a pattern that matches nothing", {
-  data <- wide()$data
+  data <- wide(simulate_units(150))$data
   refused <- function(formula, text) {
     expect_error(cfmodel(formula, data), text, fixed = TRUE, class = "cfmodel_error")
   }
