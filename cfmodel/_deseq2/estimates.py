@@ -33,7 +33,7 @@ class DataSet(NamedTuple):
     normalisation: str
 
 
-class Estimates(NamedTuple):
+class GeneEstimates(NamedTuple):
     table: pd.DataFrame  # log2FoldChange, lfcSE and expr, and any likelihoods
     withheld: Array  # whether each gene is denied an s-value
     normalisation: str | None  # None unless the table has likelihoods from the counts
@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
 
 def estimates_to_shrink(
     columns: Columns, genes: pd.Index, data_set: DataSet | None, from_counts: bool
-) -> Estimates:
+) -> GeneEstimates:
     """Likelihoods if they are wanted and can be had, or else the table's estimates, mended."""
     estimate, runaway, large, withheld = judge_genes(columns)
     mean, stated, se = columns["baseMean"], columns["log2FoldChange"], columns["lfcSE"].copy()
@@ -51,7 +51,7 @@ def estimates_to_shrink(
     if data_set and experiment:
         if from_counts:
             table = likelihood_table(experiment).drop(columns="baseMean")
-            return Estimates(table, withheld, data_set.normalisation)
+            return GeneEstimates(table, withheld, data_set.normalisation)
         estimate[large], se[large] = refit(
             experiment.take(large), data_set.dispersions[large], stated[large], se[large]
         )
@@ -72,7 +72,7 @@ def estimates_to_shrink(
         )
     expr = np.log(np.where(mean > 0, mean, np.nan))
     table = pd.DataFrame({"log2FoldChange": estimate, "lfcSE": se, "expr": expr})
-    return Estimates(table, withheld | runaway, None)
+    return GeneEstimates(table, withheld | runaway, None)
 
 
 def _stated_contrast(data_set: DataSet, stated: Array) -> Array | None:

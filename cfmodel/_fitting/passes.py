@@ -14,8 +14,7 @@ from cfmodel._fitting.newton import Optimum
 from cfmodel._fitting.objective import Iterate, RowPass, objective
 from cfmodel._prior.model import ModelMatrices, PriorModel
 from cfmodel._regression.laplace import Laplace
-from cfmodel._tables.threads import map_in_order
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
 
 Chunk = tuple[Units, ModelMatrices]
 

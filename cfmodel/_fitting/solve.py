@@ -21,8 +21,8 @@ from cfmodel._prior.model import ONE_CONJUGATE, POINT, SPIKE, Components, PriorM
 from cfmodel._regression.build import shape_rows
 from cfmodel._regression.features import Features
 from cfmodel._regression.laplace import Laplace
-from cfmodel._tables.threads import map_in_order
-from cfmodel._tables.training import CHUNK_ROWS, Training
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
+from cfmodel._tables.training import Training
 from cfmodel._tuning import prior as tuning
 from cfmodel._tuning import regression as regression_tuning
 

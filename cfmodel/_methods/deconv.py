@@ -18,7 +18,8 @@ from cfmodel._families.base import Family, Prior
 from cfmodel._methods.linear import refuse_offset
 from cfmodel._methods.rule import Rule, held_out_loss, join_losses
 from cfmodel._numerics.special import invert_symmetric, normalise
-from cfmodel._tables.training import CHUNK_ROWS, Training
+from cfmodel._tables.threads import CHUNK_ROWS
+from cfmodel._tables.training import Training
 
 _GRID_POINTS = 50
 _SLAB_WEIGHT = 1e-7

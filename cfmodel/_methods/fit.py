@@ -24,8 +24,8 @@ from cfmodel._methods.rule import Rule
 from cfmodel._score.tweedie import tweedie
 from cfmodel._tables import Table
 from cfmodel._tables.screen import Screen
-from cfmodel._tables.threads import map_in_order, one_blas_thread
-from cfmodel._tables.training import CHUNK_ROWS, Census, MappedSource, Training, prepare_training
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order, one_blas_thread
+from cfmodel._tables.training import Census, MappedSource, Training, prepare_training
 from cfmodel.errors import FormulaError, OptionError
 
 _ABOUT_THE_DATA = ("moderated", "censored", "fractional")  # options that every method must honour

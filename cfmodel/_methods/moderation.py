@@ -23,8 +23,8 @@ from cfmodel._methods import anchored
 from cfmodel._methods.rule import Rule
 from cfmodel._numerics.special import dot
 from cfmodel._tables.screen import Screen
+from cfmodel._tables.threads import CHUNK_ROWS
 from cfmodel._tables.training import (
-    CHUNK_ROWS,
     LEAST_ROWS,
     MappedSource,
     Source,

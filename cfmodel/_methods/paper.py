@@ -29,7 +29,8 @@ from cfmodel._score.hyvarinen import tune, weighted_matching
 from cfmodel._score.mgf_intervals import POINTS, MgfMatched
 from cfmodel._score.ridge import ridge_inverse
 from cfmodel._score.tweedie import tweedie
-from cfmodel._tables.training import CHUNK_ROWS, Training
+from cfmodel._tables.threads import CHUNK_ROWS
+from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
 
 

@@ -10,7 +10,8 @@ from cfmodel._base.report import risk_ratio
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Moments
-from cfmodel._tables.training import CHUNK_ROWS, Training
+from cfmodel._tables.threads import CHUNK_ROWS
+from cfmodel._tables.training import Training
 
 _GUARD_MARGIN = 4.0  # standard deviations
 _LARGEST_VARIANCE = 25.0  # times the sampling variance

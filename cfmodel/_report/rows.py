@@ -20,7 +20,7 @@ MOST_POINTS = 50_000
 _MOST_NUMBERS = 10_000_000
 
 
-class Covariate(NamedTuple):
+class PlottedCovariate(NamedTuple):
     name: str
     values: Array
     is_noise: bool = False
@@ -40,7 +40,7 @@ class Shown:
         """Where the units lie in the table."""
         return None if self.origins is None else self.origins[self.positions]
 
-    def along(self, x: Any) -> tuple[Shown, Covariate]:
+    def along(self, x: Any) -> tuple[Shown, PlottedCovariate]:
         """The units that have a finite value of a covariate, and those values."""
         covariate = self.covariate(x)
         if (known := np.isfinite(covariate.values)).all():
@@ -54,7 +54,7 @@ class Shown:
         """The units' values, from a column with one for each row of `frame`."""
         return column.to_numpy(dtype=float, na_value=np.nan)[self.positions]
 
-    def covariate(self, x: Any) -> Covariate:
+    def covariate(self, x: Any) -> PlottedCovariate:
         if x is not None and not isinstance(x, str):
             return self._given(x)
         design, choices = self.table.design, {}
@@ -62,12 +62,12 @@ class Shown:
             if term.kind == "smooth" or (term.kind == "numeric" and len(term.columns) == 1):
                 inputs = term.columns[: -1 if term.by else None]
                 for label, column in zip(term.labels, inputs, strict=False):
-                    choices[label] = Covariate(label, self.units.x[:, column])
+                    choices[label] = PlottedCovariate(label, self.units.x[:, column])
             elif term.kind == "numeric" and (source := self.source_of(term.name)):
                 choices[source.name] = source
-        choices.setdefault(design.noise, Covariate(design.noise, self.units.noise, True))
+        choices.setdefault(design.noise, PlottedCovariate(design.noise, self.units.noise, True))
         for name, values in self._numeric_columns().items():
-            choices.setdefault(name, Covariate(name, self.pick(values)))
+            choices.setdefault(name, PlottedCovariate(name, self.pick(values)))
         if x is None:
             return next(iter(choices.values()))
         for name, choice in choices.items():
@@ -78,17 +78,17 @@ class Shown:
             f"{', '.join(map(repr, choices))}, or pass one number for each row, as in x=data[...]."
         )
 
-    def source_of(self, term: str) -> Covariate | None:
+    def source_of(self, term: str) -> PlottedCovariate | None:
         """The one numeric column that a term such as poly(x, 3) is made from."""
         names, columns = columns_of(self.table, term), self._numeric_columns()
         if len(names) == 1 and names[0] in columns:
-            return Covariate(names[0], self.pick(columns[names[0]]))
+            return PlottedCovariate(names[0], self.pick(columns[names[0]]))
         return None
 
     def _numeric_columns(self) -> dict[str, pd.Series]:
         return {str(name): c for name, c in self.frame.items() if c.dtype.kind in "iuf"}
 
-    def _given(self, x: Any) -> Covariate:
+    def _given(self, x: Any) -> PlottedCovariate:
         if self.origins is None:
             raise OptionError("For a Dask table, x must name a covariate of the formula.")
         if np.shape(x) != (self.table.n_rows,):
@@ -102,7 +102,7 @@ class Shown:
         except (TypeError, ValueError):
             raise OptionError("x must hold numbers. Convert it, or name a covariate.") from None
         name = getattr(x, "name", None)
-        return Covariate("x" if name is None else str(name), values)
+        return PlottedCovariate("x" if name is None else str(name), values)
 
 
 def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = True) -> Shown:

@@ -14,7 +14,7 @@ from cfmodel._methods.fit import Fit
 from cfmodel._methods.mle import RawRule
 from cfmodel._report.reference import CONFIDENCE, wrong_side
 from cfmodel._tables import Table
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS
 
 COLUMNS = ["move", "sd", "informative", "estimate", "above", "below"]
 

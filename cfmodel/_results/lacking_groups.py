@@ -19,7 +19,7 @@ from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Prior
 from cfmodel._methods.fit import Fit
 from cfmodel._numerics.special import dot, normalise
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS
 from cfmodel._targets.grouping import Batch
 from cfmodel._targets.totals import Totals
 

@@ -17,8 +17,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.copula import pool_size
 from cfmodel._results.lacking_groups import lacking_groups
 from cfmodel._tables.svalues import with_svalue
-from cfmodel._tables.threads import map_in_order
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
 from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.benchmark import benchmarked
 from cfmodel._targets.draws import SharedDraws

@@ -30,7 +30,7 @@ from cfmodel._counts.experiment import Experiment, dense
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
 from cfmodel._counts.size_factors import warn_of_shift
 from cfmodel._deseq2.covariance import deseq2_covariance, limma_covariance
-from cfmodel._deseq2.estimates import DataSet, Estimates, estimates_to_shrink
+from cfmodel._deseq2.estimates import DataSet, GeneEstimates, estimates_to_shrink
 from cfmodel._deseq2.table import refuse_if_shrunken
 from cfmodel._reticulate.fits import columns_of
 from cfmodel._reticulate.wire import Message, doubles
@@ -132,7 +132,7 @@ def _likelihoods(request: Message, wording: Wording) -> Message:
     )
     weights = None if weights is None else scaled_weights(dense(weights))
     table = likelihood_table(Experiment(counts, sizes, design, contrast, weights))
-    return _described(Estimates(table, np.zeros(len(table), dtype=bool), normalisation))
+    return _described(GeneEstimates(table, np.zeros(len(table), dtype=bool), normalisation))
 
 
 def _estimates(request: Message, wording: Wording) -> Message:
@@ -148,7 +148,7 @@ def _estimates(request: Message, wording: Wording) -> Message:
     return _described(estimates_to_shrink(columns, genes, data_set, request["counts"]))
 
 
-def _described(estimates: Estimates) -> Message:
+def _described(estimates: GeneEstimates) -> Message:
     table, withheld, normalisation = estimates
     own = [name for name in ("log2FoldChange", "lfcSE", "baseMean", "expr") if name in table]
     return {

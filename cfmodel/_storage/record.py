@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 
@@ -27,3 +27,17 @@ class Record:
         """A field that an older file lacks takes the class's default."""
         wanted = (name for name in stored if name not in self.ignored)
         return self.cls(**{self.attributes[name]: stored[name] for name in wanted})
+
+
+def retagged(content: dict[str, Any], prefix: str, frozen: Container[str]) -> dict[str, Any]:
+    """Point an older file's records at the frozen classes of its format."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, dict) or "parts" not in node:
+            return node
+        parts = [visit(part) for part in node["parts"]]
+        if node["type"] == "record" and (tag := f"{prefix}.{parts[0]}") in frozen:
+            parts[0] = tag
+        return {"type": node["type"], "parts": parts}
+
+    return {name: visit(node) for name, node in content.items()}

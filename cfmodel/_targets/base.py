@@ -14,7 +14,7 @@ from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.copula import at_scores
 from cfmodel._methods.fit import Fit
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS
 from cfmodel._targets.columns import NamedColumns
 from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.grouping import Assignment

@@ -33,8 +33,7 @@ from cfmodel._distributions.sums import (
 from cfmodel._methods.fit import Fit
 from cfmodel._numerics.hashing import smooth_hash
 from cfmodel._tables.blocks import BLOCK_ROWS
-from cfmodel._tables.threads import map_in_order, one_blas_thread
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order, one_blas_thread
 from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.columns import NamedColumns
 from cfmodel._targets.grouping import Assignment, Batch, Grouping

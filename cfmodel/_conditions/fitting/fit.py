@@ -15,8 +15,8 @@ from cfmodel._conditions.fitting.correlation import noise_factors
 from cfmodel._conditions.fitting.pattern_steps import e_step, improved_scatter
 from cfmodel._conditions.fitting.regressions import (
     FittedWeights,
-    Regression,
     UnitSample,
+    VectorRegression,
     WeightLikelihood,
     centre_penalty,
     centre_step,
@@ -41,7 +41,7 @@ class LearntPrior:
     pattern_edf: float
     converged: bool
     refit: Callable[[Array], JointPrior]  # on some units, with the same patterns and penalties
-    centres: Regression | None = None
+    centres: VectorRegression | None = None
 
 
 def fit_with_null(
@@ -154,7 +154,7 @@ class _OnePattern:
     shares: Array  # of the scales
     pseudo_counts: Array
     penalty: RidgePenalty | None  # of the centres
-    centres: Regression | None = None
+    centres: VectorRegression | None = None
     edf: float = 0.0
 
 

@@ -43,7 +43,7 @@ class UnitSample:
         return UnitSample(*parts, self.features, self.typical)
 
 
-class Regression(NamedTuple):
+class VectorRegression(NamedTuple):
     """The penalty of a fitted regression, and its coefficients' error."""
 
     penalty: RidgePenalty
@@ -119,7 +119,7 @@ def centre_step(
     penalty: RidgePenalty,
     posterior: JointPosterior,
     tune: bool,
-) -> tuple[Centres, Regression]:
+) -> tuple[Centres, VectorRegression]:
     """One step of penalised generalised least squares, for all the conditions together."""
     covariates, (size, width) = sample.covariates, centres.coefficients.shape
     features, (score, weights) = covariates.features, posterior.centre_derivatives()
@@ -139,7 +139,7 @@ def centre_step(
         at = np.r_[at, centres.groups.values.ravel() if centres.groups else np.zeros(len(cross))]
     target = gradient + information @ at
     penalty = penalty.tuned(information, target) if tune else penalty
-    found = Regression(penalty, penalty.error(information))
+    found = VectorRegression(penalty, penalty.error(information))
     coefficients, effects = np.split(found.error.solve(target), [size * width])
     groups = found.groups(sample, effects)
     return Centres(coefficients.reshape(size, width), found.error.cov, groups), found
@@ -147,7 +147,7 @@ def centre_step(
 
 class FittedWeights(NamedTuple):
     model: WeightModel
-    regression: Regression
+    regression: VectorRegression
     cov: Array  # of the intercepts and the slopes
     converged: bool
 
@@ -177,14 +177,16 @@ class WeightLikelihood:
             penalty, tunings = self._first_penalty(model), tuning.MOST_TUNINGS
         if sample.features.groups and not model.groups:
             zeros = np.zeros(len(GROUPED) * sample.features.level_count)
-            no_error_yet = Regression(penalty, Laplace(np.eye(0), np.eye(0)))
+            no_error_yet = VectorRegression(penalty, Laplace(np.eye(0), np.eye(0)))
             model = replace(model, groups=no_error_yet.groups(sample, zeros))
         value, state = self.evaluate(model := replace(model, influence=None))
         for number in range(tuning.MOST_STEPS):
             at, (gradient, information) = model.coefficients, self.derivatives(model, *state)
             # A weight that is heading for zero has next to no information, and must not leap.
             damping = np.r_[np.abs(gradient[:fixed]) + 1e-3, np.zeros(model.slopes.size)]
-            found = Regression(penalty, penalty.error(information := information.plus(damping)))
+            found = VectorRegression(
+                penalty, penalty.error(information := information.plus(damping))
+            )
             step, gain = found.error.solve(gradient - penalty @ at), 0.0
             before = value - at @ (penalty @ at) / 2
             for _ in range(tuning.MOST_HALVINGS):

@@ -69,7 +69,7 @@ class Check(NamedTuple):
         return f"none, as {self.obstacle}" if self.obstacle else self.term
 
 
-class _Candidate(NamedTuple):
+class _LackingTerm(NamedTuple):
     against: str
     term: str
     basis: Array  # (functions, n): uncorrelated, each with mean 0 and variance 1
@@ -210,7 +210,9 @@ def _variables_of(design: Design, term: str) -> set[str]:
     return {design.variables[place].expression.text for place in places}
 
 
-def _candidates(design: Design, units: Units, covariates: list[_Covariate]) -> Iterator[_Candidate]:
+def _candidates(
+    design: Design, units: Units, covariates: list[_Covariate]
+) -> Iterator[_LackingTerm]:
     def is_continuous(each: _Covariate) -> bool:
         return each.kind != "factor" and len(np.unique(each.functions[:1])) >= _LEAST_FOR_CURVE
 
@@ -218,11 +220,11 @@ def _candidates(design: Design, units: Units, covariates: list[_Covariate]) -> I
     for name, _, kind, functions in covariates:
         if kind == "numeric" and len(functions) > 1:
             term = f"s({name})" if name in continuous else f"C({name})"
-            yield _Candidate(name, term, _orthonormal(functions), functions[0])
+            yield _LackingTerm(name, term, _orthonormal(functions), functions[0])
 
     if np.ptp(np.log(units.noise)) > 1e-9:
         powers, noise = _powers(units.noise), design.noise
-        yield _Candidate(noise, f"s(log({noise}))", _orthonormal(powers), powers[0], True)
+        yield _LackingTerm(noise, f"s(log({noise}))", _orthonormal(powers), powers[0], True)
 
     together = [_variables_of(design, term.name) for term in design.terms]
     for first, second in combinations(covariates[:_MOST_PAIRED], 2):
@@ -236,7 +238,7 @@ def _candidates(design: Design, units: Units, covariates: list[_Covariate]) -> I
         products = (a[:, None] * b).reshape(-1, len(units))
         if len(basis := _orthonormal(products, np.vstack([first.functions, second.functions]))):
             term = f"s({first.name}, {second.name})" if curved else pair
-            yield _Candidate(pair, term, basis, None)
+            yield _LackingTerm(pair, term, basis, None)
 
 
 def _obstacle(fit: FittedModel, design: Design, units: Units, covariates: list[_Covariate]) -> str:

@@ -21,7 +21,7 @@ from cfmodel._report.reference import reference_value
 from cfmodel._report.residuals import log_mid_tails, normal_scores, z_scores
 from cfmodel._report.rows import fitted_prior, not_shown, raw_estimates, shown_rows
 from cfmodel._tables import Table
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS
 
 _INNER, _OUTER = 0.05, 0.002  # two-sided, as in Spiegelhalter (2005)
 _LEVELS = np.array([_OUTER / 2, _INNER / 2, 0.5, 1 - _INNER / 2, 1 - _OUTER / 2])

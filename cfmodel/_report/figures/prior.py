@@ -32,7 +32,7 @@ from cfmodel._report.rows import (
     shown_rows,
 )
 from cfmodel._tables import Table
-from cfmodel._tables.training import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS
 
 _AVERAGED_UNITS = 500
 _MOST_COMPONENTS = 3000  # over all those units

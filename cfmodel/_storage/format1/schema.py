@@ -8,8 +8,7 @@ from cfmodel._storage.format1.anchor import Anchor, NoiseTrend, SecondMode
 from cfmodel._storage.format1.bumps import Bumps, Correction
 from cfmodel._storage.format1.features import CurveBlock, Features, LinearBlock
 from cfmodel._storage.format1.rules import AnchoredRule, EbcfRule, Folds, LinearRule
-from cfmodel._storage.record import Record
-from cfmodel._storage.retag import retagged
+from cfmodel._storage.record import Record, retagged
 
 RECORDS = {
     "format1.linear_block": Record(

@@ -6,8 +6,7 @@ from typing import Any
 
 from cfmodel._storage.format2.prior import FittedPrior
 from cfmodel._storage.format2.rules import LinearRule, PriorRule
-from cfmodel._storage.record import Record
-from cfmodel._storage.retag import retagged
+from cfmodel._storage.record import Record, retagged
 
 RECORDS = {
     "format2.fitted_prior": Record(

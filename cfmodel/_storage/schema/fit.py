@@ -2,6 +2,8 @@
 
 from cfmodel._base.findings import Finding
 from cfmodel._base.report import Effect, Report, Tally
+from cfmodel._families.fractional import Fractional
+from cfmodel._families.read_counts import FromCounts
 from cfmodel._methods.deconv import DeconvRule
 from cfmodel._methods.fit import Fit
 from cfmodel._methods.mle import RawRule
@@ -13,6 +15,8 @@ from cfmodel._tables.screen import Screen
 from cfmodel._tables.training import Census
 
 RECORDS = {
+    "fractional": Record(Fractional),
+    "from_counts": Record(FromCounts, "components", "normalisation"),
     "effect": Record(Effect, "term", "part", "edf", "p_value"),
     "report": Record(
         Report,
