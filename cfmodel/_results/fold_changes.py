@@ -46,6 +46,22 @@ def outermost(terms: str) -> str:
     return outer
 
 
+def genes_to_predict(rows: Table, table: Any) -> Any:
+    """The fitted genes that `table` names. A few rows of covariates alone are unsampled genes."""
+    names = column_names(table)
+    if not is_dask(table) and names and set(names) <= set(rows.design.columns) - set(ESTIMATED):
+        index = table.index if isinstance(table, pd.DataFrame) else None
+        unnamed = index is None or _is_default(index)
+        if unnamed and len(keep_columns(table, names[:1])) != rows.n_rows:
+            warn(
+                "unnamed_genes",
+                "These rows name no gene, so they get the prior at their covariates. For the "
+                "fitted genes, give their names as the index. For the prior, use get_prior.",
+            )
+            return table
+    return rows_at(gene_places(rows, table), rows.frame)
+
+
 def gene_places(rows: Table, table: Any, but: Collection[str] = ()) -> pd.Series:
     """The position among the fitted `rows` of each gene of `table`, or -1.
 

@@ -25,7 +25,7 @@ from cfmodel._results import habits
 from cfmodel._results.augment import augmented
 from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
-from cfmodel._results.fold_changes import ESTIMATED, gene_places, rows_at
+from cfmodel._results.fold_changes import ESTIMATED, gene_places, genes_to_predict, rows_at
 from cfmodel._results.groups import GroupMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
@@ -398,7 +398,7 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
         if new is not None:
             # Rows that have the fitted table's likelihoods need no matching.
             if self._is_from_counts and not set(table.frame) <= set(column_names(new)):
-                new = rows_at(gene_places(table, new), table.frame)
+                new = genes_to_predict(table, new)
             family, missing = self._fit.family, self._model._missing
             return open_new(new, table.design, family, missing=missing, censored=table.censored)
         if self._saved_tally and table.n_rows == 0:

@@ -38,7 +38,11 @@ def read_model(problem: Message, settings: Message, counts: FromCounts | None = 
 
 def read_posterior(request: Message) -> Posterior:
     results, new = reopen(request)
-    posterior = results.get_prior(new) if request["prior"] else results.get_prediction(new)
+    # R has matched any genes by name already, so rows that lack a fold change are unsampled.
+    response = results._model._table.design.response
+    unsampled = results._is_from_counts and new is not None and response not in new
+    as_prior = request["prior"] or unsampled
+    posterior = results.get_prior(new) if as_prior else results.get_prediction(new)
     for step in request.get("sums") or ():
         if "to" in step:
             posterior = posterior.relative(doubles(step["to"]))

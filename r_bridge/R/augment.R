@@ -48,7 +48,8 @@ fitted_rows <- function(fit, data) {
 }
 
 # The genes of a fit from counts that newdata names. NULL for another fit, or for new estimates.
-fitted_genes <- function(fit, newdata) {
+# If `unsampled`, a few rows of covariates alone are new genes, which get the prior.
+fitted_genes <- function(fit, newdata, unsampled = FALSE) {
   if (!is_from_counts(fit) || is.null(newdata)) {
     return(NULL)
   }
@@ -56,6 +57,16 @@ fitted_genes <- function(fit, newdata) {
   places <- gene_places(fit, table)
   stated <- table$columns[["log2FoldChange"]]
   if (!is.null(stated) && !same_values(stated, fit$data[["log2FoldChange"]][places])) {
+    return(NULL)
+  }
+  bare <- all(names(table$columns) %in% names(design_inputs(fit$design, covariate_roles))) &&
+    is.null(table$row_names) && length(table$columns) > 0 &&
+    NROW(table$columns[[1]]) != fit$design$size
+  if (is.null(places) && unsampled && bare) {
+    caution(
+      "unnamed_genes", "These rows name no gene, so they get the prior at their covariates. For ",
+      "the fitted genes, give their names as row names. For the prior, use cf_prior()."
+    )
     return(NULL)
   }
   if (is.null(places)) {

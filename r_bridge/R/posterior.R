@@ -122,7 +122,7 @@ units_of <- function(x, newdata = NULL) {
     return(x$units)
   }
   fit <- check_fit(if (prior) x$units$fit else x)
-  genes <- if (!prior) fitted_genes(fit, newdata)
+  genes <- if (!prior) fitted_genes(fit, newdata, unsampled = TRUE)
   units_at(fit, genes %||% if (!is.null(newdata)) new_table(fit$design, newdata, prior), prior)
 }
 

@@ -45,9 +45,16 @@ def test_polars_tables_are_matched_by_a_column_of_names(study):
 @pytest.mark.parametrize("call", ["augment", "predict", "get_prediction"])
 def test_the_prior_is_given_only_when_it_is_asked_for(study, call):
     genes, results = study[2:]
-    for table in (genes.reset_index(drop=True), genes.rename(index=str.upper), {"length": [0.5]}):
+    for table in (genes.reset_index(drop=True), genes.rename(index=str.upper)):
         with pytest.raises(cf.DataError, match=r"such as 'g0'.*use get_prior"):
             getattr(results, call)(table)
+    # A few rows of covariates alone have always meant unsampled genes, but not to augment.
+    if call == "augment":
+        with pytest.raises(cf.DataError, match="use get_prior"):
+            results.augment({"length": [0.5]})
+    else:
+        with pytest.warns(cf.CfModelWarning, match="use get_prior"):
+            getattr(results, call)({"length": [0.5]})
     assert results.get_prior({"length": [0.5]}).predicted_mean.iloc[0] == pytest.approx(0)
 
 
@@ -69,8 +76,8 @@ def test_numbered_and_repeated_names(study):
     table = genes.reset_index(drop=True)
     for some in (table, table.sort_values("length")[:20]):
         np.testing.assert_allclose(unnamed.predict(some), results.fittedvalues.iloc[some.index])
-    with pytest.raises(cf.DataError, match="get_prior"):
-        unnamed.predict(pd.DataFrame({"length": [0.0, 1.0]}))
+    with pytest.warns(cf.CfModelWarning, match="get_prior"):
+        assert (unnamed.predict(pd.DataFrame({"length": [0.0, 1.0]})).abs() < 1e-9).all()
 
     twice = cf.fit_fold_changes(counts.rename({"g1": "g0"}), samples, data=table, **OPTIONS)
     np.testing.assert_allclose(twice.predict(genes.rename({"g1": "g0"})), results.fittedvalues)

@@ -28,7 +28,8 @@ test_that("the fit recovers the fold changes, and is an ordinary fit", {
   new <- data.frame(log2FoldChange = 2, lfcSE = 0.1, expr = 5)
   expect_warning(estimate <- predict(fit, new), "no counts")
   expect_close(estimate, 2, 0.1)
-  expect_error(predict(fit, new["expr"]), "cf_prior")
+  expect_warning(estimate <- predict(fit, new["expr"]), "cf_prior")
+  expect_close(estimate, 0)
 })
 
 test_that("every kind of contrast has DESeq2's sign and scale", {

@@ -25,7 +25,8 @@ test_that("any choice of genes gets their own results", {
 })
 
 test_that("the prior is given only when it is asked for", {
-  expect_error(predict(fit, data.frame(length = 0.5)), "cf_prior", class = "cfmodel_data_error")
+  expect_warning(predict(fit, data.frame(length = 0.5)), class = "cfmodel_unnamed_genes_warning")
+  expect_error(predict(fit, data.frame(length = genes$length)), class = "cfmodel_data_error")
   expect_error(augment(fit, newdata = data.frame(length = genes$length)), "cf_prior")
   expect_error(augment(fit, data.frame(x = 1:2, row.names = c("A", "B"))), "the fitted rows")
   expect_equal(as.data.frame(cf_prior(fit, data.frame(length = 0.5)))$mean, 0)
@@ -49,7 +50,7 @@ test_that("genes without names are known by their numbers", {
   unnamed <- fit_of(unname(counts), table)
   expect_equal(unname(predict(unnamed, table[rows, , drop = FALSE])), unname(fitted(fit)[rows]))
   expect_equal(augment(unnamed, table)$.fitted, unname(fitted(fit)))
-  expect_error(predict(unnamed, data.frame(length = 1:2)), "cf_prior")
+  expect_warning(predict(unnamed, data.frame(length = 1:2)), "cf_prior")
 })
 
 test_that("raw estimates are those of the counts, or of the family", {

@@ -20,8 +20,11 @@ for (version in names(releases)) for (name in names(releases[[version]]$fits)) {
     expect_same(frame[-(3:4)], then$frame[-(3:4)])
     expect_near(frame, then$frame)
     new <- then$newdata %||% released$new
-    expect_same(c(predict(fit, new)), then$new$fit[, "fit"])
-    expect_near(predict(fit, new, se.fit = TRUE, interval = "confidence"), then$new)
+    at_new <- function(...) {
+      suppressWarnings(predict(fit, new, ...), classes = "cfmodel_unnamed_genes_warning")
+    }
+    expect_same(c(at_new()), then$new$fit[, "fit"])
+    expect_near(at_new(se.fit = TRUE, interval = "confidence"), then$new)
     expect_same(tidy(fit, conf.int = TRUE), then$coefficients)
     expect_same(glance(fit)[names(then$model)], then$model)
     expect_near(augment(fit), then$augmented)
