@@ -145,17 +145,19 @@ class RidgePenalty:
                 for pool, first in zip(penalty.pools, self.pools, strict=True)
             )
             penalty = replace(self, sds=sds, pools=pools, groups=groups)
-            change = np.r_[steps[-1], np.log(penalty.diagonal / before) / 2]
+            change = np.append(steps[-1], np.log(penalty.diagonal / before) / 2)
             if not self.owners and np.abs(change).max() < 0.02:
                 break
         return penalty
 
     def penalties_and_edf(self, error: Laplace, solution: Array) -> tuple[Array, Array]:
         """Each block's penalty at the optimum, and what it would be on average under its sd."""
-        dense, levels = np.split(solution, [len(self.fixed)])
+        dense, levels = solution[: len(self.fixed)], solution[len(self.fixed) :]
         precision = self.sds[: len(self.members)] ** -2
         quadratic_form = self.members @ np.square(dense) * precision
         edf = self.members @ np.maximum(1 / self.diagonal - error.cov.diagonal(), 0) * precision
+        if not self.owners:
+            return quadratic_form, edf
         forms = [levels @ (block @ levels) for block in self.level_blocks]
         used = [max(self._expected_form(error, block), 0) for block in self.level_blocks]
         return np.r_[quadratic_form, forms], np.r_[edf, used]
