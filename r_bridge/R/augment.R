@@ -59,10 +59,7 @@ fitted_genes <- function(fit, newdata, unsampled = FALSE) {
   if (!is.null(stated) && !same_values(stated, fit$data[["log2FoldChange"]][places])) {
     return(NULL)
   }
-  bare <- all(names(table$columns) %in% names(design_inputs(fit$design, covariate_roles))) &&
-    is.null(table$row_names) && length(table$columns) > 0 &&
-    NROW(table$columns[[1]]) != fit$design$size
-  if (is.null(places) && unsampled && bare) {
+  if (all(is.null(places), unsampled, is_covariates_alone(fit, table))) {
     caution(
       "unnamed_genes", "These rows name no gene, so they get the prior at their covariates. For ",
       "the fitted genes, give their names as row names. For the prior, use cf_prior()."
@@ -195,4 +192,10 @@ looks_reordered <- function(now, before) {
 
 distinct_rows <- function(columns) {
   if (length(columns) == 0) 1 else sum(!duplicated(as.data.frame(columns)))
+}
+
+is_covariates_alone <- function(fit, table) {
+  covariates <- names(design_inputs(fit$design, covariate_roles))
+  is.null(table$row_names) && length(table$columns) > 0 &&
+    all(names(table$columns) %in% covariates) && NROW(table$columns[[1]]) != fit$design$size
 }
