@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import Array, Units, join_units
 from cfmodel._families.base import Moments, moments_of
 from cfmodel._fitting.objective import positive
 from cfmodel._fitting.solve import Solution
@@ -28,6 +28,9 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     )
     reach = np.array([family.link.reach, 1, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
+    if model.is_mixture and family.link.signed:
+        largest = _largest_log_spread(family, solution, at[0])
+        limits[1, 1] = np.clip(largest, np.median(at[1]), limits[1, 1])
     found = variance_components(family, solution, training.census.ordinary)
     fitted = FittedPrior(model, solution.means, laplace_error(solution), limits, found)
     if not model.features.groups:
@@ -39,6 +42,15 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
         members_by_covariates=True,
         new_level_limit=float(limits[1, 1]),
     )
+
+
+def _largest_log_spread(family: Family, solution: Solution, centres: Array) -> float:
+    """The greatest t that the rows support. At the far end of a skewed covariate a line in t can
+    pass it, since too large a τ costs the few rows there only log τ each."""
+    rows = join_units([units for units, _ in solution.chunks])
+    link, variance = family.working(rows)
+    farthest = np.max(np.square(link - rows.offset - centres) + variance)
+    return float(np.log(tuning.LARGEST_TAU**2 * farthest / solution.model.scale**2))
 
 
 def integrated(training: Training, solution: Solution) -> FittedPrior:

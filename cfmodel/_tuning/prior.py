@@ -87,6 +87,7 @@ MOST_TUNINGS = 30  # ridges that still move after this many steps are cycling, a
 
 # The error in the fitted prior
 
+LARGEST_TAU = 2.0  # in distances of the farthest row from its centre
 NEGLIGIBLE = 2e-3  # a share of a weight or of a variance that counts for nothing
 ZERO_ODDS = 0.5  # that c₀ is zero; under even, as those who expect exact zeros pass null=
 CONFOUNDED = 0.02  # information that keeps the intervals finite when no data can part two variances

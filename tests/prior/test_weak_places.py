@@ -22,6 +22,14 @@ def test_a_spread_that_grows_steeply_is_followed():
     assert np.median(slopes) == pytest.approx(2, abs=0.4)
 
 
+def test_a_line_in_the_spread_does_not_run_far_past_every_row():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(0, 1, 59), 2.5]
+    y = rng.normal(0, np.exp(4 * np.minimum(x, 1)))
+    results = cf.fit("y ~ x | 0.01", {"y": y, "x": x}, center=0)
+    assert results.get_prior({"x": [3]}).quantile(0.84).iloc[0] < 3 * np.abs(y).max()
+
+
 @pytest.mark.parametrize("term", ["g", "s(g, bs='re')"])
 def test_groups_that_plainly_differ_in_spread_get_their_own(term):
     rng = np.random.default_rng(0)
