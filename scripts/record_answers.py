@@ -103,7 +103,7 @@ def answers(names: list[str]) -> Iterator[tuple[str, Any]]:
             try:
                 found = pd.DataFrame(ask(fit)).select_dtypes("number").to_numpy(float)
             except cf.CfModelError:  # a refusal is an answer too
-                found = np.zeros(0)
+                found = np.zeros((0, 0))
             yield f"{name}/{question}", found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array, Units, join_units
-from cfmodel._families.base import Moments, moments_of
+from cfmodel._families.base import Family, Moments, moments_of
 from cfmodel._fitting.objective import positive
 from cfmodel._fitting.solve import Solution
 from cfmodel._fitting.variance_components import variance_components
