@@ -9,6 +9,7 @@ becomes the main one, and the next suspect is tried.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +103,7 @@ class Replicates:
         def profile(some: Array) -> Array:
             genes = self.experiment.genes(self.rows[places[some]], outliers[some])
             reads = genes.counts.sum(axis=0) / tuning.READS_FOR_WIDER_PRIOR
-            return self.along_lattice(self._design, genes, np.log(np.maximum(reads, np.e)))
+            return self.along_lattice(self._design, genes, np.log(np.maximum(reads, math.e)))
 
         profiles = np.empty((len(dispersion.LATTICE), 0))
         if len(places):

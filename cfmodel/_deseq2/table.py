@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ Columns = Mapping[str, Array]
 _NEEDED = ("baseMean", "log2FoldChange", "lfcSE")
 
 # DESeq2 floors fitted counts at 0.5, so a fit that converges leaves an empty group at 0.5 / e.
-EMPTY_GROUP_COUNT = 0.5 / np.e
+EMPTY_GROUP_COUNT = 0.5 / math.e
 
 
 def unshrunken_columns(table: pd.DataFrame) -> Columns:

@@ -6,6 +6,7 @@ Each works row by row and has no side effects, so such an expression is safe to 
 from __future__ import annotations
 
 import ast
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -114,7 +115,7 @@ FUNCTIONS |= {
     "I": lambda x: x,
     "c": lambda *values: list(values),
 }
-CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "Inf": np.inf}
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": math.e, "np.inf": np.inf, "Inf": np.inf}
 
 
 def is_safe(tree: ast.expr, columns: Collection[str], context: Mapping[str, Any]) -> bool:
