@@ -13,6 +13,7 @@ Array = NDArray[Any]
 Sums = tuple[Any, ...]
 Censoring = tuple[int | str, int | str]  # the least and greatest hidden count, or their columns
 RANGE_ENDS = ("least", "greatest")  # the names of such columns in `Units.extra`
+IS_NEW = "is_new"  # in `Units.extra`, 1 for a row that equals a fitted one but is not it
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import IS_NEW, Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._families.base import Family, Prior
 from cfmodel._numerics.special import normalise, quadratic_forms
@@ -117,7 +117,8 @@ class FittedPrior:
     def is_member(self, units: Units) -> Array:
         """Which rows helped to fit their own group's effects."""
         marks = self.model.features.fingerprints(units, covariates=self.members_by_covariates)
-        return self.members[np.searchsorted(self.members[:-1], marks)] == marks
+        found = self.members[np.searchsorted(self.members[:-1], marks)] == marks
+        return found & (units.extra.get(IS_NEW) != 1) if self.members_by_covariates else found
 
     def level_influence(self, shape: ModelMatrix, scores: dict[str, Array]) -> Array:
         """How far each unit has moved its own groups' effects on the shape; (regressions, n)."""

@@ -32,6 +32,7 @@ from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
 from cfmodel._results.scores import ScoreMethods
 from cfmodel._tables import Table, open_covariates, open_new
+from cfmodel._tables.coincidences import with_coincidences_marked
 from cfmodel._tables.inputs import column_names
 from cfmodel._targets.columns import NamedColumns, formula_columns
 from cfmodel._targets.conditions import rows_of
@@ -400,7 +401,8 @@ class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods,
             if self._is_from_counts and not set(table.frame) <= set(column_names(new)):
                 new = genes_to_predict(table, new)
             family, missing = self._fit.family, self._model._missing
-            return open_new(new, table.design, family, missing=missing, censored=table.censored)
+            rows = open_new(new, table.design, family, missing=missing, censored=table.censored)
+            return with_coincidences_marked(rows, table) if self._fit.rule.level_error else rows
         if self._saved_tally and table.n_rows == 0:
             raise DataError(
                 "This fit was saved from a Dask table, whose rows are not in the file. Pass the "

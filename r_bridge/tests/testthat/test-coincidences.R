@@ -1,0 +1,11 @@
+test_that("a new count that equals a fitted one is taken as new", {
+  set.seed(1)
+  old <- data.frame(clinic = factor(rep(1:60, each = 3)))
+  old$visits <- rpois(180, 4 * exp(rnorm(60, 0, 0.7))[old$clinic])
+  fit <- cfmodel(visits ~ s(clinic, bs = "re"), old, family = "poisson")
+  grid <- expand.grid(visits = 0:24, clinic = factor(1:60))
+  expect_true(all(diff(matrix(predict(fit, grid), 25)) > 0))
+  some <- sample(180, 50)
+  expect_equal(unname(predict(fit, old[some, ])), unname(fitted(fit)[some]))
+  expect_equal(unname(predict(fit, rbind(old, grid))[1:180]), unname(fitted(fit)))
+})
