@@ -1,8 +1,11 @@
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
+
+from cfmodel import CfModelWarning
 
 SOURCE = '''"""# Title"""
 from matplotlib import pyplot
@@ -35,6 +38,16 @@ def test_a_script_becomes_a_page_and_a_false_claim_leaves_it_alone(build, tmp_pa
         build["render"](source, tmp_path)
     assert (tmp_path / "demo.md").read_text() == page
     assert (tmp_path / "figures" / "demo-1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_warning_fails_the_build(build, tmp_path):
+    source = tmp_path / "demo.py"
+    source.write_text("import warnings, cfmodel\nwarnings.warn(cfmodel.CfModelWarning('Look'))")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with pytest.raises(CfModelWarning, match="Look"):
+            build["render"](source, tmp_path)
+    assert not (tmp_path / "demo.md").exists()
 
 
 def test_without_r_its_vignette_is_skipped_unless_required(build, tmp_path, monkeypatch, capsys):

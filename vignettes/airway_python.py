@@ -1,7 +1,7 @@
 """
 # The airway analysis in Python
 
-This repeats section 5 and the supplement of Sugasawa and Zhao, "Beyond Tweedie's Formula:
+This follows section 5 and the supplement of Sugasawa and Zhao, "Beyond Tweedie's Formula:
 Conditional Score Modeling for Empirical Bayes Inference", and then gives
 [the analysis that we recommend](#the-analysis-that-we-recommend) for a table of estimates, and
 [for read counts](#from-the-counts).
@@ -11,8 +11,6 @@ The data are RNA-seq counts from airway smooth muscle cells, with and without de
 change `y` and its variance `sigma2`. The bridge runs DESeq2 in R, and the package stores the same
 table for machines without R.
 """
-
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -99,19 +97,16 @@ fit_and_draw("lower")
 Precise genes move little, and their tails are heavier still.
 """
 
-fit_and_draw("upper")
-mean_squared_z = groups["upper"].eval("y**2 / sigma2").mean()
+upper = groups["upper"]
+mean_squared_z = upper.eval("y**2 / sigma2").mean()
 
-assert mean_squared_z < 1
+assert mean_squared_z < 0.75
 
 f"""
-The warnings are right: do not trust these fits. The Q-Q plot is too flat, because the genes vary
-less than their own variances say they must. Even with no true effects y²/σ² would average 1, and
-here it averages {mean_squared_z:.2f}.
-
-The control mean makes it worse. The linear method finds no spread at all, and yet its estimates
-still follow the raw ones. That is [a leak](#why-not-the-control-mean), and it inflates the `upper`
-counts below.
+The upper group cannot be fitted as it stands. Even with no true effects y²/σ² would average 1, and
+here it averages {mean_squared_z:.2f}, so DESeq2 has overstated these variances. Each of the four
+methods would warn that its estimated risk is negative. Such genes are better fitted
+[from their counts](#from-the-counts).
 
 ## Intervals that exclude zero
 
@@ -124,7 +119,7 @@ def excluding_zero(results):
     return int(((interval["lower"] > 0) | (interval["upper"] < 0)).sum())
 
 
-counts = pd.DataFrame(fits, columns=list(groups)).map(excluding_zero)
+counts = pd.DataFrame(fits).map(excluding_zero)
 published = pd.Series({"mle": 52, "linear": 30, "paper": 46})
 print(counts.assign(**{"middle, published": published.astype(str)}).fillna(""))
 
@@ -164,37 +159,28 @@ learns this noise as if it were signal. The mean of all samples, `expr`, is near
 link. The noisiest group shows it best.
 """
 
-upper = groups["upper"]
-leak = {}
-for x in ["expr_control", "expr"]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cf.errors.CfModelWarning)  # this group's, as above
-        fit = cf.fit(f"y ~ s({x}, gene_length) | sigma2", upper)
-    leak[x] = {
-        "correlation of the covariate with y": upper[x].corr(upper["y"]),
-        "sd of the default method's estimates": fit.fittedvalues.std(),
-    }
-print(pd.DataFrame(leak).round(2))
-leaky, sound = (leak[x]["sd of the default method's estimates"] for x in leak)
+figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+figure.suptitle("The upper-variance group")
+leak = upper[["expr_control", "expr"]].corrwith(upper["y"])
+for ax, (x, correlation) in zip(axes, leak.items(), strict=True):
+    ax.plot(upper[x], upper["y"], ".")
+    ax.set(xlabel=x, ylabel="y", title=f"Correlation {correlation:.2f}")
 
-assert leaky > 2 * sound
-assert upper["expr_control"].corr(upper["y"]) < -0.5
+assert leak["expr_control"] < -0.5
+assert abs(leak["expr"]) < 0.1
 
 f"""
 These {len(upper)} genes vary no more than their noise, so their estimates should be nearly alike.
-With the mean of all samples they have a standard deviation of {sound:.2f}. With the control mean it
-is {leaky:.2f}: the noise has come back through the covariate.
-
-The `upper` counts above have a second cause. Where a method estimates the prior's spread as nearly
-zero, every gene gets the regression's own narrow interval, and a slight bias that the genes share
-then excludes zero for most of them. A list of genes therefore needs `null=0`.
+Yet the control mean explains {leak["expr_control"] ** 2:.0%} of their variance, and a regression on
+it would hand that noise back as the shrunken estimates.
 
 ## The analysis that we recommend
 
 Fit all the genes at once, since the model already allows for their different variances. Use the
 mean of all samples, and the default method with `null=0`, as many genes may not change at all. The
 prior is then a point mass at zero beside a heavy-tailed part, and the covariates move both the odds
-of no change and the size of a change.
+of no change and the size of a change. Without `null=0`, a slight bias that the genes share can put
+many of them on the list.
 """
 
 results = cf.fit("y ~ s(expr) + gene_length | sigma2", genes, null=0)

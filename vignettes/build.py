@@ -19,6 +19,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib import pyplot
 
+from cfmodel import CfModelWarning
+
 HERE = Path(__file__).resolve().parent
 VIGNETTES = ("airway_python", "county_rates", "league_table", "hitters")
 R_VIGNETTES = ("airway_r", "cell_lines_r")
@@ -32,9 +34,10 @@ def kind(statement: ast.stmt) -> str:
 
 
 def run(statements: list[ast.stmt], source: Path, names: dict[str, object]) -> str:
-    """Execute the statements, and return what they print and warn."""
+    """Execute the statements, and return what they print. A warning of ours is an error."""
     printed = io.StringIO()
     with contextlib.redirect_stdout(printed), warnings.catch_warnings():
+        warnings.simplefilter("error", CfModelWarning)
         warnings.showwarning = lambda text, category, *_: print(f"{category.__name__}: {text}")
         exec(compile(ast.Module(statements, []), source, "exec"), names)
     return "\n".join(line.rstrip() for line in printed.getvalue().splitlines()).strip("\n")

@@ -24,6 +24,9 @@ if (system2(file.path(R.home("bin"), "R"), shQuote(arguments)) != 0) {
 named <- function(ending) paste0(name, ending)
 sources <- c(file.path(here, named(".Rmd")), file.path(root, "data"))
 stopifnot(file.copy(sources, ".", recursive = TRUE))
+# knitr would catch a warning and print it in the page, so ours are made errors inside each chunk.
+fail <- function(warning) stop(conditionMessage(warning), call. = FALSE)
+knitr::opts_chunk$set(calling.handlers = list(cfmodel_warning = fail))
 rmarkdown::render(named(".Rmd"), envir = new.env(), quiet = TRUE)
 
 unlink(file.path(output, named("_files")), recursive = TRUE)

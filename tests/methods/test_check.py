@@ -129,6 +129,15 @@ def test_noise_that_is_no_fit_covariate_is_not_advised(noise, reason):
     assert reason in first.advice
 
 
+@pytest.mark.parametrize("trials", ["v", "y + failures"])
+def test_the_advice_to_add_the_trials_is_conditional_however_they_are_written(trials):
+    data = table("centre", "binomial").assign(failures=lambda d: d.v - d.y)
+    results, (warning,) = noting(f"y ~ 1 | {trials}", data, family="binomial")
+    assert f"If {trials} does not depend on the response, 95% intervals" in warning
+    assert "early results cut it short, that term takes luck for signal" in warning
+    assert f"unless {trials} depends on the response" in summary(results)
+
+
 def test_dask_saved_fits_and_other_units_give_the_same_table(tmp_path):
     data = table("centre")
     results, said = noting("y ~ x | v", data)

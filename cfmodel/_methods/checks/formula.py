@@ -145,17 +145,24 @@ def verdict(checks: list[Check], family: Family) -> tuple[str, Finding | None]:
     fault = min(faults, key=lambda each: (each.coverage >= _HARMFUL, each.pvalue))
     harm = f"95% intervals cover about {fault.coverage:.0%} in the worst fifth of the units"
     line = f"Add {fault.term}, as {harm}"
+    if fault.rising is not None:
+        line += f", unless {fault.against} depends on the response"
     if fault.coverage >= _HARMFUL:
         return line, None
     subject = family.parameter if fault.part == "centre" else f"spread of the {family.parameter}"
-    trend, caveat = f"depends on {fault.against} in a way that the formula lacks", ""
-    if fault.rising is not None:
-        trend = f"{'rises' if fault.rising else 'falls'} with {fault.against}"
-        trend += ", which the prior ignores"
-        caveat = f", unless {fault.against} was computed from the response or shares its noise"
-        if family.discrete:
-            caveat += ", as when early failures cut it short"
-    text = f"The {subject} {trend}, so {harm}. Add {fault.term} to the formula{caveat}."
+    if fault.rising is None:
+        text = (
+            f"The {subject} depends on {fault.against} in a way that the formula lacks, so {harm}. "
+            f"Add {fault.term} to the formula."
+        )
+    else:  # the same table can come from true values that follow the noise, or from early stopping
+        how = "early results cut it short" if family.discrete else "one is made from the other"
+        text = (
+            f"The {subject} seems to {'rise' if fault.rising else 'fall'} with {fault.against}. If "
+            f"{fault.against} does not depend on the response, {harm}. Add {fault.term} to the "
+            f"formula in that case only. If it does, as when {how}, that term takes luck for "
+            f"signal: add only what predicts {fault.against} in advance."
+        )
     return line, Finding("lack_of_fit", text)
 
 
@@ -244,8 +251,9 @@ def _candidates(
 def _obstacle(fit: FittedModel, design: Design, units: Units, covariates: list[_Covariate]) -> str:
     """Why the noise should not be a covariate, although the scores follow it."""
     noise = design.noise
-    # DESeq2 computes a fold change's standard error from the fold change.
-    if design.response_in_noise or "lfcSE" in noise or _DOUBTFUL_NOISE & fit.codes:
+    # Trials may be written as k + failures. DESeq2 computes its standard error from the estimate.
+    computed = design.response_in_noise and not fit.family.discrete
+    if computed or "lfcSE" in noise or _DOUBTFUL_NOISE & fit.codes:
         return f"{noise} follows the response, or is misstated"
     if units.df is not None and np.median(units.df) < _SMALL_DF:
         return f"{noise} is a rough estimate: add what predicts it, such as the sample size"
