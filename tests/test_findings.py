@@ -6,7 +6,7 @@ import pytest
 
 import cfmodel as cf
 from cfmodel._base.findings import Finding
-from cfmodel._storage import format3
+from cfmodel._storage.migrations import MIGRATIONS
 from cfmodel._storage.values import Decoder
 
 
@@ -34,5 +34,5 @@ def test_a_saved_fit_keeps_the_codes_and_shows_the_texts(warned, tmp_path):
 
 def test_the_warnings_of_an_earlier_format_get_empty_codes():
     fit = {"type": "record", "parts": ["fit", "notes", {"type": "tuple", "parts": ["Beware."]}]}
-    notes = Decoder(None).decode(format3.upgrade({"fit": fit})["fit"]["parts"][2])
+    notes = Decoder(None).decode(MIGRATIONS[3]({"fit": fit})["fit"]["parts"][2])
     assert notes == (Finding("", "Beware."),)

@@ -4,31 +4,24 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
+import uuid
 import zipfile
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._storage import format3
-from cfmodel._storage.atomic import replacing
-from cfmodel._storage.format1 import schema as format1
-from cfmodel._storage.format2 import schema as format2
+from cfmodel._storage.migrations import MIGRATIONS
 from cfmodel._storage.values import Decoder, Encoder
 from cfmodel.errors import CfModelError, SavedFitError
 
 FORMAT = "cfmodel"
 VERSION = 4
 DOCUMENT = "cfmodel.json"
-
-# MIGRATIONS[v] rewrites the encoded content of a version v file as that of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {
-    1: format1.upgrade,
-    2: format2.upgrade,
-    3: format3.upgrade,
-}
 
 
 def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
@@ -40,7 +33,7 @@ def write_archive(path: str | os.PathLike[str], content: dict[str, Any]) -> None
         raise SavedFitError("The fit holds a value that contains itself. Remove it.") from None
     document = {"format": FORMAT, "version": VERSION, "content": encoded}
     text = json.dumps(document, allow_nan=False, separators=(",", ":"))
-    with replacing(Path(path).expanduser()) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with _replacing(Path(path).expanduser()) as stream, zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_member(DOCUMENT), text)
         for number, array in enumerate(encoder.arrays):
             with archive.open(_member(_array_name(number)), "w", force_zip64=True) as member:
@@ -127,3 +120,38 @@ def _current_content(document: Any, name: str) -> Any:
         content = MIGRATIONS[step](content)
     # Formats 1 and 2 do not state their arrays' shapes, so the reader has to try the fit out.
     return content | {"unchecked": True} if version < 3 else content
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a stream whose bytes take the place of `path` once the block ends without error."""
+    target = Path(os.path.realpath(path))  # write through a link, as open() does
+    if target.exists() and not target.is_file():
+        raise SavedFitError(f"{str(path)!r} is not a regular file. Give the name of a file.")
+    # Not tempfile, whose files ignore the umask.
+    draft = target.with_name(f".cfmodel-{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as stream:
+            with suppress(OSError):  # a private file stays private
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows and some network drives cannot
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._storage import arrow_values
-from cfmodel._storage.parts import Parts, Unstorable
+from cfmodel.errors import DependencyError
 
 _MASKED: dict[str, Any] = {
     "b": pd.arrays.BooleanArray,
@@ -22,7 +21,19 @@ _MASKED: dict[str, Any] = {
 }
 
 
-def split(value: Any) -> Parts | None:
+class Parts(NamedTuple):
+    """A value taken apart into simpler ones. Kinds and the order of parts are the file format."""
+
+    kind: str
+    parts: Sequence[Any]
+    places: Sequence[str] | None = None  # how an error message points to each part
+
+
+class Unstorable(Exception):
+    """Raised with what the value is, and the cure."""
+
+
+def split_pandas(value: Any) -> Parts:
     if value is pd.NA or value is pd.NaT:
         return Parts("NA" if value is pd.NA else "NaT", [])
     if isinstance(value, pd.DataFrame):
@@ -35,7 +46,8 @@ def split(value: Any) -> Parts | None:
         return _split_array(value)
     if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval):
         return Parts("element", [_values(pd.Index([value]))])
-    return None
+    kind = type(value).__name__
+    raise Unstorable(f"a value of type {kind}", "Replace it with plain numbers or text.")
 
 
 def _values(holder: Any) -> Any:
@@ -63,7 +75,7 @@ def _split_array(array: Any) -> Parts:
         texts = [text if text is None else str(text) for text in texts]
         return Parts("strings", [texts, dtype.storage, dtype.na_value is pd.NA])
     if isinstance(dtype, pd.ArrowDtype):
-        return arrow_values.split(array)
+        return _split_arrow(array)
     if isinstance(dtype, pd.DatetimeTZDtype):
         return Parts("zoned", [array.tz_convert(None).to_numpy(), _zone(dtype.tz)])
     if isinstance(dtype, pd.PeriodDtype):
@@ -132,7 +144,82 @@ def _categorical(codes: Any, categories: pd.Index, ordered: bool) -> Any:
     return pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype(categories, ordered))
 
 
-BUILDERS: dict[str, Callable[..., Any]] = {
+def _split_arrow(values: Any) -> Parts:
+    """Arrow's own IPC format would copy the bytes beneath nulls, which are not reproducible."""
+    import pyarrow as pa
+
+    array = _unwrap(values)
+    kind = array.type
+    if pa.types.is_dictionary(kind):
+        parts = [_wrap(array.indices), _wrap(array.dictionary), kind.ordered]
+        return Parts("arrow_dictionary", parts)
+    description = _describe_arrow_type(kind)
+    if pa.types.is_temporal(kind):
+        array = array.view(pa.int32() if kind.bit_width == 32 else pa.int64())
+    if array.type in (pa.bool_(), pa.float32(), pa.float64()) or pa.types.is_integer(array.type):
+        data = array.fill_null(False if array.type == pa.bool_() else 0)
+        numbers = [part.to_numpy(zero_copy_only=False) for part in (data, array.is_null())]
+        return Parts("arrow_numbers", [description, *numbers])
+    return Parts("arrow_items", [description, array.to_pylist()])
+
+
+def _unwrap(values: Any) -> Any:
+    chunked = values.__arrow_array__()
+    return chunked.combine_chunks() if len(chunked) else _pyarrow().array([], chunked.type)
+
+
+def _wrap(array: Any) -> Any:
+    return pd.arrays.ArrowExtensionArray(array)
+
+
+def _describe_arrow_type(kind: Any) -> tuple[Any, ...]:
+    import pyarrow as pa
+
+    if pa.types.is_timestamp(kind):
+        return ("timestamp", kind.unit, kind.tz)
+    if pa.types.is_decimal(kind):
+        return ("decimal", kind.precision, kind.scale, kind.bit_width)
+    try:
+        pa.type_for_alias(str(kind))
+    except ValueError:
+        raise Unstorable(
+            f"values of the Arrow type {kind}", "Convert them to numbers or text."
+        ) from None
+    return ("alias", str(kind))
+
+
+def _pyarrow() -> Any:
+    try:
+        import pyarrow
+    except ImportError as error:
+        raise DependencyError(
+            "The saved fit holds Arrow columns. Install pyarrow: pip install pyarrow"
+        ) from error
+    return pyarrow
+
+
+def _arrow_type(form: str, *details: Any) -> Any:
+    pa = _pyarrow()
+    if form == "decimal":
+        precision, scale, bits = details
+        return getattr(pa, f"decimal{bits:d}")(precision, scale)
+    return {"timestamp": pa.timestamp, "alias": pa.type_for_alias}[form](*details)
+
+
+def _arrow_numbers(description: tuple[Any, ...], data: Array, mask: Array) -> Any:
+    return _wrap(_pyarrow().array(data, mask=mask).view(_arrow_type(*description)))
+
+
+def _arrow_items(description: tuple[Any, ...], items: list[Any]) -> Any:
+    return _wrap(_pyarrow().array(items, type=_arrow_type(*description)))
+
+
+def _arrow_dictionary(indices: Any, dictionary: Any, ordered: bool) -> Any:
+    arrays = map(_unwrap, (indices, dictionary))
+    return _wrap(_pyarrow().DictionaryArray.from_arrays(*arrays, ordered=ordered))
+
+
+PANDAS_BUILDERS: dict[str, Callable[..., Any]] = {
     "NA": lambda: pd.NA,
     "NaT": lambda: pd.NaT,
     "frame": _frame,
@@ -147,4 +234,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "intervals": pd.arrays.IntervalArray.from_arrays,
     "sparse": lambda dense, fill, kind: pd.arrays.SparseArray(dense, fill_value=fill, kind=kind),
     "masked": lambda data, mask: _MASKED[data.dtype.kind](data, mask),
+    "arrow_numbers": _arrow_numbers,
+    "arrow_items": _arrow_items,
+    "arrow_dictionary": _arrow_dictionary,
 }

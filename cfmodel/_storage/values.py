@@ -10,14 +10,14 @@ import datetime
 import decimal
 import math
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from cfmodel._base.deferred import Deferred
 from cfmodel._base.units import Array
-from cfmodel._storage import arrow_values, old_shapes, pandas_values
-from cfmodel._storage.parts import Parts, Unstorable
+from cfmodel._storage.pandas_values import PANDAS_BUILDERS, Parts, Unstorable, split_pandas
 from cfmodel._storage.schema import RECORDS, TAGS
 from cfmodel.errors import SavedFitError
 
@@ -92,7 +92,7 @@ def _split(value: Any) -> Parts:
     if kind in (list, tuple):
         return Parts(kind.__name__, value)
     if kind is dict:
-        return _split_pairs("dict", [], {key: f"[{key!r}]" for key in value}, value.__getitem__)
+        return _split_pairs("dict", [], value, "[{!r}]")
     if kind is bytes:
         return Parts("bytes", [value.hex()])
     if kind is decimal.Decimal:
@@ -102,30 +102,18 @@ def _split(value: Any) -> Parts:
     if kind is np.ndarray and value.dtype == object:
         return Parts("objects", [value.shape, value.ravel().tolist()])
     if isinstance(value, np.generic) and value.dtype.kind != "V":
-        return _split_scalar(value)
+        array = np.asarray(value)
+        return Parts("scalar", [array.dtype.str, array.tobytes().hex()])
     if tag := TAGS.get(kind):
-        attributes = RECORDS[tag].attributes
-        places = {name: f".{name}" for name in attributes}
-        return _split_pairs("record", [tag], places, lambda name: getattr(value, attributes[name]))
-    parts = pandas_values.split(value)
-    if parts is None:
-        raise Unstorable(
-            f"a value of type {kind.__name__}", "Replace it with plain numbers or text."
-        )
-    return parts
+        fields = {name: getattr(value, own) for name, own in RECORDS[tag].attributes.items()}
+        return _split_pairs("record", [tag], fields, ".{}")
+    return split_pandas(value)
 
 
-def _split_pairs(kind: str, head: list[Any], places: dict[Any, str], get: Callable) -> Parts:
-    parts, labels = list(head), [""] * len(head)
-    for key, place in places.items():
-        parts += [key, get(key)]
-        labels += ["", place]
-    return Parts(kind, parts, labels)
-
-
-def _split_scalar(value: np.generic) -> Parts:
-    array = np.asarray(value)
-    return Parts("scalar", [array.dtype.str, array.tobytes().hex()])
+def _split_pairs(kind: str, head: list[Any], pairs: dict[Any, Any], place: str) -> Parts:
+    """The head, and then each key and its value. `place` formats a key for messages."""
+    places = [each for key in pairs for each in ("", place.format(key))]
+    return Parts(kind, [*head, *chain(*pairs.items())], [""] * len(head) + places)
 
 
 def _pairs(*parts: Any) -> dict[Any, Any]:
@@ -141,10 +129,7 @@ def _record(tag: str, *fields: Any) -> Any:
         raise SavedFitError(
             f"The file holds a {tag!r}, which this cfmodel does not know. Upgrade cfmodel."
         )
-    record = RECORDS[tag].build(_pairs(*fields))
-    if tag in old_shapes.CHECKS and not old_shapes.CHECKS[tag](record):
-        raise ValueError(f"The arrays of a {tag} do not agree in shape.")
-    return record
+    return RECORDS[tag].build(_pairs(*fields))
 
 
 BUILDERS: dict[str, Callable[..., Any]] = {
@@ -160,6 +145,5 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": _objects,
     "scalar": lambda dtype, data: np.frombuffer(bytes.fromhex(data), dtype)[0],
     "record": _record,
-    **pandas_values.BUILDERS,
-    **arrow_values.BUILDERS,
+    **PANDAS_BUILDERS,
 }

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cfmodel._base.units import join_units
-from cfmodel._storage.schema import CLASSES
+from cfmodel._storage.schema import TAGS
 from cfmodel.errors import DataError, FormulaError
 
 RICH = "y ~ s(scale(x), z) + g*h + poly(z, 2):C(n, contr.sum) + bs(x, df=4) + cr(v, df=3) | v^2"
@@ -41,7 +41,7 @@ def test_a_design_is_plain_data_and_pickles(build, frame):
     design = build(RICH.replace("~", "~ bin + I(x > cut) +"), frame, context={"cut": np.int64(2)})
 
     def is_plain(value):
-        if type(value) in CLASSES.values():
+        if type(value) in TAGS:
             return all(map(is_plain, vars(value).values()))
         if type(value) is dict:
             return all(type(key) is str and is_plain(item) for key, item in value.items())

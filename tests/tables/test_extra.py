@@ -11,7 +11,7 @@ import cfmodel as cf
 from cfmodel._families.gaussian import Gaussian
 from cfmodel._results.model import open_model
 from cfmodel._storage import schema
-from cfmodel._storage.record import Record
+from cfmodel._storage.schema import Record
 from cfmodel._tables import open_table
 
 
@@ -62,7 +62,7 @@ class Inflation:
 
 
 def test_a_variant_is_in_force_after_saving_and_for_new_data(data, tmp_path, monkeypatch):
-    monkeypatch.setitem(schema.RECORDS, "inflation", Record(Inflation, "column"))
+    monkeypatch.setitem(schema.RECORDS, "inflation", Record(Inflation))
     monkeypatch.setitem(schema.TAGS, Inflation, "inflation")
     results = open_model("y ~ x | v", data, "gaussian", "drop", None, {}, Inflation("n")).fit(
         "linear"

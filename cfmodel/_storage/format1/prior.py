@@ -9,9 +9,65 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Prior
+from cfmodel._numerics.radial import matern
 from cfmodel._numerics.special import quadratic_forms
-from cfmodel._storage.format1.features import Features
-from cfmodel._storage.format1.posterior import Doubt
+
+
+@dataclass(frozen=True)
+class LinearBlock:
+    term: int
+    labels: tuple[str, ...]
+    columns: Array
+    mean: Array
+    scale: Array
+    blend: float  # each column gains this share of their sum
+    penalised: bool
+
+    def rows(self, x: Array) -> Array:
+        rows = ((x[:, self.columns] - self.mean) / self.scale).T
+        return rows + self.blend * rows.sum(axis=0) if self.blend else rows
+
+
+@dataclass(frozen=True)
+class CurveBlock:
+    """What a Matérn process adds to a straight line, in order of falling importance."""
+
+    term: int
+    labels: tuple[str, ...]
+    columns: Array
+    mean: Array
+    scale: Array
+    centres: Array
+    bandwidth: float
+    loadings: Array  # (labels, centres)
+    line: Array  # (labels, 1 + columns): the straight line taken out of each function
+    penalised: bool = True
+
+    def rows(self, x: Array) -> Array:
+        points = (x[:, self.columns] - self.mean) / self.scale
+        rows = self.loadings @ matern(self.centres, points, self.bandwidth)
+        rows -= self.line @ np.vstack([np.ones(len(points)), points.T])
+        return rows
+
+
+@dataclass(frozen=True)
+class Features:
+    blocks: tuple[LinearBlock | CurveBlock, ...]
+
+    def matrix(self, x: Array) -> Array:
+        """Shape (features, n): an intercept, then one or two blocks for each term."""
+        return np.vstack([np.ones(len(x)), *(block.rows(x) for block in self.blocks)])
+
+    def rows_of(self, term: int) -> Array:
+        owners = [-1, *(block.term for block in self.blocks for _ in block.labels)]
+        return np.flatnonzero(np.array(owners) == term)
+
+
+class Doubt(NamedTuple):
+    """The variances with which a prior was estimated."""
+
+    location: Array
+    log_spread: Array
 
 
 class Surface(NamedTuple):
@@ -62,12 +118,6 @@ class SecondMode:
     log_shares: Array  # the same
 
 
-def mode_predictors(coefficients: Array, rows: Array) -> Array:
-    """`Surface.mode` for coefficients of shape (p, 1) or (p, n)."""
-    log_odds = (coefficients[2:] * rows).sum(axis=0)
-    return np.array(np.broadcast_arrays(coefficients[0], coefficients[1], log_odds))
-
-
 @dataclass(frozen=True)
 class Anchor:
     features: Features
@@ -91,6 +141,11 @@ class Anchor:
     resolution: float = 0.0
     mode: SecondMode | None = None
 
+    def __post_init__(self) -> None:
+        # A mixture that has lost a component still runs, so trying the fit out would not show it.
+        if len(self.scales) != max(len(self.log_weights) - 1, 1):  # a mixture ends in a slab
+            raise ValueError("The anchor's scales and weights differ in number.")
+
     def surface(self, matrix: Array, noise: Array | None = None) -> Surface:
         """Without `noise`, for units of typical noise."""
         overall = self.spread[0]
@@ -104,7 +159,9 @@ class Anchor:
             log_spread = np.maximum(log_spread, np.minimum(usual, self.visible @ matrix))
         mode = None
         if self.mode:
-            mode = mode_predictors(self.mode.coefficients[:, None], matrix[self.spread_rows])
+            own = self.mode.coefficients[:, None]
+            log_odds = (own[2:] * matrix[self.spread_rows]).sum(axis=0)
+            mode = np.array(np.broadcast_arrays(own[0], own[1], log_odds))
         return Surface(
             np.clip(self.location @ matrix, *self.link_range),
             np.clip(log_spread, *self.spread_range),
