@@ -27,7 +27,7 @@ from cfmodel._families.base import (
     Tails,
     Update,
 )
-from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._numerics.log_gamma import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 
 _ROUNDED = 1e-20  # of a typical variance: a smaller one is a zero that rounding has blurred

@@ -14,6 +14,8 @@ import numpy as np
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._families.base import Family, Prior, Slopes, Update
+from cfmodel._families.gaussian import FAMILY as GAUSSIAN
+from cfmodel._families.gaussian import Gaussian
 from cfmodel._numerics.special import normalise
 
 _BLOCK_NUMBERS = 60_000  # in one array of cases × components × rows, to stay in the cache
@@ -94,6 +96,39 @@ class Latent(Family):
             mask[rows] = True
             parts.append((mask, self.mixture(normalise(joint)[0], means, variances)))
         return Patchwork(parts) if parts else self.plain.posterior(units, prior)
+
+
+class NormalMixtureLikelihood(Latent, Gaussian):
+    """Given its case, a response is normal."""
+
+    methods = ("anchored", "mle")
+    plain = GAUSSIAN
+
+    def effective_noise(self, units: Units) -> Array:
+        """The variance of a normal response that is about as informative."""
+        return units.noise
+
+    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+        def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
+            # The plain family's sums, rearranged: a fit spends nearly all its time here.
+            precision = np.reciprocal(spread + cases.noise)
+            residual = cases.y - location
+            slope = residual * precision
+            terms = slope * (-0.5 * residual)
+            terms += cases.log_weight
+            top = terms.max(axis=0)
+            terms -= top
+            np.exp(np.maximum(terms, -300, out=terms), out=terms)
+            terms *= np.sqrt(precision)
+            total = terms.sum(axis=0)
+            first = average(terms, slope) / total
+            precision -= np.square(slope, out=slope)
+            curvature = average(terms, precision) / total
+            return top + np.log(total), first, -0.5 * spread[0] * curvature
+
+        loglik, slope, by_spread = collapsed(self, units, location, spread, collapse, 3)
+        information = np.broadcast_to(1 / (spread + self.effective_noise(units)), slope.shape)
+        return Slopes(loglik, slope, by_spread, information, spread * information)
 
 
 def cases_of(

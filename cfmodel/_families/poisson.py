@@ -26,7 +26,7 @@ from cfmodel._families.base import (
     with_response,
 )
 from cfmodel._families.censored import Censored
-from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._numerics.log_gamma import GammaEvidence
 from cfmodel._numerics.special import beta_tails, floored_log
 
 

@@ -13,10 +13,9 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
-from cfmodel._families.base import Family, MomentsAt, Prior, Slopes
-from cfmodel._families.gaussian import FAMILY as GAUSSIAN
-from cfmodel._families.gaussian import Gaussian, GaussianChecks
-from cfmodel._families.latent import Cases, Latent, average, collapsed
+from cfmodel._families.base import Family, MomentsAt, Prior
+from cfmodel._families.gaussian import GaussianChecks
+from cfmodel._families.latent import Cases, NormalMixtureLikelihood
 from cfmodel._tuning import counts as tuning
 
 _PARTS = ("log_weights", "means", "variances")
@@ -29,13 +28,11 @@ class ReadCountChecks(GaussianChecks):
         return tuning.LARGEST_PRIOR_UNIT * float(units.extra["twofold"][0, 0])
 
 
-class ReadCounts(Latent, Gaussian):
+class ReadCounts(NormalMixtureLikelihood):
     checks = ReadCountChecks()
-    methods = ("anchored", "mle")
     variant = "the likelihood of read counts"
     parameter = "log2 fold change"
     is_gaussian = False
-    plain = GAUSSIAN
 
     def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
         """A gene fills half of its components, or all of them. An unsampled one has none."""
@@ -50,28 +47,6 @@ class ReadCounts(Latent, Gaussian):
                 units.extra[part][rows, :count].T.copy()[:, None] for part in _PARTS
             )
             yield Cases(rows, y, noise, log_weight)
-
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
-        def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
-            # The plain family's sums, rearranged: a fit spends nearly all its time here.
-            precision = np.reciprocal(spread + cases.noise)
-            residual = cases.y - location
-            slope = residual * precision
-            terms = slope * (-0.5 * residual)
-            terms += cases.log_weight
-            top = terms.max(axis=0)
-            terms -= top
-            np.exp(np.maximum(terms, -300, out=terms), out=terms)
-            terms *= np.sqrt(precision)
-            total = terms.sum(axis=0)
-            first = average(terms, slope) / total
-            precision -= np.square(slope, out=slope)
-            curvature = average(terms, precision) / total
-            return top + np.log(total), first, -0.5 * spread[0] * curvature
-
-        loglik, slope, by_spread = collapsed(self, units, location, spread, collapse, 3)
-        information = np.broadcast_to(1 / (spread + units.noise), slope.shape)
-        return Slopes(loglik, slope, by_spread, information, spread * information)
 
     def loss(self, units: Units, moments: MomentsAt) -> tuple[Array, Array]:
         """The squared errors that the posterior expects, of its mean and of the raw estimate."""

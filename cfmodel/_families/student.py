@@ -18,10 +18,8 @@ from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
-from cfmodel._families.base import MomentsAt, Slopes, Tails
-from cfmodel._families.gaussian import FAMILY as GAUSSIAN
-from cfmodel._families.gaussian import Gaussian
-from cfmodel._families.latent import Cases, Latent, average, collapsed
+from cfmodel._families.base import MomentsAt, Tails
+from cfmodel._families.latent import Cases, NormalMixtureLikelihood, collapsed
 from cfmodel._numerics.special import log_gamma_remainder, normalise
 
 _DEPTH = 13.0  # the lattice ends where the log integrand has fallen this far
@@ -31,10 +29,8 @@ _LENGTHS = np.array([1, 10, 12, 14, 17, 20, 24, 28, 32, 40, 48, 64, 96, 128, 512
 _NORMAL_FROM = 1e9  # degrees of freedom
 
 
-class Student(Latent, Gaussian):
-    methods = ("anchored", "mle")
+class Student(NormalMixtureLikelihood):
     variant = "estimated variances"
-    plain = GAUSSIAN
 
     def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
         squares, widest = np.square(units.y - location).max(axis=0), spread.max(axis=0)
@@ -50,29 +46,9 @@ class Student(Latent, Gaussian):
                 nodes = np.where(beyond < 0, nodes, each.nodes(rows, np.maximum(beyond, 0)))
             yield Cases(rows, units.y[rows], *nodes)
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
-        def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
-            # The plain family's sums, rearranged: a fit spends nearly all its time here.
-            residual = (cases.y - location)[0]
-            precision = np.reciprocal(spread + cases.noise)
-            exponent = precision * (-0.5 * residual**2)
-            terms = exponent + cases.log_weight
-            top = terms.max(axis=0)
-            terms -= top
-            terms = np.exp(np.maximum(terms, -300, out=terms), out=terms)
-            terms *= np.sqrt(precision)
-            total = terms.sum(axis=0)
-            terms /= total
-            terms *= precision
-            first = terms.sum(axis=0)
-            by_spread = -spread[0] * (average(terms, exponent) + 0.5 * first)
-            return top + np.log(total), residual * first, by_spread
-
-        loglik, slope, by_spread = collapsed(self, units, location, spread, collapse, 3)
-        # Fisher's information is this at both ends, of no spread and of much.
-        information = 1 / (spread + units.noise * (1 + 2 / (_freedom(units) + 1)))
-        information = np.broadcast_to(information, slope.shape)
-        return Slopes(loglik, slope, by_spread, information, spread * information)
+    def effective_noise(self, units: Units) -> Array:
+        """It gives Fisher's information at both ends, of no spread and of much."""
+        return units.noise * (1 + 2 / (_freedom(units) + 1))
 
     def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:

@@ -13,9 +13,9 @@ from scipy import sparse
 from cfmodel._base.units import Array, Units, add_sums
 from cfmodel._families.base import Family
 from cfmodel._fitting.coefficient_prior import Penalty
-from cfmodel._fitting.newton import Optimum, maximise
+from cfmodel._fitting.likelihood import Chunk, in_chunks, on_chunks
+from cfmodel._fitting.newton import Optimum, first_point, maximise
 from cfmodel._fitting.objective import Iterate, RowPass, objective
-from cfmodel._fitting.passes import Chunk, first_point, in_chunks, on_chunks
 from cfmodel._prior.evidence import Evidence
 from cfmodel._prior.model import PriorModel
 from cfmodel._regression.groups import GroupBlock

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from cfmodel._base.units import Array, Units, join_units
+from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Moments, moments_of
 from cfmodel._fitting.objective import positive
 from cfmodel._fitting.solve import Solution
@@ -29,7 +29,7 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     reach = np.array([family.link.reach, 1, 1, 1])
     limits = np.array([at.min(axis=1) - reach, at.max(axis=1) + reach])
     if model.is_mixture and family.link.signed:
-        largest = _largest_log_spread(family, solution, at[0])
+        largest = _largest_log_spread(family, solution)
         limits[1, 1] = np.clip(largest, np.median(at[1]), limits[1, 1])
     found = variance_components(family, solution, training.census.ordinary)
     fitted = FittedPrior(model, solution.means, laplace_error(solution), limits, found)
@@ -44,13 +44,18 @@ def plug_in(training: Training, solution: Solution) -> FittedPrior:
     )
 
 
-def _largest_log_spread(family: Family, solution: Solution, centres: Array) -> float:
-    """The greatest t that the rows support. At the far end of a skewed covariate a line in t can
-    pass it, since too large a τ costs the few rows there only log τ each."""
-    rows = join_units([units for units, _ in solution.chunks])
-    link, variance = family.working(rows)
-    farthest = np.max(np.square(link - rows.offset - centres) + variance)
-    return float(np.log(tuning.LARGEST_TAU**2 * farthest / solution.model.scale**2))
+def _largest_log_spread(family: Family, solution: Solution) -> float:
+    """The greatest t that the rows support.
+
+    At the far end of a skewed covariate a line in t can pass it, since too large a τ costs the few
+    rows there only log τ each.
+    """
+    model, farthest = solution.model, 0.0
+    for units, designs in solution.chunks:
+        link, variance = family.working(units)
+        centre = model.predictors(solution.coefficients, designs).location
+        farthest = max(farthest, np.max(np.square(link - centre) + variance))
+    return float(np.log(tuning.LARGEST_TAU**2 * farthest / model.scale**2))
 
 
 def integrated(training: Training, solution: Solution) -> FittedPrior:

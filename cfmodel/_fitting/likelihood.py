@@ -1,18 +1,22 @@
-"""Add up the units' evidence, in terms of the prior's coefficients."""
+"""Add up the units' evidence over chunks of rows, in terms of the prior's coefficients."""
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import Array, Sums, Units, add_sums
 from cfmodel._families.base import Family
 from cfmodel._prior.evidence import Curvatures, Evidence
 from cfmodel._prior.model import REGRESSIONS, ModelMatrices, PriorModel, shape_scores
 from cfmodel._regression.laplace import Laplace
 from cfmodel._regression.matrix import Bordered, ModelMatrix
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
 from cfmodel._tuning import prior as tuning
+
+Chunk = tuple[Units, ModelMatrices]
 
 
 class LikelihoodSums(NamedTuple):
@@ -29,9 +33,7 @@ class LikelihoodSums(NamedTuple):
     reml_gradient: Any  # the gradient of -½ log |Hₘ + S|
     leverage: Any  # its sum over the units, by the error in m that was assumed
     inflated_rows: Any
-    drift_gradient: (
-        Any  # what the gradient in m gains, averaged over the error in the groups' effects
-    )
+    drift_gradient: Any  # what the gradient in m gains over the error in the groups' effects
 
 
 def likelihood_sums(
@@ -101,17 +103,16 @@ def _curvatures(
         if a == b == "location":
             centre = _centre_curvature(design, weights[0], evidence)
             continue
-        right, columns = (
-            designs[b].dense * weights if b in designs else weights,
-            model.among_shape(b),
-        )
+        columns = model.among_shape(b)
         if a == "location":
-            mixed[:, columns] = design.sums(right)
+            mixed[:, columns] = design.sums(designs[b].dense * weights if b in designs else weights)
             continue
         if a in designs:
-            block = designs[a].dense @ right.T
+            block = designs[a].dense @ (designs[b].dense * weights if b in designs else weights).T
+        elif b in designs:
+            block = weights @ designs[b].dense.T
         else:
-            block = right if a == "tails" else right.sum(axis=1)
+            block = weights if a == "tails" else weights.sum(axis=1)
         shape[model.among_shape(a), columns] = block
         shape.T[model.among_shape(a), columns] = block
     return centre, mixed, shape
@@ -135,3 +136,26 @@ def _centre_curvature(design: ModelMatrix, weights: Array, evidence: Evidence) -
         return Bordered.of(design.sums(design.dense * weights))
     positive = np.maximum(weights, tuning.LEAST_CURVATURE * evidence.information)
     return design.scaled(np.sqrt(positive)).gram()
+
+
+def in_chunks(model: PriorModel, units: Units) -> list[Chunk]:
+    """Long chunks, whose arithmetic threads can share without waiting on each other."""
+    count = 1 if len(units) <= 2 * CHUNK_ROWS else 2 * -(-len(units) // (6 * CHUNK_ROWS))
+    size = max(-(-len(units) // count), model.features.level_count)
+    chunks = units.blocks(size)
+    return list(map_in_order(lambda chunk: (chunk, model.designs(chunk)), chunks))
+
+
+def on_chunks(
+    family: Family,
+    model: PriorModel,
+    chunks: list[Chunk],
+    coefficients: Array,
+    error: Laplace | None,
+) -> LikelihoodSums:
+    def sums(chunk: Chunk) -> Sums:
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
+            return likelihood_sums(family, model, coefficients, error, *chunk)
+
+    with np.errstate(all="ignore"):
+        return LikelihoodSums(*reduce(add_sums, map_in_order(sums, chunks)))

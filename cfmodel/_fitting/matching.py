@@ -17,7 +17,7 @@ from cfmodel._numerics.special import dot, normalise
 from cfmodel._tuning import prior as tuning
 
 
-class _Point(NamedTuple):
+class _Response(NamedTuple):
     """One response at which a unit's loss reads the posterior: y, or for counts a neighbour."""
 
     units: Units
@@ -26,8 +26,8 @@ class _Point(NamedTuple):
     sums: Array  # (3, 2, n): for the spike and for the rest, the weight times 1, E[θ] and E[θ²]
 
 
-class _Weights(NamedTuple):
-    """The loss at a point is square · mean² + linear · mean + scatter · variance + a constant."""
+class _LossCoefficients(NamedTuple):
+    """The loss is square · mean² + linear · mean + scatter · variance + a constant."""
 
     square: Array
     linear: Array
@@ -55,44 +55,43 @@ class Loss:
 
     def __init__(self, family: Family, units: Units, base: Prior, spikes: int = 1) -> None:
         self.family = family
-        self.points: list[_Point] = []
+        self.responses: list[_Response] = []
         self.spike = np.exp(base.log_weight[:spikes]).sum(axis=0)
 
         def record(at: Units) -> Moments:
-            self.points.append(_point(family, at, base, spikes))
-            return self.points[-1].moments
+            self.responses.append(_under_base(family, at, base, spikes))
+            return self.responses[-1].moments
 
         def change(place: int, mean: float, variance: float) -> Array:
-            moments = [point.moments for point in self.points]
+            moments = [response.moments for response in self.responses]
             centre, spread = moments[place]
             moments[place] = Moments(centre + mean * np.sqrt(spread), spread * variance)
             answers = iter(moments)
             return (family.loss(units, lambda _: next(answers))[0] - loss) / self.unit
 
         loss, raw = family.loss(units, record)
-        self.unit, self.weights = float(raw.mean()), []
-        self.seen = (
-            self.points[0] if self.points[0].units is units else _point(family, units, base, spikes)
-        )
+        self.unit, self.coefficients = float(raw.mean()), []
+        first = self.responses[0]
+        self.seen = first if first.units is units else _under_base(family, units, base, spikes)
         # No cases leave nothing to match, and a negative risk shows that the noise is misstated.
         self.usable = self.unit > 0 and loss.mean() > 0
-        for place in range(len(self.points) if self.usable else 0):
+        for place in range(len(self.responses) if self.usable else 0):
             # Every family's loss is quadratic in the moments, so these differences are exact.
             up, down = change(place, 1, 1), change(place, -1, 1)
-            self.weights.append(_Weights((up + down) / 2, (up - down) / 2, change(place, 0, 2)))
+            square, linear = (up + down) / 2, (up - down) / 2
+            self.coefficients.append(_LossCoefficients(square, linear, change(place, 0, 2)))
 
 
 class Matching:
     """ψ has one value for the spike, one for the rest of g₀, and one for each bump."""
 
     def __init__(self, loss: Loss, bumps: Prior) -> None:
-        self.unit, self.points = loss.unit, []
-        for point, weights in zip(loss.points, loss.weights, strict=True):
-            self.points.append((_with_bumps(loss.family, point, bumps), *weights))
-        same = loss.seen is loss.points[0]
-        self.likelihoods = (
-            self.points[0][0] if same else _with_bumps(loss.family, loss.seen, bumps)
-        )[0]
+        self.unit, self.responses = loss.unit, []
+        for response, coefficients in zip(loss.responses, loss.coefficients, strict=True):
+            self.responses.append((_with_bumps(loss.family, response, bumps), *coefficients))
+        same = loss.seen is loss.responses[0]
+        sums = self.responses[0][0] if same else _with_bumps(loss.family, loss.seen, bumps)
+        self.likelihoods = sums[0]
         self.prior = np.vstack([loss.spike, 1 - loss.spike, np.exp(bumps.log_weight)])
 
     def loglik(self, psi: Array) -> float:
@@ -101,7 +100,7 @@ class Matching:
 
     def loss(self, psi: Array) -> float:
         tilt, total = np.exp(psi - psi.max()), 0.0
-        for sums, square, linear, scatter in self.points:
+        for sums, square, linear, scatter in self.responses:
             mass, first, second = tilt @ sums
             mean = first / mass
             total += (square * mean + linear) @ mean + scatter @ (second / mass - mean * mean - 1)
@@ -109,7 +108,7 @@ class Matching:
 
     def evaluate(self, psi: Array) -> Evaluation:
         tilt, parts = np.exp(psi - psi.max()), []
-        for sums, square, linear, scatter in self.points:
+        for sums, square, linear, scatter in self.responses:
             mass, first, second = tilt @ sums
             mean, second = first / mass, second / mass
             by_mean = sums[1] - mean * sums[0]
@@ -157,22 +156,22 @@ class Matching:
             )
 
 
-def _point(family: Family, units: Units, base: Prior, spikes: int) -> _Point:
+def _under_base(family: Family, units: Units, base: Prior, spikes: int) -> _Response:
     update = family.update(units, base.location, base.spread)
     shares, marginal = normalise(update.loglik + base.log_weight)
     moments = moments_of(family.mixture(shares, update.mean, update.variance))
     sums = np.empty((3, *shares.shape))
     _fill(sums, shares, update, moments)
-    return _Point(units, marginal, moments, np.add.reduceat(sums, [0, spikes], axis=1))
+    return _Response(units, marginal, moments, np.add.reduceat(sums, [0, spikes], axis=1))
 
 
-def _with_bumps(family: Family, point: _Point, bumps: Prior) -> Array:
-    """`_Point.sums`, with a row for each bump."""
-    update = family.update(point.units, bumps.location, bumps.spread)
-    weight = np.exp(np.clip(update.loglik + bumps.log_weight - point.marginal, -60, 60))
+def _with_bumps(family: Family, response: _Response, bumps: Prior) -> Array:
+    """`_Response.sums`, with a row for each bump."""
+    update = family.update(response.units, bumps.location, bumps.spread)
+    weight = np.exp(np.clip(update.loglik + bumps.log_weight - response.marginal, -60, 60))
     sums = np.empty((3, 2 + len(weight), weight.shape[1]))
-    sums[:, :2] = point.sums
-    _fill(sums[:, 2:], weight, update, point.moments)
+    sums[:, :2] = response.sums
+    _fill(sums[:, 2:], weight, update, response.moments)
     return sums
 
 

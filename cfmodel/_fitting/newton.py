@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
+from cfmodel._fitting.coefficient_prior import Penalty
 from cfmodel._fitting.objective import Iterate, RowPass, objective
 from cfmodel._tuning import prior as tuning
 
@@ -17,6 +18,21 @@ class Optimum(NamedTuple):
     coefficients: Array  # a last step beyond the point, too short to need checking
     point: Iterate
     converged: bool
+
+
+def first_point(rows: RowPass, penalty: Penalty) -> Iterate:
+    point = objective(rows, penalty, penalty.start, None)
+    if not penalty.is_restricted:
+        return point
+    return objective(rows, penalty, penalty.start, point.centre_error)
+
+
+def continued(rows: RowPass, found: Optimum, growth: float) -> Iterate:
+    """Where a fit ended, on `growth` times as many rows."""
+    penalty, error = found.point.penalty, None
+    if penalty.is_restricted:
+        error = penalty.centre.error(found.point.sums.information * growth)
+    return objective(rows, penalty, found.coefficients, error)
 
 
 def maximise(

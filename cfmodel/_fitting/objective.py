@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._fitting.coefficient_prior import Penalty
+from cfmodel._fitting.coefficient_prior import LogDensity, Penalty
 from cfmodel._fitting.likelihood import LikelihoodSums
-from cfmodel._fitting.weak_prior import LogDensity
 from cfmodel._regression.laplace import Laplace
 from cfmodel._regression.matrix import Bordered
 from cfmodel._tuning import prior as tuning

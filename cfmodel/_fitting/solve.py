@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array, Sums, Units, add_sums
-from cfmodel._fitting.coefficient_prior import Penalty, initial_penalty
+from cfmodel._fitting.coefficient_prior import Penalty, WeakPrior, initial_penalty
 from cfmodel._fitting.group_stages import fit_with_groups
-from cfmodel._fitting.likelihood import LikelihoodSums, likelihood_sums
-from cfmodel._fitting.newton import Optimum, maximise
+from cfmodel._fitting.likelihood import Chunk, LikelihoodSums, in_chunks, likelihood_sums, on_chunks
+from cfmodel._fitting.newton import Optimum, continued, first_point, maximise
 from cfmodel._fitting.objective import Iterate, RowPass, objective
-from cfmodel._fitting.passes import Chunk, continued, first_point, in_chunks, on_chunks
-from cfmodel._fitting.weak_prior import WeakPrior
 from cfmodel._prior.model import ONE_CONJUGATE, POINT, SPIKE, Components, PriorModel
 from cfmodel._regression.build import shape_rows
 from cfmodel._regression.features import Features

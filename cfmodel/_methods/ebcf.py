@@ -23,7 +23,7 @@ from cfmodel._methods.rule import Estimate, Rule, held_out_loss
 from cfmodel._numerics.hashing import fold_numbers
 from cfmodel._regression.build import build_features
 from cfmodel._tables.training import Training
-from cfmodel.errors import DataError, OptionError
+from cfmodel.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,6 @@ class EbcfRule(Rule):
 
 def fit(training: Training, *, folds: int = 5) -> tuple[Rule, Report]:
     family, pilot = training.family, training.pilot
-    if not family.is_gaussian:
-        raise OptionError(
-            "method='ebcf' is defined for family='gaussian' only. Use the default method."
-        )
     split = _folds(training, whole_number("folds", folds, 2, 20))
     fold = split.of(pilot)
     if len(pilot) - np.bincount(fold).max() < 5:

@@ -2,36 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cfmodel._base.options import choice, number, positive_numbers, whole_number
-from cfmodel._base.report import Effect, Report
+from cfmodel._base.report import Effect, Report, risk_ratio
 from cfmodel._base.units import Array, Sums, Units
 from cfmodel._distributions.base import Distribution, Patchwork
 from cfmodel._distributions.mixture import Mixture
 from cfmodel._families.base import Family, Moments, moments_of
 from cfmodel._methods.anchored import straight_line_rule
 from cfmodel._methods.linear import refuse_offset, require_rows
-from cfmodel._methods.paper_guard import (
-    LEAST_SHAPE,
-    blown_up,
-    noise_limit,
-    noisiness,
-    warn_of_failure,
-)
 from cfmodel._methods.rule import Estimate, Expansion, Rule, join_losses
 from cfmodel._numerics.special import dot
 from cfmodel._score.basis import Layout, PaperDesign, lay_out
-from cfmodel._score.hyvarinen import tune, weighted_matching
+from cfmodel._score.hyvarinen import ridge_inverse, tune, weighted_matching
 from cfmodel._score.mgf_intervals import POINTS, MgfMatched
-from cfmodel._score.ridge import ridge_inverse
 from cfmodel._score.tweedie import tweedie
 from cfmodel._tables.threads import CHUNK_ROWS
 from cfmodel._tables.training import Training
 from cfmodel.errors import OptionError
+
+_GUARD_MARGIN = 4.0  # standard deviations
+_LARGEST_VARIANCE = 25.0  # times the sampling variance
+# The loss weights a unit by its variance, so one this much noisier than most would own the fit.
+_NOISIEST = 1000.0
+_LEAST_SHARE = 0.2  # of the smaller of a raw and a plainly shrunken positive estimate
+# A gamma distribution with a smaller shape piles up at zero, and its intervals collapse.
+_LEAST_SHAPE = 0.5
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class PaperRule(Rule):
     epsilon: float
     match_mgf: bool
     fallback: Rule  # for units where the polynomial score has blown up
-    noisiest: float = np.inf  # units noisier than this, by `noisiness`, go to the fallback too
+    noisiest: float = np.inf  # units noisier than this, by `_noisiness`, go to the fallback too
 
     def base(self, family: Family, units: Units) -> Mixture:
         return family.flat(units)
@@ -63,19 +63,19 @@ class PaperRule(Rule):
 
     def moments(self, family: Family, units: Units, psi: Array) -> tuple[Moments, Array]:
         """Tweedie's moments for coefficients of shape (J, 1) or (J, n), and where they blew up."""
-        served = noisiness(family, units) <= self.noisiest
+        served = _noisiness(family, units) <= self.noisiest
         z, w = self.design(family, units)
         score, slope = (served * dot(psi, side) for side in (z, w))
         free = tweedie(family).moved(units, moments_of(family.flat(units)), score, slope)
         safe = self.fallback.without_error().base(family, units)
-        guarded = ~served | blown_up(family, units, free, safe)
+        guarded = ~served | _blown_up(family, units, free, safe)
         return Moments(*np.where(guarded, moments_of(safe), free)), guarded
 
     def estimate(self, family: Family, units: Units) -> Estimate:
         (mean, variance), guarded = self.moments(family, units, self.coefficients[:, None])
         floor = self.epsilon * family.sampling_variance(mean, units.noise)
         if not family.link.signed:
-            floor = np.minimum(floor, mean**2 / LEAST_SHAPE)
+            floor = np.minimum(floor, mean**2 / _LEAST_SHAPE)
         floored = (variance < floor) & ~guarded
         reference = family.mixture.single(mean[~guarded], np.maximum(variance, floor)[~guarded])
         fitted = family.report(reference)
@@ -120,10 +120,10 @@ def fit(
             raise OptionError(
                 f"method='paper' has no basis for {term.name}. Use plain terms, or the default."
             )
-    family, noisiest = training.family, noise_limit(training)
+    family, noisiest = training.family, _noise_limit(training)
     fallback, converged = straight_line_rule(training)
     scored = training.pilot  # every method's risk is of the same rows, so that they compare
-    training = training.subset(lambda units: noisiness(family, units) <= noisiest)
+    training = training.subset(lambda units: _noisiness(family, units) <= noisiest)
     pilot, layout = training.pilot, lay_out(training, *sizes)
     z, _, weight = tweedie(family).published_matching(pilot, layout.design.basis(family, pilot), a)
     # Dividing by this frees λ from the units of y and of its variance.
@@ -143,7 +143,7 @@ def fit(
     cov = inverse @ np.atleast_2d(np.cov(gradients)) @ inverse * rows
     rule = PaperRule(design, layout.labels, psi, epsilon, match_mgf, fallback, noisiest)
     losses = _held_out_losses(family, scored, rule, best.path.held_out_solutions(best.penalty))
-    warn_of_failure(training, lambda units: rule.moments(family, units, psi[:, None]), losses)
+    _warn_of_failure(training, lambda units: rule.moments(family, units, psi[:, None]), losses)
     details = {
         "Bandwidth h": f"{design.bandwidth:g}",
         "Penalty λ": f"{best.penalty / len(pilot):.3g}",
@@ -158,7 +158,7 @@ def _held_out_losses(
     family: Family, scored: Units, rule: PaperRule, held_out: Array
 ) -> tuple[Array, Array]:
     # `held_out` has a column for each served row. The others go to the fallback, whatever their ψ.
-    columns, parts = np.cumsum(noisiness(family, scored) <= rule.noisiest) - 1, []
+    columns, parts = np.cumsum(_noisiness(family, scored) <= rule.noisiest) - 1, []
     for chunk, units in enumerate(scored.blocks(CHUNK_ROWS)):
         psi = held_out[:, columns[chunk * CHUNK_ROWS : (chunk + 1) * CHUNK_ROWS]]
 
@@ -177,3 +177,65 @@ def _effects(training: Training, layout: Layout, edf: Array) -> tuple[Effect, ..
         for index, name in names.items()
         if index in layout.owners
     )
+
+
+# Where the published score cannot be believed
+
+
+def _blown_up(family: Family, units: Units, moments: Moments, safe: Mixture) -> Array:
+    """Whether an estimate lies far outside the span of the raw one and a plain shrunken one."""
+    invalid = moments.mean <= family.link.lowest
+    mean = np.where(invalid, safe.mean, moments.mean)
+    value = family.report(family.mixture.single(mean, safe.variance)).mean
+    shrunk, raw = family.report(safe), family.estimate(units)
+    variance = np.minimum(family.sampling_variance(shrunk.mean, units.noise), 4 * shrunk.variance)
+    beyond = np.maximum(np.minimum(raw, shrunk.mean) - value, value - np.maximum(raw, shrunk.mean))
+    widest = _LARGEST_VARIANCE * family.sampling_variance(mean, units.noise)
+    blown = invalid | (np.abs(moments.variance) > widest)
+    if not family.link.signed:
+        least = np.where(raw > 0, np.minimum(raw, shrunk.mean), shrunk.mean)
+        blown |= (value < _LEAST_SHARE * least) | (moments.variance > mean**2 / _LEAST_SHAPE)
+    return blown | (beyond > _GUARD_MARGIN * np.sqrt(variance))
+
+
+def _noisiness(family: Family, units: Units) -> Array:
+    return family.sampling_variance(1.0, units.noise)
+
+
+def _noise_limit(training: Training) -> float:
+    family, screen = training.family, training.screen
+    signal = screen.scale**2
+    if not family.link.signed:  # the prior's variance at a typical value, as `_noisiness` has it
+        typical, one = np.exp(screen.centre), np.ones(1)
+        ratio = family.sampling_variance(1.0, one) / family.sampling_variance(typical, one)
+        signal *= typical**2 * ratio[0]
+    return _NOISIEST * (float(np.median(_noisiness(family, training.pilot))) + signal)
+
+
+def _warn_of_failure(
+    training: Training,
+    guarded_moments: Callable[[Units], tuple[Moments, Array]],
+    losses: tuple[Array, Array],
+) -> None:
+    def warn(fault: str) -> None:
+        training.warn("paper_failed", f"method='paper' {fault}. Use the default method.")
+
+    risk, error = risk_ratio(*losses)
+    if risk - 2 * error > 1:
+        warn(f"is estimated to be worse than no shrinkage here (risk {risk:.3g})")
+    pilot = training.pilot
+    parts = [guarded_moments(units) for units in pilot.blocks(CHUNK_ROWS)]
+    if (share := np.concatenate([guarded for _, guarded in parts]).mean()) > 0.5:
+        warn(f"broke down for {share:.0%} of the rows, which got a parametric estimate instead")
+    means = np.concatenate([moments.mean for moments, _ in parts])
+    if training.family.is_gaussian and means.var() > 1.1 * pilot.y.var() > 0:
+        warn("spreads the estimates out here, as it does when the stated variances are too large")
+    if training.family.discrete:
+        # Under any prior, the posterior means account for the cases that were seen.
+        seen = pilot.y.sum()
+        fitted = means @ pilot.noise
+        if abs(fitted - seen) > max(0.25 * seen, 4 * np.sqrt(seen + 1)):
+            warn(
+                f"is biased at counts this small: its rates imply {fitted:,.0f} cases where "
+                f"{seen:,.0f} were seen"
+            )

@@ -74,10 +74,8 @@ class ScoreSeries(NamedTuple):
         return out
 
 
-ROUGH, FINE = (
-    ScoreSeries(0.5, 2, 4),
-    ScoreSeries(4.0, 6, 8),
-)  # within about 1e-3 and 1e-7 where it counts
+ROUGH = ScoreSeries(0.5, 2, 4)  # within about 1e-3 where it counts
+FINE = ScoreSeries(4.0, 6, 8)  # and within 1e-7
 
 
 def score(w: Array, short: Array, coefficients: list[Array]) -> Array:

@@ -38,12 +38,12 @@ block. β maximises
 
     Σᵢ log f(yᵢ | xᵢ)  −  ½ (β − β₀)ᵀ S (β − β₀)  +  log h(β)  −  ½ log |Hₘ + Sₘ|
 
-| Term | Meaning                                                  | File                     |
-|------|----------------------------------------------------------|--------------------------|
-| f    | The components' likelihoods and weights                  | `evidence.py`            |
-| S    | A penalty for each term, whose variance the data choose  | `_regression/penalty.py` |
-| h    | A few pseudo-observations of the typical m, τ, π and c₀  | `_fitting/weak_prior.py` |
-| Hₘ   | The information on m, which is integrated out as in REML | `_fitting/likelihood.py` |
+| Term | Meaning                                           | File                            |
+|------|---------------------------------------------------|---------------------------------|
+| f    | The components' likelihoods and weights           | `evidence.py`                   |
+| S    | A penalty for each term, with a learnt variance   | `_regression/penalty.py`        |
+| h    | Pseudo-observations of the typical m, τ, π and c₀ | `_fitting/coefficient_prior.py` |
+| Hₘ   | The information on m, integrated out as in REML   | `_fitting/likelihood.py`        |
 
 A row's weight in Hₘ is 1 / (Σₖ rₖ sₖ)², for posterior weights rₖ and marginal sds sₖ. Unlike the
 observed information, that is never negative.

@@ -12,9 +12,7 @@ SLAB_SDS = np.array([30.0])
 # Without more shape, a very wide gamma is a spike at zero: a rate of none, or an endless variance.
 # A beta's is also the least shape that a prior can have, and U-shaped rates reach 0.1.
 EXTRA_SHAPE = {"poisson": 0.25, "gamma": 1.0, "binomial": 0.02}
-SPREAD_TIMES_SHAPE = (
-    2.0  # the most that the extra shape may be, times the robust variance of the links
-)
+SPREAD_TIMES_SHAPE = 2.0  # the limit on that shape times the robust variance of the links
 # Beside a null it is larger in each, so that even the widest has a fair share on each side.
 NULL_EXTRA_SHAPE = 0.25
 # Where the ends lie, from m on the link scale: at a rate of nearly zero, at a variance 100 times as

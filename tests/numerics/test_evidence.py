@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from cfmodel._numerics.beta_binomial import BetaEvidence, beta_cdf, quick_beta_cdf
-from cfmodel._numerics.gamma_prior import GammaEvidence
-from cfmodel._numerics.log_gamma import Rising
+from cfmodel._numerics.log_gamma import GammaEvidence, Rising
 
 SHAPES = np.geomspace(1e-40, 1e80, 481)
 

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 from cfmodel._base.report import quadratic_p_value, risk_ratio
 from cfmodel._numerics import radial
-from cfmodel._numerics.gamma_prior import GammaEvidence
+from cfmodel._numerics.log_gamma import GammaEvidence
 from cfmodel._numerics.special import (
     invert_symmetric,
     log_gamma_remainder,

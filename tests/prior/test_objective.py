@@ -12,10 +12,9 @@ from scipy import special, stats
 
 from cfmodel._base.units import Units
 from cfmodel._families import get_family
-from cfmodel._fitting.coefficient_prior import initial_penalty
+from cfmodel._fitting.coefficient_prior import WeakPrior, initial_penalty
+from cfmodel._fitting.likelihood import in_chunks, on_chunks
 from cfmodel._fitting.objective import objective
-from cfmodel._fitting.passes import in_chunks, on_chunks
-from cfmodel._fitting.weak_prior import WeakPrior
 from cfmodel._prior.model import ONE_CONJUGATE, POINT, SPIKE, Components, PriorModel
 from cfmodel._regression.features import Features, Inputs, LinearBlock
 from cfmodel._regression.groups import GroupBlock

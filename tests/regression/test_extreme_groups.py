@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import cfmodel as cf
-from cfmodel._fitting.weak_prior import WeakPrior
+from cfmodel._fitting.coefficient_prior import WeakPrior
 
 FORMULA = "y ~ s(g, bs='re') | n"
 

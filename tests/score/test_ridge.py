@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from cfmodel._score.ridge import RidgePath, ridge_inverse
+from cfmodel._score.hyvarinen import RidgePath, ridge_inverse
 
 
 def solve(z, w, penalty):
