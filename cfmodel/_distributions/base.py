@@ -26,19 +26,19 @@ class Distribution(ABC):
         """P(θ ≥ at), computed directly so that small values keep their precision."""
 
     @abstractmethod
-    def quantile(self, level: Array) -> Array:
-        """The inverse of `cdf`, for levels strictly between 0 and 1."""
+    def quantile(self, level: Array, precise: bool = True) -> Array:
+        """The inverse of `cdf`, at levels strictly between 0 and 1 of shape (n,) or (any, n).
+
+        Unless `precise`, far quantiles may have only two or three digits.
+        """
 
     def tails(self, at: Array) -> tuple[Array, Array]:
         """`cdf` and `sf`, which may be quicker together."""
         return self.cdf(at), self.sf(at)
 
     def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        """Every unit's quantile at each level; shape (levels, n).
-
-        Unless `precise`, far quantiles may have only two or three digits.
-        """
-        return np.array([self.quantile(np.full(len(self.mean), level)) for level in levels])
+        """Every unit's quantile at each level; shape (levels, n)."""
+        return self.quantile(np.repeat(levels[:, None], len(self.mean), axis=1), precise)
 
     def atom(self, at: Array) -> Array:
         """P(θ = at)."""
@@ -46,8 +46,7 @@ class Distribution(ABC):
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Draws of shape (n, size)."""
-        levels = rng.uniform(1e-16, 1, (size, len(self.mean)))
-        return np.column_stack([self.quantile(level) for level in levels])
+        return self.quantile(rng.uniform(1e-16, 1, (size, len(self.mean)))).T
 
 
 class Point(Distribution):
@@ -65,8 +64,8 @@ class Point(Distribution):
     def atom(self, at: Array) -> Array:
         return (self.mean == at).astype(float)
 
-    def quantile(self, level: Array) -> Array:
-        return self.mean
+    def quantile(self, level: Array, precise: bool = True) -> Array:
+        return np.broadcast_to(self.mean, level.shape)
 
 
 class Unknown(Distribution):
@@ -82,54 +81,83 @@ class Unknown(Distribution):
     def sf(self, at: Array) -> Array:
         return 1 - self.cdf(at)
 
-    def quantile(self, level: Array) -> Array:
+    def quantile(self, level: Array, precise: bool = True) -> Array:
         return np.select([level < 0.5, level > 0.5], [self.lowest, self.highest], self.mean)
 
 
-class Reciprocal(Distribution):
+class Monotone(Distribution):
+    """A monotone function of a θ that has the distribution `inner`."""
+
+    def __init__(self, inner: Distribution, rising: Array | bool) -> None:
+        self.inner, self.components, self._rising = inner, inner.components, rising
+
+    @abstractmethod
+    def _forward(self, value: Array) -> Array: ...
+
+    @abstractmethod
+    def _inverse(self, at: Array) -> Array: ...
+
+    def cdf(self, at: Array) -> Array:
+        return self._tail(self._inverse(at), self._rising)
+
+    def sf(self, at: Array) -> Array:
+        return self._tail(self._inverse(at), np.logical_not(self._rising))
+
+    def _tail(self, value: Array, lower: Array | bool) -> Array:
+        if np.ndim(lower):
+            return np.where(lower, *self.inner.tails(value))
+        return self.inner.cdf(value) if lower else self.inner.sf(value)
+
+    def tails(self, at: Array) -> tuple[Array, Array]:
+        below, above = self.inner.tails(self._inverse(at))
+        return np.where(self._rising, below, above), np.where(self._rising, above, below)
+
+    def atom(self, at: Array) -> Array:
+        return self.inner.atom(self._inverse(at))
+
+    def quantile(self, level: Array, precise: bool = True) -> Array:
+        level = np.where(self._rising, level, np.minimum(1 - level, 1 - 2e-16))
+        return self._forward(self.inner.quantile(level, precise))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return self._forward(self.inner.sample(size, rng).T).T
+
+
+class Reciprocal(Monotone):
     """1/θ for a positive θ, centred on 1/E[θ], which exists even where E[1/θ] does not."""
 
     def __init__(self, inner: Distribution, null: Array | None = None) -> None:
         """`null` is the place of a point mass, which two divisions could move by a last digit."""
-        self.inner, self.components, self._null = inner, inner.components, null
-        self.mean = 1 / inner.mean
+        super().__init__(inner, False)
+        self.mean, self._null = 1 / inner.mean, null
         self.variance = inner.variance * self.mean**2 * self.mean**2
 
-    def cdf(self, at: Array) -> Array:
-        return self.inner.sf(_invert(at))
-
-    def sf(self, at: Array) -> Array:
-        return self.inner.cdf(_invert(at))
-
-    def tails(self, at: Array) -> tuple[Array, Array]:
-        return self.inner.tails(_invert(at))[::-1]
-
-    def atom(self, at: Array) -> Array:
-        return self.inner.atom(_invert(at))
-
-    def quantile(self, level: Array) -> Array:
-        return self._inverted(self.inner.quantile(np.minimum(1 - level, 1 - 2e-16)))
-
-    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return self._inverted(
-            self.inner.quantiles(np.minimum(1 - levels, 1 - 2e-16), precise=precise)
-        )
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return self._inverted(self.inner.sample(size, rng).T).T
-
-    def _inverted(self, values: Array) -> Array:
+    def _forward(self, value: Array) -> Array:
         if self._null is None:
-            return _invert(values)
-        return np.where(values == _invert(self._null), self._null, _invert(values))
+            return self._inverse(value)
+        return np.where(value == self._inverse(self._null), self._null, self._inverse(value))
+
+    def _inverse(self, at: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / np.maximum(at, 0.0)
 
 
-def _invert(value: Array) -> Array:
-    with np.errstate(divide="ignore", over="ignore"):
-        return 1 / np.maximum(value, 0.0)
+class Scaled(Monotone):
+    """`origin` + `weight` · (θ - `centre`), in this form so that a point mass stays exact."""
+
+    def __init__(self, inner: Distribution, centre: Array, weight: Array, origin: Array) -> None:
+        super().__init__(inner, weight > 0)
+        self._centre, self._weight, self._origin = centre, weight, origin
+        self.mean, self.variance = self._forward(inner.mean), weight**2 * inner.variance
+
+    def _forward(self, value: Array) -> Array:
+        return self._origin + self._weight * (value - self._centre)
+
+    def _inverse(self, at: Array) -> Array:
+        return self._centre + (at - self._origin) / self._weight
 
 
-class Compared(Distribution):
+class Compared(Monotone):
     """θ - `to`, or θ / `to` if `ratio`, for a θ that may have a point mass at `null`.
 
     Rounding must not move that mass, least of all to one side of `origin`.
@@ -138,40 +166,23 @@ class Compared(Distribution):
     def __init__(
         self, inner: Distribution, to: Array, ratio: bool, null: Array, origin: Array
     ) -> None:
-        self.inner, self.components, self._to, self._null = inner, inner.components, to, null
-        self._forward: np.ufunc = np.divide if ratio else np.subtract
-        self._back: np.ufunc = np.multiply if ratio else np.add
+        super().__init__(inner, True)
+        self._to, self._ratio, self._null = to, ratio, null
         self.variance = inner.variance / to**2 if ratio else inner.variance
-        moved, sd = self._forward(null, to), np.nan_to_num(np.sqrt(self.variance), posinf=0)
+        moved = null / to if ratio else null - to
+        sd = np.nan_to_num(np.sqrt(self.variance), posinf=0)
         rounding = 1e-10 * sd + 1e-14 * np.abs(moved if ratio else to)
         self._moved_null = np.where(np.abs(moved - origin) <= rounding, origin, moved)
-        self.mean = self._outward(inner.mean)
+        self.mean = self._forward(inner.mean)
 
-    def _outward(self, value: Array) -> Array:
-        return np.where(value == self._null, self._moved_null, self._forward(value, self._to))
+    def _forward(self, value: Array) -> Array:
+        compared = value / self._to if self._ratio else value - self._to
+        return np.where(value == self._null, self._moved_null, compared)
 
-    def _inward(self, at: Array) -> Array:
+    def _inverse(self, at: Array) -> Array:
         exact = (self.variance == 0) & (at == self.mean)
-        value = np.where(exact, self.inner.mean, self._back(at, self._to))
+        value = np.where(exact, self.inner.mean, at * self._to if self._ratio else at + self._to)
         return np.where(at == self._moved_null, self._null, value)
-
-    def cdf(self, at: Array) -> Array:
-        return self.inner.cdf(self._inward(at))
-
-    def sf(self, at: Array) -> Array:
-        return self.inner.sf(self._inward(at))
-
-    def tails(self, at: Array) -> tuple[Array, Array]:
-        return self.inner.tails(self._inward(at))
-
-    def atom(self, at: Array) -> Array:
-        return self.inner.atom(self._inward(at))
-
-    def quantile(self, level: Array) -> Array:
-        return self._outward(self.inner.quantile(level))
-
-    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return self._outward(self.inner.quantiles(levels, precise=precise))
 
 
 class Patchwork(Distribution):
@@ -197,15 +208,14 @@ class Patchwork(Distribution):
     def atom(self, at: Array) -> Array:
         return self._gather(lambda rows, part: part.atom(at[rows]))
 
-    def quantile(self, level: Array) -> Array:
-        return self._gather(lambda rows, part: part.quantile(level[rows]))
+    def quantile(self, level: Array, precise: bool = True) -> Array:
+        return self._gather(
+            lambda rows, part: part.quantile(level[..., rows], precise).T, *level.shape[:-1]
+        ).T
 
     def tails(self, at: Array) -> tuple[Array, Array]:
         below, above = self._gather(lambda rows, part: np.transpose(part.tails(at[rows])), 2).T
         return below, above
-
-    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return self._gather(lambda _, p: p.quantiles(levels, precise=precise).T, len(levels)).T
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return self._gather(lambda _, part: part.sample(size, rng), size)
@@ -226,7 +236,7 @@ class ExactLimits(Distribution):
     def atom(self, at: Array) -> Array:
         return np.minimum(np.maximum(self.lower.atom(at), self.upper.atom(at)), 0.5)
 
-    def quantile(self, level: Array) -> Array:
+    def quantile(self, level: Array, precise: bool = True) -> Array:
         limit = np.where(level < 0.5, self.lower.quantile(level), self.upper.quantile(level))
         return np.where(level == 0.5, self.mean, limit)
 

@@ -129,7 +129,8 @@ def at_scores(
     size = scores.shape[1]
     if size <= _FEW_DRAWS or (size < _AMPLE_POOL and 3 / size > 0.05 * (1 - closest**2)):
         levels = np.clip(cdf(scores.T[:count]), 1e-16, 1 - 2e-16)
-        return np.column_stack([distribution.quantile(level) for level in levels])
+        batches = np.split(levels, range(_FEW_DRAWS, count, _FEW_DRAWS))  # which bounds the memory
+        return np.vstack([*map(distribution.quantile, batches)]).T
     pool = np.sort(distribution.sample(size, rng), axis=1)
     draws = np.empty_like(pool)
     np.put_along_axis(draws, np.argsort(scores, axis=1), pool, axis=1)

@@ -1,4 +1,4 @@
-"""Finite mixtures of normal or gamma distributions, given by their components' two moments."""
+"""Finite mixtures of normal, gamma or beta distributions, given by their components' moments."""
 
 from __future__ import annotations
 
@@ -12,27 +12,25 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 from cfmodel._distributions.quantiles import UNDERFLOW, Columns, NormalCurves, SkewCurves
+from cfmodel._numerics.beta_binomial import beta_cdf, quick_beta_cdf
 from cfmodel._numerics.special import dot, normalise
 
 
 class Invertible(Distribution):
     """A distribution whose quantiles are roots, found for all the units and levels at once."""
 
-    def quantile(self, level: Array) -> Array:
-        return self._quantiles(level[None], True)[0]
+    def quantile(self, level: Array, precise: bool = True) -> Array:
+        units = np.broadcast_to(np.arange(len(self.mean)), level.shape).ravel()
+        return self.solve(units, level.ravel(), 1.0, precise).reshape(level.shape)
 
-    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return self._quantiles(np.repeat(levels[:, None], len(self.mean), axis=1), precise)
-
-    def _quantiles(self, levels: Array, precise: bool) -> Array:
-        """For levels of shape (any, n)."""
-        units, flat = np.tile(np.arange(len(self.mean)), len(levels)), levels.ravel()
-        tail, sign = np.minimum(flat, 1 - flat), np.where(flat > 0.5, -1.0, 1.0)
-        return self.solve(units, tail, sign, precise).reshape(levels.shape)
+    def solve(self, units: Array, mass: Array, sign: Array | float, precise: bool) -> Array:
+        """These units' values with this much mass below, or above where `sign` is -1."""
+        tail = np.maximum(np.minimum(mass, 1 - mass), 1e-300)
+        return self._solve_tail(units, tail, np.where(mass > 0.5, -sign, sign), precise)
 
     @abstractmethod
-    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
-        """These units' values with this much mass below, or above where `sign` is -1."""
+    def _solve_tail(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+        """As `solve`, for a mass of at most a half."""
 
 
 class Mixture(Invertible):
@@ -58,10 +56,10 @@ class Mixture(Invertible):
     @abstractmethod
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
 
-    def _quantiles(self, levels: Array, precise: bool) -> Array:
+    def quantile(self, level: Array, precise: bool = True) -> Array:
         if len(self.weights) == 1:
-            return self._single_quantiles(levels)
-        return super()._quantiles(levels, precise)
+            return self._single_quantiles(level).reshape(level.shape)
+        return super().quantile(level, precise)
 
     @abstractmethod
     def _single_quantiles(self, levels: Array) -> Array: ...
@@ -140,7 +138,7 @@ class NormalMixture(Mixture):
     def _single_quantiles(self, levels: Array) -> Array:
         return self.mean + np.sqrt(self.variance) * special.ndtri(levels)
 
-    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+    def _solve_tail(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         weights, means, sds = self._normals
         if not self._atoms:
             sd = np.sqrt(self.variance)
@@ -157,19 +155,12 @@ class NormalMixture(Mixture):
         total = weights.sum(axis=0)
         if len(rows := np.flatnonzero(np.isnan(out))):
             shares = np.divide(weights, total, out=np.ones_like(weights), where=total > 0)
-            normals, share = (
-                NormalMixture(shares, means, sds * sds),
-                left[rows] / total[units[rows]],
-            )
-            tail, flip = (
-                np.maximum(np.minimum(share, 1 - share), 1e-300),
-                np.where(share > 0.5, -1, 1),
-            )
-            out[rows] = normals.solve(units[rows], tail, sign[rows] * flip, precise)
+            normals, units = NormalMixture(shares, means, sds * sds), units[rows]
+            out[rows] = normals.solve(units, left[rows] / total[units], sign[rows], precise)
         return out
 
     def log_mgf(self, t: complex) -> Array:
-        return log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
+        return _log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.normal(means, np.sqrt(variances))
@@ -195,7 +186,7 @@ class GammaMixture(Mixture):
     def _single_quantiles(self, levels: Array) -> Array:
         return special.gammaincinv(self.shapes, levels) / self.rates
 
-    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+    def _solve_tail(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         sides = [(self.shapes, self.means)]
         curves = SkewCurves(self.weights, sides, np.sqrt(self.variance), gamma_tails)
         root = curves.solve(units, tail, sign, precise)
@@ -203,23 +194,53 @@ class GammaMixture(Mixture):
 
     def log_power_moment(self, t: complex) -> Array:
         """log E[θ^t]."""
-        shifted = self.shapes + t
-        exists = np.real(shifted) > 0
-        rising = special.loggamma(np.where(exists, shifted, 1)) - special.gammaln(self.shapes)
-        large = self.shapes > 1e5 * (1 + abs(t))
-        series = t * np.log(self.shapes) + t * (t - 1) / (2 * self.shapes)
-        terms = np.where(large, series, rising) - t * np.log(self.rates)
-        return np.where(exists.all(axis=0), log_dot(self.weights, terms), np.inf)
+        exists = np.real(self.shapes + t) > 0
+        terms = _log_rising(self.shapes, np.where(exists, t, 0)) - t * np.log(self.rates)
+        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
 
     def log_laplace(self, t: complex) -> Array:
         """log E[exp(-tθ)]."""
         ratio = t / self.rates
         exists = np.real(ratio) > -1
         terms = -self.shapes * special.log1p(np.where(exists, ratio, 0))
-        return np.where(exists.all(axis=0), log_dot(self.weights, terms), np.inf)
+        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
         return rng.gamma(means**2 / variances, variances / means)
+
+
+class BetaMixture(Mixture):
+    @cached_property
+    def shapes(self) -> tuple[Array, Array]:
+        return beta_shapes(self.means, self.variances)
+
+    def cdf(self, at: Array) -> Array:
+        a, b = self.shapes
+        return np.minimum(dot(self.weights, beta_cdf(a, b, special.logit(np.clip(at, 0, 1)))), 1)
+
+    def sf(self, at: Array) -> Array:
+        a, b = self.shapes
+        return np.minimum(dot(self.weights, beta_cdf(b, a, -special.logit(np.clip(at, 0, 1)))), 1)
+
+    def _single_quantiles(self, levels: Array) -> Array:
+        return special.betaincinv(*self.shapes, levels)
+
+    def _solve_tail(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+        sides = list(zip(self.shapes, (self.means, 1 - self.means), strict=True))
+        curves = SkewCurves(self.weights, sides, np.sqrt(self.variance), _beta_tails)
+        root = curves.solve(units, tail, sign, precise)
+        centre = np.log(self.mean / dot(self.weights, sides[1][1]))
+        return np.where(root < UNDERFLOW, 0, special.expit(centre[units] + root))
+
+    def log_odds_moment(self, t: complex) -> Array:
+        """log E[(θ / (1 - θ))^t]."""
+        a, b = self.shapes
+        exists = (np.real(a + t) > 0) & (np.real(b - t) > 0)
+        terms = _log_rising(a, np.where(exists, t, 0)) + _log_rising(b, np.where(exists, -t, 0))
+        return np.where(exists.all(axis=0), _log_dot(self.weights, terms), np.inf)
+
+    def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
+        return rng.beta(*beta_shapes(means, variances))
 
 
 def gamma_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
@@ -232,7 +253,33 @@ def gamma_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
     return np.where(upper & ~direct, 1 - out, out)
 
 
-def log_dot(weights: Array, log_values: Array) -> Array:
+def beta_moments(a: Array, b: Array) -> tuple[Array, Array]:
+    """The mean and variance. The mean stays below 1, so that the shapes can be recovered."""
+    size = a + b
+    mean = np.minimum(a / size, 1 - 2e-16)
+    return mean, mean * (1 - mean) / (size + 1)
+
+
+def beta_shapes(mean: Array, variance: Array) -> tuple[Array, Array]:
+    size = np.maximum(mean * (1 - mean) / variance - 1, 1e-16)
+    return mean * size, (1 - mean) * size
+
+
+def _beta_tails(shapes: Columns, ratios: Columns, upper: Array) -> Array:
+    (a, b), logit = shapes, np.log(ratios[0] * shapes[0]) - np.log(ratios[1] * shapes[1])
+    return quick_beta_cdf(
+        np.where(upper, b, a), np.where(upper, a, b), np.where(upper, -logit, logit)
+    )
+
+
+def _log_rising(shape: Array, t: Array) -> Array:
+    """log Γ(shape + t) - log Γ(shape)."""
+    series = t * np.log(shape) + t * (t - 1) / (2 * shape)
+    direct = special.loggamma(shape + t) - special.gammaln(shape)
+    return np.where(shape > 1e5 * (1 + np.abs(t)), series, direct)
+
+
+def _log_dot(weights: Array, log_values: Array) -> Array:
     with np.errstate(divide="ignore"):
         shares, log_total = normalise(np.log(weights) + np.real(log_values))
         if np.iscomplexobj(log_values):

@@ -56,7 +56,7 @@ class WithNull(Invertible):
         is_null = rng.uniform(size=(len(self._mass), size)) < self._mass[:, None]
         return np.where(is_null, self._null[:, None], self._real.sample(size, rng))
 
-    def solve(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
+    def _solve_tail(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         below, above = self._sides
         before, mass = np.where(sign > 0, below[units], above[units]), self._mass[units]
         out, passed = self._null[units], tail > before + mass
@@ -83,7 +83,7 @@ class WithNull(Invertible):
     ) -> Array:
         """As `solve`, with the point mass left out. The roots lie on this `side` of the null."""
         share = tail / self._weights.sum(axis=0)[units]
-        return _at_any_level(self._real, units, share, sign, precise)
+        return self._real.solve(units, share, sign, precise)
 
 
 class WithSides(WithNull):
@@ -98,7 +98,7 @@ class WithSides(WithNull):
         super().__init__(kind, whole.point, mass, *stacked)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return self._quantiles(rng.uniform(1e-16, 1, (size, len(self._mass))), True).T
+        return Invertible.sample(self, size, rng)
 
     @cached_property
     def _sides(self) -> tuple[Array, Array]:
@@ -146,7 +146,7 @@ class WithSides(WithNull):
         if len(rows := np.flatnonzero(~slight)):
             mixture = self._kind(shares, whole.means[:, distinct], whole.variances[:, distinct])
             level = outer[rows] * np.exp(-log_total[places[rows]])
-            out[rows] = _at_any_level(mixture, places[rows], level, np.full(len(rows), -side), True)
+            out[rows] = mixture.solve(places[rows], level, -float(side), True)
         if slight.any():
             out[slight] = self._bisect(side, units[slight], outer[slight])
         return out
@@ -161,11 +161,3 @@ class WithSides(WithNull):
             short = self._beyond(side, units, null + side * np.exp(middle)) > outer
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return null + side * np.exp(low)
-
-
-def _at_any_level(
-    mixture: Mixture, units: Array, level: Array, sign: Array, precise: bool
-) -> Array:
-    """`solve`, for a tail that may hold more than half."""
-    tail = np.maximum(np.minimum(level, 1 - level), 1e-300)
-    return mixture.solve(units, tail, np.where(level > 0.5, -1.0, 1.0) * sign, precise)

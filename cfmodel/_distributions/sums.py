@@ -180,55 +180,12 @@ class Tabulated(Distribution):
     def atom(self, at: Array) -> Array:
         return self._shape[0] * (at == self._origin)
 
-    def quantile(self, level: Array) -> Array:
-        return self._at_levels(level[None])[0]
-
-    def quantiles(self, levels: Array, *, precise: bool = True) -> Array:
-        return self._at_levels(levels[:, None])
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return self._at_levels(rng.uniform(1e-16, 1, (size, len(self.mean)))).T
-
-    def _at_levels(self, levels: Array) -> Array:
+    def quantile(self, level: Array, precise: bool = True) -> Array:
         mass, values = self._shape
         before = (1 - mass) * special.ndtr(self._score(self._origin))
-        inner = np.where(levels <= before, levels, levels - mass) / np.maximum(1 - mass, 1e-300)
+        inner = np.where(level <= before, level, level - mass) / np.maximum(1 - mass, 1e-300)
         scores = special.ndtri(np.clip(inner, 1e-300, 1 - 2e-16))
-        gaps = interpolate(values, _place(scores, SUM_SCORES).T).T
-        gaps[(before < levels) & (levels <= before + mass)] = 0
+        places = np.atleast_2d(_place(scores, SUM_SCORES))
+        gaps = interpolate(values, places.T).T.reshape(level.shape)
+        gaps[(before < level) & (level <= before + mass)] = 0
         return np.clip(self._origin + gaps, self._lowest, self._highest)
-
-
-class Scaled(Distribution):
-    """`origin` + `weight` · (θ - `centre`), in this form so that a point mass stays exact."""
-
-    def __init__(self, inner: Distribution, centre: Array, weight: Array, origin: Array) -> None:
-        self._inner, self._centre, self._weight, self._origin = inner, centre, weight, origin
-        self.mean, self.variance = self._outward(inner.mean), weight**2 * inner.variance
-        self.components = inner.components
-
-    def _outward(self, value: Array) -> Array:
-        return self._origin + self._weight * (value - self._centre)
-
-    def _inward(self, at: Array) -> Array:
-        return self._centre + (at - self._origin) / self._weight
-
-    def tails(self, at: Array) -> tuple[Array, Array]:
-        (below, above), rising = self._inner.tails(self._inward(at)), self._weight > 0
-        return np.where(rising, below, above), np.where(rising, above, below)
-
-    def cdf(self, at: Array) -> Array:
-        return self.tails(at)[0]
-
-    def sf(self, at: Array) -> Array:
-        return self.tails(at)[1]
-
-    def atom(self, at: Array) -> Array:
-        return self._inner.atom(self._inward(at))
-
-    def quantile(self, level: Array) -> Array:
-        level = np.where(self._weight > 0, level, np.minimum(1 - level, 1 - 2e-16))
-        return self._outward(self._inner.quantile(level))
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return self._outward(self._inner.sample(size, rng).T).T

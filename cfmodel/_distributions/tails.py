@@ -14,8 +14,14 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._distributions.beta import BetaMixture, beta_shapes
-from cfmodel._distributions.mixture import GammaMixture, Mixture, NormalMixture, gamma_tails
+from cfmodel._distributions.mixture import (
+    BetaMixture,
+    GammaMixture,
+    Mixture,
+    NormalMixture,
+    beta_shapes,
+    gamma_tails,
+)
 from cfmodel._numerics.beta_binomial import quick_beta_cdf
 from cfmodel._numerics.normal_scores import FINE, score
 from cfmodel._numerics.special import log_gamma_remainder

@@ -15,7 +15,7 @@ from scipy import special
 from cfmodel._base.links import LOGIT
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.base import Distribution, ExactLimits, or_end
-from cfmodel._distributions.beta import BetaMixture, beta_moments
+from cfmodel._distributions.mixture import BetaMixture, beta_moments
 from cfmodel._families.base import (
     LEAST_SPREAD,
     POINT_SPREAD,

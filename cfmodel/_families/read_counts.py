@@ -70,7 +70,7 @@ class _Unshrunk(Distribution):
     def sf(self, at: Array) -> Array:
         return self._likelihood.sf(at)
 
-    def quantile(self, level: Array) -> Array:
+    def quantile(self, level: Array, precise: bool = True) -> Array:
         return self._likelihood.quantile(level)
 
 

@@ -150,7 +150,7 @@ class _ScaledT(Distribution):
     def sf(self, at: Array) -> Array:
         return special.stdtr(self.df, (self.mean - at) / np.sqrt(self.variance))
 
-    def quantile(self, level: Array) -> Array:
+    def quantile(self, level: Array, precise: bool = True) -> Array:
         return self.mean + np.sqrt(self.variance) * special.stdtrit(self.df, level)
 
 

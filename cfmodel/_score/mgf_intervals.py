@@ -50,9 +50,9 @@ class MgfMatched(Distribution):
     def sf(self, at: Array) -> Array:
         return _mass_below(self.factors[::-1], self.reference.sf(at))
 
-    def quantile(self, level: Array) -> Array:
-        below, units = _mass_at_edges(self.factors), np.arange(len(level))
-        cell = (below[1:] <= level).sum(axis=0)
+    def quantile(self, level: Array, precise: bool = True) -> Array:
+        below, units = _mass_at_edges(self.factors), np.arange(len(self.mean))
+        cell = sum(edge <= level for edge in below[1:])
         inner = _LEVELS[cell] + (level - below[cell, units]) / self.factors[cell, units]
         return self.reference.quantile(np.clip(inner, 1e-300, 1 - 1e-16))
 

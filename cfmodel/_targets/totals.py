@@ -21,11 +21,10 @@ import pandas as pd
 from scipy import special
 
 from cfmodel._base.units import Array, Units, join_units
-from cfmodel._distributions.base import Distribution, Patchwork, Point
+from cfmodel._distributions.base import Distribution, Patchwork, Point, Scaled
 from cfmodel._distributions.sums import (
     SUM_SCORES,
     SUMMAND_SCORES,
-    Scaled,
     Summands,
     Tabulated,
     shapes_of_sums,

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from cfmodel._distributions.beta import BetaMixture
-from cfmodel._distributions.mixture import GammaMixture, NormalMixture
+from cfmodel._distributions.mixture import BetaMixture, GammaMixture, NormalMixture
 
 LEVELS = np.array([1e-100, 1e-12, 1e-4, 0.025, 0.3, 0.5, 0.7, 0.975, 1 - 1e-4, 1 - 1e-12])
 WEIGHTS, MEANS, VARIANCES = np.array([[0.6, 0.3, 0.1], [1.0, 2.0, 5.0], [0.05, 1.0, 4.0]])
