@@ -114,6 +114,10 @@ class Design:
         others = _columns_of(*self._for_prior, self.noise_variable, self.df_variable)
         return [name for name in _columns_of(self.response_variable) if name not in others]
 
+    def variables_of(self, term: str) -> list[Numeric | Factor]:
+        places = [place for each in self.products if each.term == term for place in each.variables]
+        return [self.variables[place] for place in dict.fromkeys(places)]
+
     def evaluate(
         self,
         frame: pd.DataFrame,

@@ -17,8 +17,7 @@ from cfmodel._fitting.correction import NO_CORRECTION, Average, fit_correction
 from cfmodel._fitting.inference import describe
 from cfmodel._fitting.integration import integrated
 from cfmodel._fitting.solve import SIDES, mixture_model, solve
-from cfmodel._methods.checks.shared_bias import warn_of_shared_bias
-from cfmodel._methods.checks.wrong_side import warn_of_wrong_side
+from cfmodel._methods.checks.calls import warn_of_shared_bias, warn_of_wrong_side
 from cfmodel._methods.prior_rule import PriorRule
 from cfmodel._methods.rule import Rule, held_out_loss, held_out_losses
 from cfmodel._prior.fitted import FittedPrior, PriorSample

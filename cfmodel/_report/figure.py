@@ -68,11 +68,11 @@ class Figure:
     positions: Array | None = None  # of the drawn rows in the table; unknown for Dask
 
 
-def dots(x: Array, y: Array, crowd: int | None = None, **style: Any) -> Layer:
+def dots(x: Array, y: Array, crowd: int | None = None, colour: Any = None, **style: Any) -> Layer:
     """Points that shrink and fade with the number of them in the figure."""
     root = np.sqrt((len(x) if crowd is None else crowd) + 1)
     own = {"size": np.sqrt(np.clip(22 / root, 0.2, 1.2)), "alpha": np.clip(40 / root, 0.5, 0.8)}
-    return Layer("points", {"x": x, "y": y}, **own | style)
+    return Layer("points", {"x": x, "y": y}, BLUE if colour is None else colour, **own | style)
 
 
 def line(x: Any, y: Any, **style: Any) -> Layer:

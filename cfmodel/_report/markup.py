@@ -65,27 +65,20 @@ class CfSummary(Summary):
         return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
 
     def as_latex(self) -> str:
-        # SimpleTable escapes only some of LaTeX's special characters, so the rows are set here.
-        parts = []
-        for title, rows, header in self._sections:
-            lines = [" & ".join(map(_latex, row)) + r" \\" for row in [header or [], *rows] if row]
-            body = [lines[0], r"\hline", *lines[1:]] if header else lines
-            table = [
-                rf"\begin{{tabular}}{{{_aligns(header)}}}",
-                r"\hline",
-                *body,
-                r"\hline",
-                r"\end{tabular}",
-            ]
-            parts.append(
-                "\n".join(
-                    [r"\begin{center}", rf"\textbf{{{_latex(title)}}}", "", *table, r"\end{center}"]
-                )
-            )
-        return "\n\n".join([*parts, *map(_latex, self._notes)])
+        return "\n\n".join([*map(_latex_table, self._sections), *map(_latex, self._notes)])
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+def _latex_table(section: Section) -> str:
+    """SimpleTable would escape only some of LaTeX's special characters."""
+    title, rows, header = section
+    lines = [" & ".join(map(_latex, row)) + r" \\" for row in [header or [], *rows] if row]
+    body = [r"\hline", lines[0], r"\hline", *lines[1:]] if header else [r"\hline", *lines]
+    table = [rf"\begin{{tabular}}{{{_aligns(header)}}}", *body, r"\hline", r"\end{tabular}"]
+    heading = rf"\textbf{{{_latex(title)}}}"
+    return "\n".join([r"\begin{center}", heading, "", *table, r"\end{center}"])
 
 
 def _latex(text: str) -> str:

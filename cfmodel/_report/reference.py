@@ -6,13 +6,16 @@ import numpy as np
 
 from cfmodel._base.options import number
 from cfmodel._base.units import Array, Sums, Units
-from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
 
-CONFIDENCE = 0.95
 # With fewer raw estimates than this share on one side of it, as for incomes, zero is no hypothesis.
 _LEAST_ON_EACH_SIDE = 0.02
+
+
+def given_reference(fit: Fit, given: float | None) -> float | None:
+    link = fit.family.link
+    return None if given is None else number("reference", given, link.lowest, link.highest)
 
 
 def reference_value(fit: Fit, table: Table, given: float | None = None) -> float | None:
@@ -20,12 +23,11 @@ def reference_value(fit: Fit, table: Table, given: float | None = None) -> float
 
     It is NaN if each unit has a null of its own.
     """
-    link = fit.family.link
     if given is not None:
-        return number("reference", given, link.lowest, link.highest)
+        return given_reference(fit, given)
     if isinstance(fit.rule.null, str):
         return np.nan
-    if fit.rule.null is not None or not link.signed:
+    if fit.rule.null is not None or not fit.family.link.signed:
         return fit.rule.null
     sides = table.total(_count_signs)
     return 0.0 if min(sides) > _LEAST_ON_EACH_SIDE * sum(sides) else None
@@ -43,8 +45,3 @@ def _count_signs(units: Units) -> Sums:
 
 def references(units: Units, reference: float) -> Array:
     return units.extra["null"] if np.isnan(reference) else np.full(len(units), reference)
-
-
-def wrong_side(posterior: Distribution, units: Units, reference: float) -> Array:
-    """The chance of not being above `reference`, and of not being below it; shape (2, n)."""
-    return np.array(posterior.tails(references(units, reference)))

@@ -12,7 +12,8 @@ import pandas as pd
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior
 from cfmodel._families.censored import Censored
-from cfmodel._methods.fit import Fit
+from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._report.figure import Figure, Layer
 from cfmodel._tables import Table
 from cfmodel.errors import OptionError
 
@@ -28,6 +29,9 @@ class PlottedCovariate(NamedTuple):
 
 @dataclass(frozen=True)
 class Shown:
+    """The units that a plot shows, with notes on those that it leaves out."""
+
+    fit: Fit
     table: Table
     frame: pd.DataFrame  # the table, or a sample of its rows
     origins: Array | None  # where those rows lie in the table; unknown for Dask
@@ -40,15 +44,34 @@ class Shown:
         """Where the units lie in the table."""
         return None if self.origins is None else self.origins[self.positions]
 
+    @property
+    def raw(self) -> Array:
+        return raw_estimates(self.fit.family, self.units)
+
+    @property
+    def regularised(self) -> Units:
+        """The units as the prior takes them."""
+        return self.fit.screen.regularised(self.fit.family, self.fit.prepared(self.units))
+
+    def noting(self, note: str) -> Shown:
+        return replace(self, notes=[*self.notes, note])
+
+    def without(self, rows: Array, why: str) -> Shown:
+        if not rows.any():
+            return self
+        positions, units = self.positions[~rows], self.units.take(~rows)
+        return replace(self, positions=positions, units=units).noting(not_shown(rows, why))
+
     def along(self, x: Any) -> tuple[Shown, PlottedCovariate]:
         """The units that have a finite value of a covariate, and those values."""
         covariate = self.covariate(x)
-        if (known := np.isfinite(covariate.values)).all():
-            return self, covariate
-        notes = [*self.notes, not_shown(~known, f"with no finite {covariate.name}")]
-        positions, units = self.positions[known], self.units.take(known)
-        shown = replace(self, positions=positions, units=units, notes=notes)
+        known = np.isfinite(covariate.values)
+        shown = self.without(~known, f"with no finite {covariate.name}")
         return shown, covariate._replace(values=covariate.values[known])
+
+    def figure(self, layers: list[Layer], xlabel: str, ylabel: str, **settings: Any) -> Figure:
+        """With a point for each unit."""
+        return Figure(layers, xlabel, ylabel, notes=self.notes, positions=self.rows, **settings)
 
     def pick(self, column: pd.Series) -> Array:
         """The units' values, from a column with one for each row of `frame`."""
@@ -125,12 +148,16 @@ def shown_rows(fit: Fit, table: Table, *, exact: bool = True, undefined: bool = 
         hidden["with an undefined term"] = np.isnan(units.x.sum(axis=1))
     notes += [not_shown(rows, why) for why, rows in hidden.items() if rows.any()]
     keep = ~np.any(list(hidden.values()), axis=0)
-    return Shown(table, frame, origins, positions[keep], units.take(keep), notes)
+    return Shown(fit, table, frame, origins, positions[keep], units.take(keep), notes)
 
 
 def raw_estimates(family: Family, units: Units) -> Array:
     """NaN where the response is censored."""
     return np.where(np.isnan(units.y), np.nan, family.estimate(units))
+
+
+def shrunken_estimates(fit: Fit, units: Units) -> Array:
+    return in_chunks(lambda chunk: fit.distribution(chunk).mean[None])(units)[:, 0]
 
 
 def range_ends(family: Family, units: Units) -> tuple[Units, Units]:
@@ -139,10 +166,10 @@ def range_ends(family: Family, units: Units) -> tuple[Units, Units]:
 
 
 def fitted_prior(fit: Fit, units: Units) -> Prior:
-    prior = fit.rule.prior(fit.family, units)
-    if prior is None:
+    """Each of its parts has a column for each unit."""
+    if (prior := fit.rule.prior(fit.family, units)) is None:
         raise no_prior(fit)
-    return prior
+    return Prior(*np.broadcast_arrays(*prior, units.y)[:-1])
 
 
 def no_prior(fit: Fit) -> OptionError:
@@ -200,15 +227,9 @@ def named_rows(table: Table, genes: Any, labels: Any) -> dict[int, str]:
     return {row: names[row] for row in rows}
 
 
-def variables_of(table: Table, term: str) -> list[Any]:
-    design = table.design
-    places = [place for p in design.products if p.term == term for place in p.variables]
-    return [design.variables[place] for place in dict.fromkeys(places)]
-
-
 def columns_of(table: Table, term: str) -> list[str]:
     """The data columns that a term reads."""
-    variables = variables_of(table, term)
+    variables = table.design.variables_of(term)
     return list(dict.fromkeys(str(c) for v in variables for c in v.expression.columns))
 
 

@@ -1,20 +1,28 @@
-"""What the summary of a fit says, as plain text."""
+"""What the summary of a fit says: a tally of what it did to its rows, and tables of plain text."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from cfmodel._base.report import Report, Tally, risk_ratio
+from cfmodel._base.units import Array, Sums, Units
+from cfmodel._distributions.base import Distribution
 from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit
+from cfmodel._methods.mle import RawRule
 from cfmodel._report.groups import UNIT, correlations, standard_deviations
-from cfmodel._report.reference import CONFIDENCE, reference_name
+from cfmodel._report.reference import reference_name, references
+from cfmodel._tables import Table
+from cfmodel._tables.threads import CHUNK_ROWS
 
+COLUMNS = ["move", "sd", "informative", "estimate", "above", "below"]  # of `tally_columns`
+CONFIDENCE = 0.95
 _VALUE_WIDTH = 50
 _PARTS = {
     "location": "location is its centre{scale}",
@@ -29,6 +37,42 @@ class Section(NamedTuple):
     title: str
     rows: list[list[str]]
     header: list[str] | None = None
+
+
+def tally_columns(
+    fit: Fit, reference: float | None, posterior: Distribution, block: Any
+) -> list[Array]:
+    """Each row's part of the sums. Without a reference, no row is above or below."""
+    family, units = fit.family, fit.prepared(block.units)
+    routes, (move, sd, *sure) = fit.screen.routes(family, units), np.zeros((4, len(units)))
+    if isinstance(fit.rule, RawRule):
+        sd[routes.ordinary] = 1
+    else:
+        rows = routes.ordinary
+        own, mean = fit.screen.regularised(family, units.take(rows)), posterior.mean[rows]
+        error = np.sqrt(family.sampling_variance(mean, own.noise))
+        move[rows] = np.abs(mean - family.estimate(own)) / error  # NaN, and not summed, if censored
+        sd[rows] = np.sqrt(posterior.variance[rows]) / error
+    if reference is not None:
+        sure = list(np.array(posterior.tails(references(block.units, reference))) <= 1 - CONFIDENCE)
+    informative = routes.ordinary | routes.exact
+    return [move, sd, informative, np.where(informative, posterior.mean, 0), *sure]
+
+
+def tally_of(fit: Fit, table: Table, sums: Any, reference: float | None) -> Tally:
+    """From the sums of those columns."""
+    floored = guarded = 0
+    if fit.method == "paper":  # no other method mends its estimates
+        floored, guarded = table.total(partial(_count_mended, fit), label="Summarising")
+    move, sd = (float(sums[name] / fit.census.ordinary) for name in ("move", "sd"))
+    sure = () if reference is None else (reference, float(sums["above"]), float(sums["below"]))
+    return Tally(table.n_rows, int(floored), int(guarded), move, sd, sure)
+
+
+def _count_mended(fit: Fit, units: Units) -> Sums:
+    chunks = fit.screen.ordinary(fit.family, fit.prepared(units)).blocks(CHUNK_ROWS)
+    counts = [np.sum(fit.rule.estimate(fit.family, chunk)[1:], axis=1) for chunk in chunks]
+    return tuple(np.sum(counts, axis=0))
 
 
 def summarise(
@@ -46,15 +90,11 @@ def summarise(
 
 
 def _facts(title: str, facts: dict[str, str]) -> Section:
-    rows = [
-        ["" if number else f"{name}:", line]
-        for name, value in facts.items()
-        for number, line in enumerate(
-            textwrap.wrap(value, _VALUE_WIDTH, break_long_words=False, break_on_hyphens=False)
-            if name != "Formula"
-            else [value]
-        )
-    ]
+    rows = []
+    wrapper = textwrap.TextWrapper(_VALUE_WIDTH, break_long_words=False, break_on_hyphens=False)
+    for name, value in facts.items():
+        lines = [value] if name == "Formula" else wrapper.wrap(value)
+        rows += [["" if number else f"{name}:", line] for number, line in enumerate(lines)]
     return Section(title, rows)
 
 
@@ -147,15 +187,9 @@ def coefficient_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     # That a log variance is zero is no hypothesis of interest, and the paper has no tests.
     tested = [name != "log_tau2:Intercept" and fit.method != "paper" for name in report.labels]
     p = np.where(tested, 2 * special.ndtr(-np.abs(z)), np.nan)
-    columns = {
-        "coef": coef,
-        "se": se,
-        "z": z,
-        "p": p,
-        "lower": coef - margin,
-        "upper": coef + margin,
-    }
-    return pd.DataFrame(columns, index=list(report.labels), dtype=float, copy=True)
+    names = ["coef", "se", "z", "p", "lower", "upper"]
+    values = np.c_[coef, se, z, p, coef - margin, coef + margin]
+    return pd.DataFrame(values, list(report.labels), names, dtype=float)
 
 
 def _coefficients(fit: Fit, alpha: float) -> Section:

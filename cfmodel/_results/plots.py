@@ -20,10 +20,9 @@ if TYPE_CHECKING:
 
 
 class PlotMethods(ABC):
-    """Each plot draws on `ax`, or on a new figure, and returns the Axes.
+    """A plot of the units shows a sample of about 50,000 of a larger table.
 
-    A plot of the units shows a sample of about 50,000 of a larger table. It leaves out units with
-    no information, and those far beyond all the others. A note on the plot says so.
+    It leaves out units with no information, and those far beyond all the others. A note says so.
     """
 
     _fit: Fit
@@ -47,11 +46,7 @@ class PlotMethods(ABC):
             One colour for all points, to lay several fits over each other; ``ax.legend()`` then
             names their methods. By default the colour shows each unit's noise.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -82,11 +77,7 @@ class PlotMethods(ABC):
             The value to compare units with, such as a rate of 1. The default is the fit's `null`,
             or else 0 if raw effects lie on both sides of it. Without one, nothing is highlighted.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -104,11 +95,7 @@ class PlotMethods(ABC):
         color : color, optional
             The colour, to lay several fits over each other; ``ax.legend()`` names their methods.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -138,11 +125,7 @@ class PlotMethods(ABC):
         alpha : float
             The pointwise band holds 1 - `alpha`.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -161,11 +144,7 @@ class PlotMethods(ABC):
         reference : float, optional
             A value to mark, such as a rate of 1.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -179,11 +158,7 @@ class PlotMethods(ABC):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -202,11 +177,7 @@ class PlotMethods(ABC):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -226,11 +197,7 @@ class PlotMethods(ABC):
         reference : float, optional
             A value to mark, such as a rate of 1.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -266,11 +233,7 @@ class PlotMethods(ABC):
         labels : array_like, Series or mapping, optional
             The units' names: one for each row, or keyed by the data's index, which is the default.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -303,11 +266,7 @@ class PlotMethods(ABC):
         threshold : float
             If positive, the s-values count an effect smaller than this as an error.
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------
@@ -334,11 +293,7 @@ class PlotMethods(ABC):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default on a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
+            Where to draw; by default on a new figure. The Axes are returned.
 
         Examples
         --------

@@ -19,18 +19,15 @@ from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.reference import reference_value
 from cfmodel._report.rows import no_prior
-from cfmodel._report.summary import Section, summarise
-from cfmodel._report.tally import COLUMNS, tally_columns, tally_of
+from cfmodel._report.summary import COLUMNS, Section, summarise, tally_columns, tally_of
 from cfmodel._results import habits
 from cfmodel._results.augment import augmented
-from cfmodel._results.coefficients import CoefficientMethods
 from cfmodel._results.conditions import ConditionResults
 from cfmodel._results.fold_changes import ESTIMATED, gene_places, genes_to_predict, rows_at
-from cfmodel._results.groups import GroupMethods
+from cfmodel._results.inference import InferenceMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
 from cfmodel._results.saving import save
-from cfmodel._results.scores import ScoreMethods
 from cfmodel._tables import Table, open_covariates, open_new
 from cfmodel._tables.coincidences import with_coincidences_marked
 from cfmodel._tables.inputs import column_names
@@ -57,7 +54,7 @@ class Model(Protocol):
     def fit(self, method: str = ..., *, seed: int = ..., **options: Any) -> CfResults: ...
 
 
-class CfResults(CoefficientMethods, ConditionResults, GroupMethods, PlotMethods, ScoreMethods):
+class CfResults(ConditionResults, InferenceMethods, PlotMethods):
     """A fitted model, as :func:`cfmodel.fit` returns it. Names follow statsmodels.
 
     Results for the units have the data's index and order, with NaN in dropped rows.

@@ -18,7 +18,7 @@ from scipy import special
 
 from cfmodel._base.findings import Finding
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family
+from cfmodel._families.base import Family, Prior
 from cfmodel._formula import Design
 from cfmodel._methods.checks.richer import RicherPrior
 from cfmodel._methods.rule import Rule
@@ -27,7 +27,7 @@ from cfmodel._prior.null import null_posterior
 METHODS = ("anchored", "linear")
 FIT_SAMPLE = 2048, 8192  # rows; between these a fit checks a tenth of its table
 THOROUGH_SAMPLE = 20_000
-_LEAST_ROWS = 10
+_LEAST_ROWS, _FEW_ROWS = 10, 250
 _LIMITS = np.array([0.025, 0.975])
 _CLEAR = 0.002  # the p-value under which a richer prior is fitted
 _FALSE_ALARM = 0.004  # shared among a fit's own tests of the covariates, however many
@@ -104,7 +104,7 @@ def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: b
     candidates = list(_candidates(design, units, covariates))
     shared_level = min(_CLEAR, _FALSE_ALARM / (len(candidates) * len(scores) or 1))
 
-    found, intervals = [], None
+    found = []
     for against, term, basis, order, is_noise in candidates:
         pvalues = {part: _score_test(score, basis) for part, score in scores.items()}
         level = _CLEAR if thorough or is_noise else shared_level
@@ -113,15 +113,13 @@ def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: b
                 pvalues[part] = min(2 * pvalues[part], 2 * _score_test(score, basis[:1]), 1)
         clearest, obstacle, coverage = min(pvalues, key=pvalues.__getitem__), "", np.nan
         if is_noise and pvalues[clearest] < level:
-            obstacle = _obstacle(fit, design, units, covariates)
+            obstacle = _obstacle(fit, design, units, covariates, basis[0])
         if pvalues[clearest] < level and (thorough or not obstacle):
-            if intervals is None:
-                intervals = fit.rule.estimate(family, units).distribution.quantiles(_LIMITS)
             if order is None:
                 order = basis @ scores[clearest] @ basis
             else:  # a gentle curve is likelier than a sharp one, as in any smooth
                 basis = basis / np.arange(1, 1 + len(basis))[:, None] ** 2
-            coverage = _worst_coverage(fit, richer, intervals, basis, order, moves)
+            coverage = _worst_coverage(fit, units, richer.fit(basis, moves), order, thorough)
         for part, pvalue in pvalues.items():
             rising = bool(scores[part] @ order > 0) if is_noise else None
             own = coverage if pvalue < level else np.nan
@@ -190,11 +188,13 @@ def _powers(values: Array) -> Array:
 
 def _orthonormal(functions: Array, beside: Array | None = None) -> Array:
     """What each function adds to the earlier ones, to a constant, and to those `beside`."""
-    count = functions.shape[1]
-    known = np.vstack([np.ones(count), *(() if beside is None else beside)])
-    q, r = np.linalg.qr(np.vstack([known, functions]).T)
-    added = np.abs(r.diagonal()) > 1e-6 * np.sqrt(count)
-    return np.sqrt(count) * q.T[len(known) :][added[len(known) :]]
+    known, count = [] if beside is None else list(beside), functions.shape[1]
+    basis, first = np.ones((1, count)), 1
+    for number, function in enumerate([*known, *functions]):  # Gram and Schmidt's process
+        rest = function - basis @ function @ basis / count
+        if (sd := np.sqrt(rest @ rest / count)) > 1e-6:
+            basis, first = np.vstack([basis, rest / sd]), first + (number < len(known))
+    return basis[first:]
 
 
 def _covariates(design: Design, units: Units) -> list[_Covariate]:
@@ -213,8 +213,7 @@ def _covariates(design: Design, units: Units) -> list[_Covariate]:
 
 
 def _variables_of(design: Design, term: str) -> set[str]:
-    places = (place for each in design.products if each.term == term for place in each.variables)
-    return {design.variables[place].expression.text for place in places}
+    return {variable.expression.text for variable in design.variables_of(term)}
 
 
 def _candidates(
@@ -248,7 +247,9 @@ def _candidates(
             yield _LackingTerm(pair, term, basis, None)
 
 
-def _obstacle(fit: FittedModel, design: Design, units: Units, covariates: list[_Covariate]) -> str:
+def _obstacle(
+    fit: FittedModel, design: Design, units: Units, covariates: list[_Covariate], ranks: Array
+) -> str:
     """Why the noise should not be a covariate, although the scores follow it."""
     noise = design.noise
     # Trials may be written as k + failures. DESeq2 computes its standard error from the estimate.
@@ -257,42 +258,52 @@ def _obstacle(fit: FittedModel, design: Design, units: Units, covariates: list[_
         return f"{noise} follows the response, or is misstated"
     if units.df is not None and np.median(units.df) < _SMALL_DF:
         return f"{noise} is a rough estimate: add what predicts it, such as the sample size"
-    if (share := _explained_share(design, units, covariates)) > _MOSTLY:
+    if (share := _explained_share(ranks, design, units, covariates)) > _MOSTLY:
         return f"the covariates explain {share:.0%} of {noise}"
     return ""
 
 
-def _explained_share(design: Design, units: Units, covariates: list[_Covariate]) -> float:
-    """The adjusted R² of the noise's ranks on the formula's columns, and on cubics in them."""
+def _explained_share(
+    ranks: Array, design: Design, units: Units, covariates: list[_Covariate]
+) -> float:
+    """The adjusted R² of the noise's standardised ranks on the formula's columns and cubics."""
     count = len(units)
     columns = [column for term in design.terms if term.kind != "groups" for column in term.columns]
-    functions = [_standardised(units.x[:, column]) for column in columns[: count // 10]]
-    functions += [function for each in covariates for function in each.functions]
-    known = _orthonormal(np.reshape(functions, (-1, count)))
-    correlations = known @ _standardised(_powers(units.noise)[0]) / count
-    return float(1 - (1 - correlations @ correlations) * count / max(count - len(known), 1))
+    x = np.vstack([units.x.T[columns[: count // 10]], *(each.functions for each in covariates)])
+    x = np.reshape([_standardised(each) for each in x], x.shape)
+    correlations = x @ ranks / count
+    slopes, _, rank, _ = np.linalg.lstsq(x @ x.T / count, correlations, rcond=1e-12)
+    return float(1 - (1 - slopes @ correlations) * count / max(count - rank, 1))
 
 
 def _worst_coverage(
-    fit: FittedModel,
-    richer: RicherPrior,
-    intervals: Array,
-    basis: Array,
-    order: Array,
-    moves: dict[str, bool],
+    fit: FittedModel, units: Units, richer: Prior, order: Array, thorough: bool
 ) -> float:
-    free = np.ones((4, 1 + len(basis)), dtype=bool)
-    free[0], free[1:3, 1:], free[3, 1:] = moves["centre"], moves["spread"], False
-    family, units = richer.family, richer.units
-    prior = richer.fit(np.vstack([np.ones(len(units)), basis]), free)
+    """Of the fit's intervals under a richer prior, among fifths of the units in some order."""
+
+    def fifths(rows: Array) -> list[Array]:
+        prior = Prior(*(part[:, rows] for part in richer))
+        return np.array_split(_coverages(fit, units.take(rows), prior), 5)
+
+    rows = np.argsort(order)
+    # Most faults do no harm, which a few of the units can show.
+    if not thorough and (step := len(rows) // _FEW_ROWS) > 1:
+        few = fifths(rows[::step])
+        if all(each.mean() - 3 * each.std() / np.sqrt(len(each)) > _NOTABLE for each in few):
+            return float(min(each.mean() for each in few))
+    return float(min(each.mean() for each in fifths(rows)))
+
+
+def _coverages(fit: FittedModel, units: Units, prior: Prior) -> Array:
+    family = fit.family
+    lower, upper = fit.rule.estimate(family, units).distribution.quantiles(_LIMITS)
     if fit.rule.null is None:
         posterior = family.report(family.posterior(units, prior))
     else:  # an interval often ends at the null, so its mass must lie exactly there
         null = fit.rule.nulls(units)
         with_null = null_posterior(family, units, prior, family.conjugate(null), None)
         posterior = family.report(with_null, null)
-    covered = posterior.sf(intervals[0]) + posterior.cdf(intervals[1]) - 1
-    return float(min(each.mean() for each in np.array_split(covered[np.argsort(order)], 5)))
+    return posterior.sf(lower) + posterior.cdf(upper) - 1
 
 
 def check_table(checks: list[Check]) -> pd.DataFrame:

@@ -39,6 +39,7 @@ class RicherPrior:
         noise = family.sampling_variance(family.link.inverse(centre), units.noise)
         self.noise = noise / family.link.slope(centre) ** 2  # on the link scale
         self.sd = free_centre * np.sqrt(np.median(variance + self.noise))  # the unit of α
+        self.start = self.at(np.zeros((4, 1)))
 
     def at(self, predictors: Array) -> tuple[Prior, float, Array]:
         """For the rows b'α, b'β, b'γ and δ: the prior, its log likelihood, and their scores."""
@@ -67,34 +68,34 @@ class RicherPrior:
 
         They are scaled by numbers that do not depend on the response, so their means stay zero.
         """
-        shift, stretch, odds, _ = self.at(np.zeros((4, 1)))[2]
+        shift, stretch, odds, _ = self.start[2]
         signal = dot(self.weights, self.size / (self.size + self.noise)) + 1e-100
         information = signal
         if self.free_centre:
             information = dot(self.weights, self.sd**2 / (self.spread + self.noise))
         return {"centre": shift / np.sqrt(information), "spread": (stretch + odds) / signal}
 
-    def fit(self, basis: Array, free: Array) -> Prior:
-        """`basis` has a constant and then b, as rows. `free` marks those that α, β, γ and δ use.
+    def fit(self, functions: Array, moves: dict[str, bool]) -> Prior:
+        """Fit the coefficients of these functions b, for the parts that a term could move.
 
         Each has a normal prior whose variance is learnt by EM, so what the data cannot show stays
         near zero. The prior that is returned allows for the error in α.
         """
-        parts, functions = np.nonzero(free)
-        slopes = [(parts == part) & (functions > 0) for part in np.unique(parts[functions > 0])]
+        basis = np.vstack([np.ones(len(self.units)), functions])
+        free = np.ones((4, len(basis)), dtype=bool)
+        free[0], free[1:3, 1:], free[3, 1:] = moves["centre"], moves["spread"], False
+        parts, terms = np.nonzero(free)
+        slopes = [(parts == part) & (terms > 0) for part in np.unique(parts[terms > 0])]
 
         def evaluate(coefficients: Array) -> tuple[Prior, float, Array]:
             table = np.zeros(free.shape)
             table[free] = coefficients
-            prior, loglik, scores = self.at(table @ basis)
-            return prior, loglik, scores[parts] * basis[functions]
+            return self.at(table @ basis)
 
-        coefficients, precision = (
-            np.zeros(len(parts)),
-            np.where(functions > 0, 1, _CONSTANT_PRECISION),
-        )
-        prior, loglik, scores = evaluate(coefficients)
+        coefficients, precision = np.zeros(len(parts)), np.where(terms > 0, 1, _CONSTANT_PRECISION)
+        prior, loglik, by_part = self.start
         for _ in range(_MOST_STEPS):
+            scores = by_part[parts] * basis[terms]
             # Newton's step, with the scores' outer product for the Hessian.
             cov = np.linalg.inv(scores @ scores.T + np.diag(precision))
             step = cov @ (scores.sum(axis=1) - precision * coefficients)
@@ -103,7 +104,7 @@ class RicherPrior:
                     tried = evaluate(coefficients + step)
                 gain = tried[1] - loglik - precision @ (step * (coefficients + step / 2))
                 if gain > 0:
-                    coefficients, (prior, loglik, scores) = coefficients + step, tried
+                    coefficients, (prior, loglik, by_part) = coefficients + step, tried
                     break
                 step /= 2
             if not gain > _LEAST_GAIN:
@@ -111,6 +112,6 @@ class RicherPrior:
             for own in slopes:
                 precision[own] = 1 / np.mean((coefficients**2 + cov.diagonal())[own])
         moving = parts == 0
-        rows = self.sd * basis[functions[moving]]
+        rows = self.sd * basis[terms[moving]]
         error = dot(rows, cov[np.ix_(moving, moving)] @ rows)
         return prior._replace(spread=prior.spread + error)

@@ -17,9 +17,9 @@ from cfmodel._families.base import Prior
 from cfmodel._methods.fit import Fit
 from cfmodel._report.figure import BLACK, RED, Figure, dots, guides, line, scale_for
 from cfmodel._report.figures.prior import spaced
-from cfmodel._report.reference import reference_value
+from cfmodel._report.reference import given_reference
 from cfmodel._report.residuals import log_mid_tails, normal_scores, z_scores
-from cfmodel._report.rows import fitted_prior, not_shown, raw_estimates, shown_rows
+from cfmodel._report.rows import fitted_prior, shown_rows
 from cfmodel._tables import Table
 from cfmodel._tables.threads import CHUNK_ROWS
 
@@ -33,9 +33,8 @@ _DISTANCES = np.sinh(np.linspace(-4.2, 4.2, 41))  # from the centre, in rough sd
 
 
 def funnel_figure(fit: Fit, table: Table, reference: float | None = None) -> Figure:
-    value = None if reference is None else reference_value(fit, table, reference)
-    shown, family = shown_rows(fit, table, exact=False), fit.family
-    units = fit.screen.regularised(family, fit.prepared(shown.units))
+    value, shown = given_reference(fit, reference), shown_rows(fit, table, exact=False)
+    family, units = fit.family, shown.regularised
     fitted_prior(fit, first := units.take(slice(1)))
     held_out = fit.rule.held_out_prior(family, first) is not None
     chunks = shown.units.blocks(CHUNK_ROWS)
@@ -44,12 +43,12 @@ def funnel_figure(fit: Fit, table: Table, reference: float | None = None) -> Fig
     noise = np.geomspace(low, high, _PRECISIONS)
     if np.isfinite(family.link.highest):  # trials are whole
         noise = np.unique(np.maximum(noise.round(), 1))
-    raw, power = raw_estimates(family, units), -0.5 if family.link.signed else 1
-    seen = ~np.isnan(raw)
-    notes = shown.notes + ([] if seen.all() else [not_shown(~seen, "with a censored count")])
+    seen, power = ~np.isnan(units.y), -0.5 if family.link.signed else 1
+    shown = shown.without(~seen, "with a censored count")
     if table.design.terms:
-        notes.append("The limits average over the covariates; p-values use each unit's own")
-    precision, raw, limits = units.noise[seen] ** power, raw[seen], _limits(fit, units, noise)
+        shown = shown.noting("The limits average over the covariates; p-values use each unit's own")
+    precision, raw = units.noise[seen] ** power, family.estimate(units)[seen]
+    limits = _limits(fit, units, noise)
     unusual = np.abs(z[seen]) > -special.ndtri(_OUTER / 2)
 
     at = noise**power
@@ -68,23 +67,20 @@ def funnel_figure(fit: Fit, table: Table, reference: float | None = None) -> Fig
         low = np.clip(limits.min(), raw.min() - span, raw.min())
         high = np.clip(limits.max(), raw.max(), raw.max() + span)
         ylim = low - span / 20, high + span / 20
-    return Figure(
+    return shown.figure(
         layers + guides("y", value),
         "Precision (1 / standard error)" if family.link.signed else family.noise_name.capitalize(),
         f"Raw {family.parameter}",
-        notes=notes,
         xscale=scale_for(precision),
         yscale=yscale,
         ylim=ylim,
         data={"precision": precision, "raw": raw, "unusual": unusual},
-        positions=None if shown.rows is None else shown.rows[seen],
     )
 
 
 def _limits(fit: Fit, units: Units, noises: Array) -> Array:
     some = _typical(fit, units)
     prior, count = fitted_prior(fit, some), len(some)
-    shape = np.broadcast_shapes(*map(np.shape, prior), (1, count))
 
     def rank(noise: Array) -> Array:
         below = np.searchsorted(some.noise, noise)
@@ -96,7 +92,7 @@ def _limits(fit: Fit, units: Units, noises: Array) -> Array:
         responses = _responses(fit, noise)
         rows = np.tile(np.arange(count), len(responses))
         cases = replace(some.take(rows), y=responses.repeat(count), noise=np.full(len(rows), noise))
-        each = Prior(*(np.broadcast_to(part, shape)[:, rows] for part in prior))
+        each = Prior(*(part[:, rows] for part in prior))
         tails = log_mid_tails(fit.family, cases, each).reshape(2, -1, count)
         scores = np.maximum.accumulate(normal_scores(*special.logsumexp(tails + weights, axis=2)))
         raw = fit.family.estimate(cases.take(slice(None, None, count)))
@@ -109,7 +105,7 @@ def _typical(fit: Fit, units: Units) -> Units:
     units = spaced(units, 2000 if units.x.size or units.extra else 1)
     if len(units) <= _PER_BAND * len(_OFFSETS):
         return units
-    centre = fit.family.prior_distribution(fitted_prior(fit, units)).mean + np.zeros(len(units))
+    centre = fit.family.prior_distribution(fitted_prior(fit, units)).mean
     chosen = []
     bands = np.array_split(np.arange(len(units)), len(_OFFSETS))
     for band, offset in zip(bands, _OFFSETS, strict=True):

@@ -11,7 +11,6 @@ import pandas as pd
 
 from cfmodel._base.options import choice, number, whole_number
 from cfmodel._base.units import Array, Units
-from cfmodel._distributions.base import Distribution
 from cfmodel._formula import Design
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.figure import Figure, guides, interval_layers, scale_for
@@ -46,10 +45,10 @@ def intervals_figure(
 
     units, _ = table.read(rows)
     posterior = fit.distribution(units)
-    shrunk = np.array([posterior.mean, _quantile(posterior, tail), _quantile(posterior, 1 - tail)])
+    shrunk = np.vstack([posterior.mean, posterior.quantiles(levels := np.array([tail, 1 - tail]))])
     raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.checks.is_exact(units)
     least, greatest = (family.unshrunk(end) for end in range_ends(family, units.take(noisy)))
-    raw[1:, noisy] = [_quantile(least, tail), _quantile(greatest, 1 - tail)]
+    raw[1:, noisy] = [least.quantiles(levels)[0], greatest.quantiles(levels)[1]]
 
     whole = len(rows) == table.n_complete
     title = f"All {len(rows)}, the {which} first" if whole else f"The {len(rows)} {which}"
@@ -79,19 +78,14 @@ def intervals_figure(
     )
 
 
-def _quantile(distribution: Distribution, level: float) -> Array:
-    return distribution.quantile(np.full(len(distribution.mean), level))
-
-
 def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
     """What the units are ranked by, the largest first; NaN for those with no information."""
     size, link = fit.distribution(units).mean, fit.family.link
     if which == "extreme" and reference is not None:
         with np.errstate(divide="ignore"):  # a raw rate of zero is as far off as can be
             size = np.abs(link.forward(size) - link.forward(references(units, reference)))
-    return np.where(
-        fit.family.checks.is_vague(units), np.nan, -size if which == "lowest" else size
-    )[None]
+    vague = fit.family.checks.is_vague(units)
+    return np.where(vague, np.nan, -size if which == "lowest" else size)[None]
 
 
 def _largest(sizes: pd.Series, count: int) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,7 +24,7 @@ from cfmodel._report.figure import (
     interval_layers,
     line,
 )
-from cfmodel._report.rows import columns_of, shown_rows, squeeze, variables_of
+from cfmodel._report.rows import columns_of, shown_rows, squeeze
 from cfmodel._tables import Table
 from cfmodel.errors import OptionError
 
@@ -58,7 +57,7 @@ def partial_figure(
     if found.kind == "groups":
         return _groups(fit, table, found, part, z)
     effect = _effect(fit, table, found, part, z)
-    variables = variables_of(table, found.name)
+    variables = table.design.variables_of(found.name)
     if len(variables) == 1 and isinstance(variables[0], Factor):
         return _levels(title, found.name, variables[0].levels, effect(_coded(found, variables[0])))
     if found.kind == "random":
@@ -135,7 +134,7 @@ def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Figur
     curves, rug = {}, []
     for term in acting or terms:
         inputs = x[x[:, term.columns[-1]] != 0][:, list(term.columns[:-1])]
-        effect = partial(_at_one, _effect(fit, table, term, part, z))
+        effect = _effect(fit, table, term, part, z)
         if len(inputs) and inputs.shape[1] == 2:
             return _surface(title, term.labels[:2], inputs, effect)
         if len(inputs):
@@ -147,17 +146,14 @@ def _by(fit: Fit, table: Table, terms: list[Term], part: str, z: float) -> Figur
     return _curves(title, first.labels[0], curves, np.concatenate(rug))
 
 
-def _at_one(effect: Effect, inputs: Array) -> Array:
-    return effect(np.c_[inputs, np.ones(len(inputs))])
-
-
 def _effect(fit: Fit, table: Table, term: Term, part: str, z: float) -> Effect:
     terms = table.design.terms
     predictor = _acting(fit, term, part, fit.rule.predictors(terms.index(term)))
 
     def effect(values: Array) -> Array:
         x = np.zeros((len(values), sum(len(each.columns) for each in terms)))
-        x[:, list(term.columns)] = values
+        x[:, term.columns[-1]] = 1  # a smooth's by=, for which there are no values
+        x[:, list(term.columns[: values.shape[1]])] = values
         matrix = predictor.matrix(x)
         margin = z * np.sqrt(np.maximum((matrix * (predictor.cov @ matrix)).sum(axis=0), 0))
         return _band(predictor.coefficients @ matrix, margin)
@@ -227,9 +223,9 @@ def _coded(term: Term, factor: Factor) -> Array:
     coded = np.eye(len(factor.levels))
     if len(term.columns) == len(coded):
         return coded
-    return (
-        np.asarray(factor.coding) if np.ndim(factor.coding) else np.delete(coded, factor.coding, 1)
-    )
+    if np.ndim(factor.coding):
+        return np.asarray(factor.coding)
+    return np.delete(coded, factor.coding, 1)
 
 
 def _levels(title: str, name: str, levels: tuple[Any, ...], band: Array) -> Figure:

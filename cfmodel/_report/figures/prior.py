@@ -7,7 +7,7 @@ from scipy import constants, special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior, with_response
-from cfmodel._methods.fit import Fit, in_chunks
+from cfmodel._methods.fit import Fit
 from cfmodel._numerics.special import floored_log
 from cfmodel._report.figure import (
     BLACK,
@@ -22,15 +22,9 @@ from cfmodel._report.figure import (
     is_skewed,
     line,
 )
-from cfmodel._report.reference import reference_value
+from cfmodel._report.reference import given_reference
 from cfmodel._report.residuals import normal_scores
-from cfmodel._report.rows import (
-    fitted_prior,
-    not_shown,
-    range_ends,
-    raw_estimates,
-    shown_rows,
-)
+from cfmodel._report.rows import fitted_prior, not_shown, range_ends, shown_rows, shrunken_estimates
 from cfmodel._tables import Table
 from cfmodel._tables.threads import CHUNK_ROWS
 
@@ -43,18 +37,17 @@ _TRIMMED = 0.005  # of the raw estimates, at each end
 
 
 def prior_figure(fit: Fit, table: Table, reference: float | None = None) -> Figure:
-    value = None if reference is None else reference_value(fit, table, reference)
-    shown, family = shown_rows(fit, table, exact=False), fit.family
-    units = fit.screen.regularised(family, fit.prepared(shown.units))
+    value, shown = given_reference(fit, reference), shown_rows(fit, table, exact=False)
+    family, units = fit.family, shown.regularised
     some = spaced(units)
-    prior, null = _lighter(fitted_prior(fit, some), len(some)), fit.rule.null
+    prior, null = _lighter(fitted_prior(fit, some)), fit.rule.null
     null = None if isinstance(null, str) else null  # nulls that differ are drawn with the rest
-    raw, hidden = raw_estimates(family, units), np.isnan(units.y)
+    raw, hidden = shown.raw, np.isnan(units.y)
     likely = raw
     if hidden.any():  # a censored range on a tiny exposure would stretch the axis for nothing
         least, most = (family.estimate(end) for end in range_ends(family, units.take(hidden)))
-        mean = in_chunks(lambda chunk: fit.distribution(chunk).mean[None])(units.take(hidden))
-        likely = np.r_[raw[~hidden], least, np.clip(mean[:, 0], least, most)]
+        mean = shrunken_estimates(fit, units.take(hidden))
+        likely = np.r_[raw[~hidden], least, np.clip(mean, least, most)]
     edges, log = _edges(family, likely, null)
 
     observed: Array = -np.diff((raw > edges[:, None]).mean(axis=1))
@@ -111,7 +104,7 @@ def qq_figure(fit: Fit, table: Table) -> Figure:
     shown, family = shown_rows(fit, table, exact=False), fit.family
     # A stream of its own, as simulated data often come from the same seed.
     rng, parts = np.random.default_rng(fit.seed).spawn(1)[0], []
-    for units in fit.screen.regularised(family, fit.prepared(shown.units)).blocks(CHUNK_ROWS):
+    for units in shown.regularised.blocks(CHUNK_ROWS):
         prior = fitted_prior(fit, units)
         weights = special.log_softmax(prior.log_weight, axis=0)
         tails = family.marginal_tails(units, prior, rng)
@@ -139,12 +132,11 @@ def spaced(units: Units, most: int = _AVERAGED_UNITS) -> Units:
     return units.take(order[((np.arange(count) + 0.5) * len(units) / count).astype(int)])
 
 
-def _lighter(prior: Prior, count: int) -> Prior:
+def _lighter(prior: Prior) -> Prior:
     """A systematic sample of each unit's components, whose errors cancel in the average."""
-    shape = np.broadcast_shapes(*map(np.shape, prior), (1, count))
-    log_weight, location, spread = (np.broadcast_to(part, shape) for part in prior)
-    if shape[0] <= (kept := _MOST_COMPONENTS // count):
-        return Prior(log_weight, location, spread)
+    (log_weight, location, spread), (components, count) = prior, prior.spread.shape
+    if components <= (kept := _MOST_COMPONENTS // count):
+        return prior
     levels = (np.arange(kept)[:, None] + (np.arange(1, count + 1) * constants.golden) % 1) / kept
     below = np.cumsum(special.softmax(log_weight, axis=0), axis=0)[:-1]
     chosen = (below[:, None] < levels).sum(axis=0), np.arange(count)
@@ -153,10 +145,8 @@ def _lighter(prior: Prior, count: int) -> Prior:
 
 def _edges(family: Family, raw: Array, null: float | None) -> tuple[Array, bool]:
     count, link = int(np.clip(np.sqrt(len(raw)), 8, 50)), family.link
-    low, high = (
-        np.quantile(raw, _TRIMMED, method="lower"),
-        np.quantile(raw, 1 - _TRIMMED, method="higher"),
-    )
+    low = np.quantile(raw, _TRIMMED, method="lower")
+    high = np.quantile(raw, 1 - _TRIMMED, method="higher")
     if null is not None:
         low, high = min(low, null), max(high, null)
     if not link.signed and raw.min() > 0 and is_skewed(raw):
@@ -186,7 +176,7 @@ def _raw_cdf(family: Family, units: Units, prior: Prior, edges: Array) -> Array:
 
 
 def _spread_censored(fit: Fit, units: Units, edges: Array) -> Array:
-    family, prior = fit.family, _lighter(fitted_prior(fit, units), len(units))
+    family, prior = fit.family, _lighter(fitted_prior(fit, units))
     least, greatest = range_ends(family, units)
     low, high = _cdf(family, units, prior, least.y - 1), _cdf(family, units, prior, greatest.y)
     within = np.diff(np.clip(_raw_cdf(family, units, prior, edges), low, high), axis=0)

@@ -14,7 +14,6 @@ from cfmodel._families.read_counts import DISPERSIONS, FromCounts
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.figure import (
     BLACK,
-    BLUE,
     PALE,
     RED,
     ColourBar,
@@ -28,8 +27,8 @@ from cfmodel._report.figure import (
     line,
     scale_for,
 )
-from cfmodel._report.reference import reference_name, reference_value, wrong_side
-from cfmodel._report.rows import range_ends, raw_estimates, shown_rows
+from cfmodel._report.reference import given_reference, reference_name, reference_value, references
+from cfmodel._report.rows import range_ends, shown_rows, shrunken_estimates
 from cfmodel._tables import Table
 from cfmodel._tables.svalues import attach_svalue
 from cfmodel.errors import OptionError
@@ -59,15 +58,10 @@ class Calls(NamedTuple):
 def shrinkage_figure(
     fit: Fit, table: Table, reference: float | None = None, colour: Any = None
 ) -> Figure:
-    value = None if reference is None else reference_value(fit, table, reference)
-    shown, family = shown_rows(fit, table), fit.family
-    units, notes = shown.units, list(shown.notes)
-    raw = raw_estimates(family, units)
-    shrunk = in_chunks(lambda chunk: fit.distribution(chunk).mean[None])(units)[:, 0]
+    value, shown, family = given_reference(fit, reference), shown_rows(fit, table), fit.family
+    units, raw, shrunk = shown.units, shown.raw, shrunken_estimates(fit, shown.units)
     seen = ~np.isnan(raw)
-    points = dots(
-        raw[seen], shrunk[seen], colour=BLUE if colour is None else colour, key=fit.method
-    )
+    points = dots(raw[seen], shrunk[seen], colour=colour, key=fit.method)
 
     noise, bar = units.noise[seen], None
     finite = noise[(noise > 0) & np.isfinite(noise)]
@@ -86,18 +80,11 @@ def shrinkage_figure(
         least, most = np.clip([least, most], drawn.min(), drawn.max())
         at = {"x": least, "xend": most, "y": shrunk[~seen]}
         layers = [Layer("segments", at, PALE, size=0.5), points, diagonal(drawn)]
-        notes.append(f"Grey lines span the possible raw values of {len(least):,} censored rows")
-    return Figure(
-        layers + guides("x", value) + guides("y", value),
-        f"Raw {family.parameter}",
-        f"Shrunken {family.parameter}",
-        notes=notes,
-        xscale=scale,
-        yscale=scale,
-        legend=False,
-        colour_bar=bar,
-        positions=shown.rows,
-    )
+        note = f"Grey lines span the possible raw values of {len(least):,} censored rows"
+        shown = shown.noting(note)
+    layers += guides("x", value) + guides("y", value)
+    labels = f"Raw {family.parameter}", f"Shrunken {family.parameter}"
+    return shown.figure(layers, *labels, xscale=scale, yscale=scale, legend=False, colour_bar=bar)
 
 
 def ma_figure(
@@ -113,12 +100,9 @@ def ma_figure(
     (shown, covariate), family = shown_rows(fit, table).along(x), fit.family
 
     def columns(units: Units) -> Array:
-        posterior = fit.distribution(units)
-        lfsr = (
-            np.ones(len(units))
-            if value is None
-            else wrong_side(posterior, units, value).min(axis=0)
-        )
+        posterior, lfsr = fit.distribution(units), np.ones(len(units))
+        if value is not None:
+            lfsr = np.minimum(*posterior.tails(references(units, value)))
         return np.array([posterior.mean, lfsr])
 
     # The s-values are the whole frame's, as in summary_frame, with the rows that are not drawn.
@@ -131,9 +115,9 @@ def ma_figure(
     elif value is not None:
         key = f"Differs from {reference_name(fit, value)}, {Calls(svalues, level, 0).key}"
 
-    at, raw, notes = covariate.values, raw_estimates(family, shown.units), list(shown.notes)
+    at, raw = covariate.values, shown.raw
     if np.isnan(raw).any():
-        notes.append(f"{np.isnan(raw).sum():,} censored rows have no raw estimate")
+        shown = shown.noting(f"{np.isnan(raw).sum():,} censored rows have no raw estimate")
     layers = [
         dots(at, raw, colour=PALE, key="Raw"),
         dots(at[~hits], shrunk[~hits], len(at), key="Shrunken"),
@@ -142,21 +126,16 @@ def ma_figure(
         layers.append(dots(at[hits], shrunk[hits], len(at), colour=RED, key=key))
     if len(at) <= _MOST_JOINED:
         layers.insert(0, Layer("segments", {"x": at, "y": raw, "yend": shrunk}, PALE))
-    return Figure(
-        layers + guides("y", value),
-        covariate.name,
-        family.parameter.capitalize(),
-        notes=notes,
-        xscale=scale_for(at, not covariate.is_noise),
-        yscale=scale_for(np.r_[raw, shrunk], family.link.signed),
-        positions=shown.rows,
-    )
+    xscale = scale_for(at, not covariate.is_noise)
+    yscale = scale_for(np.r_[raw, shrunk], family.link.signed)
+    labels = covariate.name, family.parameter.capitalize()
+    return shown.figure(layers + guides("y", value), *labels, xscale=xscale, yscale=yscale)
 
 
 def score_figure(fit: Fit, table: Table, x: Any = None, colour: Any = None) -> Figure:
     shown, covariate = shown_rows(fit, table, exact=False).along(x)
     at, scores = covariate.values, in_chunks(lambda u: fit.scores(u)[:1])(shown.units)[:, 0]
-    points = dots(at, scores, colour=BLUE if colour is None else colour, key=fit.method)
+    points = dots(at, scores, colour=colour, key=fit.method)
     layers = [replace(points, alpha=0.7 * points.alpha)]
     xscale, yscale = scale_for(at, not covariate.is_noise), Scale()
     if is_skewed(-scores):  # the carrier-adjusted score of a variance is a negated precision
@@ -167,16 +146,7 @@ def score_figure(fit: Fit, table: Table, x: Any = None, colour: Any = None) -> F
         curve = _lowess(at, scores, xscale, yscale)
         layers.append(line(*curve, colour="white", size=3.5))  # a halo, to stand out from the dots
         layers.append(line(*curve, colour=RED if colour is None else colour, size=2))
-    return Figure(
-        layers,
-        covariate.name,
-        "Score",
-        notes=shown.notes,
-        xscale=xscale,
-        yscale=yscale,
-        legend=False,
-        positions=shown.rows,
-    )
+    return shown.figure(layers, covariate.name, "Score", xscale=xscale, yscale=yscale, legend=False)
 
 
 def _lowess(x: Array, y: Array, xscale: Scale, yscale: Scale) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""What a fit says of its groups, of its formula, and of units that stand out."""
+"""What results say of the fitted model: its coefficients, groups, adequacy and score."""
 
 from __future__ import annotations
 
@@ -10,26 +10,110 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cfmodel._base.options import number
+from cfmodel._base.options import choice, number
 from cfmodel._base.units import Array, Term, Units
 from cfmodel._methods.checks import formula
 from cfmodel._methods.fit import Fit, cannot_answer, in_chunks
 from cfmodel._report.groups import effect_table, variance_table
 from cfmodel._report.residuals import z_scores
+from cfmodel._report.summary import coefficient_table
 from cfmodel._tables import Table
 from cfmodel._tables.threads import one_blas_thread
 from cfmodel._tables.training import pilot_size
 from cfmodel.errors import OptionError
 
 
-class GroupMethods(ABC):
-    """These need the default or the linear method."""
-
+class InferenceMethods(ABC):
     _fit: Fit
     _model: Any
 
     @abstractmethod
     def _rows(self, new: Any) -> Table: ...
+
+    # The coefficients, under their statsmodels names
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients.
+
+        Those of the prior's location come first, then of its log variance (``log_tau2:``), of the
+        log odds of a null (``null:``) and of any correction. For ``method="paper"`` they are the
+        score's ψ.
+        """
+        return self._coefficients("coef")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`, given the chosen penalties."""
+        return self._coefficients("se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._coefficients("z")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of `params`, and not of the units.
+
+        They are NaN where zero is no hypothesis: for ``log_tau2:Intercept`` and for
+        ``method="paper"``. To test a smooth or a factor as a whole, see `summary`.
+        """
+        return self._coefficients("p")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, given the chosen penalties.
+
+        Returns
+        -------
+        DataFrame
+            With a row and a column for each coefficient.
+
+        Examples
+        --------
+        >>> results.cov_params().index.equals(results.params.index)
+        True
+        """
+        labels = list(self._fit.report.labels)
+        return pd.DataFrame(self._fit.report.cov, index=labels, columns=labels, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for `params`. `summary_frame` has the units' intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals hold 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+
+        Examples
+        --------
+        >>> lower, upper = results.conf_int(alpha=0.1).loc["Intercept"]
+        """
+        table = coefficient_table(self._fit, number("alpha", alpha, 0, 1))
+        return table[["lower", "upper"]].set_axis([0, 1], axis="columns")
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom, over all the parts of the model it enters."""
+        totals: dict[str, float] = {}
+        for effect in self._fit.report.effects:
+            totals[effect.term] = totals.get(effect.term, 0.0) + effect.edf
+        return pd.Series(totals, dtype=float, name="edf")
+
+    @property
+    def df_model(self) -> float:
+        """The sum of `edf`."""
+        return float(self.edf.sum())
+
+    def _coefficients(self, column: str) -> pd.Series:
+        return coefficient_table(self._fit)[column].rename(None)
+
+    # Groups and checks, for the default and linear methods
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """The standard deviations between units and between groups, with intervals.
@@ -156,6 +240,61 @@ class GroupMethods(ABC):
             return np.array([z, 2 * special.ndtr(-np.abs(z))])
 
         return self._rows(None).collect(in_chunks(columns), ["z", "pvalue"], label="Checking")
+
+    # The score
+
+    def score_function(self, new: Any = None, *, derivative: int = 0) -> pd.Series:
+        """The fitted score ∂ log m(y | x) / ∂y, or with ``derivative=1`` its derivative in y.
+
+        For counts these are log f(y + 1) / f(y) and its forward difference, where for
+        ``binomial`` f has one more trial. For ``gamma`` the score is the carrier-adjusted one.
+
+        Parameters
+        ----------
+        new : table, optional
+            As in :meth:`get_prediction`.
+        derivative : {0, 1}
+            The score, or its derivative.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        Tweedie's formula gives the shrunken estimates.
+
+        >>> tweedie = genes["y"] + genes["sigma2"] * results.score_function()
+        >>> bool((tweedie - results.fittedvalues).abs().max() < 1e-8)
+        True
+        """
+        order, fit = int(choice("derivative", derivative, (0, 1))), self._fit
+        name = ("score", "score_derivative")[order]
+        column = in_chunks(lambda units: fit.scores(units)[order][None])
+        return self._rows(new).collect(column, [name])[name]
+
+    def design_matrices(self, new: Any = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Z, the score's basis at each unit, and W, its derivative in y.
+
+        Parameters
+        ----------
+        new : table, optional
+            As in :meth:`get_prediction`.
+
+        Returns
+        -------
+        Z, W : DataFrame
+            For ``method="paper"`` the columns match `params`. Other methods have the column
+            ``anchor``: the score under the fitted prior, whose coefficient is 1.
+
+        Examples
+        --------
+        >>> z, w = results.design_matrices()
+        """
+        table, fit = self._rows(new), self._fit
+        z = table.collect(in_chunks(lambda units: fit.design(units, 0)), fit.rule.design_labels)
+        w = table.collect(in_chunks(lambda units: fit.design(units, 1)), fit.rule.design_labels)
+        return z, w
 
     @property
     def _terms(self) -> tuple[Term, ...]:

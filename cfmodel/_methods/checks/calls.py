@@ -1,9 +1,4 @@
-"""Warn when a fit's confident signs come from its centre, and not from the units' own data.
-
-No model can tell a bias that the units share from a real common shift. But it can see that its
-calls rest on that shift: they are units in a sharp spike just off zero, or few of them survive when
-effects may be exactly zero.
-"""
+"""Signs that a fit's calls rest on what its prior assumes, and not on the units' own data."""
 
 from __future__ import annotations
 
@@ -17,6 +12,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._fitting.integration import plug_in
 from cfmodel._fitting.solve import mixture_model, solve
 from cfmodel._prior.fitted import FittedPrior, PriorSample
+from cfmodel._prior.model import PriorModel
 from cfmodel._regression.features import Features
 from cfmodel._tables.training import Training
 from cfmodel._tuning import prior as tuning
@@ -30,9 +26,15 @@ _SLIGHT = 0.5  # standard errors: about the largest bias in RNA-seq comparisons 
 # About twice the most of the responses' variance that such a bias explains, where their noise is
 # as stated, and where it is overstated.
 _REGRESSION, _REGRESSION_IF_OVERSTATED = 1 / 25, 1 / 8
+_FALSE_ALARM = 1e-3  # of a row on the wrong side, for the whole table, by Bonferroni's bound
 
 
 def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSample) -> None:
+    """No model can tell a bias that the units share from a real common shift.
+
+    But it can see that its calls rest on that shift: they are units in a sharp spike just off zero,
+    or few of them survive when effects may be exactly zero.
+    """
     units = sample.units
     each_stands_for = training.census.ordinary / len(units)
     called = _calls(sample.posterior)
@@ -46,7 +48,8 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSa
     if sample.location.var() > most * units.y.var():
         return
     # Calls that the same prior would make about a centre of zero do not rest on its centre.
-    if _calls(_about_zero(training, sample)).sum() > _OWN_CALLS * count:
+    about_zero = sample.prior._replace(location=sample.prior.location - sample.location)
+    if _calls(training.family.posterior(units, about_zero)).sum() > _OWN_CALLS * count:
         return
     if _rest_on_spike(fitted, sample, called) or _exceed_those_of_nulls(training, sample, called):
         training.warn(
@@ -55,11 +58,6 @@ def warn_of_shared_bias(training: Training, fitted: FittedPrior, sample: PriorSa
             "only because the prior's centre is not zero. A bias that the units share would do the "
             "same. If effects may be exactly zero, pass null=0 before making a list of them.",
         )
-
-
-def _about_zero(training: Training, sample: PriorSample) -> Distribution:
-    prior = sample.prior._replace(location=sample.prior.location - sample.location)
-    return training.family.posterior(sample.units, prior)
 
 
 def _rest_on_spike(fitted: FittedPrior, sample: PriorSample, called: Array) -> bool:
@@ -82,9 +80,8 @@ def _exceed_those_of_nulls(training: Training, sample: PriorSample, called: Arra
         return False
     few = replace(training, pilot=units, census=replace(training.census, ordinary=len(units)))
     nulls = solve(few, mixture_model(few, Features(()), 0.0, null=0.0))
-    return (
-        count > excess * _calls(plug_in(few, nulls).on(few.family, *nulls.sample).posterior).sum()
-    )
+    posterior = plug_in(few, nulls).on(few.family, *nulls.sample).posterior
+    return count > excess * _calls(posterior).sum()
 
 
 def _calls(posterior: Distribution) -> Array:
@@ -94,3 +91,24 @@ def _calls(posterior: Distribution) -> Array:
     called = np.empty(count, dtype=bool)
     called[order] = np.cumsum(lfsr[order]) < _LEVEL * np.arange(1, count + 1)
     return called
+
+
+def warn_of_wrong_side(training: Training, model: PriorModel, sides: str) -> None:
+    """For rows that lie on the side of the null that `sides` has ruled out."""
+    family, units, below = training.family, training.pilot, sides == "above"
+    link, variance = family.working(units)
+    z = (link - model.centre - units.offset) / np.sqrt(variance)
+    units = units.take(z < -1 if below else z > 1)  # the others' exact tails would only cost time
+    if len(units) == 0:
+        return
+    if family.discrete:  # a count's own mass belongs to the tail
+        units = family.response_range(units)[below]
+    null = np.zeros((1, len(units))) + model.centre + units.offset
+    log_p = family.log_tails(units, null, np.zeros(null.shape))[not below]
+    if (log_p < np.log(_FALSE_ALARM / len(training.pilot))).any():
+        training.warn(
+            "wrong_side",
+            f"Some rows lie far {'below' if below else 'above'} the null, which sides={sides!r} "
+            "rules out. They are reported as nulls, so their estimates and intervals are wrong. "
+            "Use sides='learn', unless you only ask about the one side.",
+        )
