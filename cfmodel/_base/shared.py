@@ -18,6 +18,15 @@ import numpy as np
 from cfmodel._base.units import Array
 
 
+class RealEffect(NamedTuple):
+    """A posterior given that the unit is not null, on the conjugate scale."""
+
+    mean: Array
+    sd: Array
+    # In the common factors: of the log odds of not being null, of the mean in sds, and of log sd.
+    slopes: Array  # (3, factors, n)
+
+
 class Loadings(NamedTuple):
     """On the reported scale. The shared part never has more variance than the posterior has."""
 
@@ -28,6 +37,7 @@ class Loadings(NamedTuple):
     # The slopes of the log of the posterior variance in the last factors, on the conjugate scale.
     # Only draws need them, so they are worked out on request.
     of_log_variance: Callable[[], Array] | None = None
+    real_effect: Callable[[], RealEffect] | None = None  # if the prior has a null
 
 
 class LevelError(Protocol):

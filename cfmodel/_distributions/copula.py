@@ -11,8 +11,6 @@ the unit takes its quantile at Zᵢ's own CDF.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import special
 
@@ -21,7 +19,6 @@ from cfmodel._distributions.base import Distribution
 
 NODES = np.arange(-4.5, 5)  # normal scores; evenly spaced ones integrate a smooth curve closely
 FARTHEST = 30.0  # in stated sds. A variance's tail can be so long that it has no moments.
-_FEW_DRAWS, _LEAST_POOL, _AMPLE_POOL = 16, 256, 1000
 _LEAST_DETERMINANT = 0.2  # a tenth of a normal's
 
 
@@ -105,36 +102,6 @@ def widened_cdf(scores: Array, correlation: Array, size: Array, overlap: Array) 
         parts = zip(weights / weights.sum(), along * points, sds, strict=True)
         levels[:, units] = sum(each * special.ndtr((some - mean) / sd) for each, mean, sd in parts)
     return levels
-
-
-def pool_size(count: int) -> int:
-    """How many columns of scores `at_scores` needs for `count` draws."""
-    return count if count <= _FEW_DRAWS else max(count, _LEAST_POOL)
-
-
-def at_scores(
-    distribution: Distribution,
-    scores: Array,
-    cdf: Callable[[Array], Array],
-    count: int,
-    closest: float,
-    rng: np.random.Generator,
-) -> Array:
-    """`count` draws that rise with the `scores`, whose CDF is given. `closest` is the greatest ρ.
-
-    A quantile costs as much as dozens of draws, so a pool of draws is instead put in the order of
-    the scores (Iman and Conover, 1982). That order is a uniform shuffle, which keeps them exact.
-    It blurs about 3 / pool of the variance, and that must be small beside a unit's own part.
-    """
-    size = scores.shape[1]
-    if size <= _FEW_DRAWS or (size < _AMPLE_POOL and 3 / size > 0.05 * (1 - closest**2)):
-        levels = np.clip(cdf(scores.T[:count]), 1e-16, 1 - 2e-16)
-        batches = np.split(levels, range(_FEW_DRAWS, count, _FEW_DRAWS))  # which bounds the memory
-        return np.vstack([*map(distribution.quantile, batches)]).T
-    pool = np.sort(distribution.sample(size, rng), axis=1)
-    draws = np.empty_like(pool)
-    np.put_along_axis(draws, np.argsort(scores, axis=1), pool, axis=1)
-    return np.ascontiguousarray(draws[:, :count])
 
 
 def interpolate(values: Array, place: Array) -> Array:

@@ -100,6 +100,6 @@ class VarianceComponent:
 
 def symmetric_root(cov: Array) -> Array:
     """A square root whose columns do not depend on the sizes of the rows."""
-    sd = np.sqrt(cov.diagonal())
+    sd = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
     values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
     return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

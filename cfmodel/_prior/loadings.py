@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
-from functools import cache
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from cfmodel._base.links import Link
-from cfmodel._base.shared import Loadings
+from cfmodel._base.shared import Loadings, RealEffect
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior, Update
 from cfmodel._numerics.special import dot, normalise
@@ -22,8 +21,7 @@ from cfmodel._regression.matrix import ModelMatrix
 _STEP = 1e-6
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
-
-_Moment = Literal["mean", "variance"]
+_Quantity = Literal["mean", "variance", "odds"]  # the last is the log odds of not being null
 
 
 class _Sensitivity:
@@ -35,22 +33,43 @@ class _Sensitivity:
         self._family, self._units, self._sides, self._scale = family, units, sides, scale
         self._location, self._spread = prior.location, prior.spread
         self._update = (sides or family).update(units, prior.location, prior.spread)
-        self._moved: dict[str, Update] = {}
-        self.shares = normalise(self._update.loglik + prior.log_weight)[0]
-        self.mean = dot(self.shares, self._update.mean)
-        self.variance = dot(self.shares, self._about_mean(self._update, "variance"))
+        self._changes: dict[str, list[Array]] = {}
+        self._weigh(self._update.loglik + prior.log_weight)
 
-    def by_weight(self, moment: _Moment) -> Array:
-        return self.shares * self._excess(moment)
+    def _weigh(self, log_joint: Array) -> None:
+        self._log_joint, self._shares = log_joint, normalise(log_joint)[0]
+        self.mean = dot(self._shares, self._update.mean)
+        self._distance = self._update.mean - self.mean
+        self._squares = self._update.variance + np.square(self._distance)
+        self.variance = dot(self._shares, self._squares)
 
-    def by(self, parameter: Literal["centre", "spread", "side"], moment: _Moment) -> Array:
+    def given_real(self) -> _Sensitivity:
+        """The same without the first component, which is the null."""
+        real, log_joint = copy(self), self._log_joint.copy()
+        log_joint[0] = -np.inf
+        real._weigh(log_joint)
+        return real
+
+    def by_weight(self, quantity: _Quantity) -> Array:
+        """In the component's log weight. The odds are for `given_real` alone."""
+        if quantity == "odds":
+            return self._shares - np.eye(len(self._shares), 1)
+        excess = self._distance if quantity == "mean" else self._squares - self.variance
+        return self._shares * excess
+
+    def by(self, parameter: Literal["centre", "spread", "side"], quantity: _Quantity) -> Array:
         """In the component's centre, its log variance, or the log odds of its upper side."""
-        if parameter not in self._moved:
-            self._moved[parameter] = self._after_step(parameter)
-        here, there = self._update, self._moved[parameter]
-        change = (there.loglik - here.loglik) * self._excess(moment)
-        change += self._about_mean(there, moment) - self._about_mean(here, moment)
-        return change * (self.shares / (_STEP * (self._scale if parameter == "centre" else 1)))
+        if parameter not in self._changes:
+            pairs = zip(self._after_step(parameter)[:3], self._update[:3], strict=True)
+            self._changes[parameter] = [there - here for there, here in pairs]
+        loglik, mean, variance = self._changes[parameter]
+        change = loglik * self.by_weight(quantity)
+        if quantity == "mean":
+            change += self._shares * mean
+        elif quantity == "variance":
+            change += self._shares * (variance + 2 * self._distance * mean)
+        change /= _STEP * (self._scale if parameter == "centre" else 1)
+        return change
 
     def _after_step(self, parameter: str) -> Update:
         location, spread, sides = self._location, self._spread, self._sides
@@ -62,103 +81,84 @@ class _Sensitivity:
             sides = replace(sides, log_odds=sides.log_odds + self._family.order * _STEP)
         return (sides or self._family).update(self._units, location, spread)
 
-    def _about_mean(self, update: Update, moment: _Moment) -> Array:
-        """Each component's E[θ - mean], or E[(θ - mean)²]."""
-        distance = update.mean - self.mean
-        return distance if moment == "mean" else update.variance + np.square(distance)
-
-    def _excess(self, moment: _Moment) -> Array:
-        own = self._about_mean(self._update, moment)
-        return own if moment == "mean" else own - self.variance
-
-
-class _Slopes(NamedTuple):
-    centre: Array  # of the posterior mean in m, under the whole prior
-    parts: Callable[[_Moment], dict[str, Array]]  # of a moment in each part, under g₀
-    posterior: _Sensitivity
-
 
 def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     """ℓᵢ = Rᵀ ∂E[θᵢ] / ∂β, where R Rᵀ = Cov β. So units i and j have the covariance ℓᵢ · ℓⱼ.
 
     R has columns for m given the shape, and columns for the shape. m moves with the latter, by
-    `error.follow`. The slope in m shifts every component, even those that do not follow m, since
-    the data place those no better.
+    `error.follow`. The slopes in the shape are those under g₀. The slope in m shifts every
+    component of the whole prior, even those that do not follow m, since the data place those no
+    better.
     """
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units)
     place, inherited = fitted.for_update(
         family, units, fitted.parameters_at(family, units, designs)
     )
-    centre, parts_of, posterior = _slopes(fitted, family, units, place)
-    design, parts = designs.centre, parts_of("mean")
-
-    def on_shape_factors(parts: dict[str, Array], shape: ModelMatrix) -> Array:
-        common = error.shape_root.T @ error.shape.reduced(shape)
-        if model.free_location:
-            common += design.scaled(parts["location"][0]).predict(error.follow)
-        return common
-
-    common = on_shape_factors(parts, shape := shape_scores(model, designs.shape, parts))
-    if model.free_location:
-        root = error.centre_root / np.sqrt(fitted.sharpness)
-        common = np.vstack([root.T @ (error.centre.reduced(design) * centre), common])
-    variance = dot(common, common)
-    levels, weights = np.zeros((0, len(units)), dtype=np.int64), np.zeros((0, len(units)))
-    if model.features.groups:
-        levels, weights = _of_levels(
-            fitted, family.link, units, place, parts | {"location": centre}
-        )
-        variance += np.square(weights * (levels < 0)).sum(axis=0)
-        for normal, rows in ((error.centre, design.scaled(centre)), (error.shape, shape)):
-            variance += normal.factor.variances(rows.levels) if normal.has_levels else 0
-    # Scale ℓ so that ℓ · ℓ is at most the posterior variance, and is on the reported scale.
-    whole = (
-        fitted.updated(family, units, place, fitted.mixture(family, place), inherited)
-        if len(levels)
-        else None
-    )
-    conjugate = whole.variance if whole else posterior.variance
-    reported = family.report(family.mixture.single(posterior.mean, conjugate)).variance
-    factor = reported / np.maximum(np.maximum(variance, conjugate), 1e-300)
-
-    def of_log_variance() -> Array:
-        parts = parts_of("variance")
-        slopes = on_shape_factors(parts, shape_scores(model, designs.shape, parts))
-        return slopes / np.maximum(conjugate, 1e-300)
-
-    root = np.sqrt(factor)
-    return Loadings(common * root, levels, weights * root, variance * factor, of_log_variance)
-
-
-def _slopes(fitted: FittedPrior, family: Family, units: Units, place: LocalPrior) -> _Slopes:
-    model, at = fitted.model, place.at
-    weights, components = model.weights(at), model.conjugates(at)
+    weights, components = model.weights(place.at), model.conjugates(place.at)
     if model.is_mixture:
         prior = fitted.widened(family, Prior(weights.log, *components), place)
+        # τ scales a component's own variance, and not the error that widens it.
+        own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
     else:
-        prior = Prior(weights.log, *family.classical(*components)[:2])
+        prior, own = Prior(weights.log, *family.classical(*components)[:2]), np.ones(1)
     sides = fitted.sides(family, units, place)
-    plain = _Sensitivity(family, units, prior, sides, model.scale)
-    # τ scales a component's own variance, and not the error that widens it.
-    own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
-
-    @cache
-    def parts(moment: _Moment) -> dict[str, Array]:
-        by_centre = plain.by("centre", moment) if model.free_location else None
-        by_spread = plain.by("spread", moment) * (own if model.is_mixture else 1)
-        moved = model.chain(at, by_centre, by_spread)
-        if sides and "side" in model.moved_by:
-            moved["side"] = plain.by("side", moment)
-        return model.by_part(weights, moved, plain.by_weight(moment))
-
-    centre = parts("mean")["location"][0] if model.free_location else np.zeros(len(units))
+    whole = plain = _Sensitivity(family, units, prior, sides, model.scale)
     unknown = place.unknown is not None and place.unknown.any()
-    if not (fitted.corrections or fitted.at_zero or len(fitted.error.nodes) > 1 or unknown):
-        return _Slopes(centre, parts, plain)
-    whole = _Sensitivity(family, units, fitted.mixture(family, place), sides, model.scale)
+    if fitted.corrections or fitted.at_zero or len(error.nodes) > 1 or unknown:
+        whole = _Sensitivity(family, units, fitted.mixture(family, place), sides, model.scale)
+
+    def in_parts(posterior: _Sensitivity, quantity: _Quantity) -> dict[str, Array]:
+        by_centre = posterior.by("centre", quantity) if model.free_location else None
+        moved = model.chain(place.at, by_centre, posterior.by("spread", quantity) * own)
+        if "side" in model.moved_by:
+            moved["side"] = posterior.by("side", quantity)
+        return model.by_part(weights, moved, posterior.by_weight(quantity))
+
+    def in_shape_factors(parts: dict[str, Array], shape: ModelMatrix | None = None) -> Array:
+        shape = shape or shape_scores(model, designs.shape, parts)
+        slopes = error.shape_root.T @ error.shape.reduced(shape)
+        if model.free_location:
+            slopes += designs.centre.scaled(parts["location"][0]).predict(error.follow)
+        return slopes
+
+    parts, centre = in_parts(plain, "mean"), np.zeros(len(units))
+    common = in_shape_factors(parts, shape := shape_scores(model, designs.shape, parts))
     if model.free_location:
-        centre = model.scale * whole.by("centre", "mean").sum(axis=0)
-    return _Slopes(centre, parts, whole)
+        centre = parts["location"][0]
+        if whole is not plain:
+            centre = model.scale * whole.by("centre", "mean").sum(axis=0)
+        root = error.centre_root / np.sqrt(fitted.sharpness)
+        common = np.vstack([root.T @ (error.centre.reduced(designs.centre) * centre), common])
+    variance, conjugate = dot(common, common), whole.variance
+    levels, by_level = np.zeros((0, len(units)), dtype=np.int64), np.zeros((0, len(units)))
+    if model.features.groups:
+        levels, by_level = _of_levels(
+            fitted, family.link, units, place, parts | {"location": centre}
+        )
+        variance += np.square(by_level * (levels < 0)).sum(axis=0)
+        for normal, rows in ((error.centre, designs.centre.scaled(centre)), (error.shape, shape)):
+            variance += normal.factor.variances(rows.levels) if normal.has_levels else 0
+        prior = fitted.mixture(family, place)
+        conjugate = fitted.updated(family, units, place, prior, inherited).variance
+    # Scale ℓ so that ℓ · ℓ is at most the posterior variance, and is on the reported scale.
+    reported = family.report(family.mixture.single(whole.mean, conjugate)).variance
+    factor = reported / np.maximum(np.maximum(variance, conjugate), 1e-300)
+    root = np.sqrt(factor)
+    common *= root
+
+    def of_log_variance() -> Array:
+        return in_shape_factors(in_parts(plain, "variance")) / np.maximum(conjugate, 1e-300)
+
+    def real_effect() -> RealEffect:
+        real = plain.given_real()
+        sd = np.sqrt(np.maximum(real.variance, 1e-300))
+        odds, mean, variance = (
+            in_shape_factors(in_parts(real, each)) for each in ("odds", "mean", "variance")
+        )
+        return RealEffect(real.mean, sd, np.array([odds, mean / sd, variance / (2 * sd**2)]))
+
+    on_request = of_log_variance, real_effect if model.has_null else None
+    return Loadings(common, levels, by_level * root, variance * factor, *on_request)
 
 
 def _of_levels(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -14,11 +14,10 @@ from cfmodel._base.memory import needing_memory
 from cfmodel._base.options import choice, number, seed_value, whole_number
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._distributions.copula import pool_size
 from cfmodel._results.lacking_groups import lacking_groups
 from cfmodel._tables.svalues import with_svalue
-from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
-from cfmodel._targets.base import Query, TargetBlock, Targets
+from cfmodel._tables.threads import CHUNK_ROWS
+from cfmodel._targets.base import Columns, Query, TargetBlock, Targets
 from cfmodel._targets.benchmark import benchmarked
 from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment
@@ -26,11 +25,6 @@ from cfmodel._targets.ranking import TargetRanking
 from cfmodel._targets.relative import relative
 from cfmodel._targets.totals import Totals
 from cfmodel.errors import DataError, OptionError
-
-_CHUNK_NUMBERS = 160_000  # in one array of components by units
-
-# From some targets' marginals, and their block, to the columns of a result.
-_Columns = Callable[[Distribution, TargetBlock], list[Array]]
 
 
 class Posterior:
@@ -94,7 +88,9 @@ class Posterior:
         ['lower', 'upper']
         """
         tail = number("alpha", alpha, 0, 1) / 2
-        return self._collect(["lower", "upper"], lambda d, _: _quantiles(d, [tail, 1 - tail]))
+        return self._targets.collect(
+            ["lower", "upper"], lambda d, _: _quantiles(d, [tail, 1 - tail])
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimate, its standard error and its interval for each row.
@@ -118,7 +114,7 @@ class Posterior:
         return self._summary_frame(alpha)
 
     def _summary_frame(
-        self, alpha: float, more_names: Sequence[str] = (), more: _Columns = lambda *_: []
+        self, alpha: float, more_names: Sequence[str] = (), more: Columns = lambda *_: []
     ) -> Any:
         """With any `more` columns, from the same pass."""
         tail = number("alpha", alpha, 0, 1) / 2
@@ -134,7 +130,7 @@ class Posterior:
                 values.append(block.null_chances(d))
             return [*values, *more(d, block)]
 
-        frame = self._collect(names, columns)
+        frame = self._targets.collect(names, columns)
         if not self._targets.lazy:  # which saves `predicted_mean` a pass
             vars(self).setdefault("_moments", frame[names[:2]].copy())
         return with_svalue(frame) if has_sign else frame
@@ -158,7 +154,7 @@ class Posterior:
         >>> quartiles = posterior.quantile([0.25, 0.75])
         """
         levels = [number("q", level, 0, 1) for level in _listed("q", q)]
-        frame = self._collect(levels, lambda d, _: _quantiles(d, levels))
+        frame = self._targets.collect(levels, lambda d, _: _quantiles(d, levels))
         return frame if np.ndim(q) else frame[levels[0]]
 
     def cdf(self, a: Any) -> pd.Series:
@@ -278,7 +274,7 @@ class Posterior:
         >>> real = genes[screen.lfdr() < 0.2]
         """
         if choice("by_unit", by_unit, (True, False)):
-            return self._targets.null_in_all()
+            return self._targets.absolute.null_in_all()
         return self._lfdr_frame()["lfdr"]
 
     def qvalue(self) -> pd.Series:
@@ -570,7 +566,7 @@ class Posterior:
         size = whole_number("n", n, 1, 10**7)
         entropy: Any = np.random.SeedSequence(None if seed is None else seed_value(seed)).entropy
         level_error = self._targets.fit.rule.level_error
-        shared = SharedDraws(level_error, pool_size(size), entropy, stratified=True)
+        shared = SharedDraws.for_sample(level_error, size, entropy)
 
         def draws(block: TargetBlock, rng: np.random.Generator) -> Array:
             return block.draws(size, shared, rng)
@@ -584,14 +580,18 @@ class Posterior:
 
     @cached_property
     def _moments(self) -> Any:
-        return self._collect(["mean", "mean_se"], lambda d, _: [d.mean, np.sqrt(d.variance)])
+        return self._targets.collect(
+            ["mean", "mean_se"], lambda d, _: [d.mean, np.sqrt(d.variance)]
+        )
 
     @cached_property
     def _ranked(self) -> TargetRanking:
-        return TargetRanking(self._targets)
-
-    def _collect(self, names: Sequence[Any], fn: _Columns, **extra: Any) -> Any:
-        return self._targets.answer(Query(partial(_on_marginals, fn), names, extra=extra))
+        if self._targets.lazy:
+            raise DataError(
+                "Ranks compare every row with every other, so they need a table in memory. "
+                "Use get_prediction(table.compute())."
+            )
+        return TargetRanking(self._targets, self._moments)
 
     def _lfsr_frame(self, threshold: float) -> Any:
         if not self._targets.has_sign:
@@ -601,14 +601,27 @@ class Posterior:
             )
         if (size := number("threshold", threshold)) < 0:
             raise OptionError("threshold is a size of effect, so it cannot be negative.")
-        return self._collect(
+        return self._targets.collect(
             ["lfsr"], lambda d, block: [_false_sign_rate(d, block.origins(), size)]
         )
 
     def _lfdr_frame(self) -> Any:
+        if self._targets.absolute.is_sum:
+            raise OptionError(
+                "A sum has no lfdr or qvalue: whether all its units are null hangs on the share of "
+                "nulls, which data hardly tell. Use lfsr and svalue."
+            )
         if not self._targets.has_lfdr:
-            self._targets.refuse_lfdr()
-        return self._collect(["lfdr"], lambda d, block: [block.null_chances(d)])
+            cure = (
+                "null=0, or use lfsr and svalue"
+                if self._targets.has_sign
+                else "null=, or compare with a value by prob(lower=...)"
+            )
+            raise OptionError(
+                "This fit has no exact null, and so no lfdr or qvalue. Fit the default method "
+                f"with {cure}."
+            )
+        return self._targets.collect(["lfdr"], lambda d, block: [block.null_chances(d)])
 
     def _transform(self, name: str, t: Any, unit: complex) -> Any:
         values = [number("t", value) for value in _listed("t", t)]
@@ -624,7 +637,7 @@ class Posterior:
             unknown = np.isnan(own).any(axis=0)
             return [np.where(unknown, np.nan, fn(marginals, *np.where(unknown, 0, own)))]
 
-        return self._collect([name], column, **values)[name]
+        return self._targets.collect([name], column, **values)[name]
 
     def _bound(self, name: str, value: Any) -> Array | float:
         try:
@@ -652,28 +665,6 @@ def add_up(
     if check and (message := lacking_groups(targets.fit, cast(Totals, sums.absolute))):
         warn("lacking_groups", message)
     return Posterior(sums)
-
-
-def _on_marginals(fn: _Columns, block: TargetBlock) -> Array:
-    """In halves, so that a table of one block uses two cores."""
-    halves = (half for _, half in block.chunks(max(-(-len(block) // 2), CHUNK_ROWS)))
-    return np.hstack([*map_in_order(partial(_in_chunks, fn), halves)]).T
-
-
-def _in_chunks(fn: _Columns, block: TargetBlock) -> Array:
-    """The chunks are long where the mixtures are short, since each has a fixed cost."""
-    first, size, parts = 0, CHUNK_ROWS, []
-    if len(block) > size:
-        size = _chunk_rows(block.take(slice(32)).marginals())
-    while first < len(block):
-        chunk = block.take(slice(first, first + size))
-        parts.append(fn(marginals := chunk.marginals(), chunk))
-        first, size = first + size, _chunk_rows(marginals)
-    return np.hstack(parts)
-
-
-def _chunk_rows(like: Distribution) -> int:
-    return int(np.clip(_CHUNK_NUMBERS // like.components, CHUNK_ROWS // 4, 4 * CHUNK_ROWS))
 
 
 def _listed(name: str, value: Any) -> list[Any]:

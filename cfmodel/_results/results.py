@@ -441,7 +441,9 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         return replace(self._saved_tally or found, confident=found.confident)
 
     def _tally_sums(self, reference: float | None) -> Any:
-        sums = self._posterior._collect(COLUMNS, partial(tally_columns, self._fit, reference)).sum()
+        sums = self._posterior._targets.collect(
+            COLUMNS, partial(tally_columns, self._fit, reference)
+        ).sum()
         return sums.compute() if self._model._table.lazy else sums
 
     def _frame_with_summary(self) -> pd.DataFrame:

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._distributions.copula import at_scores
 from cfmodel._methods.fit import Fit
-from cfmodel._tables.threads import CHUNK_ROWS
+from cfmodel._tables.threads import CHUNK_ROWS, map_in_order
 from cfmodel._targets.columns import NamedColumns
 from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.grouping import Assignment
@@ -22,6 +22,10 @@ from cfmodel._targets.shared_error import SharedError
 from cfmodel.errors import OptionError
 
 B = TypeVar("B", bound="TargetBlock")
+# From some targets' marginals, and their block, to the columns of a result.
+Columns = Callable[[Distribution, "TargetBlock"], list[Array]]
+
+_CHUNK_NUMBERS = 160_000  # in one array of components by targets
 
 
 class TargetBlock(ABC):
@@ -32,9 +36,6 @@ class TargetBlock(ABC):
 
     @abstractmethod
     def take(self: B, rows: Array | slice) -> B: ...
-
-    @abstractmethod
-    def join(self: B, others: Sequence[B]) -> B: ...
 
     @property
     @abstractmethod
@@ -59,22 +60,16 @@ class TargetBlock(ABC):
     def null_chances(self, marginals: Distribution) -> Array:
         return marginals.atom(self.nulls())
 
-    def copula(self, marginals: Distribution) -> Copula | None:
-        error = self.shared_error()
-        return None if error is None else Copula.of(error, marginals)
-
     def draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
         """Shape (targets, count). Shared errors come from `shared`, and the rest from `rng`."""
         out = np.empty((len(self), count))
         for rows, chunk in self.chunks():  # in turn, as they share a generator
-            marginals = chunk.marginals()
-            if (copula := chunk.copula(marginals)) is None:
-                out[rows] = marginals.sample(count, rng)
-            else:
-                scores, closest = shared.scores(copula, rng), copula.correlations.max()
-                out[rows] = at_scores(marginals, scores, copula.cdf, count, closest, rng)
-                del scores  # before the next chunk draws its own
+            out[rows] = chunk._chunk_draws(count, shared, rng)
         return out
+
+    def _chunk_draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
+        marginals, error = self.marginals(), self.shared_error()
+        return shared.draws(count, marginals, error and Copula.of(error, marginals), rng)
 
     def chunks(self: B, size: int = CHUNK_ROWS) -> Iterator[tuple[slice, B]]:
         for first in range(0, len(self), size):
@@ -97,6 +92,8 @@ class Targets(ABC):
     fit: Fit
     columns: NamedColumns  # what an argument with a value for each target may name
     lazy = False  # the results are Dask frames
+    is_sum = False
+    shares_unit_error = False  # several belong to one unit, and so move too closely for a copula
 
     @property
     @abstractmethod
@@ -111,6 +108,10 @@ class Targets(ABC):
     @abstractmethod
     def answer(self, query: Query) -> Any:
         """A frame with a row for each target, from all their blocks."""
+
+    def collect(self, names: Sequence[Any], fn: Columns, **extra: Any) -> Any:
+        """The `answer` to a question that takes each target alone."""
+        return self.answer(Query(partial(_on_marginals, fn), names, extra))
 
     @abstractmethod
     def summed(self, assignment: Assignment) -> Targets:
@@ -133,34 +134,37 @@ class Targets(ABC):
 
     @property
     def has_lfdr(self) -> bool:
-        return self.fit.rule.null is not None
-
-    @property
-    def ranks_share_error(self) -> bool:
-        """Whether the shared error can change the order, so that ranks must count it."""
-        return self.fit.rule.level_error is not None
-
-    @property
-    def shares_unit_error(self) -> bool:
-        """Whether several targets belong to one unit, and so move too closely for a copula."""
-        return False
-
-    def refuse_lfdr(self) -> NoReturn:
-        cure = (
-            "Fit the default method with null=0, or use lfsr and svalue."
-            if self.fit.family.link.signed
-            else "Fit the default method with null=, or compare with a value by prob(lower=...)."
-        )
-        raise OptionError(f"This fit has no exact null, and so no lfdr or qvalue. {cure}")
+        return self.fit.rule.null is not None and not self.absolute.is_sum
 
     @abstractmethod
     def mgfs(self, points: Array, names: Sequence[Any], subject: str) -> Any:
         """A frame of E[exp(tθ)] at these points t. `subject` is the call that asks."""
 
-    @abstractmethod
     def contrast(self, a: Any, b: Any) -> Targets:
         """Each unit's effect in condition `a`, less that in `b`."""
+        raise self._needs_conditions("contrast")
 
-    @abstractmethod
     def null_in_all(self) -> Any:
         """A Series of each unit's chance of being null in every condition."""
+        raise self._needs_conditions("by_unit=True")
+
+    def _needs_conditions(self, subject: str) -> OptionError:
+        if self.is_sum:
+            return OptionError(
+                f"{subject} is for the posterior of the rows, and not of their sums. For a "
+                "difference of sums, use total() with weights of 1 and -1."
+            )
+        return OptionError(
+            f"{subject} is for units in several conditions. Fit them with unit= and across=."
+        )
+
+
+def _on_marginals(fn: Columns, block: TargetBlock) -> Array:
+    """Each chunk has a fixed cost, so they are long where the mixtures are short."""
+    count = 1
+    if len(block) > CHUNK_ROWS:
+        components = block.take(slice(None, None, len(block) // 32)).marginals().components
+        most = np.clip(_CHUNK_NUMBERS // components, CHUNK_ROWS // 4, 4 * CHUNK_ROWS)
+        count = max(-(-len(block) // int(most)), 2)  # so that one block uses two cores
+    chunks = (chunk for _, chunk in block.chunks(-(-len(block) // count)))
+    return np.hstack([*map_in_order(lambda chunk: fn(chunk.marginals(), chunk), chunks)]).T

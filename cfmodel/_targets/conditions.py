@@ -34,10 +34,7 @@ class ConditionBlock(RowBlock):
 
 class ConditionRows(Rows):
     block = ConditionBlock
-
-    @property
-    def shares_unit_error(self) -> bool:
-        return True
+    shares_unit_error = True
 
     def grouped(self, assignment: Assignment) -> Grouping:
         merge = partial(_one_row_for_each_unit, self.fit)

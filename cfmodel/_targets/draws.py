@@ -1,4 +1,8 @@
-"""Draws of the targets' scores, from the copula that `_distributions/copula.py` states."""
+"""Joint draws in which each target keeps its own posterior exactly.
+
+They come from the copula that `_distributions/copula.py` states, which carries the error in each
+posterior's mean and variance. `choose_by_score` carries that in the chance of a null too.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from cfmodel._base.shared import LevelError
+from cfmodel._base.shared import LevelError, RealEffect
 from cfmodel._base.units import Array
 from cfmodel._distributions import copula
 from cfmodel._distributions.base import Distribution
@@ -18,6 +22,7 @@ from cfmodel._families.base import Family
 from cfmodel._targets.shared_error import UNSEEN, SharedError
 
 _DRAWN_NUMBERS, _KEPT_NUMBERS = 2**22, 2**26
+_FEW_DRAWS, _LEAST_POOL, _AMPLE_POOL = 16, 256, 1000
 _MOST_WIDENING = 0.7  # |λ|; a first-order slope says little beyond a doubling of the sd
 _MOST_OVERLAP = 0.95  # the quadrature in `widened_cdf` needs some of Z to be free of λ · z
 
@@ -84,6 +89,52 @@ class SharedDraws:
     count: int
     seed: int
     stratified: bool = False
+
+    @classmethod
+    def for_sample(cls, error: LevelError | None, count: int, seed: int) -> SharedDraws:
+        """With enough draws for the pool in `draws`."""
+        return cls(error, count if count <= _FEW_DRAWS else max(count, _LEAST_POOL), seed, True)
+
+    def draws(
+        self,
+        count: int,
+        marginals: Distribution,
+        dependence: Copula | None,
+        rng: np.random.Generator,
+    ) -> Array:
+        """The targets' quantiles at their first `count` scores; shape (n, count).
+
+        A quantile costs as much as dozens of draws, so a pool of draws is instead put in the order
+        of the scores (Iman and Conover, 1982). That order is a uniform shuffle, which keeps them
+        exact. It blurs about 3 / pool of the variance, which must be small beside a unit's own.
+        """
+        if dependence is None:
+            return marginals.sample(count, rng)
+        scores, size = self.scores(dependence, rng), self.count
+        own = 1 - dependence.correlations.max() ** 2
+        if size <= _FEW_DRAWS or (size < _AMPLE_POOL and 3 / size > 0.05 * own):
+            levels = np.clip(dependence.cdf(scores.T[:count]), 1e-16, 1 - 2e-16)
+            batches = np.split(levels, range(_FEW_DRAWS, count, _FEW_DRAWS))  # to bound the memory
+            return np.vstack([*map(marginals.quantile, batches)]).T
+        pool = np.sort(marginals.sample(size, rng), axis=1)
+        np.put_along_axis(scores, np.argsort(scores, axis=1), pool, axis=1)
+        return scores[:, :count]
+
+    def choose_by_score(
+        self, pair: Array, null: Array, real: RealEffect, family: Family, rng: np.random.Generator
+    ) -> Array:
+        """One of each two draws, which must not depend on the common factors z; (2, n, count).
+
+        z multiplies a posterior's density by 1 + s(θ) · z, where s is the score. Keeping the first
+        draw with chance ½ + ½ (s(θ₁) - s(θ₂)) · z does that, and as z is symmetric it leaves the
+        margins exact. Up to a constant, s is zero at the null, and elsewhere that of a normal.
+        """
+        factors = self._factors(real.slopes.shape[1])[:, : pair.shape[2]]
+        odds, shift, widening = real.slopes.transpose(0, 2, 1) @ factors
+        with np.errstate(all="ignore"):  # a draw may lie at an end of the range
+            x = (family.conjugate(pair) - real.mean[:, None]) / real.sd[:, None]
+            first, second = (odds - widening + x * (shift + x * widening)) * (pair != null[:, None])
+            return np.where(rng.uniform(-1, 1, odds.shape) < first - second, pair[0], pair[1])
 
     def scores(self, dependence: Copula, rng: np.random.Generator) -> Array:
         """Each target's Z; shape (n, count)."""

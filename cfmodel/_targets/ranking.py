@@ -15,14 +15,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._distributions.ranks import (
-    CopulaOrder,
-    DrawnRanking,
-    Knots,
-    Ranking,
-    find_knots,
-)
-from cfmodel._tables.threads import map_in_order
+from cfmodel._distributions.ranks import CopulaOrder, DrawnRanking, Knots, Ranking, find_knots
 from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.shared_error import SharedError
@@ -41,25 +34,23 @@ class TargetRanking:
 
     ranking: Ranking | DrawnRanking
 
-    def __init__(self, targets: Targets) -> None:
-        if targets.lazy:
-            raise DataError(
-                "Ranks compare every row with every other, so they need a table in memory. "
-                "Use get_prediction(table.compute())."
-            )
-        self._targets = targets
-        mean, sd = targets.answer(Query(_moments, ["mean", "sd"], label="Ranking")).to_numpy().T
+    def __init__(self, targets: Targets, moments: pd.DataFrame) -> None:
+        """`moments` holds each target's mean and sd."""
+        self._targets, kind = targets, targets.absolute
+        mean, sd = moments.to_numpy().T
         ranked = np.flatnonzero(np.isfinite(mean + sd))
         if len(ranked) == 0:
             raise DataError("No row has a posterior to rank. Give rows with data, or fit a prior.")
-        if targets.shares_unit_error and len(ranked) <= _MOST_DRAWN_ROWS:
+        if kind.shares_unit_error and len(ranked) <= _MOST_DRAWN_ROWS:
             self._order, self.ranking = ranked, self._by_own_draws(ranked, sd[ranked].mean())
             return
         order = ranked[np.lexsort((sd[ranked], mean[ranked]))]
         ends = _near_an_end(mean[order], sd[order])
         self._order = np.r_[order[ends], order[~ends]]
         knots = self._knots(int(ends.sum()))
-        if targets.ranks_share_error and (scores := self._copula_scores()):
+        # The error in a regression moves all rows much alike, but that in groups can reorder them.
+        reorders = kind.is_sum or targets.fit.rule.level_error is not None
+        if reorders and (scores := self._copula_scores()):
             self.ranking = DrawnRanking(len(order), CopulaOrder(knots, scores))
         else:
             self.ranking = Ranking(knots)
@@ -89,16 +80,16 @@ class TargetRanking:
         size = len(self._order)
         count = int(np.clip(_KNOT_BUDGET // size, _LEAST_KNOTS, _MOST_KNOTS))
         near, others = Knots.empty(ends, _MANY_KNOTS), Knots.empty(size - ends, count)
-        gathered: list[TargetBlock] = []  # scattered rows are quicker solved together
 
         def visit(places: Array, block: TargetBlock) -> None:
             # Each block writes to its own places, so blocks may come in any order.
-            gathered.append(block.take(at_end := places < ends))
-            _fill(others, places[~at_end] - ends, block.take(~at_end))
+            for knots, own, first in ((near, places < ends, 0), (others, places >= ends, ends)):
+                for rows, chunk in block.take(own).chunks():
+                    at = places[own][rows] - first
+                    found = find_knots(chunk.marginals(), knots.values.shape[1])
+                    knots.values[at], knots.depths[at] = found
 
         self._visit(visit)
-        joined = gathered[0].join(gathered[1:])
-        _fill(near, joined.extra["place"], joined)
         return [near, others]
 
     def _copula_scores(self) -> Callable[[int, int], Array] | None:
@@ -142,20 +133,6 @@ class TargetRanking:
             return found.to_numpy()[ranked]
 
         return DrawnRanking(len(ranked), draw, drawn_rows=len(nulls))
-
-
-def _moments(block: TargetBlock) -> Array:
-    def of_chunk(chunk: TargetBlock) -> Array:
-        marginals = chunk.marginals()
-        return np.array([marginals.mean, np.sqrt(marginals.variance)])
-
-    return np.hstack([*map_in_order(of_chunk, (chunk for _, chunk in block.chunks()))]).T
-
-
-def _fill(knots: Knots, places: Array, block: TargetBlock) -> None:
-    for rows, chunk in block.chunks():
-        found = find_knots(chunk.marginals(), knots.values.shape[1])
-        knots.values[places[rows]], knots.depths[places[rows]] = found
 
 
 def _untied(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,9 +66,6 @@ class RelativeBlock(TargetBlock):
     def take(self, rows: Array | slice) -> RelativeBlock:
         return replace(self, inner=self.inner.take(rows))
 
-    def join(self, others: Sequence[RelativeBlock]) -> RelativeBlock:
-        return replace(self, inner=self.inner.join([each.inner for each in others]))
-
     @property
     def extra(self) -> Mapping[str, Array]:
         return self.inner.extra
@@ -82,7 +79,7 @@ class RelativeBlock(TargetBlock):
         return error.scaled(1 / self._to) if error and self.ratio else error
 
     def nulls(self) -> Array:
-        return self._compare(self.inner.nulls(), self._to)
+        return self.inner.nulls() / self._to if self.ratio else self.inner.nulls() - self._to
 
     def origins(self) -> Array:
         return self.extra[_ORIGIN]
@@ -93,11 +90,7 @@ class RelativeBlock(TargetBlock):
 
     def draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
         draws = self.inner.draws(count, shared, rng)
-        return self._compare(draws, self._to[:, None], out=draws)
-
-    @property
-    def _compare(self) -> np.ufunc:
-        return np.divide if self.ratio else np.subtract
+        return (np.divide if self.ratio else np.subtract)(draws, self._to[:, None], out=draws)
 
     @property
     def _to(self) -> Array:
@@ -147,29 +140,11 @@ class Relative(Targets):
     def bounds(self) -> Array:
         return self._inner.bounds / self.to if self._ratio else self._inner.bounds - self.to
 
-    @property
-    def has_lfdr(self) -> bool:
-        return self._inner.has_lfdr
-
-    @property
-    def ranks_share_error(self) -> bool:
-        return self._inner.ranks_share_error
-
-    @property
-    def shares_unit_error(self) -> bool:
-        return self._inner.shares_unit_error
-
-    def refuse_lfdr(self) -> NoReturn:
-        self._inner.refuse_lfdr()
-
     def mgfs(self, points: Array, names: Sequence[Any], subject: str) -> Any:
         raise _comes_first(f"{subject}()")
 
     def contrast(self, a: Any, b: Any) -> Targets:
         raise _comes_first("contrast()")
-
-    def null_in_all(self) -> Any:
-        return self._inner.null_in_all()
 
 
 def _on_relative(

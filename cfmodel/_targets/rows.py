@@ -10,18 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.shared import Loadings
-from cfmodel._base.units import Array, Units, join_units
+from cfmodel._base.shared import Loadings, RealEffect
+from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
 from cfmodel._methods.fit import Fit, cannot_answer, in_chunks
 from cfmodel._tables import Table
 from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.columns import NamedColumns
-from cfmodel._targets.draws import Copula
+from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.grouping import Assignment, Grouping
 from cfmodel._targets.shared_error import SharedError
 from cfmodel._targets.totals import Totals
-from cfmodel.errors import DataError, OptionError
+from cfmodel.errors import DataError
+
+_Parts = list[tuple[Array, Loadings]]  # of the rows in each mask
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,6 @@ class RowBlock(TargetBlock):
 
     def take(self, rows: Array | slice) -> RowBlock:
         return replace(self, units=self.units.take(rows))
-
-    def join(self, others: Sequence[RowBlock]) -> RowBlock:
-        return replace(self, units=join_units([each.units for each in (self, *others)]))
 
     @property
     def extra(self) -> Mapping[str, Array]:
@@ -52,7 +51,7 @@ class RowBlock(TargetBlock):
         if (parts := self._loadings()) is None:
             return None
         error = SharedError.of(len(self), parts)
-        if self.fit.family.order > 0 or (slopes := self._log_variance_slopes(parts)) is None:
+        if self.fit.family.order > 0 or (slopes := _log_variance_slopes(parts)) is None:
             return error
         # A variance's mean is 1 / (μ - V / μ), where its precision has mean μ and variance V. So a
         # rise in log V acts as a fall in log μ of c / (1 + c) times as much, with c = V / μ².
@@ -60,27 +59,28 @@ class RowBlock(TargetBlock):
         c = np.nan_to_num(marginals.variance / marginals.mean**2)
         return error.less(slopes * np.nan_to_num(marginals.mean * c / (1 + c))[:, None])
 
-    def copula(self, marginals: Distribution) -> Copula | None:
-        if (parts := self._loadings()) is None:
+    def _chunk_draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
+        marginals, parts = self.marginals(), self._loadings()
+        if not parts or not all(each.real_effect for _, each in parts):
+            return shared.draws(count, marginals, self._copula(marginals, parts), rng)
+        # The copula carries the error in the groups' effects, and the choice carries the rest.
+        error = SharedError.of(len(self), parts)
+        copula = Copula.of(error.less(error.common), marginals) if error.levels.nnz else None
+        pair = np.array([shared.draws(count, marginals, copula, rng) for _ in range(2)])
+        found = [(mask, each.real_effect()) for mask, each in parts if each.real_effect]
+        real = RealEffect(*(_scattered([(m, each[i]) for m, each in found]) for i in range(3)))
+        return shared.choose_by_score(pair, self.nulls(), real, self.fit.family, rng)
+
+    def _copula(self, marginals: Distribution, parts: _Parts | None) -> Copula | None:
+        if parts is None:
             return None
-        error, slopes = SharedError.of(len(self), parts), self._log_variance_slopes(parts)
-        del parts  # they hold each component's updates
-        if slopes is None:
+        error = SharedError.of(len(self), parts)
+        if (slopes := _log_variance_slopes(parts)) is None:
             return Copula.of(error, marginals)
         return Copula.with_widening(error, marginals, slopes, self.fit.family)
 
-    def _log_variance_slopes(self, parts: list[tuple[Array, Loadings]]) -> Array | None:
-        """In the last of the common factors; (n, factors)."""
-        found = [(mask, each.of_log_variance()) for mask, each in parts if each.of_log_variance]
-        if not found:
-            return None
-        slopes = np.zeros((len(self), len(found[0][1])))
-        for mask, own in found:
-            slopes[mask] = own.T
-        return slopes
-
-    def _loadings(self) -> list[tuple[Array, Loadings]] | None:
-        """Of the rows in each mask. Exact and outlying rows do not use the prior, and have none."""
+    def _loadings(self) -> _Parts | None:
+        """Exact and outlying rows do not use the prior, and have none."""
         fit, family, units = self.fit, self.fit.family, self.fit.prepared(self.units)
         routes, parts = fit.screen.routes(family, units), []
         for mask, rule in ((routes.ordinary, fit.rule), (routes.vague, fit.rule.for_vague)):
@@ -90,6 +90,23 @@ class RowBlock(TargetBlock):
                     return None
                 parts.append((mask, loadings))
         return parts
+
+
+def _log_variance_slopes(parts: _Parts) -> Array | None:
+    """In the last of the common factors; (n, factors)."""
+    found = [(mask, each.of_log_variance()) for mask, each in parts if each.of_log_variance]
+    return _scattered(found).T if found else None
+
+
+def _scattered(parts: list[tuple[Array, Array]]) -> Array:
+    """Each part's values in the columns of its mask, and zeros in the others."""
+    mask, values = parts[0]
+    if mask.all():
+        return values
+    out = np.zeros((*values.shape[:-1], len(mask)))
+    for mask, values in parts:
+        out[..., mask] = values
+    return out
 
 
 class Rows(Targets):
@@ -131,12 +148,6 @@ class Rows(Targets):
         columns = in_chunks(partial(self.fit.mgfs, points=points))
         return self.table.collect(columns, names, dtype=points.dtype)
 
-    def contrast(self, a: Any, b: Any) -> Targets:
-        raise needs_conditions("contrast")
-
-    def null_in_all(self) -> Any:
-        raise needs_conditions("by_unit=True")
-
 
 def _on_units(
     fn: Callable[..., Array],
@@ -147,9 +158,3 @@ def _on_units(
 ) -> Array:
     extra = {name: np.full(len(units), number) for name, number in numbers.items()}
     return fn(block_of(units.with_extra(**extra)), *rng)
-
-
-def needs_conditions(subject: str) -> OptionError:
-    return OptionError(
-        f"{subject} is for units in several conditions. Fit them with unit= and across=."
-    )

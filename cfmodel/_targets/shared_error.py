@@ -13,6 +13,7 @@ from scipy import sparse
 
 from cfmodel._base.shared import LevelError, Loadings
 from cfmodel._base.units import Array
+from cfmodel._prior.error import symmetric_root
 
 UNSEEN = 2**40  # an unseen level j < 0 has the column UNSEEN - j; a fitted one has its number
 _COLUMNS = 2**62
@@ -89,10 +90,7 @@ class SharedError(NamedTuple):
         narrow = sparse.csr_array(
             (entries.data[unseen], (entries.row[unseen], places)), (count, len(used))
         )
-        cov = (narrow @ narrow.T).toarray()
-        sd = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
-        values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
-        root = sd[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        root = symmetric_root((narrow @ narrow.T).toarray())
         fitted = (each[~unseen] for each in (entries.row, entries.col, entries.data))
         return SharedError(
             np.hstack([self.common, root]), level_matrix(count, *fitted), self.variance

@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,8 @@ _SUMMANDS_AT_ONCE = 2 * CHUNK_ROWS
 
 
 class Totals(Targets):
+    is_sum = True
+
     def __init__(self, fit: Fit, block_of: BlockOf, grouping: Grouping) -> None:
         """`block_of` makes a block of targets from some of the table's rows."""
         self.fit, self.grouping, self._block_of = fit, grouping, block_of
@@ -89,16 +91,15 @@ class Totals(Targets):
         size = len(self._mean)
         values = {name: np.broadcast_to(value, size) for name, value in extra.items()}
 
-        def on_block(numbered: tuple[int, tuple[slice, TotalBlock]]) -> Array:
-            number, (_, block) = numbered
-            if seed is None:
-                return fn(block)
-            return fn(
-                block, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, number)))
-            )
+        blocks = [each for _, each in TotalBlock(self, np.arange(size), values).chunks(BLOCK_ROWS)]
 
-        blocks = TotalBlock(self, np.arange(size), values).chunks(BLOCK_ROWS)
-        found = np.vstack([*map_in_order(on_block, enumerate(blocks))])
+        def on_block(number: int) -> Array:
+            if seed is None:
+                return fn(blocks[number])
+            stream = np.random.SeedSequence(seed, spawn_key=(0, number))
+            return fn(blocks[number], np.random.default_rng(stream))
+
+        found = np.vstack([*map_in_order(on_block, range(len(blocks)))])
         return pd.DataFrame(found, index=self.index, columns=pd.Index(names), copy=False)
 
     def summed(self, assignment: Assignment) -> Totals:
@@ -127,28 +128,8 @@ class Totals(Targets):
         reach = np.multiply(ends, weights, out=np.zeros((2, *weights.shape)), where=weights != 0)
         return self._sums.mean[EXACT] + reach.sum(axis=1)
 
-    @property
-    def has_lfdr(self) -> bool:
-        return False
-
-    @property
-    def ranks_share_error(self) -> bool:
-        return True
-
-    def refuse_lfdr(self) -> NoReturn:
-        raise OptionError(
-            "A sum has no lfdr or qvalue: whether all its units are null hangs on the share of "
-            "nulls, which data hardly tell. Use lfsr and svalue."
-        )
-
     def mgfs(self, points: Array, names: Sequence[Any], subject: str) -> Any:
         raise OptionError(f"A sum has no score, and so no {subject}(). Use its sample().")
-
-    def contrast(self, a: Any, b: Any) -> Targets:
-        raise _not_of_sums("contrast")
-
-    def null_in_all(self) -> Any:
-        raise _not_of_sums("by_unit=True")
 
     def marginals(self, numbers: Array) -> Distribution:
         """A total is a point, a multiple of one row, or a tabulated sum of several."""
@@ -251,9 +232,6 @@ class TotalBlock(TargetBlock):
     def take(self, rows: Array | slice) -> TotalBlock:
         return replace(self, numbers=self.numbers[rows])
 
-    def join(self, others: Sequence[TotalBlock]) -> TotalBlock:
-        return replace(self, numbers=np.concatenate([each.numbers for each in (self, *others)]))
-
     @property
     def extra(self) -> Mapping[str, Array]:
         return {name: values[self.numbers] for name, values in self.every_extra.items()}
@@ -329,10 +307,3 @@ class _Picked:
     def __add__(self, other: _Picked) -> _Picked:
         sample = _WeightedRows.joined([self.tail_sample, other.tail_sample]).sampled()
         return _Picked(self.dominant + other.dominant, sample)
-
-
-def _not_of_sums(subject: str) -> OptionError:
-    return OptionError(
-        f"{subject} is for the posterior of the rows, and not of their sums. For a difference of "
-        "sums, use total() with weights of 1 and -1."
-    )

@@ -249,6 +249,6 @@ def test_running_out_of_memory_while_drawing_is_explained(monkeypatch):
     def exhausted(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr("cfmodel._targets.base.at_scores", exhausted)
+    monkeypatch.setattr("cfmodel._targets.draws.SharedDraws.draws", exhausted)
     with pytest.raises(cf.OptionError, match="fewer draws at a time"):
         cf.fit("y ~ 1 | noise", districts(20), method="linear").get_prediction().sample(5)

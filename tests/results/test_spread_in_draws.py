@@ -69,7 +69,7 @@ def test_a_sum_of_squares_moves_as_it_does_with_the_coefficients(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_unit_keeps_its_own_posterior_where_the_spread_is_unsure(kind):
     _, block = fitted_rows(kind, 12)
-    copula = block.copula(block.marginals())
+    copula = block._copula(block.marginals(), block._loadings())
     assert np.linalg.norm(copula.widening, axis=1).max() > 0.05
     scores = SharedDraws(None, 40_000, 0, stratified=True).scores(copula, np.random.default_rng(0))
     levels = np.array([0.005, 0.05, 0.3, 0.5, 0.7, 0.95, 0.995])
@@ -88,3 +88,37 @@ def test_intervals_for_the_sd_and_for_a_share_cover():
         low, high = np.quantile(found[:, 1:], [0.025, 0.975], axis=1)
         covered.append((low <= found[:, 0]) & (found[:, 0] <= high))
     assert (np.mean(covered, axis=0) >= 0.86).all()
+
+
+def screen(kind, n, seed):
+    """Some true values, 70% of them null, and their posterior."""
+    rng = np.random.default_rng(seed)
+    effect, group = rng.normal(0, 2, n) * (rng.random(n) < 0.3), rng.integers(0, 5, n)
+    if kind == "poisson":
+        truth = np.exp(effect / 3)
+        results = cf.fit("y ~ 1 | 10", {"y": rng.poisson(10 * truth)}, family="poisson", null=1)
+        return truth, results.get_prediction()
+    formula = "y ~ s(g, bs='re') | 1" if kind == "groups" else "y ~ 1 | 1"
+    sides = "learn" if kind == "sides" else "equal"
+    results = cf.fit(formula, {"y": rng.normal(effect), "g": group}, null=0, sides=sides)
+    return effect, results.get_prediction()
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "poisson", "sides", "groups"])
+def test_with_a_null_each_unit_keeps_its_own_posterior(kind):
+    _, posterior = screen(kind, 25, 0)
+    draws, null = posterior.sample(4000).to_numpy(), float(kind == "poisson")
+    checks = [(draws == null, posterior.lfdr())]
+    checks += [(draws <= null + gap, posterior.cdf(null + gap)) for gap in (-0.5, 0, 0.5, 1.5)]
+    for events, chance in checks:
+        margin = 4.5 * np.sqrt(chance * (1 - chance) / 4000) + 1 / 4000
+        assert (np.abs(events.mean(axis=1) - chance) < margin).all()
+
+
+def test_an_interval_for_the_share_above_a_null_covers():
+    covered = []
+    for seed in range(40):
+        truth, posterior = screen("gaussian", 300, seed)
+        low, high = (posterior.sample(256) > 0).mean().quantile([0.05, 0.95])
+        covered.append(low <= np.mean(truth > 0) <= high)
+    assert np.mean(covered) >= 0.78
