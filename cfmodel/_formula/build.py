@@ -18,6 +18,7 @@ from cfmodel._base.findings import warn
 from cfmodel._base.units import Term
 from cfmodel._formula.algebra import TermList
 from cfmodel._formula.backend import full_rank_products
+from cfmodel._formula.calls import PoolCall, Smooth, read_smooth
 from cfmodel._formula.columns import Cells
 from cfmodel._formula.design import Design, groups_of_one
 from cfmodel._formula.groups import learn_groups
@@ -26,8 +27,6 @@ from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, che
 from cfmodel._formula.neighbours import Neighbours
 from cfmodel._formula.noise import noise_warning
 from cfmodel._formula.parse import ParsedFormula
-from cfmodel._formula.pools import PoolCall
-from cfmodel._formula.smooths import Smooth, read_smooth
 from cfmodel._formula.syntax import (
     called_name,
     column_of,
@@ -50,47 +49,25 @@ def build_design(
     *,
     noise_name: str,
     noise_default: float | None,
-    levels: Mapping[str, Sequence[Any]] | None = None,
-    combinations: Mapping[frozenset[str], pd.DataFrame] | None = None,
+    distinct: Mapping[frozenset[str], pd.DataFrame] | None = None,
     censored: bool = False,
     quiet: bool = False,
 ) -> Design:
     """Learn a formula's factor levels and stateful transforms from the complete rows of `frame`.
 
-    Parameters
-    ----------
-    parsed
-        The formula, read against the columns of `frame`.
-    frame
-        The training data, or a sample of them.
-    noise_name
-        What the part after ``|`` means, for messages.
-    noise_default
-        Its value where the formula has no such part; None if it is required.
-    levels
-        Where `frame` is a sample, the values that each of `Design.factor_columns` takes in the
-        whole table.
-    combinations
-        Likewise, the distinct rows of each of `Design.crossed_columns`.
-    censored
-        Whether rows that lack only their response count, so that their levels are known.
-    quiet
-        Whether to hold back warnings, which an earlier build has given.
+    `noise_name` says what the part after | means, and without a `noise_default` it is required.
+    If `frame` is a sample, `distinct` has the whole table's distinct rows for each set of
+    `Design.level_columns`. With `censored`, rows that lack only their response count too, so that
+    their levels are known. `quiet` holds back the warnings, which an earlier build has given.
     """
-    formula, context = parsed.text, parsed.context
-    noise_tree = parsed.noise
-    if noise_tree is None:
-        if noise_default is None:
-            raise _no_noise_error(formula, noise_name)
-        noise_tree = parse_expression(repr(float(noise_default)).removesuffix(".0"), ())
-    fills = _pool_means(parsed, frame)
+    noise_tree = parsed.noise or _default_noise(parsed.text, noise_name, noise_default)
+    context, fills = parsed.context, _pool_means(parsed, frame)
     cells = Cells(frame, parsed.columns, fills)
     rows = cells.rows(cells.present())
     if not len(rows):
         raise _no_rows_error(cells)
 
-    elsewhere = {str(name): seen for name, seen in (levels or {}).items()}
-    learner = Learner(cells, rows, context, elsewhere, combinations or {})
+    learner = Learner(cells, rows, context, distinct or {})
     response = learner.single_number(parsed.response)
     if censored:
         needed = cells.columns.keys() - parsed.response_only
@@ -108,8 +85,13 @@ def build_design(
             warn("noise_part", text)
         for finding in learner.warn:
             warn(finding.code, finding.text)
-        if text := _sum_warning(parsed.response, noise_name):
-            warn("summed_response", text)
+        if noise_name == "sampling variance" and _is_sum(parsed.response):
+            warn(
+                "summed_response",
+                f"The response {(text := label(parsed.response))} is fitted as one sum. If you "
+                f"mean that, write I({text}). For several responses, stack them in a long table, "
+                "and name its columns in unit= and across=.",
+            )
 
     columns = tuple(map(plain_level, parsed.columns))
     # A map is kept in a form that can be saved, and that has labels, for fits to other rows.
@@ -117,7 +99,7 @@ def build_design(
     used = {name for variable in variables for name in variable.expression.context_names}
     context = context | {name: read for name, read in built.maps.items() if name not in used}
     return Design(
-        formula=formula,
+        formula=parsed.text,
         response=response.expression.text,
         noise=noise.expression.text,
         terms=tuple(built.terms),
@@ -144,7 +126,7 @@ def _pool_means(parsed: ParsedFormula, frame: pd.DataFrame) -> dict[str, float]:
     complete = cells.present(cells.gaps.keys() - pooled - parsed.response_only)
     for name in (name for name in cells.columns if name in pooled):
         try:
-            values = cells.numbers(name, complete & cells.present([name]))
+            values = cells.numbers(name, complete)
         except DataError as error:
             raise DataError(f"{error} If it is a factor, take it out of pool().") from None
         values = values[np.isfinite(values)]
@@ -153,19 +135,10 @@ def _pool_means(parsed: ParsedFormula, frame: pd.DataFrame) -> dict[str, float]:
     return means
 
 
-def _sum_warning(response: ast.expr, noise_name: str) -> str | None:
-    def is_sum(tree: ast.expr) -> bool:
-        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):
-            return all(column_of(side) or is_sum(side) for side in (tree.left, tree.right))
-        return False
-
-    if noise_name != "sampling variance" or not is_sum(response):
-        return None
-    text = label(response)
-    return (
-        f"The response {text} is fitted as one sum. If you mean that, write I({text}). For several "
-        "responses, stack them in a long table, and name its columns in unit= and across=."
-    )
+def _is_sum(tree: ast.expr) -> bool:
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):
+        return all(column_of(side) or _is_sum(side) for side in (tree.left, tree.right))
+    return False
 
 
 def _snapshot(value: Any) -> Any:
@@ -175,9 +148,11 @@ def _snapshot(value: Any) -> Any:
     return copy.deepcopy(value) if isinstance(value, list | dict | set | np.ndarray) else value
 
 
-def _no_noise_error(formula: str, noise_name: str) -> FormulaError:
+def _default_noise(formula: str, noise_name: str, default: float | None) -> ast.expr:
+    if default is not None:
+        return parse_expression(repr(float(default)).removesuffix(".0"), ())
     example = {"sampling variance": "se**2", "degrees of freedom": "df"}.get(noise_name, "n")
-    return FormulaError(
+    raise FormulaError(
         f'The formula lacks the {noise_name}. Add it after a |, as in "{formula} | {example}".'
     )
 

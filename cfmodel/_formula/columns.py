@@ -1,9 +1,12 @@
-"""Read a frame's columns, whatever their dtype, and find the complete rows."""
+"""Find a frame's columns by name, read them whatever their dtype, and find the complete rows."""
 
 from __future__ import annotations
 
+import difflib
 import numbers
-from collections.abc import Iterable, Mapping
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -12,13 +15,14 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._formula.names import find_columns
 from cfmodel._formula.syntax import spell
 from cfmodel._formula.text import text_error
-from cfmodel.errors import DataError, OptionError
+from cfmodel.errors import DataError, FormulaError, OptionError
 
 _TIMES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 _NUMBERS = (numbers.Real, Decimal, np.bool_)
+
+ADD_COLUMN = "Add the column, or pass a constant of that name in context=."
 
 
 @dataclass(frozen=True)
@@ -65,8 +69,7 @@ class Cells:
         masks = {name: is_missing(column) for name, column in self.columns.items()}
         self.gaps = {name: mask for name, mask in masks.items() if mask.any()}
         for name in self.gaps.keys() & (fills := fills or {}):
-            values, present = np.full(len(frame), fills[name]), self.present([name])
-            values[present] = self.numbers(name, present)
+            values = np.where(self.gaps[name], fills[name], self.numbers(name))
             self.columns[name] = pd.Series(values, name=name)
             del self.gaps[name]
 
@@ -89,23 +92,27 @@ class Cells:
             columns[name] = standardise(column if column.name == name else column.rename(name))
         return Subset(columns, positions, self.index)
 
-    def numbers(self, name: str, kept: Array) -> Array:
-        """One column in the rows that `kept` marks, which must have values. Text is refused."""
-        if not kept.any():
-            return np.zeros(0)
-        column = self.rows(kept, [name]).columns[name]
-        if not is_numeric(column.cat.categories if is_categorical(column) else column):
-            raise not_numeric_error(spell(name), column)
-        return column.to_numpy(dtype=np.float64)
+    def numbers(self, name: str, kept: Array | bool = True) -> Array:
+        """One column, with NaN in its gaps and in the rows that are not `kept`. Text is refused."""
+        values = np.full(len(self.index), np.nan)
+        if (kept := self.present([name]) & kept).any():
+            column = self.rows(kept, [name]).columns[name]
+            if not is_numeric(column.cat.categories if is_categorical(column) else column):
+                raise not_numeric_error(spell(name), column)
+            values[kept] = column.to_numpy(dtype=np.float64)
+        return values
+
+    def describe(self, faulty: Array) -> str:
+        return describe_rows(self.index, np.flatnonzero(faulty))
 
     def allow_dropping(self, kept: Array, missing: str) -> None:
         """Raise an error if the option `missing` forbids leaving out the other rows."""
         if missing not in ("drop", "raise"):
             raise OptionError(f'missing must be "drop" or "raise", not {missing!r}.')
         for name, mask in self.gaps.items() if missing == "raise" else ():
-            if len(rows := np.flatnonzero(mask & ~kept)):
+            if (dropped := mask & ~kept).any():
                 raise DataError(
-                    f"{spell(name)} is missing in {describe_rows(self.index, rows)}. "
+                    f"{spell(name)} is missing in {self.describe(dropped)}. "
                     'Fill in those values, or pass missing="drop" to leave the rows out.'
                 )
 
@@ -159,3 +166,53 @@ def not_numeric_error(name: str, values: pd.Series) -> DataError:
     if values.dtype.kind == "c":
         return DataError(f"{name} holds complex numbers. Use its real part or its modulus.")
     return text_error(name, values.tolist())
+
+
+def closest(name: str, candidates: Iterable[str]) -> str | None:
+    folded = {candidate.strip().lower(): candidate for candidate in candidates}
+    matches = difflib.get_close_matches(name.lower(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def is_misspelt(name: str, candidates: Iterable[str]) -> bool:
+    """Whether a candidate is so like `name` that it was surely meant, as `Y` or `y_new` for `y`."""
+    extended = re.compile(rf"{re.escape(name.lower())}(.|[\W_].*)?")
+    folded = [candidate.strip().lower() for candidate in candidates]
+    near = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.8)
+    return bool(near) or any(map(extended.fullmatch, folded))
+
+
+def unknown_column(name: str, available: Sequence[str]) -> FormulaError:
+    message = f"The data have no column {spell(name)}."
+    for other in available:
+        if name in other and any(mark + name in other or name + mark in other for mark in ";\t|,"):
+            return FormulaError(
+                f"{message} One column is named {other!r}, so the file may have been read with "
+                "the wrong separator. Check the sep= option of pd.read_csv."
+            )
+    if any(re.fullmatch(r"Unnamed: [1-9]\d*", text) for text in available):
+        cure = "The header may lie lower in the file: see the skiprows= option of pd.read_csv."
+    else:
+        cure = ADD_COLUMN
+    longer = (other for other in available if other.startswith(name) and spell(other) != other)
+    if match := closest(name, available) or next(longer, None):
+        return FormulaError(f"{message} Did you mean {spell(match)}?")
+    shown = ", ".join(spell(other) for other in available[:10]) or "none"
+    return FormulaError(
+        f"{message} Their columns are {shown}{', ...' if len(available) > 10 else ''}. {cure}"
+    )
+
+
+def find_columns(names: Sequence[str], available: Sequence[Any]) -> list[int]:
+    """Where each name lies among the column labels."""
+    texts = [str(label) for label in available]
+    counts, places = Counter(texts), {text: place for place, text in enumerate(texts)}
+    for name in names:
+        if name not in counts:
+            raise unknown_column(name, texts)
+        if counts[name] > 1:
+            raise DataError(
+                f"The data have {counts[name]} columns named {spell(name)}. "
+                "Rename or drop all but one."
+            )
+    return [places[name] for name in names]

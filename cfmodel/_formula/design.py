@@ -82,7 +82,8 @@ class Design:
         """How a message names the response, the noise, or a part of `Units.extra`."""
         texts = {"response": self.response, "noise": self.noise, "df": self.df}
         texts |= {name: each.expression.text for name, each in self.row_values.items()}
-        return texts.get(part) or " to ".join(_ends(self.extra_columns[part]))
+        source = texts.get(part) or self.extra_columns[part]
+        return source if isinstance(source, str) else f"{source[0]} to {source[-1]}"
 
     @property
     def vague_noise(self) -> float:
@@ -95,12 +96,13 @@ class Design:
         return list(dict.fromkeys([*_columns_of(*self._for_prior), *labels]))
 
     @property
-    def crossed_columns(self) -> set[frozenset[str]]:
-        """The sets of several columns whose combinations are a grouping term's levels."""
+    def level_columns(self) -> list[frozenset[str]]:
+        """The sets of columns whose distinct rows decide a factor's or a grouping term's levels."""
         terms = (each.variables for each in self.products if isinstance(each, GroupCodes))
         variables = ([self.variables[place] for place in places] for places in terms)
         sets = (_columns_of(*(v for v in each if isinstance(v, Factor))) for each in variables)
-        return {frozenset(names) for names in sets if names[1:]}
+        crossed = (frozenset(names) for names in sets if names[1:])
+        return list(dict.fromkeys([*(frozenset([str(n)]) for n in self.factor_columns), *crossed]))
 
     @property
     def response_in_noise(self) -> str | None:
@@ -134,40 +136,28 @@ class Design:
         one has an infinite variance, and NaN for its df.
         """
         cells, extra = Cells(frame, self.columns, self.fills), self._extra(frame)
-        single = self.single_rows(cells)
-        measured = cells.present() & ~single
-        kept = observed = measured | single
+        single = self._groups_of_one(cells)
+        kept = observed = cells.present() | single
         if cells.gaps and censored:
             # A blank without a range is missing, and not suppressed.
             ends = [extra[name] for name in RANGE_ENDS if name in extra]
-            ranged = ~np.isnan(ends).any(axis=0)
-            kept = kept | (cells.present(cells.gaps.keys() - self.response_only) & ranged)
+            kept = kept | (self._lacks_only_response(cells) & ~np.isnan(ends).any(axis=0))
         if cells.gaps and unsampled:
-            kept = kept | self._is_unsampled(cells)
+            blank = cells.present(_columns_of(*self._for_prior, self.noise_variable))
+            blank &= ~cells.present(self.response_only)
+            kept = kept | (self._noise(blank, cells) == self.vague_noise)
         cells.allow_dropping(kept, missing)
-        rows = seen = noisy = cells.rows(measured)
-        if single.any():
-            rows = seen = cells.rows(
-                observed, _columns_of(self.response_variable, *self._for_prior)
-            )
-        if np.count_nonzero(kept) > len(seen):
-            rows = cells.rows(kept, self.covariate_columns)
 
-        y = self._values(self.response_variable, seen)
-        _require(np.isfinite(y), f"The response {self.response}", seen)
-        df = None if self.df_variable is None else self._defined("df", self.df_variable, noisy)
-        if rows is not seen:
-            y = _spread(y, observed[kept], np.nan)
-            noisy = cells.rows(kept & ~single, _columns_of(self.noise_variable))
-        noise = self._defined("noise", self.noise_variable, noisy)
-        if single.any():
-            noise = _spread(noise, ~single[kept], np.inf)
-        if df is not None and len(df) < len(rows):
-            df = np.where(single[kept], np.nan, _spread(df, measured[kept], np.inf))
-        exact = self._is_exact(noise) & (True if df is None else df == np.inf)
-        extra = {name: values[rows.positions] for name, values in extra.items()}
-        extra = extra if df is None else {"df": df, **extra}
-        extra |= self._row_values(rows)
+        y = self.response_variable.where(observed, cells, self.context)
+        _require(np.isfinite(y) | ~observed, f"The response {self.response}", cells)
+        if self.df_variable:
+            df = self._defined("df", self.df_variable, observed & ~single, cells)
+            extra = {"df": np.where(single, np.nan, df), **extra}
+        noise = self._defined("noise", self.noise_variable, kept & ~single, cells)
+        y, noise, extra = y[kept], noise[kept], {name: own[kept] for name, own in extra.items()}
+        exact = self._is_exact(noise) & (extra.get("df", np.inf) == np.inf)
+        extra |= self._row_values(kept, cells)
+        rows = cells.rows(kept, _columns_of(*self.variables))
         return Units(y, noise, self._matrix(rows, exact), extra), rows.positions
 
     def evaluate_covariates(
@@ -181,41 +171,33 @@ class Design:
         cells.allow_dropping(kept := cells.present(), missing)
         rows = cells.rows(kept)
         x, positions = self._matrix(rows, np.full(len(rows), lenient)), rows.positions
-        given = self._row_values(rows, lenient)
+        given = self._row_values(kept, cells, lenient)
         units = self._unsampled(x).with_extra(**given)
         values = np.column_stack([x[:, :1], *given.values()])
         if (undefined := ~np.isfinite(values).all(axis=1)).any():
             return units.take(~undefined), positions[~undefined]
         return units, positions
 
-    def single_rows(self, cells: Cells) -> Array:
-        if self.df_variable is None or not self.keeps_singles:
-            return np.zeros(len(cells.index), dtype=bool)
-        needed = _columns_of(self.response_variable, *self._for_prior)
-        return groups_of_one(cells, needed, self.noise_variable, self.df_variable, self.context)
-
     def noise_of(self, frame: pd.DataFrame) -> Array:
-        """For complete rows."""
+        """NaN where a column that it reads is missing."""
         cells = Cells(frame, _columns_of(self.noise_variable))
-        return self._values(self.noise_variable, cells.rows(cells.present()))
+        return self._noise(cells.present(), cells)
 
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
         cells = Cells(frame, _columns_of(self.noise_variable))
-        rows = cells.rows(cells.present())
-        if (sampled := self._values(self.noise_variable, rows) != self.vague_noise).any():
+        if (sampled := cells.present() & (self.noise_of(frame) != self.vague_noise)).any():
             absent = next(name for name in self.columns if name not in frame.columns)
             raise FormulaError(
                 f"The data have no column {spell(str(absent))}, but {self.noise} implies a "
-                f"response in {rows.describe(sampled)}. {ALL_OR_NONE}"
+                f"response in {cells.describe(sampled)}. {ALL_OR_NONE}"
             )
 
     def count_missing_responses(self, frame: pd.DataFrame) -> int:
         """How many rows lack their response and nothing else."""
         if not Cells(frame, self.response_only).gaps:
             return 0
-        cells = Cells(frame, self.columns, self.fills)
-        return int((cells.present(cells.gaps.keys() - self.response_only) & ~cells.present()).sum())
+        return int(self._lacks_only_response(Cells(frame, self.columns, self.fills)).sum())
 
     def unsafe_expressions(self) -> list[str]:
         """The expressions that could run arbitrary code. None is executed to find out."""
@@ -230,19 +212,28 @@ class Design:
     def _for_prior(self) -> tuple[Numeric | Factor, ...]:
         return (*self.variables, *self.row_values.values())
 
-    def _row_values(self, rows: Subset, lenient: bool = False) -> dict[str, Array]:
-        values = {name: self._values(each, rows) for name, each in self.row_values.items()}
+    def _groups_of_one(self, cells: Cells) -> Array:
+        if self.df_variable is None or not self.keeps_singles:
+            return np.zeros(len(cells.index), dtype=bool)
+        needed = _columns_of(self.response_variable, *self._for_prior)
+        return groups_of_one(cells, needed, self.noise_variable, self.df_variable, self.context)
+
+    def _lacks_only_response(self, cells: Cells) -> Array:
+        return cells.present(cells.gaps.keys() - self.response_only) & ~cells.present()
+
+    def _row_values(self, kept: Array, cells: Cells, lenient: bool = False) -> dict[str, Array]:
+        values = {name: v.where(kept, cells, self.context) for name, v in self.row_values.items()}
         for name, own in values.items():
-            _require(np.isfinite(own) | lenient, f"The {name} {self.text_of(name)}", rows)
+            _require(np.isfinite(own) | ~kept | lenient, f"The {name} {self.text_of(name)}", cells)
         if self.null_link and not lenient:
             link, null = LINKS[self.null_link], values["null"]
             if (outside := (null <= link.lowest) | (null >= link.highest)).any():
                 raise DataError(
                     f"The null {self.text_of('null')} is not {link.range} in "
-                    f"{rows.describe(outside)}. Give each row's null on the scale of the results, "
+                    f"{cells.describe(outside)}. Give each row's null on the scale of the results, "
                     "or set it to NaN to have the row dropped."
                 )
-        return self._with_offset(values)
+        return self._with_offset({name: own[kept] for name, own in values.items()})
 
     def _with_offset(self, values: dict[str, Array]) -> dict[str, Array]:
         if not self.null_link:
@@ -257,45 +248,27 @@ class Design:
         return Units(np.full(len(x), np.nan), np.full(len(x), self.vague_noise), x, extra)
 
     def _extra(self, frame: pd.DataFrame) -> dict[str, Array]:
-        cells, extra = Cells(frame, self.carried), {}
-
-        def numbers(name: str) -> Array:
-            values, present = np.full(len(frame), np.nan), cells.present([name])
-            values[present] = cells.numbers(name, present)
-            return values
-
-        for name, source in self.extra_columns.items():
-            single = isinstance(source, str)
-            extra[name] = (
-                numbers(str(source)) if single else np.column_stack([*map(numbers, source)])
-            )
-        return extra
+        read = Cells(frame, self.carried).numbers
+        return {
+            name: read(source) if isinstance(source, str) else np.column_stack([*map(read, source)])
+            for name, source in self.extra_columns.items()
+        }
 
     def _expressions(self) -> list[Expression]:
-        variables = (
-            self.response_variable,
-            *self._for_prior,
-            self.noise_variable,
-            self.df_variable,
-        )
+        variables = self.response_variable, *self._for_prior, self.noise_variable, self.df_variable
         return [variable.expression for variable in variables if variable]
 
-    def _is_unsampled(self, cells: Cells) -> Array:
-        found = cells.present(_columns_of(*self._for_prior, self.noise_variable))
-        found &= ~cells.present(self.response_only)
-        rows = cells.rows(found, _columns_of(self.noise_variable))
-        found[rows.positions] = self._values(self.noise_variable, rows) == self.vague_noise
-        return found
+    def _noise(self, marked: Array, cells: Cells) -> Array:
+        return self.noise_variable.where(marked, cells, self.context)
 
-    def _values(self, variable: Numeric, rows: Subset) -> Array:
-        return variable.evaluate(rows, self.context)[:, 0].copy() if len(rows) else np.zeros(0)
-
-    def _defined(self, part: str, variable: Numeric, rows: Subset) -> Array:
-        values = self._values(variable, rows)
+    def _defined(self, part: str, variable: Numeric, marked: Array, cells: Cells) -> Array:
+        """The noise or its df, which is infinite in the rows that are not `marked`."""
+        values = variable.where(marked, cells, self.context)
+        values[~marked] = np.inf
         if (undefined := np.isnan(values)).any():
             raise DataError(
-                f"The {part} part {variable.expression.text} is NaN in {rows.describe(undefined)}. "
-                "Change the expression, or remove those rows."
+                f"The {part} part {variable.expression.text} is NaN in "
+                f"{cells.describe(undefined)}. Change the expression, or remove those rows."
             )
         return values
 
@@ -329,13 +302,9 @@ def groups_of_one(
     cells: Cells, needed: Iterable[str], noise: Numeric, df: Numeric, context: Mapping[str, Any]
 ) -> Array:
     """The rows with the `needed` columns, no degrees of freedom, and a variance of NaN or 0."""
-    found = cells.present([*needed, *df.expression.columns])
-    if found.any():
-        found[found] = df.evaluate(cells.rows(found, df.expression.columns), context)[:, 0] == 0
-    if (stated := found & cells.present(noise.expression.columns)).any():
-        values = noise.evaluate(cells.rows(stated, noise.expression.columns), context)[:, 0]
-        found[stated] = np.isnan(values) | (values == 0)
-    return found
+    found = df.where(cells.present([*needed, *df.expression.columns]), cells, context) == 0
+    variance = noise.where(found & cells.present(noise.expression.columns), cells, context)
+    return found & (np.isnan(variance) | (variance == 0))
 
 
 def columns_named(extra_columns: Mapping[str, str | tuple[str, ...]]) -> list[str]:
@@ -343,22 +312,12 @@ def columns_named(extra_columns: Mapping[str, str | tuple[str, ...]]) -> list[st
     return list(dict.fromkeys(name for group in groups for name in group))
 
 
-def _ends(source: str | tuple[str, ...]) -> list[str]:
-    return [source] if isinstance(source, str) else [source[0], source[-1]]
-
-
 def _columns_of(*variables: Numeric | Factor | None) -> list[str]:
     names = (name for variable in variables if variable for name in variable.expression.columns)
     return list(dict.fromkeys(names))
 
 
-def _spread(values: Array, places: Array, filler: float) -> Array:
-    result = np.full(len(places), filler)
-    result[places] = values
-    return result
-
-
-def _require(finite: Array, subject: str, rows: Subset) -> None:
+def _require(finite: Array, subject: str, rows: Subset | Cells) -> None:
     if not finite.all():
         raise DataError(
             f"{subject} is NaN or infinite in {rows.describe(~finite)}. Remove those rows, set "

@@ -112,12 +112,6 @@ class Expression:
             return eval(code, environment)
 
 
-def evaluate_option(tree: ast.expr, context: Mapping[str, Any]) -> Any:
-    """The value of an argument that reads no column, such as the k of s()."""
-    nothing = Subset({}, np.arange(0), pd.RangeIndex(0))
-    return Expression.from_tree(tree, context).evaluate(nothing, context)
-
-
 @contextmanager
 def explained(text: str) -> Iterator[None]:
     """Silence NumPy, whose NaNs are reported later, and name the expression in any error."""

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cfmodel._formula.backend import STATEFUL
+from cfmodel._formula import backend
 from cfmodel._formula.columns import is_categorical, is_numeric, not_numeric_error
 from cfmodel._formula.syntax import called_name, column_of, dotted_name, spell
 from cfmodel.errors import FormulaError
@@ -144,7 +144,7 @@ def is_safe(tree: ast.expr, columns: Collection[str], context: Mapping[str, Any]
                 return isinstance(op, _COMPARISONS) and allowed(left) and allowed(right)
             case ast.Call(args=arguments, keywords=options):
                 return (
-                    is_ours(called_name(node), (*FUNCTIONS, *STATEFUL))
+                    is_ours(called_name(node), (*FUNCTIONS, *backend.STATEFUL))
                     and all(option.arg and not option.arg.startswith("_") for option in options)
                     and all(map(allowed, [*arguments, *(option.value for option in options)]))
                 )

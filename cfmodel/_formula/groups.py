@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array, Term
+from cfmodel._formula.calls import Smooth
 from cfmodel._formula.columns import is_categorical
 from cfmodel._formula.learn import Learner
 from cfmodel._formula.limits import check_levels
 from cfmodel._formula.neighbours import Neighbours, lacks_labels, read_neighbours, require_areas
-from cfmodel._formula.smooths import Smooth
-from cfmodel._formula.syntax import called_name, label
+from cfmodel._formula.syntax import called_name, columns_in, label
 from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level, sorted_levels
 from cfmodel.errors import DataError, FormulaError
 
@@ -72,7 +72,7 @@ def learn_groups(smooth: Smooth, learner: Learner) -> GroupLevels:
     if smooth.neighbours:
         factor, neighbours = _map(smooth, learner)
         return GroupLevels([factor], slope, names, neighbours=neighbours)
-    rows = learner.combinations_of(inputs)
+    rows = learner.combinations_of(name for tree in inputs for name in columns_in(tree))
     factors = [learner.group(tree, rows) for tree in inputs]
     if len(factors) == 1:
         return GroupLevels(factors, slope, names, time=time)
@@ -143,7 +143,7 @@ def _matrix_order(factor: Factor, name: str, size: int, learner: Learner) -> Seq
     values = pd.Series(factor.expression.evaluate(rows, learner.context, as_labels=True))
     seen = factorize(values, column)[1]
     label_it = "Make it a DataFrame with the ids as its index and its columns"
-    if learner.levels:
+    if learner.distinct:
         raise DataError(f"{name} has no labels, which a large Dask table needs. {label_it}.")
     order, used = sorted_levels(seen), set(seen)
     if is_categorical(values):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,9 +20,8 @@ from cfmodel._formula.columns import (
     is_numeric,
     is_time,
     not_numeric_error,
-    standardise,
 )
-from cfmodel._formula.expression import Expression, evaluate_option, explained
+from cfmodel._formula.expression import Expression, explained
 from cfmodel._formula.functions import as_number
 from cfmodel._formula.limits import check_levels, check_width
 from cfmodel._formula.parse import not_row_wise
@@ -48,8 +47,7 @@ class Learner:
     cells: Cells
     rows: Subset  # the complete ones
     context: Mapping[str, Any]
-    levels: Mapping[str, Sequence[Any]]  # values in the whole table, where `rows` are a sample
-    combinations: Mapping[frozenset[str], pd.DataFrame]  # likewise, of several columns at once
+    distinct: Mapping[frozenset[str], pd.DataFrame]  # see `build_design`; empty unless a sample
     warn: Findings = field(default_factory=Findings)  # what is allowed but probably not meant
     level_sources: set[str] = field(default_factory=set)  # see `Design.factor_columns`
 
@@ -136,12 +134,11 @@ class Learner:
             )
         return variable
 
-    def combinations_of(self, trees: Sequence[ast.expr]) -> Subset:
-        """Rows that hold each combination of values that these expressions take in the table."""
-        names = frozenset(name for tree in trees for name in columns_in(tree))
-        if names not in self.combinations:
+    def combinations_of(self, columns: Iterable[str]) -> Subset:
+        """Rows that hold each combination of values that these columns take in the table."""
+        if (names := frozenset(columns)) not in self.distinct:
             return self.rows
-        cells = Cells(self.combinations[names], names)
+        cells = Cells(self.distinct[names], names)
         return cells.rows(cells.present())
 
     def all_rows(self, names: Sequence[str]) -> Subset:
@@ -149,11 +146,12 @@ class Learner:
         return self.cells.rows(self.cells.present(names), names)
 
     def option(self, tree: ast.expr, term: str) -> Any:
+        """The value of an argument such as the k of s()."""
         if columns_in(tree):
             raise FormulaError(
                 f"In {term}, {label(tree)} must be a constant, but it reads a column."
             )
-        return evaluate_option(tree, self.context)
+        return Expression.from_tree(tree, self.context).evaluate(self.rows, self.context)
 
     def _expression(
         self, tree: ast.expr, *, as_labels: bool, covariate: bool = False
@@ -214,10 +212,12 @@ class Learner:
         values = pd.Series(result, copy=False)
         if values.dtype.kind == "b" and column_of(expression.tree()) is None:
             # A comparison has two levels, however many values its column takes.
-            seen = [False, True] if self.levels else seen
+            seen = [False, True] if self.distinct else seen
         elif len(expression.columns) == 1:
             self.level_sources.add(expression.columns[0])
-            seen = list(dict.fromkeys([*self._levels_elsewhere(expression), *seen]))
+            if (whole := self.combinations_of(expression.columns)) is not self.rows:
+                elsewhere = expression.evaluate(whole, self.context, as_labels=True)
+                seen = list(dict.fromkeys([*factorize(elsewhere, expression.text)[1], *seen]))
         if not seen:
             raise DataError(f"{expression.text} is NaN in every row. Change it or remove it.")
         if not declared:
@@ -239,14 +239,6 @@ class Learner:
             f"{name} has the levels {describe_twins(first, second)}.{more} If they are the same, "
             f"{cure}.",
         )
-
-    def _levels_elsewhere(self, expression: Expression) -> list[Any]:
-        if (source := expression.columns[0]) not in self.levels:
-            return []
-        column = pd.Series(list(self.levels[source]), name=source, dtype=object).dropna()
-        rows = Subset({source: standardise(column)}, np.arange(len(column)), column.index)
-        values = expression.evaluate(rows, self.context, as_labels=True)
-        return factorize(values, expression.text)[1]
 
     @staticmethod
     def _refuse_false_factor(expression: Expression, values: pd.Series, seen: list[Any]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._formula.columns import Subset
+from cfmodel._formula.columns import Cells, Subset
 from cfmodel._formula.expression import Expression
 from cfmodel._formula.functions import as_array, as_number
 from cfmodel._formula.limits import check_levels
@@ -41,6 +41,14 @@ class Numeric:
             if values.size and np.isnan(values).all():  # a basis whose input is nowhere finite
                 return np.full((len(rows), self.width), np.nan)
             raise FormulaError(f"{text} must give one value for each row, but it does not.")
+        return values
+
+    def where(self, marked: Array, cells: Cells, context: Mapping[str, Any]) -> Array:
+        """A single column's value in each `marked` row, and NaN in the others."""
+        values = np.full(len(marked), np.nan)
+        if marked.any():
+            rows = cells.rows(marked, self.expression.columns)
+            values[marked] = self.evaluate(rows, context)[:, 0]
         return values
 
 

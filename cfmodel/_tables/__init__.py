@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from cfmodel._base.units import Check
 from cfmodel._families.base import Family
 from cfmodel._formula import Design, build_design, parse_formula
+from cfmodel._formula.columns import ADD_COLUMN, describe_rows, is_missing, is_misspelt
 from cfmodel._formula.design import ALL_OR_NONE, columns_named
-from cfmodel._formula.names import is_misspelt
+from cfmodel._formula.syntax import spell
+from cfmodel._formula.text import NO_BAD_CELL, is_bad_cell
 from cfmodel._tables.blocks import Reader
 from cfmodel._tables.dask_design import build_dask_design
-from cfmodel._tables.explain import explaining_absence, finding_bad_cells
+from cfmodel._tables.dask_tasks import map_reduce
 from cfmodel._tables.inputs import column_names, index_names, is_dask, keep_columns
 from cfmodel._tables.long import with_conditions
 from cfmodel._tables.table import Table
+from cfmodel.errors import DataError, FormulaError
 
-__all__ = [
-    "Table",
-    "open_covariates",
-    "open_new",
-    "open_table",
-    "reopen_table",
-]
+__all__ = ["Table", "open_covariates", "open_new", "open_table", "reopen_table"]
 
 
 def open_table(
@@ -49,26 +51,19 @@ def open_table(
     names a column of nulls, and the family's link.
     """
     extra_columns, (null_column, link) = dict(extra_columns or {}), null or (None, None)
-    with explaining_absence(data):
+    with _explaining_absence(data):
         parsed = parse_formula(formula, column_names(data), context, null_column)
         names = [*map(str, parsed.columns), *columns_named(extra_columns), *across]
         frame = keep_columns(data, list(dict.fromkeys(names)))
-
-    def build(
-        rows: Any, levels: Any = None, combinations: Any = None, quiet: bool = quiet
-    ) -> Design:
-        return build_design(
-            parsed,
-            rows,
-            noise_name=noise_name,
-            noise_default=noise_default,
-            levels=levels,
-            combinations=combinations,
-            censored=censored,
-            quiet=quiet,
-        )
-
-    with finding_bad_cells(frame):
+    build = partial(
+        build_design,
+        parsed,
+        noise_name=noise_name,
+        noise_default=noise_default,
+        censored=censored,
+        quiet=quiet,
+    )
+    with _finding_bad_cells(frame):
         if is_dask(frame):
             optional = parsed.response_only if censored else parsed.noise_only if parsed.df else ()
             design = build_dask_design(
@@ -130,7 +125,48 @@ def open_covariates(
 
 
 def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_OR_NONE) -> Table:
-    with explaining_absence(data, cure):
+    with _explaining_absence(data, cure):
         frame = keep_columns(data, list(columns))
-    with finding_bad_cells(frame):
+    with _finding_bad_cells(frame):
         return Table(frame, reader, data)
+
+
+@contextmanager
+def _explaining_absence(data: Any, cure: str = ADD_COLUMN) -> Iterator[None]:
+    """Give an absent column the cure that fits: the formula layer sees only the column names."""
+    try:
+        yield
+    except FormulaError as error:
+        message = str(error).replace(ADD_COLUMN, cure)
+        if cure == ALL_OR_NONE and message.endswith("?"):  # the guess at a name may be wrong
+            message += f" {cure}"
+        for name in index_names(data):
+            if message.startswith(absent := f"The data have no column {spell(name)}."):
+                message = f"{absent} It is in the index: call reset_index() first."
+        raise FormulaError(message) from None
+
+
+@contextmanager
+def _finding_bad_cells(frame: Any) -> Iterator[None]:
+    """Quote the cell that made a column text, when it lies in a dropped row or another block."""
+    try:
+        yield
+    except DataError as error:
+        message = str(error)
+        named = [name for name in frame.columns if message.startswith(f"{spell(str(name))} ")]
+        if NO_BAD_CELL not in message or not named:
+            raise
+        search = partial(_first_bad_cell, named[0])
+        if is_dask(frame):
+            found = map_reduce(list(frame.to_delayed()), search, lambda first, _: first, "Reading")
+        else:
+            found = search(frame)
+        raise DataError(message.replace(NO_BAD_CELL, found or NO_BAD_CELL)) from None
+
+
+def _first_bad_cell(name: Any, frame: pd.DataFrame) -> str | None:
+    places = np.flatnonzero(~is_missing(frame[name]))
+    for place, value in zip(places, frame[name].iloc[places], strict=True):
+        if is_bad_cell(value):
+            return f"holds text, such as {value!r} in {describe_rows(frame.index, np.r_[place])}"
+    return None

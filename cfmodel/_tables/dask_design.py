@@ -34,7 +34,7 @@ class Digest(NamedTuple):
 def build_dask_design(
     frame: Any, build: Callable[..., Design], optional: Collection[str] = ()
 ) -> Design:
-    """Call `build(rows, levels, combinations)`. It sees every complete row if there are few enough.
+    """Call `build(rows, distinct=...)`, which sees every complete row if there are few enough.
 
     A row counts as complete without its `optional` columns.
     """
@@ -45,18 +45,13 @@ def build_dask_design(
         raise no_complete_rows(frame.columns)
     if len(digest.rows) == digest.n_complete:
         return build(digest.rows)
-    levels = {name: column.tolist() for name, column in digest.rows.items()}
-    draft = build(digest.rows, levels, quiet=True)
-    if crowded := [name for name in draft.factor_columns if name in digest.crowded]:
-        distinct = partial(_distinct_values, crowded, optional)
-        values = map_reduce(partitions, distinct, _merge_values, "Reading")
-        levels |= {name: list(seen) for name, seen in values.items()}
-    combinations = {}
-    for names in draft.crossed_columns:
+    distinct = {frozenset([str(name)]): digest.rows[[name]] for name in digest.rows}
+    for names in build(digest.rows, distinct=distinct, quiet=True).level_columns:
         columns = [name for name in frame.columns if str(name) in names]
-        distinct_rows = partial(_distinct_rows, columns, optional)
-        combinations[names] = map_reduce(partitions, distinct_rows, _merge_rows, "Reading")
-    return build(digest.rows, levels, combinations)
+        if columns[1:] or columns[0] in digest.crowded:
+            find = partial(_distinct_rows, columns, optional)
+            distinct[names] = map_reduce(partitions, find, _merge_rows, "Reading")
+    return build(digest.rows, distinct=distinct)
 
 
 def _complete(partition: pd.DataFrame, optional: Collection[str]) -> pd.DataFrame:
@@ -97,9 +92,8 @@ def _thin(digest: Digest, size: int) -> Digest:
     kept = np.zeros(len(rows), bool)
     kept[np.argpartition(keys, size)[:size]] = True
     for name, column in rows.items():
-        if (
-            is_numeric(column) and column.notna().any()
-        ):  # a spline's boundary knots must span the whole table
+        # A spline's boundary knots must span the whole table.
+        if is_numeric(column) and column.notna().any():
             kept[[column.argmin(), column.argmax()]] = True
         firsts = None if name in crowded else _first_of_each_value(column)
         if firsts is None:
@@ -123,33 +117,21 @@ def _first_of_each_value(column: pd.Series) -> Array | None:
 def _distinct_rows(
     names: list[Any], optional: Collection[str], partition: pd.DataFrame
 ) -> pd.DataFrame | None:
-    rows = _complete(partition, optional)[names].drop_duplicates()
-    return rows if len(rows) else None
+    rows = _complete(partition, optional)[names]
+    return _without_repeats(rows) if len(rows) else None
 
 
 def _merge_rows(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-    rows = _stacked(left, right).drop_duplicates()
-    check_levels(len(rows), ":".join(map(str, rows.columns)))
+    return _without_repeats(_stacked(left, right))
+
+
+def _without_repeats(rows: pd.DataFrame) -> pd.DataFrame:
+    rows, names = rows.drop_duplicates(), list(rows.columns)
+    if len(names) == 1 and len(rows) > MAX_VALUES:
+        raise DataError(
+            f"A factor is computed from {names[0]!r}, which has more than {MAX_VALUES:,} distinct "
+            "values. That is the limit on levels. If the factor has fewer, add it to the Dask "
+            "table as a column of its own."
+        )
+    check_levels(len(rows), ":".join(map(str, names)))
     return rows
-
-
-def _distinct_values(
-    names: list[Any], optional: Collection[str], partition: pd.DataFrame
-) -> dict[Any, dict[Any, None]]:
-    rows = _complete(partition, optional)
-    return _bounded({name: dict.fromkeys(rows[name].drop_duplicates().tolist()) for name in names})
-
-
-def _merge_values(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
-    return _bounded({name: left[name] | right[name] for name in left})
-
-
-def _bounded(values: dict[Any, Any]) -> dict[Any, Any]:
-    for name, seen in values.items():
-        if len(seen) > MAX_VALUES:
-            raise DataError(
-                f"A factor is computed from {name!r}, which has more than {MAX_VALUES:,} distinct "
-                "values. That is the limit on levels. If the factor has fewer, add it to the Dask "
-                "table as a column of its own."
-            )
-    return values

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from cfmodel._base.findings import warn
-from cfmodel._formula.names import find_columns
+from cfmodel._formula.columns import find_columns
 from cfmodel.errors import DataError
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cfmodel._base.memory import needing_memory
 from cfmodel._base.progress import progress
-from cfmodel._base.units import Array
+from cfmodel._base.units import Array, Units
 from cfmodel._tables.blocks import ONE_BLOCK, Block, Reader, RowCounts
 from cfmodel._tables.long import UnitKey, one_row_each
 from cfmodel._tables.threads import map_in_order, one_blas_thread
@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 CACHED_NUMBERS = 40_000_000  # a larger x is evaluated afresh on each pass
 
-# Takes a block and its place, (partition, block), and returns a row for each unit.
-BlockFunction = Callable[[Block, tuple[int, int]], Array]
+# Takes a block's units and its place, (partition, block), and returns a row for each unit.
+BlockFunction = Callable[[Units, tuple[int, int]], Array]
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Partition:
             return None if first is None else reduce(merge, results, first)
 
     def collect(
-        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str, number: int = 0
+        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str, number: int
     ) -> pd.DataFrame:
         """A frame of `fn`'s values at the blocks' positions, and NaN elsewhere."""
         rows, width = len(self.index), len(columns)
@@ -93,7 +93,7 @@ class Partition:
 
         def fill(numbered: tuple[int, Block]) -> None:
             place, block = numbered
-            result, count = fn(block, (number, place)), len(block.units)
+            result, count = fn(block.units, (number, place)), len(block.units)
             if result.shape != (count, len(columns)):
                 raise ValueError(f"Expected shape {(count, len(columns))}, not {result.shape}.")
             first, last = block.positions[[0, -1]]

@@ -106,7 +106,7 @@ class ChosenRows(NamedTuple):
     occurrences: Array
 
 
-def smallest_keys(parts: list[ChosenRows], size: int) -> ChosenRows:
+def smallest_keys(size: int, *parts: ChosenRows) -> ChosenRows:
     """The `size` rows with the smallest keys, in order of key."""
     keys, hashes, occurrences = (np.concatenate(field) for field in zip(*parts, strict=True))
     best = np.argsort(keys, kind="stable")[:size]
@@ -119,9 +119,7 @@ def choose(hashes: Array, counts: Array, size: int) -> ChosenRows:
     for batch, occurrences in _occurrence_batches(hashes, counts):
         keys = scramble(batch + occurrences.astype(np.uint64) * GOLDEN)
         alive = keys < best.keys[-1] if len(best.keys) == size else slice(None)
-        best = smallest_keys(
-            [best, ChosenRows(keys[alive], batch[alive], occurrences[alive])], size
-        )
+        best = smallest_keys(size, best, ChosenRows(keys[alive], batch[alive], occurrences[alive]))
     return best
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from operator import add
 from typing import Any, TypeVar
@@ -146,16 +146,17 @@ class Table:
         """Merge `fn` of the partitions in their order. None stands for nothing to merge."""
         if not self.lazy:
             return fn(self._partition)
-        on_frame = partial(self._on_dask().apply, fn)
-        return dask_tasks.map_reduce(self._dask_partitions[2], on_frame, merge, label)
+        return dask_tasks.map_reduce(self._dask_partitions[2], self._on_frame(fn), merge, label)
 
     def reduce(self, fn: Callable[[Units], T], merge: Callable[[T, T], T], label: str = "") -> T:
         """Merge `fn` of the blocks of rows that can inform a fit, in a fixed order."""
         if self.n_complete == 0:
             raise no_complete_rows(self.design.columns)
-        on_block = partial(_on_informative, fn)
-        on_partition = partial(Partition.reduce, fn=on_block, merge=merge, label=label)
-        return self.map_reduce(on_partition, merge, label)
+        return self.map_reduce(
+            lambda part: part.reduce(lambda block: fn(block.with_covariates()), merge, label),
+            merge,
+            label,
+        )
 
     def total(self, fn: Callable[[Units], Sums], *, label: str = "") -> Sums:
         return self.reduce(fn, add_sums, label)
@@ -172,7 +173,7 @@ class Table:
         if count > size:
             count, ends = self.reduce(partial(sampling.find_ends, keep), sampling.merge_ends, label)
         if count <= size:
-            return join_units(self.reduce(partial(_kept, keep), add, label))
+            return join_units(self.reduce(lambda units: [units.take(keep(units))], add, label))
         hasher = sampling.Hasher.from_ends(ends, keep, seed)
         chosen = self._choose_rows(partial(_count_hashes, hasher, label), size, label)
         find = partial(sampling.find_rows, hasher, sampling.HashSet(chosen.hashes))
@@ -184,14 +185,14 @@ class Table:
             counts = count(self._partition)
             return sampling.choose(counts["hash"].to_numpy(), counts["n"].to_numpy(), size)
         # Equal rows in different partitions must be counted together, so their hashes meet first.
-        (frame, _, parts), on_frame = self._dask_partitions, partial(self._on_dask().apply, count)
+        (frame, _, parts), on_frame = self._dask_partitions, self._on_frame(count)
         parts = [dask_tasks.task(on_frame, part) for part in parts]
         counts = dask_tasks.assemble(parts, on_frame(frame._meta))
         if (groups := -(-self.n_complete // HASHES_PER_TASK)) == 1:
             counts = counts.repartition(npartitions=1)
         else:
             counts = counts.shuffle("hash", npartitions=groups, ignore_index=True)
-        draw, merge = partial(_choose_from_counts, size), partial(_merge_chosen, size)
+        draw, merge = partial(_choose_from_counts, size), partial(sampling.smallest_keys, size)
         return dask_tasks.map_reduce(list(counts.to_delayed()), draw, merge, label)
 
     # Mapping
@@ -208,7 +209,7 @@ class Table:
 
         `dtype` must be able to hold NaN. The frame is lazy if the table is.
         """
-        return self._collect(partial(_unseeded, fn), columns, dtype, label, numbered=False)
+        return self._collect(lambda units, _: fn(units), columns, dtype, label, numbered=False)
 
     def collect_seeded(
         self,
@@ -221,15 +222,24 @@ class Table:
         """Like `collect`, with an independent generator for each block."""
         # Drawn now, so that a lazy frame without a seed is the same each time it is computed.
         entropy = np.random.SeedSequence(seed).entropy
-        return self._collect(partial(_seeded, fn, entropy), columns, float, label, numbered=True)
+
+        def seeded(units: Units, place: tuple[int, int]) -> Array:
+            sequence = np.random.SeedSequence(entropy, spawn_key=place)
+            return fn(units, np.random.default_rng(sequence))
+
+        return self._collect(seeded, columns, float, label, numbered=True)
 
     def _collect(
         self, fn: BlockFunction, columns: Sequence[Any], dtype: Any, label: str, numbered: bool
     ) -> Any:
-        settings = fn, pd.Index(columns), np.dtype(dtype), label
+        names = pd.Index(columns)
+
+        def collect(partition: Partition, number: int = 0) -> pd.DataFrame:
+            return partition.collect(fn, names, np.dtype(dtype), label, number)
+
         if not self.lazy:
-            return self._partition.collect(*settings)
-        fill = _Collector(self._on_dask(unchecked=True), settings)
+            return collect(self._partition)
+        fill = self._on_frame(collect, unchecked=True)
         # map_partitions lets Dask optimise, but its partition numbers change with a user's slice.
         if not (numbered or self.design.across):
             frame = self._with_extra_columns()
@@ -259,8 +269,16 @@ class Table:
     def _partition(self) -> Partition:
         return replace(self._in_memory, by_unit=self._by_unit, extra=self._extra)
 
-    def _on_dask(self, unchecked: bool = False) -> _DaskReader:
-        return _DaskReader(self.reader, tuple(self._extra), self._by_unit, unchecked)
+    def _on_frame(self, fn: Callable[..., T], unchecked: bool = False) -> Callable[..., T]:
+        """From a function of a `Partition` to a Dask task, which must not hold the table itself."""
+        reader, names, by_unit = self.reader, tuple(self._extra), self._by_unit
+
+        def on_frame(frame: pd.DataFrame, *arguments: Any) -> T:
+            extra = {name: frame[_EXTRA + name].to_numpy() for name in names}
+            rows = replace(Partition.of(frame, reader), by_unit=by_unit, extra=extra)
+            return fn(replace(rows, on_dask=True, unchecked=unchecked), *arguments)
+
+        return on_frame
 
     @cached_property
     def _dask_partitions(self) -> tuple[Any, list[Any], list[Any]]:
@@ -280,53 +298,9 @@ class Table:
         return dask_tasks.map_aligned(join, self.frame, *columns, meta=meta)
 
 
-@dataclass(frozen=True)
-class _DaskReader:
-    """What a Dask task needs to make a `Partition`. It must not hold the table itself."""
-
-    reader: Reader
-    extra: tuple[str, ...]
-    by_unit: bool
-    unchecked: bool
-
-    def open(self, frame: pd.DataFrame) -> Partition:
-        extra = {name: frame[_EXTRA + name].to_numpy() for name in self.extra}
-        settings: Any = {"by_unit": self.by_unit, "unchecked": self.unchecked, "extra": extra}
-        return replace(Partition.of(frame, self.reader), on_dask=True, **settings)
-
-    def apply(self, fn: Callable[[Partition], T], frame: pd.DataFrame) -> T:
-        return fn(self.open(frame))
-
-
-class _Collector:
-    """Fills one partition of a collected frame. Dask does not look inside a plain class."""
-
-    def __init__(self, reader: _DaskReader, settings: tuple[BlockFunction, pd.Index, Any, str]):
-        self._reader, self._settings = reader, settings
-
-    def __call__(self, frame: pd.DataFrame, number: int = 0) -> pd.DataFrame:
-        return self._reader.open(frame).collect(*self._settings, number)
-
-
 def _joined(names: tuple[str, ...], frame: pd.DataFrame, *columns: pd.Series) -> pd.DataFrame:
     pairs = zip(names, columns, strict=True)
     return frame.assign(**{_EXTRA + name: column.to_numpy() for name, column in pairs})
-
-
-def _on_informative(fn: Callable[[Units], T], block: Block) -> T:
-    return fn(block.with_covariates())
-
-
-def _unseeded(fn: Callable[[Units], Array], block: Block, place: tuple[int, int]) -> Array:
-    return fn(block.units)
-
-
-def _seeded(fn: Callable[..., Array], entropy: Any, block: Block, place: tuple[int, int]) -> Array:
-    return fn(block.units, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=place)))
-
-
-def _kept(keep: Callable[[Units], Array], units: Units) -> list[Units]:
-    return [units.take(keep(units))]
 
 
 def _count_hashes(hasher: sampling.Hasher, label: str, partition: Partition) -> pd.DataFrame:
@@ -340,9 +314,3 @@ def _count_hashes(hasher: sampling.Hasher, label: str, partition: Partition) -> 
 def _choose_from_counts(size: int, counts: pd.DataFrame) -> sampling.ChosenRows:
     totals = counts.groupby("hash", sort=False)["n"].sum()
     return sampling.choose(totals.index.to_numpy(), totals.to_numpy(), size)
-
-
-def _merge_chosen(
-    size: int, left: sampling.ChosenRows, right: sampling.ChosenRows
-) -> sampling.ChosenRows:
-    return sampling.smallest_keys([left, right], size)

@@ -84,9 +84,11 @@ def test_levels_of_the_whole_table(build, make_frame):
     formula = "y ~ g + C(n) + C(n // 2) + C(x > 2) + z"
     columns = build(formula, whole).factor_columns
     assert columns == ("g", "n")
-    design = build(
-        formula, sample, levels={name: [*whole[name].unique(), None] for name in columns}
-    )
+    distinct = {
+        frozenset([name]): pd.DataFrame({name: [*whole[name].unique(), None]}, dtype=object)
+        for name in columns
+    }
+    design = build(formula, sample, distinct=distinct)
     assert design.terms == build(formula, whole).terms
     assert_array_equal(design.evaluate(whole)[0].x, build(formula, whole).evaluate(whole)[0].x)
 
