@@ -56,6 +56,9 @@ class Units:
         return replace(self, extra={**self.extra, **extra})
 
     def take(self, rows: Array | slice) -> Units:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.shape == self.y.shape:
+            places = np.flatnonzero(rows)  # a mask is slow to apply to a matrix
+            return self.with_arrays(array.take(places, axis=0) for array in self.arrays)
         return self.with_arrays(array[rows] for array in self.arrays)
 
     def blocks(self, size: int) -> Iterator[Units]:

@@ -106,7 +106,8 @@ def column_of(node: ast.AST) -> str | None:
 
 def columns_in(tree: ast.AST) -> list[str]:
     """The columns that a tree reads, from left to right."""
-    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    nodes = [tree] if isinstance(tree, ast.Name) else ast.walk(tree)  # most are bare columns
+    names = [node for node in nodes if isinstance(node, ast.Name)]
     names.sort(key=lambda node: node.col_offset)
     return list(dict.fromkeys(name for name in map(column_of, names) if name is not None))
 
@@ -139,6 +140,8 @@ def spell(column: str) -> str:
 
 def label(tree: ast.expr) -> str:
     """The expression as a user would write it."""
+    if (column := column_of(tree)) is not None:
+        return spell(column)
     return re.sub(_QUOTED, _respelt, ast.unparse(tree))
 
 

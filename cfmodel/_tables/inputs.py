@@ -72,8 +72,8 @@ def keep_columns(data: Any, names: list[Any]) -> Any:
             return data.map_partitions(itemgetter(names), meta=data._meta[names])
         return data[names]
     if isinstance(data, pd.DataFrame):
-        columns = {name: data[name].array for name in names}
-        return pd.DataFrame(columns, index=data.index.copy(deep=True), copy=True)
+        columns = {name: data[name].array.copy() for name in names}
+        return pd.DataFrame(columns, index=data.index.copy(deep=True), copy=False)
     if is_lazy_polars(data):
         data = _collected(data.select(sys.modules["polars"].nth(places)))
     return _from_columns({name: data[name] for name in names})

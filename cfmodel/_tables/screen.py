@@ -81,14 +81,14 @@ def learn_screen(
     some = slice(None, None, 1 + len(link) // 2000)
     _require_workable_sizes(family, link[some], variance[some], units.x[some], terms)
     link = link - units.offset
-    precise, median = map(float, np.quantile(variance, [0.25, 0.5]))
+    precise, median = _quantile(variance, 0.25), _median(variance)
     centre, spread = _robust_prior(link, variance, median, precise)
     scale = float(np.sqrt(spread + (precise if family.link.signed else min(precise, 1))))
     scale = min(scale, family.checks.largest_scale(units))
-    remoteness = np.maximum(_remoteness(family, units, centre, spread), 3)
+    remoteness = _remoteness(family, units, centre, spread)
     x_centre, x_limit = np.zeros(units.x.shape[1]), np.full(units.x.shape[1], np.inf)
     for column in (c for term in terms for c in term.measured):
-        x_centre[column] = np.median(units.x[:, column])
+        x_centre[column] = _median(units.x[:, column])
         distance = np.abs(units.x[:, column] - x_centre[column])
         if np.count_nonzero(distance) >= 5:
             x_limit[column] = _limit(distance[distance > 0], tuning.COVARIATE_GAP)
@@ -99,7 +99,7 @@ def learn_screen(
         medians = level_medians(codes, link, codes.max() + 1)
         near |= np.abs(link - medians[codes]) < tuning.USUAL_SCALES * scale
     usual = remoteness[near].max(initial=0)
-    limit = max(_limit(remoteness, tuning.RESPONSE_GAP), 2 * float(usual))
+    limit = max(_limit(remoteness, tuning.RESPONSE_GAP, least=3), 2 * float(usual))
     return Screen(centre, spread, scale, limit, x_centre, x_limit)
 
 
@@ -114,14 +114,14 @@ def level_medians(codes: Array, values: Array, size: int) -> Array:
 def _require_workable_sizes(
     family: Family, link: Array, variance: Array, x: Array, terms: tuple[Term, ...]
 ) -> None:
-    typical = family.link.inverse(np.median(link))
+    typical = family.link.inverse(_median(link))
     if family.link.signed:
-        typical = max(np.median(np.abs(link)), np.sqrt(np.median(variance)))
+        typical = max(_median(np.abs(link)), np.sqrt(_median(variance)))
     sizes = {f"The {family.parameter}": typical}
     for term in terms:
         for column, label in zip(term.measured, term.column_labels, strict=False):
             values = np.abs(x[:, column])
-            sizes[label] = np.median(values[values > 0]) if values.any() else 1
+            sizes[label] = _median(values[values > 0]) if values.any() else 1
     for name, size in sizes.items():
         if not 10.0**-_LARGEST_POWER < size < 10.0**_LARGEST_POWER:
             raise DataError(
@@ -141,9 +141,20 @@ def _robust_prior(
     for _ in range(2):
         below = np.cumsum(weight) / weight.sum()
         centre = float(link[np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean())
-        spread = max(float(np.median((link - centre) ** 2 / _NORMAL_MEDIAN_SQUARE - variance)), 0)
+        spread = max(_median((link - centre) ** 2 / _NORMAL_MEDIAN_SQUARE - variance), 0)
         weight = 1 / (variance + max(spread, precise))
     return centre, spread
+
+
+def _quantile(values: Array, share: float) -> float:
+    """NumPy's partitions the values at several places, which takes five times as long as at one."""
+    place, beyond = divmod(share * (len(values) - 1), 1)
+    rest = np.partition(values, int(place))[int(place) :]
+    return float((1 - beyond) * rest[0] + beyond * rest[1:].min() if beyond else rest[0])
+
+
+def _median(values: Array) -> float:
+    return _quantile(values, 0.5)
 
 
 def _remoteness(family: Family, units: Units, centre: float, spread: float) -> Array:
@@ -152,8 +163,9 @@ def _remoteness(family: Family, units: Units, centre: float, spread: float) -> A
     return np.where(np.isnan(units.y), 0, remoteness)
 
 
-def _limit(distances: Array, gap: float) -> float:
+def _limit(distances: Array, gap: float, least: float = 0) -> float:
     """`gap` times the largest distance that is not one of a few beyond such a gap."""
-    top = np.sort(distances)[-(2 + len(distances) // 100) :]
+    start = max(len(distances) - 2 - len(distances) // 100, 0)
+    top = np.sort(np.partition(distances, start)[start:]).clip(least)
     jumps = np.flatnonzero(top[1:] > gap * top[:-1]) if len(distances) >= 5 else np.array([])
     return float(gap * (top[jumps[0]] if len(jumps) else top[-1]))

@@ -94,7 +94,7 @@ class Training:
 
         total = _totaller(source, rows)
         origin = self.pilot.x[0] if len(self.pilot) else screen.x_centre
-        count, *moments = total(lambda units: (len(units), *_column_sums(units.x - origin)))
+        count, *moments = total(lambda units: (len(units), *_column_sums(units.x, origin)))
         _require_rows(family, count)
         added = count - self.census.ordinary
         if added == 0:
@@ -190,11 +190,11 @@ def prepare_training(
 
     def survey(units: Units) -> Sums:
         routes = screen.routes(family, units)
-        x = units.x[routes.ordinary] - origin
         # Rows that would be informative, had they any other response than zero.
         vague = units.take(routes.vague)
         zeros = np.count_nonzero(~family.checks.is_vague(replace(vague, y=vague.y + 1)))
-        return np.array([mask.sum() for mask in routes]), zeros, *_column_sums(x)
+        sums = _column_sums(units.x.compress(routes.ordinary, axis=0), origin)
+        return np.array([*map(np.count_nonzero, routes)]), zeros, *sums
 
     counts, zeros, *moments = source.total(survey, label="Reading")
     census = Census(*(int(count) for count in counts))
@@ -246,6 +246,8 @@ def _screened_pilot(
     )
     screen = learn(drawn)
     first = screen.routes(family, drawn)
+    if first.ordinary.all():
+        return screen, screen.regularised(family, drawn)
     if (blurred := first.exact | first.vague).any():  # zeros but for rounding error
         drawn = drawn.take(~blurred)
         screen = learn(drawn)
@@ -264,8 +266,9 @@ def _totaller(
     return total
 
 
-def _column_sums(x: Array) -> Sums:
-    return x.sum(axis=0), x.T @ x
+def _column_sums(x: Array, origin: Array) -> Sums:
+    columns = np.subtract(x.T, origin[:, None], order="C")  # NumPy is slow along short rows
+    return columns.sum(axis=1), columns @ columns.T
 
 
 def _columns(
