@@ -2,7 +2,8 @@
 
 A unit's score is the slope of its log likelihood in its prior's centre. If the model holds, the
 scores are independent with mean zero, so their products within a group average zero. That is the
-score test for a random effect, and the same products estimate the effect's variance.
+score test for a random effect, and the same products estimate the effect's variance. The
+formula's own score test, on a sample and with a χ² for each function, would miss many small groups.
 """
 
 from __future__ import annotations
@@ -35,25 +36,23 @@ def lacking_groups(fit: Fit, totals: Totals) -> str | None:
         return None
     # Weights may pick units by their responses, which would bias the scores, so all rows count.
     sums = grouping.total(partial(_score_sums, fit, size), "Checking", weighted=False)
-    if sums is None or not (variance := _Scores(*sums).variance_between(0.0)):
+    if sums is None or not (variance := _variance_between(sums, 0.0)):
         return None
     terms = grouping.table.design.terms
     columns = [term.columns[0] for term in terms if term.kind == "groups" and not term.columns[1:]]
-    seen = grouping.total(
-        partial(_Consequences.of, fit, size, np.sqrt(variance), columns), "Checking"
-    )
+    of_batch = partial(_GroupProfile.of, fit, size, np.sqrt(variance), columns)
+    profile = grouping.total(of_batch, "Checking")
     stated, shared = totals.variances
-    if seen is None or not (uncertain := stated > 0).any() or seen.sorts_by_response:
+    if profile is None or not (uncertain := stated > 0).any() or profile.sorts_by_response:
         return None
-    missed, allowed = (
-        np.mean(each[uncertain] / stated[uncertain]) for each in (seen.shift**2, shared)
-    )
+    missed = np.mean(profile.shift[uncertain] ** 2 / stated[uncertain])
+    allowed = np.mean(shared[uncertain] / stated[uncertain])
     # New rows of one group share the error in its fitted effect, which the intervals count.
     if missed > _NOTABLE:
-        missed *= _Scores(*sums).variance_between(variance * allowed / missed) / variance
+        missed *= _variance_between(sums, variance * allowed / missed) / variance
     if not missed > _NOTABLE:
         return None
-    return _message(fit, grouping.labels.name, np.sqrt(1 + missed), seen.in_formula)
+    return _message(fit, grouping.labels.name, np.sqrt(1 + missed), profile.in_formula)
 
 
 def _message(fit: Fit, name: Any, factor: float, in_formula: bool) -> str:
@@ -79,30 +78,22 @@ def _message(fit: Fit, name: Any, factor: float, in_formula: bool) -> str:
     )
 
 
-@dataclass(frozen=True)
-class _Scores:
-    """Each group's number of units, and the sums of powers of their scores."""
-
-    count: Array
-    first: Array
-    second: Array
-    fourth: Array
-
-    def variance_between(self, allowed: float) -> float:
-        """Of the groups' centres, beyond `allowed`; zero unless the scores plainly show it."""
-        several = self.count > 1
-        pairs = (self.second**2 - self.fourth)[several]  # the products of two units' information
-        if np.count_nonzero(self.count) < 2 or not pairs.sum() > 0:
-            return 0.0
-        apart = (self.first - self.second * self.first.sum() / self.second.sum())[several]
-        weights, own = 1 / self.count[several], self.second[several]
-        excess = weights @ (apart**2 - own - allowed * pairs)
-        # Satterthwaite's χ², for a weighted sum of the groups' squares.
-        parts = weights * np.sqrt(np.maximum(pairs, 0)) * (1 + allowed * own)
-        df, unit = parts.sum() ** 2 / (parts @ parts), parts @ parts / parts.sum()
-        if excess <= 0 or special.chdtrc(df, df + excess / unit) > _CHANCE:
-            return 0.0
-        return float(excess / (weights @ pairs))
+def _variance_between(sums: Array, allowed: float) -> float:
+    """Of the groups' centres, beyond `allowed`; zero unless the scores plainly show it."""
+    count, first, second, fourth = sums  # of each group's scores, to the powers 0, 1, 2 and 4
+    several = count > 1
+    pairs = (second**2 - fourth)[several]  # the products of two units' information
+    if np.count_nonzero(count) < 2 or not pairs.sum() > 0:
+        return 0.0
+    apart = (first - second * first.sum() / second.sum())[several]
+    weights, own = 1 / count[several], second[several]
+    excess = weights @ (apart**2 - own - allowed * pairs)
+    # Satterthwaite's χ², for a weighted sum of the groups' squares.
+    parts = weights * np.sqrt(np.maximum(pairs, 0)) * (1 + allowed * own)
+    df, unit = parts.sum() ** 2 / (parts @ parts), parts @ parts / parts.sum()
+    if excess <= 0 or special.chdtrc(df, df + excess / unit) > _CHANCE:
+        return 0.0
+    return float(excess / (weights @ pairs))
 
 
 def _with_priors(fit: Fit, batch: Batch) -> Iterator[tuple[Array, Units, Prior]]:
@@ -128,14 +119,14 @@ def _score_sums(fit: Fit, size: int, batch: Batch) -> Array:
 
 
 @dataclass(frozen=True)
-class _Consequences:
+class _GroupProfile:
     shift: Array  # of each total, if its units' centres were one sd of the groups' higher
     # For each group: in each order by which users pick units, then in each grouping term's codes.
     least: Array
     most: Array
 
     @classmethod
-    def of(cls, fit: Fit, size: int, sd: float, columns: list[int], batch: Batch) -> _Consequences:
+    def of(cls, fit: Fit, size: int, sd: float, columns: list[int], batch: Batch) -> _GroupProfile:
         family, step = fit.family, sd * fit.screen.scale
         shift, least, most = np.zeros(size), *np.full((2, size, _ORDERS + len(columns)), np.nan)
         for rows, units, prior in _with_priors(fit, batch):
@@ -143,27 +134,24 @@ class _Consequences:
                 family.report(family.posterior(units, prior._replace(location=location))).mean
                 for location in (prior.location - step / 2, prior.location + step / 2)
             )
-            codes, orders = (
-                batch.codes[rows],
-                np.c_[_orders(fit, batch.units.take(rows)), units.x[:, columns]],
-            )
+            codes = batch.codes[rows]
+            orders = np.c_[_orders(fit, batch.units.take(rows)), units.x[:, columns]]
             np.add.at(shift, codes, batch.weights[rows] * (high - low))
             np.fmin.at(least, codes, orders)
             np.fmax.at(most, codes, orders)
         return cls(shift, least.T, most.T)
 
-    def __add__(self, other: Any) -> _Consequences:
+    def __add__(self, other: Any) -> _GroupProfile:
         ends = np.fmin(self.least, other.least), np.fmax(self.most, other.most)
-        return _Consequences(self.shift + other.shift, *ends)
+        return _GroupProfile(self.shift + other.shift, *ends)
 
     @property
     def in_formula(self) -> bool:
         """Whether the groups are the levels of one of the formula's terms."""
         known = ~np.isnan(self.least).all(axis=0)
         least, most = self.least[_ORDERS:, known], self.most[_ORDERS:, known]
-        return any(
-            len(np.unique(codes)) == len(codes) for codes in least[(least == most).all(axis=1)]
-        )
+        constant = least[(least == most).all(axis=1)]
+        return any(len(np.unique(codes)) == len(codes) for codes in constant)
 
     @property
     def sorts_by_response(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cfmodel._base.options import number, whole_number
 from cfmodel._methods.fit import Fit
-from cfmodel._report.figures import cv, funnel, intervals, partial, prior, units
+from cfmodel._report.figures import cv, intervals, partial, prior, units
 from cfmodel._report.render import render
 from cfmodel._report.rows import named_rows
 from cfmodel._tables import Table
@@ -204,7 +204,7 @@ class PlotMethods(ABC):
         >>> results.plot_funnel().get_ylabel()
         'Raw effect'
         """
-        return render(funnel.funnel_figure(self._fit, self._rows(None), reference), ax)
+        return render(prior.funnel_figure(self._fit, self._rows(None), reference), ax)
 
     def plot_intervals(
         self,

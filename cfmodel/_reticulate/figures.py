@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._report.figure import Figure, guides
-from cfmodel._report.figures import conditions, cv, funnel, intervals, partial, prior, units
+from cfmodel._report.figures import conditions, cv, intervals, partial, prior, units
 from cfmodel._report.reference import reference_value
 from cfmodel._report.rows import squeeze
 from cfmodel._results.results import CfResults
@@ -25,7 +25,7 @@ _PLAIN: dict[str, Any] = {
     "dispersions": units.dispersions_figure,
     "prior": prior.prior_figure,
     "qq": prior.qq_figure,
-    "funnel": funnel.funnel_figure,
+    "funnel": prior.funnel_figure,
     "sharing": conditions.sharing_figure,
 }
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cfmodel as cf
-from cfmodel._report.figures.funnel import funnel_figure
+from cfmodel._report.figures.prior import funnel_figure
 
 
 @pytest.fixture(scope="module")

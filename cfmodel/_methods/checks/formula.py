@@ -154,10 +154,11 @@ def verdict(checks: list[Check], family: Family) -> tuple[str, Finding | None]:
             f"Add {fault.term} to the formula."
         )
     else:  # the same table can come from true values that follow the noise, or from early stopping
+        trend = "rises" if fault.rising else "falls"
         how = "early results cut it short" if family.discrete else "one is made from the other"
         text = (
-            f"The {subject} seems to {'rise' if fault.rising else 'fall'} with {fault.against}. If "
-            f"{fault.against} does not depend on the response, {harm}. Add {fault.term} to the "
+            f"The {subject} apparently {trend} with {fault.against}. "
+            f"If {fault.against} does not depend on the response, {harm}. Add {fault.term} to the "
             f"formula in that case only. If it does, as when {how}, that term takes luck for "
             f"signal: add only what predicts {fault.against} in advance."
         )
@@ -173,10 +174,6 @@ def _score_test(score: Array, basis: Array) -> float:
     pooled = total @ total / (score @ score or 1)
     sandwich = total @ np.linalg.lstsq(terms @ terms.T, total, rcond=None)[0]
     return float(special.chdtrc(len(basis), max(min(pooled, sandwich), 0)))
-
-
-def _standardised(values: Array) -> Array:
-    return (values - values.mean()) / (values.std() or 1)
 
 
 def _powers(values: Array) -> Array:
@@ -270,7 +267,8 @@ def _explained_share(
     count = len(units)
     columns = [column for term in design.terms if term.kind != "groups" for column in term.columns]
     x = np.vstack([units.x.T[columns[: count // 10]], *(each.functions for each in covariates)])
-    x = np.reshape([_standardised(each) for each in x], x.shape)
+    x -= x.mean(axis=1, keepdims=True)
+    x /= np.where((sd := x.std(axis=1, keepdims=True)) > 0, sd, 1)
     correlations = x @ ranks / count
     slopes, _, rank, _ = np.linalg.lstsq(x @ x.T / count, correlations, rcond=1e-12)
     return float(1 - (1 - slopes @ correlations) * count / max(count - rank, 1))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -54,25 +54,15 @@ def undeclared_range(table: Table, training: Training, rule: Rule) -> str | None
     )
 
 
-@dataclass(frozen=True)
-class _Unlikely:
-    """Marks the blanks that would be unlikely even at a rate far below the prior's centre."""
-
-    family: Censored
-    rule: Rule
-    drop: float  # how far below, on the link scale
-
-    def __call__(self, units: Units) -> Array:
-        found = (
-            np.isnan(units.y) & ~self.family.checks.is_vague(units) & ~np.isnan(units.x).any(axis=1)
-        )
-        if found.any():
-            blanks = units.take(found)
-            low = _centre(self.family, self.rule, blanks)[None] - self.drop
-            greatest = self.family.ends(blanks)[1]
-            tails = self.family.plain.log_tails(greatest, low, np.full(low.shape, 1e-6))
-            found[found] = tails[0][0] < np.log(_LEAST_CHANCE)
-        return found
+def _is_unlikely(family: Censored, rule: Rule, drop: float, units: Units) -> Array:
+    """The blanks that would be unlikely even `drop` below the prior's centre, on the link scale."""
+    found = np.isnan(units.y) & ~family.checks.is_vague(units) & ~np.isnan(units.x).any(axis=1)
+    if found.any():
+        blanks = units.take(found)
+        low, greatest = _centre(family, rule, blanks)[None] - drop, family.ends(blanks)[1]
+        tails = family.plain.log_tails(greatest, low, np.full(low.shape, 1e-6))
+        found[found] = tails[0][0] < np.log(_LEAST_CHANCE)
+    return found
 
 
 def unlikely_blanks(table: Table, training: Training, rule: Rule) -> str | None:
@@ -90,7 +80,9 @@ def unlikely_blanks(table: Table, training: Training, rule: Rule) -> str | None:
     scatter = (1.4826 * np.median(np.abs(residual[larger] - middle))) ** 2
     spread = np.sqrt(max(scatter - np.median(variance[larger]), scatter / 4))
     lowest = np.min(residual + 2 * np.sqrt(variance))
-    unlikely = _Unlikely(family, rule, -min(middle - _LOW_SDS * spread, lowest - np.log(2)))
+    unlikely = partial(
+        _is_unlikely, family, rule, -min(middle - _LOW_SDS * spread, lowest - np.log(2))
+    )
     if not (count := training.total(lambda units: (int(unlikely(units).sum()),))[0]):
         return None
     where = "1 row" if count == 1 else f"{count:,} rows"

@@ -78,18 +78,12 @@ def missing_codes(table: Table, training: Training) -> str | None:
     design, pilot, source = table.design, training.pilot, training.source
     if isinstance(source, MappedSource):  # moderation would hide a code among the variances
         source = source.source
-    parts = zip(
-        _GAPS,
-        (design.response, design.noise),
-        (pilot.y, pilot.noise),
-        source.total(partial(_ends, training.family)),
-        strict=True,
-    )
+    ends = source.total(partial(_ends, training.family))
+    parts = zip(_GAPS, (design.response, design.noise), (pilot.y, pilot.noise), ends, strict=True)
     for part, name, typical, blocks in parts:
-        values, places = np.unique(
-            np.concatenate([block[0] for block in blocks]), return_inverse=True
-        )
-        counts = np.bincount(places, np.concatenate([block[1] for block in blocks]))
+        values, counts = np.hstack(blocks)
+        values, places = np.unique(values, return_inverse=True)
+        counts = np.bincount(places, counts)
         if len(values) < _ENDS or np.isnan(typical).all():
             continue
         distance = np.abs(values - np.nanmedian(typical)) if part == "response" else values
