@@ -21,8 +21,7 @@ from cfmodel._formula.backend import full_rank_products
 from cfmodel._formula.calls import PoolCall, Smooth, read_smooth
 from cfmodel._formula.columns import Cells
 from cfmodel._formula.design import Design, groups_of_one
-from cfmodel._formula.groups import learn_groups
-from cfmodel._formula.learn import Covariate, Learner
+from cfmodel._formula.learn import Covariate, Learner, learn_groups
 from cfmodel._formula.limits import MAX_CENTRES, MIN_CENTRES, check_centres, check_width
 from cfmodel._formula.neighbours import Neighbours
 from cfmodel._formula.noise import noise_warning

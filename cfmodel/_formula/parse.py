@@ -15,7 +15,7 @@ from cfmodel._formula.algebra import TermList, expand
 from cfmodel._formula.backend import CONTRASTS, STATEFUL
 from cfmodel._formula.calls import PoolCall, read_pool, read_smooth
 from cfmodel._formula.columns import closest, find_columns, unknown_column
-from cfmodel._formula.functions import CONSTANTS, FUNCTIONS
+from cfmodel._formula.expression import CONSTANTS, FUNCTIONS
 from cfmodel._formula.syntax import (
     called_name,
     column_of,

@@ -13,8 +13,7 @@ import pandas as pd
 
 from cfmodel._base.units import Array
 from cfmodel._formula.columns import Cells, Subset
-from cfmodel._formula.expression import Expression
-from cfmodel._formula.functions import as_array, as_number
+from cfmodel._formula.expression import Expression, as_array, as_number
 from cfmodel._formula.limits import check_levels
 from cfmodel._formula.text import describe_twins, fold
 from cfmodel.errors import DataError, FormulaError

@@ -16,7 +16,7 @@ from cfmodel._formula.columns import describe_rows
 from cfmodel._tables import Table
 from cfmodel._tables.blocks import Block
 from cfmodel._tables.dask_tasks import map_reduce
-from cfmodel._tables.partition import Partition
+from cfmodel._tables.table import Partition
 from cfmodel._targets.columns import NamedColumns, add_over_rows, map_columns, read_numbers
 from cfmodel.errors import DataError
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cfmodel._storage import read_archive, write_archive
-from cfmodel._tables import blocks, partition, reopen_table
+from cfmodel._tables import blocks, reopen_table
 from cfmodel._tables.svalues import with_svalue
 from cfmodel.errors import DataError
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("small_blocks")
 @pytest.fixture(params=["cached", "evaluated by block"])
 def either_way(request, monkeypatch):
     if request.param != "cached":
-        monkeypatch.setattr(partition, "CACHED_NUMBERS", 0)
+        monkeypatch.setattr("cfmodel._tables.table.CACHED_NUMBERS", 0)
 
 
 @pytest.fixture
