@@ -379,7 +379,7 @@ class Partition:
             return None if first is None else reduce(merge, results, first)
 
     def collect(
-        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str, number: int
+        self, fn: BlockFunction, columns: pd.Index, dtype: np.dtype, label: str, number: int = 0
     ) -> pd.DataFrame:
         """A frame of `fn`'s values at the blocks' positions, and NaN elsewhere."""
         rows, width = len(self.index), len(columns)

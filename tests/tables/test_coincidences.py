@@ -72,3 +72,19 @@ def test_totals_and_saved_fits_tell_new_rows_too(results, as_new, tmp_path):
     later = patients(2)
     total = cf.load(tmp_path / "fit").get_prediction(later).total().predicted_mean
     assert_allclose(total, as_new[later.clinic, later.visits].sum())
+
+
+def test_new_data_on_dask_get_the_same_answers(results):
+    dd = pytest.importorskip("dask.dataframe")
+    both = pd.concat([patients(1), patients(2)], ignore_index=True)
+    for table in (both[:180], both[180:], both):
+        lazy = results.predict(dd.from_pandas(table, npartitions=3))
+        assert_allclose(lazy.compute(), results.predict(table))
+
+
+def test_incomplete_rows_and_empty_tables_pass(results, as_new):
+    later = patients(2)
+    found = results.predict(later.assign(clinic=later.clinic.where(later.index > 0)))
+    assert np.isnan(found[0])
+    assert_allclose(found[1:], as_new[later.clinic, later.visits][1:])
+    assert results.predict(later[:0]).empty
