@@ -41,7 +41,7 @@ def aligned_covariates(data: Any, genes: pd.Index, needed: Array) -> pd.DataFram
     if (absent := needed & ~genes.isin(data.index)).any():
         raise DataError(
             f"data lacks {name_genes(genes[absent])} of the results. Add a row with each such "
-            "name, and set what is not known to NaN."
+            "name, and set what is not known to np.nan."
         )
     return data.reindex(genes)
 
@@ -83,9 +83,9 @@ def find_gaps(covariates: pd.DataFrame, read: Array) -> Iterator[Gap]:
         yield Gap(name, lacking, int(typical), marker, message)
 
 
-def fill_gaps(table: pd.DataFrame, used: list[Any], read: Array) -> str:
+def fill_gaps(table: pd.DataFrame, used: list[Any]) -> str:
     """Fill the gaps of `table` in place, and return the terms to add to the formula."""
-    terms = ""
+    terms, read = "", table[["log2FoldChange", "lfcSE"]].notna().all(axis=1).to_numpy()
     for gap in find_gaps(table[used], read):
         table[gap.name] = table[gap.name].fillna(table[gap.name].iloc[gap.typical])
         if gap.marker:

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from cfmodel._base.progress import progress
 from cfmodel._base.units import Array
-from cfmodel._counts.blocks import BlockDesign
-from cfmodel._counts.negative_binomial import GeneCounts
+from cfmodel._counts.negative_binomial import BlockDesign, GeneCounts
 from cfmodel._tables.threads import map_in_order
+from cfmodel.errors import DataError
 
 _CHUNK_NUMBERS = 80_000  # in one array of samples by problems, to stay in the cache
 _DENSE_NUMBERS = 1_000_000  # of a sparse table, how many are made dense at once
@@ -72,6 +72,14 @@ class Experiment:
             for place, start, end in zip(few.tolist(), ends, ends[1:], strict=False):
                 places[place] = first.setdefault((*samples[start:end], *counts[start:end]), place)
         return places
+
+
+def scaled_weights(weights: Array) -> Array:
+    """As in DESeq2, each gene's largest weight is 1."""
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise DataError("The weights must be finite, and 0 or more. Correct them, or remove them.")
+    largest = weights.max(axis=1, keepdims=True)
+    return weights / np.where(largest > 0, largest, 1)
 
 
 def dense(counts: Any) -> Array:

@@ -1,4 +1,4 @@
-"""`fit_fold_changes`, and the table of likelihoods that it shares with `shrink` and with R."""
+"""`fit_fold_changes`, and the steps that it shares with `shrink` and with R."""
 
 from __future__ import annotations
 
@@ -9,19 +9,16 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.findings import warn
-from cfmodel._counts.checks import check_counts
-from cfmodel._counts.containers import choose_size_factors, held_normalisation
-from cfmodel._counts.contrast import design_and_contrast, parse_contrast
 from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
 from cfmodel._counts.curves import COMPONENTS
-from cfmodel._counts.design import read_design
+from cfmodel._counts.design import design_and_contrast, parse_contrast, read_design
 from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.inputs import read_counts
+from cfmodel._counts.inputs import check_counts, read_counts
 from cfmodel._counts.likelihood import gene_likelihoods
-from cfmodel._counts.size_factors import warn_of_shift
+from cfmodel._counts.size_factors import choose_size_factors, held_normalisation, warn_of_shift
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula import parse_formula
-from cfmodel._results.fold_changes import whole_formula
+from cfmodel._results.fold_changes import ESTIMATED, whole_formula
 from cfmodel._results.model import open_model
 from cfmodel._results.results import CfResults
 from cfmodel._tables.training import LEAST_ROWS
@@ -100,32 +97,48 @@ def fit_fold_changes(
     >>> called = results.summary_frame().query("svalue < 0.005")
     """
     whole, parsed = whole_formula(formula), parse_contrast(contrast)
-    reads, annotation, samples = read_counts(counts, samples)
-    genes, read = annotation.index, reads.sum(axis=1) > 0
-    matrix, weights = design_and_contrast(read_design(design, samples), parsed)
-    check_counts(reads, genes, samples.index)
-    held = held_normalisation(counts)
+    table = read_counts(counts, samples)
+    matrix, weights = design_and_contrast(read_design(design, table.samples), parsed)
+    check_counts(table)
     sizes, normalisation = choose_size_factors(
-        held, size_factors, controls, reads, genes, samples.index, matrix, weights
+        table, matrix, weights, held_normalisation(counts), size_factors, controls
     )
-    others = [annotation] if data is None else [aligned_covariates(data, genes, read), annotation]
+    genes, others = table.genes.index, [table.genes]
+    if data is not None:
+        others.insert(0, aligned_covariates(data, genes, table.read))
     # A slip in the formula should show before the long part of the work.
-    names = ["log2FoldChange", "lfcSE", "baseMean", "expr", *(c for each in others for c in each)]
-    used = parse_formula(whole, list(dict.fromkeys(names))).needed
+    names = [*ESTIMATED, *(name for each in others for name in each)]
+    parse_formula(whole, list(dict.fromkeys(names)))
 
-    table = likelihood_table(Experiment(reads, sizes, matrix, weights))
-    table = side_by_side([table, *others], genes)
-    whole = whole_formula(formula + fill_gaps(table, used, read))
+    own = likelihood_table(Experiment(table.counts, sizes, matrix, weights))
     options = {"null": null, "sides": sides}
-    opened = open_model(whole, table, "gaussian", "drop", None, options, from_counts(normalisation))
-    results = opened._fit("anchored", 0, options)
-    warn_of_shift(table["log2FoldChange"].to_numpy(), table["lfcSE"].to_numpy(), null)
+    return fit_genes(formula, side_by_side([own, *others], genes), normalisation, options)
+
+
+def fit_genes(
+    formula: str,
+    table: pd.DataFrame,
+    normalisation: str | None,
+    options: dict[str, Any],
+    expected: tuple[str, ...] = (),
+) -> CfResults:
+    """Fit fold changes with the `options` of `cfmodel.fit`, and without the `expected` warnings.
+
+    With a `normalisation`, which the summary names, the table is from `likelihood_table`.
+    """
+    options = dict(options)
+    missing, context = options.pop("missing", "drop"), options.pop("context", None)
+    method, seed = options.pop("method", "anchored"), options.pop("seed", 0)
+    whole = whole_formula(formula)
+    if missing != "raise":
+        used = parse_formula(whole, list(table.columns), context).needed
+        whole = whole_formula(formula + fill_gaps(table, used))
+    variant = replace(FROM_COUNTS, normalisation=normalisation) if normalisation else None
+    model = open_model(whole, table, "gaussian", missing, context, options, variant)
+    results = model._fit(method, seed, options, expected=expected)
+    estimate, se = table[["log2FoldChange", "lfcSE"]].to_numpy().T
+    warn_of_shift(estimate, se, options.get("null"))
     return results
-
-
-def from_counts(normalisation: str) -> FromCounts:
-    """The variant for a table of `likelihood_table`. The summary names the `normalisation`."""
-    return replace(FROM_COUNTS, normalisation=normalisation)
 
 
 def likelihood_table(experiment: Experiment) -> pd.DataFrame:

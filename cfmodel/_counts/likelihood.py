@@ -26,9 +26,14 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._counts import curves, dispersion
-from cfmodel._counts.blocks import arrange, separate
 from cfmodel._counts.experiment import Experiment, in_chunks
-from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial, residual_shares
+from cfmodel._counts.negative_binomial import (
+    GeneCounts,
+    NegativeBinomial,
+    arrange,
+    residual_shares,
+    separate,
+)
 from cfmodel._counts.outliers import Hypotheses, Replicates
 from cfmodel._counts.sandwich import Sandwich, VarianceRatios, imbalance
 from cfmodel._numerics.special import normalise

@@ -10,9 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._counts.blocks import arrange, separate
 from cfmodel._counts.experiment import Experiment
-from cfmodel._counts.negative_binomial import NegativeBinomial, residual_shares
+from cfmodel._counts.negative_binomial import NegativeBinomial, arrange, residual_shares, separate
 from cfmodel._tuning import counts as tuning
 
 _MOST_GENES, _MOST_COUNTS = 1000, 300_000

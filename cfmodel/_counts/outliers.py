@@ -17,10 +17,15 @@ from scipy import special
 
 from cfmodel._base.units import Array
 from cfmodel._counts import dispersion
-from cfmodel._counts.blocks import BlockDesign, arrange
 from cfmodel._counts.dispersion import DispersionPrior
 from cfmodel._counts.experiment import Experiment, in_chunks
-from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial, residual_shares
+from cfmodel._counts.negative_binomial import (
+    BlockDesign,
+    GeneCounts,
+    NegativeBinomial,
+    arrange,
+    residual_shares,
+)
 from cfmodel._counts.other_groups import log_dispersion_ratios
 from cfmodel._tuning import counts as tuning
 

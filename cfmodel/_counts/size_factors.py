@@ -1,8 +1,11 @@
-"""Size factors: the default, checks on given ones, and a warning if they shift most genes."""
+"""Size factors: a container's own, the default, and checks on given ones, in either language.
+
+We use what the container's own package would, unless the call gives size factors or controls.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +13,16 @@ from scipy import sparse
 
 from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
-from cfmodel._counts.blocks import separate
 from cfmodel._counts.design import listing
 from cfmodel._counts.experiment import dense
+from cfmodel._counts.inputs import CountTable, name_genes
+from cfmodel._counts.negative_binomial import separate
+from cfmodel._tables.inputs import is_from
 from cfmodel._tuning import counts as tuning
 from cfmodel.errors import DataError, OptionError
 
+_LIKE_TOTALS = 0.05  # the range of log(factor / total), as after dropping the weakest genes
+_HARMFUL_SHIFT = 0.1  # in log2: about half the standard error of a strong gene with 3 replicates
 _REWEIGHTINGS = 20
 _HARMLESS_MISFIT = 0.1  # the sd of the log ratio of given factors to the samples' depths
 _MOST_GENES, _LEAST_GENES = 2000, 50  # to find where most genes lie
@@ -24,39 +31,114 @@ _HARMFUL = 0.5
 _CLEARLY = 4.0  # standard errors of the peak itself
 
 
-def read_size_factors(
-    given: Any,
-    counts: Any,
-    genes: pd.Index,
-    samples: pd.Index,
+class Normalisation(NamedTuple):
+    """What a container holds."""
+
+    factors: Array | None = None  # (samples,) or (genes, samples)
+    source: str | None = None  # of the factors, for the summary
+    lengths: Array | None = None  # (genes, samples): the mean length of a gene's transcripts
+    controls: Any = None
+
+
+def held_normalisation(counts: Any) -> Normalisation:
+    """That of an AnnData from PyDESeq2 or pytximport. Nothing else in Python has one."""
+    if not is_from(counts, "anndata", "AnnData"):
+        return Normalisation()
+    lengths = counts.layers.get("avg_tx_length")
+    if lengths is None and counts.uns.get("counts_from_abundance", "unknown") is None:
+        lengths = counts.obsm.get("length")
+    lengths = None if lengths is None else np.asarray(dense(lengths), dtype=float).T
+    if "design_matrix" in counts.obsm and "size_factors" in counts.obs:
+        return Normalisation(*pydeseq2_factors(counts), lengths)
+    controls = getattr(counts, "control_genes", None)  # of a data set that is not yet fitted
+    if controls is not None and np.asarray(controls).dtype.kind in "iu":
+        controls = counts.var_names[controls]
+    return Normalisation(lengths=lengths, controls=controls)
+
+
+def pydeseq2_factors(dds: Any) -> tuple[Array, str]:
+    """In PyDESeq2's order of precedence, with their name."""
+    if (matrix := dds.layers.get("normalization_factors")) is not None:
+        return np.asarray(dense(matrix), dtype=float).T, "PyDESeq2's normalisation factors"
+    return dds.obs["size_factors"].to_numpy(dtype=float), "PyDESeq2's size factors"
+
+
+def choose_size_factors(
+    table: CountTable,
     design: Array,
     contrast: Array,
+    held: Normalisation,
+    given: Any = None,
     controls: Any = None,
-    source: str | None = None,
 ) -> tuple[Array, str]:
-    """A value for each sample or for each count, and the name of their source.
+    """A factor for each sample or for each count, and the name of their source.
 
-    A `source` is the container that holds `given`, whose own package answers for them.
+    Lengths multiply factors that are one for each sample. As in DESeq2, those are estimated from
+    the counts over the lengths.
     """
-    tested = separate(design, contrast)[0]
-    if given is None and controls is None:
-        return estimate_size_factors(counts, tested)
-    if given is None:
-        rows = _control_rows(controls, counts, genes, samples)
-        factors, name = estimate_size_factors(counts[rows], tested)
-        return factors, f"{name}, from {len(rows):,} control{'s' * (len(rows) > 1)}"
-    if controls is not None:
+    if given is not None and controls is not None:
         raise OptionError("controls are for estimating size factors. Give them or size_factors.")
-    read = counts.sum(axis=1) > 0
-    factors = _matched(given, genes, samples)
-    used = factors[read] if factors.ndim == 2 else factors[None]
-    if not (np.isfinite(used) & (used > 0)).all():
+    counts, tested, source, lengths = table.counts, separate(design, contrast)[0], None, None
+    if given is None and controls is None:
+        given, source, controls = held.factors, held.source, held.controls
+    if held.lengths is not None and np.ndim(given) != 2:
+        counts = np.rint(dense(counts))
+        lengths = _relative_lengths(held.lengths, counts, table.genes.index)
+        counts = counts / lengths
+    if given is not None:
+        factors, name = _matched(given, table), source or "the given size factors"
+        if source:
+            _warn_if_only_totals(factors, source, table.counts, design, contrast)
+        else:
+            _warn_of_other_numbers(factors, counts, design, tested)
+    elif controls is not None:
+        rows = _control_rows(controls, table)
+        factors, name = estimate_size_factors(counts[rows], tested)
+        name += f", from {len(rows):,} control{'s' * (len(rows) > 1)}"
+    else:
+        factors, name = estimate_size_factors(counts, tested)
+    if lengths is None:
+        return factors, name
+    if given is None:
+        factors = factors / np.exp(np.log(factors).mean())
+    return lengths * factors, f"{name}, with transcript lengths"
+
+
+def _relative_lengths(lengths: Array, counts: Array, genes: pd.Index) -> Array:
+    """Each gene's lengths over their geometric mean."""
+    if lengths.shape != counts.shape:
         raise DataError(
-            "size_factors must be positive and finite. If they are log offsets, pass their exp()."
+            "The transcript lengths and the counts differ in shape. Keep the same genes and "
+            "samples in both."
         )
-    if source is None:
-        _warn_of_other_numbers(np.log(used).mean(axis=0), counts, design, tested)
-    return factors, source or "the given size factors"
+    usable: Array = np.asarray((np.isfinite(lengths) & (lengths > 0)).all(axis=1))
+    if (lost := ~usable & counts.any(axis=1)).any():
+        warn(
+            "unused_lengths",
+            f"A transcript length is zero or missing in {name_genes(genes[lost])}, whose counts "
+            "are therefore not corrected for length. Drop such genes, as DESeq2 would need.",
+        )
+    logs = np.log(np.where(usable[:, None], lengths, 1))
+    return np.exp(logs - logs.mean(axis=1, keepdims=True))
+
+
+def _warn_if_only_totals(
+    factors: Array, source: str, counts: Any, design: Array, contrast: Array
+) -> None:
+    """Warn if the factors are only the samples' totals, and a few genes have moved those."""
+    totals = counts.sum(axis=0)
+    if factors.ndim == 2 or not totals.all() or np.ptp(np.log(factors / totals)) > _LIKE_TOTALS:
+        return
+    robust = estimate_size_factors(counts, separate(design, contrast)[0])[0]
+    gaps = np.log2(robust / factors)
+    shift = contrast @ np.linalg.lstsq(design, gaps - gaps.mean(), rcond=None)[0]
+    if abs(shift) > _HARMFUL_SHIFT:
+        warn(
+            "unnormalised_totals",
+            f"The size factors are {source}, which are only the samples' totals. They give most "
+            f"genes a log2 fold change near {shift:.2g}, so many may be called falsely. Normalise "
+            "the object first, as with edgeR's calcNormFactors(), or pass its matrix of counts.",
+        )
 
 
 def estimate_size_factors(counts: Any, tested: Array) -> tuple[Array, str]:
@@ -108,13 +190,14 @@ def _weighted_totals(counts: Any, tested: Array, leading: int) -> Array:
     return shares
 
 
-def _control_rows(controls: Any, counts: Any, genes: pd.Index, samples: pd.Index) -> Array:
+def _control_rows(controls: Any, table: CountTable) -> Array:
     """The positions of the genes that are named, or that a mask marks."""
+    genes, samples = table.genes.index, table.samples.index
     listed = pd.Index(list(controls) if pd.api.types.is_list_like(controls) else [controls])
     if listed.inferred_type == "boolean":
         labelled = isinstance(controls, pd.Series) and not isinstance(controls.index, pd.RangeIndex)
         if labelled and not controls.index.equals(genes):
-            return _control_rows(controls.index[controls], counts, genes, samples)
+            return _control_rows(controls.index[controls], table)
         if len(listed) != len(genes):
             raise DataError(f"controls marks {len(listed):,} genes, of {len(genes):,}. Name them.")
         rows = np.flatnonzero(listed.to_numpy(dtype=bool))
@@ -125,7 +208,7 @@ def _control_rows(controls: Any, counts: Any, genes: pd.Index, samples: pd.Index
         )
     else:
         rows = np.flatnonzero(genes.isin(listed))
-    reads = counts[rows].sum(axis=0)
+    reads = table.counts[rows].sum(axis=0)
     if not reads.all():
         where = f"sample {listing(samples[reads == 0])}" if reads.any() else "any sample"
         raise DataError(
@@ -134,8 +217,9 @@ def _control_rows(controls: Any, counts: Any, genes: pd.Index, samples: pd.Index
     return rows
 
 
-def _matched(given: Any, genes: pd.Index, samples: pd.Index) -> Array:
+def _matched(given: Any, table: CountTable) -> Array:
     """Labelled factors are matched by their labels."""
+    genes, samples = table.genes.index, table.samples.index
     try:
         if isinstance(given, pd.DataFrame):
             given = (given if given.index.equals(genes) else given.loc[genes])[samples]
@@ -152,14 +236,20 @@ def _matched(given: Any, genes: pd.Index, samples: pd.Index) -> Array:
             f"size_factors needs one value for each of the {len(samples)} samples, or a matrix "
             f"of the counts' shape, {len(genes)} by {len(samples)}."
         )
+    used = values[table.read] if values.ndim == 2 else values
+    if not (np.isfinite(used) & (used > 0)).all():
+        raise DataError(
+            "size_factors must be positive and finite. If they are log offsets, pass their exp()."
+        )
     return values
 
 
-def _warn_of_other_numbers(logs: Array, counts: Any, design: Array, tested: Array) -> None:
+def _warn_of_other_numbers(factors: Array, counts: Any, design: Array, tested: Array) -> None:
     """Warn if the factors miss the samples' depths, and would fit them if read another way.
 
     Factors from spike-ins may miss the depths as well, but no other reading of them fits.
     """
+    logs = np.log(factors[counts.sum(axis=1) > 0] if factors.ndim == 2 else [factors]).mean(axis=0)
     depths = np.log(estimate_size_factors(counts, tested)[0])
     totals = np.log(counts.sum(axis=0))
     as_logs = "look like logs, as edgeR's offsets are. Pass their exp()"
@@ -188,12 +278,17 @@ def _warn_of_other_numbers(logs: Array, counts: Any, design: Array, tested: Arra
         )
 
 
-def _shared_shift(estimate: Array, se: Array, null: float) -> float | None:
-    """Where most of the precise genes lie, if the changes of the rest have pushed it off `null`."""
+def warn_of_shift(estimate: Array, se: Array, null: float | str | None) -> None:
+    """Warn if the changes of some genes have pushed most of the precise ones off the `null`.
+
+    If most changes go one way, size factors take up part of them, and every other gene then seems
+    to change the other way. No model can tell that from a real change that most genes share.
+    A column of nulls is not checked.
+    """
     known = np.flatnonzero(np.isfinite(estimate + se) & (se > 0))
     precise = known[np.argsort(se[known], kind="stable")[: len(known) // 2]]
-    if len(precise) < _LEAST_GENES:
-        return None
+    if null is None or isinstance(null, str) or len(precise) < _LEAST_GENES:
+        return
     some = precise[:: 1 + len(precise) // _MOST_GENES]
     estimate, se = estimate[some], se[some]
     peak, typical = np.median(estimate), np.median(se)
@@ -205,19 +300,7 @@ def _shared_shift(estimate: Array, se: Array, null: float) -> float | None:
     least = typical * max(_HARMFUL, 2 * _CLEARLY / np.sqrt(len(some)))
     # Size factors that were meant to move every gene, as from spike-ins, move the mean as well.
     balanced = (peak - estimate.mean()) * np.sign(peak - null) > abs(peak - null) / 2
-    return float(peak) if unchanged > 0.5 and balanced and abs(peak - null) > least else None
-
-
-def warn_of_shift(estimate: Array, se: Array, null: float | str | None) -> None:
-    """Warn when the genes that do not change are not at the null.
-
-    If most changes go one way, size factors take up part of them, and every other gene then seems
-    to change the other way. No model can tell that from a real change that most genes share.
-    A column of nulls is not checked.
-    """
-    if null is None or isinstance(null, str):
-        return
-    if (peak := _shared_shift(estimate, se, null)) is not None:
+    if unchanged > 0.5 and balanced and abs(peak - null) > least:
         warn(
             "shifted_genes",
             f"Most genes have a log2 fold change near {peak:.3g}, and not {null:g}, so many may be "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,16 @@ import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._base.options import choice, number
-from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
-from cfmodel._counts.fit import from_counts
-from cfmodel._counts.size_factors import warn_of_shift
-from cfmodel._deseq2 import pydeseq2
-from cfmodel._deseq2.estimates import estimates_to_shrink
+from cfmodel._counts.covariates import aligned_covariates, side_by_side
+from cfmodel._counts.experiment import dense
+from cfmodel._counts.fit import fit_genes
+from cfmodel._counts.inputs import as_frame
+from cfmodel._counts.size_factors import pydeseq2_factors
+from cfmodel._deseq2.estimates import DataSet, estimates_to_shrink
 from cfmodel._deseq2.table import judge_genes, unshrunken_columns
-from cfmodel._formula import parse_formula
 from cfmodel._results.fold_changes import whole_formula
-from cfmodel._results.model import open_model
 from cfmodel._tables.svalues import attach_svalue
-from cfmodel.errors import OptionError
+from cfmodel.errors import DataError, OptionError
 
 # DESeq2 overstates the variances of low counts, which shows whenever few genes change.
 _EXPECTED = ("negative_risk",)
@@ -91,67 +92,38 @@ def shrink(
     >>> "ZBTB16" in set(called["symbol"])
     True
     """
-    whole, options = whole_formula(formula), _with_null(options)
+    whole_formula(formula)  # a slip in it should show before the long part of the work
+    options = _with_null(options)
     if number("lfc_threshold", lfc_threshold) < 0:
         raise OptionError("lfc_threshold is a size of fold change, so it must be 0 or more.")
     choice("counts", counts, (True, False))
     choice("intervals", intervals, (True, False))
     counts = counts and options.get("method", "anchored") == "anchored"
-    table = pydeseq2.results_table(stats)
+    table = _results_table(stats)
     columns, genes, data_set = unshrunken_columns(table), table.index, None
     estimated = ~np.isnan(judge_genes(columns).estimate + columns["lfcSE"])
     sources = [] if data is None else [data]
-    if is_stats := pydeseq2.is_stats(stats):
-        data_set, sources = pydeseq2.data_set(stats, genes), [*sources, stats.dds.var]
-        _warn_of_threshold(stats.lfc_null, lfc_threshold)
+    if is_stats := _is_pydeseq2(stats, "ds", "DeseqStats"):
+        data_set, sources = _data_set(stats, genes), [*sources, stats.dds.var]
+        if stats.lfc_null and not lfc_threshold:
+            warn(
+                "untested_threshold",
+                f"The p-values test lfc_null={stats.lfc_null:g}, but the s-values have no "
+                "threshold. To give them one, pass lfc_threshold.",
+            )
     covariates = [aligned_covariates(each, genes, estimated) for each in sources]
     own, withheld, normalisation = estimates_to_shrink(
         columns, genes, data_set, counts and is_stats
     )
-    variant = from_counts(normalisation) if normalisation else None
     frame = side_by_side([own, table, *covariates], genes)
+    posterior = fit_genes(formula, frame, normalisation, options, _EXPECTED).get_prediction()
 
-    if options.get("missing") != "raise":
-        used = parse_formula(whole, list(frame.columns), options.get("context")).needed
-        read = frame[["log2FoldChange", "lfcSE"]].notna().all(axis=1).to_numpy()
-        whole = whole_formula(formula + fill_gaps(frame, used, read))
-    found = _posteriors(whole, frame, variant, options, lfc_threshold, intervals)
-    warn_of_shift(own["log2FoldChange"].to_numpy(), own["lfcSE"].to_numpy(), options.get("null"))
-    found["lfsr"] = found["lfsr"].mask(withheld)
-    table["log2FoldChange"], table["lfcSE"] = found["mean"].to_numpy(), found["sd"].to_numpy()
-    table["svalue"] = attach_svalue(found[["lfsr"]])["svalue"].to_numpy()
-    for name in ("lower", "upper", "lfsr") if intervals else ():
-        table[name] = found[name].to_numpy()
-    return table
-
-
-def _posteriors(
-    formula: str,
-    frame: pd.DataFrame,
-    variant: Any,
-    options: dict[str, Any],
-    threshold: float,
-    intervals: bool,
-) -> pd.DataFrame:
-    options = dict(options)
-    missing, context = options.pop("missing", "drop"), options.pop("context", None)
-    method, seed = options.pop("method", "anchored"), options.pop("seed", 0)
-    model = open_model(formula, frame, "gaussian", missing, context, options, variant)
-    posterior = model._fit(method, seed, options, expected=_EXPECTED).get_prediction()
-    found = {"mean": posterior.predicted_mean, "sd": posterior.se_mean}
-    found["lfsr"] = posterior.lfsr(threshold)
+    lfsr = posterior.lfsr(lfc_threshold).reset_index(drop=True).mask(withheld)
+    added = {"log2FoldChange": posterior.predicted_mean, "lfcSE": posterior.se_mean}
+    added["svalue"] = attach_svalue(lfsr.to_frame("lfsr"))["svalue"]
     if intervals:
-        found.update(posterior.conf_int())
-    return pd.DataFrame({name: column.to_numpy() for name, column in found.items()})
-
-
-def _warn_of_threshold(tested: float, threshold: float) -> None:
-    if tested and not threshold:
-        warn(
-            "untested_threshold",
-            f"The p-values test lfc_null={tested:g}, but the s-values have no threshold. To give "
-            "them one, pass lfc_threshold.",
-        )
+        added.update(posterior.conf_int(), lfsr=lfsr)
+    return table.assign(**{name: column.to_numpy() for name, column in added.items()})
 
 
 def _with_null(options: dict[str, Any]) -> dict[str, Any]:
@@ -165,3 +137,55 @@ def _with_null(options: dict[str, Any]) -> dict[str, Any]:
     if "center" not in options and options.get("method", "anchored") == "anchored":
         options = {"null": 0, **options}
     return {name: value for name, value in options.items() if name != "null" or value is not None}
+
+
+def _is_pydeseq2(value: Any, module: str, name: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(f"pydeseq2.{module}"), name, ()))
+
+
+def _results_table(stats: Any) -> pd.DataFrame:
+    """A copy of the results."""
+    if _is_pydeseq2(stats, "dds", "DeseqDataSet"):
+        raise DataError("Choose a comparison first: pass DeseqStats(dds, contrast=...).")
+    if not _is_pydeseq2(stats, "ds", "DeseqStats"):
+        return as_frame(stats)
+    if stats.shrunk_LFCs:
+        raise DataError(
+            "These fold changes are shrunken already. Pass a new DeseqStats, on which "
+            "lfc_shrink() has not been called."
+        )
+    if not hasattr(stats, "results_df"):
+        # summary() writes to the statistics and to their data set. A data set that was made from
+        # an AnnData shares its file manager, which cannot be copied once that AnnData is gone.
+        manager = getattr(stats.dds, "file", None)
+        stats = copy.deepcopy(stats, {id(manager): manager})
+        stats.quiet = True
+        stats.summary()
+    return stats.results_df.copy()
+
+
+def _data_set(stats: Any, genes: pd.Index) -> DataSet | None:
+    """What PyDESeq2 fitted to these genes; None if it lacks some of them."""
+    dds = stats.dds
+    if dds.var_names.has_duplicates:
+        raise DataError("The data set repeats a gene's name. Call var_names_make_unique() first.")
+    places = dds.var_names.get_indexer(genes)
+    if (places < 0).any():
+        return None
+    counts, replaced = dense(dds.X)[:, places].T.astype(float), None
+    if (refitted := getattr(dds, "counts_to_refit", None)) is not None:
+        rows, replaced = refitted.var_names.get_indexer(genes), counts.copy()
+        replaced[rows >= 0] = dense(refitted.X)[:, rows[rows >= 0]].T
+    factors, source = pydeseq2_factors(dds)
+    return DataSet(
+        counts=counts,
+        replaced=replaced,
+        size_factors=factors[places] if factors.ndim == 2 else factors,
+        weights=None,
+        design=stats.design_matrix.to_numpy(dtype=float),
+        names=list(stats.design_matrix.columns),
+        coefficients=np.asarray(dds.varm["LFC"], dtype=float)[places] / np.log(2),
+        dispersions=dds.var["dispersions"].to_numpy(dtype=float)[places],
+        contrast=np.asarray(stats.contrast_vector, dtype=float),
+        normalisation=source,
+    )

@@ -40,7 +40,7 @@ class BinomialChecks(RowChecks):
         y, trials = units.y, units.noise
         form = "as in successes ~ x | trials"
         counts = f"Give the count of successes and not a proportion, {form}; round(p * n) is one."
-        whole = "Give the whole number of trials, or set these rows to NaN."
+        whole = "Give the whole number of trials, or set these rows to np.nan."
         survey = "For a survey, write p * n_eff ~ x | n_eff, with fractional=True."
         return [
             Problem(y < 0, "response", "is negative", counts),

@@ -25,7 +25,7 @@ class FractionalChecks(BinomialChecks):
     def problems(self, units: Units) -> list[Problem]:
         y, trials = units.y, units.noise
         successes = f"Give the proportion times the effective sample size, {_FORM}."
-        correct = "Correct these rows, or set them to NaN."
+        correct = "Correct these rows, or set them to np.nan."
         design_effect = (
             "Where a proportion is 0 or 1 its variance cannot give the effective sample size. "
             "Use the sample size over a typical design effect."

@@ -35,7 +35,7 @@ _ROUNDED = 1e-20  # of a typical variance: a smaller one is a zero that rounding
 
 class GammaChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
-        cure = "Correct these rows, or set them to NaN."
+        cure = "Correct these rows, or set them to np.nan."
         return [
             Problem(units.y < 0, "response", "is negative", f"Give variances, not logs. {cure}"),
             Problem(units.noise < 0, "noise", "is negative", cure),

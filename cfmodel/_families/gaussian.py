@@ -26,12 +26,12 @@ _ROUNDED = 1e-28  # of the squared effects: a smaller variance is a zero that ro
 
 class GaussianChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
-        cure = "A sampling variance is zero or more: correct these rows, or set them to NaN."
+        cure = "A sampling variance is zero or more: correct these rows, or set them to np.nan."
         found = [Problem(units.noise < 0, "noise", "is negative", cure)]
         if units.df is not None:
             cure = (
                 "Degrees of freedom are above zero, and inf for a known variance: correct these "
-                "rows, or set them to NaN."
+                "rows, or set them to np.nan."
             )
             found.append(
                 Problem((units.df <= 0) & (units.noise < np.inf), "df", "is zero or less", cure)

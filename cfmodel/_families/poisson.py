@@ -34,7 +34,7 @@ class PoissonChecks(RowChecks):
     def problems(self, units: Units) -> list[Problem]:
         y, exposure = units.y, units.noise
         counts = "Give whole counts, with the exposure after |, as in cases ~ x | expected."
-        correct = "Correct these rows, or set them to NaN."
+        correct = "Correct these rows, or set them to np.nan."
         return [
             Problem(y < 0, "response", "is negative", counts),
             Problem(np.abs(y - np.round(y)) > 0, "response", "is not a whole number", counts),

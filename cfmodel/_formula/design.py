@@ -231,7 +231,7 @@ class Design:
                 raise DataError(
                     f"The null {self.text_of('null')} is not {link.range} in "
                     f"{cells.describe(outside)}. Give each row's null on the scale of the results, "
-                    "or set it to NaN to have the row dropped."
+                    "or set it to np.nan to have the row dropped."
                 )
         return self._with_offset({name: own[kept] for name, own in values.items()})
 
@@ -321,5 +321,6 @@ def _require(finite: Array, subject: str, rows: Subset | Cells) -> None:
     if not finite.all():
         raise DataError(
             f"{subject} is NaN or infinite in {rows.describe(~finite)}. Remove those rows, set "
-            "their values to NaN to have them dropped, or change the expression, as in log(x + 1)."
+            "their values to np.nan to have them dropped, or change the expression, as in "
+            "log(x + 1)."
         )

@@ -20,7 +20,7 @@ _FORMS = (
     "Give a table with two columns of ids, a mapping from each area to a list of its neighbours, "
     "libpysal's weights, or a square matrix."
 )
-_ISLANDS = "An island must be listed too: as its own neighbour, or with an empty list."
+_ISLANDS = "An island must be listed too: as its own neighbour, or with no neighbours."
 
 
 @dataclass(frozen=True, eq=False)

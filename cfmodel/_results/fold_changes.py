@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -47,34 +46,41 @@ def outermost(terms: str) -> str:
 
 
 def genes_to_predict(rows: Table, table: Any) -> Any:
-    """The fitted genes that `table` names. A few rows of covariates alone are unsampled genes."""
-    names = column_names(table)
-    if not is_dask(table) and names and set(names) <= set(rows.design.columns) - set(ESTIMATED):
-        index = table.index if isinstance(table, pd.DataFrame) else None
-        unnamed = index is None or _is_default(index)
-        if unnamed and len(keep_columns(table, names[:1])) != rows.n_rows:
-            warn(
-                "unnamed_genes",
-                "These rows name no gene, so they get the prior at their covariates. For the "
-                "fitted genes, give their names as the index. For the prior, use get_prior.",
-            )
-            return table
-    return rows_at(gene_places(rows, table), rows.frame)
+    """The fitted genes that `table` names, or the table itself if its genes are unsampled."""
+    fitted = rows.frame[list(rows.design.columns)]
+    if are_unsampled(fitted, table):
+        return table
+    return rows_at(gene_places(fitted, table), rows.frame)
 
 
-def gene_places(rows: Table, table: Any, but: Collection[str] = ()) -> pd.Series:
-    """The position among the fitted `rows` of each gene of `table`, or -1.
+def are_unsampled(fitted: pd.DataFrame, table: Any) -> bool:
+    """Whether `table` is a few unnamed rows of covariates alone. If so, this warns."""
+    names, covariates = column_names(table), set(fitted) - {"log2FoldChange", "lfcSE"}
+    named = isinstance(table, pd.DataFrame) and not _is_default(table.index)
+    if is_dask(table) or named or not names or not set(names) <= covariates:
+        return False
+    if unsampled := len(keep_columns(table, names[:1])) != len(fitted):
+        warn(
+            "unnamed_genes",
+            "These rows name no gene, so they get the prior at their covariates. For the fitted "
+            "genes, label the rows with their names. For the prior, use get_prior.",
+        )
+    return unsampled
 
-    Any of the formula's columns that the table has, `but` for those named, should be as fitted.
+
+def gene_places(fitted: pd.DataFrame, table: Any) -> pd.Series:
+    """The position among the `fitted` genes of each gene of `table`, or -1.
+
+    Any of their columns that the table has should be as fitted.
     """
     if is_dask(table):
         raise DataError("A fit from counts takes its genes in memory. Call .compute() first.")
-    genes, names = rows.frame.index, gene_names(table, rows.frame.index)
+    genes, names = fitted.index, gene_names(table, fitted.index)
     if names is None:
         raise DataError(
             "A fit from counts knows its genes by name, and this table has none of them. Give "
-            f"names such as {genes[:1].tolist()[0]!r} as its index, or in a column. For what "
-            "covariates alone say of a gene, use get_prior."
+            f"names such as {genes[:1].tolist()[0]!r} as its rows' labels, or in a column. For "
+            "what covariates alone say of a gene, use get_prior."
         )
     if genes.has_duplicates and not names.equals(genes):
         raise DataError(
@@ -85,10 +91,10 @@ def gene_places(rows: Table, table: Any, but: Collection[str] = ()) -> pd.Series
     if len(unknown := np.flatnonzero(places < 0)):
         where = describe_rows(names, unknown)
         warn("unknown_genes", f"The counts had no gene for {where}, so the results are missing.")
-    for name in (name for name in column_names(table) if name in rows.design.columns):
+    for name in (name for name in column_names(table) if name in fitted):
         given = keep_columns(table, [name]).iloc[:, 0]
         known = (places >= 0) & given.notna().to_numpy()
-        if name not in but and not _agree(given[known], rows.frame[name].iloc[places[known]]):
+        if not _agree(given[known], fitted[name].iloc[places[known]]):
             warn(
                 "changed_column",
                 f"The column {name} is not what was fitted, and is ignored. The results are those "

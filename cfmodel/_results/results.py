@@ -344,7 +344,9 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         def summarise(rows: Any) -> Any:
             if self._is_from_counts:
                 # The table may well hold another tool's estimates, under the same names.
-                places = gene_places(self._rows(None), rows, but=ESTIMATED)
+                fitted = self._rows(None)
+                covariates = [name for name in fitted.design.columns if name not in ESTIMATED]
+                places = gene_places(fitted.frame[covariates], rows)
                 return rows_at(places, self.summary_frame(alpha))
             return Posterior(rows_of(self._fit, self._rows(rows))).summary_frame(alpha)
 

@@ -14,8 +14,8 @@ from cfmodel._report.figures import conditions, cv, intervals, partial, prior, u
 from cfmodel._report.reference import reference_value
 from cfmodel._report.rows import squeeze
 from cfmodel._results.results import CfResults
-from cfmodel._reticulate.fits import reopen
-from cfmodel._reticulate.wire import Message, doubles
+from cfmodel._reticulate.request import Actions, Request
+from cfmodel._reticulate.wire import Message, positions
 from cfmodel._reticulate.wording import Wording
 
 _PLAIN: dict[str, Any] = {
@@ -30,23 +30,21 @@ _PLAIN: dict[str, Any] = {
 }
 
 
-def _figure(request: Message, wording: Wording) -> Message:
-    results, settings = reopen(request)[0], request["settings"] or {}
+def _figure(request: Request) -> Message:
+    results, wording, settings = request.results, request.wording, request["settings"] or {}
     fit, table = results._fit, results._rows(None)
     if x := settings.get("x"):
-        settings["x"] = pd.Series(doubles(x["values"]), table.index, name=x["label"])
+        settings["x"] = pd.Series(x["values"], table.index, name=x["label"])
     if calls := settings.get("calls"):
-        settings["calls"] = units.Calls(**calls | {"svalues": doubles(calls["svalues"])})
+        settings["calls"] = units.Calls(**calls)
     match request["figure"]:
         case "intervals":
             figure = _intervals(results, **settings)
         case "term":
             figure = _term(results, wording, **settings)
         case "volcano":
-            rows = doubles(settings["rows"]).astype(int) - 1
-            named = dict(zip(rows.tolist(), settings["names"], strict=True))
-            shrunk = doubles(settings["shrunk"])
-            figure = units.volcano_figure(fit, shrunk, settings["calls"], named)
+            named = dict(zip(positions(settings["rows"]).tolist(), settings["names"], strict=True))
+            figure = units.volcano_figure(fit, settings["shrunk"], settings["calls"], named)
         case "cv":
             figure = cv.cv_figure(fit)
         case "patterns":
@@ -135,7 +133,7 @@ def _term(
     part = part or ("location" if fit.rule.null is None else "null")
     for source in filter(None, sources):
         if source["name"] in name and ":" not in name:
-            against = pd.Series(doubles(source["values"]), table.index, name=source["label"])
+            against = pd.Series(source["values"], table.index, name=source["label"])
             return partial.partial_figure(fit, table, name, part, alpha, against)
     return partial.partial_figure(fit, table, name, part, alpha)
 
@@ -144,4 +142,4 @@ def _key(text: str) -> str:
     return squeeze(text).replace("'", '"')
 
 
-ACTIONS = {"figure": _figure}
+ACTIONS: Actions = {"figure": _figure}

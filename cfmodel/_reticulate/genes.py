@@ -8,81 +8,52 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from cfmodel._counts.checks import check_counts
-from cfmodel._counts.containers import Normalisation, choose_size_factors, scaled_weights
-from cfmodel._counts.contrast import (
-    Contrast,
-    coefficient_weights,
-    design_and_contrast,
-    parse_contrast,
-)
+from cfmodel._base.units import Array
 from cfmodel._counts.covariates import aligned_covariates, find_gaps
 from cfmodel._counts.design import (
+    Contrast,
     SampleDesign,
     checked_design,
+    coefficient_weights,
+    design_and_contrast,
     design_of,
     listing,
+    parse_contrast,
     refuse_other_terms,
 )
-from cfmodel._counts.experiment import Experiment, dense
+from cfmodel._counts.experiment import Experiment, dense, scaled_weights
 from cfmodel._counts.fit import FROM_COUNTS, likelihood_table
-from cfmodel._counts.size_factors import warn_of_shift
+from cfmodel._counts.inputs import CountTable, check_counts
+from cfmodel._counts.size_factors import Normalisation, choose_size_factors, warn_of_shift
 from cfmodel._deseq2.covariance import deseq2_covariance, limma_covariance
-from cfmodel._deseq2.estimates import DataSet, GeneEstimates, estimates_to_shrink
+from cfmodel._deseq2.estimates import DataSet, estimates_to_shrink
 from cfmodel._deseq2.table import refuse_if_shrunken
-from cfmodel._reticulate.fits import columns_of
-from cfmodel._reticulate.wire import Message, doubles
-from cfmodel._reticulate.wording import Wording
+from cfmodel._results.fold_changes import ESTIMATED, are_unsampled, gene_names, gene_places
+from cfmodel._reticulate.request import Actions, Request
+from cfmodel._reticulate.wire import Message, read_column, row_labels
 from cfmodel.errors import OptionError
 
 
-def _array(message: Message | None) -> Any:
-    """What R's encode_array() wrote: nothing, a dense array or a sparse one."""
-    if message is None:
-        return None
-    values, shape = doubles(message["x"]), tuple(map(int, message["shape"]))
-    if "i" not in message:
-        return values.reshape(shape, order="F")
-    places = tuple(doubles(message[axis]).astype(np.int64) - 1 for axis in "ij")
-    return sparse.csr_array((values, places), shape=shape)
-
-
-def _arrays(request: Message, *names: str) -> list[Any]:
-    return [_array(request[name]) for name in names]
-
-
-def _labels(names: list[str] | None, count: int) -> pd.Index:
-    return pd.RangeIndex(1, count + 1) if names is None else pd.Index(names)
-
-
-def _column(message: Message, size: int) -> Any:
-    """What R's encode_column() wrote: a factor, or one or more columns of numbers."""
-    values = doubles(message["values"])
-    if message["levels"] is None:
-        return values if len(values) == size else values.reshape(size, -1, order="F")
-    codes = np.nan_to_num(values).astype(np.int64) - 1
-    levels = message["levels"]
-    # R writes a factor's levels as text, even if it was made from numbers.
-    if not message["text"] and all(re.fullmatch(r"0|[1-9][0-9]{0,8}", each) for each in levels):
-        levels = list(map(int, levels))
-    return pd.Categorical.from_codes(codes, pd.Index(levels))
-
-
-def _terms(request: Message, wording: Wording) -> None:
-    refuse_other_terms(request["design"])
-
-
-def _design(request: Message, wording: Wording) -> Message:
+def _design(request: Request) -> Message:
     size = request["size"]
-    values = {name: _column(each, size) for name, each in dict(request["columns"]).items()}
+    values = {name: _variable(each, size) for name, each in dict(request["columns"]).items()}
     design = design_of([tuple(term) for term in request["terms"]], values, size)
     matrix, weights = design_and_contrast(design, _read_contrast(request["contrast"], design))
     return {"design": matrix, "contrast": weights}
 
 
-def _contrast(request: Message, wording: Wording) -> Any:
+def _variable(column: Message, size: int) -> Any:
+    """Of a design: a factor, or one or more columns of numbers."""
+    values, levels = read_column(column), column["levels"]
+    if levels is None:
+        return values if len(values) == size else values.reshape(size, -1, order="F")
+    # R writes a factor's levels as text, even if it was made from numbers.
+    numbered = all(re.fullmatch(r"0|[1-9][0-9]{0,8}", each) for each in levels)
+    return values.rename_categories(int) if numbered and not column["text"] else values
+
+
+def _contrast(request: Request) -> Array:
     design = SampleDesign(np.empty(0), request["names"], {}, {})
     return coefficient_weights(_read_contrast(request["contrast"], design), design)
 
@@ -118,86 +89,101 @@ def _syntactic(name: str) -> str:
     return re.sub(r"^X(?=[\d._])", "", re.sub(r"[^\w.]", ".", plain))
 
 
-def _likelihoods(request: Message, wording: Wording) -> Message:
+def _likelihoods(request: Request) -> Message:
     parts = request["experiment"]
-    counts, design, contrast, weights = _arrays(parts, "counts", "design", "contrast", "weights")
-    genes, samples = map(_labels, (request["genes"], parts["samples"]), counts.shape)
-    design, contrast = checked_design(design, parts["names"], contrast)
+    counts, weights = parts["counts"], parts["weights"]
+    labels = map(row_labels, (request["genes"], parts["samples"]), counts.shape)
+    table = CountTable(counts, *(pd.DataFrame(index=each) for each in labels))
+    design, contrast = checked_design(parts["design"], parts["names"], parts["contrast"])
     if request.get("check"):
-        check_counts(counts, genes, samples)
-    held = Normalisation(_array(parts["size_factors"]), parts["source"], _array(parts["lengths"]))
-    given, controls = _array(request.get("size_factors")), request.get("controls")
+        check_counts(table)
+    held = Normalisation(parts["size_factors"], parts["normalisation"], parts["lengths"])
     sizes, normalisation = choose_size_factors(
-        held, given, controls, counts, genes, samples, design, contrast
+        table, design, contrast, held, request.get("size_factors"), request.get("controls")
     )
     weights = None if weights is None else scaled_weights(dense(weights))
-    table = likelihood_table(Experiment(counts, sizes, design, contrast, weights))
-    return _described(GeneEstimates(table, np.zeros(len(table), dtype=bool), normalisation))
+    own = likelihood_table(Experiment(counts, sizes, design, contrast, weights))
+    return _described(own, np.zeros(len(own)), normalisation)
 
 
-def _estimates(request: Message, wording: Wording) -> Message:
-    columns = {name: doubles(raw) for name, raw in request["columns"].items()}
+def _estimates(request: Request) -> Message:
+    columns, parts = request["columns"], request["data_set"]
     if not request["unshrunken"]:
         refuse_if_shrunken(columns)
-    data_set = None
-    if parts := request["data_set"]:
-        texts = {"names": parts["names"], "normalisation": parts["source"]}
-        arrays = {name: _array(parts[name]) for name in DataSet._fields if name not in texts}
-        data_set = DataSet(**texts, **arrays)
-    genes = _labels(request["genes"], len(columns["baseMean"]))
-    return _described(estimates_to_shrink(columns, genes, data_set, request["counts"]))
+    data_set = parts and DataSet(*(parts[name] for name in DataSet._fields))
+    genes = row_labels(request["genes"], len(columns["baseMean"]))
+    return _described(*estimates_to_shrink(columns, genes, data_set, request["counts"]))
 
 
-def _described(estimates: GeneEstimates) -> Message:
-    table, withheld, normalisation = estimates
-    own = [name for name in ("log2FoldChange", "lfcSE", "baseMean", "expr") if name in table]
+def _described(table: pd.DataFrame, withheld: Array, normalisation: str | None) -> Message:
     return {
-        "own": columns_of(table[own]),
+        "own": table.filter(["log2FoldChange", "lfcSE", "baseMean", "expr"]),
         "withheld": withheld,
         "likelihoods": normalisation and table[FROM_COUNTS.names].to_numpy(),
         "normalisation": normalisation,
     }
 
 
-def _rows(request: Message, wording: Wording) -> Message:
+def _frame(table: Message) -> pd.DataFrame:
+    """What R's encode_frame() wrote."""
+    columns = {name: read_column(each) for name, each in dict(table["columns"]).items()}
+    return pd.DataFrame(columns, row_labels(table["rows"], table["size"]))
+
+
+def _rows(request: Request) -> pd.Series:
     """For each gene, its row in a table of covariates."""
-    read = doubles(request["read"]) == 1
+    read = request["read"] == 1
     genes = pd.RangeIndex(len(read)) if request["genes"] is None else pd.Index(request["genes"])
     rows = {"rows": np.arange(1.0, request["size"] + 1)}
-    labelled = request["rows"] is not None
-    data = pd.DataFrame(rows, index=request["rows"]) if labelled else rows
-    return columns_of(aligned_covariates(data, genes, read))
+    data = rows if request["rows"] is None else pd.DataFrame(rows, index=request["rows"])
+    return aligned_covariates(data, genes, read)["rows"]
 
 
-def _gaps(request: Message, wording: Wording) -> Message:
-    read = doubles(request["read"]) == 1
-    columns = {name: _column(each, len(read)) for name, each in request["columns"].items()}
-    gaps = find_gaps(pd.DataFrame(columns, _labels(request["genes"], len(read))), read)
+def _gaps(request: Request) -> Message:
+    gaps = find_gaps(_frame(request["table"]), request["read"] == 1)
     return {"gaps": {gap.name: gap._replace(typical=gap.typical + 1)._asdict() for gap in gaps}}
 
 
-def _shift(request: Message, wording: Wording) -> None:
-    estimate, se = map(doubles, request["columns"].values())
-    warn_of_shift(estimate, se, request["null"])
+def _places(request: Request) -> Array | None:
+    """For each row of R's `argument`, its place among the fitted genes, or NaN.
+
+    None leaves the table to R: it is the fitted `data` without names, or it holds new genes.
+    """
+    fitted, table = _frame(request["fitted"]), _frame(request["table"])
+    numbered = request["fitted"]["rows"] is None
+    if request["table"]["rows"] is None and not (numbered and len(table) == len(fitted)):
+        table = table.reset_index(drop=True)
+    elif numbered:  # a sorted or filtered data frame keeps its row numbers as its names
+        table.index = pd.Index(pd.to_numeric(table.index.to_numpy(), errors="coerce"))
+    names = gene_names(table, fitted.index)
+    if request["argument"] == "data" and names is None:
+        return None
+    if request["argument"] == "newdata" and _has_new_estimates(fitted, table, names):
+        return None
+    if request["unsampled"] and names is None and are_unsampled(fitted, table):
+        return None
+    places = gene_places(fitted.drop(columns=list(ESTIMATED), errors="ignore"), table)
+    return np.where(places < 0, np.nan, places + 1)
 
 
-def _deseq2_covariance(request: Message, wording: Wording) -> Any:
-    return deseq2_covariance(*_arrays(request, "design", "means", "dispersions", "weights"))
+def _has_new_estimates(fitted: pd.DataFrame, table: pd.DataFrame, names: pd.Index | None) -> bool:
+    if "log2FoldChange" not in table or names is None:
+        return "log2FoldChange" in table
+    stated, own = pd.to_numeric(table["log2FoldChange"], errors="coerce"), fitted["log2FoldChange"]
+    own = own if names.equals(own.index) else own[~own.index.duplicated()].reindex(names)
+    return not np.allclose(stated, own, rtol=1e-8, equal_nan=True)
 
 
-def _limma_covariance(request: Message, wording: Wording) -> Any:
-    return limma_covariance(*_arrays(request, "design", "variances", "correlation"))
-
-
-ACTIONS = {
-    "count_terms": _terms,
+ACTIONS: Actions = {
+    "count_terms": lambda r: refuse_other_terms(r["design"]),
     "count_design": _design,
     "count_contrast": _contrast,
     "count_likelihoods": _likelihoods,
     "deseq2_estimates": _estimates,
-    "deseq2_covariance": _deseq2_covariance,
-    "limma_covariance": _limma_covariance,
+    "deseq2_covariance": lambda r: deseq2_covariance(**r["arrays"]),
+    "limma_covariance": lambda r: limma_covariance(**r["arrays"]),
     "gene_rows": _rows,
     "gene_gaps": _gaps,
-    "gene_shift": _shift,
+    "gene_places": _places,
+    "gene_shift": lambda r: warn_of_shift(r["estimate"], r["se"], r["null"]),
 }

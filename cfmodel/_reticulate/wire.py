@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cfmodel._base.units import Array
 from cfmodel._formula.syntax import spell
@@ -23,20 +24,55 @@ Variable = dict[str, Any]
 
 
 def encode(value: Any) -> Any:
-    """Replace each array by its bytes, in column-major order."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
-        return {"text": value.tolist()}
-    if isinstance(value, np.ndarray | pd.Series):
-        return {"doubles": bytearray(np.asarray(value, dtype="<f8").tobytes(order="F"))}
-    if isinstance(value, dict):
+    """Replace each array of numbers by its bytes, in column-major order. A table is its columns."""
+    if isinstance(value, dict | pd.DataFrame):
         return {name: encode(item) for name, item in value.items()}
-    return value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, np.ndarray | pd.Series | pd.Index):
+        return value.item() if isinstance(value, np.generic) else value
+    if (values := np.asarray(value)).dtype.kind in "OU":
+        return {"text": values.tolist()}
+    return {"doubles": bytearray(values.astype("<f8", copy=False).tobytes(order="F"))}
 
 
-def doubles(raw: bytes) -> Array:
+def decode(value: Any) -> Any:
+    """Replace bytes by their numbers, and what R's encode_array() wrote by its array."""
+    if isinstance(value, bytes | bytearray):
+        return doubles(value)
+    if isinstance(value, list) and value and not isinstance(value[0], str):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    parts = {name: decode(item) for name, item in value.items()}
+    if ".shape" not in parts:
+        return parts
+    shape = tuple(map(int, parts[".shape"]))
+    if "i" not in parts:
+        return parts["x"].reshape(shape, order="F")
+    return sparse.csr_array((parts["x"], (positions(parts["i"]), positions(parts["j"]))), shape)
+
+
+def doubles(raw: bytes | bytearray) -> Array:
     values = np.frombuffer(raw, dtype="<f8")
     # R's NA is a signalling NaN, on which NumPy's arithmetic would warn.
     return np.where(np.isnan(values), np.nan, values)
+
+
+def positions(numbers: Array) -> Array:
+    """R's positions, which count from 1, as Python's. An NA becomes -1."""
+    return np.nan_to_num(numbers).astype(np.int64) - 1
+
+
+def row_labels(names: list[str] | None, count: int) -> pd.Index:
+    """R's row names, or else R's row numbers."""
+    return pd.RangeIndex(1, int(count) + 1) if names is None else pd.Index(names)
+
+
+def read_column(column: Message) -> Any:
+    """What R's encode_column() wrote: numbers, or a factor."""
+    if column["levels"] is None:
+        return column["values"]
+    levels = pd.Index(column["levels"], dtype=object)
+    return pd.Categorical.from_codes(positions(column["values"]), levels, column["ordered"])
 
 
 def column_names(variable: Variable) -> list[str]:
@@ -61,7 +97,7 @@ def read_formula(skeleton: str, variables: list[Variable]) -> tuple[str, dict[st
     spelt = {variable["name"]: spelling(variable) for variable in variables}
     context = {
         f"{variable['name']}contrasts": {
-            column["name"]: doubles(column["values"]).tolist() for column in variable["contrasts"]
+            column["name"]: column["values"].tolist() for column in variable["contrasts"]
         }
         for variable in variables
         if variable["contrasts"]
@@ -77,28 +113,23 @@ def read_maps(maps: list[Message]) -> dict[str, pd.DataFrame]:
     """Each map's pairs of neighbours, under the name that the formula gives them."""
     context = {}
     for each in maps:
-        areas = np.array([None, *each["areas"]], dtype=object)
-        ends = np.nan_to_num(doubles(each["ends"])).astype(np.int64).reshape(2, -1)
+        areas = np.array([*each["areas"], None], dtype=object)
+        ends = positions(each["ends"]).reshape(2, -1)
         context[map_name(each)] = pd.DataFrame({"area": areas[ends[0]], "other": areas[ends[1]]})
     return context
 
 
 def read_table(table: dict[str, Any], variables: list[Variable]) -> pd.DataFrame:
-    """A frame whose index is R's row names, or else R's row numbers."""
-    size = int(table["size"])
+    """The values of a formula's variables, under their stand-in names."""
     columns: dict[str, Any] = {}
     for variable, column in zip(variables, table["columns"], strict=True):
         if column is None:  # new data may hold only the covariates
             continue
-        values, names = doubles(column["values"]), column_names(variable)
+        values, names = read_column(column), column_names(variable)
         if column["levels"] is None:
-            columns.update(zip(names, values.reshape(len(names), size), strict=True))
+            columns.update(zip(names, values.reshape(len(names), int(table["size"])), strict=True))
             continue
-        codes = np.nan_to_num(values).astype(np.int64) - 1
-        levels = pd.Index(column["levels"], dtype=object)
-        labels = pd.Categorical.from_codes(codes, levels, ordered=column["ordered"])
         # Left as text, numbers that were misread get the formula layer's error.
         misread = column["text"] and looks_numeric(column["levels"])
-        columns[variable["name"]] = np.asarray(labels, dtype=object) if misread else labels
-    index = pd.RangeIndex(1, size + 1) if table["rows"] is None else pd.Index(table["rows"])
-    return pd.DataFrame(columns, index=index)
+        columns[variable["name"]] = np.asarray(values, dtype=object) if misread else values
+    return pd.DataFrame(columns, index=row_labels(table["rows"], table["size"]))

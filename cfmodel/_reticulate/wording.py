@@ -6,35 +6,28 @@ import re
 
 from cfmodel._reticulate.wire import Variable, column_names, map_name, spelling
 
-# How R spells the code that a message quotes.
+# How R spells the code that a message quotes. Only code is matched, and never the words around it.
 _R_CODE = {
     r"\.str\.strip\(\)": "trimws()",
+    r"\bpd\.to_numeric\b": "as.numeric()",
+    r"\bpd\.read_csv\b": "read.csv()",
+    r"\bdecimal=, thousands=": "dec=",
+    r"\bna_values=": "na.strings=",
+    r"\bnp\.nan\b": "NA",
     r"\bC\((\w*)\)": r"factor(\1)",
     r"(?<=[\w)\]`])\*\*(?=\d)": "^",
     r"censored=\((?=\d)": "censored=c(",
-    r"\('low', 'high'\)": 'c("low", "high")',
     r"=None\b": "=NULL",
-    r"=(True|False)\b": lambda found: f"={found[1].upper()}",
     r"\bget_prior\b": "cf_prior()",
     r"\bprob\(lower=": "cf_prob(fit, lower=",
+    r"(?<![\w.])(prob|total)\(\)": r"cf_\1()",
+    r"(?<![\w.])sample\(\)": "cf_draws()",
     r"\bplot_partial\b": 'plot(fit, "term")',
     r"\bplot_(score|qq|prior|cv)\b": r'plot(fit, "\1")',
 }
-# The cures of some errors differ in R. Warnings are worded to suit both languages.
-_R_CURES = {
-    r"pd\.to_numeric, or with .*? of pd\.read_csv": (
-        "as.numeric(), or with the dec= and na.strings= options of read.csv()"
-    ),
-    r"(?<=\w) to NaN\b": " to NA",
-    r"\band inf for\b": "and Inf for",
-    r"as in \((?=\d)": "as in c(",
-    r"or with an empty list": "or with no neighbours in an nb list",
-    r"\buse total\(\)": "use cf_total()",
-    r"\b(are in|[Ss]ee) params\b": r"\1 coef()",
-    r"the posterior's quantile\(\), prob\(\) or sample\(\)": "quantile(), cf_prob() or cf_draws()",
-    r"the posterior's sample\(\)": "cf_draws()",
-    r"\bTrue or False\b": "TRUE or FALSE",
-}
+_R_NAMES = {"True": "TRUE", "False": "FALSE", "inf": "Inf", "params": "coef()"}
+# A name in quotes is the user's own, such as a factor's level.
+_WORD = re.compile(r"""(?<!\w)(?:'[^']*'|"[^"]*"|\w+)""")
 # A level or column number in brackets, which ends the label or a part of an interaction.
 _SUFFIX = r"(?:\[(?:T\.)?(?P<suffix>.*?)\](?=$|:))?"
 
@@ -79,7 +72,7 @@ class Wording:
         text = re.sub(r"(^|:)Intercept$", r"\1(Intercept)", text)
         return re.sub(self._pattern + _SUFFIX, name, text, flags=re.DOTALL)
 
-    def message(self, text: str, *, is_error: bool = False) -> str:
-        for python, r in (_R_CURES | _R_CODE if is_error else _R_CODE).items():
-            text = re.sub(python, r, text)  # type: ignore[call-overload]
-        return self.term(text)
+    def message(self, text: str) -> str:
+        for python, r in _R_CODE.items():
+            text = re.sub(python, r, text)
+        return self.term(_WORD.sub(lambda found: _R_NAMES.get(found[0], found[0]), text))

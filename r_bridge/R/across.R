@@ -83,7 +83,7 @@ cf_contrast <- function(x, a, b, newdata = NULL, level = 0.95, threshold = 0) {
     first = encode_text(as.character(a))[[1]], second = encode_text(as.character(b))[[1]],
     alpha = 1 - check_level(level), threshold = check_threshold(threshold)
   )
-  unit_frame(reply$columns, reply$units)
+  labelled_frame(reply)
 }
 
 #' @rdname cf_conditions
@@ -92,7 +92,7 @@ cf_lfdr <- function(x, by_unit = FALSE, newdata = NULL) {
   units <- units_of(x, newdata)
   if (check_flag(by_unit, "by_unit")) {
     reply <- ask_units("null_units", units)
-    return(stats::setNames(reply$lfdr, reply$units))
+    return(stats::setNames(reply$values, reply$labels))
   }
   lfdr <- unit_columns(units)[["lfdr"]]
   if (is.null(lfdr)) {
@@ -104,9 +104,7 @@ cf_lfdr <- function(x, by_unit = FALSE, newdata = NULL) {
 #' @rdname cf_conditions
 #' @export
 cf_patterns <- function(x) {
-  reply <- ask_fit("patterns", check_across(x))
-  names <- list(reply$names, c("weight", conditions_of(x$design)))
-  as.data.frame(matrix(reply$values, length(reply$names), dimnames = names))
+  labelled_frame(ask_fit("patterns", check_across(x)))
 }
 
 #' @rdname cf_conditions
@@ -116,29 +114,7 @@ cf_sharing <- function(x, factor = 0.5, lfsr = 0.05) {
     "sharing", check_across(x),
     factor = encode_option(factor, "factor"), lfsr = encode_option(lfsr, "lfsr")
   )
-  by_condition(reply$values, x$design)
-}
-
-label_stand_ins <- c(unit = "cfvarunit_", across = "cfvaracross_")
-
-# The variables that unit = and across = name.
-label_variables <- function(options, columns) {
-  given <- Filter(Negate(is.null), options[intersect(names(label_stand_ins), names(options))])
-  if (length(given) == 0) {
-    return(list())
-  }
-  if (length(given) != 2 || !all(vapply(given, is_text, TRUE)) || given$unit == given$across) {
-    refuse(
-      "option", "unit and across go together, and name two columns of a long table, as in ",
-      'unit = "gene", across = "tissue". Matrices need neither.'
-    )
-  }
-  unname(Map(function(name, label) {
-    if (!label %in% columns) {
-      refuse_unknown_column(label, columns)
-    }
-    list(name = name, label = label, expr = call("factor", as.name(label)), role = "label")
-  }, label_stand_ins, given))
+  by_condition(reply, x$design)
 }
 
 label_places <- function(design) {
@@ -164,21 +140,4 @@ check_across <- function(x) {
     )
   }
   x
-}
-
-# As a list of named columns, which Python takes for a table.
-encode_correlation <- function(value) {
-  value <- as.matrix(value)
-  rows <- rownames(value) %||% colnames(value)
-  columns <- colnames(value) %||% rows
-  named <- !is.null(rows) && !anyDuplicated(rows) && !anyDuplicated(columns)
-  if (!is.numeric(value) || anyNA(value) || nrow(value) != ncol(value) || !named) {
-    refuse(
-      "option", "correlation must be one number, or a square matrix of numbers whose dimnames ",
-      "name each condition once."
-    )
-  }
-  lapply(stats::setNames(seq_along(columns), columns), function(j) {
-    as.list(stats::setNames(as.double(value[, j]), rows))
-  })
 }

@@ -10,7 +10,10 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
       "data is ignored beside newdata. Give data for the fitted rows, or newdata for others."
     )
   }
-  genes <- if (is.null(newdata)) fitted_rows(x, data) else fitted_genes(x, newdata)
+  genes <- augmented_genes(x, newdata %||% data, if (is.null(newdata)) "data" else "newdata")
+  if (is.null(genes %||% newdata) && !is.null(data)) {
+    check_same_rows(x, read_table(data))
+  }
   added <- posterior_columns(x, if (is.null(genes)) newdata, conf.level)
   names(added) <- paste0(".", c("fitted", "se.fit", "lower", "upper", names(added)[-(1:4)]))
   if (is.null(newdata)) {
@@ -31,95 +34,31 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
   frame
 }
 
-# A table must have the fitted rows in order, and then this is NULL. But a fit from counts knows its
-# genes by name, so a table of them may be sorted or filtered.
-fitted_rows <- function(fit, data) {
-  if (is.null(data)) {
-    return(NULL)
+# A fit from counts knows its genes by name, so a table of them may be sorted or filtered.
+augmented_genes <- function(fit, data, argument) {
+  named <- !is.null(fit$design$row_names %||% read_table(data, argument)$row_names)
+  if (named || argument == "newdata") {
+    tryCatch(fitted_genes(fit, data, argument), cfmodel_dependency_error = function(error) {
+      looked_up_genes(fit, read_table(data), argument)
+    })
   }
-  table <- read_table(data)
-  named <- !is.null(fit$design$row_names %||% table$row_names)
-  places <- if (is_from_counts(fit) && named) gene_places(fit, table)
-  if (is.null(places)) {
-    check_same_rows(fit, table)
-    return(NULL)
-  }
-  genes_at(fit, table, places)
 }
 
-# The genes of a fit from counts that newdata names. NULL for another fit, or for new estimates.
-# If `unsampled`, a few rows of covariates alone are new genes, which get the prior.
-fitted_genes <- function(fit, newdata, unsampled = FALSE) {
-  if (!is_from_counts(fit) || is.null(newdata)) {
-    return(NULL)
+# Without Python, the table is not checked, and its names are only looked up.
+looked_up_genes <- function(fit, table, argument) {
+  genes <- fit$design$row_names
+  text <- if (!is.null(genes)) Filter(function(x) is.character(x) || is.factor(x), table$columns)
+  numbers <- if (is.null(genes) && identical(table$size, fit$design$size)) seq_len(table$size)
+  genes <- genes %||% as.character(seq_len(fit$design$size))
+  names <- lapply(c(list(table$row_names %||% numbers), text), as.character)
+  names <- names[[which.max(vapply(names, function(each) sum(genes %in% each), 0))]]
+  if (!is.null(fit[["repeated_names"]])) {
+    names <- if (identical(make.unique(names), genes)) genes
   }
-  table <- read_table(newdata, "newdata")
-  places <- gene_places(fit, table)
-  stated <- table$columns[["log2FoldChange"]]
-  if (!is.null(stated) && !same_values(stated, fit$data[["log2FoldChange"]][places])) {
-    return(NULL)
-  }
-  if (all(is.null(places), unsampled, is_covariates_alone(fit, table))) {
-    caution(
-      "unnamed_genes", "These rows name no gene, so they get the prior at their covariates. For ",
-      "the fitted genes, give their names as row names. For the prior, use cf_prior()."
-    )
-    return(NULL)
-  }
-  if (is.null(places)) {
-    refuse(
-      "data", "A fit from counts knows its genes by name, and this table has none of them. Give ",
-      "the counts' row names as its own, or in a column. For what covariates alone say of a gene, ",
-      "use cf_prior()."
-    )
-  }
-  genes_at(fit, table, places)
-}
-
-genes_at <- function(fit, table, places) {
-  if (anyNA(places)) {
-    caution(
-      "unknown_genes", "The counts had no gene for ", describe_rows(is.na(places), table$row_names),
-      ", so the results are missing."
-    )
-  }
-  covariates <- setdiff(names(fit$data), c("log2FoldChange", "lfcSE", "baseMean", "expr"))
-  for (name in intersect(covariates, names(table$columns))) {
-    given <- table$columns[[name]]
-    known <- !is.na(places) & !is.na(given)
-    if (is.null(dim(given)) && !same_values(given[known], fit$data[[name]][places[known]])) {
-      caution(
-        "changed_column", "The column ", name, " is not what was fitted, and is ignored. The ",
-        "results are those of the fitted genes."
-      )
-    }
-  }
-  list(places = places, size = length(places), row_names = table$row_names)
-}
-
-# By the row names, or the column of text, that names most of the genes. Genes without names are
-# known by their numbers, which a sorted or filtered data frame keeps as its row names.
-gene_places <- function(fit, table) {
-  genes <- fit[["repeated_names"]] %||% fit$design$row_names
-  count <- fit$design$size
-  if (is.null(genes) && is.null(table$row_names)) {
-    return(if (identical(table$size, as.integer(count))) seq_len(count))
-  }
-  genes <- genes %||% as.character(seq_len(count))
-  text <- Filter(function(column) is.character(column) || is.factor(column), table$columns)
-  candidates <- lapply(c(list(table$row_names), text), as.character)
-  matches <- vapply(candidates, function(names) sum(genes %in% names), 0)
-  names <- candidates[[which.max(matches)]]
-  if (identical(make.unique(names), make.unique(genes))) {
-    return(seq_along(genes))
-  }
-  if (max(matches) > 0 && anyDuplicated(genes)) {
-    refuse(
-      "data", "The counts repeat the gene ", genes[anyDuplicated(genes)], ", so genes cannot be ",
-      "matched by name. Give all of them in their order, or make the names unique."
-    )
-  }
-  if (max(matches) > 0) match(names, genes)
+  places <- match(names, genes)
+  stated <- if (argument == "newdata") table$columns[["log2FoldChange"]]
+  is_new <- !is.null(stated) && !same_values(stated, fit$data[["log2FoldChange"]][places])
+  if (any(!is.na(places)) && !is_new) list(places = places)
 }
 
 # The table that the call names may have gained columns since the fit, and it is all that a fit
@@ -192,10 +131,4 @@ looks_reordered <- function(now, before) {
 
 distinct_rows <- function(columns) {
   if (length(columns) == 0) 1 else sum(!duplicated(as.data.frame(columns)))
-}
-
-is_covariates_alone <- function(fit, table) {
-  covariates <- names(design_inputs(fit$design, covariate_roles))
-  is.null(table$row_names) && length(table$columns) > 0 &&
-    all(names(table$columns) %in% covariates) && NROW(table$columns[[1]]) != fit$design$size
 }

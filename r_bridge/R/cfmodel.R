@@ -93,31 +93,19 @@ cfmodel <- function(formula, data = NULL, family = "gaussian", method = "anchore
 fit_model <- function(formula, data, family, method = "anchored", ..., missing = "drop", seed = 0,
                       call, from_counts = NULL) {
   family <- family_name(family)
-  wide <- lengthened(list(formula), data, family, list(...))
-  options <- wide$options %||% list(...)
-  data <- own_copy(wide$data %||% data)
-  table <- read_table(data)
-  design <- with_recipe(data, build_design(
-    formula, table, family, options[["censored"]],
-    labels = option_variables(options, names(table$columns))
-  ))
-  design$shape <- wide$shape
-  reply <- with_recipe(data, ask_python(if (is.null(from_counts)) "fit" else "count_fit", c(
-    encode_design(design), encode_settings(family, missing, seed, options), from_counts,
+  read <- read_formulas(list(formula), own_copy(data), family, list(...))
+  design <- read$designs[[1]]
+  reply <- with_recipe(data, ask_python("fit", c(
+    encode_design(design), encode_settings(family, missing, seed, read$options), from_counts,
     list(method = check_method(method))
   )))
-  new_fit(reply, design, data, table, call, formula, family, method)
-}
-
-# `reply` is from Python's describe_fit(), and `table` is read_table(data).
-new_fit <- function(reply, design, data, table, call, formula, family, method) {
-  used <- used_columns(data, table, design)
+  used <- used_columns(read$data, read$table, design)
   labels <- reply$labels
   structure(
     list(
       call = portable_call(call, used),
-      formula = portable_formula(formula, design, names(table$columns)),
-      family = family, method = method, data = with_whole_table(used, data, table),
+      formula = portable_formula(formula, design, names(read$table$columns)),
+      family = family, method = method, data = with_whole_table(used, read$data, read$table),
       coefficients = stats::setNames(reply$coefficients, labels),
       vcov = matrix(reply$vcov, length(labels), dimnames = list(labels, labels)),
       headline = reply$headline == 1,
@@ -133,11 +121,23 @@ new_fit <- function(reply, design, data, table, call, formula, family, method) {
   )
 }
 
+# The formulas' `designs`, with the `data`, their `table` and the `options`, in the long form.
+read_formulas <- function(formulas, data, family, options, prefixes = "") {
+  read <- lengthened(formulas, data, family, options) %||% list(data = data, options = options)
+  read$table <- read_table(read$data)
+  read$designs <- with_recipe(data, unname(Map(function(formula, prefix) {
+    design <- build_design(formula, read$table, family, read$options, prefix)
+    design$shape <- read$shape
+    design
+  }, formulas, prefixes)))
+  read
+}
+
 encode_design <- function(design) {
-  values <- lapply(design$variables, `[[`, "value")
+  design$values <- lapply(design$variables, `[[`, "value")
   list(
     formula = design$skeleton, variables = describe_variables(design), maps = encode_maps(design),
-    table = encode_table(list(values = values, size = design$size, row_names = design$row_names))
+    table = encode_table(design)
   )
 }
 

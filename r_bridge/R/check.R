@@ -18,5 +18,5 @@
 #' cf_check(cfmodel(y ~ x | se^2, units))
 #' @export
 cf_check <- function(x) {
-  list2DF(ask_fit("check", check_fit(x)))
+  list2DF(ask_fit("check", x))
 }

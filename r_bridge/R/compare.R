@@ -33,31 +33,40 @@ cf_compare <- function(formula, data = NULL, family = "gaussian", methods = NULL
   given <- argument_value(formula, "formula", formula_rule)
   several <- is.vector(given, "list") || (is.character(given) && length(given) > 1)
   formulas <- lapply(if (several) given else list(given), as_formula, parent.frame())
+  labels <- formula_labels(formulas)
+  fit <- if (is_from_counts(data)) data
+  if (!is.null(fit)) {
+    if (!is.null(substitute(groups))) {
+      refuse("option", "A fit from counts is compared gene by gene. Leave groups out.")
+    }
+    formulas <- lapply(formulas, shrinkage_formula)
+    data <- fit$data
+    family <- "gaussian"
+    missing <- "drop"
+    several <- TRUE
+  }
+  family <- family_name(family)
+  read <- read_formulas(formulas, data, family, list(...), seq_along(formulas))
+  problems <- lapply(read$designs, encode_design)
+  columns <- read$table$columns
+  groups <- read_labels(substitute(groups), "groups", columns, parent.frame(), read$designs[[1]])
+  variables <- lapply(c(read$designs, list(fit$design)), describe_variables)
+  reply <- ask_python("compare", c(encode_settings(family, missing, seed, read$options), list(
+    problems = problems, variables = do.call(c, variables), saved = fit$saved,
+    from_counts = !is.null(fit), groups = encode_column(groups)$values,
+    methods = encode_option(methods %||% if (several) "anchored", "methods")
+  )))
+  reply$formula <- if (several) labels[reply$formula]
+  reply$converged <- reply$converged == 1
+  list2DF(reply)
+}
+
+formula_labels <- function(formulas) {
   labels <- unname(vapply(formulas, deparse1, ""))
   named <- nzchar(names(formulas))
   labels[named] <- as.character(names(formulas))[named]
   if (length(labels) == 0 || anyDuplicated(labels)) {
     refuse("option", "Give one or more formulas, each of them once.")
   }
-  if (is_from_counts(data)) {
-    return(compare_covariates(formulas, labels, data, methods, substitute(groups), seed, list(...)))
-  }
-  family <- family_name(family)
-  wide <- lengthened(formulas, data, family, list(...))
-  options <- wide$options %||% list(...)
-  table <- read_table(wide$data %||% data)
-  named <- option_variables(options, names(table$columns))
-  designs <- with_recipe(data, unname(Map(function(formula, number) {
-    build_design(formula, table, family, options[["censored"]], prefix = number, labels = named)
-  }, formulas, seq_along(formulas))))
-  problems <- lapply(designs, encode_design)
-  groups <- read_labels(substitute(groups), "groups", table$columns, parent.frame(), designs[[1]])
-  reply <- ask_python("compare", c(encode_settings(family, missing, seed, options), list(
-    problems = problems, variables = do.call(c, lapply(problems, `[[`, "variables")),
-    groups = if (!is.null(groups)) encode_numbers(as.integer(groups) - 1),
-    methods = encode_option(methods %||% if (several) "anchored", "methods")
-  )))
-  reply$formula <- if (several) labels[reply$formula]
-  reply$converged <- reply$converged == 1
-  list2DF(reply)
+  labels
 }

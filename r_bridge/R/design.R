@@ -1,9 +1,9 @@
 # Evaluate a formula's variables on the training data, and remember what new data will need.
 # With a `censored` range, a row that lacks only its response stays in the fit.
-build_design <- function(formula, table, family, censored = NULL, prefix = "", labels = list()) {
+build_design <- function(formula, table, family, options, prefix = "") {
   design <- split_formula(formula, family, names(table$columns), prefix)
-  design$variables <- c(design$variables, range_variables(censored, names(table$columns)), labels)
-  censored <- length(censored) == 2
+  design$variables <- c(design$variables, option_variables(options, names(table$columns)))
+  censored <- length(options[["censored"]]) == 2
   env <- if (is.null(environment(formula))) globalenv() else environment(formula)
   if (is.null(table$size)) {
     table$size <- NROW(suppressWarnings(evaluate(design$variables[[1]], table$columns, env)))

@@ -74,7 +74,7 @@ score_figure <- function(fit, covariate, labels, top) {
   covariate <- find_covariate(fit, covariate)
   figure <- ask_figure(fit, "score", x = encode_covariate(covariate))
   units <- cbind(unit_estimates(fit), covariate = covariate$value)
-  units$score <- ask_fit("score", fit)$score
+  units$score <- ask_fit("score", fit)
   with_units(figure, fit, units, "covariate", "score", labels, top)
 }
 

@@ -148,7 +148,7 @@ design_and_contrast <- function(design, contrast, samples, counts) {
   terms <- attr(frame, "terms")
   members <- lapply(seq_along(labels(terms)), function(j) attr(terms, "factors")[, j] > 0)
   reply <- ask_python("count_design", list(
-    variables = list(), contrast = encode_contrast(contrast), size = nrow(frame),
+    contrast = encode_contrast(contrast), size = nrow(frame),
     terms = c(
       if (attr(terms, "intercept")) list(list()),
       lapply(members, function(each) encode_text(names(frame)[each]))
@@ -167,7 +167,7 @@ design_frame <- function(design, samples) {
   if (!inherits(design, "formula") || length(design) != 2) {
     refuse("formula", "design must be a one-sided formula such as ~ cell + dex, or a model matrix.")
   }
-  ask_python("count_terms", list(variables = list(), design = deparse1(design)))
+  ask_python("count_terms", list(design = deparse1(design)))
   if (is.null(samples)) {
     refuse("data", "Give samples, a data frame that describes each column of counts.")
   }
@@ -184,17 +184,14 @@ design_frame <- function(design, samples) {
 # row numbers that model.matrix() gives.
 rows_by_sample <- function(design, names) {
   own <- rownames(design)
-  named <- !identical(own, as.character(seq_along(own))) && !anyDuplicated(names)
-  if (named && length(own) == length(names) && setequal(own, names)) {
-    design <- design[match(names, own), , drop = FALSE]
-  }
-  design
+  named <- !identical(own, as.character(seq_along(own))) && length(own) == length(names)
+  rows <- if (named) places_by_name(own, names)
+  if (is.null(rows)) design else design[rows, , drop = FALSE]
 }
 
 contrast_weights <- function(contrast, design) {
-  ask_python("count_contrast", list(
-    variables = list(), contrast = encode_contrast(contrast), names = encode_names(design)
-  ))
+  request <- list(contrast = encode_contrast(contrast), names = encode_names(design))
+  ask_python("count_contrast", request)
 }
 
 # In the forms that Python reads. makeContrasts() gives named weights as a matrix of one column.
@@ -215,23 +212,4 @@ encode_contrast <- function(contrast) {
 
 is_from_counts <- function(fit) {
   inherits(fit, "cfmodel") && isTRUE(fit[["from_counts"]])
-}
-
-# For cf_compare(): the formulas, ranked by the likelihood of the fit's counts.
-compare_covariates <- function(formulas, labels, fit, methods, groups, seed, options) {
-  if (!is.null(groups)) {
-    refuse("option", "A fit from counts is compared gene by gene. Leave groups out.")
-  }
-  table <- read_table(fit$data)
-  problems <- unname(Map(function(formula, number) {
-    encode_design(build_design(shrinkage_formula(formula), table, "gaussian", prefix = number))
-  }, formulas, seq_along(formulas)))
-  reply <- ask_python("count_compare", c(encode_settings("gaussian", "drop", seed, options), list(
-    problems = problems, variables = do.call(c, lapply(problems, `[[`, "variables")),
-    methods = encode_option(methods, "methods"),
-    fit = list(saved = fit$saved, variables = describe_variables(fit$design), table = NULL)
-  )))
-  reply$formula <- labels[reply$formula]
-  reply$converged <- reply$converged == 1
-  list2DF(reply)
 }

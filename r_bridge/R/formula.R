@@ -26,7 +26,7 @@ formula_parts <- function(right) {
   if (called_name(right) == "|") c(formula_parts(right[[2]]), right[[3]]) else list(right)
 }
 
-# A variable's role is "response", "noise", "df" or "range" (see censoring.R), or one of these.
+# A variable's role is "response", "noise", "df" or "range" (see options.R), or one of these.
 # "smooth" is any single number, "pooled" a grouping factor, and "pool" a member of pool().
 covariate_roles <- c("term", "smooth", "pooled", "time", "pool", "label", "null")
 

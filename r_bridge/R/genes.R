@@ -6,32 +6,26 @@
 # has the `threshold`, and flags for the genes whose s-values are `withheld`.
 
 ask_about_genes <- function(action, names, ...) {
-  reply <- ask_python(action, list(variables = list(), genes = encode_labels(names), ...))
-  c(reply, list(names = names))
-}
-
-encode_labels <- function(names) {
-  if (!is.null(names)) encode_text(names)
+  c(ask_python(action, list(genes = encode_text(names), ...)), list(names = names))
 }
 
 encode_names <- function(design) {
   encode_text(colnames(design) %||% paste0("X", seq_len(ncol(design))))
 }
 
-encode_array <- function(values) {
-  if (is.null(values)) {
-    return(NULL)
-  }
-  parts <- if (inherits(values, "dsparseMatrix")) Matrix::mat2triplet(values)
-  parts <- parts %||% list(x = as.matrix(values))
-  c(lapply(parts, encode_numbers), list(shape = as.list(dim(values) %||% length(values))))
+# Named columns of numbers or labels. A matrix stands for whether it has gaps.
+encode_frame <- function(columns, row_names, size) {
+  flat <- Filter(function(column) is.atomic(column) && NROW(column) == size, columns)
+  list(rows = encode_text(row_names), size = size, columns = lapply(flat, function(column) {
+    encode_column(if (NCOL(column) > 1) ifelse(any_in_row(is.na(column)), NA, 0) else column)
+  }))
 }
 
 encode_experiment <- function(experiment) {
   parts <- c("counts", "design", "contrast", "size_factors", "lengths", "weights")
   c(lapply(stats::setNames(nm = parts), function(name) encode_array(experiment[[name]])), list(
-    samples = encode_labels(colnames(experiment$counts)), source = experiment[["source"]],
-    names = encode_names(experiment$design)
+    samples = encode_text(colnames(experiment$counts)), names = encode_names(experiment$design),
+    normalisation = experiment[["source"]]
   ))
 }
 
@@ -56,7 +50,8 @@ fit_genes <- function(each, formula, data, options, call) {
     options$moderated <- TRUE
   }
   counts <- if (!is.null(genes$likelihoods)) {
-    list(likelihoods = encode_numbers(genes$likelihoods), normalisation = genes$normalisation)
+    likelihoods <- encode_array(matrix(genes$likelihoods, nrow(filled$table)))
+    list(likelihoods = likelihoods, normalisation = genes$normalisation)
   }
   arguments <- list(formula, table, "gaussian", call = quote(cfmodel()), from_counts = counts)
   fit <- do.call(fit_model, c(arguments, options), quote = TRUE)
@@ -65,14 +60,14 @@ fit_genes <- function(each, formula, data, options, call) {
   fit$from_counts <- if (!is.null(counts)) TRUE
   fit$repeated_names <- if (anyDuplicated(genes$names)) genes$names # row names are made unique
   for (one in if (is_number(options[["null"]])) each) {
-    columns <- lapply(one$own[c("log2FoldChange", "lfcSE")], encode_numbers)
-    ask_about_genes("gene_shift", NULL, columns = columns, null = options[["null"]])
+    estimates <- lapply(list(estimate = one$own$log2FoldChange, se = one$own$lfcSE), encode_numbers)
+    ask_python("gene_shift", c(estimates, options["null"]))
   }
   fit
 }
 
-is_read <- function(genes) {
-  !is.na(genes$own$log2FoldChange + genes$own$lfcSE)
+encode_read <- function(genes) {
+  encode_numbers(!is.na(genes$own$log2FoldChange + genes$own$lfcSE))
 }
 
 # The first of the sources to have a column gives it.
@@ -81,12 +76,11 @@ gene_table <- function(genes, data, wanted) {
   if (!is.null(data)) {
     data <- read_table(data)
     sizes <- unique(vapply(data$columns, NROW, 1L))
-    places <- ask_about_genes(
-      "gene_rows", genes$names,
-      read = encode_numbers(is_read(genes)), rows = encode_labels(data$row_names),
-      size = if (length(sizes) == 1) sizes else data$size %||% 0L
-    )
-    given <- lapply(data$columns, take_rows, places$rows)
+    rows <- ask_python("gene_rows", list(
+      genes = encode_text(genes$names), rows = encode_text(data$row_names),
+      read = encode_read(genes), size = if (length(sizes) == 1) sizes else data$size %||% 0L
+    ))
+    given <- lapply(data$columns, take_rows, rows)
   }
   columns <- c(genes$own, read_table(genes$results)$columns, given, genes$annotation)
   columns <- columns[!duplicated(names(columns))]
@@ -96,12 +90,9 @@ gene_table <- function(genes, data, wanted) {
 # Python chooses whose values fill the gaps in a covariate, and whether a term marks them.
 fill_gaps <- function(table, formula, genes, options) {
   used <- Filter(is.atomic, table[intersect(outside_pools(formula[[3]][[2]]), names(table))])
-  columns <- lapply(Filter(anyNA, used), function(column) {
-    encode_column(if (is.matrix(column)) rowSums(column) else column)
-  })
-  gaps <- if (length(columns) > 0 && !identical(options[["missing"]], "raise")) {
-    read <- encode_numbers(is_read(genes))
-    ask_about_genes("gene_gaps", genes$names, columns = columns, read = read)$gaps
+  frame <- encode_frame(Filter(anyNA, used), genes$names, nrow(table))
+  gaps <- if (length(frame$columns) > 0 && !identical(options[["missing"]], "raise")) {
+    ask_python("gene_gaps", list(table = frame, read = encode_read(genes)))$gaps
   }
   for (name in names(gaps)) {
     gap <- gaps[[name]]
@@ -114,6 +105,24 @@ fill_gaps <- function(table, formula, genes, options) {
     message(gap$message)
   }
   list(table = table, formula = formula)
+}
+
+# The genes of a fit from counts that `argument` names, by Python's rules. NULL for another fit, or
+# for rows that are not its genes: new estimates or, if they may be `unsampled`, covariates alone.
+fitted_genes <- function(fit, data, argument = "newdata", unsampled = FALSE) {
+  if (!is_from_counts(fit) || is.null(data)) {
+    return(NULL)
+  }
+  table <- read_table(data, argument)
+  design <- fit$design
+  genes <- fit[["repeated_names"]] %||% design$row_names
+  rows <- if (identical(table$row_names, design$row_names)) genes else table$row_names
+  size <- table$size %||% NROW(table$columns[[1]])
+  places <- ask_python("gene_places", list(
+    fitted = encode_frame(design_inputs(design), genes, design$size),
+    table = encode_frame(table$columns, rows, size), argument = argument, unsampled = unsampled
+  ))
+  if (!is.null(places)) list(places = places, size = size, row_names = table$row_names)
 }
 
 # It is made apart from any frame, or a saved result would carry the data set.

@@ -147,9 +147,11 @@ units_at <- function(fit, table, prior) {
 
 ask_units <- function(action, units, ...) {
   genes <- units$table[["places"]]
+  table <- if (is.null(genes)) units$table
+  unsampled <- is_from_counts(units$fit) && !is.null(table) && is.null(table$values[[1]])
   ask_python(action, list(
-    saved = units$fit$saved, variables = describe_variables(units$fit$design), prior = units$prior,
-    table = if (!is.null(units$table) && is.null(genes)) encode_table(units$table),
+    saved = units$fit$saved, variables = describe_variables(units$fit$design),
+    prior = units$prior || unsampled, table = if (!is.null(table)) encode_table(table),
     genes = if (!is.null(genes)) encode_numbers(genes), sums = units$sums, ...
   ))
 }

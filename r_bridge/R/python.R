@@ -21,8 +21,8 @@ deliver <- function(reply) {
   decode(reply$value)
 }
 
-ask_fit <- function(action, object, newdata = NULL, ...) {
-  ask_units(action, units_of(object, newdata), ...)
+ask_fit <- function(action, fit, ...) {
+  ask_units(action, units_of(check_fit(fit)), ...)
 }
 
 decode <- function(value) {
@@ -45,7 +45,13 @@ encode_numbers <- function(values) {
 }
 
 encode_text <- function(text) {
-  as.list(iconv(enc2utf8(as.vector(text)), "UTF-8", "UTF-8", sub = "byte"))
+  if (is.null(text)) {
+    return(NULL)
+  }
+  text <- enc2utf8(as.vector(text))
+  invalid <- !validUTF8(text) | Encoding(text) == "bytes"
+  text[invalid] <- iconv(text[invalid], "UTF-8", "UTF-8", sub = "byte")
+  if (length(text) > 1) text else as.list(text) # or reticulate would make a string of one
 }
 
 encode_column <- function(values) {
@@ -67,12 +73,23 @@ encode_column <- function(values) {
 }
 
 encode_table <- function(table) {
-  rows <- table$row_names
-  list(
-    size = table$size,
-    rows = if (!is.null(rows)) encode_text(rows),
-    columns = unname(lapply(table$values, encode_column))
-  )
+  columns <- unname(lapply(table$values, encode_column))
+  list(size = table$size, rows = encode_text(table$row_names), columns = columns)
+}
+
+encode_array <- function(values) {
+  if (is.null(values)) {
+    return(NULL)
+  }
+  parts <- if (inherits(values, "dsparseMatrix")) Matrix::mat2triplet(values)
+  parts <- parts %||% list(x = as.matrix(values))
+  c(lapply(parts, encode_numbers), list(.shape = as.list(dim(values) %||% length(values))))
+}
+
+# Python's table of numbers, with its names.
+labelled_frame <- function(reply) {
+  values <- matrix(reply$values, ncol = length(reply$names), dimnames = list(NULL, reply$names))
+  unit_frame(as.data.frame(values), reply$labels)
 }
 
 describe_variables <- function(design) {
@@ -88,40 +105,4 @@ describe_variables <- function(design) {
       columns = as.list(colnames(variable$value))
     )
   }))
-}
-
-encode_option <- function(value, name) {
-  if (is.null(value)) {
-    return(NULL)
-  }
-  if (name == "censored") {
-    return(encode_range(value))
-  }
-  if (name == "null" && is_text(value)) {
-    return(null_stand_in)
-  }
-  if (name %in% names(label_stand_ins)) {
-    return(label_stand_ins[[name]])
-  }
-  if (name == "correlation" && length(value) > 1) {
-    return(encode_correlation(value))
-  }
-  encode_plain(value, name)
-}
-
-encode_plain <- function(value, name) {
-  plain <- is.numeric(value) || is.character(value) || is.logical(value)
-  if (!plain || anyNA(value)) {
-    refuse("option", name, " must be numbers, text, TRUE or FALSE, without NA.")
-  }
-  as.vector(value)
-}
-
-# As pairs, since reticulate would turn an empty named list into a list and not a dict.
-encode_options <- function(options) {
-  names <- names(options)
-  if (length(options) > 0 && (is.null(names) || !all(nzchar(names)) || anyDuplicated(names))) {
-    refuse("option", "Name each option once, as in center = 0.")
-  }
-  lapply(seq_along(options), function(i) list(names[i], encode_option(options[[i]], names[i])))
 }

@@ -14,6 +14,5 @@
 #' head(cf_raw_estimates(cfmodel(hits ~ 1 | tries, players, family = binomial)))
 #' @export
 cf_raw_estimates <- function(x) {
-  units <- units_of(check_fit(x))
-  unit_frame(ask_units("raw_estimates", units), units$row_names)
+  unit_frame(ask_fit("raw_estimates", x), x$design$row_names)
 }

@@ -90,7 +90,7 @@ deseq2_covariance <- function(dds) {
     design = design, means = assays[["mu"]], dispersions = DESeq2::dispersions(dds),
     weights = assays[["weights"]] %||% 1
   )
-  reply <- ask_python("deseq2_covariance", c(lapply(parts, encode_array), list(variables = list())))
+  reply <- ask_python("deseq2_covariance", list(arrays = lapply(parts, encode_array)))
   matrix(reply, ncol(design), dimnames = rep(list(DESeq2::resultsNames(dds)), 2))
 }
 

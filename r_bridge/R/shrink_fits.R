@@ -43,8 +43,8 @@ limma_covariance <- function(fit, can_estimate) {
     design = fit$design[, estimable], variances = variances,
     correlation = `diag<-`(outer(blocks, blocks, "==") * (fit[["correlation"]] %||% 0), 1)
   )
-  reply <- ask_python("limma_covariance", c(lapply(parts, encode_array), list(variables = list())))
-  replace(covariance, TRUE, reply)
+  covariance[] <- ask_python("limma_covariance", list(arrays = lapply(parts, encode_array)))
+  covariance
 }
 
 edger_genes <- function(fit, asked, threshold, counts) {

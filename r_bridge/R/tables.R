@@ -66,9 +66,10 @@ has_missing <- function(columns, size) {
 # A data frame needs distinct row names, though a DataFrame does not.
 unit_frame <- function(columns, row_names, size = NROW(columns[[1]])) {
   frame <- structure(columns, class = "data.frame", row.names = .set_row_names(size))
-  if (!is.null(row_names)) {
-    rownames(frame) <- make.unique(replace(row_names, is.na(row_names), "NA"))
+  if (anyNA(row_names) || anyDuplicated(row_names)) {
+    row_names <- make.unique(replace(row_names, is.na(row_names), "NA"))
   }
+  rownames(frame) <- row_names
   frame
 }
 

@@ -31,7 +31,7 @@
 #' subset(cf_diagnostics(fit), pvalue < 0.05)
 #' @export
 cf_variance_components <- function(x, level = 0.95) {
-  labelled_frame(ask_fit("variance_components", check_fit(x), alpha = 1 - check_level(level)))
+  labelled_frame(ask_fit("variance_components", x, alpha = 1 - check_level(level)))
 }
 
 #' @rdname cf_variance_components
@@ -40,18 +40,13 @@ cf_group_effects <- function(x, term, level = 0.95, part = NULL) {
   if (missing(term) || !is_text(term)) {
     refuse("option", 'term must name one grouping term in quotes, as in term = "district".')
   }
-  labelled_frame(ask_fit(
-    "group_effects", check_fit(x),
-    term = term, alpha = 1 - check_level(level), part = encode_option(part, "part")
-  ))
+  part <- encode_option(part, "part")
+  reply <- ask_fit("group_effects", x, term = term, alpha = 1 - check_level(level), part = part)
+  labelled_frame(reply)
 }
 
 #' @rdname cf_variance_components
 #' @export
 cf_diagnostics <- function(x) {
-  unit_frame(ask_fit("diagnostics", check_fit(x)), x$design$row_names)
-}
-
-labelled_frame <- function(reply) {
-  unit_frame(reply$columns, reply$labels)
+  unit_frame(ask_fit("diagnostics", x), x$design$row_names)
 }

@@ -8,8 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import cfmodel as cf
-from cfmodel._counts.blocks import separate
-from cfmodel._counts.negative_binomial import GeneCounts
+from cfmodel._counts.negative_binomial import GeneCounts, separate
 from cfmodel._counts.sandwich import Sandwich
 
 

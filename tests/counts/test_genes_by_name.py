@@ -58,6 +58,12 @@ def test_the_prior_is_given_only_when_it_is_asked_for(study, call):
     assert results.get_prior({"length": [0.5]}).predicted_mean.iloc[0] == pytest.approx(0)
 
 
+def test_an_unsampled_gene_may_be_given_its_expression(study):
+    results = cf.fit_fold_changes(*study[:2], **{**OPTIONS, "formula": "~ expr"})
+    with pytest.warns(cf.CfModelWarning, match="use get_prior"):
+        assert results.predict({"expr": [2.0, 6.0]}).tolist() == pytest.approx([0, 0])
+
+
 def test_unknown_genes_and_changed_columns_are_pointed_out(study):
     genes, results = study[2:]
     for answer in (lambda table: results.augment(table)["mean"], results.predict):

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import cfmodel as cf
-from cfmodel._counts.checks import check_counts
+from cfmodel._counts.inputs import check_counts, read_counts
 
 DEPTHS = np.array([0.7, 1.9, 1.1, 0.9, 1.4, 0.6])
 
@@ -55,7 +55,7 @@ def test_estimated_counts_pass(study):
     counts, rng = study[0], np.random.default_rng(0)
     shared = counts * rng.uniform(0.7, 1, counts.shape)
     for each in (shared, shared.round(2), shared.round(3), counts / 2 + counts % 3):
-        check_counts(each.to_numpy(), counts.index, counts.columns)
+        check_counts(read_counts(each, study[1]))
     fits = [
         cf.fit_fold_changes(each, study[1], design="~ group", contrast="group_b_vs_a").fittedvalues
         for each in (counts, counts * rng.uniform(0.99, 1.01, counts.shape))
@@ -68,7 +68,7 @@ def test_lone_reads_in_a_deep_sample_do_not_look_normalised():
     counts = rng.poisson(rng.lognormal(-4.5, 1.5, (3000, 1)) * depths) * rng.uniform(
         0.9, 1, (3000, 6)
     )
-    check_counts(counts, pd.RangeIndex(3000), pd.RangeIndex(6))
+    check_counts(read_counts(counts, pd.DataFrame({"depth": depths})))
 
 
 @pytest.mark.parametrize(
@@ -205,7 +205,7 @@ def test_sparse_counts_give_the_same_fit_and_are_never_dense_as_a_whole(cells, m
     counts, samples, expected = cells
     monkeypatch.setattr("cfmodel._counts.experiment._DENSE_NUMBERS", 1000)
     monkeypatch.setattr("cfmodel._counts.experiment._CHUNK_NUMBERS", 1000)
-    monkeypatch.setattr("cfmodel._counts.checks._CHECKED_COUNTS", 1000)
+    monkeypatch.setattr("cfmodel._counts.inputs._CHECKED_COUNTS", 1000)
     sizes, toarray = [], sparse.csr_array.toarray
 
     def watched(self):
@@ -259,4 +259,4 @@ def test_a_row_of_totals_is_pointed_out(study, name, share):
     counts = study[0].copy()
     counts.loc[name] = (share * counts.sum()).round()
     with pytest.warns(cf.CfModelWarning, match=f"totals among their genes: '{name}'"):
-        check_counts(counts.to_numpy(), counts.index, counts.columns)
+        check_counts(read_counts(counts, study[1]))

@@ -10,10 +10,9 @@ from scipy import optimize, special, stats
 
 from cfmodel._base.units import Units
 from cfmodel._counts import dispersion
-from cfmodel._counts.blocks import arrange, separate
 from cfmodel._counts.experiment import Experiment
 from cfmodel._counts.likelihood import gene_likelihoods
-from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial
+from cfmodel._counts.negative_binomial import GeneCounts, NegativeBinomial, arrange, separate
 from cfmodel._counts.sandwich import Sandwich
 from cfmodel._families.latent import Latent
 from cfmodel._families.read_counts import READ_COUNTS

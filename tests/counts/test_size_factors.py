@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import cfmodel as cf
-from cfmodel._counts.size_factors import estimate_size_factors, read_size_factors
+from cfmodel._counts.inputs import CountTable
+from cfmodel._counts.size_factors import Normalisation, choose_size_factors, estimate_size_factors
 
 
 def draw(seed, level, ratio, samples=200, genes=800, changes=0.0, dominant=0):
@@ -83,11 +84,12 @@ def test_controls_find_a_change_that_most_genes_share(simulate):
         cf.fit_fold_changes(counts, samples, controls=names, **options)
 
 
-def read(convert, shift=1, **options):
+def read(convert, shift=1, source=None):
     counts, group, depths = draw(0, 5, 2, samples=8)
     counts[:, group] *= shift
-    labels, design = map(pd.RangeIndex, counts.shape), np.c_[np.ones(8), group]
-    return read_size_factors(convert(depths), counts, *labels, design, np.eye(2)[1], **options)
+    table = CountTable(counts, *(pd.DataFrame(index=range(size)) for size in counts.shape))
+    held, given = Normalisation(convert(depths), source), None if source else convert(depths)
+    return choose_size_factors(table, np.c_[np.ones(8), group], np.eye(2)[1], held, given)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 from cfmodel._counts.experiment import Experiment
-from cfmodel._deseq2.refit import refit
+from cfmodel._deseq2.estimates import refit
 from cfmodel._deseq2.table import EMPTY_GROUP_COUNT
 
 

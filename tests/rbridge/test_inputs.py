@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cfmodel._counts.contrast import Contrast, parse_contrast
+from cfmodel._counts.design import Contrast, parse_contrast
 from cfmodel._counts.inputs import align_samples
 from cfmodel.errors import DataError, FormulaError, OptionError
 from cfmodel.rbridge import deseq2
-from cfmodel.rbridge._call import count_matrix
+from cfmodel.rbridge._deseq2 import count_matrix
 
 COUNTS = pd.DataFrame([[1, 2, 3, 4], [5, 6, 7, 8]], index=["g1", "g2"], columns=list("abcd"))
 SAMPLES = pd.DataFrame({"group": ["u", "u", "t", "t"], "age": [1, 2, 3, 4]}, index=list("abcd"))

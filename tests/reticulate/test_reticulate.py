@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import cfmodel as cf
 from cfmodel._reticulate import PROTOCOL, answer
-from cfmodel._reticulate.actions import ACTIONS
 from cfmodel._reticulate.wire import doubles, encode
 from cfmodel._reticulate.wording import Wording
 
@@ -87,7 +86,13 @@ def test_a_fit_is_pythons_fit_under_rs_names(asked, data):
     assert value["labels"][:5] == ["(Intercept)", "powers(x)1", "powers(x)2", "ga", "gb"]
 
 
-@pytest.mark.parametrize("action", sorted(ACTIONS))
+@pytest.mark.parametrize(
+    "action",
+    [
+        *("fit", "compare", "predict", "posterior", "prob", "quantile", "sample", "mgf", "ranks"),
+        *("score", "raw_estimates", "summary", "diagnostics"),
+    ],
+)
 def test_only_plain_values_cross(asked, action):
     more = {
         "saved": answer("fit", asked)["value"]["saved"],
@@ -125,6 +130,18 @@ def test_misread_numbers_get_rs_cure(asked, data):
     assert "read.csv()" in message
     assert "factor(g)" in message
     assert "pd." not in message
+
+
+@pytest.mark.parametrize(
+    ("python", "r"),
+    [
+        ("Write np.nan, inf or True, and see params.", "Write NA, Inf or TRUE, and see coef()."),
+        ("Try total(), prob() or sample().", "Try cf_total(), cf_prob() or cf_draws()."),
+        ("The table's levels 'True' and 'to inf' are infinite.", None),
+    ],
+)
+def test_code_is_respelt_whatever_the_words_around_it(python, r):
+    assert Wording([]).message(python) == (r or python)
 
 
 def test_stand_ins_are_replaced_once_and_whole():

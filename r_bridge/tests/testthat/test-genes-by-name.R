@@ -39,10 +39,23 @@ test_that("unknown genes, changed columns and repeated names are pointed out", {
   expect_warning(augment(fit, genes + 1), class = "cfmodel_changed_column_warning")
   rownames(counts)[2] <- "g1"
   twice <- fit_of(counts, list(length = genes$length))
-  expect_error(predict(twice, genes[5:9, , drop = FALSE]), "repeat the gene g1")
+  expect_error(predict(twice, genes[5:9, , drop = FALSE]), "repeat the gene 'g1'")
   for (table in list(data.frame(id = rownames(counts)), as.data.frame(twice)[0])) {
     expect_equal(unname(predict(twice, table)), unname(fitted(twice)))
   }
+})
+
+test_that("a saved fit finds its genes where there is no Python", {
+  tables <- list(genes[rows, , drop = FALSE], data.frame(id = c("g9", "g2", "g9")))
+  file <- tempfile()
+  saveRDS(list(fit = fit, tables = tables), file)
+  output <- in_new_r(env = paste0("RETICULATE_PYTHON=", shQuote(tempfile())), c(
+    sprintf("saved <- readRDS(%s)", deparse(file)),
+    sprintf("saveRDS(lapply(saved$tables, augment, x = saved$fit), %s)", deparse(file)),
+    "cat(reticulate::py_available(), '\\n')"
+  ))
+  expect_identical(trimws(output), "FALSE")
+  expect_identical(readRDS(file), lapply(tables, augment, x = fit))
 })
 
 test_that("genes without names are known by their numbers", {
