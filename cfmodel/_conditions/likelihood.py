@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cfmodel._base.units import Array
 from cfmodel._conditions.algebra import solve, squared
 from cfmodel._conditions.noise_factors import NoiseFactors
+from cfmodel._numerics.special import dot
 
 _LARGEST_Z = 1e6  # beyond it, rounding in z² would swamp a likelihood, so the error is widened
 
@@ -37,36 +38,39 @@ class Estimates(NamedTuple):
         return Estimates(self.y[:, units], self.inverse_se[:, units])
 
 
-@dataclass(frozen=True)
 class UnitLikelihood:
-    """The log likelihood of θ is at_zero + score · θ - θ' precision θ / 2."""
+    """The log likelihood of θ is at_zero + score · θ - θ' precision θ / 2.
 
-    precision: Array  # (conditions, conditions, n)
-    score: Array  # (conditions, n)
-    at_zero: Array  # (n,), but for terms in the standard errors alone
-    estimates: Estimates
-    factors: NoiseFactors | None  # the correlation, in the form that scattered effects need
+    `at_zero` leaves out the terms in the standard errors alone. Scattered effects see the
+    correlation through `factors`, and their densities are computed in `dtype`.
+    """
 
-    @classmethod
-    def of(
-        cls, estimates: Estimates, correlation: Array, factors: NoiseFactors | None = None
-    ) -> UnitLikelihood:
-        seen, size = estimates.seen, len(correlation)
-        precision = estimates.inverse_se[:, None] * estimates.inverse_se
+    def __init__(
+        self,
+        estimates: Estimates,
+        correlation: Array,
+        factors: NoiseFactors | None = None,
+        dtype: type = np.float64,
+    ) -> None:
+        self.estimates, self.dtype = estimates, dtype
+        self._correlation, self._factors = correlation, factors
+        self.cache: dict[Any, Any] = {}  # by pattern, what its likelihood and its posterior share
+        seen, identity = estimates.seen, np.eye(len(correlation))
+        outer = estimates.inverse_se[:, None] * estimates.inverse_se
+        self.precision = outer * np.linalg.inv(correlation)[:, :, None]
         log_det = np.full(seen.shape[1], np.linalg.slogdet(correlation)[1])
-        partial = np.flatnonzero(~seen.all(axis=0))
-        if len(partial) == 0 or np.array_equal(correlation, np.eye(size)):
-            precision *= np.linalg.inv(correlation)[:, :, None]
-        else:
+        if len(partial := np.flatnonzero(~seen.all(axis=0))) and (correlation != identity).any():
             own = seen[:, partial]
             kept = correlation[:, :, None] * (own[:, None] & own)
-            solved = solve(kept, np.eye(size)[:, :, None] * ~own, np.zeros(1), invert=True)
-            inverses = precision[:, :, partial] * squared(solved.root)
-            precision *= np.linalg.inv(correlation)[:, :, None]
-            precision[:, :, partial], log_det[partial] = inverses, -2 * solved.log_density
-        score = np.einsum("rsn,sn->rn", precision, estimates.y)
-        at_zero = -0.5 * (np.einsum("rn,rn->n", score, estimates.y) + log_det)
-        return cls(precision, score, at_zero, estimates, factors)
+            solved = solve(kept, identity[:, :, None] * ~own, np.zeros(1), invert=True)
+            self.precision[:, :, partial] = outer[:, :, partial] * squared(solved.root)
+            log_det[partial] = -2 * solved.log_density
+        self.score = np.einsum("rsn,sn->rn", self.precision, estimates.y)
+        self.at_zero = -0.5 * (dot(self.score, estimates.y) + log_det)
+
+    @cached_property
+    def factors(self) -> NoiseFactors:
+        return self._factors or NoiseFactors.single(self._correlation)
 
     def __len__(self) -> int:
         return self.score.shape[1]

@@ -42,15 +42,15 @@ def _axes(prior: JointPrior, pattern: Pattern, counts: Array, most: int) -> _Axe
     root = np.linalg.cholesky(pattern.covariance)
     values, vectors = np.linalg.eigh(root.T @ precision @ root)
     signal = values[::-1].clip(0) * pattern.scales[:, None]
-    kept = signal / (1 + signal)
+    shrinkage = signal / (1 + signal)
     first, second = (each[:most] for each in np.triu_indices(len(root)))
-    information = ((kept.T * counts) @ kept + len(root))[first, second]
+    information = ((shrinkage.T * counts) @ shrinkage + len(root))[first, second]
     sds = (information * (1 + (first == second))) ** -0.5
     return _Axes(vectors[:, ::-1].T @ np.linalg.inv(root), first, second, sds)
 
 
 def split_error(
-    posterior: JointPosterior, error: JointPriorError, factors: Array, units: Array
+    posterior: JointPosterior, error: JointPriorError, multipliers: Array, units: Array
 ) -> tuple[Loadings, Array]:
     """Loadings of each row's sum of effects: on the prior's error, and on its unit's own.
 
@@ -59,8 +59,8 @@ def split_error(
     prior, covariates = posterior.prior, posterior.covariates.take(units)
     # The symmetric root is the same however the rows are split into blocks.
     roots = symmetric_roots(posterior.moments()[1].transpose(2, 0, 1), prior.typical)
-    own = np.einsum("rn,nrk->kn", factors, roots[units])
-    common, slopes = _of_mixture(posterior, error, factors, units)
+    own = np.einsum("rn,nrk->kn", multipliers, roots[units])
+    common, slopes = _of_mixture(posterior, error, multipliers, units)
     variance = np.square(common).sum(axis=0)
     if prior.weights.groups and covariates.levels:
         variance += prior.weights.groups.loadings(covariates.levels, slopes)[2]
@@ -69,7 +69,7 @@ def split_error(
     common, slopes = (each / np.sqrt(np.maximum(share, 1)) for each in (common, slopes))
     own *= np.sqrt(1 - np.minimum(share, 1))
     if prior.centres:
-        slopes = np.einsum("rn,nrs->sn", factors, posterior.shared_slopes[units])
+        slopes = np.einsum("rn,nrs->sn", multipliers, posterior.shared_slopes[units])
         common = np.vstack([common, prior.centres.loadings(covariates, slopes)])
     levels, weights = np.zeros((0, len(units)), dtype=np.int64), np.zeros((0, len(units)))
     variance = np.zeros(len(units))
@@ -79,34 +79,33 @@ def split_error(
 
 
 def _of_mixture(
-    posterior: JointPosterior, error: JointPriorError, factors: Array, units: Array
+    posterior: JointPosterior, error: JointPriorError, multipliers: Array, units: Array
 ) -> tuple[Array, Array]:
     """On the weights and the patterns. Also the slopes in the predictors that groups act on."""
     prior, shares = posterior.prior, posterior.responsibilities[:, units]
-    learnt = [
-        (p, at) for p, at in prior.components if isinstance(p, Pattern) and p.kind == "learnt"
-    ]
+    learnt = [(each, own) for each, own in prior.components if each.kind == "learnt"]
     axes = {
-        id(p): _axes(prior, p, error.counts[own], _MOST_PAIRS // len(learnt)) for p, own in learnt
+        each: _axes(prior, each, error.counts[own], _MOST_PAIRS // len(learnt))
+        for each, own in learnt
+        if isinstance(each, Pattern)
     }
-    shapes = {key: np.zeros((len(each.sds), len(units))) for key, each in axes.items()}
-    first = {id(pattern): own.start for pattern, own in learnt}
-    means = np.zeros(shares.shape)
+    shapes = {pattern: np.zeros((len(own.sds), len(units))) for pattern, own in axes.items()}
+    places, means = dict(learnt), np.zeros(shares.shape)
     for pattern, component, rows, mean, root in posterior.by_row(units):
-        signs = factors[np.ix_(pattern.support, rows)]
-        means[component, rows] = np.einsum("rn,rn->n", signs, mean)
-        if own := axes.get(key := id(pattern)):
+        by = multipliers[np.ix_(pattern.support, rows)]
+        means[component, rows] = np.einsum("rn,rn->n", by, mean)
+        if own := axes.get(pattern):
             # With posterior covariance V and scale s, the mean moves by V B⁻ᵀ E B⁻¹ mean / s.
-            left = own.whiten @ np.einsum("rkn,kn->rn", root, np.einsum("rn,rkn->kn", signs, root))
-            left *= shares[component, rows] / pattern.scales[component - first[key]]
+            left = own.whiten @ np.einsum("rkn,kn->rn", root, np.einsum("rn,rkn->kn", by, root))
+            left *= shares[component, rows] / pattern.scales[component - places[pattern].start]
             right = own.whiten @ mean
             both = left[own.first] * right[own.second] + left[own.second] * right[own.first]
-            shapes[key][:, rows] += own.sds[:, None] * both
+            shapes[pattern][:, rows] += own.sds[:, None] * both
     means *= shares
     for span, part in posterior.scattered():
         scale_means = part.scale_means
         for rows, at in rows_of(units, part.units):
-            means[span, rows] = np.einsum("rn,rsn->sn", factors[:, rows], scale_means[:, :, at])
+            means[span, rows] = np.einsum("rn,rsn->sn", multipliers[:, rows], scale_means[:, :, at])
     # The slope of the mean in each component's log weight.
     slopes = means - shares * means.sum(axis=0)
     singles = [

@@ -19,7 +19,6 @@ from cfmodel._base.units import Array
 # need too many values. They lie this many posterior sds apart, and reach this many prior sds.
 _LEAST_INFORMATION, MOST_INFORMATION = 0.4, 30.0
 _STEP, _REACH = 2.0, 3.2
-_IN_ONE_PRODUCT = 16  # more densities than this could underflow together
 _IMPOSSIBLE = -1e200
 
 
@@ -76,43 +75,44 @@ class FactorPosterior:
 
     def __init__(self, factors: NoiseFactors, densities: Array) -> None:
         self.factors = factors
-        self._below: list[Array] = []  # ∝ the likelihood of the estimates below a factor
+        self._upward: list[Array] = []  # ∝ the likelihood of the estimates below a factor
         self._messages: list[Array] = []  # the same, given its parent
-        logs = np.zeros(densities.shape[2:])
+        logs, self.tiny = np.zeros(densities.shape[2:]), np.finfo(densities.dtype).tiny
+        in_one_product = 16 if densities.dtype == np.float64 else 4  # more could underflow
         with np.errstate(divide="ignore"):
             for k, transition in enumerate(factors.transitions):
-                terms = [densities[r] for r in np.flatnonzero(factors.factor_of == k)]
-                terms += [self._messages[child] for child in np.flatnonzero(factors.parents == k)]
+                terms = [densities[r] for r in (factors.factor_of == k).nonzero()[0]]
+                terms += [self._messages[child] for child in (factors.parents == k).nonzero()[0]]
                 product = terms[0].copy()
                 for count, term in enumerate(terms[1:], 2):
                     product *= term
-                    if count % _IN_ONE_PRODUCT == 0 or count == len(terms):
+                    if count % in_one_product == 0 or count == len(terms):
                         logs += np.log(top := product.max(axis=0))
-                        product /= np.maximum(top, 1e-300)
-                self._below.append(product)
-                self._messages.append(_times(transition, product) + 1e-300)
+                        product *= 1 / np.maximum(top, self.tiny)
+                self._upward.append(product)
+                self._messages.append(_times(transition, product) + self.tiny)
         self.log_likelihoods = np.maximum(logs + np.log(self._messages[-1][0]), _IMPOSSIBLE)
 
     def marginals(self, weights: Array) -> list[Array]:
         """The chances of each factor's values and the nodes, and last the nodes' own `weights`."""
-        found = [*self._below, weights[None]]
-        for k in reversed(range(len(self._below))):
+        found = [*self._upward, weights[None]]
+        for k in reversed(range(len(self._upward))):
             above = found[self.factors.parents[k]] / self._messages[k]
-            found[k] = self._below[k] * _times(self.factors.transitions[k].T, above)
+            found[k] = self._upward[k] * _times(self.factors.transitions[k].T, above)
         return found
 
     def given_parent(self, k: int, values: Array) -> Array:
         """The posterior mean of a function of factor k, for each value of its parent."""
-        return _times(self.factors.transitions[k], self._below[k] * values) / self._messages[k]
+        return _times(self.factors.transitions[k], self._upward[k] * values) / self._messages[k]
 
     def draw(self, root: Array, units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Nodes, and the numbers of the factors' values, given the `root`'s marginal."""
-        found = np.zeros((len(self._below), len(units)), dtype=int)
+        found = np.zeros((len(self._upward), len(units)), dtype=int)
         joint = root.swapaxes(0, 1).reshape(-1, root.shape[2])
         nodes, found[-1] = np.divmod(_choose(joint, units, rng), len(root))
-        for k in reversed(range(len(self._below) - 1)):
+        for k in reversed(range(len(self._upward) - 1)):
             prior = self.factors.transitions[k][found[self.factors.parents[k]]].T
-            found[k] = _choose(prior * self._below[k][:, nodes, units], np.arange(len(units)), rng)
+            found[k] = _choose(prior * self._upward[k][:, nodes, units], np.arange(len(units)), rng)
         return nodes, found
 
 
@@ -128,4 +128,5 @@ def _choose(weights: Array, columns: Array, rng: np.random.Generator) -> Array:
 def _times(matrix: Array, values: Array) -> Array:
     """Along the axis of the factor's values, the third from the end."""
     flat = values.reshape(*values.shape[:-2], -1)
-    return np.matmul(matrix, flat).reshape(*values.shape[:-3], len(matrix), *values.shape[-2:])
+    product = matrix.astype(values.dtype) @ flat
+    return product.reshape(*values.shape[:-3], len(matrix), *values.shape[-2:])

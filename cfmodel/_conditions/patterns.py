@@ -30,7 +30,7 @@ class NormalPosteriors(NamedTuple):
         return [slice(first, last) for first, last in pairwise(ends)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pattern:
     """θ[support] ~ N(0, scale * covariance), for one of `scales`."""
 
@@ -72,11 +72,9 @@ class Pattern:
             return
         if len(score) == 1:
             variance = 1 / (prior[0, 0, scales] + precision[0, 0, units])
-            mean, root = variance * score[:, units], np.sqrt(variance)[None, None]
-            count = len(self.support)
-            yield NormalPosteriors(
-                scales, units, mean.repeat(count, axis=0), root.repeat(count, axis=0)
-            )
+            variance = variance[None].repeat(len(self.support), axis=0)
+            mean = variance * score[:, units]
+            yield NormalPosteriors(scales, units, mean, np.sqrt(variance)[:, None])
             return
         for tile in tiles(len(units), len(score)):
             own, rows = scales[tile], units[tile]
@@ -112,7 +110,7 @@ def kinds_of(patterns: Patterns) -> Array:
     return np.repeat(["null", *(pattern.kind for pattern in patterns)], counts)
 
 
-def spans(patterns: Patterns) -> list[slice]:
-    """Where each pattern's scales lie among the components."""
+def components(patterns: Patterns) -> list[tuple[Pattern | Scatter, slice]]:
+    """Each pattern, with the places of its scales among the components."""
     ends = np.cumsum([1, *(len(pattern.scales) for pattern in patterns)]).tolist()
-    return [slice(ends[i], ends[i + 1]) for i in range(len(patterns))]
+    return [(pattern, slice(*ends[i : i + 2])) for i, pattern in enumerate(patterns)]

@@ -11,12 +11,12 @@ from cfmodel._base.units import Array
 from cfmodel._conditions.algebra import inverse, squared, symmetric_roots
 from cfmodel._conditions.likelihood import Estimates
 from cfmodel._conditions.patterns import NormalPosteriors, Pattern, kinds_of, log_likelihoods
-from cfmodel._conditions.predictors import Covariates
-from cfmodel._conditions.prior import JointPrior
+from cfmodel._conditions.prior import Covariates, JointPrior
 from cfmodel._conditions.scatter import Scatter, ScatterPosterior, as_normals
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._numerics.special import normalise
 
+TILE_NUMBERS = 1_000_000  # in the precisions of the units that a posterior may hold
 _NEGLIGIBLE = 1e-9  # a component with less of a unit's posterior is left out
 _SLIGHT = 1e-5  # the same, for means over many units
 _CENTRE_STEPS = 6
@@ -85,23 +85,24 @@ class JointPosterior:
     def marginals(self, conditions: Array, units: Array) -> NormalMixture:
         """The posterior of each of these effects."""
         prior, (size, count) = self.prior, self.centre.shape
-        # Single conditions share their leaves, and a scattered scale has a normal for each sign.
-        widths = np.ones(len(prior.weights.kinds), dtype=int)
-        zero = np.ones((size, len(self.responsibilities)))
+        # An effect has a normal for each component that can move it, and for each scattered sign.
+        widths = np.zeros((len(self.responsibilities), size), dtype=int)
         for pattern, own in prior.components:
-            zero[pattern.support, own] = 0
-            widths[prior.leaves[own]] += isinstance(pattern, Scatter) and pattern.alike
-        slots, zero = (widths.cumsum() - widths)[prior.leaves], zero @ self.responsibilities
-        weights, means, variances = mixture = np.zeros((3, widths.sum(), size, count))
+            widths[own, pattern.support] = pattern.signs if isinstance(pattern, Scatter) else 1
+        starts = (widths.cumsum(axis=0) - widths) * size * count + np.arange(size) * count
+        zero = (widths == 0).T @ self.responsibilities
+        weights, means, variances = mixture = np.zeros((3, widths.sum(axis=0).max() * size * count))
         for pattern, components, normals in self._normals():
-            at = slots[components], pattern.support[:, None], normals.units
+            at = starts[:, pattern.support].T[:, components] + normals.units
             weights[at], means[at] = self.responsibilities[components, normals.units], normals.mean
             variances[at] = np.einsum("ijn,ijn->in", normals.root, normals.root)
+        mixture = mixture.reshape(3, -1, size, count)
         for own, part in self.scattered():
             zero[:, part.units] += part.zero
-            found, first = as_normals(part.moments).swapaxes(1, 2), slots[own.start]
-            mixture[:, first : first + found.shape[1], :, part.units] = found
-        chosen = mixture.reshape(3, widths.sum(), -1).take(conditions * count + units, axis=2)
+            found = as_normals(part.moments)
+            for r, first in enumerate(widths[: own.start].sum(axis=0)):
+                mixture[:, first : first + found.shape[2], r, part.units] = found[:, r]
+        chosen = mixture.reshape(3, -1, size * count).take(conditions * count + units, axis=2)
         error = self._inherited[units, conditions, conditions] if prior.centres else 0.0
         beside = zero[conditions, units], self.centre[conditions, units], error
         return self._mixture(chosen, *beside, prior.typical[conditions] ** 2)
@@ -121,41 +122,41 @@ class JointPosterior:
                 mean, root = normals.mean[:, pairs], normals.root[:, :, pairs]
                 yield pattern, components[run.start], np.arange(len(pairs)) + skipped, mean, root
 
-    def combined(self, factors: Array, units: Array, null: float | None) -> NormalMixture:
-        """The posterior of each row's sum of effects. `factors` has shape (conditions, rows).
+    def combined(self, multipliers: Array, units: Array, null: float | None) -> NormalMixture:
+        """The posterior of each row's sum of effects. `multipliers` has shape (conditions, rows).
 
         With a `null`, the effects are measured from the prior's, and their sum from this one.
         """
         prior, shares = self.prior, self.responsibilities[:, units]
         moves = np.zeros(shares.shape, dtype=bool)
+        is_contrast = np.abs(multipliers.sum(axis=0)) <= 1e-12 * np.abs(multipliers).sum(axis=0)
         for pattern, own in prior.components:
-            moves[own] = factors[pattern.support].any(axis=0)
-            if pattern.kind == "equal":
-                moves[own] = np.abs(factors.sum(axis=0)) > 1e-12 * np.abs(factors).sum(axis=0)
+            cancels = is_contrast & (pattern.kind == "equal")
+            moves[own] = multipliers[pattern.support].any(axis=0) & ~cancels
         means, variances = np.zeros((2, *shares.shape))
         for pattern, component, rows, mean, root in self.by_row(units):
-            signs = factors[np.ix_(pattern.support, rows)]
-            means[component, rows] = np.einsum("rn,rn->n", signs, mean)
-            variances[component, rows] = np.square(np.einsum("rn,rkn->kn", signs, root)).sum(axis=0)
+            by = multipliers[np.ix_(pattern.support, rows)]
+            means[component, rows] = np.einsum("rn,rn->n", by, mean)
+            variances[component, rows] = np.square(np.einsum("rn,rkn->kn", by, root)).sum(axis=0)
         centre, error = np.full(len(units), null or 0.0), 0.0
         if null is None:
-            centre = np.einsum("rn,rn->n", factors, self.centre[:, units])
+            centre = np.einsum("rn,rn->n", multipliers, self.centre[:, units])
         if prior.centres:
-            error = np.einsum("rn,nrs,sn->n", factors, self._inherited[units], factors)
+            error = np.einsum("rn,nrs,sn->n", multipliers, self._inherited[units], multipliers)
         weights, zero = shares * (moves & (variances > 0)), (shares * ~moves).sum(axis=0)
         cases: dict[int, Array] = {}
         for own, part in self.scattered():
             for rows, places in rows_of(units, part.units):
-                spread_out = np.zeros((len(factors), len(part.units)))
-                spread_out[:, places] = factors[:, rows]
-                if spread_out.any():
-                    none, moments = part.combined(spread_out)
-                    zero[rows] += none[places] * factors[:, rows].any(axis=0)
+                by_unit = np.zeros((len(multipliers), len(part.units)))
+                by_unit[:, places] = multipliers[:, rows]
+                if by_unit.any():
+                    none, moments = part.combined(by_unit)
+                    zero[rows] += none[places] * multipliers[:, rows].any(axis=0)
                     if own.start not in cases:
                         cases[own.start] = np.zeros((*moments.shape[:2], len(units)))
                     cases[own.start][:, :, rows] = as_normals(moments[:, :, places])
         mixture = np.hstack([[weights, means, variances], *cases.values()])
-        return self._mixture(mixture, zero, centre, error, prior.typical**2 @ factors**2)
+        return self._mixture(mixture, zero, centre, error, prior.typical**2 @ multipliers**2)
 
     def _mixture(
         self, normals: Array, zero: Array, centre: Array, error: Array | float, usual: Array
@@ -165,9 +166,7 @@ class JointPosterior:
         used[-1] |= not used.any()
         atom = int(self.prior.has_null)  # comes first
         weights, means, variances = mixture = np.zeros((3, atom + used.sum(), len(zero)))
-        for part, source in zip(mixture, normals, strict=True):
-            np.compress(used, source, axis=0, out=part[atom:])
-        weights[:atom] = zero
+        mixture[:, atom:], weights[:atom] = normals if used.all() else normals[:, used], zero
         means += centre
         variances[atom:] += np.where(weights[atom:] > 0, error, usual)
         weights /= weights.sum(axis=0)

@@ -1,7 +1,8 @@
 """Scattered effects: each unit acts in its own mix of conditions, which no few patterns can hold.
 
-Given a *node*, which is a scale and a sign, and given the factors of the noise, a unit's conditions
-are independent. So a sum over the nodes and the factors stands for a sum over every mix.
+Each effect has a spike-and-slab prior. Given a *node*, which is a scale and a sign, and given the
+factors of the noise, a unit's conditions are independent. So a sum over the nodes and the factors
+stands for a sum over every mix.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,140 +20,140 @@ from cfmodel._conditions.noise_factors import FactorPosterior
 
 _TILE_NUMBERS, _LEAST_TILE = 180_000, 48
 _DRAWN_NUMBERS = 60_000  # a tile takes its draws together, so this is part of what a seed gives
+_KEPT_TILES = 8  # up to so many are kept from the likelihood for the posterior
+_WIDEST_IN_SINGLE = 1e12  # a wider scale could overflow in single precision
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scatter:
-    """θᵣ is 0, or with its chance N(± loading √scale, spread² scale). A unit has one sign."""
+    """θᵣ is 0, or with its chance N(± mean √scale, sd² scale). A unit has one sign."""
 
     kind: ClassVar[str] = "scattered"
 
     chances: Array
-    loadings: Array  # all 0 if a unit's effects are independent
-    spreads: Array
-    usual: Array  # the proportions that the conditions' sizes keep, until the data say otherwise
+    means: Array  # all 0 if a unit's effects are independent
+    sds: Array
+    base_sizes: Array  # the conditions' sizes keep these proportions, until the data say otherwise
     scales: Array
-    tie_odds: float = 0.0  # that two effects of a unit are exactly equal, if both are on
+    tie_odds: float = 0.0  # that two effects of a unit are exactly equal, if both are in the slab
 
     @property
     def support(self) -> Array:
         return np.arange(len(self.chances))
 
     @property
-    def alike(self) -> bool:
-        return bool(self.loadings.any())
+    def signs(self) -> int:
+        """The nodes of each scale: 2 if a unit's effects share a sign, and else 1."""
+        return 2 if self.means.any() else 1
 
     @cached_property
     def nodes(self) -> Array:
-        """±√scale, with the two signs of a scale side by side; shape (nodes, 1)."""
-        return np.outer(np.sqrt(self.scales), [1, -1][: 1 + self.alike]).reshape(-1, 1)
+        """±√scale, with the signs of a scale side by side; shape (nodes, 1)."""
+        return np.outer(np.sqrt(self.scales), [1, -1][: self.signs]).reshape(-1, 1)
 
     def matrix(self, size: int) -> Array:
         """The covariance of all the conditions, at a scale of 1."""
-        mean = self.chances * self.loadings
-        return np.outer(mean, mean) + np.diag(self.chances * self._squares - mean**2)
+        mean, squares = self.chances * self.means, self.chances * (self.means**2 + self.sds**2)
+        return np.outer(mean, mean) + np.diag(squares - mean**2)
 
     def size(self, typical: Array) -> float:
-        return float((self._squares / typical**2).max())
-
-    @property
-    def _squares(self) -> Array:
-        return self.loadings**2 + self.spreads**2
+        return float(((self.means**2 + self.sds**2) / typical**2).max())
 
     def log_likelihoods(self, likelihood: UnitLikelihood) -> Array:
         """Over that of no effect; shape (scales, n)."""
-        assert likelihood.factors
-        out = np.empty((len(self.nodes), len(likelihood)))
-        for units in self._tiles(likelihood, np.arange(len(likelihood)), _TILE_NUMBERS):
-            on, off, _ = self.densities(likelihood, units)
-            on += off
-            out[:, units] = FactorPosterior(likelihood.factors, on).log_likelihoods
-        out = np.logaddexp(out[::2], out[1::2]) - np.log(2) if self.alike else out
+        out, kept = np.empty((len(self.nodes), len(likelihood))), []
+        tiles = self._tiles(likelihood, np.arange(len(likelihood)), _TILE_NUMBERS)
+        for units in tiles:
+            densities = _Densities(self, likelihood, units)
+            out[:, units] = densities.tree.log_likelihoods
+            if len(tiles) <= _KEPT_TILES:
+                kept.append(densities)
+        likelihood.cache[self] = kept
+        out = np.logaddexp(out[::2], out[1::2]) - np.log(2) if self.signs == 2 else out
         log_sds = np.log(likelihood.factors.residual_sds) @ likelihood.estimates.seen
         return out - log_sds - likelihood.at_zero
 
     def posteriors(
         self, likelihood: UnitLikelihood, weights: Array, drawn: bool = False
     ) -> Iterator[ScatterPosterior]:
-        """`weights` holds each unit's chance of each scale. Units with none are left out."""
-        most = _DRAWN_NUMBERS if drawn else _TILE_NUMBERS
-        for units in self._tiles(likelihood, np.flatnonzero(weights.any(axis=0)), most):
-            yield ScatterPosterior(self, likelihood, units, weights[:, units])
+        """`weights` holds each unit's chance of each scale. Units with none may be left out."""
+        wanted = np.flatnonzero(weights.any(axis=0))
+        kept = likelihood.cache.get(self) if 3 * len(wanted) > len(likelihood) and not drawn else []
+        tiles = self._tiles(likelihood, wanted, _DRAWN_NUMBERS if drawn else _TILE_NUMBERS)
+        for densities in kept or (_Densities(self, likelihood, units) for units in tiles):
+            yield ScatterPosterior(self, densities, weights[:, densities.units])
 
-    def _tiles(self, likelihood: UnitLikelihood, units: Array, most: int) -> Iterator[Array]:
-        assert likelihood.factors
+    def _tiles(self, likelihood: UnitLikelihood, units: Array, most: int) -> list[Array]:
         numbers = len(self.chances) * len(self.nodes) * len(likelihood.factors.values)
         step = max(most // numbers, _LEAST_TILE)
-        return (units[first : first + step] for first in range(0, len(units), step))
+        return [units[first : first + step] for first in range(0, len(units), step)]
 
-    def densities(
-        self, likelihood: UnitLikelihood, units: Array
-    ) -> tuple[Array, Array, tuple[Array, ...]]:
-        """Of each estimate with an effect and with none, each times its chance.
 
-        They have shape (conditions, values, nodes or 1, n). Then come the terms that they share
-        with the posterior. In units of its residual sd, an estimate is
-        z = θ inverse_se + loading v + N(0, 1), where v is its factor's value.
-        """
+class _Densities:
+    """Of some units' estimates, each times its prior chance; shape (conditions, values, nodes, n).
+
+    In units of its residual sd, an estimate is z = θ inverse_se + loading v + N(0, 1), where v is
+    its factor's value.
+    """
+
+    def __init__(self, scatter: Scatter, likelihood: UnitLikelihood, units: Array) -> None:
         factors, estimates = likelihood.factors, likelihood.estimates.take(units)
-        assert factors
-        parts = estimates.z, estimates.inverse_se, factors.loadings[:, None] * estimates.seen
-        z, inverse_se, loading = ((part / factors.residual_sds[:, None])[:, None] for part in parts)
-        chances, signs = self.chances[:, None, None], 1 + self.alike
-        # Its variance is the same for both signs.
-        precision = 1 / (
-            1 + np.square(self.spreads[:, None, None] * inverse_se) * self.scales[:, None]
-        )
-        height = (0.5 * np.log(chances**2 * precision)).repeat(signs, axis=1)
-        precision = precision.repeat(signs, axis=1)
-        residual = z - (self.loadings[:, None, None] * inverse_se) * self.nodes
+        dtype: Any = likelihood.dtype if scatter.scales[-1] < _WIDEST_IN_SINGLE else np.float64
+        residual_sds = factors.residual_sds[:, None, None]
+        self.units, self.inverse_se = units, estimates.inverse_se[:, None] / residual_sds
+        self.loading = (factors.loadings[:, None] * estimates.seen)[:, None] / residual_sds
+        z, loading = (estimates.z[:, None] / residual_sds).astype(dtype), self.loading.astype(dtype)
+        sd = (scatter.sds[:, None, None] * self.inverse_se).astype(dtype)
+        mean = (scatter.means[:, None, None] * self.inverse_se).astype(dtype)
+        nodes, powers = scatter.nodes.astype(dtype), factors.powers.astype(dtype)
+        chances, signs = scatter.chances[:, None, None].astype(dtype), scatter.signs
+
+        precision = 1 / (1 + np.square(sd * nodes[::signs]))  # the same for both signs
+        log_peak = (0.5 * np.log(precision) + np.log(chances)).repeat(signs, axis=1)
+        self.precision, self.residual = precision.repeat(signs, axis=1), z - mean * nodes
         # The log density is a quadratic in v, so one matrix product gives it at every value.
-        terms = np.empty((len(z), 3, *precision.shape[1:]))
-        score = np.multiply(precision, residual, out=terms[:, 1])
-        np.subtract(height, 0.5 * score * residual, out=terms[:, 0])
-        on = terms[:, :1]
-        if len(factors.values) > 1:
+        terms = np.empty((len(z), 3, *log_peak.shape[1:]), dtype)
+        score = np.multiply(self.precision, self.residual, out=terms[:, 1])
+        np.subtract(log_peak, 0.5 * score * self.residual, out=terms[:, 0])
+        logs = terms[:, :1]
+        if len(powers) > 1:
             score *= loading
-            np.multiply(precision, -0.5 * loading**2, out=terms[:, 2])
-            on = factors.powers @ terms.reshape(len(z), 3, -1)
-        on = np.exp(on, out=on).reshape(len(z), -1, *precision.shape[1:])
-        off = (1 - chances) * np.exp(-0.5 * (z - loading * factors.values[:, None]) ** 2)
-        return on, off[:, :, None], (precision, residual, inverse_se, loading)
+            np.multiply(self.precision, -0.5 * loading**2, out=terms[:, 2])
+            logs = powers @ terms.reshape(len(z), 3, -1)
+        self.slab = np.exp(logs, out=logs).reshape(len(z), -1, *log_peak.shape[1:])
+        spike = (1 - chances) * np.exp(-0.5 * (z - loading * powers[:, 1:2]) ** 2)
+        self.spike = spike[:, :, None]
+        self.tree = FactorPosterior(factors, self.slab + self.spike)
 
 
 class ScatterPosterior:
-    """Of some units. An effect that is on is normal, with a mean that is linear in its factor.
+    """Of some units. An effect in the slab is normal, with a mean that is linear in its factor.
 
     Its *moments* are a chance and the parts of E[θ] and of E[θ²] that go with it, stacked.
     """
 
-    def __init__(
-        self, scatter: Scatter, likelihood: UnitLikelihood, units: Array, scale_weights: Array
-    ) -> None:
-        assert likelihood.factors
-        self.units, self._scatter, self._factors = units, scatter, likelihood.factors
-        on, off, terms = scatter.densities(likelihood, units)
-        self._tree = FactorPosterior(self._factors, total := on + off)
-        self._on = np.divide(on, np.maximum(total, 1e-300, out=total), out=on)
-        self._scales, signs = len(scale_weights), 1 + scatter.alike
-        logs = self._tree.log_likelihoods.reshape(self._scales, signs, -1)
+    def __init__(self, scatter: Scatter, densities: _Densities, scale_weights: Array) -> None:
+        self.units, self._scatter = densities.units, scatter
+        self._tree, self._factors = densities.tree, densities.tree.factors
+        total = densities.slab + np.maximum(densities.spike, self._tree.tiny)
+        self._slab = np.divide(densities.slab, total, out=total)  # the chance of being in it
+        logs = self._tree.log_likelihoods.reshape(len(scale_weights), scatter.signs, -1)
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))
         chances *= (scale_weights / chances.sum(axis=1))[:, None]
-        self.weights = chances.reshape(-1, len(units))  # of the nodes
+        self.weights = chances.reshape(-1, len(self.units))  # of the nodes
         self._marginals = self._tree.marginals(self.weights)
-        precision, residual, inverse_se, loading = terms
-        centre = scatter.loadings[:, None, None] * scatter.nodes
-        self._variance = np.square(scatter.spreads[:, None, None] * scatter.nodes) * precision
-        gain = self._variance * inverse_se
-        self._intercept, self._slope = centre + gain * residual, -gain * loading
+        self._variance = np.square(scatter.sds[:, None, None] * scatter.nodes) * densities.precision
+        gain = self._variance * densities.inverse_se
+        self._intercept = scatter.means[:, None, None] * scatter.nodes + gain * densities.residual
+        self._slope = -gain * densities.loading
 
     @cached_property
     def moments(self) -> Array:
-        """Of each effect being on; shape (3, conditions, nodes, n)."""
-        size, values, *rest = self._on.shape
-        joint = np.empty(self._on.shape)
+        """Of each effect being in the slab; shape (3, conditions, nodes, n)."""
+        size, values, *rest = self._slab.shape
+        joint = np.empty(self._slab.shape)
         for r, k in enumerate(self._factors.factor_of):
-            np.multiply(self._on[r], self._marginals[k], out=joint[r])
+            np.multiply(self._slab[r], self._marginals[k], out=joint[r])
         sums = self._factors.powers.T @ joint.reshape(size, values, -1)
         chance, by_v, by_square = sums.reshape(size, 3, *rest).swapaxes(0, 1)
         a, b = self._intercept, self._slope
@@ -162,78 +163,79 @@ class ScatterPosterior:
 
     @property
     def zero(self) -> Array:
-        """Each effect's chance of being off; shape (conditions, n)."""
-        pairs = zip(self._on, self._factors.factor_of, strict=True)
-        return np.array([np.einsum("vkn,vkn->n", 1 - on, self._marginals[k]) for on, k in pairs])
+        """Each effect's chance of being zero; shape (conditions, n)."""
+        pairs = zip(self._slab, self._factors.factor_of, strict=True)
+        return np.array([np.einsum("vkn,vkn->n", 1 - p, self._marginals[k]) for p, k in pairs])
 
     @property
     def scale_means(self) -> Array:
         """Each scale's part of E[θ]; shape (conditions, scales, n)."""
-        return self.moments[1].reshape(len(self._on), self._scales, -1, len(self.units)).sum(axis=2)
+        shape = len(self._slab), -1, self._scatter.signs, len(self.units)
+        return self.moments[1].reshape(shape).sum(axis=2)
 
     @cached_property
     def _mean(self) -> Array:
         return self._intercept[:, None] + self._slope[:, None] * self._factors.values[:, None, None]
 
-    def combined(self, factors: Array) -> tuple[Array, Array]:
+    def combined(self, multipliers: Array) -> tuple[Array, Array]:
         """For a sum of each unit's effects, its chance of being zero and its other cases' moments.
 
-        A case is a node, and which of the sum's two largest terms are on.
+        A case is a node, and which of the sum's two largest terms are in the slab.
         """
-        used = np.flatnonzero(factors.any(axis=1))
-        order = np.argsort(-np.abs(factors[used]), axis=0, kind="stable")
-        rank, factor = np.argsort(order, axis=0)[:, None, None], factors[used, None, None]
-        on, mean = self._on[used] * (factor != 0), self._mean[used] * factor
-        first = on * mean
-        second = first * mean + on * self._variance[used, None] * factor**2
-        # For each factor: moments of independent terms, and chances that they are all off.
+        used = np.flatnonzero(multipliers.any(axis=1))
+        order = np.argsort(-np.abs(multipliers[used]), axis=0, kind="stable")
+        rank, by = np.argsort(order, axis=0)[:, None, None], multipliers[used, None, None]
+        slab, mean = self._slab[used] * (by != 0), self._mean[used] * by
+        first = slab * mean
+        second = first * mean + slab * self._variance[used, None] * by**2
+        # For each factor: moments of independent terms, and chances that they are all zero.
         terms: list[list[Array]] = [[] for _ in self._marginals]
-        offs: list[list[Array]] = [[] for _ in self._marginals]
+        zeros: list[list[Array]] = [[] for _ in self._marginals]
         for k in np.unique(factor_of := self._factors.factor_of[used]):
             own = factor_of == k
-            parts = on[own], first[own], second[own]
+            parts = slab[own], first[own], second[own]
             for place, cases in enumerate([(2, 1), (1, 2)]):
                 is_main = rank[own] == place
-                term = np.zeros((3, 2, *on.shape[1:]))
+                term = np.zeros((3, 2, *slab.shape[1:]))
                 term[:, 0] = [(part * is_main).sum(axis=0) for part in parts]
                 term[0, 1] = 1 - term[0, 0]
                 term[0, 0] += ~is_main.any(axis=0) & (len(used) > place)  # it lies elsewhere
-                terms[k].append(term.reshape(3, *cases, *on.shape[1:]))
+                terms[k].append(term.reshape(3, *cases, *slab.shape[1:]))
             total = (rest := parts[1] * (rank[own] > 1)).sum(axis=0)
             square = total**2 + (parts[2] * (rank[own] > 1) - rest**2).sum(axis=0)
             terms[k].append(np.array([np.ones(total.shape), total, square])[:, None, None])
-            offs[k].append((1 - parts[0]).prod(axis=0))
+            zeros[k].append((1 - parts[0]).prod(axis=0))
         for k, parent in enumerate(self._factors.parents):
             if terms[k]:
                 terms[parent].append(self._tree.given_parent(k, reduce(_of_sum, terms[k])))
-                offs[parent].append(self._tree.given_parent(k, reduce(np.multiply, offs[k])))
-        moments, zero = terms[-1][0] * self.weights, offs[-1][0][0] * self.weights
+                zeros[parent].append(self._tree.given_parent(k, reduce(np.multiply, zeros[k])))
+        moments, zero = terms[-1][0] * self.weights, zeros[-1][0][0] * self.weights
         moments[0, 1, 1] -= zero
         if self._scatter.tie_odds:
-            zero += self._take_ties(moments[:, 0, 0, 0], factors)
+            zero += self._take_ties(moments[:, 0, 0, 0], multipliers)
         return zero.sum(axis=0), moments.reshape(3, -1, len(self.units))
 
-    def _take_ties(self, both_on: Array, factors: Array) -> Array:
+    def _take_ties(self, both: Array, multipliers: Array) -> Array:
         """The chance that a difference of two effects is exactly 0. It leaves their moments.
 
         The nodes need some spread to fill the gaps between scales, so they cannot show a tie. Its
         Bayes factor is the posterior density at 0 over the prior's (Savage and Dickey). The rest of
         the case keeps the mean, so that a contrast's is still the difference of the two means.
         """
-        weights, mean, variance = as_normals(both_on)
+        weights, mean, variance = as_normals(both)
         variance = np.maximum(variance, 1e-300)
-        prior = self._scatter.nodes**2 * (self._scatter.spreads**2 @ factors**2)
+        prior = self._scatter.nodes**2 * (self._scatter.sds**2 @ multipliers**2)
         odds = self._scatter.tie_odds * np.sqrt(prior) / np.sqrt(variance)
         odds *= np.exp(-0.5 * mean**2 / variance) * (weights > 0)
-        odds *= (np.count_nonzero(factors, axis=0) == 2) & (factors.sum(axis=0) == 0)
-        both_on[0] /= 1 + odds
-        both_on[2] = np.maximum(both_on[2], both_on[0] * (variance + (mean * (1 + odds)) ** 2))
-        return both_on[0] * odds
+        odds *= (np.count_nonzero(multipliers, axis=0) == 2) & (multipliers.sum(axis=0) == 0)
+        both[0] /= 1 + odds
+        both[2] = np.maximum(both[2], both[0] * (variance + (mean * (1 + odds)) ** 2))
+        return both[0] * odds
 
     def spread_about(self, centre: Array) -> Array:
         """The nodes' part of E[(θ - centre)(θ - centre)']; shape (conditions, conditions, n)."""
         size, count = centre.shape
-        means, factor_of = self._on * self._mean, self._factors.factor_of.copy()
+        means, factor_of = self._slab * self._mean, self._factors.factor_of.copy()
         gaps, out = means - centre[:, None, None], np.zeros((size, size, count))
 
         def products(values: Array, k: int) -> Array:
@@ -259,7 +261,7 @@ class ScatterPosterior:
         values = values[self._factors.factor_of]
         at = np.arange(len(values))[:, None], values, nodes, units
         effects = rng.normal(self._mean[at], np.sqrt(self._variance[:, nodes, units]))
-        return effects * (rng.uniform(size=effects.shape) < self._on[at])
+        return effects * (rng.uniform(size=effects.shape) < self._slab[at])
 
 
 def _of_sum(a: Array, b: Array) -> Array:

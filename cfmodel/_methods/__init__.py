@@ -26,14 +26,16 @@ METHODS: dict[str, Estimator] = {
 def get_estimator(method: str, options: Mapping[str, Any]) -> Estimator:
     if not isinstance(method, str) or method not in METHODS:
         raise OptionError(f"There is no method {method!r}. Choose one of {', '.join(METHODS)}.")
-    known = list(inspect.signature(METHODS[method]).parameters)[1:]
+    require_options(METHODS[method], options, f"method={method!r}")
+    return METHODS[method]
+
+
+def require_options(estimator: Estimator, options: Mapping[str, Any], subject: str) -> None:
+    known = list(inspect.signature(estimator).parameters)[1:]
     for name in options:
         if name not in known:
             choices = ", ".join([*known, "seed"])
             cure = " For frequency weights, repeat the rows." if "weight" in name else ""
             if name == "null":
                 cure = " Only the default method has exact nulls: leave method= out."
-            raise OptionError(
-                f"method={method!r} has no option {name!r}. Its options are {choices}.{cure}"
-            )
-    return METHODS[method]
+            raise OptionError(f"{subject} has no option {name!r}. Its options are {choices}.{cure}")

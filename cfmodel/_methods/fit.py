@@ -1,4 +1,4 @@
-"""A finished fit, on arrays: it sends each row to the rule, or around it."""
+"""The steps of every fit, and the finished `Fit`, which sends each row to the rule or around it."""
 
 from __future__ import annotations
 
@@ -16,8 +16,12 @@ from cfmodel._distributions.base import Distribution, Patchwork, Point, Unknown
 from cfmodel._families import Variant, censored_range, in_force
 from cfmodel._families.base import Family
 from cfmodel._formula import Design
-from cfmodel._methods import checks, get_estimator
+from cfmodel._methods import Estimator, checks, get_estimator, require_options
 from cfmodel._methods.checks import formula
+from cfmodel._methods.conditions import fit as across_conditions
+from cfmodel._methods.conditions import training as unit_training
+from cfmodel._methods.conditions.noise import one_condition
+from cfmodel._methods.conditions.rule import ConditionsRule
 from cfmodel._methods.mle import RawRule
 from cfmodel._methods.moderation import ModerationStep, moderate
 from cfmodel._methods.rule import Rule
@@ -137,66 +141,104 @@ def run_fit(
     seed: int,
     options: dict[str, Any],
     variant: Variant | None = None,
+    *,
+    evenly: bool = False,
 ) -> Fit:
-    moderated = read_moderated(family, table, options)
-    name, censoring, has_df = family.name, censored_range(options), table.design.df is not None
+    """Moderate the variances, screen the rows, learn the rule and check it.
+
+    `evenly` samples a long table's units without favouring the strong ones.
+    """
+    design, warn, moderated = table.design, Findings(), _read_moderated(family, table, options)
+    name, censoring, has_df = family.name, censored_range(options), design.df is not None
     family = in_force(name, censoring, has_df, variant)
     options = {key: options[key] for key in options if key not in _ABOUT_THE_DATA}
+    estimator = estimator_for(family, method, options, across=bool(design.across))
+
+    training: Any  # of the kind that the estimator takes
+    if design.across:
+        step, training = unit_training.prepare(
+            table, family, seed, options, warn, moderated=moderated, evenly=evenly
+        )
+    else:
+        step = ModerationStep()
+        if has_df:
+            step = moderate(table, terms, seed, warn, fit=not moderated and method != "mle")
+        if has_df and not table.total(_count_finite_df)[0]:
+            # Every variance is known, though a new row's may not be.
+            family = in_force(name, censoring, False, variant)
+        source = MappedSource(table, step.moderation) if step.moderation else table
+        fixed_centre = any(options.get(option) is not None for option in ("null", "center"))
+        far_groups = method == "anchored" and not fixed_centre
+        training = prepare_training(source, family, terms, seed, warn, far_groups=far_groups)
+        if method != "anchored" or len(training.pilot) == 0:
+            training.require_noisy_rows()
+
+    rule, report = estimator(training, **options)
+    report = replace(report, converged=report.converged and step.converged)
+    parts = name, method, seed, training.screen, training.census, rule, report, tuple(warn)
+    fit = Fit(*parts, step.advice, censoring, has_df, step.moderation, variant)
+    if isinstance(rule, ConditionsRule):
+        return replace(fit, advice=(*fit.advice, *across_conditions.advice(rule, options)))
+    return _checked(fit, table, training)
+
+
+def estimator_for(
+    family: Family, method: str, options: dict[str, Any], *, across: bool = False
+) -> Estimator:
+    if across and method != "anchored":
+        raise OptionError(f"across= needs the default method, not {method!r}. Leave method= out.")
+    if across:
+        require_options(across_conditions.fit, options, "A fit with across=")
+        return across_conditions.fit
     estimator = get_estimator(method, options)
     if method not in family.methods:
         raise OptionError(
             f"method={method!r} does not suit family {family.description}. Choose one of "
             f"{', '.join(family.methods)}."
         )
-    warn, (moderation, converged, advice) = Findings(), ModerationStep()
-    if has_df:
-        wanted = not moderated and method != "mle"
-        moderation, converged, advice = moderate(table, terms, seed, warn, fit=wanted)
-    if has_df and not table.total(_count_finite_df)[0]:
-        # Every variance is known, though a new row's may not be.
-        family = in_force(name, censoring, False, variant)
-    source = MappedSource(table, moderation) if moderation else table
-    free_centre = method == "anchored" and all(options.get(o) is None for o in ("null", "center"))
-    training = prepare_training(source, family, terms, seed, warn, far_groups=free_centre)
-    if method != "anchored" or len(training.pilot) == 0:
-        training.require_noisy_rows()
-    rule, report = estimator(training, **options)
-    report = replace(report, converged=report.converged and converged)
-    notes: list[Finding] = []
-    if not isinstance(rule, RawRule):
-        notes = [*warn, *checks.on_fit(table, training, rule, report)]
+    return estimator
+
+
+def _checked(fit: Fit, table: Table, training: Training) -> Fit:
+    """With the checks of its rows and of its formula. Raw estimates need no warning."""
+    if isinstance(fit.rule, RawRule):
+        return replace(fit, notes=())
+    notes = [*fit.notes, *checks.on_fit(table, training, fit.rule, fit.report)]
     if any(note.code == "selected" for note in notes):  # its advice would make matters worse
         notes = [note for note in notes if note.code != "shared_bias"]
-    fit = Fit(
-        name,
-        method,
-        seed,
-        training.screen,
-        training.census,
-        rule,
-        report,
-        tuple(notes),
-        advice,
-        censoring,
-        has_df,
-        moderation,
-        variant,
-    )
-    return _with_verdict(fit, table, training) if method in formula.METHODS else fit
-
-
-def _with_verdict(fit: Fit, table: Table, training: Training) -> Fit:
+    fit = replace(fit, notes=tuple(notes))
+    if fit.method not in formula.METHODS:
+        return fit
     size = np.clip(fit.census.ordinary // 10, *formula.FIT_SAMPLE)
     found = fit.check(table.design, training.thinned(size), thorough=False)
     verdict, warning = formula.verdict(found, fit.family)
     return replace(fit, verdict=verdict, notes=(*fit.notes, warning) if warning else fit.notes)
 
 
+def fit_each_alone(
+    units: Units, terms: tuple[Term, ...], method: str, seed: int, options: dict[str, Any]
+) -> Report:
+    """Fit each condition by itself. The losses are each unit's, and NaN if one is set aside."""
+    family = in_force("gaussian", None, "dfs" in units.extra, None)
+    estimator = estimator_for(family, method, options)
+    losses, reports = np.zeros((2, len(units))), []
+    for place in range(units.extra["ys"].shape[1]):
+        own = one_condition(units, place)
+        training = prepare_training(unit_training.InMemory(own), family, terms, seed)
+        report, routes = estimator(training, **options)[1], training.screen.routes(family, own)
+        losses[:, routes.ordinary] += np.asarray(report.loss), np.asarray(report.raw_loss)
+        losses[:, routes.outlying] = np.nan
+        reports.append(report)
+    effects = tuple(effect for report in reports for effect in report.effects)
+    converged = all(report.converged for report in reports)
+    return Report(losses[0], losses[1], effects=effects, converged=converged)
+
+
 def _count_finite_df(units: Units) -> Sums:
     return (np.count_nonzero(units.df != np.inf),)
 
 
-def read_moderated(family: Family, table: Table, options: dict[str, Any]) -> bool:
+def _read_moderated(family: Family, table: Table, options: dict[str, Any]) -> bool:
     """The option, once it and the formula's df part are known to suit the family."""
     moderated = choice("moderated", options.get("moderated", False), (True, False))
     if table.design.df is None:
@@ -220,7 +262,7 @@ def in_chunks(fn: Callable[[Units], Array]) -> Callable[[Units], Array]:
 
 def cannot_answer(fit: Fit, question: str) -> OptionError:
     """The refusal of a question that needs the error in the prior."""
-    if hasattr(fit.rule, "across"):
+    if isinstance(fit.rule, ConditionsRule):
         return OptionError(
             f"A fit with across= cannot give {question}. See its patterns, or fit one condition "
             "alone."

@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.across import without_columns
-from cfmodel._base.findings import warn
+from cfmodel._base.findings import Findings, warn
 from cfmodel._base.options import seed_value
 from cfmodel._base.report import Report, risk_ratio
 from cfmodel._base.units import Array
 from cfmodel._families import get_family
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._methods import get_estimator
-from cfmodel._methods.conditions.fit import fit_alone, fit_sample
+from cfmodel._methods.conditions.training import draw
+from cfmodel._methods.fit import fit_each_alone, run_fit
 from cfmodel._results.fold_changes import whole_formula
 from cfmodel._results.losses import (
     SharedPilot,
@@ -223,9 +224,10 @@ def _across_conditions(
     fits, losses = {}, {}
     listed = _listed(methods, ["anchored", "separate", "mle"])
     for label, model in models.items():
-        design = model._table.design
+        table, design, family = model._table, model._table.design, get_family(model.family)
         own = without_columns(options, design.across)
-        shared, units = fit_sample(model._table, "anchored", seed, own, evenly=True)
+        shared = run_fit(table, family, design.terms, "anchored", seed, own, evenly=True)
+        units = shared.prepared(draw(table, None, seed, Findings())[0].units)  # the same ones
         for note in shared.notes:
             warn(note.code, note.text)
         for method in listed:
@@ -233,7 +235,7 @@ def _across_conditions(
             if method != "anchored":
                 plain = "anchored" if method == "separate" else method
                 settings = _options_of(plain, own, about_the_data=())
-                report = fit_alone(units, design.terms, plain, seed, settings)
+                report = fit_each_alone(units, design.terms, plain, seed, settings)
             fits[label, method] = CfResults(model, replace(shared, report=report))
             losses[label, method] = pd.DataFrame(_losses(report).T, index=units.extra["key"])
     common = pd.concat(losses.values(), axis="columns", join="inner").to_numpy()

@@ -11,7 +11,6 @@ from cfmodel._base.options import choice, seed_value
 from cfmodel._base.units import Censoring
 from cfmodel._families import Variant, censored_range, columns_needed, get_family, in_force
 from cfmodel._families.fractional import as_asked
-from cfmodel._methods.conditions.fit import fit_conditions
 from cfmodel._methods.fit import run_fit
 from cfmodel._results import habits
 from cfmodel._results.results import CfResults
@@ -210,10 +209,7 @@ class CfModel:
                 "out, and give null= the name of a column with each row's null, on the scale of "
                 "the results."
             )
-        if table.design.across:
-            fit = fit_conditions(table, method, seed_value(seed), options)
-        else:
-            fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
+        fit = run_fit(table, family, terms, method, seed_value(seed), options, self._variant)
         for note in (note for note in fit.notes if note.code not in expected):
             warn(note.code, note.text)
         if not fit.report.converged:

@@ -13,8 +13,7 @@ from cfmodel._base.units import Term
 from cfmodel._conditions.loadings import JointPriorError
 from cfmodel._conditions.noise_factors import NoiseFactors
 from cfmodel._conditions.patterns import Pattern
-from cfmodel._conditions.predictors import Centres, GroupEffects, WeightModel
-from cfmodel._conditions.prior import JointPrior
+from cfmodel._conditions.prior import Centres, GroupEffects, JointPrior, WeightModel
 from cfmodel._conditions.scatter import Scatter
 from cfmodel._families.fractional import Fractional
 from cfmodel._families.read_counts import FromCounts
@@ -125,7 +124,7 @@ RECORDS = {
     # A fit across conditions
     "across": Record(Across),
     "pattern": Record(Pattern),
-    "scatter": Record(Scatter),
+    "scatter": Record(Scatter, loadings="means", spreads="sds", usual="base_sizes"),
     "pattern_weights": Record(WeightModel, levels="log_sds"),
     "condition_centres": Record(Centres),
     "condition_groups": Record(GroupEffects),

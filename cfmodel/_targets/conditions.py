@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.across import whole_units
-from cfmodel._base.units import Array, join_units
-from cfmodel._methods.conditions import questions
+from cfmodel._base.units import Array, Units, join_units
+from cfmodel._methods.conditions.rule import across_conditions
 from cfmodel._methods.fit import Fit
 from cfmodel._tables import Table
 from cfmodel._targets.columns import NamedColumns
@@ -29,7 +29,15 @@ def rows_of(fit: Fit, table: Table, columns: NamedColumns | None = None) -> Rows
 class ConditionBlock(RowBlock):
     def draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
         """From each unit's joint posterior, which needs no copula."""
-        return questions.draws(self.fit, count, shared.seed, self.units, rng)
+        rule, rows = across_conditions(self.fit.rule, "sample"), self.fit.prepared(self.units)
+        out, conditions = np.empty((len(rows), count)), rows.extra["condition"].astype(int)
+        for own, posterior, places in rule.posteriors(rows):
+            values = posterior.draws(count, rng, [shared.seed, 1])
+            if rule.contrast:
+                out[own] = values[rule.contrast[0], places] - values[rule.contrast[1], places]
+            else:
+                out[own] = values[conditions[own], places]
+        return np.where((rows.noise == 0)[:, None], rows.y[:, None], out)
 
 
 class ConditionRows(Rows):
@@ -41,7 +49,7 @@ class ConditionRows(Rows):
         return Grouping(self.table, assignment, merge)
 
     def contrast(self, a: Any, b: Any) -> Contrasts:
-        rule = questions.rule_of(self.fit, "contrast")
+        rule = across_conditions(self.fit.rule, "contrast")
         first, second = rule.across.number_of(a), rule.across.number_of(b)
         if first == second:
             raise OptionError(f"contrast needs two different conditions, but both are {a!r}.")
@@ -51,7 +59,7 @@ class ConditionRows(Rows):
     def null_in_all(self) -> Any:
         if not self.has_lfdr:
             raise OptionError("This fit has no exact null, and so no lfdr. Fit it with null=0.")
-        column = partial(questions.null_in_all, self.fit)
+        column = partial(_null_in_all, self.fit)
         return self.table.by_unit().collect(column, ["lfdr"], label="Posterior")["lfdr"]
 
 
@@ -83,10 +91,15 @@ class _Unordered(NamedColumns):
     converted = read
 
 
+def _null_in_all(fit: Fit, units: Units) -> Array:
+    parts = across_conditions(fit.rule, "by_unit").posteriors(fit.prepared(units))
+    return np.vstack([posterior.responsibilities[:1, places].T for _, posterior, places in parts])
+
+
 def _one_row_for_each_unit(fit: Fit, batch: Batch) -> Batch:
     """Merge the rows that one unit has in one total, since they are not independent.
 
-    The merged row stands for null + Σ factor (θ - null). Exact rows stay as they are.
+    The merged row stands for null + Σ multiplier (θ - null). Exact rows stay as they are.
     """
     rows, codes, weights, names = batch
     runs, exact, null = whole_units(rows)[1], rows.noise == 0, float(fit.rule.null or 0)
@@ -95,17 +108,17 @@ def _one_row_for_each_unit(fit: Fit, batch: Batch) -> Batch:
     cells = (runs * (codes.max() + 1) + codes)[~exact]
     _, first, terms = np.unique(cells, return_index=True, return_inverse=True)
     first = np.flatnonzero(~exact)[first]
-    factors = np.zeros((len(first), rows.extra["ys"].shape[1]))
-    factors[terms, rows.extra["condition"][~exact].astype(int)] = weights[~exact]
-    sums = factors.sum(axis=1)
-    scales = np.abs(factors).sum(axis=1) * np.where(sums < 0, -1, 1)
+    multipliers = np.zeros((len(first), rows.extra["ys"].shape[1]))
+    multipliers[terms, rows.extra["condition"][~exact].astype(int)] = weights[~exact]
+    sums = multipliers.sum(axis=1)
+    scales = np.abs(multipliers).sum(axis=1) * np.where(sums < 0, -1, 1)
     apart = (np.bincount(runs[first])[runs[first]] == 1).astype(float)
-    units = rows.take(first).with_extra(factors=factors / scales[:, None], apart=apart)
+    units = rows.take(first).with_extra(multipliers=multipliers / scales[:, None], apart=apart)
     # Where a unit's weights differ in sign, its scale counts the null too often.
     mixed = np.flatnonzero((sums != scales) & (null != 0))
     at_null = replace(units.take(mixed), y=np.full(len(mixed), null), noise=np.zeros(len(mixed)))
-    none = np.zeros((exact.sum(), factors.shape[1]))
-    known = rows.take(exact).with_extra(factors=none, apart=none[:, 0])
+    none = np.zeros((exact.sum(), multipliers.shape[1]))
+    known = rows.take(exact).with_extra(multipliers=none, apart=none[:, 0])
     origins = np.r_[first, first[mixed], np.flatnonzero(exact)]
     weights = np.r_[scales, (sums - scales)[mixed], weights[exact]]
     return Batch(join_units([units, at_null, known]), codes[origins], weights, names[origins])

@@ -20,7 +20,7 @@ from cfmodel._conditions.fitting.pattern_steps import e_step
 from cfmodel._conditions.fitting.regressions import UnitSample, WeightLikelihood, constant_weights
 from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
 from cfmodel._conditions.patterns import Pattern
-from cfmodel._conditions.predictors import Covariates, GroupEffects
+from cfmodel._conditions.prior import Covariates, GroupEffects
 from cfmodel._regression.groups import Levels
 from cfmodel._tuning import conditions as tuning
 
@@ -100,8 +100,8 @@ def normals_of(prior):
             continue
         for sign, *on in product([1, -1], *[[0, 1]] * size):
             share = np.log(np.where(on, each.chances, 1 - each.chances).prod() / 2)
-            mean = sign * np.sqrt(scale) * each.loadings * on
-            yield number, share, mean, np.diag(scale * each.spreads**2 * on)
+            mean = sign * np.sqrt(scale) * each.means * on
+            yield number, share, mean, np.diag(scale * each.sds**2 * on)
 
 
 def brute_force(results, rows):
@@ -264,7 +264,7 @@ def test_thinned_responsibilities_keep_their_sums_in_any_order():
 def test_the_surrogate_has_the_likelihoods_gradient():
     rng = np.random.default_rng(0)
     estimates = Estimates(rng.normal(0, 2, (3, 50)), rng.uniform(0.3, 2, (3, 50)))
-    likelihood, covariance = UnitLikelihood.of(estimates, 0.3 + 0.7 * np.eye(3)), 1 + np.eye(3)
+    likelihood, covariance = UnitLikelihood(estimates, 0.3 + 0.7 * np.eye(3)), 1 + np.eye(3)
     members, change = rng.uniform(size=(2, 50)), np.outer([1, 2, -1], [1, 2, -1]) * 1e-5
 
     def pattern(matrix):

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from cfmodel._base.progress import progress
 from cfmodel._base.units import Array
 from cfmodel._conditions.fitting import starts
 from cfmodel._conditions.fitting.correlation import NoiseMoments, noise_factors, quiet_correlation
-from cfmodel._conditions.fitting.pattern_steps import e_step, improved_scatter, pruned
+from cfmodel._conditions.fitting.pattern_steps import m_step, pruned
+from cfmodel._conditions.fitting.regressions import UnitSample
 from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
-from cfmodel._conditions.patterns import Pattern, Patterns, kinds_of, log_likelihoods, spans
-from cfmodel._conditions.scatter import Scatter
+from cfmodel._conditions.patterns import Pattern, Patterns, components, kinds_of, log_likelihoods
 from cfmodel._tuning import conditions as tuning
 
 
@@ -24,185 +24,125 @@ class EmState:
     shares: Array  # of no effect, and then of each pattern's scales
     correlation: Array
     edf: float = 0.0  # of the learnt patterns
-    converged: bool = False
+
+    @classmethod
+    def start(cls, patterns: Patterns, correlation: Array) -> EmState:
+        """Half null, and the single conditions together count as one pattern."""
+        shares = np.where(kinds_of(patterns)[1:] == "single", 1 / len(correlation), 1)
+        return cls(patterns, np.r_[shares.sum(), shares] / (2 * shares.sum()), correlation)
+
+    @property
+    def supports(self) -> list[int]:
+        return [len(pattern.support) for pattern in self.patterns if pattern.kind == "learnt"]
 
 
-def learn(
-    estimates: Estimates,
-    weights: Array,
-    typical: Array,
-    grid: Array,
-    correlation: Array | None,
-    advance: Callable[[], None],
-) -> EmState:
-    """Each unit stands for `weights` of them. The correlation is fitted unless it is given."""
-    state = start = _from_strong_units(estimates, weights, typical, grid, correlation, advance)
-    least_gain = max(tuning.TOLERANCE * (estimates.seen @ weights).sum(), 0.1)
-    last, supports = -np.inf, None
-    for _ in range(tuning.MOST_ROUNDS):
-        scored = _score(estimates, weights, state)
-        if converged := _supports(state) == supports and abs(scored.value - last) < least_gain:
-            break
-        last, supports = scored.value, _supports(state)
-        state = _update(scored, weights, state, correlation is None, select=True)
-        advance()
-    others = (each for each in state.patterns if not isinstance(each, Scatter))
-    patterns: Patterns = (*others, *_with_all_scales(state.patterns, start.patterns))
-    return replace(state, patterns=patterns, converged=converged)
-
-
-def _with_all_scales(found: Patterns, start: Patterns) -> list[Scatter]:
-    """The scattered effects that were found, with the scales that they started with."""
-    pairs = ([each for each in both if isinstance(each, Scatter)] for both in (found, start))
-    return [replace(a, scales=b.scales) for a, b in zip(*pairs, strict=True)]
+def learn(sample: UnitSample, grid: starts.ScaleGrid) -> tuple[EmState, bool]:
+    """Also whether EM converged. The sample's estimates are measured from the null."""
+    least_gain = max(tuning.TOLERANCE * (sample.estimates.seen @ sample.weights).sum(), 0.1)
+    with progress(tuning.MOST_ROUNDS, "Learning patterns") as advance:
+        state, last, supports = _from_strong_units(sample, grid, advance), -np.inf, None
+        for _ in range(tuning.MOST_ROUNDS):
+            step = _Round(sample.estimates, sample.weights, state)
+            if state.supports == supports and abs(step.log_likelihood - last) < least_gain:
+                return state, True
+            last, supports = step.log_likelihood, state.supports
+            state = step.updated(fit_correlation=sample.correlation is None, select=True)
+            advance()
+    return state, False
 
 
 def _from_strong_units(
-    estimates: Estimates,
-    weights: Array,
-    typical: Array,
-    grid: Array,
-    correlation: Array | None,
-    advance: Callable[[], None],
+    sample: UnitSample, grid: starts.ScaleGrid, advance: Callable[[], None]
 ) -> EmState:
     """The patterns of the strong units. The costly first rounds need no others."""
-    if correlation is None:
+    estimates = sample.estimates
+    if sample.correlation is None:
         # The quiet units' correlation is the noise's, or that of many small effects. Where some
         # units are null, EM finds out which. Where none is, the likelihood is flat between them.
-        quiet = quiet_correlation(estimates, weights)
-        likelihood = UnitLikelihood.of(estimates, quiet)
-        correlation = (quiet + np.eye(len(quiet))) / 2
+        apparent = quiet_correlation(estimates, sample.weights)
+        correlation = (apparent + np.eye(len(apparent))) / 2
     else:
-        likelihood = UnitLikelihood.of(estimates, correlation)
-    strong, broad = starts.strong_units(likelihood)
-    fixed = starts.fixed_patterns(typical, grid)
-    learnt = starts.clustered_patterns(estimates.take(broad), typical, grid[1:])
-    own = estimates.take(strong)
-    scatters = starts.scatters(_likelihood(own, correlation), typical, grid)
-    if learnt:
-        state, ones = _even((*learnt, *scatters, *fixed), correlation), np.ones(strong.sum())
-        for number in range(tuning.STRONG_ROUNDS):
-            before, select = _supports(state), number >= tuning.SETTLING_ROUNDS
-            state = _update(_score(own, ones, state), ones, state, False, select=select)
-            advance()
-            if select and _supports(state) == before:
-                break
-        # The weak units may hold smaller effects of each pattern.
-        kept = (p for p in state.patterns if isinstance(p, Pattern) and p.kind == "learnt")
-        learnt = [replace(each, scales=_with_smaller(each, typical, grid)) for each in kept]
-        scatters = _with_all_scales(state.patterns, tuple(scatters))
-    return _even((*learnt, *scatters, *fixed), correlation)
+        apparent = correlation = sample.correlation
+    strong, broad = starts.strong_units(UnitLikelihood(estimates, apparent))
+    learnt, own = starts.clustered_patterns(estimates.take(broad), grid), estimates.take(strong)
+    scatters = starts.scatters(rough_likelihood(own, correlation), grid)
+    fixed = starts.fixed_patterns(grid.typical, grid.scales)
+    state = EmState.start((*learnt, *scatters, *fixed), correlation)
+    for number in range(tuning.STRONG_ROUNDS if learnt else 0):
+        before, select = state.supports, number >= tuning.SETTLING_ROUNDS
+        step = _Round(own, np.ones(strong.sum()), state)
+        state = step.updated(fit_correlation=False, select=select)
+        advance()
+        if select and state.supports == before:
+            break
+    return EmState.start(grid.completed(state.patterns, wider=False), correlation)
 
 
-def _likelihood(estimates: Estimates, correlation: Array) -> UnitLikelihood:
-    return UnitLikelihood.of(estimates, correlation, noise_factors(correlation))
+def rough_likelihood(estimates: Estimates, correlation: Array) -> UnitLikelihood:
+    """Learning needs few digits, and most of its time goes to the scattered effects' densities."""
+    return UnitLikelihood(estimates, correlation, noise_factors(correlation), np.float32)
 
 
-def _with_smaller(pattern: Pattern, typical: Array, grid: Array) -> Array:
-    smaller = pattern.scales[0] / 4.0 ** np.arange(3, 0, -1)
-    return np.r_[smaller[smaller * pattern.size(typical) > grid[0] / 2], pattern.scales]
+class _Round:
+    """A state's likelihood at the best shares of its components. A unit stands for `weights`."""
 
+    def __init__(self, estimates: Estimates, weights: Array, state: EmState) -> None:
+        self.weights, self.state, self.kinds = weights, state, kinds_of(state.patterns)
+        self.likelihood = rough_likelihood(estimates, state.correlation)
+        self.likelihoods, top = relative(log_likelihoods(state.patterns, self.likelihood))
+        self.pseudo_counts = prior_counts(self.kinds, self.likelihoods, weights)
+        self.shares, value = self._best_shares(state.shares)
+        self.log_likelihood = value + float(weights @ (top + self.likelihood.at_zero))
 
-def _even(patterns: Patterns, correlation: Array) -> EmState:
-    """Half null, and the single conditions together count as one pattern."""
-    size = len(correlation)
-    own = [np.full(len(p.scales), 1 / size if p.kind == "single" else 1) for p in patterns]
-    shares = np.concatenate(own)
-    return EmState(patterns, np.r_[shares.sum(), shares] / (2 * shares.sum()), correlation)
+    def _best_shares(self, start: Array) -> tuple[Array, float]:
+        return best_shares(self.likelihoods, self.weights, start, self.pseudo_counts)
 
+    def updated(self, *, fit_correlation: bool, select: bool) -> EmState:
+        """The E and M steps. With `select`, patterns may lose conditions, or leave."""
+        state, shares, estimates = self.state, self.shares, self.likelihood.estimates
+        assigned = responsibilities(self.likelihoods, shares, state.patterns) * self.weights
+        normal = assigned[self.kinds != "scattered"].sum(axis=0)
+        noise = NoiseMoments(estimates, normal) if fit_correlation else None
+        inverse_se = estimates.inverse_se.sum(axis=1) / np.maximum(estimates.seen.sum(axis=1), 1)
+        together = np.abs(np.triu(state.correlation, 1)).max() > tuning.TOGETHER_CORRELATION
+        kept = (shares * self.weights.sum() > tuning.LEAST_UNITS) | (self.kinds == "null")
+        patterns, costs = [], []
+        for pattern, own in components(state.patterns):
+            pattern, surrogate = m_step(pattern, self.likelihood, assigned[own], noise)
+            kept[own.start + shares[own].argmax()] |= pattern.kind == "scattered"
+            if surrogate and isinstance(pattern, Pattern):
+                inflation = (assigned[own] @ self.weights).sum() / assigned[own].sum()
+                if select:
+                    pattern, surrogate = pruned(pattern, surrogate, inflation, inverse_se, together)
+                    kept[own] &= len(pattern.support) > 1
+                costs.append((own, surrogate.edf(pattern.covariance), inflation))
+            patterns.append((pattern, own))
+        for own in self._superfluous(costs) if select else ():
+            kept[own] = False
+        return EmState(
+            tuple(replace(p, scales=p.scales[kept[own]]) for p, own in patterns if kept[own].any()),
+            shares[kept] / shares[kept].sum(),
+            noise.correlation() if noise else state.correlation,
+            sum(edf for _, edf, _ in costs),
+        )
 
-def _supports(state: EmState) -> list[int]:
-    return [len(pattern.support) for pattern in state.patterns if pattern.kind == "learnt"]
-
-
-class _Scored(NamedTuple):
-    likelihood: UnitLikelihood
-    likelihoods: Array  # (components, n), relative to each unit's greatest
-    pseudo_counts: Array
-    shares: Array  # the best for these components
-    value: float  # the log likelihood
-
-
-def _score(estimates: Estimates, weights: Array, state: EmState) -> _Scored:
-    likelihood = _likelihood(estimates, state.correlation)
-    likelihoods, top = relative(log_likelihoods(state.patterns, likelihood))
-    counts = prior_counts(kinds_of(state.patterns), likelihoods, weights)
-    shares, value = best_shares(likelihoods, weights, state.shares, counts)
-    value += float(weights @ (top + likelihood.at_zero))
-    return _Scored(likelihood, likelihoods, counts, shares, value)
-
-
-def _update(
-    scored: _Scored, weights: Array, state: EmState, fit_correlation: bool, *, select: bool
-) -> EmState:
-    """The E and M steps. With `select`, patterns may lose conditions, or leave."""
-    likelihood, likelihoods, counts, shares, _ = scored
-    estimates, patterns, kinds = likelihood.estimates, state.patterns, kinds_of(state.patterns)
-    assigned = responsibilities(likelihoods, shares, patterns) * weights
-
-    # Scattered effects know the noise only by its factors, so they do not inform it.
-    noise = (
-        NoiseMoments(estimates, assigned[kinds != "scattered"].sum(axis=0))
-        if fit_correlation
-        else None
-    )
-    usual = estimates.inverse_se.sum(axis=1) / np.maximum(estimates.seen.sum(axis=1), 1)
-    together = np.abs(np.triu(state.correlation, 1)).max() > tuning.TOGETHER_CORRELATION
-    improved, costs = list(patterns), {}
-    for number, (pattern, own) in enumerate(zip(patterns, spans(patterns), strict=True)):
-        if isinstance(pattern, Scatter):
-            improved[number] = improved_scatter(pattern, likelihood, assigned[own])
-        elif surrogate := e_step(pattern, likelihood, assigned[own], noise):
-            pattern = replace(pattern, covariance=surrogate.improved(pattern.covariance))
-            inflation = (assigned[own] @ weights).sum() / assigned[own].sum()
-            if select:
-                pattern, surrogate = pruned(pattern, surrogate, inflation, usual, together)
-            improved[number] = pattern
-            costs[number] = surrogate.edf(pattern.covariance), inflation
-    kept = (shares * weights.sum() > tuning.LEAST_UNITS) | (kinds == "null")
-    for pattern, own in zip(patterns, spans(patterns), strict=True):
-        kept[own.start + shares[own].argmax()] |= isinstance(pattern, Scatter)
-    if select:
-        for number in costs:
-            kept[spans(patterns)[number]] &= len(improved[number].support) > 1
-        for number in _superfluous(likelihoods, weights, shares, counts, patterns, costs):
-            kept[spans(patterns)[number]] = False
-    own_scales = zip(improved, spans(patterns), strict=True)
-    return EmState(
-        tuple(replace(p, scales=p.scales[kept[own]]) for p, own in own_scales if kept[own].any()),
-        shares[kept] / shares[kept].sum(),
-        noise.correlation() if noise else state.correlation,
-        sum(edf for edf, _ in costs.values()),
-    )
-
-
-def _superfluous(
-    likelihoods: Array,
-    weights: Array,
-    shares: Array,
-    counts: Array,
-    patterns: Patterns,
-    costs: dict[int, tuple[float, float]],
-) -> list[int]:
-    """The learnt patterns that do not pay for their parameters, as in AIC, the worst first."""
-    kinds, places = kinds_of(patterns), spans(patterns)
-    # Exactly equal effects are no substitute: they would deny the differences of nearly equal ones.
-    shares, whole = best_shares(likelihoods, weights, shares * (kinds != "equal"), counts)
-    found: list[int] = []
-    doubtful = list(costs)
-    while doubtful:
-        trials = {}
-        for number in doubtful:
-            rest, (edf, inflation) = shares.copy(), costs[number]
-            rest[places[number]] = 0
-            rest, value = best_shares(likelihoods, weights, rest, counts)
-            if (margin := (whole - value) / inflation / (edf + 0.5)) < 1:
-                trials[number] = margin, rest, value
-        doubtful = sorted(trials, key=lambda number: trials[number][0])
-        if doubtful:
-            found.append(doubtful.pop(0))
-            _, shares, whole = trials[found[-1]]
-    return found
+    def _superfluous(self, costs: list[tuple[slice, float, float]]) -> Iterator[slice]:
+        """The learnt patterns that do not pay for their parameters, as in AIC, the worst first."""
+        # Exactly equal effects are no substitute: they deny the differences of nearly equal ones.
+        shares, whole = self._best_shares(self.shares * (self.kinds != "equal"))
+        while costs:
+            trials = []
+            for own, edf, inflation in costs:
+                rest = shares.copy()
+                rest[own] = 0
+                rest, value = self._best_shares(rest)
+                if (margin := (whole - value) / inflation / (edf + 0.5)) < 1:
+                    trials.append((margin, rest, value, (own, edf, inflation)))
+            trials.sort(key=lambda trial: trial[0])
+            costs = [trial[-1] for trial in trials[1:]]
+            if trials:
+                _, shares, whole, (own, _, _) = trials[0]
+                yield own
 
 
 def relative(log_likelihoods: Array) -> tuple[Array, Array]:
@@ -243,7 +183,7 @@ def responsibilities(likelihoods: Array, shares: Array, patterns: Patterns) -> A
     assigned /= assigned.sum(axis=0)
     assigned *= assigned >= tuning.NEGLIGIBLE * np.minimum(shares[:, None], 1 / len(shares))
     assigned /= assigned.sum(axis=0)
-    for pattern, own in zip(patterns, spans(patterns), strict=True):
+    for pattern, own in components(patterns):
         if pattern.kind not in ("single", "equal"):  # theirs cost less than thinning would
             assigned[own] = _thinned(assigned[own])
     return assigned

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import special
 
+from cfmodel._base.progress import progress
 from cfmodel._base.units import Array
 from cfmodel._conditions.fitting import em, starts
-from cfmodel._conditions.fitting.correlation import noise_factors
-from cfmodel._conditions.fitting.pattern_steps import e_step, improved_scatter
+from cfmodel._conditions.fitting.pattern_steps import e_step, m_step
 from cfmodel._conditions.fitting.regressions import (
     FittedWeights,
     UnitSample,
@@ -22,12 +21,9 @@ from cfmodel._conditions.fitting.regressions import (
     centre_step,
     constant_weights,
 )
-from cfmodel._conditions.likelihood import UnitLikelihood
-from cfmodel._conditions.patterns import Pattern, Patterns, kinds_of, log_likelihoods, spans
+from cfmodel._conditions.patterns import Pattern, Patterns, components, kinds_of, log_likelihoods
 from cfmodel._conditions.posterior import JointPosterior
-from cfmodel._conditions.predictors import Centres, Covariates, WeightModel
-from cfmodel._conditions.prior import JointPrior
-from cfmodel._conditions.scatter import Scatter
+from cfmodel._conditions.prior import Centres, Covariates, JointPrior, WeightModel
 from cfmodel._regression.penalty import RidgePenalty
 from cfmodel._tuning import conditions as tuning
 
@@ -44,46 +40,34 @@ class LearntPrior:
     centres: VectorRegression | None = None
 
 
-def fit_with_null(
-    sample: UnitSample, null: float, correlation: Array | None, advance: Callable[[], None]
-) -> LearntPrior:
-    estimates, typical = sample.estimates.less(null), sample.typical
-    grid = starts.scale_grid(estimates, typical)
-    state = em.learn(estimates, sample.weights, typical, grid, correlation, advance)
-    patterns, correlation = _completed(state.patterns, typical, grid), state.correlation
-    factors = noise_factors(correlation)
-    logs = log_likelihoods(patterns, UnitLikelihood.of(estimates, correlation, factors))
-    leaves, offsets, weights = _leaf_weights(sample, patterns, logs, None)
+def fit_with_null(sample: UnitSample, null: float) -> LearntPrior:
+    sample, typical = replace(sample, estimates=sample.estimates.less(null)), sample.typical
+    grid = starts.ScaleGrid.of(sample.estimates, typical)
+    state, converged = em.learn(sample, grid)
+    patterns, correlation = grid.completed(state.patterns, wider=True), state.correlation
+    likelihood = em.rough_likelihood(sample.estimates, correlation)
+    likelihoods = em.relative(log_likelihoods(patterns, likelihood))[0]
+    leaves, offsets, weights = _leaf_weights(sample, patterns, likelihoods, None)
     parts = patterns, weights.model, leaves, offsets, correlation, typical, null
-    prior = JointPrior(*parts, factors=factors)
-    refit = partial(_refitted, sample, prior, weights, logs)
-    return LearntPrior(prior, weights, state.edf, state.converged and weights.converged, refit)
+    prior = JointPrior(*parts, factors=likelihood.factors)
 
+    def refit(kept: Array) -> JointPrior:
+        """One round, in which the patterns and the weights each take the other's old value."""
+        own, likelihoods_kept = sample.take(kept), likelihoods[:, kept]
+        likelihood = em.rough_likelihood(own.estimates, correlation)
+        shares = np.exp(prior.log_weights(own.covariates)).mean(axis=1)
+        assigned = em.responsibilities(likelihoods_kept, shares, patterns) * own.weights
+        moved = tuple(m_step(each, likelihood, assigned[at])[0] for each, at in prior.components)
+        _, offsets, again = _leaf_weights(own, moved, likelihoods_kept, weights)
+        return replace(prior, patterns=moved, weights=again.model, offsets=offsets)
 
-def _refitted(
-    sample: UnitSample, prior: JointPrior, weights: FittedWeights, logs: Array, kept: Array
-) -> JointPrior:
-    """One round on these units. The patterns and the weights each take the other's old value."""
-    sample, logs, patterns = sample.take(kept), logs[:, kept], []
-    likelihood = prior.likelihood(sample.estimates.less(prior.origin))
-    shares = np.exp(prior.log_weights(sample.covariates)).mean(axis=1)
-    assigned = em.responsibilities(em.relative(logs)[0], shares, prior.patterns)
-    assigned *= sample.weights
-    for pattern, own in prior.components:
-        if isinstance(pattern, Scatter):
-            pattern = improved_scatter(pattern, likelihood, assigned[own])
-        elif surrogate := e_step(pattern, likelihood, assigned[own]):
-            pattern = replace(pattern, covariance=surrogate.improved(pattern.covariance))
-        patterns.append(pattern)
-    _, offsets, weights = _leaf_weights(sample, tuple(patterns), logs, weights)
-    return replace(prior, patterns=tuple(patterns), weights=weights.model, offsets=offsets)
+    return LearntPrior(prior, weights, state.edf, converged and weights.converged, refit)
 
 
 def _leaf_weights(
-    sample: UnitSample, patterns: Patterns, logs: Array, start: FittedWeights | None
+    sample: UnitSample, patterns: Patterns, likelihoods: Array, start: FittedWeights | None
 ) -> tuple[Array, Array, FittedWeights]:
     """Each component's leaf and the log of its share of that, and the leaves' weights."""
-    likelihoods = em.relative(logs)[0]
     leaves, kinds, sizes = _leaves(patterns, sample.typical)
     counts = tuning.LEAF_UNITS * np.minimum(4 / np.maximum(sizes, 1e-300), 1) ** 1.25
     counts[0] = 0
@@ -104,21 +88,6 @@ def _first_shares(count: int) -> Array:
     return np.r_[0.9, np.full(count - 1, 0.1 / (count - 1))]
 
 
-def _completed(patterns: Patterns, typical: Array, grid: Array) -> Patterns:
-    """With the scales and the fixed patterns that learning had no use for, as new units may."""
-    learnt = []
-    for pattern in (each for each in patterns if each.kind == "learnt"):
-        wider = pattern.scales[-1] * 4.0 ** np.arange(1, 4)
-        wider = wider[wider * pattern.size(typical) < 4 * grid[-1]]
-        learnt.append(replace(pattern, scales=np.r_[pattern.scales, wider]))
-    scatters = (each for each in patterns if each.kind == "scattered")
-    return (
-        *learnt,
-        *scatters,
-        *starts.fixed_patterns(typical, np.r_[grid, grid[-1] * tuning.SPARE_SCALES]),
-    )
-
-
 def _leaves(patterns: Patterns, typical: Array) -> tuple[Array, Array, Array]:
     """Each component's leaf, and each leaf's kind and size. Single conditions share theirs."""
     leaves, kinds, sizes = [0], [-1], [0.0]
@@ -135,7 +104,7 @@ def _single_shares(
     patterns: Patterns, likelihoods: Array, weights: Array, leaves: Array, counts: Array
 ) -> Array:
     """Each component's share of its leaf, by EM with one pseudo-observation of each condition."""
-    singles = [own for p, own in zip(patterns, spans(patterns), strict=True) if p.kind == "single"]
+    singles = [own for pattern, own in components(patterns) if pattern.kind == "single"]
     rows, within = slice(singles[0].start, singles[-1].stop), np.ones(len(leaves))
     within[rows], shares = 1 / len(singles), _first_shares(len(counts))
     for _ in range(40):
@@ -158,18 +127,17 @@ class _OnePattern:
     edf: float = 0.0
 
 
-def fit_without_null(
-    sample: UnitSample, centre: float | None, correlation: Array, advance: Callable[[], None]
-) -> LearntPrior:
+def fit_without_null(sample: UnitSample, centre: float | None) -> LearntPrior:
     """A given `centre` serves every condition."""
-    state, most = _from_medians(sample, centre, correlation), tuning.MOST_CENTRE_ROUNDS
+    state, most = _from_medians(sample, centre), tuning.MOST_CENTRE_ROUNDS
     last, least_gain = -np.inf, max(tuning.CENTRE_TOLERANCE * sample.estimates.seen.sum(), 0.02)
-    for number in range(most):
-        state, value = _round(sample, state, tune=number < most // 2)
-        advance()
-        if converged := number > 2 and abs(value - last) < least_gain:
-            break
-        last = value
+    with progress(most, "Learning patterns") as advance:
+        for number in range(most):
+            state, value = _round(sample, state, tune=number < most // 2)
+            advance()
+            if converged := number > 2 and abs(value - last) < least_gain:
+                break
+            last = value
     prior, weights = _scale_weights(sample, state, None)
 
     def refit(kept: Array) -> JointPrior:
@@ -182,7 +150,7 @@ def fit_without_null(
     return LearntPrior(prior, weights, state.edf, converged, refit, state.centres)
 
 
-def _from_medians(sample: UnitSample, centre: float | None, correlation: Array) -> _OnePattern:
+def _from_medians(sample: UnitSample, centre: float | None) -> _OnePattern:
     """A wild estimate cannot move them."""
     estimates, size = sample.estimates, len(sample.typical)
     y = np.where(estimates.seen, estimates.y, np.nan)
@@ -200,6 +168,7 @@ def _from_medians(sample: UnitSample, centre: float | None, correlation: Array) 
         centres = Centres(coefficients, np.zeros((coefficients.size,) * 2))
     # Component 0 is the null, which has no weight here.
     leaves, offsets = np.r_[0, np.arange(len(scales))], np.r_[-np.inf, np.zeros(len(scales))]
+    correlation = np.eye(size) if sample.correlation is None else sample.correlation
     parts = (pattern,), _constant(pattern, shares, sample), leaves, offsets, correlation
     prior = JointPrior(*parts, sample.typical, centre or 0.0, centres)
     return _OnePattern(prior, shares, counts, penalty)
@@ -226,7 +195,7 @@ def _round(sample: UnitSample, state: _OnePattern, *, tune: bool) -> tuple[_OneP
         some = sample.covariates.take(slice(None, None, 1 + len(sample) // _AVERAGED_UNITS))
         error = surrogate.precision @ centres.covariances(some).mean(axis=2) @ surrogate.precision
         surrogate = replace(surrogate, score_products=surrogate.score_products + error)
-    pattern = replace(pattern, covariance=surrogate.improved(pattern.covariance, spare=1))
+    pattern = surrogate.updated(pattern, spare=1)
     likelihoods = assigned / state.shares[:, None]
     shares = em.best_shares(likelihoods, sample.weights, state.shares, state.pseudo_counts, 20)[0]
     prior = replace(prior, patterns=(pattern,), weights=_constant(pattern, shares, sample))
@@ -240,9 +209,7 @@ def _scale_weights(
     likelihood = prior.likelihood(sample.estimates.less(prior.centre(sample.covariates)))
     likelihoods = em.relative(prior.only_pattern.log_likelihoods(likelihood))[0]
     if prior.centres:  # the groups act on those alone
-        features = replace(sample.features, groups=())
-        sample = replace(
-            sample, covariates=Covariates(sample.covariates.features), features=features
-        )
+        sample = replace(sample, features=replace(sample.features, groups=()))
+        sample = replace(sample, covariates=Covariates(sample.covariates.features))
     weights = WeightLikelihood(sample, likelihoods, state.pseudo_counts).fit(prior.weights, penalty)
     return replace(prior, weights=weights.model), weights

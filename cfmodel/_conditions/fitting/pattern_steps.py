@@ -42,25 +42,20 @@ class Surrogate:
         return cls(scales, counts, precision, total @ (means[used] / counts[:, None, None]) @ total)
 
     def within(self, kept: Array) -> Surrogate:
-        precision, score_products = (
-            each[:, kept[:, None], kept] for each in (self.precision, self.score_products)
-        )
-        return replace(self, precision=precision, score_products=score_products)
+        own = np.s_[:, kept[:, None], kept]
+        return replace(self, precision=self.precision[own], score_products=self.score_products[own])
 
-    def improved(self, covariance: Array, spare: float = 0.0) -> Array:
+    def updated(self, pattern: Pattern, spare: float = 0.0) -> Pattern:
         """EM under an inverse Wishart prior, worth one unit for each condition.
 
         The prior's scale is the diagonal that suits the pattern best, so it is free of units. It
         evens out the small eigenvalues, and keeps them off zero. `spare` units do so for all.
         """
-        size, count = len(covariance), self.counts.sum()
+        size, count = len(pattern.support), self.counts.sum()
         # In the pattern's own units, where a plain inverse is accurate.
-        unit = np.outer(sds := np.sqrt(covariance.diagonal()), sds)
-        own, precision, products = (
-            covariance / unit,
-            self.precision * unit,
-            self.score_products * unit,
-        )
+        unit = np.outer(sds := np.sqrt(pattern.covariance.diagonal()), sds)
+        own = pattern.covariance / unit
+        precision, products = self.precision * unit, self.score_products * unit
         for _ in range(tuning.PATTERN_STEPS):
             prior = invert_symmetric(own)
             posterior = np.linalg.inv(prior / self.scales[:, None, None] + precision)
@@ -69,7 +64,7 @@ class Surrogate:
             own = (total + total.T) / (2 * (max(count - spare, count / 2) + size))
         covariance = own * unit
         shortfall = _LEAST_OWN_VARIANCE * covariance.diagonal() - 1 / inverse(covariance).diagonal()
-        return covariance + np.diag(np.maximum(shortfall, 0))
+        return replace(pattern, covariance=covariance + np.diag(np.maximum(shortfall, 0)))
 
     def log_likelihoods(self, covariance: Array, supports: Array) -> Array:
         """With the pattern exactly zero outside each row of `supports`."""
@@ -81,7 +76,7 @@ class Surrogate:
         fit = (inverse(total) * self.score_products[:, rows, columns]).sum(axis=(2, 3))
         return 0.5 * self.counts @ (fit - log_det)
 
-    def _kept(self, covariance: Array) -> Array:
+    def _shrinkage(self, covariance: Array) -> Array:
         """For each scale, the share of an estimate that is kept along each of its axes."""
         root = np.linalg.cholesky(covariance)
         values = np.linalg.eigvalsh(root.T @ self.precision @ root).clip(0) * self.scales[:, None]
@@ -89,12 +84,12 @@ class Surrogate:
 
     def rank(self, covariance: Array) -> float:
         """How many of the pattern's axes show in the data."""
-        return float(self.counts @ self._kept(covariance).sum(axis=1) / self.counts.sum())
+        return float(self.counts @ self._shrinkage(covariance).sum(axis=1) / self.counts.sum())
 
     def edf(self, covariance: Array) -> float:
         """How many of the covariance's numbers the data decide, and not its prior."""
-        kept = self._kept(covariance)
-        information = (kept.T * self.counts) @ kept
+        shrinkage = self._shrinkage(covariance)
+        information = (shrinkage.T * self.counts) @ shrinkage
         return float(np.triu(information / (information + len(covariance))).sum())
 
 
@@ -118,6 +113,20 @@ def e_step(
     return Surrogate.of(pattern, weights.sum(axis=1), means, covariances) if learnt else None
 
 
+def m_step(
+    pattern: Pattern | Scatter,
+    likelihood: UnitLikelihood,
+    weights: Array,
+    noise: NoiseMoments | None = None,
+) -> tuple[Pattern | Scatter, Surrogate | None]:
+    """The pattern after one step of EM. Scattered effects do not inform the `noise`."""
+    if isinstance(pattern, Scatter):
+        return _updated_scatter(pattern, likelihood, weights), None
+    if surrogate := e_step(pattern, likelihood, weights, noise):
+        pattern = surrogate.updated(pattern)
+    return pattern, surrogate
+
+
 def pruned(
     pattern: Pattern, surrogate: Surrogate, inflation: float, inverse_se: Array, together: bool
 ) -> tuple[Pattern, Surrogate]:
@@ -128,8 +137,8 @@ def pruned(
     """
     while (size := len(pattern.support)) > 1:
         # A condition has a loading on each axis and a variance, and its units were chosen to fit.
-        freedom = min(size, 2 * (surrogate.rank(pattern.covariance) + 1))
-        limit = inflation * special.chdtri(freedom, tuning.FALSE_SUPPORT) / 2
+        df = min(size, 2 * (surrogate.rank(pattern.covariance) + 1))
+        limit = inflation * special.chdtri(df, tuning.FALSE_SUPPORT) / 2
         values, every = partial(surrogate.log_likelihoods, pattern.covariance), np.arange(size)
         least = values(every[None])[0] - limit
         without = values(every[:-1] + (every[:-1] >= every[:, None]))  # each condition in turn
@@ -140,47 +149,44 @@ def pruned(
             order = np.argsort(pattern.covariance.diagonal() * inverse_se[pattern.support] ** 2)
             counts = range(min(size - 1, tuning.MOST_TOGETHER), 1, -1) if together else ()
             trials = (np.sort(order[count:]) for count in counts)
-            if (
-                found := next((own for own in trials if values(own[None])[0] > least), None)
-            ) is None:
-                break
-            kept = found
+            kept = next((own for own in trials if values(own[None])[0] > least), every)
+        if len(kept) == size:
+            break
         covariance, surrogate = pattern.covariance[np.ix_(kept, kept)], surrogate.within(kept)
         pattern = replace(pattern, support=pattern.support[kept], covariance=covariance)
     return pattern, surrogate
 
 
-def improved_scatter(scatter: Scatter, likelihood: UnitLikelihood, weights: Array) -> Scatter:
-    """Each condition's chance and size are drawn toward the others'."""
-    count, on, first, second = sums = np.zeros((4, len(scatter.chances)))
+def _updated_scatter(scatter: Scatter, likelihood: UnitLikelihood, weights: Array) -> Scatter:
+    """Each condition's chance and size are shrunk toward the others'."""
+    count, slab, first, second = sums = np.zeros((4, len(scatter.chances)))
     for part in scatter.posteriors(likelihood, weights):
         seen = likelihood.estimates.seen[:, part.units]
         count += seen @ part.weights.sum(axis=0)
         by_node = np.einsum("mrkn,rn->mrk", part.moments, seen * 1.0)
         sums[1:] += (by_node / scatter.nodes[:, 0] ** np.arange(3)[:, None, None]).sum(axis=2)
     prior = tuning.SCATTER_PRIOR_UNITS
-    usual = (on.mean() + prior / 2) / (count.mean() + prior)
-    chances = _pooled((on + usual) / (count + 1), usual * (1 - usual) / (count + 1), usual)
-    if not scatter.alike:
-        spreads = np.sqrt((second + scatter.spreads**2) / (on + 1))
-        return replace(scatter, chances=chances, spreads=_pooled_sizes(spreads, on, scatter.usual))
-    loadings = _pooled_sizes((first + scatter.loadings) / (on + 1), on, scatter.usual)
-    squares = loadings**2
-    misses = (second - 2 * loadings * first + squares * on) @ (1 / squares)
-    ratio = (misses + prior * tuning.USUAL_SPREAD**2) / (on.sum() + prior)
+    mean = (slab.mean() + prior / 2) / (count.mean() + prior)
+    chances = _pooled((slab + mean) / (count + 1), mean * (1 - mean) / (count + 1), mean)
+    if scatter.signs == 1:
+        sds = np.sqrt((second + scatter.sds**2) / (slab + 1))
+        return replace(scatter, chances=chances, sds=_pooled_sizes(sds, slab, scatter.base_sizes))
+    means = _pooled_sizes((first + scatter.means) / (slab + 1), slab, scatter.base_sizes)
+    residual_squares = (second - 2 * means * first + means**2 * slab) @ means**-2
+    ratio = (residual_squares + prior * tuning.USUAL_SPREAD**2) / (slab.sum() + prior)
     ratio = max(ratio, least := tuning.LEAST_SPREAD**2)
-    spreads, ties = np.sqrt(ratio * squares), float(tuning.TIE_ODDS * (least / ratio) ** 2)
-    return replace(scatter, chances=chances, loadings=loadings, spreads=spreads, tie_odds=ties)
+    sds, ties = np.sqrt(ratio) * np.abs(means), float(tuning.TIE_ODDS * (least / ratio) ** 2)
+    return replace(scatter, chances=chances, means=means, sds=sds, tie_odds=ties)
 
 
 def _pooled(values: Array, variances: Array, centre: float) -> Array:
-    """Drawn toward `centre`, wholly so if they differ by no more than their errors."""
+    """Shrunk toward `centre`, wholly so if they differ by no more than their errors."""
     between = max(np.mean(np.square(values - centre) - variances), 0)
     return centre + (values - centre) * between / (between + variances)
 
 
-def _pooled_sizes(sizes: Array, counts: Array, usual: Array) -> Array:
-    """Pooled as multiples of the usual ones. A sign is kept."""
-    logs = np.log(np.abs(sizes) / usual + 1e-12)
+def _pooled_sizes(sizes: Array, counts: Array, base: Array) -> Array:
+    """Pooled as multiples of the `base` ones. A sign is kept."""
+    logs = np.log(np.abs(sizes) / base + 1e-12)
     logs = _pooled(logs, 0.5 / (counts + 1), float(np.average(logs, weights=counts + 1)))
-    return np.copysign(usual * np.exp(logs), sizes)
+    return np.copysign(base * np.exp(logs), sizes)

@@ -11,7 +11,7 @@ from scipy import sparse
 from cfmodel._base.units import Array
 from cfmodel._conditions.likelihood import Estimates
 from cfmodel._conditions.posterior import JointPosterior
-from cfmodel._conditions.predictors import GROUPED, Centres, Covariates, GroupEffects, WeightModel
+from cfmodel._conditions.prior import GROUPED, Centres, Covariates, GroupEffects, WeightModel
 from cfmodel._prior.weights import Weights
 from cfmodel._regression.features import Features
 from cfmodel._regression.laplace import Laplace
@@ -34,13 +34,14 @@ class UnitSample:
     weights: Array  # (n,), how many units each stands for
     features: Features
     typical: Array  # each condition's standard error
+    correlation: Array | None = None  # of the noise, if it was given
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def take(self, units: Array) -> UnitSample:
         parts = self.estimates.take(units), self.covariates.take(units), self.weights[units]
-        return UnitSample(*parts, self.features, self.typical)
+        return UnitSample(*parts, self.features, self.typical, self.correlation)
 
 
 class VectorRegression(NamedTuple):
@@ -68,9 +69,8 @@ class VectorRegression(NamedTuple):
         starts = features.level_starts
         totals = np.add.reduceat(prior.reshape(-1, starts[-1]), starts[:-1], axis=1)
         fitted = np.sort(sample.covariates.fingerprints)
-        return GroupEffects(
-            values.reshape(-1, starts[-1]), self.error, totals / np.diff(starts), fitted
-        )
+        new_level = totals / np.diff(starts)
+        return GroupEffects(values.reshape(-1, starts[-1]), self.error, new_level, fitted)
 
 
 def _penalty(
@@ -172,9 +172,11 @@ class WeightLikelihood:
 
     def fit(self, model: WeightModel, penalty: RidgePenalty | None = None) -> FittedWeights:
         """Gauss-Newton steps. Unless a `penalty` is given, each step also tunes one."""
-        sample, fixed, tunings = self.sample, len(model.intercepts), 0
+        sample, fixed = self.sample, len(model.intercepts)
+        tunings, tolerance = 0, tuning.REFITTING_TOLERANCE
         if penalty is None:
-            penalty, tunings = self._first_penalty(model), tuning.MOST_TUNINGS
+            tunings, tolerance = tuning.MOST_TUNINGS, tuning.WEIGHTS_TOLERANCE
+            penalty = self._first_penalty(model)
         if sample.features.groups and not model.groups:
             zeros = np.zeros(len(GROUPED) * sample.features.level_count)
             no_error_yet = VectorRegression(penalty, Laplace(np.eye(0), np.eye(0)))
@@ -184,9 +186,8 @@ class WeightLikelihood:
             at, (gradient, information) = model.coefficients, self.derivatives(model, *state)
             # A weight that is heading for zero has next to no information, and must not leap.
             damping = np.r_[np.abs(gradient[:fixed]) + 1e-3, np.zeros(model.slopes.size)]
-            found = VectorRegression(
-                penalty, penalty.error(information := information.plus(damping))
-            )
+            information = information.plus(damping)
+            found = VectorRegression(penalty, penalty.error(information))
             step, gain = found.error.solve(gradient - penalty @ at), 0.0
             before = value - at @ (penalty @ at) / 2
             for _ in range(tuning.MOST_HALVINGS):
@@ -198,15 +199,17 @@ class WeightLikelihood:
             if number < tunings:  # as if the checked point were the optimum
                 at = model.coefficients
                 penalty = penalty.tuned(information, information @ at + penalty @ at, once=True)
-            calm = np.allclose(penalty.sds, found.penalty.sds, rtol=0.1)
-            if converged := calm and gain < max(tuning.WEIGHTS_TOLERANCE * len(sample), 0.01):
+            stable = np.allclose(penalty.sds, found.penalty.sds, rtol=0.1)
+            if converged := stable and gain < max(tolerance * len(sample), 0.01):
                 break
-        cov, (scores, grouped) = found.error.cov, model.scores(*state, sample.covariates)
+        cov = found.error.cov
         if sample.weights.max() > 1:  # a unit that stands for many does not inform as they would
+            scores = model.scores(*state, sample.covariates)[0]
             excess = scores.dense * (sample.weights**2 - sample.weights)
             cov = cov + cov @ excess @ scores.dense.T @ cov
         if model.groups and (levels := sample.covariates.levels):
             groups = found.groups(sample, model.groups.values)
+            grouped = model.scores(*state, sample.covariates)[1]
             assert groups
             influence = np.einsum("rsn,sn->rn", groups.covariances(levels), grouped)
             order = np.argsort(sample.covariates.fingerprints)

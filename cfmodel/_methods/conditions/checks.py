@@ -13,7 +13,7 @@ from cfmodel._conditions.algebra import tiles
 from cfmodel._conditions.fitting.fit import LearntPrior
 from cfmodel._conditions.fitting.regressions import UnitSample
 from cfmodel._conditions.likelihood import Estimates
-from cfmodel._conditions.posterior import JointPosterior
+from cfmodel._conditions.posterior import TILE_NUMBERS, JointPosterior
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._formula.text import describe_twins, find_twins, fold
 from cfmodel._tables import Table
@@ -69,10 +69,8 @@ def _split_units(key: UnitKey) -> tuple[object, object] | None:
     return tuple(key.labels[readings == split[0]].tolist()[:2])
 
 
-def of_fit(
-    sample: UnitSample, learnt: LearntPrior, across: Across, independent: bool, warn: Findings
-) -> None:
-    """`independent` says that the noise was taken to be so, and not stated."""
+def of_fit(sample: UnitSample, learnt: LearntPrior, across: Across, warn: Findings) -> None:
+    independent = sample.correlation is None and not learnt.prior.has_null  # taken so, not stated
     residuals = sample.estimates.less(learnt.prior.centre(sample.covariates))
     edf = learnt.centres.penalty.edf(learnt.centres.error) if learnt.centres else 0.0
     if len(places := _overstated(residuals, edf / len(across.labels))):
@@ -111,8 +109,8 @@ def of_fit(
 
 def _overstated(residuals: Estimates, edf: float) -> Array:
     """The conditions that vary less than their noise alone would. Each centre used `edf`."""
-    squares, freedom = np.square(residuals.z).sum(axis=1), residuals.seen.sum(axis=1) - edf
-    chance = np.where(freedom >= 10, special.chdtr(freedom.clip(1), squares / _SLACK), 1)
+    squares, df = np.square(residuals.z).sum(axis=1), residuals.seen.sum(axis=1) - edf
+    chance = np.where(df >= 10, special.chdtr(df.clip(1), squares / _SLACK), 1)
     return np.flatnonzero(chance * len(chance) < _FALSE_ALARM)
 
 
@@ -165,12 +163,11 @@ def _borrowed_calls(sample: UnitSample, prior: JointPrior) -> dict[int, int]:
     order = np.argsort(-np.square(z).sum(axis=0))
     order = order[sample.weights[order].cumsum() <= real]
     chosen, lfsr = order[:: (step := 1 + len(order) // _EXAMINED)], []
-    for tile in tiles(len(chosen), len(z), 1_000_000):
+    for tile in tiles(len(chosen), len(z), TILE_NUMBERS):
         some = sample.take(chosen[tile])
         conditions, units = suspects.repeat(len(some)), np.tile(np.arange(len(some)), len(suspects))
-        effects = JointPosterior(prior, some.estimates, some.covariates).marginals(
-            conditions, units
-        )
+        posterior = JointPosterior(prior, some.estimates, some.covariates)
+        effects = posterior.marginals(conditions, units)
         lfsr.append(np.minimum(*effects.tails(np.full(len(units), prior.origin))))
     found = {}
     by_condition = np.hstack([each.reshape(len(suspects), -1) for each in lfsr])

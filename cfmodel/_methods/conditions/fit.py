@@ -1,219 +1,235 @@
-"""Fit a long table.
-
-Each condition's rows take the first steps of a plain fit: their variances are moderated, and they
-are screened and checked. One prior is then learnt from a sample of whole units.
-"""
+"""The default method with across=: learn one prior from a sample of units, and report on it."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
+from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cfmodel._base.across import Across
-from cfmodel._base.findings import Findings
+from cfmodel._base.deferred import Deferred
 from cfmodel._base.options import number
 from cfmodel._base.progress import progress
-from cfmodel._base.report import Report
+from cfmodel._base.report import Effect, Report
 from cfmodel._base.units import Array, Term, Units
+from cfmodel._conditions.algebra import tiles
 from cfmodel._conditions.fitting.fit import LearntPrior, fit_with_null, fit_without_null
 from cfmodel._conditions.fitting.regressions import UnitSample
 from cfmodel._conditions.loadings import JointPriorError
-from cfmodel._families import in_force
-from cfmodel._families.gaussian import FAMILY as GAUSSIAN
-from cfmodel._methods import get_estimator
-from cfmodel._methods.checks import on_rows
-from cfmodel._methods.checks.values import rows_have
-from cfmodel._methods.conditions import checks, noise
-from cfmodel._methods.conditions.report import describe
+from cfmodel._conditions.posterior import TILE_NUMBERS, JointPosterior
+from cfmodel._conditions.prior import PARTS, JointPrior
+from cfmodel._methods.conditions import checks
+from cfmodel._methods.conditions.noise import estimates_of
 from cfmodel._methods.conditions.rule import ConditionsRule, covariates_of
-from cfmodel._methods.conditions.sampling import Drawn, Held, draw
-from cfmodel._methods.fit import Fit, read_moderated
-from cfmodel._methods.moderation import ModerationStep, moderate
-from cfmodel._regression.build import build_features
-from cfmodel._regression.features import Features
-from cfmodel._tables import Table
-from cfmodel._tables.screen import Screen
+from cfmodel._methods.conditions.training import UnitTraining
 from cfmodel._tables.threads import one_blas_thread
-from cfmodel._tables.training import prepare_training
 from cfmodel._tuning import conditions as tuning
-from cfmodel.errors import FormulaError, OptionError
+from cfmodel.errors import OptionError
 
-_OPTIONS = ("null", "center", "correlation", "moderated")
-_MOST_FEATURES = 150
+_FOLDS = 5
 _FEW_NULLS = 0.2
-_FAR_RESPONSE = (
-    "a response far beyond all the others. It keeps its size, and it bears on its unit's other "
-    "rows, so check it for errors."
-)
+_LEAST_EIGENVALUE = 1e-8
 
 
-@one_blas_thread()
-def fit_conditions(table: Table, method: str, seed: int, options: dict[str, Any]) -> Fit:
-    return fit_sample(table, method, seed, options, evenly=False)[0]
-
-
-def fit_sample(
-    table: Table, method: str, seed: int, options: dict[str, Any], *, evenly: bool
-) -> tuple[Fit, Units]:
-    """Also the units that it was learnt from. Unless `evenly`, they favour the strong ones."""
-    design, across, warn = table.design, table.design.across, Findings()
-    assert across
-    null, centre, correlation, moderated = _settings(table, across, method, options)
-    # A unit that stood for many would overstate what is known of its group.
-    evenly = evenly or any(term.kind == "groups" for term in design.terms)
-    drawn, gaps = draw(table, None if evenly else null, seed, warn)
-    checks.of_labels(table, across, drawn.uniform.extra["noises"] < np.inf, warn)
-    steps, screens = _each_condition(table, drawn.uniform, null, moderated, seed, warn)
-    prepare = noise.RowPreparation(tuple(step.moderation for step in steps))
-    features, usual = _features(design.terms, drawn, screens, seed, warn)
-    units = prepare(drawn.units.take(usual))
-    typical = noise.typical_errors(units, across)
-    estimates = noise.estimates_of(units, typical, null, tuning.T_MATCHING)
-    covariates = covariates_of(features, units)
-    sample = UnitSample(estimates, covariates, drawn.weights[usual], features, typical)
-
-    learnt = _learn(sample, null, centre, correlation)
-    rule = _rule(across, sample, learnt)
-    source = "given" if correlation is not None else "none" if null is None else "estimated"
-    checks.of_fit(sample, learnt, across, source == "none", warn)
-    report = describe(rule, learnt, sample, design.terms, drawn.count, source, units)
-    report = replace(report, converged=report.converged and all(s.converged for s in steps))
-    advice = [f"In {across.named([r])}: {text}" for r, s in enumerate(steps) for text in s.advice]
-    if source == "estimated" and rule.shares[0] < _FEW_NULLS and across.labels[1:]:
-        advice.append(
-            "Few units look null, so the data can hardly tell correlated noise from small shared "
-            "effects. Give correlation= if the design says what it is: 0 for separate samples."
-        )
-    # A unit's rows are answered together, so none goes around the rule. The prior's widest scales
-    # reach the estimates that lie far out.
-    screen = Screen(0.0, 0.0, 1.0, np.inf, np.zeros(design.width), np.full(design.width, np.inf))
-    parts = screen, drawn.census, rule, report, tuple(warn), tuple(advice)
-    has_df, prepare = design.df is not None, replace(prepare, gaps=gaps)
-    return Fit("gaussian", method, seed, *parts, has_df=has_df, moderation=prepare), units
-
-
-def _settings(
-    table: Table, across: Across, method: str, options: dict[str, Any]
-) -> tuple[float | None, float | None, Array | None, bool]:
-    if method != "anchored":
-        raise OptionError(f"across= needs the default method, not {method!r}. Leave method= out.")
-    listed = ", ".join([*_OPTIONS, "seed"])
-    if options.get("sides", "equal") != "equal":
+def fit(
+    training: UnitTraining,
+    *,
+    null: float | None = None,
+    center: float | None = None,
+    correlation: Any = None,
+    sides: str = "equal",
+) -> tuple[ConditionsRule, Report]:
+    if sides != "equal":
         raise OptionError("With across=, effects are as likely on each side. Leave sides= out.")
-    for name in (name for name in options if name not in (*_OPTIONS, "sides")):
-        raise OptionError(f"A fit with across= has no option {name!r}. Its options are {listed}.")
-    if "offset" in table.design.row_values:
-        raise FormulaError(
-            "A fit with across= cannot take offset(). Subtract it from the response."
-        )
-    if isinstance(options.get("null"), str):
-        raise OptionError(
-            f"With across=, null= is one number. Subtract {options['null']} from the response, and "
-            "give null=0."
-        )
-    null, centre = (
-        None if options.get(name) is None else number(name, options[name])
-        for name in ("null", "center")
-    )
-    if null is not None and centre is not None:
+    if null is not None and center is not None:
         raise OptionError("null= fixes the prior's centre already. Leave center= out.")
-    given = options.get("correlation")
-    correlation = None if given is None else noise.given_correlation(given, across)
-    return null, centre, correlation, read_moderated(GAUSSIAN, table, options)
+    null = None if null is None else number("null", null)
+    centre = None if center is None else number("center", center)
+    across, units, features, typical = training[:4]
+    given = None if correlation is None else _given_correlation(correlation, across)
+    estimates = estimates_of(units, typical, null, tuning.T_MATCHING)
+    covariates = covariates_of(features, units)
+    sample = UnitSample(estimates, covariates, training.weights, features, typical, given)
+    learnt = fit_without_null(sample, centre) if null is None else fit_with_null(sample, null)
+    checks.of_fit(sample, learnt, across, training.warn)
 
-
-def _each_condition(
-    table: Table, units: Units, null: float | None, moderated: bool, seed: int, warn: Findings
-) -> tuple[list[ModerationStep], list[Screen]]:
-    design, across, steps, screens = table.design, table.design.across, [], []
-    assert across
-    found: dict[str, list[tuple[int, str]]] = {}
-    for place in range(len(across.labels)):
-        rows, own = noise.one_condition(units, place), Findings()
-        step = ModerationStep()
-        if design.df is not None:
-            step = moderate(Held(rows), design.terms, seed, own, fit=not moderated)
-        source = Held(Units(rows.y, rows.noise, rows.x[:, :0]).take(rows.noise < np.inf))
-        training = prepare_training(source, GAUSSIAN, (), seed)
-        for finding in (*own, *on_rows(table, training, null)):
-            text = finding.text
-            if finding.code == "outlying_rows":
-                text = f"{rows_have(training.census.outlying)} {_FAR_RESPONSE}"
-            found.setdefault(finding.code, []).append((place, text))
-        steps.append(step)
-        screens.append(training.screen)
-    for code, ((place, text), *others) in found.items():
-        also = f" The like holds in {across.named(r for r, _ in others)}." if others else ""
-        warn(code, f"In {across.named([place])}: {text}{also}")
-    return steps, screens
-
-
-def _features(
-    terms: tuple[Term, ...], drawn: Drawn, screens: list[Screen], seed: int, warn: Findings
-) -> tuple[Features, Array]:
-    """Also which of the drawn units have usual covariates."""
-    centres, scales = np.array([(screen.centre, screen.scale) for screen in screens]).T
-
-    def most_precise_rows(units: Units) -> Units:
-        noises = np.where(units.extra["noises"] > 0, units.extra["noises"] / scales**2, np.inf)
-        at = np.arange(len(units)), noises.argmin(axis=1)
-        return Units(((units.extra["ys"] - centres) / scales)[at], noises[at], units.x)
-
-    training = prepare_training(Held(most_precise_rows(drawn.uniform)), GAUSSIAN, terms, seed, warn)
-    screen = replace(training.screen, response_limit=np.inf)
-    far = screen.routes(GAUSSIAN, most_precise_rows(drawn.units)).outlying
-    if count := int(far.sum()):
-        warn(
-            "outlying_rows",
-            f"{'1 unit has' if count == 1 else f'{count:,} units have'} a covariate far beyond all "
-            "the others, and the prior is learnt from the rest. Check for errors, or take the log "
-            "of a skewed covariate.",
-        )
-    if len(features := build_features(training)) > _MOST_FEATURES:
-        raise FormulaError(
-            f"The formula makes {len(features)} columns, and with across= the limit is "
-            f"{_MOST_FEATURES}. Use fewer terms or levels, or a smaller k in s()."
-        )
-    return features, ~far
-
-
-def _rule(across: Across, sample: UnitSample, learnt: LearntPrior) -> ConditionsRule:
-    shares = np.exp(learnt.prior.log_weights(sample.covariates)) @ sample.weights
+    shares = np.exp(learnt.prior.log_weights(covariates)) @ sample.weights
     shares /= shares.sum()
-    error = JointPriorError(learnt.weights.cov, shares * sample.estimates.seen.mean(axis=0).sum())
+    error = JointPriorError(learnt.weights.cov, shares * estimates.seen.mean(axis=0).sum())
     penalty = (learnt.centres or learnt.weights.regression).penalty
-    features = replace(sample.features, groups=penalty.groups)  # with the rates of any series
-    return ConditionsRule(across, features, learnt.prior, shares, None, error, tuning.T_MATCHING)
+    features = replace(features, groups=penalty.groups)  # with the rates of any series
+    rule = ConditionsRule(across, features, learnt.prior, shares, None, error, tuning.T_MATCHING)
+    return rule, Report(
+        *_losses(learnt, sample, units),
+        **_coefficients(rule, learnt),
+        effects=_effects(rule, learnt, training.terms),
+        converged=learnt.converged,
+        details=_details(learnt, sample, training.total),
+        null_share=np.nan if null is None else float(shares[0]),
+    )
 
 
-def _learn(
-    sample: UnitSample, null: float | None, centre: float | None, correlation: Array | None
-) -> LearntPrior:
-    rounds = tuning.MOST_CENTRE_ROUNDS if null is None else tuning.MOST_ROUNDS
-    with progress(rounds, "Learning patterns") as advance:
-        if null is not None:
-            return fit_with_null(sample, null, correlation, advance)
-        known = np.eye(len(sample.typical)) if correlation is None else correlation
-        return fit_without_null(sample, centre, known, advance)
+def advice(rule: ConditionsRule, options: Mapping[str, Any]) -> tuple[str, ...]:
+    """For the summary."""
+    estimated = rule.null is not None and options.get("correlation") is None
+    if not (estimated and rule.shares[0] < _FEW_NULLS and rule.across.labels[1:]):
+        return ()
+    return (
+        "Few units look null, so the data can hardly tell correlated noise from small shared "
+        "effects. Give correlation= if the design says what it is: 0 for separate samples.",
+    )
 
 
-def fit_alone(
-    units: Units, terms: tuple[Term, ...], method: str, seed: int, options: dict[str, Any]
-) -> Report:
-    """Fit each condition by itself. The losses are each unit's, and NaN if one is set aside."""
-    family = in_force("gaussian", None, "dfs" in units.extra, None)
-    if method not in family.methods:
-        raise OptionError(f"method={method!r} does not suit family {family.description}.")
-    estimator, losses, reports = get_estimator(method, options), np.zeros((2, len(units))), []
-    for place in range(units.extra["ys"].shape[1]):
-        own = noise.one_condition(units, place)
-        training = prepare_training(Held(own), family, terms, seed, Findings())
-        report, routes = estimator(training, **options)[1], training.screen.routes(family, own)
-        losses[:, routes.ordinary] += np.asarray(report.loss), np.asarray(report.raw_loss)
-        losses[:, routes.outlying] = np.nan
-        reports.append(report)
-    effects = tuple(effect for report in reports for effect in report.effects)
-    converged = all(report.converged for report in reports)
-    return Report(losses[0], losses[1], effects=effects, converged=converged)
+def _given_correlation(value: Any, across: Across) -> Array:
+    """In the order of the conditions."""
+    size = len(across.labels)
+    if isinstance(value, Real):
+        shared = number("correlation", value, -1 / max(size - 1, 1), 1)
+        return shared + (1 - shared) * np.eye(size)
+    if isinstance(value, Mapping) and all(isinstance(each, Mapping) for each in value.values()):
+        value = pd.DataFrame(dict(value))
+    if not isinstance(value, pd.DataFrame):
+        raise OptionError(
+            "correlation must be one number for every pair, or a matrix that is labelled by "
+            f"{across.condition}, as in pandas.DataFrame(matrix, index=names, columns=names)."
+        )
+    places = [_places(labels, across) for labels in (value.index, value.columns)]
+    try:
+        matrix = value.iloc[places[0], places[1]].to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        matrix = np.full((size, size), np.nan)
+    if not np.isfinite(matrix).all():
+        raise OptionError("correlation must hold a finite number for each two conditions.")
+    if not np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-6):
+        raise OptionError(
+            "correlation must have ones on its diagonal. Divide a covariance by its standard "
+            "deviations, as the formula gives the variances."
+        )
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6):
+        raise OptionError("correlation is not symmetric. Check its values and its labels.")
+    if (least := np.linalg.eigvalsh(matrix := (matrix + matrix.T) / 2)[0]) < _LEAST_EIGENVALUE:
+        raise OptionError(
+            f"correlation is not positive definite: its least eigenvalue is {least:.2g}. Remove "
+            "any condition that repeats or sums others, or mix the matrix with the identity."
+        )
+    return matrix
+
+
+def _places(labels: pd.Index, across: Across) -> list[int]:
+    own, places = labels.tolist(), []
+    for label in across.labels:
+        found = [i for i, each in enumerate(own) if each == label or str(each) == str(label)]
+        if len(found) != 1:
+            raise OptionError(
+                f"The rows and the columns of correlation must each name every {across.condition} "
+                f"once, but {label!r} is {'repeated' if found else 'missing'}. The conditions are "
+                f"{across.listed}."
+            )
+        places += found
+    return places
+
+
+def _details(learnt: LearntPrior, sample: UnitSample, count: int) -> dict[str, str]:
+    """`count` is of the table's units."""
+    prior, size = learnt.prior, len(sample.typical)
+    details = {"Units": f"{count:,}, in {size} condition{'s' * (size > 1)}"}
+    if len(sample) < count:
+        details["Learnt from"] = f"{len(sample):,} units"
+    if prior.has_null:
+        details["Learnt patterns"] = str(sum(each.kind == "learnt" for each in prior.patterns))
+    elif not prior.centres:
+        details["Centre"] = f"fixed at {prior.origin:g}"
+    if size > 1:
+        pairs, given = prior.correlation[np.triu_indices(size, 1)], sample.correlation is not None
+        span = f"{'given' if given else 'estimated'}, from {pairs.min():.2f} to {pairs.max():.2f}"
+        details["Noise correlation"] = span if given or prior.has_null else "taken as none"
+    return details
+
+
+def _losses(learnt: LearntPrior, sample: UnitSample, units: Units) -> tuple[Deferred, Array]:
+    """Each unit's, under a prior fitted again without its fold, and its raw estimates'.
+
+    Stein's estimate of (error / se)² has the same form under correlated noise. It needs known
+    variances, so with estimated ones this is the loss that the fit expects.
+    """
+    noises, count, precision = units.extra["noises"].T, len(sample), None
+    scored = (noises > 0) & (noises < np.inf)
+    if "dfs" in units.extra:
+        scored &= (df := units.extra["dfs"].T) > 2
+        precision = (1 - 2 / np.where(scored, df, 2)) / np.where(scored, noises, 1)
+
+    def held_out(prior: JointPrior, own: Array) -> Array:
+        estimates = sample.estimates.take(own)
+        posterior = JointPosterior(prior, estimates, sample.covariates.take(own))
+        mean, variance = posterior.variances()
+        if precision is not None:
+            return variance * precision[:, own]
+        squares = np.square(mean - estimates.y) + 2 * variance
+        return squares * posterior.residuals.inverse_se**2 - 1
+
+    @cache
+    def losses() -> Array:
+        out = np.empty(scored.shape)
+        folds = np.arange(count) % (_FOLDS if count > 4 * _FOLDS else count)  # the order is random
+        with one_blas_thread(), progress(_FOLDS, "Estimating the risk") as advance:
+            for fold in range(folds.max() + 1):
+                prior, held = learnt.refit(folds != fold), np.flatnonzero(folds == fold)
+                for tile in tiles(len(held), len(out), TILE_NUMBERS):
+                    out[:, held[tile]] = held_out(prior, held[tile])
+                advance()
+        return np.where(scored, out, 0).sum(axis=0) * sample.weights
+
+    return Deferred(losses), scored.sum(axis=0) * sample.weights
+
+
+def _coefficients(rule: ConditionsRule, learnt: LearntPrior) -> dict[str, Any]:
+    """Of the centres, or else of the log odds that a unit is null."""
+    features, prior, scale = rule.features, learnt.prior, rule.features.to_data_scale()
+    if prior.centres:
+        names, params, cov = rule.across.labels, prior.centres.coefficients, prior.centres.cov
+    elif prior.has_null:
+        own = np.r_[0, len(prior.weights.intercepts) + np.arange(len(features) - 1)]
+        names, params = ("null",), prior.weights.coefficients[own]
+        cov = learnt.weights.cov[np.ix_(own, own)]
+    else:
+        return {}
+    scale = np.kron(np.eye(len(names)), scale)
+    labels = [f"{name}:{label}" for name in names for label in features.labels]
+    plain = np.array([*(not block.pooled for block in features.blocks), False])[features.owners]
+    plain[0] = plain[1:].all()
+    return {
+        "labels": tuple(labels),
+        "params": scale @ params.ravel(),
+        "cov": scale @ cov @ scale.T,
+        "headline": tuple(np.array(labels)[np.tile(plain, len(names))].tolist()),
+    }
+
+
+def _effects(
+    rule: ConditionsRule, learnt: LearntPrior, terms: tuple[Term, ...]
+) -> tuple[Effect, ...]:
+    prior, features, model = learnt.prior, rule.features, learnt.prior.weights
+    edf = learnt.weights.regression.edf[len(model.intercepts) :].reshape(model.slopes.shape)
+    parts = {name: np.r_[0, edf[model.parts == i].sum(axis=0)] for i, name in enumerate(PARTS)}
+    parts = parts if prior.has_null else {"spread": parts["spread"]}
+    of_groups = {}
+    if learnt.centres:
+        parts = {"location": learnt.centres.edf.reshape(-1, len(features)).sum(axis=0)} | parts
+    if features.groups and learnt.centres:
+        of_groups = {"location": learnt.centres.level_edf(features).sum(axis=0)}
+    elif features.groups:
+        rows = learnt.weights.regression.level_edf(features)
+        of_groups = dict(zip(("null", "spread"), rows, strict=True))
+    grouping, effects = [group.term for group in features.groups], []
+    for (place, term), (part, values) in product(enumerate(terms), parts.items()):
+        if place not in grouping:
+            effects.append(Effect(term.name, part, float(values[features.rows_of(place)].sum())))
+        elif part in of_groups:
+            effects.append(Effect(term.name, part, float(of_groups[part][grouping.index(place)])))
+    return (*effects, Effect(rule.across.condition, "covariance", learnt.pattern_edf))

@@ -1,24 +1,18 @@
-"""The noise of a unit's estimates: its gaps, size, degrees of freedom and correlation."""
+"""The noise of a unit's estimates: its gaps, and its degrees of freedom."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from cfmodel._base.across import Across, whole_units
-from cfmodel._base.options import number
+from cfmodel._base.across import whole_units
 from cfmodel._base.units import Array, Units
 from cfmodel._conditions.likelihood import Estimates
-from cfmodel.errors import DataError, OptionError
 
 _LEAST_ERROR = 1e-5  # of a typical one; an exact estimate informs the others as if it had this
-_LEAST_EIGENVALUE = 1e-8
 
 
 def one_condition(units: Units, number: int) -> Units:
@@ -77,22 +71,6 @@ class RowPreparation:
         return replace(rows, noise=np.where(real, noises[cells], rows.noise))
 
 
-def typical_errors(units: Units, across: Across) -> Array:
-    medians = []
-    for label, noise in zip(across.labels, units.extra["noises"].T, strict=True):
-        if len(noise := noise[(noise > 0) & (noise < np.inf)]) < 3:
-            raise too_few_rows(across, label, len(noise))
-        medians.append(np.sqrt(np.median(noise)))
-    return np.array(medians)
-
-
-def too_few_rows(across: Across, label: Any, count: int) -> DataError:
-    return DataError(
-        f"{across.condition} {label!r} has {count} usable rows, and each condition needs at least "
-        "3. Check for missing values and for zero or infinite variances, or remove its rows."
-    )
-
-
 def estimates_of(
     units: Units, typical: Array, null: float | None, t_matching: tuple[float, float]
 ) -> Estimates:
@@ -125,52 +103,3 @@ def _widening(df: Array, t: Array | None, usual_z: float, decisive_z: float) -> 
 def _t_quantile(df: Array, z: float) -> Array:
     distinct, places = np.unique(df, return_inverse=True)
     return -special.stdtrit(distinct, special.ndtr(-z))[places]
-
-
-def given_correlation(value: Any, across: Across) -> Array:
-    """In the order of the conditions."""
-    size = len(across.labels)
-    if isinstance(value, Real):
-        shared = number("correlation", value, -1 / max(size - 1, 1), 1)
-        return shared + (1 - shared) * np.eye(size)
-    if isinstance(value, Mapping) and all(isinstance(each, Mapping) for each in value.values()):
-        value = pd.DataFrame(dict(value))
-    if not isinstance(value, pd.DataFrame):
-        raise OptionError(
-            "correlation must be one number for every pair, or a matrix that is labelled by "
-            f"{across.condition}, as in pandas.DataFrame(matrix, index=names, columns=names)."
-        )
-    places = [_places(labels, across) for labels in (value.index, value.columns)]
-    try:
-        matrix = value.iloc[places[0], places[1]].to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError):
-        matrix = np.full((size, size), np.nan)
-    if not np.isfinite(matrix).all():
-        raise OptionError("correlation must hold a finite number for each two conditions.")
-    if not np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-6):
-        raise OptionError(
-            "correlation must have ones on its diagonal. Divide a covariance by its standard "
-            "deviations, as the formula gives the variances."
-        )
-    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-6):
-        raise OptionError("correlation is not symmetric. Check its values and its labels.")
-    if (least := np.linalg.eigvalsh(matrix := (matrix + matrix.T) / 2)[0]) < _LEAST_EIGENVALUE:
-        raise OptionError(
-            f"correlation is not positive definite: its least eigenvalue is {least:.2g}. Remove "
-            "any condition that repeats or sums others, or mix the matrix with the identity."
-        )
-    return matrix
-
-
-def _places(labels: pd.Index, across: Across) -> list[int]:
-    own, places = labels.tolist(), []
-    for label in across.labels:
-        found = [i for i, each in enumerate(own) if each == label or str(each) == str(label)]
-        if len(found) != 1:
-            raise OptionError(
-                f"The rows and the columns of correlation must each name every {across.condition} "
-                f"once, but {label!r} is {'repeated' if found else 'missing'}. The conditions are "
-                f"{across.listed}."
-            )
-        places += found
-    return places

@@ -10,20 +10,17 @@ import numpy as np
 
 from cfmodel._base.across import Across, whole_units
 from cfmodel._base.shared import LevelEffects, LevelError, Loadings
-from cfmodel._base.units import Array, Units
+from cfmodel._base.units import Array, Sums, Units
 from cfmodel._conditions.algebra import tiles
 from cfmodel._conditions.loadings import JointPriorError, split_error
-from cfmodel._conditions.posterior import JointPosterior
-from cfmodel._conditions.predictors import Covariates
-from cfmodel._conditions.prior import JointPrior
+from cfmodel._conditions.posterior import TILE_NUMBERS, JointPosterior
+from cfmodel._conditions.prior import Covariates, JointPrior
 from cfmodel._distributions.mixture import Mixture, NormalMixture
 from cfmodel._families.base import Family
 from cfmodel._methods.conditions.noise import estimates_of
 from cfmodel._methods.rule import Rule
 from cfmodel._regression.features import Features
 from cfmodel.errors import OptionError
-
-_TILE_NUMBERS = 1_000_000  # in the precisions of the units that are in hand at once
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class ConditionsRule(Rule):
     def posteriors(self, rows: Units) -> Iterator[tuple[slice, JointPosterior, Array]]:
         """For some rows at a time, their units' posterior and each row's place in it."""
         prior, (units, runs) = self.joint, whole_units(rows)
-        for tile in tiles(len(units), len(prior.typical), _TILE_NUMBERS):
+        for tile in tiles(len(units), len(prior.typical), TILE_NUMBERS):
             own = units.take(tile)
             null = prior.origin if prior.has_null else None
             estimates = estimates_of(own, prior.typical, null, self.t_matching)
@@ -56,8 +53,8 @@ class ConditionsRule(Rule):
     def base(self, family: Family, units: Units) -> Mixture:
         conditions, parts = units.extra["condition"].astype(int), []
         for rows, posterior, places in self.posteriors(units):
-            if self.contrast or "factors" in units.extra:
-                parts.append(posterior.combined(self._factors(units, rows), places, self.null))
+            if self.contrast or "multipliers" in units.extra:
+                parts.append(posterior.combined(self._multipliers(units, rows), places, self.null))
             else:
                 parts.append(posterior.marginals(conditions[rows], places))
         return parts[0] if len(parts) == 1 else _joined(parts)
@@ -70,7 +67,7 @@ class ConditionsRule(Rule):
         apart = units.extra.get("apart", np.full(len(units), bool(self.contrast))) > 0
         first = (units.extra["key"] * 2.0**53).astype(np.int64) * size
         for rows, posterior, places in self.posteriors(units):
-            shared, own = split_error(posterior, self.error, self._factors(units, rows), places)
+            shared, own = split_error(posterior, self.error, self._multipliers(units, rows), places)
             own = (own * ~apart[rows])[: 0 if apart.all() else size]
             keys = np.vstack([shared.levels, -1 - first[rows] - np.arange(len(own))[:, None]])
             variance = shared.variance + np.square(own).sum(axis=0)
@@ -95,10 +92,10 @@ class ConditionsRule(Rule):
                 found = {name: LevelEffects(*both[:, i]) for i, name in enumerate(names)}
         return found if prior.centres or prior.has_null else {"spread": found["spread"]}
 
-    def _factors(self, units: Units, rows: slice) -> Array:
+    def _multipliers(self, units: Units, rows: slice) -> Array:
         """What each row takes of its unit's effects; shape (conditions, rows)."""
-        if "factors" in units.extra:
-            return units.extra["factors"][rows].T
+        if "multipliers" in units.extra:
+            return units.extra["multipliers"][rows].T
         each, conditions = np.eye(len(self.across.labels)), units.extra["condition"][rows]
         if self.contrast:
             return np.outer(np.subtract(*each[list(self.contrast)]), np.ones(len(conditions)))
@@ -115,17 +112,42 @@ class ConditionsRule(Rule):
         score, slope = self.score(family, units)
         return score[None], slope[None]
 
+    def sharing_counts(self, rows: Units, factor: float, lfsr: float) -> Sums:
+        """For each two conditions, the units that share an effect, and those that might have."""
+        shared, either = np.zeros((2, *self.joint.correlation.shape))
+        for _, posterior, _ in self.posteriors(rows):
+            seen = posterior.residuals.seen
+            effects = posterior.marginals(*np.indices(seen.shape).reshape(2, -1))
+            origin = np.full(seen.size, self.joint.origin)
+            sure = (np.minimum(*effects.tails(origin)) < lfsr).reshape(seen.shape)
+            means = (effects.mean - origin).reshape(seen.shape)
+            sizes = np.abs(means)
+            for r, mean in enumerate(means):
+                counted = (sure[r] | sure) & seen[r] & seen
+                alike = np.minimum(sizes[r], sizes) >= factor * np.maximum(sizes[r], sizes)
+                either[r] += counted.sum(axis=1)
+                shared[r] += (counted & alike & (mean * means > 0)).sum(axis=1)
+        return shared, either
+
     def prior(self, family: Family, units: Units) -> NoReturn:
-        raise not_across("This")
+        raise _not_across("This")
 
     def predictors(self, term: int) -> NoReturn:
-        raise not_across("plot_partial")
+        raise _not_across("plot_partial")
 
     def held_out_prior(self, family: Family, units: Units) -> NoReturn:
-        raise not_across("This")
+        raise _not_across("This")
 
 
-def not_across(subject: str) -> OptionError:
+def across_conditions(rule: Rule, subject: str) -> ConditionsRule:
+    if not isinstance(rule, ConditionsRule):
+        raise OptionError(
+            f"{subject} is for units in several conditions. Fit them with unit= and across=."
+        )
+    return rule
+
+
+def _not_across(subject: str) -> OptionError:
     return OptionError(
         f"{subject} describes one effect at a time, so it does not suit a fit with across=. See "
         "patterns(), sharing() and get_prior(), or fit one condition alone."

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
@@ -11,8 +9,7 @@ from cfmodel._base.options import number
 from cfmodel._base.units import Array
 from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.scatter import Scatter
-from cfmodel._methods.conditions.questions import rule_of, sharing_counts
-from cfmodel._methods.conditions.rule import ConditionsRule
+from cfmodel._methods.conditions.rule import ConditionsRule, across_conditions
 from cfmodel._methods.fit import Fit
 from cfmodel._report.figure import ColourBar, Figure, Layer
 from cfmodel._tables import Table
@@ -27,7 +24,7 @@ def square_frame(rule: ConditionsRule, values: Array) -> pd.DataFrame:
 
 
 def pattern_frame(fit: Fit) -> pd.DataFrame:
-    rule = rule_of(fit, "patterns")
+    rule = across_conditions(fit.rule, "patterns")
     prior, labels = rule.joint, rule.across.labels
     parts = [(rule.shares[own], pattern) for pattern, own in prior.components]
     rows, count = [("null", rule.shares[0], *np.zeros(len(labels)))] * prior.has_null, 0
@@ -35,7 +32,7 @@ def pattern_frame(fit: Fit) -> pd.DataFrame:
         count += pattern.kind == "learnt"
         names = {"learnt": f"pattern {count}", "single": f"only {labels[pattern.support[0]]}"}
         scale = np.exp(np.average(np.log(pattern.scales), weights=shares))
-        if isinstance(pattern, Scatter) and not pattern.alike:
+        if isinstance(pattern, Scatter) and pattern.signs == 1:
             names["scattered"] = "scattered independent"
         sds = np.sqrt(scale) * _signed_sds(pattern, len(labels))
         rows.append((names.get(pattern.kind, pattern.kind), shares.sum(), *sds))
@@ -54,15 +51,17 @@ def _signed_sds(pattern: Pattern | Scatter, size: int) -> Array:
 
 
 def sharing_frame(fit: Fit, table: Table, factor: float, lfsr: float) -> pd.DataFrame:
-    rule, lfsr = rule_of(fit, "sharing"), number("lfsr", lfsr, 0)
+    rule, lfsr = across_conditions(fit.rule, "sharing"), number("lfsr", lfsr, 0)
     if not 0 <= (factor := number("factor", factor)) < 1:
         raise OptionError(f"factor must be at least 0 and below 1, not {factor!r}.")
-    shared, either = table.total(partial(sharing_counts, fit, factor, lfsr), label="Sharing")
+    shared, either = table.total(
+        lambda rows: rule.sharing_counts(fit.prepared(rows), factor, lfsr), label="Sharing"
+    )
     return square_frame(rule, shared / np.where(either > 0, either, np.nan))
 
 
 def patterns_figure(fit: Fit) -> Figure:
-    frame, rule = pattern_frame(fit), rule_of(fit, "patterns")
+    frame, rule = pattern_frame(fit), across_conditions(fit.rule, "patterns")
     weights = frame.iloc[:, 0]
     frame = frame[(weights >= _LEAST_WEIGHT) & (weights.rank(ascending=False) <= _MOST_PATTERNS)]
     sizes = frame.to_numpy()[:, 1:] / rule.joint.typical
