@@ -38,6 +38,7 @@ class Loadings(NamedTuple):
     # Only draws need them, so they are worked out on request.
     of_log_variance: Callable[[], Array] | None = None
     real_effect: Callable[[], RealEffect] | None = None  # if the prior has a null
+    posterior: Callable[[], Any] | None = None  # the rule's estimate, from work already done
 
 
 class LevelError(Protocol):

@@ -17,8 +17,11 @@ from scipy import special
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
 
-NODES = np.arange(-4.5, 5)  # normal scores; evenly spaced ones integrate a smooth curve closely
+# Normal scores. Evenly spaced ones integrate a smooth curve closely: these give ρ within 1%.
+NODES = np.linspace(-3.75, 3.75, 7)
+_MOMENT_NODES = np.arange(-4.5, 5)
 FARTHEST = 30.0  # in stated sds. A variance's tail can be so long that it has no moments.
+_FEW_POINTS, _MANY_POINTS = map(np.polynomial.hermite_e.hermegauss, (3, 25))
 _LEAST_DETERMINANT = 0.2  # a tenth of a normal's
 
 
@@ -35,9 +38,9 @@ def capped(values: Array, variance: Array, reach: float = FARTHEST) -> Array:
 
 def integrated_moments(distribution: Distribution) -> tuple[Array, Array]:
     """The mean and variance of the `capped` quantiles."""
-    values = capped(node_quantiles(distribution), distribution.variance)
-    mean = _masses(NODES) @ values
-    return mean, _masses(NODES) @ np.square(values - mean)
+    values = capped(node_quantiles(distribution, _MOMENT_NODES), distribution.variance)
+    mean = _masses(_MOMENT_NODES) @ values
+    return mean, _masses(_MOMENT_NODES) @ np.square(values - mean)
 
 
 def correlations(scores: Array, values: Array, variance: Array, share: Array) -> Array:
@@ -64,8 +67,8 @@ def correlations(scores: Array, values: Array, variance: Array, share: Array) ->
     return np.sqrt(np.clip(square, 0, 1))
 
 
-def node_quantiles(distribution: Distribution) -> Array:
-    return distribution.quantiles(special.ndtr(NODES), precise=False)
+def node_quantiles(distribution: Distribution, scores: Array = NODES) -> Array:
+    return distribution.quantiles(special.ndtr(scores), precise=False)
 
 
 def widening(values: Array, of_mean: Array, of_log_variance: Array) -> tuple[Array, Array]:
@@ -94,8 +97,9 @@ def widened_cdf(scores: Array, correlation: Array, size: Array, overlap: Array) 
     Z is normal given the standard normal u, which Gauss-Hermite quadrature integrates out.
     """
     levels, slight = np.zeros(scores.shape), np.maximum(size, np.abs(overlap)) < 0.1
-    for units, count in ((slight, 3), (~slight, 25)):
-        points, weights = special.roots_hermitenorm(count)
+    for units, (points, weights) in ((slight, _FEW_POINTS), (~slight, _MANY_POINTS)):
+        if not units.any():
+            continue
         points, some, width, along = points[:, None], scores[:, units], size[units], overlap[units]
         own = (1 - correlation[units] ** 2) * np.exp(2 * width * (points - width))
         sds = np.sqrt(np.maximum(correlation[units] ** 2 - along**2 + own, 1e-300))

@@ -46,12 +46,15 @@ class Mixture(Invertible):
         return cls(np.ones((1, len(mean))), mean[None], variance[None])
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        rows = np.arange(len(self.mean))[:, None]
-        level = rng.uniform(size=(len(rows), size))
-        chosen = np.zeros(level.shape, dtype=np.intp)
+        return self.draw(np.arange(len(self.mean))[:, None], (len(self.mean), size), rng)
+
+    def draw(self, units: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """One value for each of these units, which broadcast to `shape`."""
+        level, chosen = rng.random(shape), np.zeros(shape, np.min_scalar_type(self.components))
         for below in np.cumsum(self.weights, axis=0)[:-1]:
-            chosen += level > below[:, None]
-        return self._draw(self.means[chosen, rows], self.variances[chosen, rows], rng)
+            chosen += level > below[units]
+        places = chosen.astype(np.intp) * len(self.mean) + units
+        return self._draw(self.means.take(places), self.variances.take(places), rng)
 
     @abstractmethod
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array: ...
@@ -163,7 +166,7 @@ class NormalMixture(Mixture):
         return _log_dot(self.weights, t * self.means + 0.5 * t * t * self.variances)
 
     def _draw(self, means: Array, variances: Array, rng: np.random.Generator) -> Array:
-        return rng.normal(means, np.sqrt(variances))
+        return rng.standard_normal(means.shape) * np.sqrt(variances) + means
 
 
 class GammaMixture(Mixture):

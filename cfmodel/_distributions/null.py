@@ -53,8 +53,10 @@ class WithNull(Invertible):
         return np.minimum(below, 1), np.minimum(above, 1)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        is_null = rng.uniform(size=(len(self._mass), size)) < self._mass[:, None]
-        return np.where(is_null, self._null[:, None], self._real.sample(size, rng))
+        out = np.repeat(self._null[:, None], size, axis=1)
+        real = np.flatnonzero(rng.random(out.shape) >= self._mass[:, None])
+        out.put(real, self._real.draw(real // size, real.shape, rng))
+        return out
 
     def _solve_tail(self, units: Array, tail: Array, sign: Array, precise: bool) -> Array:
         below, above = self._sides

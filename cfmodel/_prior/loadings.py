@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from cfmodel._base.links import Link
 from cfmodel._base.shared import Loadings, RealEffect
 from cfmodel._base.units import Array, Units
+from cfmodel._distributions.base import Distribution
 from cfmodel._families.base import Family, Prior, Update
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.fitted import FittedPrior, LocalPrior
@@ -32,16 +34,16 @@ class _Sensitivity:
     ) -> None:
         self._family, self._units, self._sides, self._scale = family, units, sides, scale
         self._location, self._spread = prior.location, prior.spread
-        self._update = (sides or family).update(units, prior.location, prior.spread)
+        self.update = (sides or family).update(units, prior.location, prior.spread)
         self._changes: dict[str, list[Array]] = {}
-        self._weigh(self._update.loglik + prior.log_weight)
+        self._weigh(self.update.loglik + prior.log_weight)
 
     def _weigh(self, log_joint: Array) -> None:
-        self._log_joint, self._shares = log_joint, normalise(log_joint)[0]
-        self.mean = dot(self._shares, self._update.mean)
-        self._distance = self._update.mean - self.mean
-        self._squares = self._update.variance + np.square(self._distance)
-        self.variance = dot(self._shares, self._squares)
+        self._log_joint, self.shares = log_joint, normalise(log_joint)[0]
+        self.mean = dot(self.shares, self.update.mean)
+        self._distance = self.update.mean - self.mean
+        self._squares = self.update.variance + np.square(self._distance)
+        self.variance = dot(self.shares, self._squares)
 
     def given_real(self) -> _Sensitivity:
         """The same without the first component, which is the null."""
@@ -53,21 +55,21 @@ class _Sensitivity:
     def by_weight(self, quantity: _Quantity) -> Array:
         """In the component's log weight. The odds are for `given_real` alone."""
         if quantity == "odds":
-            return self._shares - np.eye(len(self._shares), 1)
+            return self.shares - np.eye(len(self.shares), 1)
         excess = self._distance if quantity == "mean" else self._squares - self.variance
-        return self._shares * excess
+        return self.shares * excess
 
     def by(self, parameter: Literal["centre", "spread", "side"], quantity: _Quantity) -> Array:
         """In the component's centre, its log variance, or the log odds of its upper side."""
         if parameter not in self._changes:
-            pairs = zip(self._after_step(parameter)[:3], self._update[:3], strict=True)
+            pairs = zip(self._after_step(parameter)[:3], self.update[:3], strict=True)
             self._changes[parameter] = [there - here for there, here in pairs]
         loglik, mean, variance = self._changes[parameter]
         change = loglik * self.by_weight(quantity)
         if quantity == "mean":
-            change += self._shares * mean
+            change += self.shares * mean
         elif quantity == "variance":
-            change += self._shares * (variance + 2 * self._distance * mean)
+            change += self.shares * (variance + 2 * self._distance * mean)
         change /= _STEP * (self._scale if parameter == "centre" else 1)
         return change
 
@@ -101,11 +103,17 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
         own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
     else:
         prior, own = Prior(weights.log, *family.classical(*components)[:2]), np.ones(1)
-    sides = fitted.sides(family, units, place)
+    sides, groups = fitted.sides(family, units, place), model.features.groups
     whole = plain = _Sensitivity(family, units, prior, sides, model.scale)
     unknown = place.unknown is not None and place.unknown.any()
     if fitted.corrections or fitted.at_zero or len(error.nodes) > 1 or unknown:
         whole = _Sensitivity(family, units, fitted.mixture(family, place), sides, model.scale)
+
+    @cache
+    def updated() -> Distribution:
+        if family.plain is family and not (model.has_null or groups):
+            return family.mixture(whole.shares, whole.update.mean, whole.update.variance)
+        return fitted.updated(family, units, place, fitted.mixture(family, place), inherited)
 
     def in_parts(posterior: _Sensitivity, quantity: _Quantity) -> dict[str, Array]:
         by_centre = posterior.by("centre", quantity) if model.free_location else None
@@ -131,15 +139,14 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
         common = np.vstack([root.T @ (error.centre.reduced(designs.centre) * centre), common])
     variance, conjugate = dot(common, common), whole.variance
     levels, by_level = np.zeros((0, len(units)), dtype=np.int64), np.zeros((0, len(units)))
-    if model.features.groups:
+    if groups:
         levels, by_level = _of_levels(
             fitted, family.link, units, place, parts | {"location": centre}
         )
         variance += np.square(by_level * (levels < 0)).sum(axis=0)
         for normal, rows in ((error.centre, designs.centre.scaled(centre)), (error.shape, shape)):
             variance += normal.factor.variances(rows.levels) if normal.has_levels else 0
-        prior = fitted.mixture(family, place)
-        conjugate = fitted.updated(family, units, place, prior, inherited).variance
+        conjugate = updated().variance
     # Scale ℓ so that ℓ · ℓ is at most the posterior variance, and is on the reported scale.
     reported = family.report(family.mixture.single(whole.mean, conjugate)).variance
     factor = reported / np.maximum(np.maximum(variance, conjugate), 1e-300)
@@ -157,8 +164,13 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
         )
         return RealEffect(real.mean, sd, np.array([odds, mean / sd, variance / (2 * sd**2)]))
 
-    on_request = of_log_variance, real_effect if model.has_null else None
-    return Loadings(common, levels, by_level * root, variance * factor, *on_request)
+    def posterior() -> Distribution:
+        return family.report(updated(), None if model.null is None else units.nulls(model.null))
+
+    found = Loadings(common, levels, by_level * root, variance * factor, of_log_variance)
+    if not model.is_mixture:  # the linear method has an estimate of its own
+        return found
+    return found._replace(real_effect=real_effect if model.has_null else None, posterior=posterior)
 
 
 def _of_levels(

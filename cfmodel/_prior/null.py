@@ -103,7 +103,8 @@ class Sides:
 
     def traced(self, prior: Prior) -> Prior:
         """Whole conjugates whose mixture is near the cut prior: its CDF is within about 0.01."""
-        family, (points, real) = self.family, _points_and_rest(prior, len(self.null))
+        family, merged = self.family, _with_one_point(prior, len(self.null))
+        points, real = Prior(*(v[:1] for v in merged)), Prior(*(v[1:] for v in merged))
         weights, log_real = normalise(real.log_weight)
         whole = self._tails(family.prior_moments(real.location, real.spread), slice(None))
         # The conjugates' own width would otherwise add to the spread.
@@ -137,16 +138,17 @@ def null_posterior(
     family: Family, units: Units, prior: Prior, null: Array, sides: Sides | None
 ) -> Distribution:
     """On the conjugate scale, as `null` is. The components of no spread lie at the null."""
-    points, real = _points_and_rest(prior, len(units))
-    log_weight = special.logsumexp(points.log_weight, axis=0)
+    log_weight, location, spread = merged = _with_one_point(prior, len(units))
     parts: list[tuple[Array, Distribution]] = []
-    location, spread = (np.vstack([points[part][:1], real[part]]) for part in (1, 2))
     for cases in cases_of(family, units, location, spread, True):
         rows, mask = cases.rows, np.zeros(len(units), dtype=bool)
         each = family.plain.update(cases.units, location[None, :, rows], spread[None, :, rows])
-        at_null = cases.summed(each.loglik[:, :1])[0][0] + log_weight[rows]
+        at_null = cases.summed(each.loglik[:, :1])[0][0] + log_weight[0, rows]
         loglik, *others = (values[:, 1:] for values in np.broadcast_arrays(*each))
-        each, own = Update(loglik + cases.log_weight, *others), Prior(*(v[:, rows] for v in real))
+        each, own = (
+            Update(loglik + cases.log_weight, *others),
+            Prior(*(v[1:, rows] for v in merged)),
+        )
         mask[rows] = True
         if sides:
             parts.append((mask, sides.mixture(rows, own, at_null, each)))
@@ -161,10 +163,11 @@ def null_posterior(
     return parts[0][1] if len(parts) == 1 else Patchwork(parts)
 
 
-def _points_and_rest(prior: Prior, count: int) -> tuple[Prior, Prior]:
-    shape, is_point = (len(prior.spread), count), ~prior.spread.any(axis=1)
-    points, rest = (
-        Prior(*(np.broadcast_to(part, shape)[rows] for part in prior))
-        for rows in (is_point, ~is_point)
-    )
-    return points, rest
+def _with_one_point(prior: Prior, count: int) -> Prior:
+    """The first component is a point at the null. Any other points are merged into it."""
+    full = Prior(*(np.broadcast_to(part, (len(prior.spread), count)) for part in prior))
+    if (is_point := ~prior.spread.any(axis=1)).sum() == 1:
+        return full
+    merged = Prior(*(part[np.r_[0, np.flatnonzero(~is_point)]] for part in full))
+    merged.log_weight[0] = np.logaddexp.reduce(full.log_weight[is_point])
+    return merged

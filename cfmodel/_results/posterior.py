@@ -132,7 +132,7 @@ class Posterior:
 
         frame = self._targets.collect(names, columns)
         if not self._targets.lazy:  # which saves `predicted_mean` a pass
-            vars(self).setdefault("_moments", frame[names[:2]].copy())
+            vars(self).setdefault("_moments", frame.iloc[:, :2].copy())
         return with_svalue(frame) if has_sign else frame
 
     def quantile(self, q: float | Sequence[float]) -> pd.Series | pd.DataFrame:

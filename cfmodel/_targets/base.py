@@ -46,8 +46,8 @@ class TargetBlock(ABC):
     def marginals(self) -> Distribution: ...
 
     @abstractmethod
-    def shared_error(self) -> SharedError | None:
-        """The part of each one's error that others share; None if the fit cannot say."""
+    def joint(self) -> tuple[Distribution, SharedError | None]:
+        """The marginals, and the part of their error that is shared, if the fit can say."""
 
     @abstractmethod
     def nulls(self) -> Array:
@@ -68,7 +68,7 @@ class TargetBlock(ABC):
         return out
 
     def _chunk_draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
-        marginals, error = self.marginals(), self.shared_error()
+        marginals, error = self.joint()
         return shared.draws(count, marginals, error and Copula.of(error, marginals), rng)
 
     def chunks(self: B, size: int = CHUNK_ROWS) -> Iterator[tuple[slice, B]]:

@@ -129,12 +129,18 @@ class SharedDraws:
         draw with chance ½ + ½ (s(θ₁) - s(θ₂)) · z does that, and as z is symmetric it leaves the
         margins exact. Up to a constant, s is zero at the null, and elsewhere that of a normal.
         """
-        factors = self._factors(real.slopes.shape[1])[:, : pair.shape[2]]
-        odds, shift, widening = real.slopes.transpose(0, 2, 1) @ factors
+        # Where both draws are null, which is most of a screen, there is nothing to choose.
+        is_real, out = (pair != null[:, None]).reshape(2, -1), pair[0]
+        places = np.flatnonzero(is_real[0] | is_real[1])
+        rows, values = places // out.shape[1], pair.reshape(2, -1).take(places, axis=1)
+        factors = self._factors(real.slopes.shape[1])[:, : out.shape[1]]
+        odds, shift, widening = ((each.T @ factors).take(places) for each in real.slopes)
         with np.errstate(all="ignore"):  # a draw may lie at an end of the range
-            x = (family.conjugate(pair) - real.mean[:, None]) / real.sd[:, None]
-            first, second = (odds - widening + x * (shift + x * widening)) * (pair != null[:, None])
-            return np.where(rng.uniform(-1, 1, odds.shape) < first - second, pair[0], pair[1])
+            x = (family.conjugate(values) - real.mean[rows]) / real.sd[rows]
+            scores = (odds - widening + x * (shift + x * widening)) * is_real.take(places, axis=1)
+            second = rng.uniform(-1, 1, len(places)) > scores[0] - scores[1]
+        out.put(places, np.where(second, values[1], values[0]))
+        return out
 
     def scores(self, dependence: Copula, rng: np.random.Generator) -> Array:
         """Each target's Z; shape (n, count)."""

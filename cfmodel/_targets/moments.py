@@ -36,9 +36,9 @@ class RowMoments(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, block: TargetBlock) -> RowMoments:
-        if (shared := block.shared_error()) is None:
+        marginals, shared = block.joint()
+        if shared is None:
             raise cannot_answer(fit, "totals and averages")
-        marginals = block.marginals()
         mean, variance = mean_and_variance(fit, marginals)
         # Shared error keeps its share of the variance, which is at most the whole.
         reported = np.maximum(marginals.variance, shared.variance)
@@ -128,8 +128,8 @@ def _summed_loadings(
         by_cell = scales[rows], places[rows], np.arange(len(loadings) + 1)
         adder = sparse.csc_array(by_cell, shape=(len(present), len(loadings)))
         common[:, : loadings.shape[1]] += adder @ loadings
-        own = levels.tocoo()
-        entries.append((cells[rows][own.row], own.col, scales[rows][own.row] * own.data))
+        own = np.repeat(np.arange(len(loadings)), np.diff(levels.indptr))
+        entries.append((cells[rows][own], levels.indices, scales[rows][own] * levels.data))
     row, column = np.nonzero(common)
     return (
         sparse.csr_array((common[row, column], (present[row], column)), (count, _MOST_FACTORS)),

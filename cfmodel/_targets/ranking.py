@@ -98,9 +98,10 @@ class TargetRanking:
 
         def visit(places: Array, block: TargetBlock) -> None:
             for rows, chunk in block.chunks():
-                if (error := chunk.shared_error()) is not None:
+                marginals, error = chunk.joint()
+                if error is not None:
                     # Widening every posterior alike hardly changes their order.
-                    copula = Copula.of(error, chunk.marginals())
+                    copula = Copula.of(error, marginals)
                     found.append((places[rows], error, copula.correlations))
 
         self._visit(visit)

@@ -71,12 +71,16 @@ class RelativeBlock(TargetBlock):
         return self.inner.extra
 
     def marginals(self) -> Compared:
-        inner = self.inner
-        return Compared(inner.marginals(), self._to, self.ratio, inner.nulls(), self.origins())
+        return self._compared(self.inner.marginals())
 
-    def shared_error(self) -> SharedError | None:
-        error = self.inner.shared_error()
-        return error.scaled(1 / self._to) if error and self.ratio else error
+    def joint(self) -> tuple[Compared, SharedError | None]:
+        marginals, error = self.inner.joint()
+        if error and self.ratio:
+            error = error.scaled(1 / self._to)
+        return self._compared(marginals), error
+
+    def _compared(self, marginals: Distribution) -> Compared:
+        return Compared(marginals, self._to, self.ratio, self.inner.nulls(), self.origins())
 
     def nulls(self) -> Array:
         return self.inner.nulls() / self._to if self.ratio else self.inner.nulls() - self._to

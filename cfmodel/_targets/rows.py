@@ -47,20 +47,20 @@ class RowBlock(TargetBlock):
     def nulls(self) -> Array:
         return self.fit.rule.nulls(self.units)
 
-    def shared_error(self) -> SharedError | None:
-        if (parts := self._loadings()) is None:
-            return None
+    def joint(self) -> tuple[Distribution, SharedError | None]:
+        marginals, parts = self._with_loadings()
+        if parts is None:
+            return marginals, None
         error = SharedError.of(len(self), parts)
         if self.fit.family.order > 0 or (slopes := _log_variance_slopes(parts)) is None:
-            return error
+            return marginals, error
         # A variance's mean is 1 / (μ - V / μ), where its precision has mean μ and variance V. So a
         # rise in log V acts as a fall in log μ of c / (1 + c) times as much, with c = V / μ².
-        marginals = self.marginals()
         c = np.nan_to_num(marginals.variance / marginals.mean**2)
-        return error.less(slopes * np.nan_to_num(marginals.mean * c / (1 + c))[:, None])
+        return marginals, error.less(slopes * np.nan_to_num(marginals.mean * c / (1 + c))[:, None])
 
     def _chunk_draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
-        marginals, parts = self.marginals(), self._loadings()
+        marginals, parts = self._with_loadings()
         if not parts or not all(each.real_effect for _, each in parts):
             return shared.draws(count, marginals, self._copula(marginals, parts), rng)
         # The copula carries the error in the groups' effects, and the choice carries the rest.
@@ -79,7 +79,7 @@ class RowBlock(TargetBlock):
             return Copula.of(error, marginals)
         return Copula.with_widening(error, marginals, slopes, self.fit.family)
 
-    def _loadings(self) -> _Parts | None:
+    def _with_loadings(self) -> tuple[Distribution, _Parts | None]:
         """Exact and outlying rows do not use the prior, and have none."""
         fit, family, units = self.fit, self.fit.family, self.fit.prepared(self.units)
         routes, parts = fit.screen.routes(family, units), []
@@ -87,9 +87,11 @@ class RowBlock(TargetBlock):
             if mask.any():
                 own = fit.screen.regularised(family, units if mask.all() else units.take(mask))
                 if rule is None or (loadings := rule.loadings(family, own)) is None:
-                    return None
+                    return self.marginals(), None
                 parts.append((mask, loadings))
-        return parts
+                if mask.all() and loadings.posterior:
+                    return loadings.posterior(), parts
+        return self.marginals(), parts
 
 
 def _log_variance_slopes(parts: _Parts) -> Array | None:

@@ -37,10 +37,12 @@ class SharedError(NamedTuple):
             else:
                 common = _widened(common, len(loadings.common))
                 common[mask] = loadings.common.T
-            ids, rows = loadings.levels.astype(np.int64), np.flatnonzero(mask)
-            columns = np.where(ids < 0, UNSEEN - ids, ids).ravel()
-            weights = loadings.weights.ravel()
-            levels += level_matrix(count, np.tile(rows, len(ids)), columns, weights)
+            if len(ids := loadings.levels.astype(np.int64)):
+                rows, columns = (
+                    np.tile(np.flatnonzero(mask), len(ids)),
+                    np.where(ids < 0, UNSEEN - ids, ids),
+                )
+                levels += level_matrix(count, rows, columns.ravel(), loadings.weights.ravel())
             variance[mask] = loadings.variance
         return cls(common, levels, variance)
 

@@ -239,8 +239,8 @@ class TotalBlock(TargetBlock):
     def marginals(self) -> Distribution:
         return self.totals.marginals(self.numbers)
 
-    def shared_error(self) -> SharedError:
-        return self.totals.shared_error.take(self.numbers)
+    def joint(self) -> tuple[Distribution, SharedError]:
+        return self.marginals(), self.totals.shared_error.take(self.numbers)
 
     def nulls(self) -> Array:
         return self.totals.nulls[self.numbers]

@@ -69,7 +69,7 @@ def test_a_sum_of_squares_moves_as_it_does_with_the_coefficients(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_unit_keeps_its_own_posterior_where_the_spread_is_unsure(kind):
     _, block = fitted_rows(kind, 12)
-    copula = block._copula(block.marginals(), block._loadings())
+    copula = block._copula(*block._with_loadings())
     assert np.linalg.norm(copula.widening, axis=1).max() > 0.05
     scores = SharedDraws(None, 40_000, 0, stratified=True).scores(copula, np.random.default_rng(0))
     levels = np.array([0.005, 0.05, 0.3, 0.5, 0.7, 0.95, 0.995])
