@@ -127,7 +127,7 @@ class NormalCurves(Curves):
             masses, heights = normal_scores.normal_cdf(z)
         else:
             masses = special.ndtr(z) if kind is Pass.EXACT else normal_scores.rough_normal_cdf(z)
-            heights = _fall(0.5 * z * z + float(np.log(_ROOT_TWO_PI)))
+            heights = _exp_minus(0.5 * z * z + float(np.log(_ROOT_TWO_PI)))
         heights *= slopes
         heights *= weights
         density_slope = np.einsum("kn,kn,kn->n", heights, z, slopes)
@@ -197,7 +197,7 @@ class SkewCurves(Curves):
         w = _half_deviance(shapes[0], ratios[0])
         if count == 2:
             w += _half_deviance(shapes[1], ratios[1])
-        heights = _fall(w.astype(peaks.dtype))
+        heights = _exp_minus(w.astype(peaks.dtype))
         heights *= peaks
         w *= 2
         np.copysign(np.sqrt(w, out=w), gap, out=w)
@@ -252,7 +252,7 @@ def _half_deviance(shapes: Array, ratios: Array) -> Array:
     return np.abs(out, out=out)  # rounding can leave it just below zero
 
 
-def _fall(x: Array) -> Array:
+def _exp_minus(x: Array) -> Array:
     """exp(-x) in place, short of the denormal numbers, which are slow."""
     np.minimum(x, 45 if x.dtype == np.float32 else 690, out=x)
     return np.exp(np.negative(x, out=x), out=x)

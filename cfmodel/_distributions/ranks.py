@@ -31,10 +31,18 @@ _SMALL_TABLE, _SMALL_TABLE_CELLS = 150, 2048
 _CHUNK_NUMBERS = 2**17
 _DRAWN_NUMBERS, _LEAST_DRAWS, _MOST_DRAWS, _BATCH_NUMBERS = 40_000_000, 1000, 20_000, 2**22
 
+_Draw = Callable[[int, int], Array]  # from a batch's number and its width, to shape (units, width)
+
 
 def _scores(count: int) -> Array:
     """Normal scores, closest where the mass is."""
     return _REACH * np.sinh(np.linspace(-2, 2, count)) / np.sinh(2)
+
+
+def _regridded(at_knots: Array, scores: Array) -> Array:
+    """Each row of values at the knots, interpolated to other normal scores."""
+    count = at_knots.shape[1]
+    return at_knots @ np.array([np.interp(scores, _scores(count), each) for each in np.eye(count)])
 
 
 class Knots(NamedTuple):
@@ -81,7 +89,7 @@ class Ranking:
     def __init__(self, groups: list[Knots]) -> None:
         self.size = sum(len(group.values) for group in groups)
         self._cells = max(_CELLS_PER_UNIT * self.size, _LEAST_CELLS)
-        self._groups = _to_pooled_scores(groups, self.size)
+        self._groups = _to_pooled_scores(groups)
         self._cumulants = self._tabulate()
 
     def ranks(self, tail: float) -> Array:
@@ -104,8 +112,6 @@ class Ranking:
         return np.clip(out, 1, self.size)
 
     def prob_top(self, k: int) -> Array:
-        if k >= self.size:
-            return np.ones(self.size)
         out, (mean, variance, _) = np.empty(self.size), self._cumulants
         doubtful = np.flatnonzero(np.square(mean - k) < 64 * np.abs(variance) + 64)[[0, -1]]
         for pieces in self._pieces():
@@ -130,7 +136,7 @@ class Ranking:
         for scores in self._groups:
             knots = scores.shape[1]
             finer = _scores((knots - 1) * -(-_PIECES // (knots - 1)) + 1)
-            interpolation = np.array([np.interp(finer, _scores(knots), e) for e in np.eye(knots)])
+            interpolation = _regridded(np.eye(knots), finer)
             levels = np.r_[0, special.ndtr(finer[1:-1]), 1]
             for first in range(0, len(scores), step := _CHUNK_NUMBERS // len(finer)):
                 pooled = special.ndtr(scores[first : first + step] @ interpolation)
@@ -205,35 +211,29 @@ class Ranking:
         return np.rint(1 + mean + margin * [-1, 0, 1]).T[::2]
 
 
-class CopulaOrder:
-    """Turns draws of the units' normal scores into values that have the order of the units' own."""
+def in_pooled_order(groups: list[Knots], draw_scores: _Draw) -> _Draw:
+    """From draws of the units' normal scores, to values that have the order of the units' own."""
+    tables = [
+        _regridded(scores, np.linspace(-_REACH, _REACH, 2 * scores.shape[1] + 1))
+        for scores in _to_pooled_scores(groups)
+    ]
 
-    def __init__(self, groups: list[Knots], draw_scores: Callable[[int, int], Array]) -> None:
-        self._draw_scores, self._groups = draw_scores, []
-        for scores in _to_pooled_scores(groups, sum(len(group.values) for group in groups)):
-            knots = scores.shape[1]
-            even = np.linspace(-_REACH, _REACH, 2 * knots + 1)
-            interpolation = np.array([np.interp(even, _scores(knots), e) for e in np.eye(knots)])
-            self._groups.append(scores @ interpolation)
-
-    def __call__(self, batch: int, width: int) -> Array:
-        scores = self._draw_scores(batch, width)
-        parts = np.split(scores, np.cumsum([len(group) for group in self._groups])[:-1])
+    def draw(batch: int, width: int) -> Array:
+        parts = np.split(draw_scores(batch, width), np.cumsum([*map(len, tables)])[:-1])
         values = [
-            interpolate(group, (part + _REACH) * ((group.shape[1] - 1) / (2 * _REACH)))
-            for group, part in zip(self._groups, parts, strict=True)
+            interpolate(table, (part + _REACH) * ((table.shape[1] - 1) / (2 * _REACH)))
+            for table, part in zip(tables, parts, strict=True)
         ]
         return np.vstack(values)
+
+    return draw
 
 
 class DrawnRanking:
     """Like `Ranking`, for dependent units, from batches of joint draws."""
 
-    def __init__(self, size: int, draw: Callable[[int, int], Array], drawn_rows: int = 0) -> None:
-        """`draw` takes a batch's number and its width, and gives shape (size, width).
-
-        `drawn_rows` counts the rows that it must draw to do so, if those are more.
-        """
+    def __init__(self, size: int, draw: _Draw, drawn_rows: int = 0) -> None:
+        """`drawn_rows` counts the rows that `draw` must draw, if those are more than it gives."""
         self.size, self._draw = size, draw
         self._draws = int(np.clip(_DRAWN_NUMBERS // size, _LEAST_DRAWS, _MOST_DRAWS))
         self._width = _BATCH_NUMBERS // max(size, drawn_rows) + 1
@@ -251,8 +251,6 @@ class DrawnRanking:
         return np.array([total / self._draws, ends[0].max(axis=1), -ends[1].max(axis=1)])
 
     def prob_top(self, k: int) -> Array:
-        if k >= self.size:
-            return np.ones(self.size)
         places = (np.argpartition(values, -k)[:, -k:].ravel() for values in self._batches())
         return reduce(np.add, (np.bincount(top, None, self.size) for top in places)) / self._draws
 
@@ -267,7 +265,7 @@ def _own_cumulants(chance: Array) -> Array:
     return np.array([chance, variance, variance * (1 - 2 * chance)])
 
 
-def _to_pooled_scores(groups: list[Knots], size: int) -> list[Array]:
+def _to_pooled_scores(groups: list[Knots]) -> list[Array]:
     """Overwrite each knot with the normal score of the pooled CDF there."""
     points, masses = [], []
     for values, _ in groups:
@@ -284,6 +282,7 @@ def _to_pooled_scores(groups: list[Knots], size: int) -> list[Array]:
     np.cumsum(mass[order], dtype=float, out=below[1:])
     del order, mass
     below /= below[-1]
+    least = special.ndtr(-_REACH) / sum(len(group.values) for group in groups)
     for values, depths in groups:
         for first in range(0, len(values), step := _CHUNK_NUMBERS // values.shape[1]):
             value, depth = values[first : first + step].T, depths[first : first + step].T
@@ -292,7 +291,6 @@ def _to_pooled_scores(groups: list[Knots], size: int) -> list[Array]:
             level = below[left]
             through = below[np.searchsorted(point, value[tied], side="right")]
             level[tied] += depth[tied] * (through - level[tied])
-            least = special.ndtr(-_REACH) / size
             value[:] = special.ndtri(np.clip(level, least, 1 - max(least, 1e-15)))
     return [group.values for group in groups]
 

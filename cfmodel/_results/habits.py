@@ -37,7 +37,7 @@ _PREDICT_ARGUMENTS = {
 _BY_RISK = "Fits are judged by their cross-validated risk: see risk, and cfmodel.compare."
 _TESTS = "summary() tests each term, and cfmodel.compare takes several formulas."
 _RESIDUALS = "resid is the raw estimate less the shrunken one. plot_qq() checks the fit."
-_ATTRIBUTES = {
+ATTRIBUTES = {
     **dict.fromkeys(("aic", "bic", "llf", "llnull", "deviance", "pearson_chi2"), _BY_RISK),
     **dict.fromkeys(("rsquared", "rsquared_adj", "prsquared", "pseudo_rsquared"), _BY_RISK),
     **dict.fromkeys(("t_test", "f_test", "wald_test", "wald_test_terms", "fvalue"), _TESTS),
@@ -86,10 +86,6 @@ def new_table(call: str, new: Any, others: dict[str, Any]) -> Any:
     if new is not None and others.get("exog") is not None:
         raise OptionError("exog is another name for new. Pass only one of them.")
     return others.get("exog") if new is None else new
-
-
-def attribute_cure(name: str) -> str | None:
-    return _ATTRIBUTES.get(name)
 
 
 def family_name(family: Any) -> Any:

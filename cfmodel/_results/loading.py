@@ -36,10 +36,6 @@ def load(
     context : mapping, optional
         The functions that the formula took from ``context``, which a file cannot hold.
 
-    Returns
-    -------
-    CfResults
-
     Examples
     --------
     >>> import cfmodel as cf

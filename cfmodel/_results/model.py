@@ -110,10 +110,6 @@ class CfModel:
         formula, data, family, missing, context, fractional, **statsmodels
             As in :class:`CfModel`.
 
-        Returns
-        -------
-        CfModel
-
         Examples
         --------
         >>> import cfmodel as cf
@@ -148,10 +144,6 @@ class CfModel:
         ----------
         method, seed, **options
             As in :func:`cfmodel.fit`.
-
-        Returns
-        -------
-        CfResults
 
         Examples
         --------
@@ -276,10 +268,6 @@ def fit(
         For ``"deconv"``: `df` (of the spline, 5) and `c0` (the penalty, 1).
 
         For ``"ebcf"``: `folds` (5).
-
-    Returns
-    -------
-    CfResults
 
     Examples
     --------

@@ -165,10 +165,6 @@ class Posterior:
         a : float or array_like
             One number, or one for each row of the data.
 
-        Returns
-        -------
-        Series
-
         Examples
         --------
         >>> not_positive = posterior.cdf(0)
@@ -183,10 +179,6 @@ class Posterior:
         ----------
         lower, upper : float or array_like, optional
             One number, or one for each row of the data. None is no bound.
-
-        Returns
-        -------
-        Series
 
         Examples
         --------
@@ -218,10 +210,6 @@ class Posterior:
         threshold : float, default 0
             An effect within this distance of the null value counts as an error too.
 
-        Returns
-        -------
-        Series
-
         Notes
         -----
         It is the smaller of P(θ - null ≤ `threshold`) and P(θ - null ≥ -`threshold`), so an exact
@@ -240,11 +228,7 @@ class Posterior:
         Parameters
         ----------
         threshold : float, default 0
-            An effect within this distance of the null value counts as an error too.
-
-        Returns
-        -------
-        Series
+            As in :meth:`lfsr`.
 
         Examples
         --------
@@ -259,10 +243,6 @@ class Posterior:
         ----------
         by_unit : bool, default False
             With ``across=``, give each unit's chance of being null in every condition.
-
-        Returns
-        -------
-        Series
 
         Notes
         -----
@@ -280,12 +260,6 @@ class Posterior:
     def qvalue(self) -> pd.Series:
         """The mean `lfdr` of the rows at least as certain: the share of nulls in that list.
 
-        Returns
-        -------
-        Series
-
-        Notes
-        -----
         It needs a fit with ``null=``.
 
         Examples
@@ -320,17 +294,12 @@ class Posterior:
         return self._transform("mgf", t, 1.0)
 
     def characteristic(self, t: float | Sequence[float]) -> pd.Series | pd.DataFrame:
-        """E[exp(itθ)], from the fitted score as in :meth:`mgf`.
+        """E[exp(itθ)], from the fitted score and in the same form as :meth:`mgf`.
 
         Parameters
         ----------
         t : float or sequence of float
             The points.
-
-        Returns
-        -------
-        Series or DataFrame
-            A Series for one point, and a column each for several.
 
         Examples
         --------
@@ -431,11 +400,6 @@ class Posterior:
         by, weights : str or array_like, optional
             As in :meth:`total`. No level's weights may sum to zero.
 
-        Returns
-        -------
-        Posterior
-            With a row for each level of `by`, in sorted order.
-
         Examples
         --------
         >>> posterior.average(by=genes["expr"] > 6).summary_frame().shape
@@ -455,10 +419,6 @@ class Posterior:
         by, weights : str or array_like, optional
             As in :meth:`average`.
 
-        Returns
-        -------
-        Series
-
         Notes
         -----
         Each estimate moves in proportion to its weight times its posterior variance, which is the
@@ -471,10 +431,7 @@ class Posterior:
         >>> round(float(posterior.benchmark(0.05).mean()), 6)
         0.05
         """
-        if self._targets.lazy:
-            raise DataError(
-                "benchmark needs a table in memory. Use get_prediction(table.compute())."
-            )
+        self._require_in_memory("benchmark needs")
         rows = Assignment.read(self._targets.columns, by, weights, "average").averaged()
         return benchmarked(
             self._moments, self._targets.bounds, rows, target, grouped=by is not None
@@ -507,8 +464,8 @@ class Posterior:
         >>> list(league)
         ['rank', 'lower', 'upper']
         """
-        tail, ranked = number("alpha", alpha, 0, 1) / 2, self._ranked
-        return ranked.frame(ranked.ranking.ranks(tail), ["rank", "lower", "upper"])
+        tail = number("alpha", alpha, 0, 1) / 2
+        return self._ranked.ranks(tail)
 
     def prob_top(self, k: int) -> pd.Series:
         """The chance that each unit is among the `k` largest.
@@ -533,8 +490,8 @@ class Posterior:
         >>> round(float(posterior.prob_top(10).sum()))
         10
         """
-        k, ranked = whole_number("k", k, 1, 2**62), self._ranked
-        return ranked.frame(ranked.ranking.prob_top(k)[None], ["prob_top"])["prob_top"]
+        k = whole_number("k", k, 1, 2**62)
+        return self._ranked.prob_top(k)
 
     def sample(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
         """Joint draws from the posterior.
@@ -586,12 +543,12 @@ class Posterior:
 
     @cached_property
     def _ranked(self) -> TargetRanking:
-        if self._targets.lazy:
-            raise DataError(
-                "Ranks compare every row with every other, so they need a table in memory. "
-                "Use get_prediction(table.compute())."
-            )
+        self._require_in_memory("Ranks compare every row with every other, so they need")
         return TargetRanking(self._targets, self._moments)
+
+    def _require_in_memory(self, subject: str) -> None:
+        if self._targets.lazy:
+            raise DataError(f"{subject} a table in memory. Use get_prediction(table.compute()).")
 
     def _lfsr_frame(self, threshold: float) -> Any:
         if not self._targets.has_sign:

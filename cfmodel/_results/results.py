@@ -27,7 +27,7 @@ from cfmodel._results.fold_changes import ESTIMATED, gene_places, genes_to_predi
 from cfmodel._results.inference import InferenceMethods
 from cfmodel._results.plots import PlotMethods
 from cfmodel._results.posterior import Posterior
-from cfmodel._results.saving import save
+from cfmodel._storage import is_storable, write_archive
 from cfmodel._tables import Table, open_covariates, open_new
 from cfmodel._tables.coincidences import with_coincidences_marked
 from cfmodel._tables.inputs import column_names
@@ -88,7 +88,7 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
     if not TYPE_CHECKING:  # where it would make every misspelt name look valid
 
         def __getattr__(self, name: str) -> Any:
-            if cure := habits.attribute_cure(name):
+            if cure := habits.ATTRIBUTES.get(name):
                 raise AttributeError(f"CfResults has no {name}. {cure}")
             if not name.startswith("_") and hasattr(Posterior, name):
                 call = "(...)" if callable(getattr(Posterior, name)) else ""
@@ -231,10 +231,6 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         **statsmodels
             ``exog`` is another name for `new`.
 
-        Returns
-        -------
-        Posterior
-
         Examples
         --------
         >>> doubled = results.get_prediction().prob(lower=1)
@@ -250,10 +246,6 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
             As in :meth:`get_prediction`. An unsampled unit gets its prior's mean.
         **statsmodels
             ``exog`` is another name for `new`.
-
-        Returns
-        -------
-        Series
 
         Examples
         --------
@@ -299,12 +291,7 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         Parameters
         ----------
         alpha : float
-            The intervals hold 1 - `alpha`.
-
-        Returns
-        -------
-        DataFrame
-            One row for each input row, with the columns of :meth:`Posterior.summary_frame`.
+            As in :meth:`Posterior.summary_frame`, which also lists the columns.
 
         Examples
         --------
@@ -368,7 +355,19 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         >>> cf.load("airway.cfmodel").nobs
         1000
         """
-        save(path, self._model._table, self._model._missing, self._fit, self._tally)
+        table = self._model._table
+        # Functions, modules and other objects are passed to `load` again.
+        constants = {
+            key: value for key, value in table.design.context.items() if is_storable(value)
+        }
+        content = {
+            "design": replace(table.design, context=constants),
+            "frame": table.frame._meta if table.lazy else table.frame,
+            "missing": self._model._missing,
+            "fit": self._fit,
+            "tally": self._tally,
+        }
+        write_archive(path, content)
 
     def _prediction(self, new: Any) -> Posterior:
         if new is None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,10 +48,18 @@ class NamedColumns:
         self, name: str, values: Any, convert: Callable[[pd.Series], Array], dtype: Any = float
     ) -> Any:
         """`convert` of a Series from `read`, or of one value for every row."""
+
+        def on_part(frame: pd.DataFrame, part: Any) -> pd.Series:
+            if not isinstance(part, pd.Series):
+                part = pd.Series(part, index=frame.index)
+            elif not part.index.equals(frame.index):
+                raise _not_aligned(name)
+            return pd.Series(convert(part), index=frame.index, copy=False)
+
         if not is_dask(self.kept):
-            return _converted(name, convert, self.kept, values).to_numpy()
+            return on_part(self.kept, values).to_numpy()
         meta = pd.Series(index=self.kept._meta.index, dtype=dtype)
-        return map_aligned(partial(_converted, name, convert), self.kept, values, meta=meta)
+        return map_aligned(on_part, self.kept, values, meta=meta)
 
     def _named(self, name: str, column: str) -> Any:
         kept = self.kept
@@ -96,16 +103,25 @@ def map_columns(fn: Callable[..., Array], first: Any, *others: Any, dtype: Any =
     """`fn` of converted columns, row by row. Any but the first may be one number."""
     if isinstance(first, np.ndarray):
         return fn(first, *others)
-    meta = pd.Series(index=first._meta.index, dtype=dtype)
-    return map_aligned(partial(_as_series, fn), first, *others, meta=meta)
+
+    def on_part(*parts: Any) -> pd.Series:
+        return pd.Series(fn(*map(np.asarray, parts)), index=parts[0].index)
+
+    return map_aligned(
+        on_part, first, *others, meta=pd.Series(index=first._meta.index, dtype=dtype)
+    )
 
 
 def add_over_rows(fn: Callable[..., Array], first: Any, *others: Any) -> Array:
     """The sum over the partitions of `fn` of converted columns."""
     if isinstance(first, np.ndarray):
         return fn(first, *others)
-    parts = map_aligned(partial(_in_one_cell, fn), first, *others, meta=pd.Series(dtype=object))
-    return map_reduce(list(parts.to_delayed()), _only_cell, np.add, "Grouping")
+
+    def in_one_cell(*parts: Any) -> pd.Series:
+        return pd.Series([fn(*map(np.asarray, parts))], dtype=object)
+
+    cells = map_aligned(in_one_cell, first, *others, meta=pd.Series(dtype=object))
+    return map_reduce(list(cells.to_delayed()), pd.Series.item, np.add, "Grouping")
 
 
 def read_numbers(name: str, values: pd.Series) -> Array:
@@ -133,28 +149,6 @@ def _from_values(name: str, value: Any, index: pd.Index) -> pd.Series:
         value = value.to_flat_index()
     values = value if isinstance(value, list | pd.Categorical | pd.Index) else np.asanyarray(value)
     return pd.Series(values, name=getattr(value, "name", None)).set_axis(index)
-
-
-def _converted(
-    name: str, convert: Callable[[pd.Series], Array], frame: pd.DataFrame, values: Any
-) -> pd.Series:
-    if not isinstance(values, pd.Series):
-        values = pd.Series(values, index=frame.index)
-    elif not values.index.equals(frame.index):
-        raise _not_aligned(name)
-    return pd.Series(convert(values), index=frame.index, copy=False)
-
-
-def _as_series(fn: Callable[..., Array], *columns: Any) -> pd.Series:
-    return pd.Series(fn(*map(np.asarray, columns)), index=columns[0].index)
-
-
-def _in_one_cell(fn: Callable[..., Array], *columns: Any) -> pd.Series:
-    return pd.Series([fn(*map(np.asarray, columns))], dtype=object)
-
-
-def _only_cell(part: pd.Series) -> Array:
-    return part.iloc[0]
 
 
 def _not_aligned(name: str) -> OptionError:

@@ -45,15 +45,23 @@ class Assignment(NamedTuple):
 
     def sums(self, values: Any) -> Array:
         """Σ weight × value in each group. A row of no weight may have any value."""
-        add_up = partial(_weighted_sums, len(self.labels))
+        count = len(self.labels)
+
+        def add_up(codes: Array, weights: Array, values: Array) -> Array:
+            return np.bincount(codes, np.where(weights == 0, 0, weights * values), count)
+
         return add_over_rows(add_up, self.codes, self.weights, values)
 
     def averaged(self) -> Assignment:
         """With weights that sum to 1 in each group."""
-        add_up = partial(_sums_and_sizes, len(self.labels))
+        count = len(self.labels)
+
+        def add_up(codes: Array, weights: Array) -> Array:
+            return np.array([np.bincount(codes, each, count) for each in (weights, abs(weights))])
+
         sums, sizes = add_over_rows(add_up, self.codes, self.weights)
         if len(empty := np.flatnonzero(np.abs(sums) <= 1e-12 * sizes)):
-            where = f" for {some_labels(self.labels, empty)}" * (len(self.labels) > 1)
+            where = f" for {some_labels(self.labels, empty)}" * (count > 1)
             raise DataError(
                 f"The weights sum to zero{where}, so there is no average. Give each group some "
                 "weight. For a difference, use total()."
@@ -96,35 +104,29 @@ class Grouping:
         """
         _, codes, weights = self.assignment
         table = self.table.with_extra(**{_GROUP: codes, _WEIGHT: weights})
-        on_partition = partial(_partition_total, fn, self.merge, weighted, label)
+        merge = self.merge  # a Dask task must not hold the table
+
+        def on_partition(partition: Partition) -> Any:
+            codes, index = partition.extra[_GROUP], partition.index
+            weights = partition.extra[_WEIGHT] if weighted else np.ones(len(codes))
+            unread = weights != 0
+
+            def on_block(block: Block) -> Any:
+                units, positions = block
+                if not (kept := unread[positions]).all():
+                    units, positions = units.take(kept), positions[kept]
+                if len(units) == 0:
+                    return None
+                unread[positions] = False
+                batch = Batch(units, codes[positions], weights[positions], index[positions])
+                return fn(merge(batch) if merge else batch)
+
+            total = replace(partition, extra={}).reduce(on_block, add, label)
+            if weighted:
+                require_estimates(index, unread)
+            return total
+
         return table.map_reduce(on_partition, add, label)
-
-
-def _partition_total(
-    fn: Callable[[Batch], Any],
-    merge: Callable[[Batch], Batch] | None,
-    weighted: bool,
-    label: str,
-    partition: Partition,
-) -> Any:
-    codes, index = partition.extra[_GROUP], partition.index
-    weights = partition.extra[_WEIGHT] if weighted else np.ones(len(codes))
-    unread = weights != 0
-
-    def on_block(block: Block) -> Any:
-        units, positions = block
-        if not (kept := unread[positions]).all():
-            units, positions = units.take(kept), positions[kept]
-        if len(units) == 0:
-            return None
-        unread[positions] = False
-        batch = Batch(units, codes[positions], weights[positions], index[positions])
-        return fn(merge(batch) if merge else batch)
-
-    total = replace(partition, extra={}).reduce(on_block, add, label)
-    if weighted:
-        require_estimates(index, unread)
-    return total
 
 
 def require_estimates(index: pd.Index, lacking: Array) -> None:
@@ -188,11 +190,3 @@ def _read_weights(values: pd.Series) -> Array:
             "of 0 to leave a row out."
         )
     return weights
-
-
-def _weighted_sums(count: int, codes: Array, weights: Array, values: Array) -> Array:
-    return np.bincount(codes, np.where(weights == 0, 0, weights * values), count)
-
-
-def _sums_and_sizes(count: int, codes: Array, weights: Array) -> Array:
-    return np.array([np.bincount(codes, each, count) for each in (weights, np.abs(weights))])

@@ -32,7 +32,7 @@ class RowMoments(NamedTuple):
     mean: Array
     variance: Array
     shared: SharedError  # of the reported estimate
-    stretch: Array  # from that shared error to the mean's
+    rescaling: Array  # from that shared error to the mean's
 
     @classmethod
     def of(cls, fit: Fit, block: TargetBlock) -> RowMoments:
@@ -74,13 +74,13 @@ class SummedMoments(NamedTuple):
         """`size` is the number of totals."""
         block, weights = block_of(batch.units), batch.weights
         parts = [(rows, RowMoments.of(fit, chunk)) for rows, chunk in block.chunks()]
-        mean, variance, stretch, shared = np.hstack(
-            [[each.mean, each.variance, each.stretch, each.shared.variance] for _, each in parts]
+        mean, variance, rescaling, shared = np.hstack(
+            [[each.mean, each.variance, each.rescaling, each.shared.variance] for _, each in parts]
         )
         require_estimates(batch.names, ~np.isfinite(mean + variance))
         if np.abs(weights * (1 + np.abs(mean) + np.sqrt(variance))).max() > _LARGEST:
             raise DataError("The weights are too large to compute with. Divide them by a constant.")
-        weighted, scales = weights**2 * variance, weights * stretch
+        weighted, scales = weights**2 * variance, weights * rescaling
         cells = batch.codes + size * np.where(weighted > NEGLIGIBLE, weights < 0, EXACT)
         # A row's variance omits the error in the prior's shape. All of the shared part is taken out
         # even so, which makes the total of one row agree with that row.

@@ -8,14 +8,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cfmodel._base.units import Array
-from cfmodel._distributions.ranks import CopulaOrder, DrawnRanking, Knots, Ranking, find_knots
+from cfmodel._distributions.ranks import DrawnRanking, Knots, Ranking, find_knots, in_pooled_order
 from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.draws import Copula, SharedDraws
 from cfmodel._targets.shared_error import SharedError
@@ -32,7 +31,7 @@ _JITTER = 1e-10  # of a typical sd, which breaks ties at random
 class TargetRanking:
     """The ranking of the targets that have a posterior, whatever their order."""
 
-    ranking: Ranking | DrawnRanking
+    _ranking: Ranking | DrawnRanking
 
     def __init__(self, targets: Targets, moments: pd.DataFrame) -> None:
         """`moments` holds each target's mean and sd."""
@@ -42,7 +41,7 @@ class TargetRanking:
         if len(ranked) == 0:
             raise DataError("No row has a posterior to rank. Give rows with data, or fit a prior.")
         if kind.shares_unit_error and len(ranked) <= _MOST_DRAWN_ROWS:
-            self._order, self.ranking = ranked, self._by_own_draws(ranked, sd[ranked].mean())
+            self._order, self._ranking = ranked, self._by_own_draws(ranked, sd[ranked].mean())
             return
         order = ranked[np.lexsort((sd[ranked], mean[ranked]))]
         ends = _near_an_end(mean[order], sd[order])
@@ -51,11 +50,18 @@ class TargetRanking:
         # The error in a regression moves all rows much alike, but that in groups can reorder them.
         reorders = kind.is_sum or targets.fit.rule.level_error is not None
         if reorders and (scores := self._copula_scores()):
-            self.ranking = DrawnRanking(len(order), CopulaOrder(knots, scores))
+            self._ranking = DrawnRanking(len(order), in_pooled_order(knots, scores))
         else:
-            self.ranking = Ranking(knots)
+            self._ranking = Ranking(knots)
 
-    def frame(self, values: Array, names: Sequence[str]) -> pd.DataFrame:
+    def ranks(self, tail: float) -> pd.DataFrame:
+        return self._frame(self._ranking.ranks(tail), ["rank", "lower", "upper"])
+
+    def prob_top(self, k: int) -> pd.Series:
+        chances = self._ranking.prob_top(k) if k < len(self._order) else np.ones(len(self._order))
+        return self._frame(chances[None], ["prob_top"])["prob_top"]
+
+    def _frame(self, values: Array, names: Sequence[str]) -> pd.DataFrame:
         """From the ranking's order, shape (columns, ranked), to the targets' rows."""
         index = self._targets.index
         out = np.full((len(index), len(names)), np.nan)
@@ -122,25 +128,21 @@ class TargetRanking:
 
     def _by_own_draws(self, ranked: Array, sd: float) -> DrawnRanking:
         targets, level_error = self._targets, self._targets.fit.rule.level_error
-        nulls = targets.answer(
-            Query(lambda block: block.nulls()[:, None], ["null"], label="Ranking")
-        )
+        nulls = targets.answer(Query(lambda block: block.nulls()[:, None], ["null"]))["null"]
         # Ties lie at the null, and measuring from there keeps the jitter's digits.
-        untied = partial(_untied, float(nulls["null"].median()), _JITTER * (sd or 1))
+        null, jitter = nulls.median(), _JITTER * (sd or 1)
 
         def draw(batch: int, width: int) -> Array:
-            on_block = partial(untied, SharedDraws(level_error, width, batch))
-            found = targets.answer(Query(on_block, range(width), seed=batch, label="Ranking"))
+            shared = SharedDraws(level_error, width, batch)
+
+            def untied(block: TargetBlock, rng: np.random.Generator) -> Array:
+                values = block.draws(width, shared, rng) - null
+                return values + rng.random(values.shape) * jitter
+
+            found = targets.answer(Query(untied, range(width), seed=batch, label="Ranking"))
             return found.to_numpy()[ranked]
 
         return DrawnRanking(len(ranked), draw, drawn_rows=len(nulls))
-
-
-def _untied(
-    null: float, jitter: float, shared: SharedDraws, block: TargetBlock, rng: np.random.Generator
-) -> Array:
-    values = block.draws(shared.count, shared, rng) - null
-    return values + rng.random(values.shape) * jitter
 
 
 def _near_an_end(mean: Array, sd: Array) -> Array:

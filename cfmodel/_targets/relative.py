@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -98,7 +98,7 @@ class RelativeBlock(TargetBlock):
 
     @property
     def _to(self) -> Array:
-        """Where it is missing, any value will do, as `_on_relative` blanks the result."""
+        """Where it is missing, any value will do, as `Relative.answer` blanks the result."""
         return np.nan_to_num(self.extra[_TO], nan=1.0)
 
 
@@ -122,8 +122,13 @@ class Relative(Targets):
         return self._inner.index
 
     def answer(self, query: Query) -> Any:
+        fn, ratio = query.fn, self._ratio
+
+        def on_block(block: TargetBlock, *rng: np.random.Generator) -> Array:
+            values, missing = fn(RelativeBlock(block, ratio), *rng), np.isnan(block.extra[_TO])
+            return np.where(missing[:, None], np.nan, values) if missing.any() else values
+
         extra = {**query.extra, _TO: self.to, _ORIGIN: self._origin}
-        on_block = partial(_on_relative, query.fn, self._ratio)
         return self._inner.answer(query._replace(fn=on_block, extra=extra))
 
     def summed(self, assignment: Assignment) -> Relative:
@@ -132,7 +137,9 @@ class Relative(Targets):
             raise DataError("to is missing in rows that have weight. Give them a weight of 0.")
         if not self._ratio:
             return Relative(self._inner.summed(assignment), shifts, 0.0)
-        weights = map_columns(_divided, assignment.weights, self.to)
+        weights = map_columns(
+            lambda w, to: np.where(w == 0, 0, w / to), assignment.weights, self.to
+        )
         sums = self._inner.summed(assignment._replace(weights=weights))
         return Relative(sums, 1.0, assignment.sums(self._origin))
 
@@ -149,18 +156,6 @@ class Relative(Targets):
 
     def contrast(self, a: Any, b: Any) -> Targets:
         raise _comes_first("contrast()")
-
-
-def _on_relative(
-    fn: Callable[..., Array], ratio: bool, block: TargetBlock, *rng: np.random.Generator
-) -> Array:
-    values = fn(RelativeBlock(block, ratio), *rng)
-    missing = np.isnan(block.extra[_TO])
-    return np.where(missing[:, None], np.nan, values) if missing.any() else values
-
-
-def _divided(weights: Array, to: Array) -> Array:
-    return np.where(weights == 0, 0, weights / to)
 
 
 def _comes_first(subject: str) -> OptionError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -128,10 +128,15 @@ class Rows(Targets):
 
     def answer(self, query: Query) -> Any:
         fn, names, extra, seed, label = query
-        columns = dict(extra)
-        numbers = {name: columns.pop(name) for name in list(columns) if np.isscalar(columns[name])}
+        numbers = {name: value for name, value in extra.items() if np.isscalar(value)}
+        columns = {name: value for name, value in extra.items() if name not in numbers}
         table = self.table.with_extra(**columns) if columns else self.table
-        on_units = partial(_on_units, fn, partial(self.block, self.fit), numbers)
+        block_of = partial(self.block, self.fit)
+
+        def on_units(units: Units, *rng: np.random.Generator) -> Array:
+            filled = {name: np.full(len(units), number) for name, number in numbers.items()}
+            return fn(block_of(units.with_extra(**filled)), *rng)
+
         if seed is None:
             return table.collect(on_units, names, label=label)
         return table.collect_seeded(on_units, names, seed, label=label)
@@ -149,14 +154,3 @@ class Rows(Targets):
     def mgfs(self, points: Array, names: Sequence[Any], subject: str) -> Any:
         columns = in_chunks(partial(self.fit.mgfs, points=points))
         return self.table.collect(columns, names, dtype=points.dtype)
-
-
-def _on_units(
-    fn: Callable[..., Array],
-    block_of: Callable[[Units], RowBlock],
-    numbers: Mapping[str, float],
-    units: Units,
-    *rng: np.random.Generator,
-) -> Array:
-    extra = {name: np.full(len(units), number) for name, number in numbers.items()}
-    return fn(block_of(units.with_extra(**extra)), *rng)

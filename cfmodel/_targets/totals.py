@@ -200,7 +200,7 @@ class Totals(Targets):
             atom = np.where((mass > 0)[:, None], special.ndtri(tails) * [1, -1], 0)
         falling = weights < 0
         values[falling], atom[falling] = values[falling, ::-1], -atom[falling, ::-1]
-        shared = row.shared.variance * row.stretch**2
+        shared = row.shared.variance * row.rescaling**2
         variance, shared = weights**2 * row.variance, weights**2 * shared
         total = np.searchsorted(numbers, rows.codes)
         return [Summands(total, values * weights[:, None], variance, shared, atom)]
