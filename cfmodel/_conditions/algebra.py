@@ -17,12 +17,12 @@ class Solved(NamedTuple):
     """For each matrix M and vector b."""
 
     log_density: Array  # (b'M⁻¹b - log det M) / 2
-    white: Array  # (m, n); `root` times it is M⁻¹b
+    whitened: Array  # (m, n); `root` times it is M⁻¹b
     root: Array  # (m, m, n), with root root' = M⁻¹; empty unless it was asked for
 
     @property
     def mean(self) -> Array:
-        return np.einsum("ijn,jn->in", self.root, self.white)
+        return np.einsum("ijn,jn->in", self.root, self.whitened)
 
 
 def tiles(count: int, size: int, numbers: int = _TILE_NUMBERS) -> Iterator[slice]:
@@ -54,9 +54,9 @@ def solve(first: Array, second: Array, vector: Array, *, invert: bool) -> Solved
             column -= np.einsum("ikn,kn->in", rows[:, :j], rows[0, :j])
         np.maximum(column[0], floor[j], out=column[0])
         column *= 1 / np.sqrt(column[0])
-    white = work[size]
-    log_density = 0.5 * np.einsum("in,in->n", white, white) - np.log(pivots).sum(axis=0)
-    return Solved(log_density, white, work[size + 1 :])
+    whitened = work[size]
+    log_density = 0.5 * np.einsum("in,in->n", whitened, whitened) - np.log(pivots).sum(axis=0)
+    return Solved(log_density, whitened, work[size + 1 :])
 
 
 def squared(root: Array) -> Array:

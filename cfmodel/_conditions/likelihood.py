@@ -26,11 +26,11 @@ class Estimates(NamedTuple):
         return self.y * self.inverse_se
 
     @property
-    def seen(self) -> Array:
+    def observed(self) -> Array:
         return self.inverse_se > 0
 
-    def less(self, centre: Array | float) -> Estimates:
-        y = (self.y - centre) * self.seen
+    def centred(self, centre: Array | float) -> Estimates:
+        y = (self.y - centre) * self.observed
         widening = np.maximum(np.abs(y) * self.inverse_se / _LARGEST_Z, 1)
         return Estimates(y, self.inverse_se / widening)
 
@@ -55,12 +55,15 @@ class UnitLikelihood:
         self.estimates, self.dtype = estimates, dtype
         self._correlation, self._factors = correlation, factors
         self.cache: dict[Any, Any] = {}  # by pattern, what its likelihood and its posterior share
-        seen, identity = estimates.seen, np.eye(len(correlation))
+        observed, identity = estimates.observed, np.eye(len(correlation))
         outer = estimates.inverse_se[:, None] * estimates.inverse_se
         self.precision = outer * np.linalg.inv(correlation)[:, :, None]
-        log_det = np.full(seen.shape[1], np.linalg.slogdet(correlation)[1])
-        if len(partial := np.flatnonzero(~seen.all(axis=0))) and (correlation != identity).any():
-            own = seen[:, partial]
+        log_det = np.full(observed.shape[1], np.linalg.slogdet(correlation)[1])
+        if (
+            len(partial := np.flatnonzero(~observed.all(axis=0)))
+            and (correlation != identity).any()
+        ):
+            own = observed[:, partial]
             kept = correlation[:, :, None] * (own[:, None] & own)
             solved = solve(kept, identity[:, :, None] * ~own, np.zeros(1), invert=True)
             self.precision[:, :, partial] = outer[:, :, partial] * squared(solved.root)

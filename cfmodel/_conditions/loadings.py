@@ -37,7 +37,7 @@ class _Axes(NamedTuple):
 
 def _axes(prior: JointPrior, pattern: Pattern, counts: Array, most: int) -> _Axes:
     """From Fisher's information at typical errors, with the pattern's own prior."""
-    noise = prior.correlation * np.outer(prior.typical, prior.typical)
+    noise = prior.correlation * np.outer(prior.median_se, prior.median_se)
     precision = inverse(noise)[np.ix_(pattern.support, pattern.support)]
     root = np.linalg.cholesky(pattern.covariance)
     values, vectors = np.linalg.eigh(root.T @ precision @ root)
@@ -58,7 +58,7 @@ def split_error(
     """
     prior, covariates = posterior.prior, posterior.covariates.take(units)
     # The symmetric root is the same however the rows are split into blocks.
-    roots = symmetric_roots(posterior.moments()[1].transpose(2, 0, 1), prior.typical)
+    roots = symmetric_roots(posterior.moments()[1].transpose(2, 0, 1), prior.median_se)
     own = np.einsum("rn,nrk->kn", multipliers, roots[units])
     common, slopes = _of_mixture(posterior, error, multipliers, units)
     variance = np.square(common).sum(axis=0)
@@ -103,9 +103,10 @@ def _of_mixture(
             shapes[pattern][:, rows] += own.sds[:, None] * both
     means *= shares
     for span, part in posterior.scattered():
-        scale_means = part.scale_means
-        for rows, at in rows_of(units, part.units):
-            means[span, rows] = np.einsum("rn,rsn->sn", multipliers[:, rows], scale_means[:, :, at])
+        rows, at = rows_of(units, part.units)
+        means[span, rows] = np.einsum(
+            "rn,rsn->sn", multipliers[:, rows], part.scale_means[:, :, at]
+        )
     # The slope of the mean in each component's log weight.
     slopes = means - shares * means.sum(axis=0)
     singles = [

@@ -90,7 +90,7 @@ class FactorPosterior:
                         logs += np.log(top := product.max(axis=0))
                         product *= 1 / np.maximum(top, self.tiny)
                 self._upward.append(product)
-                self._messages.append(_times(transition, product) + self.tiny)
+                self._messages.append(_along_values(transition, product) + self.tiny)
         self.log_likelihoods = np.maximum(logs + np.log(self._messages[-1][0]), _IMPOSSIBLE)
 
     def marginals(self, weights: Array) -> list[Array]:
@@ -98,25 +98,29 @@ class FactorPosterior:
         found = [*self._upward, weights[None]]
         for k in reversed(range(len(self._upward))):
             above = found[self.factors.parents[k]] / self._messages[k]
-            found[k] = self._upward[k] * _times(self.factors.transitions[k].T, above)
+            found[k] = self._upward[k] * _along_values(self.factors.transitions[k].T, above)
         return found
 
     def given_parent(self, k: int, values: Array) -> Array:
         """The posterior mean of a function of factor k, for each value of its parent."""
-        return _times(self.factors.transitions[k], self._upward[k] * values) / self._messages[k]
+        return (
+            _along_values(self.factors.transitions[k], self._upward[k] * values) / self._messages[k]
+        )
 
     def draw(self, root: Array, units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Nodes, and the numbers of the factors' values, given the `root`'s marginal."""
         found = np.zeros((len(self._upward), len(units)), dtype=int)
         joint = root.swapaxes(0, 1).reshape(-1, root.shape[2])
-        nodes, found[-1] = np.divmod(_choose(joint, units, rng), len(root))
+        nodes, found[-1] = np.divmod(_draw_rows(joint, units, rng), len(root))
         for k in reversed(range(len(self._upward) - 1)):
             prior = self.factors.transitions[k][found[self.factors.parents[k]]].T
-            found[k] = _choose(prior * self._upward[k][:, nodes, units], np.arange(len(units)), rng)
+            found[k] = _draw_rows(
+                prior * self._upward[k][:, nodes, units], np.arange(len(units)), rng
+            )
         return nodes, found
 
 
-def _choose(weights: Array, columns: Array, rng: np.random.Generator) -> Array:
+def _draw_rows(weights: Array, columns: Array, rng: np.random.Generator) -> Array:
     """A row for each of these columns, with chances in proportion to the weights."""
     below = weights.cumsum(axis=0)
     # The columns' cumulative chances are laid end to end, so that one search serves them all.
@@ -125,7 +129,7 @@ def _choose(weights: Array, columns: Array, rng: np.random.Generator) -> Array:
     return np.minimum(found - columns * len(below), len(below) - 1)
 
 
-def _times(matrix: Array, values: Array) -> Array:
+def _along_values(matrix: Array, values: Array) -> Array:
     """Along the axis of the factor's values, the third from the end."""
     flat = values.reshape(*values.shape[:-2], -1)
     product = matrix.astype(values.dtype) @ flat

@@ -45,9 +45,9 @@ class Pattern:
         out[np.ix_(self.support, self.support)] = self.covariance
         return out
 
-    def size(self, typical: Array) -> float:
+    def size(self, median_se: Array) -> float:
         """Its largest variance at a scale of 1, in squared typical errors."""
-        return float((self.covariance.diagonal() / typical[self.support] ** 2).max())
+        return float((self.covariance.diagonal() / median_se[self.support] ** 2).max())
 
     def log_likelihoods(self, likelihood: UnitLikelihood) -> Array:
         """Over that of no effect; shape (scales, n)."""
@@ -58,7 +58,7 @@ class Pattern:
             growth = 1 + variances * precision[0]
             return 0.5 * (variances * score**2 / growth - np.log(growth))
         prior, out = self._precisions[:, :, :, None], np.empty((count, len(likelihood)))
-        for tile in tiles(len(likelihood), rank, 240_000 // count):
+        for tile in tiles(len(likelihood), rank, 720_000 // count):
             solved = solve(prior, precision[:, :, None, tile], score[:, None, tile], invert=False)
             out[:, tile] = solved.log_density.reshape(count, -1)
         log_det = np.linalg.slogdet(self.covariance)[1] + rank * np.log(self.scales)

@@ -22,15 +22,14 @@ _SLIGHT = 1e-5  # the same, for means over many units
 _CENTRE_STEPS = 6
 
 
-def rows_of(units: Array, chosen: Array) -> Iterator[tuple[Array, Array]]:
-    """The first row of each chosen unit, then the second, and so on, with the units' places.
+def rows_of(units: Array, chosen: Array) -> tuple[Array, Array]:
+    """The rows of the chosen units, and the place of each one's unit among those.
 
     `units` is each row's, in increasing order.
     """
     first, last = np.searchsorted(units, [chosen, chosen + 1])
-    for number in range((last - first).max()):
-        own = np.flatnonzero(first + number < last)
-        yield first[own] + number, own
+    places = np.arange(len(chosen)).repeat(last - first)
+    return np.arange(len(places)) + (last - np.cumsum(last - first))[places], places
 
 
 class JointPosterior:
@@ -40,13 +39,13 @@ class JointPosterior:
         self.prior, self.covariates = prior, covariates
         self._log_weights = prior.log_weights(covariates)
         self._condition_on(estimates, prior.centre(covariates))
-        # The error in a unit's centres is `_carried` times the fitted ones', plus a private part.
-        self._carried = np.eye(len(prior.typical))[None]
+        # The error in a unit's centres is `_error_map` times the fitted ones', plus a private part.
+        self._error_map = np.eye(len(prior.median_se))[None]
         if prior.centres and prior.groups and (new := ~prior.groups.find(covariates)[0]).any():
             self._update_centres(estimates, self._centre_cov * new[:, None, None])
 
     def _condition_on(self, estimates: Estimates, centre: Array) -> None:
-        self.centre, self.residuals = centre, estimates.less(centre)
+        self.centre, self.residuals = centre, estimates.centred(centre)
         self.likelihood = self.prior.likelihood(self.residuals)
         logs = log_likelihoods(self.prior.patterns, self.likelihood) + self._log_weights
         self.responsibilities, self.log_ratio = normalise(logs)
@@ -57,8 +56,8 @@ class JointPosterior:
         fitted, shift = self.centre, np.zeros((*cov.shape[:2], 1))
         for _ in range(_CENTRE_STEPS):
             score, information = self.centre_derivatives()
-            self._carried = np.linalg.inv(np.eye(len(score)) + cov @ information)
-            shift = self._carried @ cov @ (score.T[:, :, None] + information @ shift)
+            self._error_map = np.linalg.inv(np.eye(len(score)) + cov @ information)
+            shift = self._error_map @ cov @ (score.T[:, :, None] + information @ shift)
             self._condition_on(estimates, fitted + shift[:, :, 0].T)
 
     def _normals(
@@ -103,24 +102,17 @@ class JointPosterior:
             for r, first in enumerate(widths[: own.start].sum(axis=0)):
                 mixture[:, first : first + found.shape[2], r, part.units] = found[:, r]
         chosen = mixture.reshape(3, -1, size * count).take(conditions * count + units, axis=2)
-        error = self._inherited[units, conditions, conditions] if prior.centres else 0.0
+        error = self._added_cov[units, conditions, conditions] if prior.centres else 0.0
         beside = zero[conditions, units], self.centre[conditions, units], error
-        return self._mixture(chosen, *beside, prior.typical[conditions] ** 2)
+        return self._mixture(chosen, *beside, prior.median_se[conditions] ** 2)
 
     def by_row(self, units: Array) -> Iterator[tuple[Pattern, int, Array, Array, Array]]:
-        """Each component with the rows that it may hold, and their units' means and roots.
-
-        `units` is each row's, in increasing order.
-        """
-        counts = np.bincount(units, minlength=len(self.log_ratio))
-        ends = np.cumsum(counts)
+        """Each component with the rows that it may hold, and their units' means and roots."""
         for pattern, components, normals in self._normals():
             for run in normals.runs():
-                own = normals.units[run]
-                pairs = np.arange(run.start, run.stop).repeat(counts[own])
-                skipped = (ends[own] - counts[own].cumsum()).repeat(counts[own])
-                mean, root = normals.mean[:, pairs], normals.root[:, :, pairs]
-                yield pattern, components[run.start], np.arange(len(pairs)) + skipped, mean, root
+                rows, pairs = rows_of(units, normals.units[run])
+                mean, root = normals.mean[:, run][:, pairs], normals.root[:, :, run][:, :, pairs]
+                yield pattern, components[run.start], rows, mean, root
 
     def combined(self, multipliers: Array, units: Array, null: float | None) -> NormalMixture:
         """The posterior of each row's sum of effects. `multipliers` has shape (conditions, rows).
@@ -142,11 +134,14 @@ class JointPosterior:
         if null is None:
             centre = np.einsum("rn,rn->n", multipliers, self.centre[:, units])
         if prior.centres:
-            error = np.einsum("rn,nrs,sn->n", multipliers, self._inherited[units], multipliers)
+            error = np.einsum("rn,nrs,sn->n", multipliers, self._added_cov[units], multipliers)
         weights, zero = shares * (moves & (variances > 0)), (shares * ~moves).sum(axis=0)
         cases: dict[int, Array] = {}
         for own, part in self.scattered():
-            for rows, places in rows_of(units, part.units):
+            every_row, every_place = rows_of(units, part.units)
+            turns = every_row - np.searchsorted(units, units[every_row])
+            for turn in np.unique(turns):  # each unit's first row, then its second, and so on
+                rows, places = every_row[turns == turn], every_place[turns == turn]
                 by_unit = np.zeros((len(multipliers), len(part.units)))
                 by_unit[:, places] = multipliers[:, rows]
                 if by_unit.any():
@@ -156,7 +151,7 @@ class JointPosterior:
                         cases[own.start] = np.zeros((*moments.shape[:2], len(units)))
                     cases[own.start][:, :, rows] = as_normals(moments[:, :, places])
         mixture = np.hstack([[weights, means, variances], *cases.values()])
-        return self._mixture(mixture, zero, centre, error, prior.typical**2 @ multipliers**2)
+        return self._mixture(mixture, zero, centre, error, prior.median_se**2 @ multipliers**2)
 
     def _mixture(
         self, normals: Array, zero: Array, centre: Array, error: Array | float, usual: Array
@@ -187,13 +182,13 @@ class JointPosterior:
         for _, part in self.scattered():
             mean[:, part.units] += part.moments[1].sum(axis=1)
         for _, part in self.scattered():
-            cov[:, :, part.units] += part.spread_about(mean[:, part.units])
+            cov[:, :, part.units] += part.second_moments(mean[:, part.units])
         cov += self.responsibilities[0] * mean[:, None] * mean
         for support, units, own, share in found:
             gap = -mean[:, units]
             gap[support] += own
             cov[:, :, units] += share * gap[:, None] * gap
-        return self.centre + mean, cov + self._private.transpose(1, 2, 0)
+        return self.centre + mean, cov + self._unshared_cov.transpose(1, 2, 0)
 
     def variances(self) -> tuple[Array, Array]:
         """As `moments`, with only the covariance's diagonal. It is quick, and good to 3 digits."""
@@ -212,7 +207,7 @@ class JointPosterior:
             total[part.units] += part.weights.sum(axis=0)
         variances = np.maximum(squares / total - (mean / total) ** 2, 0)
         if self.prior.centres and self.prior.groups:
-            variances += np.einsum("nrr->rn", self._inherited)
+            variances += np.einsum("nrr->rn", self._added_cov)
         return self.centre + mean / total, variances
 
     def score(self) -> Array:
@@ -245,8 +240,8 @@ class JointPosterior:
         if self.prior.centres:
             errors = self.prior.centres.draw_errors(self.covariates, count, seed).swapaxes(0, 1)
             out += (self.shared_slopes @ errors).swapaxes(0, 1)
-        if self._private.any():
-            roots = symmetric_roots(self._private, self.prior.typical)
+        if self._unshared_cov.any():
+            roots = symmetric_roots(self._unshared_cov, self.prior.median_se)
             out += (roots @ rng.normal(size=(*roots.shape[:2], count))).swapaxes(0, 1)
         return out
 
@@ -278,15 +273,15 @@ class JointPosterior:
     @property
     def shared_slopes(self) -> Array:
         """Of the effects, in the error of the fitted centres."""
-        return self._centre_slopes @ self._carried
+        return self._centre_slopes @ self._error_map
 
     @cached_property
-    def _inherited(self) -> Array:
+    def _added_cov(self) -> Array:
         """What the error in its centres adds to each unit's covariance."""
         return self.shared_slopes @ self._centre_cov @ self._centre_slopes.transpose(0, 2, 1)
 
     @cached_property
-    def _private(self) -> Array:
+    def _unshared_cov(self) -> Array:
         """The part of that which a new unit shares with no other."""
         if not (self.prior.centres and self.prior.groups):
             return np.zeros((1, 1, 1))

@@ -43,7 +43,7 @@ class JointPrior:
     leaves: Array  # (components,), each one's leaf of the weight model
     offsets: Array  # (components,), the log of each one's share of its leaf
     correlation: Array
-    typical: Array  # each condition's standard error
+    median_se: Array  # each condition's standard error
     origin: float = 0.0  # the null, or a fixed centre
     centres: Centres | None = None
     factors: NoiseFactors | None = None  # by default, the correlation's single main factor
@@ -73,7 +73,7 @@ class JointPrior:
 
     def centre(self, covariates: Covariates) -> Array:
         if self.centres is None:
-            return np.full((len(self.typical), covariates.features.shape[1]), self.origin)
+            return np.full((len(self.median_se), covariates.features.shape[1]), self.origin)
         return self.centres.at(covariates)
 
     def likelihood(self, residuals: Estimates) -> UnitLikelihood:

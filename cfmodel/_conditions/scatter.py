@@ -56,8 +56,8 @@ class Scatter:
         mean, squares = self.chances * self.means, self.chances * (self.means**2 + self.sds**2)
         return np.outer(mean, mean) + np.diag(squares - mean**2)
 
-    def size(self, typical: Array) -> float:
-        return float(((self.means**2 + self.sds**2) / typical**2).max())
+    def size(self, median_se: Array) -> float:
+        return float(((self.means**2 + self.sds**2) / median_se**2).max())
 
     def log_likelihoods(self, likelihood: UnitLikelihood) -> Array:
         """Over that of no effect; shape (scales, n)."""
@@ -70,7 +70,7 @@ class Scatter:
                 kept.append(densities)
         likelihood.cache[self] = kept
         out = np.logaddexp(out[::2], out[1::2]) - np.log(2) if self.signs == 2 else out
-        log_sds = np.log(likelihood.factors.residual_sds) @ likelihood.estimates.seen
+        log_sds = np.log(likelihood.factors.residual_sds) @ likelihood.estimates.observed
         return out - log_sds - likelihood.at_zero
 
     def posteriors(
@@ -101,7 +101,7 @@ class _Densities:
         dtype: Any = likelihood.dtype if scatter.scales[-1] < _WIDEST_IN_SINGLE else np.float64
         residual_sds = factors.residual_sds[:, None, None]
         self.units, self.inverse_se = units, estimates.inverse_se[:, None] / residual_sds
-        self.loading = (factors.loadings[:, None] * estimates.seen)[:, None] / residual_sds
+        self.loading = (factors.loadings[:, None] * estimates.observed)[:, None] / residual_sds
         z, loading = (estimates.z[:, None] / residual_sds).astype(dtype), self.loading.astype(dtype)
         sd = (scatter.sds[:, None, None] * self.inverse_se).astype(dtype)
         mean = (scatter.means[:, None, None] * self.inverse_se).astype(dtype)
@@ -111,19 +111,28 @@ class _Densities:
         precision = 1 / (1 + np.square(sd * nodes[::signs]))  # the same for both signs
         log_peak = (0.5 * np.log(precision) + np.log(chances)).repeat(signs, axis=1)
         self.precision, self.residual = precision.repeat(signs, axis=1), z - mean * nodes
-        # The log density is a quadratic in v, so one matrix product gives it at every value.
-        terms = np.empty((len(z), 3, *log_peak.shape[1:]), dtype)
-        score = np.multiply(self.precision, self.residual, out=terms[:, 1])
-        np.subtract(log_peak, 0.5 * score * self.residual, out=terms[:, 0])
-        logs = terms[:, :1]
-        if len(powers) > 1:
-            score *= loading
-            np.multiply(self.precision, -0.5 * loading**2, out=terms[:, 2])
-            logs = powers @ terms.reshape(len(z), 3, -1)
-        self.slab = np.exp(logs, out=logs).reshape(len(z), -1, *log_peak.shape[1:])
-        spike = (1 - chances) * np.exp(-0.5 * (z - loading * powers[:, 1:2]) ** 2)
-        self.spike = spike[:, :, None]
+        self.slab = _normal_kernels(log_peak, self.precision, self.residual, loading, powers)
+        self.spike = _normal_kernels(np.log1p(-chances), 1, z, loading, powers)
         self.tree = FactorPosterior(factors, self.slab + self.spike)
+
+
+def _normal_kernels(
+    log_peak: Array, precision: Array | float, residual: Array, loading: Array, powers: Array
+) -> Array:
+    """peak exp(-precision (residual - loading v)² / 2), with the values v in a new second axis.
+
+    Its log is a quadratic in v, so one matrix product gives it at every value.
+    """
+    size, *rest = residual.shape
+    terms = np.empty((size, 3, *rest), residual.dtype)
+    score = np.multiply(precision, residual, out=terms[:, 1])
+    np.subtract(log_peak, 0.5 * score * residual, out=terms[:, 0])
+    logs = terms[:, :1]
+    if len(powers) > 1:
+        score *= loading
+        np.multiply(precision, -0.5 * loading**2, out=terms[:, 2])
+        logs = powers @ terms.reshape(size, 3, -1)
+    return np.exp(logs, out=logs).reshape(size, -1, *rest)
 
 
 class ScatterPosterior:
@@ -207,7 +216,7 @@ class ScatterPosterior:
             zeros[k].append((1 - parts[0]).prod(axis=0))
         for k, parent in enumerate(self._factors.parents):
             if terms[k]:
-                terms[parent].append(self._tree.given_parent(k, reduce(_of_sum, terms[k])))
+                terms[parent].append(self._tree.given_parent(k, reduce(_moments_of_sum, terms[k])))
                 zeros[parent].append(self._tree.given_parent(k, reduce(np.multiply, zeros[k])))
         moments, zero = terms[-1][0] * self.weights, zeros[-1][0][0] * self.weights
         moments[0, 1, 1] -= zero
@@ -232,7 +241,7 @@ class ScatterPosterior:
         both[2] = np.maximum(both[2], both[0] * (variance + (mean * (1 + odds)) ** 2))
         return both[0] * odds
 
-    def spread_about(self, centre: Array) -> Array:
+    def second_moments(self, centre: Array) -> Array:
         """The nodes' part of E[(θ - centre)(θ - centre)']; shape (conditions, conditions, n)."""
         size, count = centre.shape
         means, factor_of = self._slab * self._mean, self._factors.factor_of.copy()
@@ -264,7 +273,7 @@ class ScatterPosterior:
         return effects * (rng.uniform(size=effects.shape) < self._slab[at])
 
 
-def _of_sum(a: Array, b: Array) -> Array:
+def _moments_of_sum(a: Array, b: Array) -> Array:
     """The moments of the sum of two independent terms."""
     second = a[0] * b[2] + 2 * a[1] * b[1] + a[2] * b[0]
     return np.array([a[0] * b[0], a[0] * b[1] + a[1] * b[0], second])

@@ -129,7 +129,7 @@ RECORDS = {
     "condition_centres": Record(Centres),
     "condition_groups": Record(GroupEffects),
     "noise_factors": Record(NoiseFactors),
-    "joint_prior": Record(JointPrior),
+    "joint_prior": Record(JointPrior, typical="median_se"),
     "conditions_error": Record(JointPriorError),
     "moderations": Record(RowPreparation, each="moderations"),
     "gaps": Record(Gaps),

@@ -141,6 +141,55 @@ def test_each_conditions_rows_get_the_checks_of_a_plain_fit():
     assert "1 unit has a covariate" in warned(far, correlation=0)[1]["outlying_rows"]
 
 
+def faulty(code):
+    """A formula, and a table whose condition t0 has this fault."""
+    rng, data = np.random.default_rng(0), metrics(400)
+    data = data.assign(g=data["gene"] // 10, df=6.0, v=data["se"] ** 2)
+    formula, own, count = "y ~ x | v", data["tissue"] == "t0", 400
+    if code in ("zero_variance", "already_moderated"):
+        formula = "y ~ x | v | df"
+        data["v"] *= rng.chisquare(6, len(data)) / 6
+    rows, few = data[own].copy(), np.arange(count) < 4
+    rate = rng.binomial(20, rng.beta(3, 9, count)) / 20
+    changes = {
+        "outlying_rows": {"y": rows["y"].mask(rows["gene"] == 0, 1e7)},
+        "missing_code": {"v": rows["v"].mask(few, 99)},
+        "false_zeros": {"y": np.where(few, 1, rate / 2), "v": np.where(few, 0, 0.01)},
+        "wrong_scale": {"y": rate.clip(0.05), "v": rate.clip(0.05) * (1 - rate.clip(0.05)) / 20},
+        "selected": {"y": (rows["y"] - 2).where((rows["y"] - 2).abs() > 1.96 * rows["se"])},
+        "shared_noise": {"y": rng.normal(0, 3, 40).repeat(10) + rng.normal(0, 0.5, count)},
+        "zero_variance": {"v": rows["v"].mask(few, 0)},
+        "already_moderated": {"v": 1.0},
+        "collinear": {},
+    }
+    data.loc[own] = rows.assign(**changes[code])
+    formulas = {"shared_noise": "y ~ s(g, bs='re') | v", "collinear": "y ~ x + I(2 * x) | v"}
+    return formulas.get(code, formula), data
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "outlying_rows",
+        "missing_code",
+        "false_zeros",
+        "wrong_scale",
+        "selected",
+        "shared_noise",
+        "zero_variance",
+        "already_moderated",
+        "collinear",
+    ],
+)
+def test_a_fault_that_a_plain_fit_finds_is_found_in_one_condition(code):
+    formula, data = faulty(code)
+    with pytest.warns(cf.CfModelWarning) as caught:
+        cf.fit(formula, data[data["tissue"] == "t0"])
+    assert code in [each.message.code for each in caught]
+    text = warned(data, formula, correlation=0)[1][code]
+    assert code == "collinear" or (text.startswith("In tissue 't0'") and "The like" not in text)
+
+
 def test_a_dask_table_has_the_same_gaps(gappy):
     dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
     with dask.config.set(scheduler="synchronous"):

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from cfmodel._conditions.algebra import solve, squared
 from cfmodel._conditions.fitting import starts
-from cfmodel._conditions.fitting.correlation import _implied, noise_factors
+from cfmodel._conditions.fitting.correlation import implied_covariances, noise_factors
 from cfmodel._conditions.fitting.em import responsibilities
 from cfmodel._conditions.fitting.pattern_steps import e_step
 from cfmodel._conditions.fitting.regressions import UnitSample, WeightLikelihood, constant_weights
@@ -82,16 +82,16 @@ def test_nested_blocks_are_found_in_any_order(sizes, seed):
     between, loadings = rng.uniform(0.1, 0.4), signs * rng.uniform(0.75, 0.9, len(block))
     correlation = np.where(block[:, None] == block, 1, between) * np.outer(loadings, loadings)
     np.fill_diagonal(correlation, 1)
-    assert_allclose(_implied(noise_factors(correlation))[0], correlation, atol=0.06)
+    assert_allclose(implied_covariances(noise_factors(correlation))[0], correlation, atol=0.06)
 
 
 def test_a_series_of_errors_is_a_chain_of_factors():
-    assert_allclose(_implied(noise_factors(0.7**STEPS))[0], 0.7**STEPS, atol=0.05)
+    assert_allclose(implied_covariances(noise_factors(0.7**STEPS))[0], 0.7**STEPS, atol=0.05)
 
 
 def normals_of(prior):
     """Each with its component, its log share of that, its mean and its covariance."""
-    size = len(prior.typical)
+    size = len(prior.median_se)
     yield 0, 0.0, np.zeros(size), np.zeros((size, size))
     components = ((each, scale) for each in prior.patterns for scale in each.scales)
     for number, (each, scale) in enumerate(components, 1):

@@ -36,23 +36,21 @@ class NoiseMoments:
         return _as_correlation(total, self._inverse_se > 0, self._weights)
 
 
-def _as_correlation(total: Array, seen: Array, weights: Array) -> Array:
+def _as_correlation(total: Array, observed: Array, weights: Array) -> Array:
     """From sums of products, each over the units that have both conditions."""
-    counts = (seen * weights) @ seen.T
+    counts = (observed * weights) @ observed.T
     sd = np.sqrt((total.diagonal() + 1e-9) / (counts.diagonal() + 1e-9))
     products, size = total / np.outer(sd, sd), len(total)
     raw = products / np.maximum(counts, 1e-9)
     # Correlations that differ by no more than chance makes them are shrunk toward their mean.
     pairs = ~np.eye(size, dtype=bool) & (counts > 0)
-    units = np.maximum((seen * np.minimum(weights, 1)) @ seen.T, 1)
-    chance = np.square(1 - np.minimum(raw**2, 1)) / units
-    out = np.eye(size)
+    units = np.maximum((observed * np.minimum(weights, 1)) @ observed.T, 1)
+    variance, out = np.square(1 - np.minimum(raw**2, 1)) / units, np.eye(size)
     if pairs.any():
-        usual = np.average(raw[pairs], weights=units[pairs])
-        spread = max(
-            np.mean(((raw - usual) ** 2 - chance)[pairs]), tuning.LEAST_CORRELATION_SPREAD / size
-        )
-        out = np.where(out > 0, 1, usual + pairs * (raw - usual) * spread / (spread + chance))
+        mean = np.average(raw[pairs], weights=units[pairs])
+        between = np.mean(((raw - mean) ** 2 - variance)[pairs])
+        between = max(between, tuning.LEAST_CORRELATION_SPREAD / size)
+        out = np.where(out > 0, 1, mean + pairs * (raw - mean) * between / (between + variance))
     values, vectors = np.linalg.eigh(out)
     # Pairs that rest on different units can disagree, and by as much an eigenvalue is in doubt.
     if values[0] < _LEAST_EIGENVALUE:
@@ -61,17 +59,17 @@ def _as_correlation(total: Array, seen: Array, weights: Array) -> Array:
     return (out + out.T) / 2
 
 
-def quiet_correlation(estimates: Estimates, weights: Array) -> Array:
-    """From the units that are not far out by its own measure."""
-    z, seen = estimates.z, estimates.seen
-    counts, quiet = seen.sum(axis=0), np.abs(z).max(axis=0) < 3.5
+def null_correlation(estimates: Estimates, weights: Array) -> Array:
+    """From the units that look null: those within its own 95% ellipsoid."""
+    z, observed = estimates.z, estimates.observed
+    counts, null_like = observed.sum(axis=0), np.abs(z).max(axis=0) < 3.5
     limit, correlation = special.chdtri(np.maximum(counts, 1), 0.05), np.eye(len(z))
     for _ in range(2):
-        own = z[:, quiet]
+        own, own_weights = z[:, null_like], weights[null_like]
         correlation = _as_correlation(
-            (own * weights[quiet]) @ own.T, seen[:, quiet], weights[quiet]
+            (own * own_weights) @ own.T, observed[:, null_like], own_weights
         )
-        quiet &= (z * np.linalg.solve(correlation, z)).sum(axis=0) < limit
+        null_like &= (z * np.linalg.solve(correlation, z)).sum(axis=0) < limit
     return correlation
 
 
@@ -79,7 +77,7 @@ def noise_factors(correlation: Array) -> NoiseFactors:
     """One factor, unless a tree is clearly nearer to the correlation."""
 
     def divergence(factors: NoiseFactors) -> float:
-        ratio = np.linalg.solve(_implied(factors)[0], correlation)
+        ratio = np.linalg.solve(implied_covariances(factors)[0], correlation)
         return float(np.trace(ratio) - len(ratio) - np.linalg.slogdet(ratio)[1]) / 2
 
     single = NoiseFactors.single(correlation)
@@ -87,7 +85,7 @@ def noise_factors(correlation: Array) -> NoiseFactors:
     return tree if needed > 0 and divergence(tree := _tree(correlation)) < needed else single
 
 
-def _implied(factors: NoiseFactors) -> tuple[Array, Array]:
+def implied_covariances(factors: NoiseFactors) -> tuple[Array, Array]:
     """The conditions' correlation, and their covariance with the factors."""
     count = len(factors.parents)
     paths = np.eye(count + 1) * np.sqrt(1 - np.r_[factors.links, 1] ** 2)
@@ -120,16 +118,16 @@ def _tree(correlation: Array) -> NoiseFactors:
         own, joined = np.array([first, np.clip(pairs[i, j] / first, -most, most)]), [i, j]
         children = [active[k] for k in joined]
         parents[children], links[children] = new, own
-        beside = np.clip(own @ rows / (own @ own), -1, 1)
-        pairs = np.block([[pairs[np.ix_(rest, rest)], beside[:, None]], [beside, 0]])
+        covariances = np.clip(own @ rows / (own @ own), -1, 1)
+        pairs = np.block([[pairs[np.ix_(rest, rest)], covariances[:, None]], [covariances, 0]])
         active = [*(active[k] for k in rest), new]
     kept = size + np.flatnonzero(links[size:] < most)
     for k in np.setdiff1d(np.arange(size, len(links)), kept):
         parents[parents == k] = parents[k]
     numbers = np.searchsorted(kept, parents)
     tree = NoiseFactors(links[:size], numbers[:size], numbers[kept], links[kept], np.zeros(1))
-    implied, beside = _implied(tree)
-    information = 1 / (1 - (beside * np.linalg.solve(implied, beside)).sum(axis=0)) - 1
+    implied, covariances = implied_covariances(tree)
+    information = 1 / (1 - (covariances * np.linalg.solve(implied, covariances)).sum(axis=0)) - 1
     odds = tree.loadings**2 / tree.residual_sds**2
     odds *= np.minimum(MOST_INFORMATION / np.maximum(information, 1), 1)[tree.factor_of]
     loadings = np.copysign(np.sqrt(odds / (1 + odds)), tree.loadings)

@@ -10,7 +10,7 @@ import numpy as np
 from cfmodel._base.progress import progress
 from cfmodel._base.units import Array
 from cfmodel._conditions.fitting import starts
-from cfmodel._conditions.fitting.correlation import NoiseMoments, noise_factors, quiet_correlation
+from cfmodel._conditions.fitting.correlation import NoiseMoments, noise_factors, null_correlation
 from cfmodel._conditions.fitting.pattern_steps import m_step, pruned
 from cfmodel._conditions.fitting.regressions import UnitSample
 from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
@@ -38,12 +38,12 @@ class EmState:
 
 def learn(sample: UnitSample, grid: starts.ScaleGrid) -> tuple[EmState, bool]:
     """Also whether EM converged. The sample's estimates are measured from the null."""
-    least_gain = max(tuning.TOLERANCE * (sample.estimates.seen @ sample.weights).sum(), 0.1)
+    tolerance = max(tuning.TOLERANCE * (sample.estimates.observed @ sample.weights).sum(), 0.1)
     with progress(tuning.MOST_ROUNDS, "Learning patterns") as advance:
         state, last, supports = _from_strong_units(sample, grid, advance), -np.inf, None
         for _ in range(tuning.MOST_ROUNDS):
-            step = _Round(sample.estimates, sample.weights, state)
-            if state.supports == supports and abs(step.log_likelihood - last) < least_gain:
+            step = _Iteration(sample.estimates, sample.weights, state)
+            if state.supports == supports and abs(step.log_likelihood - last) < tolerance:
                 return state, True
             last, supports = step.log_likelihood, state.supports
             state = step.updated(fit_correlation=sample.correlation is None, select=True)
@@ -57,20 +57,20 @@ def _from_strong_units(
     """The patterns of the strong units. The costly first rounds need no others."""
     estimates = sample.estimates
     if sample.correlation is None:
-        # The quiet units' correlation is the noise's, or that of many small effects. Where some
+        # The correlation of weak units is the noise's, or that of many small effects. Where some
         # units are null, EM finds out which. Where none is, the likelihood is flat between them.
-        apparent = quiet_correlation(estimates, sample.weights)
+        apparent = null_correlation(estimates, sample.weights)
         correlation = (apparent + np.eye(len(apparent))) / 2
     else:
         apparent = correlation = sample.correlation
     strong, broad = starts.strong_units(UnitLikelihood(estimates, apparent))
     learnt, own = starts.clustered_patterns(estimates.take(broad), grid), estimates.take(strong)
     scatters = starts.scatters(rough_likelihood(own, correlation), grid)
-    fixed = starts.fixed_patterns(grid.typical, grid.scales)
+    fixed = starts.fixed_patterns(grid.median_se, grid.scales)
     state = EmState.start((*learnt, *scatters, *fixed), correlation)
     for number in range(tuning.STRONG_ROUNDS if learnt else 0):
         before, select = state.supports, number >= tuning.SETTLING_ROUNDS
-        step = _Round(own, np.ones(strong.sum()), state)
+        step = _Iteration(own, np.ones(strong.sum()), state)
         state = step.updated(fit_correlation=False, select=select)
         advance()
         if select and state.supports == before:
@@ -83,19 +83,19 @@ def rough_likelihood(estimates: Estimates, correlation: Array) -> UnitLikelihood
     return UnitLikelihood(estimates, correlation, noise_factors(correlation), np.float32)
 
 
-class _Round:
+class _Iteration:
     """A state's likelihood at the best shares of its components. A unit stands for `weights`."""
 
     def __init__(self, estimates: Estimates, weights: Array, state: EmState) -> None:
         self.weights, self.state, self.kinds = weights, state, kinds_of(state.patterns)
         self.likelihood = rough_likelihood(estimates, state.correlation)
-        self.likelihoods, top = relative(log_likelihoods(state.patterns, self.likelihood))
-        self.pseudo_counts = prior_counts(self.kinds, self.likelihoods, weights)
-        self.shares, value = self._best_shares(state.shares)
+        self.likelihoods, top = scaled_likelihoods(log_likelihoods(state.patterns, self.likelihood))
+        self.pseudo_counts = pseudo_counts_of(self.kinds, self.likelihoods, weights)
+        self.shares, value = self._fit_shares(state.shares)
         self.log_likelihood = value + float(weights @ (top + self.likelihood.at_zero))
 
-    def _best_shares(self, start: Array) -> tuple[Array, float]:
-        return best_shares(self.likelihoods, self.weights, start, self.pseudo_counts)
+    def _fit_shares(self, start: Array) -> tuple[Array, float]:
+        return fit_shares(self.likelihoods, self.weights, start, self.pseudo_counts)
 
     def updated(self, *, fit_correlation: bool, select: bool) -> EmState:
         """The E and M steps. With `select`, patterns may lose conditions, or leave."""
@@ -103,7 +103,9 @@ class _Round:
         assigned = responsibilities(self.likelihoods, shares, state.patterns) * self.weights
         normal = assigned[self.kinds != "scattered"].sum(axis=0)
         noise = NoiseMoments(estimates, normal) if fit_correlation else None
-        inverse_se = estimates.inverse_se.sum(axis=1) / np.maximum(estimates.seen.sum(axis=1), 1)
+        inverse_se = estimates.inverse_se.sum(axis=1) / np.maximum(
+            estimates.observed.sum(axis=1), 1
+        )
         together = np.abs(np.triu(state.correlation, 1)).max() > tuning.TOGETHER_CORRELATION
         kept = (shares * self.weights.sum() > tuning.LEAST_UNITS) | (self.kinds == "null")
         patterns, costs = [], []
@@ -117,7 +119,7 @@ class _Round:
                     kept[own] &= len(pattern.support) > 1
                 costs.append((own, surrogate.edf(pattern.covariance), inflation))
             patterns.append((pattern, own))
-        for own in self._superfluous(costs) if select else ():
+        for own in self._rejected_by_aic(costs) if select else ():
             kept[own] = False
         return EmState(
             tuple(replace(p, scales=p.scales[kept[own]]) for p, own in patterns if kept[own].any()),
@@ -126,16 +128,16 @@ class _Round:
             sum(edf for _, edf, _ in costs),
         )
 
-    def _superfluous(self, costs: list[tuple[slice, float, float]]) -> Iterator[slice]:
+    def _rejected_by_aic(self, costs: list[tuple[slice, float, float]]) -> Iterator[slice]:
         """The learnt patterns that do not pay for their parameters, as in AIC, the worst first."""
         # Exactly equal effects are no substitute: they deny the differences of nearly equal ones.
-        shares, whole = self._best_shares(self.shares * (self.kinds != "equal"))
+        shares, whole = self._fit_shares(self.shares * (self.kinds != "equal"))
         while costs:
             trials = []
             for own, edf, inflation in costs:
                 rest = shares.copy()
                 rest[own] = 0
-                rest, value = self._best_shares(rest)
+                rest, value = self._fit_shares(rest)
                 if (margin := (whole - value) / inflation / (edf + 0.5)) < 1:
                     trials.append((margin, rest, value, (own, edf, inflation)))
             trials.sort(key=lambda trial: trial[0])
@@ -145,7 +147,7 @@ class _Round:
                 yield own
 
 
-def relative(log_likelihoods: Array) -> tuple[Array, Array]:
+def scaled_likelihoods(log_likelihoods: Array) -> tuple[Array, Array]:
     """The likelihoods over each unit's greatest, and the log of that."""
     top = log_likelihoods.max(axis=0)
     return np.exp(np.maximum(log_likelihoods - top, -200)), top
@@ -156,7 +158,7 @@ def expected_counts(likelihoods: Array, weights: Array, shares: Array) -> Array:
     return shares * (likelihoods @ (weights / (shares @ likelihoods)))
 
 
-def best_shares(
+def fit_shares(
     likelihoods: Array, weights: Array, shares: Array, pseudo_counts: Array, steps: int = 12
 ) -> tuple[Array, float]:
     """Some steps of EM toward them, and the log likelihood there."""
@@ -166,7 +168,7 @@ def best_shares(
     return shares, float(weights @ np.log(shares @ likelihoods))
 
 
-def prior_counts(kinds: Array, likelihoods: Array, weights: Array) -> Array:
+def pseudo_counts_of(kinds: Array, likelihoods: Array, weights: Array) -> Array:
     """Pseudo-observations of no effect, and of scattered effects of the data's own sizes."""
     counts, own = tuning.NULL_UNITS * (kinds == "null"), kinds == "scattered"
     if own.any():

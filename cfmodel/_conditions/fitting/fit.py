@@ -41,14 +41,14 @@ class LearntPrior:
 
 
 def fit_with_null(sample: UnitSample, null: float) -> LearntPrior:
-    sample, typical = replace(sample, estimates=sample.estimates.less(null)), sample.typical
-    grid = starts.ScaleGrid.of(sample.estimates, typical)
+    sample, median_se = replace(sample, estimates=sample.estimates.centred(null)), sample.median_se
+    grid = starts.ScaleGrid.of(sample.estimates, median_se)
     state, converged = em.learn(sample, grid)
     patterns, correlation = grid.completed(state.patterns, wider=True), state.correlation
     likelihood = em.rough_likelihood(sample.estimates, correlation)
-    likelihoods = em.relative(log_likelihoods(patterns, likelihood))[0]
+    likelihoods = em.scaled_likelihoods(log_likelihoods(patterns, likelihood))[0]
     leaves, offsets, weights = _leaf_weights(sample, patterns, likelihoods, None)
-    parts = patterns, weights.model, leaves, offsets, correlation, typical, null
+    parts = patterns, weights.model, leaves, offsets, correlation, median_se, null
     prior = JointPrior(*parts, factors=likelihood.factors)
 
     def refit(kept: Array) -> JointPrior:
@@ -68,16 +68,18 @@ def _leaf_weights(
     sample: UnitSample, patterns: Patterns, likelihoods: Array, start: FittedWeights | None
 ) -> tuple[Array, Array, FittedWeights]:
     """Each component's leaf and the log of its share of that, and the leaves' weights."""
-    leaves, kinds, sizes = _leaves(patterns, sample.typical)
+    leaves, kinds, sizes = _leaves(patterns, sample.median_se)
     counts = tuning.LEAF_UNITS * np.minimum(4 / np.maximum(sizes, 1e-300), 1) ** 1.25
     counts[0] = 0
-    counts += np.bincount(leaves, em.prior_counts(kinds_of(patterns), likelihoods, sample.weights))
+    counts += np.bincount(
+        leaves, em.pseudo_counts_of(kinds_of(patterns), likelihoods, sample.weights)
+    )
     offsets = _single_shares(patterns, likelihoods, sample.weights, leaves, counts)
     merged = (leaves == np.arange(len(kinds))[:, None]) * offsets @ likelihoods
     objective = WeightLikelihood(sample, merged, counts)
     if start:
         return leaves, np.log(offsets), objective.fit(start.model, start.regression.penalty)
-    shares = em.best_shares(merged, sample.weights, _first_shares(len(kinds)), counts, 150)[0]
+    shares = em.fit_shares(merged, sample.weights, _first_shares(len(kinds)), counts, 150)[0]
     log_sds = 0.5 * np.log(np.where(kinds < 0, 1, sizes))
     model = constant_weights(kinds, log_sds, shares, sample.covariates.features)
     return leaves, np.log(offsets), objective.fit(model)
@@ -88,14 +90,14 @@ def _first_shares(count: int) -> Array:
     return np.r_[0.9, np.full(count - 1, 0.1 / (count - 1))]
 
 
-def _leaves(patterns: Patterns, typical: Array) -> tuple[Array, Array, Array]:
+def _leaves(patterns: Patterns, median_se: Array) -> tuple[Array, Array, Array]:
     """Each component's leaf, and each leaf's kind and size. Single conditions share theirs."""
     leaves, kinds, sizes = [0], [-1], [0.0]
     for number, pattern in enumerate(patterns):
         count = len(pattern.scales)
         if number == 0 or not pattern.kind == patterns[number - 1].kind == "single":
             kinds += [kinds[-1] + 1] * count
-            sizes += list(pattern.scales * pattern.size(typical))
+            sizes += list(pattern.scales * pattern.size(median_se))
         leaves += range(len(kinds) - count, len(kinds))
     return np.array(leaves), np.array(kinds), np.array(sizes)
 
@@ -116,7 +118,7 @@ def _single_shares(
 
 
 @dataclass(frozen=True)
-class _OnePattern:
+class _CentreState:
     """A fit without a null, between two rounds: one pattern whose scales give it heavy tails."""
 
     prior: JointPrior
@@ -130,12 +132,12 @@ class _OnePattern:
 def fit_without_null(sample: UnitSample, centre: float | None) -> LearntPrior:
     """A given `centre` serves every condition."""
     state, most = _from_medians(sample, centre), tuning.MOST_CENTRE_ROUNDS
-    last, least_gain = -np.inf, max(tuning.CENTRE_TOLERANCE * sample.estimates.seen.sum(), 0.02)
+    last, tolerance = -np.inf, max(tuning.CENTRE_TOLERANCE * sample.estimates.observed.sum(), 0.02)
     with progress(most, "Learning patterns") as advance:
         for number in range(most):
-            state, value = _round(sample, state, tune=number < most // 2)
+            state, value = _centre_iteration(sample, state, tune=number < most // 2)
             advance()
-            if converged := number > 2 and abs(value - last) < least_gain:
+            if converged := number > 2 and abs(value - last) < tolerance:
                 break
             last = value
     prior, weights = _scale_weights(sample, state, None)
@@ -143,21 +145,21 @@ def fit_without_null(sample: UnitSample, centre: float | None) -> LearntPrior:
     def refit(kept: Array) -> JointPrior:
         other, again = sample.take(kept), state
         for _ in range(tuning.REFITTING_ROUNDS):
-            again = _round(other, again, tune=False)[0]
+            again = _centre_iteration(other, again, tune=False)[0]
         return _scale_weights(other, again, weights.regression.penalty)[0]
 
     converged = converged and weights.converged
     return LearntPrior(prior, weights, state.edf, converged, refit, state.centres)
 
 
-def _from_medians(sample: UnitSample, centre: float | None) -> _OnePattern:
+def _from_medians(sample: UnitSample, centre: float | None) -> _CentreState:
     """A wild estimate cannot move them."""
-    estimates, size = sample.estimates, len(sample.typical)
-    y = np.where(estimates.seen, estimates.y, np.nan)
+    estimates, size = sample.estimates, len(sample.median_se)
+    y = np.where(estimates.observed, estimates.y, np.nan)
     middle = np.nanmedian(y, axis=1) if centre is None else np.full(size, centre)
     distance = np.abs(y - middle[:, None])
-    spreads = np.maximum(np.nanmedian(distance, axis=1) / special.ndtri(0.75), sample.typical)
-    farthest = np.nanmax(distance / np.minimum(spreads, 10 * sample.typical)[:, None]) ** 2
+    spreads = np.maximum(np.nanmedian(distance, axis=1) / special.ndtri(0.75), sample.median_se)
+    farthest = np.nanmax(distance / np.minimum(spreads, 10 * sample.median_se)[:, None]) ** 2
     wider = np.geomspace(1024, max(30 * farthest, 16384), 2 + int(np.log10(1 + farthest) / 3))
     scales, counts = np.r_[tuning.SCALES, wider], np.r_[tuning.SCALE_COUNTS, wider**-1.5]
     pattern = Pattern("learnt", np.arange(size), np.diag(spreads**2), scales)
@@ -170,8 +172,8 @@ def _from_medians(sample: UnitSample, centre: float | None) -> _OnePattern:
     leaves, offsets = np.r_[0, np.arange(len(scales))], np.r_[-np.inf, np.zeros(len(scales))]
     correlation = np.eye(size) if sample.correlation is None else sample.correlation
     parts = (pattern,), _constant(pattern, shares, sample), leaves, offsets, correlation
-    prior = JointPrior(*parts, sample.typical, centre or 0.0, centres)
-    return _OnePattern(prior, shares, counts, penalty)
+    prior = JointPrior(*parts, sample.median_se, centre or 0.0, centres)
+    return _CentreState(prior, shares, counts, penalty)
 
 
 def _constant(pattern: Pattern, shares: Array, sample: UnitSample) -> WeightModel:
@@ -179,7 +181,9 @@ def _constant(pattern: Pattern, shares: Array, sample: UnitSample) -> WeightMode
     return constant_weights(kinds, log_sds, shares, sample.covariates.features)
 
 
-def _round(sample: UnitSample, state: _OnePattern, *, tune: bool) -> tuple[_OnePattern, float]:
+def _centre_iteration(
+    sample: UnitSample, state: _CentreState, *, tune: bool
+) -> tuple[_CentreState, float]:
     """The next state, and this one's log likelihood."""
     prior, pattern = state.prior, state.prior.only_pattern
     posterior = JointPosterior(prior, sample.estimates, sample.covariates)
@@ -197,17 +201,17 @@ def _round(sample: UnitSample, state: _OnePattern, *, tune: bool) -> tuple[_OneP
         surrogate = replace(surrogate, score_products=surrogate.score_products + error)
     pattern = surrogate.updated(pattern, spare=1)
     likelihoods = assigned / state.shares[:, None]
-    shares = em.best_shares(likelihoods, sample.weights, state.shares, state.pseudo_counts, 20)[0]
+    shares = em.fit_shares(likelihoods, sample.weights, state.shares, state.pseudo_counts, 20)[0]
     prior = replace(prior, patterns=(pattern,), weights=_constant(pattern, shares, sample))
     return replace(state, prior=prior, shares=shares, edf=surrogate.edf(pattern.covariance)), value
 
 
 def _scale_weights(
-    sample: UnitSample, state: _OnePattern, penalty: RidgePenalty | None
+    sample: UnitSample, state: _CentreState, penalty: RidgePenalty | None
 ) -> tuple[JointPrior, FittedWeights]:
     prior = state.prior
-    likelihood = prior.likelihood(sample.estimates.less(prior.centre(sample.covariates)))
-    likelihoods = em.relative(prior.only_pattern.log_likelihoods(likelihood))[0]
+    likelihood = prior.likelihood(sample.estimates.centred(prior.centre(sample.covariates)))
+    likelihoods = em.scaled_likelihoods(prior.only_pattern.log_likelihoods(likelihood))[0]
     if prior.centres:  # the groups act on those alone
         sample = replace(sample, features=replace(sample.features, groups=()))
         sample = replace(sample, covariates=Covariates(sample.covariates.features))

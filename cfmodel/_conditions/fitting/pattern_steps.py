@@ -161,9 +161,9 @@ def _updated_scatter(scatter: Scatter, likelihood: UnitLikelihood, weights: Arra
     """Each condition's chance and size are shrunk toward the others'."""
     count, slab, first, second = sums = np.zeros((4, len(scatter.chances)))
     for part in scatter.posteriors(likelihood, weights):
-        seen = likelihood.estimates.seen[:, part.units]
-        count += seen @ part.weights.sum(axis=0)
-        by_node = np.einsum("mrkn,rn->mrk", part.moments, seen * 1.0)
+        observed = likelihood.estimates.observed[:, part.units]
+        count += observed @ part.weights.sum(axis=0)
+        by_node = np.einsum("mrkn,rn->mrk", part.moments, observed * 1.0)
         sums[1:] += (by_node / scatter.nodes[:, 0] ** np.arange(3)[:, None, None]).sum(axis=2)
     prior = tuning.SCATTER_PRIOR_UNITS
     mean = (slab.mean() + prior / 2) / (count.mean() + prior)

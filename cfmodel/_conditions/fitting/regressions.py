@@ -33,7 +33,7 @@ class UnitSample:
     covariates: Covariates
     weights: Array  # (n,), how many units each stands for
     features: Features
-    typical: Array  # each condition's standard error
+    median_se: Array  # each condition's standard error
     correlation: Array | None = None  # of the noise, if it was given
 
     def __len__(self) -> int:
@@ -41,7 +41,7 @@ class UnitSample:
 
     def take(self, units: Array) -> UnitSample:
         parts = self.estimates.take(units), self.covariates.take(units), self.weights[units]
-        return UnitSample(*parts, self.features, self.typical, self.correlation)
+        return UnitSample(*parts, self.features, self.median_se, self.correlation)
 
 
 class VectorRegression(NamedTuple):
@@ -129,7 +129,7 @@ def centre_step(
     gradient, at = (score @ features.T).ravel(), centres.coefficients.ravel()
     if covariates.levels:
         # No weight is quite zero, so that the sparse inverse holds every pair of conditions.
-        weights = weights + 1e-30 / np.outer(sample.typical, sample.typical)
+        weights = weights + 1e-30 / np.outer(sample.median_se, sample.median_se)
         matrix = covariates.levels.matrix(covariates.level_count).T.tocsr()
         rows = [covariates.level_rows(each) for each in weights.transpose(1, 2, 0)]
         cross = np.hstack([each.T @ features.T for each in rows])
@@ -179,8 +179,8 @@ class WeightLikelihood:
             penalty = self._first_penalty(model)
         if sample.features.groups and not model.groups:
             zeros = np.zeros(len(GROUPED) * sample.features.level_count)
-            no_error_yet = VectorRegression(penalty, Laplace(np.eye(0), np.eye(0)))
-            model = replace(model, groups=no_error_yet.groups(sample, zeros))
+            initial = VectorRegression(penalty, Laplace(np.eye(0), np.eye(0)))
+            model = replace(model, groups=initial.groups(sample, zeros))
         value, state = self.evaluate(model := replace(model, influence=None))
         for number in range(tuning.MOST_STEPS):
             at, (gradient, information) = model.coefficients, self.derivatives(model, *state)
@@ -192,8 +192,8 @@ class WeightLikelihood:
             before = value - at @ (penalty @ at) / 2
             for _ in range(tuning.MOST_HALVINGS):
                 new_value, new_state = self.evaluate(trial := model.moved(step))
-                if (rise := new_value - (at + step) @ (penalty @ (at + step)) / 2 - before) > 0:
-                    model, value, state, gain = trial, new_value, new_state, rise
+                if (increase := new_value - (at + step) @ (penalty @ (at + step)) / 2 - before) > 0:
+                    model, value, state, gain = trial, new_value, new_state, increase
                     break
                 step /= 2
             if number < tunings:  # as if the checked point were the optimum

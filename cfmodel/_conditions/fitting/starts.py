@@ -17,21 +17,21 @@ from cfmodel._tuning import conditions as tuning
 
 @dataclass(frozen=True)
 class ScaleGrid:
-    typical: Array  # each condition's standard error
+    median_se: Array  # each condition's standard error
     scales: Array  # variances, in the squares of those
 
     @classmethod
-    def of(cls, estimates: Estimates, typical: Array) -> ScaleGrid:
+    def of(cls, estimates: Estimates, median_se: Array) -> ScaleGrid:
         """The sds double until they reach every effect, in longer steps if a few lie far out."""
-        relative = (estimates.inverse_se * typical[:, None])[estimates.seen]
-        least = max(tuning.LEAST_SD / np.quantile(relative, 0.9), 1e-3)
-        beyond_noise = np.abs(estimates.y / typical[:, None])[np.abs(estimates.z) > 2]
+        ratios = (estimates.inverse_se * median_se[:, None])[estimates.observed]
+        least = max(tuning.LEAST_SD / np.quantile(ratios, 0.9), 1e-3)
+        beyond_noise = np.abs(estimates.y / median_se[:, None])[np.abs(estimates.z) > 2]
         most = max(beyond_noise.max(initial=0) / 1.5, 4)
         steps = np.arange(np.ceil(np.log2(most / least)) + 1)
         if len(steps) > tuning.MOST_SCALES:
             near = tuning.MOST_SCALES - 3
             steps = np.r_[steps[:near], np.linspace(near, steps[-1], 3)]
-        return cls(typical, (least * 2.0**steps) ** 2)
+        return cls(median_se, (least * 2.0**steps) ** 2)
 
     def completed(self, patterns: Patterns, *, wider: bool) -> Patterns:
         """With the fixed patterns, and the scales that EM had no use for, as other units may.
@@ -42,14 +42,14 @@ class ScaleGrid:
         found: list[Pattern | Scatter] = []
         for each in patterns:
             if each.kind == "learnt":
-                size, steps = each.size(self.typical), 4.0 ** np.arange(1, 4)
+                size, steps = each.size(self.median_se), 4.0 ** np.arange(1, 4)
                 more = each.scales[-1] * steps if wider else each.scales[0] / steps
                 more = more[more * size < 4 * grid[-1] if wider else more * size > grid[0] / 2]
                 found.append(replace(each, scales=np.sort(np.r_[each.scales, more])))
             elif isinstance(each, Scatter):
                 found.append(replace(each, scales=self.scatter_scales(each.signs)))
         spare = grid[-1] * tuning.SPARE_SCALES if wider else []
-        return (*found, *fixed_patterns(self.typical, np.r_[grid, spare]))
+        return (*found, *fixed_patterns(self.median_se, np.r_[grid, spare]))
 
     def scatter_scales(self, signs: int) -> Array:
         """Effects that share a sign have a narrow slab, and so need a finer grid."""
@@ -57,9 +57,9 @@ class ScaleGrid:
         return scales if signs == 1 else np.sort(np.r_[self.scales, 2 * scales])
 
 
-def fixed_patterns(typical: Array, scales: Array) -> list[Pattern]:
+def fixed_patterns(median_se: Array, scales: Array) -> list[Pattern]:
     """Effects in one condition alone, equal effects in all, and independent ones."""
-    size, variances = len(typical), typical**2
+    size, variances = len(median_se), median_se**2
     singles = [Pattern("single", np.array([r]), variances[[r]][None], scales) for r in range(size)]
     if size == 1:
         return singles
@@ -82,19 +82,19 @@ def scatters(strong: UnitLikelihood, grid: ScaleGrid) -> Patterns:
     signs *= 1 if signs.sum() >= 0 else -1
     signs[signs * (agreement @ signs) < tuning.LEAST_AGREEMENT] = 1
     fine, coarse = grid.scatter_scales(2), grid.scatter_scales(1)
-    rivals = (
+    candidates = (
         (
             Scatter(half, signs * sizes, tuning.USUAL_SPREAD * sizes, sizes, fine),
             Scatter(half, 0 * sizes, sizes, sizes, coarse),
         )
-        for sizes in (grid.typical, np.full(len(z), grid.typical.min()))
+        for sizes in (grid.median_se, np.full(len(z), grid.median_se.min()))
     )
-    return max(rivals, key=lambda pair: normalise(log_likelihoods(pair, strong))[1].sum())
+    return max(candidates, key=lambda pair: normalise(log_likelihoods(pair, strong))[1].sum())
 
 
 def strong_units(likelihood: UnitLikelihood) -> tuple[Array, Array]:
     """Those that stand out from their noise, and those of them that do in several conditions."""
-    counts = likelihood.estimates.seen.sum(axis=0)
+    counts = likelihood.estimates.observed.sum(axis=0)
     distance = dot(likelihood.score, likelihood.estimates.y)
     alone = likelihood.score**2 / np.maximum(np.einsum("rrn->rn", likelihood.precision), 1e-300)
     strong = distance > special.chdtri(np.maximum(counts, 1), tuning.START_LEVEL)
@@ -104,18 +104,18 @@ def strong_units(likelihood: UnitLikelihood) -> tuple[Array, Array]:
 
 def clustered_patterns(estimates: Estimates, grid: ScaleGrid) -> list[Pattern]:
     """One for each cluster of these units' directions."""
-    (size, count), typical = estimates.y.shape, grid.typical
+    (size, count), median_se = estimates.y.shape, grid.median_se
     if count < tuning.UNITS_IN_A_CLUSTER:
         return []
-    points = estimates.y / typical[:, None]
-    points *= np.minimum(estimates.inverse_se * typical[:, None], 1)  # by precision
+    points = estimates.y / median_se[:, None]
+    points *= np.minimum(estimates.inverse_se * median_se[:, None], 1)  # by precision
     directions = points / np.linalg.norm(points, axis=0)
     wanted = np.clip(count // tuning.UNITS_IN_A_CLUSTER, 1, min(tuning.MOST_CLUSTERS, size + 2))
     labels, patterns = _clusters(directions, int(wanted)), []
     for label in np.unique(labels):
         own = directions[:, labels == label]
         second = own @ own.T + np.eye(size) / size
-        covariance = second / second.diagonal().max() * np.outer(typical, typical)
+        covariance = second / second.diagonal().max() * np.outer(median_se, median_se)
         patterns.append(Pattern("learnt", np.arange(size), covariance, grid.scales[1:]))
     return patterns
 

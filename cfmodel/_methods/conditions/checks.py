@@ -9,11 +9,10 @@ from scipy import special
 from cfmodel._base.across import Across
 from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array
-from cfmodel._conditions.algebra import tiles
 from cfmodel._conditions.fitting.fit import LearntPrior
 from cfmodel._conditions.fitting.regressions import UnitSample
 from cfmodel._conditions.likelihood import Estimates
-from cfmodel._conditions.posterior import TILE_NUMBERS, JointPosterior
+from cfmodel._conditions.posterior import JointPosterior
 from cfmodel._conditions.prior import JointPrior
 from cfmodel._formula.text import describe_twins, find_twins, fold
 from cfmodel._tables import Table
@@ -29,7 +28,7 @@ _CORRELATED, _LEAST_CORRELATION, _PRECISE = 0.01, 0.15, 10.0
 _LEAST_CALLS, _BORROWED, _EXAMINED = 20, 10, 250
 
 
-def of_labels(table: Table, across: Across, seen: Array, warn: Findings) -> None:
+def of_labels(table: Table, across: Across, observed: Array, warn: Findings) -> None:
     """`seen` marks the conditions that each unit of a sample has; shape (n, conditions)."""
     for twins in find_twins(across.labels)[:1]:
         warn(
@@ -37,7 +36,7 @@ def of_labels(table: Table, across: Across, seen: Array, warn: Findings) -> None
             f"{across.condition} has {describe_twins(*twins)}, and they were fitted as two "
             "conditions. If they are one, spell them alike.",
         )
-    if seen.all():
+    if observed.all():
         return
     if not table.lazy and (split := _split_units(UnitKey.of(table.frame, across))):
         warn(
@@ -45,7 +44,7 @@ def of_labels(table: Table, across: Across, seen: Array, warn: Findings) -> None
             f"{across.unit} has {describe_twins(*split)}, and they were fitted as two units. If "
             "they are one, spell all such labels alike.",
         )
-    elif len(alone := np.flatnonzero(~seen[seen.sum(axis=1) > 1].any(axis=0))):
+    elif len(alone := np.flatnonzero(~observed[observed.sum(axis=1) > 1].any(axis=0))):
         warn(
             "unshared_condition",
             f"No {across.unit} in {across.named(alone)} is in any other, so nothing is shared "
@@ -71,7 +70,7 @@ def _split_units(key: UnitKey) -> tuple[object, object] | None:
 
 def of_fit(sample: UnitSample, learnt: LearntPrior, across: Across, warn: Findings) -> None:
     independent = sample.correlation is None and not learnt.prior.has_null  # taken so, not stated
-    residuals = sample.estimates.less(learnt.prior.centre(sample.covariates))
+    residuals = sample.estimates.centred(learnt.prior.centre(sample.covariates))
     edf = learnt.centres.penalty.edf(learnt.centres.error) if learnt.centres else 0.0
     if len(places := _overstated(residuals, edf / len(across.labels))):
         warn(
@@ -79,7 +78,7 @@ def of_fit(sample: UnitSample, learnt: LearntPrior, across: Across, warn: Findin
             f"The estimates in {across.named(places)} vary less than their stated noise alone "
             "would make them, so they are shrunk too far. Check that the noise part is a variance.",
         )
-    if len(places := _dependent(sample.estimates, sample.typical)):
+    if len(places := _dependent(sample.estimates, sample.median_se)):
         warn(
             "dependent_conditions",
             f"Of {across.named(places)}, one is a sum or a difference of the others, so the fit "
@@ -109,18 +108,18 @@ def of_fit(sample: UnitSample, learnt: LearntPrior, across: Across, warn: Findin
 
 def _overstated(residuals: Estimates, edf: float) -> Array:
     """The conditions that vary less than their noise alone would. Each centre used `edf`."""
-    squares, df = np.square(residuals.z).sum(axis=1), residuals.seen.sum(axis=1) - edf
+    squares, df = np.square(residuals.z).sum(axis=1), residuals.observed.sum(axis=1) - edf
     chance = np.where(df >= 10, special.chdtr(df.clip(1), squares / _SLACK), 1)
     return np.flatnonzero(chance * len(chance) < _FALSE_ALARM)
 
 
 def _correlated_pair(residuals: Estimates) -> tuple[int, int, float] | None:
     """The most clearly correlated two, if they or all the pairs together are beyond chance."""
-    seen = residuals.seen * 1.0
+    observed = residuals.observed * 1.0
     # A wild estimate counts as a large one.
-    sizes = np.nanmedian(np.where(residuals.seen, np.abs(residuals.z), np.nan), axis=1)
+    sizes = np.nanmedian(np.where(residuals.observed, np.abs(residuals.z), np.nan), axis=1)
     z = residuals.z.clip(-5 * sizes[:, None], 5 * sizes[:, None])
-    counts, squares, cross = seen @ seen.T, np.square(z) @ seen.T, z @ z.T
+    counts, squares, cross = observed @ observed.T, np.square(z) @ observed.T, z @ z.T
     correlations = np.triu(cross / np.sqrt(squares * squares.T + 1e-300), 1)
     statistics, pairs = counts * correlations**2, max(np.count_nonzero(correlations), 1)
     chance = min(
@@ -134,9 +133,11 @@ def _correlated_pair(residuals: Estimates) -> tuple[int, int, float] | None:
     return first, second, float(correlations[first, second])
 
 
-def _dependent(estimates: Estimates, typical: Array) -> Array:
+def _dependent(estimates: Estimates, median_se: Array) -> Array:
     """Conditions of which one is a sum of the others in every unit. Mere copies do no harm."""
-    y = (estimates.y / typical[:, None])[:, estimates.seen.all(axis=0) & estimates.y.any(axis=0)]
+    y = (estimates.y / median_se[:, None])[
+        :, estimates.observed.all(axis=0) & estimates.y.any(axis=0)
+    ]
     y = y / np.abs(y).max(axis=0, initial=0)
     if y.shape[1] < 2 * len(y) or not y.any(axis=1).all():
         return np.zeros(0, dtype=int)
@@ -149,9 +150,9 @@ def _dependent(estimates: Estimates, typical: Array) -> Array:
 
 def _borrowed_calls(sample: UnitSample, prior: JointPrior) -> dict[int, int]:
     """The calls at s < 0.05 of each condition that has far fewer alone, even at an FDR of 0.1."""
-    z, seen = sample.estimates.less(prior.origin).z, sample.estimates.seen
+    z, observed = sample.estimates.centred(prior.origin).z, sample.estimates.observed
     alone = []
-    for own, rows in zip(z, seen, strict=True):
+    for own, rows in zip(z, observed, strict=True):
         order = np.argsort(-np.abs(own))
         passed = (counts := (sample.weights * rows)[order].cumsum()) * 0.1 / counts[-1]
         alone.append(counts[2 * special.ndtr(-np.abs(own[order])) <= passed].max(initial=0))
@@ -162,17 +163,12 @@ def _borrowed_calls(sample: UnitSample, prior: JointPrior) -> dict[int, int]:
         return {}
     order = np.argsort(-np.square(z).sum(axis=0))
     order = order[sample.weights[order].cumsum() <= real]
-    chosen, lfsr = order[:: (step := 1 + len(order) // _EXAMINED)], []
-    for tile in tiles(len(chosen), len(z), TILE_NUMBERS):
-        some = sample.take(chosen[tile])
-        conditions, units = suspects.repeat(len(some)), np.tile(np.arange(len(some)), len(suspects))
-        posterior = JointPosterior(prior, some.estimates, some.covariates)
-        effects = posterior.marginals(conditions, units)
-        lfsr.append(np.minimum(*effects.tails(np.full(len(units), prior.origin))))
-    found = {}
-    by_condition = np.hstack([each.reshape(len(suspects), -1) for each in lfsr])
-    for r, own in zip(suspects.tolist(), by_condition, strict=True):
-        weights = (step * sample.weights[chosen] * seen[r, chosen])[order := np.argsort(own)]
+    some = sample.take(order[:: (step := 1 + len(order) // _EXAMINED)])
+    conditions, units = suspects.repeat(len(some)), np.tile(np.arange(len(some)), len(suspects))
+    effects = JointPosterior(prior, some.estimates, some.covariates).marginals(conditions, units)
+    lfsr, found = np.minimum(*effects.tails(np.full(len(units), prior.origin))), {}
+    for r, own in zip(suspects.tolist(), lfsr.reshape(len(suspects), -1), strict=True):
+        weights = (step * some.weights * some.estimates.observed[r])[order := np.argsort(own)]
         calls = weights[(own[order] * weights).cumsum() < 0.05 * weights.cumsum()].sum()
         if calls > needed[r]:
             found[r] = int(float(f"{calls:.2g}"))

@@ -51,17 +51,17 @@ def fit(
         raise OptionError("null= fixes the prior's centre already. Leave center= out.")
     null = None if null is None else number("null", null)
     centre = None if center is None else number("center", center)
-    across, units, features, typical = training[:4]
+    across, units, features, median_se = training[:4]
     given = None if correlation is None else _given_correlation(correlation, across)
-    estimates = estimates_of(units, typical, null, tuning.T_MATCHING)
+    estimates = estimates_of(units, median_se, null, tuning.T_MATCHING)
     covariates = covariates_of(features, units)
-    sample = UnitSample(estimates, covariates, training.weights, features, typical, given)
+    sample = UnitSample(estimates, covariates, training.weights, features, median_se, given)
     learnt = fit_without_null(sample, centre) if null is None else fit_with_null(sample, null)
     checks.of_fit(sample, learnt, across, training.warn)
 
     shares = np.exp(learnt.prior.log_weights(covariates)) @ sample.weights
     shares /= shares.sum()
-    error = JointPriorError(learnt.weights.cov, shares * estimates.seen.mean(axis=0).sum())
+    error = JointPriorError(learnt.weights.cov, shares * estimates.observed.mean(axis=0).sum())
     penalty = (learnt.centres or learnt.weights.regression).penalty
     features = replace(features, groups=penalty.groups)  # with the rates of any series
     rule = ConditionsRule(across, features, learnt.prior, shares, None, error, tuning.T_MATCHING)
@@ -137,7 +137,7 @@ def _places(labels: pd.Index, across: Across) -> list[int]:
 
 def _details(learnt: LearntPrior, sample: UnitSample, count: int) -> dict[str, str]:
     """`count` is of the table's units."""
-    prior, size = learnt.prior, len(sample.typical)
+    prior, size = learnt.prior, len(sample.median_se)
     details = {"Units": f"{count:,}, in {size} condition{'s' * (size > 1)}"}
     if len(sample) < count:
         details["Learnt from"] = f"{len(sample):,} units"

@@ -72,19 +72,19 @@ class RowPreparation:
 
 
 def estimates_of(
-    units: Units, typical: Array, null: float | None, t_matching: tuple[float, float]
+    units: Units, median_se: Array, null: float | None, t_matching: tuple[float, float]
 ) -> Estimates:
     """An error that is Student's t is taken as normal, with a larger variance."""
     y, errors = units.extra["ys"], np.sqrt(units.extra["noises"])
-    errors = np.maximum(errors, _LEAST_ERROR * typical)
+    errors = np.maximum(errors, _LEAST_ERROR * median_se)
     if "dfs" in units.extra:
         rows = (units.extra["dfs"] < 1e9) & (errors < np.inf)
         t = None if null is None else np.abs(y[rows] - null) / errors[rows]
-        errors[rows] *= _widening(units.extra["dfs"][rows], t, *t_matching)
+        errors[rows] *= _inflation(units.extra["dfs"][rows], t, *t_matching)
     return Estimates(np.ascontiguousarray((y * (errors < np.inf)).T), 1 / errors.T.copy())
 
 
-def _widening(df: Array, t: Array | None, usual_z: float, decisive_z: float) -> Array:
+def _inflation(df: Array, t: Array | None, usual_z: float, decisive_z: float) -> Array:
     """What gives a normal error the t's interval at `usual_z`, or with a null its p-value.
 
     Beyond `decisive_z` the interval matters more, and the one turns into the other.

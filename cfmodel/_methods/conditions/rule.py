@@ -42,10 +42,10 @@ class ConditionsRule(Rule):
     def posteriors(self, rows: Units) -> Iterator[tuple[slice, JointPosterior, Array]]:
         """For some rows at a time, their units' posterior and each row's place in it."""
         prior, (units, runs) = self.joint, whole_units(rows)
-        for tile in tiles(len(units), len(prior.typical), TILE_NUMBERS):
+        for tile in tiles(len(units), len(prior.median_se), TILE_NUMBERS):
             own = units.take(tile)
             null = prior.origin if prior.has_null else None
-            estimates = estimates_of(own, prior.typical, null, self.t_matching)
+            estimates = estimates_of(own, prior.median_se, null, self.t_matching)
             posterior = JointPosterior(prior, estimates, covariates_of(self.features, own))
             part = slice(*np.searchsorted(runs, [tile.start, tile.stop]))
             yield part, posterior, runs[part] - tile.start
@@ -116,14 +116,14 @@ class ConditionsRule(Rule):
         """For each two conditions, the units that share an effect, and those that might have."""
         shared, either = np.zeros((2, *self.joint.correlation.shape))
         for _, posterior, _ in self.posteriors(rows):
-            seen = posterior.residuals.seen
-            effects = posterior.marginals(*np.indices(seen.shape).reshape(2, -1))
-            origin = np.full(seen.size, self.joint.origin)
-            sure = (np.minimum(*effects.tails(origin)) < lfsr).reshape(seen.shape)
-            means = (effects.mean - origin).reshape(seen.shape)
+            observed = posterior.residuals.observed
+            effects = posterior.marginals(*np.indices(observed.shape).reshape(2, -1))
+            origin = np.full(observed.size, self.joint.origin)
+            sure = (np.minimum(*effects.tails(origin)) < lfsr).reshape(observed.shape)
+            means = (effects.mean - origin).reshape(observed.shape)
             sizes = np.abs(means)
             for r, mean in enumerate(means):
-                counted = (sure[r] | sure) & seen[r] & seen
+                counted = (sure[r] | sure) & observed[r] & observed
                 alike = np.minimum(sizes[r], sizes) >= factor * np.maximum(sizes[r], sizes)
                 either[r] += counted.sum(axis=1)
                 shared[r] += (counted & alike & (mean * means > 0)).sum(axis=1)

@@ -44,7 +44,7 @@ class UnitTraining(NamedTuple):
     across: Across
     units: Units  # with their gaps marked, and their variances moderated
     features: Features
-    typical: Array  # each condition's standard error
+    median_se: Array  # each condition's standard error
     weights: Array  # how many units each stands for
     total: int  # of the table's units that have any data
     census: Census  # of its rows
@@ -96,7 +96,7 @@ def prepare(
     moderation = RowPreparation(tuple(step.moderation for step in steps))
     uniform = moderation(drawn.uniform)
     units = uniform if drawn.units is drawn.uniform else moderation(drawn.units)
-    typical = _typical_errors(units, across)
+    median_se = _median_errors(units, across)
 
     screens, unmeasured = [], tuple(term for term in groups if not term.measured)
     for place, own in enumerate(found):
@@ -113,7 +113,7 @@ def prepare(
     converged = all(step.converged for step in steps)
     return (
         ModerationStep(replace(moderation, gaps=gaps), converged, tuple(advice)),
-        UnitTraining(across, units, features, typical, *drawn[2:], terms, warn),
+        UnitTraining(across, units, features, median_se, *drawn[2:], terms, warn),
     )
 
 
@@ -144,7 +144,7 @@ def _features(
     return features
 
 
-def _typical_errors(units: Units, across: Across) -> Array:
+def _median_errors(units: Units, across: Across) -> Array:
     noises = units.extra["noises"]
     _require_rows(noisy := (noises > 0) & (noises < np.inf), across)
     return np.sqrt(np.nanmedian(np.where(noisy, noises, np.nan), axis=0))
@@ -211,7 +211,7 @@ class InMemory:
 
 def draw(table: Table, null: float | None, seed: int, warn: Findings) -> tuple[Drawn, Gaps]:
     """As if the table's gaps had infinite variances, and without outlying covariates."""
-    drawn, across = _as_written(table, null, seed), table.design.across
+    drawn, across = _sample_units(table, null, seed), table.design.across
     assert across
     gaps = _learn_gaps(drawn.uniform, table.design.response, warn)
     uniform, units = gaps(drawn.uniform), gaps(drawn.units)
@@ -224,8 +224,8 @@ def draw(table: Table, null: float | None, seed: int, warn: Findings) -> tuple[D
             f"Shrinkage needs at least {LEAST_ROWS} units with data, and {across.unit} has "
             f"{drawn.total}. Check unit=, and for missing values."
         )
-    _require_rows(seen := drawn.uniform.extra["noises"] < np.inf, across)
-    checks.of_labels(table, across, seen, warn)
+    _require_rows(observed := drawn.uniform.extra["noises"] < np.inf, across)
+    checks.of_labels(table, across, observed, warn)
     return _with_usual_covariates(drawn, table.design.terms, warn), gaps
 
 
@@ -249,15 +249,15 @@ def _with_usual_covariates(drawn: Drawn, terms: tuple[Term, ...], warn: Findings
 def _learn_gaps(units: Units, response: str, warn: Findings) -> Gaps:
     """Warns of those that might be real: a huge error can mean nothing else."""
     ys, noises = units.extra["ys"].T, units.extra["noises"].T
-    centres, typical = np.zeros(len(ys)), np.full(len(ys), np.inf)
-    zero_limits, doubtful = typical.copy(), 0
+    centres, medians = np.zeros(len(ys)), np.full(len(ys), np.inf)
+    zero_limits, doubtful = medians.copy(), 0
     for r, (y, noise) in enumerate(zip(ys, noises, strict=True)):
         noisy = (noise > 0) & (noise < np.inf)
         real = noisy & (np.abs(y) * tuning.GAP_ERRORS > np.sqrt(noise))
         if real.sum() < 3:
             continue
-        centres[r], typical[r] = np.median(y[real]), np.median(noise[real])
-        zero_limits[r] = tuning.ZERO_GAP_ERRORS**2 * typical[r]
+        centres[r], medians[r] = np.median(y[real]), np.median(noise[real])
+        zero_limits[r] = tuning.ZERO_GAP_ERRORS**2 * medians[r]
         # Rounding gives zeros too: at most its step, times the greatest density of the noise.
         usual, step = noisy & (noise <= zero_limits[r]), np.abs(y[noisy & (y != 0)]).min()
         rounded = np.minimum(step / np.sqrt(2 * np.pi * noise[usual]), 1).sum()
@@ -273,11 +273,11 @@ def _learn_gaps(units: Units, response: str, warn: Findings) -> Gaps:
             "and predicted from their units' other rows. Write a gap as NaN, with an infinite "
             "variance if it is to be predicted, or add a tiny number to a zero that is real.",
         )
-    vague_limits = tuning.GAP_ERRORS**2 * typical
+    vague_limits = tuning.GAP_ERRORS**2 * medians
     return Gaps(centres, vague_limits, 1 / tuning.GAP_ERRORS, zero_limits, exact > 0)
 
 
-def _as_written(table: Table, null: float | None, seed: int) -> Drawn:
+def _sample_units(table: Table, null: float | None, seed: int) -> Drawn:
     """Both samples also hold some units of every condition, however rare it is."""
     assert table.design.across
     size = min(tuning.MOST_UNITS, tuning.MOST_ESTIMATES // len(table.design.across.labels))

@@ -64,7 +64,7 @@ def patterns_figure(fit: Fit) -> Figure:
     frame, rule = pattern_frame(fit), across_conditions(fit.rule, "patterns")
     weights = frame.iloc[:, 0]
     frame = frame[(weights >= _LEAST_WEIGHT) & (weights.rank(ascending=False) <= _MOST_PATTERNS)]
-    sizes = frame.to_numpy()[:, 1:] / rule.joint.typical
+    sizes = frame.to_numpy()[:, 1:] / rule.joint.median_se
     sizes /= np.abs(sizes).max(axis=1, keepdims=True, initial=1e-300)
     return _grid(
         np.where(sizes == 0, np.nan, sizes),
