@@ -118,6 +118,12 @@ def _ranks(request: Request) -> pd.DataFrame:
     return table
 
 
+def _benchmark(request: Request) -> pd.Series:
+    target, levels = request["target"], request["levels"]
+    target = target if levels is None else pd.Series(target, levels)
+    return request.posterior.benchmark(target, **read_grouping(request["grouping"]))
+
+
 def _variance_components(request: Request) -> Message:
     table = request.results.variance_components(request["alpha"])
     return _labelled(table.rename(index=request.wording.term))
@@ -172,5 +178,5 @@ ACTIONS: Actions = {
     "sample": lambda r: r.posterior.sample(r["n"], r["seed"]).to_numpy(),
     "mgf": _mgf,
     "ranks": _ranks,
-    "benchmark": lambda r: r.posterior.benchmark(r["target"], **read_grouping(r["grouping"])),
+    "benchmark": _benchmark,
 }

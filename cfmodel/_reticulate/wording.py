@@ -18,6 +18,7 @@ _R_CODE = {
     r"(?<=[\w)\]`])\*\*(?=\d)": "^",
     r"censored=\((?=\d)": "censored=c(",
     r"=None\b": "=NULL",
+    r"(?<![\w.])fit_fold_changes\b(\(\))?": "cf_fit_fold_changes()",
     r"\bget_prior\b": "cf_prior()",
     r"\bprob\(lower=": "cf_prob(fit, lower=",
     r"(?<![\w.])(prob|total)\(\)": r"cf_\1()",

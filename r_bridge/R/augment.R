@@ -14,7 +14,7 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
   if (is.null(genes %||% newdata) && !is.null(data)) {
     check_same_rows(x, read_table(data))
   }
-  added <- posterior_columns(x, if (is.null(genes)) newdata, conf.level)
+  added <- unit_columns(units_of(x, if (is.null(genes)) newdata), conf.level)
   names(added) <- paste0(".", c("fitted", "se.fit", "lower", "upper", names(added)[-(1:4)]))
   if (is.null(newdata)) {
     added$.resid <- as.vector(x$residuals)
@@ -28,10 +28,7 @@ augment.cfmodel <- function(x, data = NULL, newdata = NULL,
     flat <- Filter(function(column) length(column) == length(added$.fitted), table$columns)
     return(unit_frame(utils::modifyList(flat, added), table$row_names))
   }
-  for (name in names(added)) {
-    frame[[name]] <- added[[name]]
-  }
-  frame
+  with_columns(frame, added)
 }
 
 # A fit from counts knows its genes by name, so a table of them may be sorted or filtered.

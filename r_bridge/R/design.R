@@ -238,7 +238,7 @@ without_nan_warning <- function(code) {
 
 # Dropping the rows where log(x) is NaN would select units by their values.
 check_defined <- function(value, variable, kept, row_names) {
-  undefined <- if (is.double(value)) any_in_row(is.nan(value)) & kept else FALSE
+  undefined <- if (is.double(value) && anyNA(value)) any_in_row(is.nan(value)) & kept else FALSE
   if (any(undefined)) {
     refuse(
       "data", variable$label, " is NaN in ", describe_rows(undefined, row_names), ". Remove those ",

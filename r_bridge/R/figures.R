@@ -2,7 +2,11 @@
 
 # A figure has layers, which draw_base() and draw_ggplot() draw alike.
 ask_figure <- function(fit, name, ...) {
-  figure <- ask_fit("figure", fit, figure = name, settings = list(...))
+  settings <- list(...)
+  if (!is.null(settings[["reference"]])) {
+    settings$reference <- encode_plain(settings$reference, "reference")
+  }
+  figure <- ask_fit("figure", fit, figure = name, settings = settings)
   figure$data <- list2DF(as.list(figure$data))
   layers <- lapply(figure$layers, function(layer) {
     layer$at <- list2DF(layer$at)
@@ -50,7 +54,7 @@ with_units <- function(figure, fit, units, x, y, labels, top) {
 }
 
 shrinkage_figure <- function(fit, reference, labels, top) {
-  figure <- ask_figure(fit, "shrinkage", reference = encode_option(reference, "reference"))
+  figure <- ask_figure(fit, "shrinkage", reference = reference)
   with_units(figure, fit, unit_estimates(fit), "raw", "shrunken", labels, top)
 }
 
@@ -63,7 +67,7 @@ ma_figure <- function(fit, covariate, svalue, threshold, reference, labels, top)
   figure <- ask_figure(
     fit, "ma",
     x = encode_covariate(covariate), svalue = encode_option(svalue, "svalue"),
-    reference = encode_option(reference, "reference"),
+    reference = reference,
     calls = if (own_calls) encode_calls(called_units(fit, svalue, threshold))
   )
   units <- cbind(unit_estimates(fit), covariate = covariate$value)
@@ -79,7 +83,7 @@ score_figure <- function(fit, covariate, labels, top) {
 }
 
 funnel_figure <- function(fit, reference, labels, top) {
-  figure <- ask_figure(fit, "funnel", reference = encode_option(reference, "reference"))
+  figure <- ask_figure(fit, "funnel", reference = reference)
   units <- cbind(unit_estimates(fit), precision = NA_real_)
   units$precision[figure$positions] <- figure$data$precision
   with_units(figure, fit, units, "precision", "raw", labels, top)
@@ -89,8 +93,7 @@ intervals_figure <- function(fit, side, top, level, reference, labels) {
   figure <- ask_figure(
     fit, "intervals",
     which = choose_one(side, c("surest", "highest", "lowest", "extreme"), "side"),
-    top = check_top(top), alpha = 1 - check_level(level),
-    reference = encode_option(reference, "reference")
+    top = check_top(top), alpha = 1 - check_level(level), reference = reference
   )
   upward <- rev(figure$positions)
   figure$data <- figure$data[rev(seq_along(upward)), ]
@@ -132,9 +135,7 @@ term_figure <- function(fit, term, covariate, part, level) {
   )
 }
 
-prior_figure <- function(fit, reference) {
-  ask_figure(fit, "prior", reference = encode_option(reference, "reference"))
-}
+prior_figure <- function(fit, reference) ask_figure(fit, "prior", reference = reference)
 
 qq_figure <- function(fit) ask_figure(fit, "qq")
 
@@ -144,12 +145,7 @@ patterns_figure <- function(fit) ask_figure(check_across(fit), "patterns")
 
 sharing_figure <- function(fit) ask_figure(check_across(fit), "sharing", factor = 0.5, lfsr = 0.05)
 
-dispersions_figure <- function(fit) {
-  if (!is_from_counts(fit)) {
-    refuse("option", "Only a fit from read counts has dispersions. Use cf_fit_fold_changes().")
-  }
-  ask_figure(fit, "dispersions")
-}
+dispersions_figure <- function(fit) ask_figure(fit, "dispersions")
 
 # The units that as.data.frame() calls.
 called_units <- function(fit, svalue, threshold) {
@@ -160,7 +156,7 @@ called_units <- function(fit, svalue, threshold) {
     refuse("option", "Only the gaussian family has signs, and so s-values. Use the \"ma\" plot.")
   }
   threshold <- threshold %||% fit[["calls"]]$threshold %||% 0
-  svalues <- posterior_columns(fit, threshold = threshold)$svalue
+  svalues <- unit_columns(units_of(fit), threshold = threshold)$svalue
   list(svalues = svalues, level = svalue, threshold = threshold)
 }
 

@@ -95,10 +95,7 @@ print.cfmodel_prior <- function(x, digits = max(3, getOption("digits") - 3), ...
   check_no_dots(..., harmless = print_arguments)
   writeLines(paste("The fitted prior of", deparse1(x$units$fit$formula)))
   moments <- unit_frame(list(mean = x$moments$mean, sd = x$moments$mean_se), x$units$row_names)
-  print(utils::head(moments, 10), digits = digits)
-  if (nrow(moments) > 10) {
-    writeLines(sprintf("and %d more rows: see as.data.frame()", nrow(moments) - 10))
-  }
+  print_head(moments, 10, digits)
   invisible(x)
 }
 

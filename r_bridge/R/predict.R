@@ -89,32 +89,23 @@ as.data.frame.cfmodel <- function(x,
 #' @export
 as.data.frame.cfmodel_prior <- as.data.frame.cfmodel
 
-posterior_columns <- function(object, newdata = NULL, level = 0.95, threshold = NULL) {
-  unit_columns(units_of(object, newdata), level, threshold)
-}
-
 unit_columns <- function(units, level = 0.95, threshold = NULL) {
   calls <- units$fit[["calls"]] # what cf_shrink() was asked for
-  columns <- posterior_of(units, level, threshold %||% calls$threshold %||% 0)
-  withheld <- if (is.null(units$sums) && !units$prior) calls$withheld
-  if (!is.null(units$table)) {
-    withheld <- which(units$table[["places"]] %in% withheld)
+  threshold <- check_threshold(threshold %||% calls$threshold %||% 0)
+  columns <- if (check_level(level) == 0.95 && threshold == 0 && has_kept_table(units)) {
+    deliver(units$fit$kept$posterior)
+  } else {
+    ask_units("posterior", units, alpha = 1 - level, threshold = threshold)
   }
+  withheld <- withheld_rows(units, calls$withheld)
   if (length(withheld) > 0) withhold(columns, withheld) else columns
 }
 
-posterior_of <- function(units, level, threshold) {
-  signed <- units$fit$family == "gaussian" || is_number(units$fit$null_share)
-  if (check_threshold(threshold) > 0 && !signed) {
-    refuse(
-      "option", "Only the gaussian family has signs to get wrong, unless the fit has a null. ",
-      "Leave the threshold out."
-    )
+# Those of the units that are `genes` to which cf_shrink() gives no s-value.
+withheld_rows <- function(units, genes) {
+  if (is.null(units$sums) && !units$prior) {
+    if (is.null(units$table)) genes else which(units$table[["places"]] %in% genes)
   }
-  if (check_level(level) == 0.95 && threshold == 0 && has_kept_table(units)) {
-    return(deliver(units$fit$kept$posterior))
-  }
-  ask_units("posterior", units, alpha = 1 - level, threshold = threshold)
 }
 
 # A fit keeps the usual table of its own units, and of no others.

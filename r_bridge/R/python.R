@@ -31,7 +31,7 @@ decode <- function(value) {
   }
   if (identical(names(value), "doubles")) {
     numbers <- readBin(value$doubles, "double", length(value$doubles) / 8, endian = "little")
-    return(replace(numbers, is.nan(numbers), NA_real_))
+    return(if (anyNA(numbers)) replace(numbers, is.nan(numbers), NA_real_) else numbers)
   }
   if (identical(names(value), "text")) {
     return(as.character(unlist(value$text)))

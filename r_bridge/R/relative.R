@@ -28,14 +28,7 @@ cf_relative <- function(x, to, newdata = NULL) {
   if (missing(to) || !is.numeric(to)) {
     refuse("option", "to must be a numeric column, a number for each row, or one number.")
   }
-  ratio <- units$fit$family != "gaussian"
-  if (any(bad <- (is.infinite(to) | ratio & to <= 0) %in% TRUE)) {
-    refuse(
-      "data", "to is ", if (ratio) "zero, negative or ", "infinite in ",
-      describe_rows(bad, units$row_names), ", so a ", if (ratio) "ratio" else "difference",
-      " has no meaning there. Correct those values, or make them NA to leave the rows out."
-    )
-  }
   units$sums <- c(units$sums, list(list(to = encode_numbers(to))))
-  derived(units, if (ratio) "Ratios" else "Differences", "cfmodel_relative")
+  kind <- if (units$fit$family == "gaussian") "Differences" else "Ratios"
+  derived(units, kind, "cfmodel_relative")
 }

@@ -86,23 +86,18 @@ install_command <- function(python, has_pip = TRUE) {
 }
 
 explain_python <- function(error) {
-  choose <- paste(
-    "set the environment variable RETICULATE_PYTHON to its path (in ~/.Renviron, for example),",
-    "and restart R."
-  )
+  lead <- paste0("Or, to use another Python (", python_version, "),")
   if (python_is_managed()) {
     problem <- paste(
       "cfmodel does not load in the Python that reticulate provided. Restart R, and run this",
       "before anything starts Python:"
     )
     command <- "library(cfmodel)"
-    choose <- paste0("Or, to use another Python (", python_version, "), ", choose)
   } else if (python_started()) {
     config <- reticulate::py_config()
     problem <- paste0("R tried Python ", config$version, " at ", config$python, ", where cfmodel ")
     problem <- paste0(problem, "does not load. Run this in a terminal, and restart R:")
     command <- install_command(config$python, reticulate::py_module_available("pip"))
-    choose <- paste0("Or, to use another Python (", python_version, "), ", choose)
   } else {
     tried <- Sys.getenv("RETICULATE_PYTHON")
     tried <- if (nzchar(tried)) paste("the Python at", tried) else "any Python"
@@ -110,8 +105,12 @@ explain_python <- function(error) {
     folder <- file.path(path.expand("~"), "cfmodel-env")
     python <- file.path(folder, if (.Platform$OS.type == "windows") "Scripts" else "bin", "python")
     command <- c(paste("python3 -m venv", shQuote(folder)), install_command(python))
-    choose <- paste0("That gives ", python, ". Then ", choose)
+    lead <- paste0("That gives ", python, ". Then")
   }
+  choose <- paste(
+    lead, "set the environment variable RETICULATE_PYTHON to its path (in ~/.Renviron, for",
+    "example), and restart R."
+  )
   cause <- paste("The cause:", trimws(conditionMessage(error)))
   refuse("dependency", paste(c(problem, paste0("  ", command), choose, cause), collapse = "\n"))
 }

@@ -74,10 +74,8 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   refuse_estimator_arguments(...names())
   refuse_foreign_arguments(...names())
   check_threshold(lfcThreshold)
-  check_flags(
-    svalue = svalue, returnList = returnList, parallel = parallel, quiet = quiet, counts = counts,
-    intervals = intervals
-  )
+  flags <- c("svalue", "returnList", "parallel", "quiet", "counts", "intervals")
+  Map(check_flag, mget(flags, environment()), flags)
   unnamed <- c(list(dds), if (!missing(x)) list(x), if (!missing(formula)) list(formula))
   asked <- place_arguments(unnamed, coef, contrast, res)
   format <- check_format(format, saveCols, asked$dds)
@@ -104,7 +102,8 @@ cf_shrink <- function(x, formula = ~ s(expr), coef = NULL, contrast = NULL, res 
   withheld <- unlist(lapply(unname(each), `[[`, "withheld")) == 1
   fit$calls <- list(threshold = each[[1]]$threshold, withheld = which(withheld))
 
-  posteriors <- split(list2DF(posterior_columns(fit)), gl(length(each), length(each[[1]]$withheld)))
+  coefficient <- gl(length(each), length(each[[1]]$withheld))
+  posteriors <- split(list2DF(unit_columns(units_of(fit))), coefficient)
   shrunken <- Map(function(genes, posterior) {
     posterior <- withhold(posterior, genes$withheld == 1) # each coefficient has its own list
     results <- shrunken_results(genes, posterior, fit, svalue, intervals)
@@ -200,10 +199,7 @@ shrunken_results <- function(genes, posterior, fit, svalue, intervals) {
   if (inherits(results, "DESeqResults")) {
     return(deseq2_results(results, added, fit, genes$threshold))
   }
-  for (name in names(added)) {
-    results[[name]] <- added[[name]]
-  }
-  results[names(results) != "stat"]
+  with_columns(results[names(results) != "stat"], added)
 }
 
 deseq2_results <- function(results, added, fit, threshold) {
@@ -218,9 +214,7 @@ deseq2_results <- function(results, added, fit, threshold) {
     log2FoldChange = "log2 fold change (MMSE)", lfcSE = "posterior SD", svalue = small,
     lower = "lower 95% limit", upper = "upper 95% limit", lfsr = "local false sign rate"
   )
-  for (name in names(added)) {
-    results[[name]] <- added[[name]]
-  }
+  results <- with_columns(results, added)
   changed <- match(names(added), names(results))
   S4Vectors::mcols(results)$type[changed] <- "results"
   S4Vectors::mcols(results)$description[changed] <- paste0(titles[names(added)], comparison)
@@ -239,9 +233,7 @@ format_results <- function(results, dds, format, saved, quiet) {
   # cbind() would lose the class, and a new column loses the priorInfo.
   prior <- DESeq2::priorInfo(results)
   columns <- if (!is.null(saved)) S4Vectors::mcols(dds)[, saved, drop = FALSE]
-  for (name in setdiff(names(columns), names(results))) {
-    results[[name]] <- columns[[name]]
-  }
+  results <- with_columns(results, columns[setdiff(names(columns), names(results))])
   DESeq2::priorInfo(results) <- prior
   if (format == "DataFrame") results else with_ranges(results, dds, format, quiet)
 }

@@ -18,15 +18,8 @@ refuse_estimator_arguments <- function(names) {
 
 results_arguments <- c("alpha", "cooksCutoff", "independentFiltering", "pAdjustMethod")
 
-check_flags <- function(...) {
-  Map(check_flag, list(...), ...names())
-}
-
 check_format <- function(format, saved, dds) {
-  formats <- c("DataFrame", "GRanges", "GRangesList")
-  format <- tryCatch(match.arg(format, formats), error = function(error) {
-    refuse("option", "format must be one of: ", toString(formats), ".")
-  })
+  format <- choose_one(format, c("DataFrame", "GRanges", "GRangesList"), "format")
   if (is.null(dds) && (format != "DataFrame" || !is.null(saved))) {
     refuse("option", "format and saveCols read the DESeqDataSet. Call cf_shrink(dds, res = res).")
   }
@@ -164,14 +157,8 @@ named_results <- function(asked, ...) {
   if (is.null(coef)) {
     return(results(contrast = contrast, ...))
   }
-  place <- find_places(coef, names)
-  if (length(place) != 1 || is.na(place)) {
-    refuse(
-      "option", "coef must be the name or position of one of: ", toString(names), ". ",
-      "Give a contrast as contrast =, and covariates as a formula."
-    )
-  }
-  results(name = names[place], ...)
+  hint <- " Give a contrast as contrast =, and covariates as a formula."
+  results(name = names[coefficient_place(coef, names, hint)], ...)
 }
 
 same_genes <- function(res, dds) {

@@ -9,7 +9,7 @@ limma_genes <- function(fit, asked, threshold) {
     fit <- limma::eBayes(fit)
   }
   column <- function(part) unname(as.matrix(part)[, place])
-  place <- coefficient_place(asked$coef, as.matrix(fit$coefficients))
+  place <- coefficient_place(asked$coef, column_names(as.matrix(fit$coefficients)))
   results <- list(logFC = column(fit$coefficients), AveExpr = unname(fit$Amean))
   se <- column(fit$stdev.unscaled) * sqrt(unname(fit$s2.post))
   own <- list(log2FoldChange = results$logFC, lfcSE = se, df.total = fit$df.total)
@@ -63,7 +63,7 @@ edger_genes <- function(fit, asked, threshold, counts) {
     weights <- if (is.null(asked$coef)) {
       contrast_weights(asked$contrast, fit$design)
     } else {
-      as.numeric(seq_along(names) == coefficient_place(asked$coef, fit$design))
+      as.numeric(seq_along(names) == coefficient_place(asked$coef, names))
     }
     quasi <- !is.null(fit$var.post) || !is.null(fit$s2.post)
     test <- (if (quasi) edgeR::glmQLFTest else edgeR::glmLRT)(fit, contrast = weights)
@@ -119,11 +119,10 @@ tested_genes <- function(results, own, pvalues, annotation, names, treated, thre
   )
 }
 
-coefficient_place <- function(coef, matrix) {
-  names <- column_names(matrix)
+coefficient_place <- function(coef, names, hint = "") {
   place <- find_places(coef %||% if (length(names) == 1) 1, names)
   if (length(place) != 1 || is.na(place)) {
-    refuse("option", "coef must be the name or position of one of: ", toString(names), ".")
+    refuse("option", "coef must be the name or position of one of: ", toString(names), ".", hint)
   }
   place
 }

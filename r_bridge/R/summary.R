@@ -107,12 +107,20 @@ confint.cfmodel <- function(object, parm, level = 0.95, ...) {
   bounds <- object$coefficients + outer(sqrt(diag(object$vcov)), stats::qnorm(tails))
   percents <- paste(format(100 * tails, trim = TRUE, scientific = FALSE, digits = 3), "%")
   dimnames(bounds) <- list(names(object$coefficients), percents)
-  if (missing(parm)) {
-    return(bounds)
-  }
+  if (missing(parm)) bounds else chosen_rows(bounds, parm, "in coef(fit)")
+}
+
+chosen_rows <- function(bounds, parm, where) {
   tryCatch(bounds[parm, , drop = FALSE], error = function(error) {
-    refuse("option", "parm must give names or positions in coef(fit), not ", toString(parm), ".")
+    refuse("option", "parm must give names or positions ", where, ", not ", toString(parm), ".")
   })
+}
+
+print_head <- function(table, most, digits) {
+  print(utils::head(table, most), digits = digits)
+  if (nrow(table) > most) {
+    writeLines(sprintf("and %d more rows: see as.data.frame()", nrow(table) - most))
+  }
 }
 
 # Printing a list passes these on to each element.

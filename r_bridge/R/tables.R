@@ -49,6 +49,14 @@ refuse_unknown_column <- function(name, available) {
   refuse("formula", "The data have no column ", name, ". ", hint)
 }
 
+# One at a time, which every class of table allows.
+with_columns <- function(table, columns) {
+  for (name in names(columns)) {
+    table[[name]] <- columns[[name]]
+  }
+  table
+}
+
 take_rows <- function(values, rows) {
   if (length(dim(values)) == 2) values[rows, , drop = FALSE] else values[rows]
 }
@@ -59,16 +67,16 @@ any_in_row <- function(flags) {
 
 # Whether any of these columns is NA, for each row.
 has_missing <- function(columns, size) {
-  plain <- Filter(function(column) is.atomic(column) && !is.null(column), columns)
+  plain <- Filter(function(column) is.atomic(column) && anyNA(column), columns)
   Reduce(`|`, lapply(plain, function(column) any_in_row(is.na(column))), logical(size))
 }
 
 # A data frame needs distinct row names, though a DataFrame does not.
 unit_frame <- function(columns, row_names, size = NROW(columns[[1]])) {
-  frame <- structure(columns, class = "data.frame", row.names = .set_row_names(size))
   if (anyNA(row_names) || anyDuplicated(row_names)) {
     row_names <- make.unique(replace(row_names, is.na(row_names), "NA"))
   }
+  frame <- structure(columns, class = "data.frame", row.names = .set_row_names(size))
   rownames(frame) <- row_names
   frame
 }

@@ -57,19 +57,10 @@ cf_benchmark <- function(x, target, by = NULL, weights = NULL, newdata = NULL) {
   if (!is.numeric(target)) {
     refuse("option", "target must be a number, or one for each level of by.")
   }
-  if (!is.null(rows$by) && !is.null(names(target))) {
-    absent <- setdiff(levels(rows$by), names(target))
-    if (length(absent) > 0 || anyDuplicated(names(target))) {
-      refuse(
-        "option", "The names of target must include each level of by once",
-        if (length(absent) > 0) paste(", and they lack", toString(absent, width = 60)), "."
-      )
-    }
-    target <- target[match(levels(rows$by), names(target))]
-  }
   moved <- ask_units(
     "benchmark", units,
-    target = encode_numbers(target), grouping = encode_grouping(rows)
+    target = encode_numbers(target), levels = if (!is.null(rows$by)) encode_text(names(target)),
+    grouping = lapply(rows, encode_column)
   )
   stats::setNames(moved, units$row_names)
 }
@@ -80,12 +71,7 @@ confint.cfmodel_totals <- function(object, parm, level = 0.95, ...) {
   check_no_dots(...)
   bounds <- stats::quantile(object, (1 + c(-1, 1) * check_level(level)) / 2)
   colnames(bounds) <- sub("%", " %", colnames(bounds), fixed = TRUE)
-  if (missing(parm)) {
-    return(bounds)
-  }
-  tryCatch(bounds[parm, , drop = FALSE], error = function(error) {
-    refuse("option", "parm must give the names or positions of sums, not ", toString(parm), ".")
-  })
+  if (missing(parm)) bounds else chosen_rows(bounds, parm, "of sums")
 }
 
 #' @export
@@ -99,12 +85,8 @@ print.cfmodel_totals <- function(x, digits = max(3, getOption("digits") - 3), ..
   check_no_dots(..., harmless = print_arguments)
   kind <- x$kind %||% if (x$average) "Averages" else "Totals" # as version 0.3 saved it
   writeLines(paste0(kind, " under ", deparse1(x$units$fit$formula), ", with 95% intervals"))
-  table <- unit_frame(x$columns, x$units$row_names)
-  names(table) <- c("mean", "sd", "lower", "upper")
-  print(utils::head(table, 20), digits = digits)
-  if (nrow(table) > 20) {
-    writeLines(sprintf("and %d more rows: see as.data.frame()", nrow(table) - 20))
-  }
+  columns <- stats::setNames(x$columns, c("mean", "sd", "lower", "upper"))
+  print_head(unit_frame(columns, x$units$row_names), 20, digits)
   invisible(x)
 }
 
@@ -112,7 +94,7 @@ add_up <- function(x, by, weights, newdata, env, average) {
   units <- units_of(x, newdata)
   rows <- read_grouping(units, newdata, by, weights, env)
   labels <- levels(rows$by) %||% if (average) "average" else "total"
-  step <- c(encode_grouping(rows), average = average)
+  step <- c(lapply(rows, encode_column), average = average)
   units[c("size", "row_names", "data")] <- list(length(labels), labels, data.frame())
   units$shape <- NULL
   first <- units
@@ -147,10 +129,6 @@ read_grouping <- function(units, newdata, by, weights, env) {
     refuse("option", "weights must hold numbers, or TRUE and FALSE. Convert them.")
   }
   list(by = by, weights = weights)
-}
-
-encode_grouping <- function(rows) {
-  lapply(rows, encode_column)
 }
 
 read_labels <- function(expr, name, columns, env, units) {

@@ -64,6 +64,8 @@ test_that("genes without names are known by their numbers", {
   expect_equal(unname(predict(unnamed, table[rows, , drop = FALSE])), unname(fitted(fit)[rows]))
   expect_equal(augment(unnamed, table)$.fitted, unname(fitted(fit)))
   expect_warning(predict(unnamed, data.frame(length = 1:2)), "cf_prior")
+  by_chance <- data.frame(batch = factor(1:2), row.names = c("A", "B"))
+  expect_error(predict(unnamed, by_chance), "has none of them")
 })
 
 test_that("raw estimates are those of the counts, or of the family", {

@@ -86,7 +86,7 @@ test_that("what a family cannot use is refused", {
   expect_error(cfmodel(cases + 0.5 ~ x, units, "poisson"), "not a whole number")
   expect_error(cfmodel(log(s2) ~ x | df, units, "gamma"), "log(s2) is negative", fixed = TRUE)
   expect_error(cfmodel(cases ~ x, units, poisson("sqrt")), "no choice of link")
-  expect_error(as.data.frame(linear(cases ~ x, units, "poisson"), threshold = 1), "Only the gauss")
+  expect_error(as.data.frame(linear(cases ~ x, units, "poisson"), threshold = 1), "has no sign")
 })
 
 test_that("bad tables and options are refused", {

@@ -51,7 +51,10 @@ test_that("benchmarked estimates meet their targets", {
   west <- units$region == "west"
   expect_equal(weighted.mean(moved[west], units$expected[west]), 1.2)
   expect_equal(weighted.mean(moved[!west], units$expected[!west]), 1.5)
-  expect_error(cf_benchmark(fit, c(east = 1), region), "lack west", class = "cfmodel_option_error")
+  expect_error(
+    cf_benchmark(fit, c(east = 1), region), "no figure for 'west'",
+    class = "cfmodel_option_error"
+  )
   expect_error(cf_benchmark(fit, -1), "cannot be reached", class = "cfmodel_data_error")
 })
 
