@@ -75,8 +75,9 @@ class Fit:
                 "or sample()."
             )
 
-    def distribution(self, units: Units) -> Distribution:
-        family, screen, units = self.family, self.screen, self.prepared(units)
+    def distribution(self, units: Units, *, prepared: bool = False) -> Distribution:
+        family, screen = self.family, self.screen
+        units = units if prepared else self.prepared(units)
         ordinary, exact, vague, outlying = screen.routes(family, units)
         if isinstance(self.rule, RawRule):
             ordinary, outlying = np.zeros_like(outlying), ordinary | outlying

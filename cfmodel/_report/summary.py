@@ -43,7 +43,7 @@ def tally_columns(
     fit: Fit, reference: float | None, posterior: Distribution, block: Any
 ) -> list[Array]:
     """Each row's part of the sums. Without a reference, no row is above or below."""
-    family, units = fit.family, fit.prepared(block.units)
+    family, units = fit.family, block.prepared
     routes, (move, sd, *sure) = fit.screen.routes(family, units), np.zeros((4, len(units)))
     if isinstance(fit.rule, RawRule):
         sd[routes.ordinary] = 1

@@ -298,6 +298,9 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         >>> list(results.summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'lfsr', 'svalue']
         """
+        table = self._model._table
+        if table.design.across and self._fit.rule.null is not None and not table.lazy:
+            return self._frame_with_summary(alpha)  # a second pass would cost half of the fit
         return self._posterior.summary_frame(alpha)
 
     def augment(self, data: Any, alpha: float = 0.05, *, prefix: str = "") -> Any:
@@ -447,10 +450,10 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         ).sum()
         return sums.compute() if self._model._table.lazy else sums
 
-    def _frame_with_summary(self) -> pd.DataFrame:
+    def _frame_with_summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """`summary_frame`, from a pass that serves `summary` and `save` too."""
         reference = reference_value(self._fit, self._rows(None))
         more = partial(tally_columns, self._fit, reference)
-        frame = self._posterior._summary_frame(0.05, COLUMNS, more)
+        frame = self._posterior._summary_frame(alpha, COLUMNS, more)
         self._summary_tally = self._tallied(None, frame[COLUMNS].sum())
         return frame.drop(columns=COLUMNS)

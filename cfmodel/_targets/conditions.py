@@ -29,7 +29,7 @@ def rows_of(fit: Fit, table: Table, columns: NamedColumns | None = None) -> Rows
 class ConditionBlock(RowBlock):
     def draws(self, count: int, shared: SharedDraws, rng: np.random.Generator) -> Array:
         """From each unit's joint posterior, which needs no copula."""
-        rule, rows = across_conditions(self.fit.rule, "sample"), self.fit.prepared(self.units)
+        rule, rows = across_conditions(self.fit.rule, "sample"), self.prepared
         out, conditions = np.empty((len(rows), count)), rows.extra["condition"].astype(int)
         for own, posterior, places in rule.posteriors(rows):
             values = posterior.draws(count, rng, [shared.seed, 1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,12 @@ class RowBlock(TargetBlock):
     def extra(self) -> Mapping[str, Array]:
         return self.units.extra
 
+    @cached_property
+    def prepared(self) -> Units:
+        return self.fit.prepared(self.units)
+
     def marginals(self) -> Distribution:
-        return self.fit.distribution(self.units)
+        return self.fit.distribution(self.prepared, prepared=True)
 
     def nulls(self) -> Array:
         return self.fit.rule.nulls(self.units)
@@ -81,7 +85,7 @@ class RowBlock(TargetBlock):
 
     def _with_loadings(self) -> tuple[Distribution, _Parts | None]:
         """Exact and outlying rows do not use the prior, and have none."""
-        fit, family, units = self.fit, self.fit.family, self.fit.prepared(self.units)
+        fit, family, units = self.fit, self.fit.family, self.prepared
         routes, parts = fit.screen.routes(family, units), []
         for mask, rule in ((routes.ordinary, fit.rule), (routes.vague, fit.rule.for_vague)):
             if mask.any():

@@ -74,6 +74,12 @@ def test_saving_and_pickling_keep_everything(results, tmp_path):
         assert again.summary().as_text() == results.summary().as_text()
 
 
+def test_the_summary_is_the_same_before_and_after_the_frame():
+    first, second = fit(DATA, null=0), fit(DATA, null=0)
+    assert_frame_equal(first.summary_frame(0.2), second.get_prediction().summary_frame(0.2))
+    assert first.summary().as_text() == second.summary().as_text()
+
+
 def test_moderated_variances_are_saved(tmp_path):
     data = DATA.assign(s2=DATA["se"] ** 2 * np.random.default_rng(0).chisquare(6, len(DATA)) / 6)
     results = fit(data, "y ~ 1 | s2 | 6", null=0)
