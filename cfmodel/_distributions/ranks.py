@@ -60,13 +60,11 @@ def find_knots(distribution: Distribution, count: int) -> Knots:
     levels = special.ndtr(_scores(count))
     values = np.sort(distribution.quantiles(levels, precise=False), axis=0)
     depths = np.full(values.shape, 0.5, dtype=np.float32)
-    below, mass, known = np.full((3, values.shape[1]), np.nan)
-    for level, value, depth in zip(levels, values, depths, strict=True):
-        atom = distribution.atom(value)
-        if (fresh := (atom > 0) & (value != known)).any():
-            below = np.where(fresh, distribution.cdf(value) - atom, below)
-            mass, known = np.where(fresh, atom, mass), np.where(fresh, value, known)
-        np.divide(level - below, mass, out=depth, where=atom > 0, casting="same_kind")
+    atoms, units = np.array([*map(distribution.atom, values)]), np.arange(values.shape[1])
+    while (left := atoms > 0).any():  # once for each point mass that a unit has
+        place = values[left.argmax(axis=0), units]
+        there, above = left & (values == place), distribution.cdf(place) - levels[:, None]
+        depths[there], atoms[there] = 1 - above[there] / atoms[there], 0
     return Knots(np.clip(values, -1e300, 1e300).T, np.clip(depths, 0, 1).T)
 
 

@@ -138,17 +138,17 @@ def null_posterior(
     family: Family, units: Units, prior: Prior, null: Array, sides: Sides | None
 ) -> Distribution:
     """On the conjugate scale, as `null` is. The components of no spread lie at the null."""
-    log_weight, location, spread = merged = _with_one_point(prior, len(units))
+    merged = _with_one_point(prior, len(units))
     parts: list[tuple[Array, Distribution]] = []
-    for cases in cases_of(family, units, location, spread, True):
+    for cases in cases_of(family, units, merged.location, merged.spread, True):
         rows, mask = cases.rows, np.zeros(len(units), dtype=bool)
-        each = family.plain.update(cases.units, location[None, :, rows], spread[None, :, rows])
-        at_null = cases.summed(each.loglik[:, :1])[0][0] + log_weight[0, rows]
+        # Indexing would leave them in column order, in which sums over components are slow.
+        log_weight, location, spread = (values.take(rows, axis=1) for values in merged)
+        each = family.plain.update(cases.units, location[None], spread[None])
+        at_null = cases.summed(each.loglik[:, :1])[0][0] + log_weight[0]
         loglik, *others = (values[:, 1:] for values in np.broadcast_arrays(*each))
-        each, own = (
-            Update(loglik + cases.log_weight, *others),
-            Prior(*(v[1:, rows] for v in merged)),
-        )
+        each = Update(loglik + cases.log_weight, *others)
+        own = Prior(log_weight[1:], location[1:], spread[1:])
         mask[rows] = True
         if sides:
             parts.append((mask, sides.mixture(rows, own, at_null, each)))
