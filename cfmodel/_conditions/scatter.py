@@ -20,7 +20,7 @@ from cfmodel._conditions.noise_factors import FactorPosterior
 
 _TILE_NUMBERS, _LEAST_TILE = 180_000, 48
 _DRAWN_NUMBERS = 60_000  # a tile takes its draws together, so this is part of what a seed gives
-_KEPT_TILES = 8  # up to so many are kept from the likelihood for the posterior
+_KEPT_NUMBERS = 1_500_000  # up to so many densities are kept from the likelihood for the posterior
 _WIDEST_IN_SINGLE = 1e12  # a wider scale could overflow in single precision
 
 
@@ -62,11 +62,10 @@ class Scatter:
     def log_likelihoods(self, likelihood: UnitLikelihood) -> Array:
         """Over that of no effect; shape (scales, n)."""
         out, kept = np.empty((len(self.nodes), len(likelihood))), []
-        tiles = self._tiles(likelihood, np.arange(len(likelihood)), _TILE_NUMBERS)
-        for units in tiles:
+        for units in self._tiles(likelihood, np.arange(len(likelihood)), _TILE_NUMBERS):
             densities = _Densities(self, likelihood, units)
             out[:, units] = densities.tree.log_likelihoods
-            if len(tiles) <= _KEPT_TILES:
+            if densities.slab[..., 0].size * len(likelihood) <= _KEPT_NUMBERS:
                 kept.append(densities)
         likelihood.cache[self] = kept
         out = np.logaddexp(out[::2], out[1::2]) - np.log(2) if self.signs == 2 else out

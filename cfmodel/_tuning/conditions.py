@@ -68,5 +68,4 @@ MOST_CENTRE_ROUNDS, CENTRE_TOLERANCE, REFITTING_ROUNDS = 100, 1e-4, 5
 # The weights' regression
 
 MOST_STEPS, MOST_TUNINGS, MOST_HALVINGS = 60, 20, 8
-# The last step's gain in log likelihood for each unit: in the fit, and in the risk's refits.
-WEIGHTS_TOLERANCE, REFITTING_TOLERANCE = 1e-4, 1e-3
+WEIGHTS_TOLERANCE = 1e-4  # of log likelihood, for each unit

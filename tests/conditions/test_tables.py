@@ -174,6 +174,7 @@ def labelled(matrix, names=NAMES):
         ({"null": 0, "sides": "learn"}, OptionError, "Leave sides= out"),
         ({"J": 3}, OptionError, "no option 'J'"),
         ({"data": DATA.query("tissue != 't0' or gene < 2")}, DataError, "'t0' has 2 usable rows"),
+        ({"data": DATA.assign(se=0.0)}, DataError, "'t0' has 0 usable rows"),
         ({"correlation": np.eye(4)}, OptionError, "labelled by tissue"),
         ({"correlation": -0.5}, OptionError, "above -0.33"),
         (labelled(np.eye(4), [*NAMES[:3], "liver"]), OptionError, "'t3' is missing"),

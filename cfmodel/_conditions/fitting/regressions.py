@@ -172,11 +172,9 @@ class WeightLikelihood:
 
     def fit(self, model: WeightModel, penalty: RidgePenalty | None = None) -> FittedWeights:
         """Gauss-Newton steps. Unless a `penalty` is given, each step also tunes one."""
-        sample, fixed = self.sample, len(model.intercepts)
-        tunings, tolerance = 0, tuning.REFITTING_TOLERANCE
+        sample, fixed, tunings = self.sample, len(model.intercepts), 0
         if penalty is None:
-            tunings, tolerance = tuning.MOST_TUNINGS, tuning.WEIGHTS_TOLERANCE
-            penalty = self._first_penalty(model)
+            penalty, tunings = self._first_penalty(model), tuning.MOST_TUNINGS
         if sample.features.groups and not model.groups:
             zeros = np.zeros(len(GROUPED) * sample.features.level_count)
             initial = VectorRegression(penalty, Laplace(np.eye(0), np.eye(0)))
@@ -200,7 +198,7 @@ class WeightLikelihood:
                 at = model.coefficients
                 penalty = penalty.tuned(information, information @ at + penalty @ at, once=True)
             stable = np.allclose(penalty.sds, found.penalty.sds, rtol=0.1)
-            if converged := stable and gain < max(tolerance * len(sample), 0.01):
+            if converged := stable and gain < max(tuning.WEIGHTS_TOLERANCE * len(sample), 0.01):
                 break
         cov = found.error.cov
         if sample.weights.max() > 1:  # a unit that stands for many does not inform as they would

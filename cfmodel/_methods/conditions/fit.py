@@ -51,11 +51,12 @@ def fit(
         raise OptionError("null= fixes the prior's centre already. Leave center= out.")
     null = None if null is None else number("null", null)
     centre = None if center is None else number("center", center)
-    across, units, features, median_se = training[:4]
+    across, units, features = training.across, training.units, training.features
+    median_se, drawn = training.median_se, training.drawn
     given = None if correlation is None else _given_correlation(correlation, across)
     estimates = estimates_of(units, median_se, null, tuning.T_MATCHING)
     covariates = covariates_of(features, units)
-    sample = UnitSample(estimates, covariates, training.weights, features, median_se, given)
+    sample = UnitSample(estimates, covariates, drawn.weights, features, median_se, given)
     learnt = fit_without_null(sample, centre) if null is None else fit_with_null(sample, null)
     checks.of_fit(sample, learnt, across, training.warn)
 
@@ -70,7 +71,7 @@ def fit(
         **_coefficients(rule, learnt),
         effects=_effects(rule, learnt, training.terms),
         converged=learnt.converged,
-        details=_details(learnt, sample, training.total),
+        details=_details(learnt, sample, drawn.total),
         null_share=np.nan if null is None else float(shares[0]),
     )
 

@@ -44,12 +44,14 @@ class UnitTraining(NamedTuple):
     across: Across
     units: Units  # with their gaps marked, and their variances moderated
     features: Features
-    median_se: Array  # each condition's standard error
-    weights: Array  # how many units each stands for
-    total: int  # of the table's units that have any data
-    census: Census  # of its rows
+    median_se: Array  # of each condition
+    drawn: Drawn
     terms: tuple[Term, ...]
     warn: Findings
+
+    @property
+    def census(self) -> Census:
+        return self.drawn.census
 
     @property
     def screen(self) -> Screen:
@@ -113,7 +115,7 @@ def prepare(
     converged = all(step.converged for step in steps)
     return (
         ModerationStep(replace(moderation, gaps=gaps), converged, tuple(advice)),
-        UnitTraining(across, units, features, median_se, *drawn[2:], terms, warn),
+        UnitTraining(across, units, features, median_se, drawn, terms, warn),
     )
 
 
@@ -185,8 +187,8 @@ class Drawn(NamedTuple):
     uniform: Units
     units: Units  # with a null, a large table's strong units are all here if there is room
     weights: Array  # how many each stands for, relative to a strong one
-    total: int
-    census: Census
+    total: int  # of the table's units that have any data
+    census: Census  # of its rows
 
     def where(self, keep: Callable[[Units], Array]) -> Drawn:
         first, second = keep(self.uniform), keep(self.units)
