@@ -193,6 +193,6 @@ def test_a_slope_may_drift_in_time():
 )
 def test_bad_times_are_refused(term, message):
     data = panel(areas=5)
-    data = data.assign(text=data["year"].astype(str), day=pd.to_datetime(data["year"], format="%Y"))
+    data = data.assign(text=data["year"].astype(str), day=pd.to_datetime(data["year"].astype(str)))
     with pytest.raises(cf.CfModelError, match=message):
         cf.fit(f"y ~ {term} | 1", data)
