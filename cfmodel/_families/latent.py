@@ -86,9 +86,9 @@ class Latent(Family):
         parts: list[tuple[Array, Distribution]] = []
         for cases in self.cases(units, location, spread, True):
             rows, mask = cases.rows, np.zeros(len(units), dtype=bool)
-            each = self.plain.update(cases.units, location[None, :, rows], spread[None, :, rows])
+            each = self.plain.update(cases.units, _at(location, rows), _at(spread, rows))
             each = self.with_location_error(each, None if error is None else error[rows])
-            joint = each.loglik + cases.log_weight + log_weight[:, rows]
+            joint = each.loglik + cases.log_weight + _at(log_weight, rows)
             joint, means, variances = (
                 values.reshape(-1, len(rows))
                 for values in np.broadcast_arrays(joint, each.mean, each.variance)
@@ -157,7 +157,7 @@ def collapsed(
         size = _BLOCK_NUMBERS // (len(group.log_weight) * out.shape[1]) + 1
         for start in range(0, len(group.rows), size):
             block = group.take(slice(start, start + size))
-            values = collapse(block, location[None, :, block.rows], spread[None, :, block.rows])
+            values = collapse(block, _at(location, block.rows), _at(spread, block.rows))
             for target, value in zip(out, values, strict=True):
                 target[:, block.rows] = value
     return out.reshape(outputs, *shape)
@@ -169,4 +169,9 @@ def average(shares: Array, values: Array) -> Array:
 
 def _per_row(values: Array, count: int) -> Array:
     values = np.atleast_2d(values)
-    return np.broadcast_to(values, (len(values), count))
+    return np.ascontiguousarray(np.broadcast_to(values, (len(values), count)))
+
+
+def _at(values: Array, rows: Array) -> Array:
+    """Shape (1, components, rows). Indexing would give column order, in which sums are slow."""
+    return values.take(rows, axis=1)[None]

@@ -152,10 +152,11 @@ def on_chunks(
     chunks: list[Chunk],
     coefficients: Array,
     error: Laplace | None,
+    curved: bool = True,
 ) -> LikelihoodSums:
     def sums(chunk: Chunk) -> Sums:
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then shortened
-            return likelihood_sums(family, model, coefficients, error, *chunk)
+            return likelihood_sums(family, model, coefficients, error, *chunk, curved=curved)
 
     with np.errstate(all="ignore"):
         return LikelihoodSums(*reduce(add_sums, map_in_order(sums, chunks)))

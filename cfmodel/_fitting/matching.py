@@ -13,7 +13,7 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Moments, Prior, Update, moments_of
-from cfmodel._numerics.special import dot, normalise
+from cfmodel._numerics.special import dot, invert_symmetric, normalise
 from cfmodel._tuning import prior as tuning
 
 
@@ -129,7 +129,7 @@ class Matching:
         for ridge in tuning.RIDGES:
             for count in range(tuning.MATCHING_STEPS + 1):
                 gram = basis.T @ here.gram @ basis
-                inverse = np.linalg.inv(gram + ridge * np.eye(len(u))) / 2
+                inverse = invert_symmetric(gram + ridge * np.eye(len(u))) / 2
                 gradient = here.gradients.sum(axis=1) @ basis + 2 * ridge * u
                 step = -inverse @ gradient
                 if count == tuning.MATCHING_STEPS or -gradient @ step < 0.1:

@@ -21,10 +21,10 @@ class Optimum(NamedTuple):
 
 
 def first_point(rows: RowPass, penalty: Penalty) -> Iterate:
-    point = objective(rows, penalty, penalty.start, None)
-    if not penalty.is_restricted:
-        return point
-    return objective(rows, penalty, penalty.start, point.centre_error)
+    error = None
+    if penalty.is_restricted:
+        error = penalty.centre.error(rows(penalty.start, None, curved=False).information)
+    return objective(rows, penalty, penalty.start, error)
 
 
 def continued(rows: RowPass, found: Optimum, growth: float) -> Iterate:

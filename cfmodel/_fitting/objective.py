@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -15,7 +15,13 @@ from cfmodel._regression.laplace import Laplace
 from cfmodel._regression.matrix import Bordered
 from cfmodel._tuning import prior as tuning
 
-RowPass = Callable[[Array, Laplace | None], LikelihoodSums]  # one pass over some rows
+
+class RowPass(Protocol):
+    """`likelihood_sums`, over some rows."""
+
+    def __call__(
+        self, coefficients: Array, error: Laplace | None, curved: bool = True
+    ) -> LikelihoodSums: ...
 
 
 def objective(

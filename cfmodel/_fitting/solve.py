@@ -153,8 +153,8 @@ def _from_pilot(training: Training, rows: RowPass, found: Optimum) -> Iterate:
     }
     borrowed |= {"reml_gradient": known.reml_gradient, "leverage": known.leverage}
 
-    def cheaply(coefficients: Array, error: Laplace | None) -> LikelihoodSums:
-        return _on_all_rows(training, model, coefficients, error, False)._replace(**borrowed)
+    def cheaply(coefficients: Array, error: Laplace | None, curved: bool = False) -> LikelihoodSums:
+        return rows(coefficients, error, curved)._replace(**borrowed)
 
     return continued(cheaply, found, count / size)
 

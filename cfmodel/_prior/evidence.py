@@ -72,9 +72,11 @@ class Evidence:
         for name, first in self._first.items():
             for number, choice in enumerate(CHOICES):
                 found[name, choice] = scores[name] * scores[choice] - weights.slope(number, first)
-        for i, b in enumerate(CHOICES):
-            found["odds", b] = scores["odds"] * scores[b] - weights.hessian(0, i, shares)[0]
-        together = weights.hessian(1, 1, shares.sum(axis=1, keepdims=True))[..., 0]
+        # With w = π for the spike and (1 - π) pₖ for the rest, ∂²w is a multiple of ∂w.
+        in_odds, spike = scores["odds"], np.exp(weights.log[0])
+        found["odds", "odds"] = in_odds * (in_odds - (1 - 2 * spike))
+        found["odds", "tails"] = scores["tails"] * (in_odds + spike)
+        together = weights.hessian(1, shares.sum(axis=1))
         found["tails", "tails"] = scores["tails"] @ scores["tails"].T - together
         return found
 

@@ -310,7 +310,7 @@ class PriorModel:
     def matrices(self, x: Array) -> ModelMatrices:
         features, matrix = self.features, self.features.matrix(x)
         levels = features.levels(x).matrix(features.level_count) if features.groups else None
-        shape = features.shape_matrix(x, matrix)[self.shape_rows]
+        shape = features.shape_matrix(x, matrix, self.shape_rows)
         return ModelMatrices(
             ModelMatrix(matrix, levels), ModelMatrix(shape, levels if self.grouped_shape else None)
         )

@@ -75,17 +75,13 @@ class Weights:
             return (taken - means * faced) @ values
         return taken @ values - means * (faced @ values)
 
-    def hessian(self, first: int, second: int, shares: Array) -> Array:
-        """Σₖ sharesₖ ∂² wₖ / wₖ, in two choices' predictors; shape (first's, second's, n).
+    def hessian(self, number: int, shares: Array) -> Array:
+        """Σₖ sharesₖ ∂² wₖ / wₖ, for a choice that is the same for all units.
 
-        Less the product of the scores, it is the second derivative of a unit's log likelihood.
-        If neither choice follows the covariates, `shares` may be summed over the units first.
+        `shares` may be summed over the units. Less the products of their scores, it is then the
+        second derivative of the log likelihood.
         """
-        choice, means = self.choices[first], self._means[first]
-        slopes = choice.taken.T[:, :, None] - choice.faced[:, None] * means[:, None]
-        out = np.array([self.slope(second, shares * slope) for slope in slopes])
-        if first == second:
-            centred = choice.contrasts[:, :, None] - means
-            scatter = np.einsum("on,oan,obn->abn", self._chances[first], centred, centred)
-            out -= scatter * (choice.faced @ shares)
-        return out
+        choice, chances = self.choices[number], self._chances[number][:, 0]
+        centred = choice.contrasts - chances @ choice.contrasts
+        excess = shares @ choice.members - chances * (shares @ choice.faced)
+        return centred.T * excess @ centred

@@ -135,21 +135,23 @@ class Features:
 
     def matrix(self, x: Array) -> Array:
         """Shape (features, n)."""
-        out = np.ones((len(self), len(x)))
+        out = np.empty((len(self), len(x)))
+        out[0] = 1
         for block, rows in zip(self.blocks, self.slices, strict=True):
             out[rows] = block.rows(x)
         return out
 
-    def shape_matrix(self, x: Array, matrix: Array) -> Array:
-        """From `matrix`, the features as t and η take them."""
-        out = matrix.copy()
+    def shape_matrix(self, x: Array, matrix: Array, kept: Array) -> Array:
+        """The `kept` rows of `matrix`, as t and η take them."""
+        out = matrix[kept]
         for block, rows in zip(self.blocks, self.slices, strict=True):
             if (ends := block.inputs.ends) is not None:
                 own = x[:, block.inputs.columns]
                 beyond = np.flatnonzero(((own < ends[0]) | (own > ends[1])).any(axis=1))
                 held = x[beyond]
                 held[:, block.inputs.columns] = np.clip(own[beyond], *ends)
-                out[rows, beyond] = block.rows(held)
+                inside = np.flatnonzero((rows.start <= kept) & (kept < rows.stop))
+                out[np.ix_(inside, beyond)] = block.rows(held)[kept[inside] - rows.start]
         return out
 
     def levels(self, x: Array) -> Levels:

@@ -120,10 +120,13 @@ class RidgePenalty:
         if self.held.all() and not self.pools:
             return self
         penalty, steps, newton = self, [], any(group.series for group in self.groups)
+        # Far from the optimum the quadratic model can promise any size of effect.
+        fastest = tuning.FASTEST_CHANGE
+        lowest, highest = np.maximum(self.sds / fastest, self.floors), self.sds * fastest
         for _ in range(1 if newton or once else 2 if self.owners else tuning.PENALTY_UPDATES):
             error = penalty.error(information)
             solution = error.solve(target)
-            if near is not None:
+            if near is not None and self.owners:
                 effects, most = slice(len(self.fixed), None), tuning.LONGEST_NEWTON_STEP
                 solution[effects] = near[effects] + np.clip((solution - near)[effects], -most, most)
             quadratic_form, edf = penalty.penalties_and_edf(error, solution)
@@ -136,17 +139,14 @@ class RidgePenalty:
             if newton:
                 own = slice(len(self.members), None)
                 steps[-1][own], groups = self._newton(error, solution, (quadratic_form - edf)[own])
-            # Far from the optimum the quadratic model can promise any size of effect.
-            fastest, before = tuning.FASTEST_CHANGE, penalty.diagonal
-            lowest = np.maximum(self.sds / fastest, self.floors)
-            sds = np.clip(penalty.sds * np.exp(steps[-1]), lowest, self.sds * fastest)
+            sds = np.clip(penalty.sds * np.exp(steps[-1]), lowest, highest)
             pools = tuple(
                 pool.updated(solution, error.cov.diagonal()).near(first, fastest)
                 for pool, first in zip(penalty.pools, self.pools, strict=True)
             )
-            penalty = replace(self, sds=sds, pools=pools, groups=groups)
-            change = np.append(steps[-1], np.log(penalty.diagonal / before) / 2)
-            if not self.owners and np.abs(change).max() < 0.02:
+            before, penalty = penalty, replace(self, sds=sds, pools=pools, groups=groups)
+            change = np.concatenate([steps[-1], np.log(penalty.diagonal / before.diagonal) / 2])
+            if not self.owners and np.abs(change).max() < tuning.SETTLED:
                 break
         return penalty
 

@@ -22,6 +22,7 @@ CURVE_SAMPLE_ROWS = 2048  # enough to rank a curve's functions by their variance
 
 FASTEST_CHANGE = 4.0  # of a block's sd in one step
 PENALTY_UPDATES = 6  # Fellner-Schall updates for each Newton step
+SETTLED = 0.02  # they stop early when no log sd changes by this much
 LONGEST_NEWTON_STEP = 1.0  # in a group's effect on the shape, its log sd, or a series' log rate
 # A series' rate r has the prior r^power exp(-r) on log r. With a half, a correlation near 1 is as
 # likely as under the usual reference prior. One near 0 is left to the units' own spread.

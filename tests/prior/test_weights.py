@@ -36,11 +36,13 @@ def test_a_weight_is_the_product_of_its_chances():
     assert_allclose(np.exp(weights(AT).log[:, 0]), expected)
 
 
-def test_the_slopes_and_bends_are_the_log_likelihoods():
+def test_the_derivatives_are_the_log_likelihoods():
     def loglik(at):
         return special.logsumexp(weights(at).log, b=LIKELIHOODS)
 
     assert_allclose(score(AT), differences(loglik, AT), atol=1e-8)
-    bends = [[weights(AT).hessian(a, b, shares(AT))[..., 0] for b in range(3)] for a in range(3)]
-    second = np.block(bends) - np.outer(score(AT), score(AT))
-    assert_allclose(second, differences(score, AT), atol=1e-8)
+    second = differences(score, AT)
+    for number, place in enumerate(PLACES):
+        own = weights(AT).hessian(number, shares(AT)[:, 0])
+        own -= np.outer(score(AT)[place], score(AT)[place])
+        assert_allclose(own, second[place, place], atol=1e-8)
