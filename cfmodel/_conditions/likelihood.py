@@ -42,18 +42,13 @@ class UnitLikelihood:
     """The log likelihood of θ is at_zero + score · θ - θ' precision θ / 2.
 
     `at_zero` leaves out the terms in the standard errors alone. Scattered effects see the
-    correlation through `factors`, and their densities are computed in `dtype`.
+    correlation through `factors`.
     """
 
     def __init__(
-        self,
-        estimates: Estimates,
-        correlation: Array,
-        factors: NoiseFactors | None = None,
-        dtype: type = np.float64,
+        self, estimates: Estimates, correlation: Array, factors: NoiseFactors | None = None
     ) -> None:
-        self.estimates, self.dtype = estimates, dtype
-        self._correlation, self._factors = correlation, factors
+        self.estimates, self._correlation, self._factors = estimates, correlation, factors
         self.cache: dict[Any, Any] = {}  # by pattern, what its likelihood and its posterior share
         observed, identity = estimates.observed, np.eye(len(correlation))
         outer = estimates.inverse_se[:, None] * estimates.inverse_se

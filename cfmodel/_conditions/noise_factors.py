@@ -19,6 +19,7 @@ from cfmodel._base.units import Array
 # need too many values. They lie this many posterior sds apart, and reach this many prior sds.
 _LEAST_INFORMATION, MOST_INFORMATION = 0.4, 30.0
 _STEP, _REACH = 2.0, 3.2
+_IN_ONE_PRODUCT = 8  # two products of more densities than this could underflow together
 _IMPOSSIBLE = -1e200
 
 
@@ -77,35 +78,38 @@ class FactorPosterior:
         self.factors = factors
         self._upward: list[Array] = []  # ∝ the likelihood of the estimates below a factor
         self._messages: list[Array] = []  # the same, given its parent
-        logs, self.tiny = np.zeros(densities.shape[2:]), np.finfo(densities.dtype).tiny
-        in_one_product = 16 if densities.dtype == np.float64 else 4  # more could underflow
+        counts: list[int] = []  # of the densities in each, since it was last rescaled
+        logs = np.zeros(densities.shape[2:])
         with np.errstate(divide="ignore"):
             for k, transition in enumerate(factors.transitions):
-                terms = [densities[r] for r in (factors.factor_of == k).nonzero()[0]]
-                terms += [self._messages[child] for child in (factors.parents == k).nonzero()[0]]
-                product = terms[0].copy()
-                for count, term in enumerate(terms[1:], 2):
+                terms = [(densities[r], 1) for r in (factors.factor_of == k).nonzero()[0]]
+                terms += [
+                    (self._messages[j], counts[j]) for j in (factors.parents == k).nonzero()[0]
+                ]
+                product, count = terms[0][0].copy(), terms[0][1]
+                for term, more in terms[1:]:
                     product *= term
-                    if count % in_one_product == 0 or count == len(terms):
-                        logs += np.log(top := product.max(axis=0))
-                        product *= 1 / np.maximum(top, self.tiny)
+                    if (count := count + more) >= _IN_ONE_PRODUCT:
+                        logs += np.log(top := np.maximum(product.max(axis=0), 1e-300))
+                        product *= 1 / top
+                        count = 0
+                counts.append(count)
                 self._upward.append(product)
-                self._messages.append(_along_values(transition, product) + self.tiny)
-        self.log_likelihoods = np.maximum(logs + np.log(self._messages[-1][0]), _IMPOSSIBLE)
+                self._messages.append(_along_values(transition, product))
+            self.log_likelihoods = np.maximum(logs + np.log(self._messages[-1][0]), _IMPOSSIBLE)
 
     def marginals(self, weights: Array) -> list[Array]:
         """The chances of each factor's values and the nodes, and last the nodes' own `weights`."""
         found = [*self._upward, weights[None]]
         for k in reversed(range(len(self._upward))):
-            above = found[self.factors.parents[k]] / self._messages[k]
+            above = found[self.factors.parents[k]] / np.maximum(self._messages[k], 1e-300)
             found[k] = self._upward[k] * _along_values(self.factors.transitions[k].T, above)
         return found
 
     def given_parent(self, k: int, values: Array) -> Array:
         """The posterior mean of a function of factor k, for each value of its parent."""
-        return (
-            _along_values(self.factors.transitions[k], self._upward[k] * values) / self._messages[k]
-        )
+        total = _along_values(self.factors.transitions[k], self._upward[k] * values)
+        return total / np.maximum(self._messages[k], 1e-300)
 
     def draw(self, root: Array, units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Nodes, and the numbers of the factors' values, given the `root`'s marginal."""
@@ -132,5 +136,4 @@ def _draw_rows(weights: Array, columns: Array, rng: np.random.Generator) -> Arra
 def _along_values(matrix: Array, values: Array) -> Array:
     """Along the axis of the factor's values, the third from the end."""
     flat = values.reshape(*values.shape[:-2], -1)
-    product = matrix.astype(values.dtype) @ flat
-    return product.reshape(*values.shape[:-3], len(matrix), *values.shape[-2:])
+    return (matrix @ flat).reshape(*values.shape[:-3], len(matrix), *values.shape[-2:])

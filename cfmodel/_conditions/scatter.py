@@ -9,8 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, ClassVar
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from cfmodel._conditions.noise_factors import FactorPosterior
 _TILE_NUMBERS, _LEAST_TILE = 180_000, 48
 _DRAWN_NUMBERS = 60_000  # a tile takes its draws together, so this is part of what a seed gives
 _KEPT_NUMBERS = 1_500_000  # up to so many densities are kept from the likelihood for the posterior
-_WIDEST_IN_SINGLE = 1e12  # a wider scale could overflow in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,41 +97,41 @@ class _Densities:
 
     def __init__(self, scatter: Scatter, likelihood: UnitLikelihood, units: Array) -> None:
         factors, estimates = likelihood.factors, likelihood.estimates.take(units)
-        dtype: Any = likelihood.dtype if scatter.scales[-1] < _WIDEST_IN_SINGLE else np.float64
-        residual_sds = factors.residual_sds[:, None, None]
-        self.units, self.inverse_se = units, estimates.inverse_se[:, None] / residual_sds
-        self.loading = (factors.loadings[:, None] * estimates.observed)[:, None] / residual_sds
-        z, loading = (estimates.z[:, None] / residual_sds).astype(dtype), self.loading.astype(dtype)
-        sd = (scatter.sds[:, None, None] * self.inverse_se).astype(dtype)
-        mean = (scatter.means[:, None, None] * self.inverse_se).astype(dtype)
-        nodes, powers = scatter.nodes.astype(dtype), factors.powers.astype(dtype)
-        chances, signs = scatter.chances[:, None, None].astype(dtype), scatter.signs
-
-        precision = 1 / (1 + np.square(sd * nodes[::signs]))  # the same for both signs
-        log_peak = (0.5 * np.log(precision) + np.log(chances)).repeat(signs, axis=1)
-        self.precision, self.residual = precision.repeat(signs, axis=1), z - mean * nodes
-        self.slab = _normal_kernels(log_peak, self.precision, self.residual, loading, powers)
-        self.spike = _normal_kernels(np.log1p(-chances), 1, z, loading, powers)
+        parts = estimates.z, estimates.inverse_se, factors.loadings[:, None] * estimates.observed
+        z, inverse_se, loading = ((part / factors.residual_sds[:, None])[:, None] for part in parts)
+        chances, scales = scatter.chances[:, None, None], scatter.scales[:, None]
+        self.units, self.inverse_se, self.loading = units, inverse_se, loading
+        # The precision is the same for both signs.
+        precision = 1 / (1 + np.square(scatter.sds[:, None, None] * inverse_se) * scales)
+        self.precision = precision.repeat(scatter.signs, axis=1)
+        self.residual = z - (scatter.means[:, None, None] * inverse_se) * scatter.nodes
+        self.slab = _normal_densities(chances, precision, self.residual, loading, factors.values)
+        self.spike = _normal_densities(1 - chances, np.ones(z.shape), z, loading, factors.values)
         self.tree = FactorPosterior(factors, self.slab + self.spike)
 
 
-def _normal_kernels(
-    log_peak: Array, precision: Array | float, residual: Array, loading: Array, powers: Array
+def _normal_densities(
+    chance: Array, precision: Array, residual: Array, loading: Array, values: Array
 ) -> Array:
-    """peak exp(-precision (residual - loading v)² / 2), with the values v in a new second axis.
+    """chance √precision exp(-precision (residual - loading v)² / 2), with v in a new second axis.
 
-    Its log is a quadratic in v, so one matrix product gives it at every value.
+    A precision may serve several neighbouring residuals. The values are evenly spaced about 0, so
+    the ratios of successive densities are a geometric series, and three exponentials serve all.
     """
-    size, *rest = residual.shape
-    terms = np.empty((size, 3, *rest), residual.dtype)
-    score = np.multiply(precision, residual, out=terms[:, 1])
-    np.subtract(log_peak, 0.5 * score * residual, out=terms[:, 0])
-    logs = terms[:, :1]
-    if len(powers) > 1:
-        score *= loading
-        np.multiply(precision, -0.5 * loading**2, out=terms[:, 2])
-        logs = powers @ terms.reshape(size, 3, -1)
-    return np.exp(logs, out=logs).reshape(size, -1, *rest)
+    for_each = partial(np.repeat, repeats=residual.shape[1] // precision.shape[1], axis=1)
+    out, middle = np.empty((len(values), *residual.shape)), len(values) // 2
+    score = for_each(precision) * residual
+    out[middle] = for_each(chance * np.sqrt(precision)) * np.exp(-0.5 * score * residual)
+    if middle:
+        step = loading * values[middle + 1]
+        decay = for_each(np.exp(precision * (-0.5 * step**2)))
+        growth = np.exp(np.clip(score * step, -200, 200))  # any further out, the densities are 0
+        common_ratio = decay * decay
+        for side, ratio in ((out[middle:], decay * growth), (out[middle::-1], decay / growth)):
+            for last, density in pairwise(side):
+                np.multiply(last, ratio, out=density)
+                ratio *= common_ratio
+    return out.swapaxes(0, 1)
 
 
 class ScatterPosterior:
@@ -143,7 +143,7 @@ class ScatterPosterior:
     def __init__(self, scatter: Scatter, densities: _Densities, scale_weights: Array) -> None:
         self.units, self._scatter = densities.units, scatter
         self._tree, self._factors = densities.tree, densities.tree.factors
-        total = densities.slab + np.maximum(densities.spike, self._tree.tiny)
+        total = densities.slab + np.maximum(densities.spike, 1e-300)
         self._slab = np.divide(densities.slab, total, out=total)  # the chance of being in it
         logs = self._tree.log_likelihoods.reshape(len(scale_weights), scatter.signs, -1)
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))

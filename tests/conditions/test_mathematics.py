@@ -19,8 +19,10 @@ from cfmodel._conditions.fitting.em import responsibilities
 from cfmodel._conditions.fitting.pattern_steps import e_step
 from cfmodel._conditions.fitting.regressions import UnitSample, WeightLikelihood, constant_weights
 from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
-from cfmodel._conditions.patterns import Pattern, log_likelihoods
+from cfmodel._conditions.noise_factors import factor_values
+from cfmodel._conditions.patterns import Pattern
 from cfmodel._conditions.prior import Covariates, GroupEffects
+from cfmodel._conditions.scatter import _normal_densities
 from cfmodel._regression.groups import Levels
 from cfmodel._tuning import conditions as tuning
 
@@ -187,19 +189,15 @@ def test_scattered_effects_keep_tweedies_formula_and_their_joint_draws(mixed):
     check_draws(data, results)
 
 
-@pytest.mark.parametrize("largest", [1, 300])
-def test_single_precision_serves_for_learning(mixed, largest):
-    """The rows' errors shrink by up to `largest`, so that many densities underflow."""
-    prior, rng = mixed[1]._fit.rule.joint, np.random.default_rng(0)
-    inverse_se = largest ** rng.random((4, 500)) * (rng.random((4, 500)) < 0.9)
-    theta = rng.normal(0, 3, 500) * (rng.random((4, 500)) < 0.5)
-    y = (theta + rng.normal(size=(4, 500)) / np.maximum(inverse_se, 1)) * (inverse_se > 0)
-    parts = Estimates(y, inverse_se), prior.correlation, prior.factors
-    single, double = (
-        special.softmax(log_likelihoods(prior.patterns, UnitLikelihood(*parts, dtype)), axis=0)
-        for dtype in (np.float32, np.float64)
-    )
-    assert_allclose(single, double, atol=1e-5)
+@pytest.mark.parametrize("information", [0, 1, 30])
+def test_the_recurrence_gives_normal_densities_at_any_distance(information):
+    rng, values = np.random.default_rng(0), factor_values(information)
+    residual = rng.normal(size=(3, 2, 200)) * np.geomspace(1, 1e6, 200)
+    precision, loading = rng.uniform(size=(3, 2, 200)) ** 4, np.full((3, 1, 1), information**0.5)
+    found = _normal_densities(0.5, precision, residual, loading, values)
+    means, sds = loading[:, None] * values[:, None, None], precision[:, None] ** -0.5
+    expected = 0.5 * np.sqrt(2 * np.pi) * stats.norm.pdf(residual[:, None], means, sds)
+    assert_allclose(found, expected, rtol=1e-11, atol=1e-80)
 
 
 def test_without_a_null_the_centres_error_widens_the_dense_posterior():

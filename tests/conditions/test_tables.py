@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from conditions.studies import ACROSS, fit, fit_either, metrics, two_blocks
+from conditions.studies import ACROSS, fit, fit_either, metrics, scattered, two_blocks
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -38,6 +38,12 @@ def test_order_names_and_blocks_do_not_matter(results, null, monkeypatch):
     assert_frame_equal(fit_either(renamed, null).summary_frame(), expected, atol=1e-5)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 101)
     assert_frame_equal(results.get_prediction(shuffled).summary_frame().sort_index(), expected)
+
+
+def test_the_order_of_conditions_that_share_a_control_moves_only_rounding():
+    data = scattered(300, 4, correlation=0.5)
+    renamed = data.assign(tissue=data["tissue"].map(dict(zip(NAMES, "cadb", strict=True))))
+    assert_allclose(fit(renamed, null=0).fittedvalues, fit(data, null=0).fittedvalues, 0, 1e-11)
 
 
 def test_units_of_measurement_do_not_matter(results, null):

@@ -65,7 +65,7 @@ def _from_strong_units(
         apparent = correlation = sample.correlation
     strong, broad = starts.strong_units(UnitLikelihood(estimates, apparent))
     learnt, own = starts.clustered_patterns(estimates.take(broad), grid), estimates.take(strong)
-    scatters = starts.scatters(rough_likelihood(own, correlation), grid)
+    scatters = starts.scatters(factored_likelihood(own, correlation), grid)
     fixed = starts.fixed_patterns(grid.median_se, grid.scales)
     state = EmState.start((*learnt, *scatters, *fixed), correlation)
     for number in range(tuning.STRONG_ROUNDS if learnt else 0):
@@ -78,9 +78,8 @@ def _from_strong_units(
     return EmState.start(grid.completed(state.patterns, wider=False), correlation)
 
 
-def rough_likelihood(estimates: Estimates, correlation: Array) -> UnitLikelihood:
-    """Learning needs few digits, and most of its time goes to the scattered effects' densities."""
-    return UnitLikelihood(estimates, correlation, noise_factors(correlation), np.float32)
+def factored_likelihood(estimates: Estimates, correlation: Array) -> UnitLikelihood:
+    return UnitLikelihood(estimates, correlation, noise_factors(correlation))
 
 
 class _Iteration:
@@ -88,7 +87,7 @@ class _Iteration:
 
     def __init__(self, estimates: Estimates, weights: Array, state: EmState) -> None:
         self.weights, self.state, self.kinds = weights, state, kinds_of(state.patterns)
-        self.likelihood = rough_likelihood(estimates, state.correlation)
+        self.likelihood = factored_likelihood(estimates, state.correlation)
         self.likelihoods, top = scaled_likelihoods(log_likelihoods(state.patterns, self.likelihood))
         self.pseudo_counts = pseudo_counts_of(self.kinds, self.likelihoods, weights)
         self.shares, value = self._fit_shares(state.shares)

@@ -45,7 +45,7 @@ def fit_with_null(sample: UnitSample, null: float) -> LearntPrior:
     grid = starts.ScaleGrid.of(sample.estimates, median_se)
     state, converged = em.learn(sample, grid)
     patterns, correlation = grid.completed(state.patterns, wider=True), state.correlation
-    likelihood = em.rough_likelihood(sample.estimates, correlation)
+    likelihood = em.factored_likelihood(sample.estimates, correlation)
     likelihoods = em.scaled_likelihoods(log_likelihoods(patterns, likelihood))[0]
     leaves, offsets, weights = _leaf_weights(sample, patterns, likelihoods, None)
     parts = patterns, weights.model, leaves, offsets, correlation, median_se, null
@@ -54,7 +54,7 @@ def fit_with_null(sample: UnitSample, null: float) -> LearntPrior:
     def refit(kept: Array) -> JointPrior:
         """One round, in which the patterns and the weights each take the other's old value."""
         own, likelihoods_kept = sample.take(kept), likelihoods[:, kept]
-        likelihood = em.rough_likelihood(own.estimates, correlation)
+        likelihood = prior.likelihood(own.estimates)
         shares = np.exp(prior.log_weights(own.covariates)).mean(axis=1)
         assigned = em.responsibilities(likelihoods_kept, shares, patterns) * own.weights
         moved = tuple(m_step(each, likelihood, assigned[at])[0] for each, at in prior.components)
