@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cfmodel._base.units import Array
+from cfmodel._numerics.special import dot
 
 _TILE_NUMBERS = 120_000  # in one stack of matrices, to stay in the cache
 _LEAST_TILE = 96
@@ -16,9 +17,14 @@ _LEAST_TILE = 96
 class Solved(NamedTuple):
     """For each matrix M and vector b."""
 
-    log_density: Array  # (b'M⁻¹b - log det M) / 2
+    pivots: Array  # (m, n), the diagonal of M's Cholesky factor
     whitened: Array  # (m, n); `root` times it is M⁻¹b
     root: Array  # (m, m, n), with root root' = M⁻¹; empty unless it was asked for
+
+    @property
+    def log_density(self) -> Array:
+        """(b'M⁻¹b - log det M) / 2."""
+        return 0.5 * dot(self.whitened, self.whitened) - np.log(self.pivots).sum(axis=0)
 
     @property
     def mean(self) -> Array:
@@ -54,9 +60,7 @@ def solve(first: Array, second: Array, vector: Array, *, invert: bool) -> Solved
             column -= np.einsum("ikn,kn->in", rows[:, :j], rows[0, :j])
         np.maximum(column[0], floor[j], out=column[0])
         column *= 1 / np.sqrt(column[0])
-    whitened = work[size]
-    log_density = 0.5 * np.einsum("in,in->n", whitened, whitened) - np.log(pivots).sum(axis=0)
-    return Solved(log_density, whitened, work[size + 1 :])
+    return Solved(pivots, work[size], work[size + 1 :])
 
 
 def squared(root: Array) -> Array:
