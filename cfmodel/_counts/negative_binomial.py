@@ -236,10 +236,8 @@ class NegativeBinomial:
         # The width of the beta integrand with the same second and third derivatives, by Gosper's
         # form of Stirling's formula. A block whose samples share one mean has just that form.
         block_hessian = newton.block_hessian
-        skew, small = (
-            (design.block_sums @ (curvature * rest)) / block_hessian,
-            1 / (6 * block_hessian),
-        )
+        skew = (design.block_sums @ (curvature * rest)) / block_hessian
+        small = 1 / (6 * block_hessian)
         both = skew * (1 - skew) * small
         widths = np.sqrt((1 + small * (1 + both)) / ((1 + both) * block_hessian))
         widths[self.empty] = 1

@@ -110,10 +110,8 @@ class NormalMixture(Mixture):
         weights, variances = self.weights[rows], self.variances[rows]
         if not (smooth := variances > 0).all():
             widest = variances.max(axis=0)
-            weights, variances = (
-                weights * smooth,
-                np.where(smooth, variances, widest + (widest == 0)),
-            )
+            weights = weights * smooth
+            variances = np.where(smooth, variances, widest + (widest == 0))
         return weights, self.means[rows], np.sqrt(variances)
 
     @cached_property

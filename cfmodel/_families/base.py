@@ -37,7 +37,7 @@ class Moments(NamedTuple):
     variance: Array
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Each component's log marginal likelihood, up to a constant, and its derivatives."""
 
     loglik: Array
@@ -60,7 +60,7 @@ MomentsAt = Callable[[Units], Moments]
 # d location' / d location, d location' / d log spread, then the same two for log spread'.
 Jacobian = tuple[Array | float, Array | float, Array | float, Array | float]
 Reparametrised = tuple[Array, Array, Jacobian | None]  # None for the identity
-Tails = tuple[Array, Array]
+LogTails = tuple[Array, Array]
 
 LEAST_SPREAD = 1e-10  # a gamma or beta this narrow is a point, and its functions are still accurate
 POINT_SPREAD = 1e-30  # stands in for none in a likelihood, where it changes no digit
@@ -160,7 +160,7 @@ class Family(ABC):
     # Conjugacy
 
     @abstractmethod
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes: ...
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives: ...
 
     @abstractmethod
     def update(self, units: Units, location: Array, spread: Array) -> Update: ...
@@ -169,7 +169,7 @@ class Family(ABC):
         """The log of Jeffreys's prior for the link, and its slope. It keeps a rate of 0 finite."""
         return 0.0, 0.0
 
-    def drift(self, location: Array, variance: Array | float) -> Array | float:
+    def link_bias(self, location: Array, variance: Array | float) -> Array | float:
         """What a normal error in the link adds to it, so that the conjugate mean is kept."""
         return 0.0
 
@@ -192,7 +192,7 @@ class Family(ABC):
         """Each component's, on the conjugate scale."""
 
     @abstractmethod
-    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+    def log_tails(self, units: Units, location: Array, spread: Array) -> LogTails:
         """Each component's log P(Y ≤ y) and log P(Y > y); a count y is whole, and may be -1."""
 
     def response_range(self, units: Units) -> tuple[Units, Units]:
@@ -201,7 +201,7 @@ class Family(ABC):
 
     def marginal_tails(
         self, units: Units, prior: Prior, rng: np.random.Generator | None = None
-    ) -> Tails:
+    ) -> LogTails:
         """Each component's log P(Y ≤ y) and log P(Y > y), for any y.
 
         With `rng`, a count lies at random within its own mass (Dunn and Smyth, 1996).

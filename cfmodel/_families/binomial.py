@@ -19,13 +19,13 @@ from cfmodel._distributions.mixture import BetaMixture, beta_moments
 from cfmodel._families.base import (
     LEAST_SPREAD,
     POINT_SPREAD,
+    Derivatives,
     Family,
+    LogTails,
     Moments,
     MomentsAt,
     Reparametrised,
     RowChecks,
-    Slopes,
-    Tails,
     Update,
 )
 from cfmodel._families.censored import Censored
@@ -119,19 +119,17 @@ class Binomial(Family):
         )
         return np.log(successes / failures), 1 / successes + 1 / failures
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives:
         beta = BetaEvidence(units.y, units.noise, *_shapes(location, spread))
         (by_a, by_b), size = beta.slopes(), beta.size
-        p, q, least, most = (
-            beta.a / size,
-            beta.b / size,
-            size + 1,
-            size + np.maximum(units.noise, 1),
-        )
+        p = beta.a / size
+        q = beta.b / size
+        least = size + 1
+        most = size + np.maximum(units.noise, 1)
         # The quasi-likelihood's information, which is Fisher's for one trial or a small spread.
         information = units.noise * p * q * least / most
         share = size / least - size / most
-        return Slopes(beta.loglik(), p * by_a - q * by_b, -by_a - by_b, information, share)
+        return Derivatives(beta.loglik(), p * by_a - q * by_b, -by_a - by_b, information, share)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         a, b = _shapes(location, spread)
@@ -144,7 +142,7 @@ class Binomial(Family):
     def jeffreys(self, location: float) -> tuple[float, float]:
         return -np.logaddexp(location / 2, -location / 2), -np.tanh(location / 2) / 2
 
-    def drift(self, location: Array, variance: Array | float) -> Array | float:
+    def link_bias(self, location: Array, variance: Array | float) -> Array | float:
         """Exact for a small variance, and toward each end. It is within 0.1 at a variance of 4."""
         return -variance / 2 * np.tanh(location / (2 + 0.7 * variance))
 
@@ -165,7 +163,7 @@ class Binomial(Family):
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         return Moments(*beta_moments(*_shapes(location, np.maximum(spread, LEAST_SPREAD))))
 
-    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+    def log_tails(self, units: Units, location: Array, spread: Array) -> LogTails:
         a, b = _shapes(location, np.maximum(spread, LEAST_SPREAD))
         at_most, more = beta_binomial_tails(units.y, units.noise, a, b)
         return floored_log(at_most), floored_log(more)

@@ -96,10 +96,8 @@ class CensoredChecks(RowChecks):
 
     def problems(self, units: Units) -> list[Problem]:
         # A blank on no exposure is an unsampled unit, whatever the range.
-        hidden, (low, high) = (
-            np.isnan(units.y) & ~self.is_vague(units),
-            self._family.hidden_range(units),
-        )
+        hidden = np.isnan(units.y) & ~self.is_vague(units)
+        low, high = self._family.hidden_range(units)
         impossible = hidden & (low > self._family.largest_count(units.noise))
         fault = f"is too small for a censored count of {self._family.censoring[0]} or more"
         cure = "Lower the range in censored=, or give these rows their counts."

@@ -14,7 +14,7 @@ import numpy as np
 
 from cfmodel._base.options import choice
 from cfmodel._base.units import Array, Problem, Units
-from cfmodel._families.base import Family, Prior, Tails, with_response
+from cfmodel._families.base import Family, LogTails, Prior, with_response
 from cfmodel._families.binomial import Binomial, BinomialChecks
 from cfmodel.errors import OptionError
 
@@ -63,7 +63,7 @@ class FractionalBinomial(Binomial):
 
     def marginal_tails(
         self, units: Units, prior: Prior, rng: np.random.Generator | None = None
-    ) -> Tails:
+    ) -> LogTails:
         """A whole count's mass is spread over the half unit on each side, within the range."""
         if rng is not None:
             return super().marginal_tails(units, prior, rng)

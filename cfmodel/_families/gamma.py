@@ -18,13 +18,13 @@ from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
     POINT_SPREAD,
+    Derivatives,
     Family,
+    LogTails,
     Moments,
     MomentsAt,
     Reparametrised,
     RowChecks,
-    Slopes,
-    Tails,
     Update,
 )
 from cfmodel._numerics.log_gamma import GammaEvidence
@@ -77,7 +77,7 @@ class Gamma(Family):
     def sampling_variance(self, value: Array | float, noise: Array) -> Array:
         return 2 * value**2 / noise
 
-    def drift(self, location: Array, variance: Array | float) -> Array | float:
+    def link_bias(self, location: Array, variance: Array | float) -> Array | float:
         return -variance / 2
 
     def working(self, units: Units) -> tuple[Array, Array]:
@@ -92,11 +92,11 @@ class Gamma(Family):
             half, half * units.y * np.exp(-location), 1 / (spread + POINT_SPREAD), with_slope
         )
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives:
         gamma = self._evidence(units, location, spread, with_slope=True)
         information = gamma.shape * gamma.count / (gamma.total + 1)
         slopes = -gamma.log_mean_slope(), gamma.log_spread_slope()
-        return Slopes(gamma.loglik(), *slopes, information, spread * information)
+        return Derivatives(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         gamma = self._evidence(units, location, spread, with_slope=False)
@@ -115,7 +115,7 @@ class Gamma(Family):
         mean = np.exp(-location)
         return Moments(mean, mean**2 * np.maximum(spread, LEAST_SPREAD))
 
-    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+    def log_tails(self, units: Units, location: Array, spread: Array) -> LogTails:
         spread, half = np.maximum(spread, LEAST_SPREAD), units.noise / 2
         odds = half * np.maximum(units.y, 0) * np.exp(-location) * spread
         below, above = beta_tails(half, 1 / spread, odds)

@@ -12,12 +12,12 @@ from cfmodel._base.links import IDENTITY
 from cfmodel._base.units import Array, Problem, Units
 from cfmodel._distributions.mixture import NormalMixture
 from cfmodel._families.base import (
+    Derivatives,
     Family,
+    LogTails,
     Moments,
     MomentsAt,
     RowChecks,
-    Slopes,
-    Tails,
     Update,
 )
 
@@ -79,7 +79,7 @@ class Gaussian(Family):
     def working(self, units: Units) -> tuple[Array, Array]:
         return units.y, units.noise
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives:
         precision = 1 / (spread + units.noise)
         residual = units.y - location
         slope = residual * precision
@@ -91,7 +91,7 @@ class Gaussian(Family):
         prior_share = spread * precision
         squared *= prior_share
         squared *= 0.5
-        return Slopes(loglik, slope, squared, precision, prior_share)
+        return Derivatives(loglik, slope, squared, precision, prior_share)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         precision = 1 / (spread + units.noise)
@@ -104,7 +104,7 @@ class Gaussian(Family):
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         return Moments(location, spread)
 
-    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+    def log_tails(self, units: Units, location: Array, spread: Array) -> LogTails:
         z = (units.y - location) / np.sqrt(spread + units.noise)
         return special.log_ndtr(z), special.log_ndtr(-z)
 

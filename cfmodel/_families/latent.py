@@ -13,7 +13,7 @@ import numpy as np
 
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution, Patchwork
-from cfmodel._families.base import Family, Prior, Slopes, Update
+from cfmodel._families.base import Derivatives, Family, Prior, Update
 from cfmodel._families.gaussian import FAMILY as GAUSSIAN
 from cfmodel._families.gaussian import Gaussian
 from cfmodel._numerics.special import normalise
@@ -55,20 +55,18 @@ class Latent(Family):
     def cases(self, units: Units, location: Array, spread: Array, moments: bool) -> Iterator[Cases]:
         """Groups that partition the rows. With `moments`, enough cases for a posterior variance."""
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
-            each = self.plain.slopes(cases.units, location, spread)
+            each = self.plain.derivatives(cases.units, location, spread)
             shares, loglik = normalise(each.loglik + cases.log_weight)
             slope = average(shares, each.location)
             # Louis (1982): what a known case would tell, less what not knowing it loses.
             information = average(shares, each.information - np.square(each.location - slope))
-            by_spread, prior_share = (
-                average(shares, each.log_spread),
-                average(shares, each.prior_share),
-            )
+            by_spread = average(shares, each.log_spread)
+            prior_share = average(shares, each.prior_share)
             return loglik, slope, by_spread, np.maximum(information, 0), prior_share
 
-        return Slopes(*collapsed(self, units, location, spread, collapse, 5))
+        return Derivatives(*collapsed(self, units, location, spread, collapse, 5))
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
@@ -108,7 +106,7 @@ class NormalMixtureLikelihood(Latent, Gaussian):
         """The variance of a normal response that is about as informative."""
         return units.noise
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
             # The plain family's sums, rearranged: a fit spends nearly all its time here.
             precision = np.reciprocal(spread + cases.noise)
@@ -128,7 +126,7 @@ class NormalMixtureLikelihood(Latent, Gaussian):
 
         loglik, slope, by_spread = collapsed(self, units, location, spread, collapse, 3)
         information = np.broadcast_to(1 / (spread + self.effective_noise(units)), slope.shape)
-        return Slopes(loglik, slope, by_spread, information, spread * information)
+        return Derivatives(loglik, slope, by_spread, information, spread * information)
 
 
 def cases_of(

@@ -15,13 +15,13 @@ from cfmodel._distributions.mixture import GammaMixture
 from cfmodel._families.base import (
     LEAST_SPREAD,
     POINT_SPREAD,
+    Derivatives,
     Family,
+    LogTails,
     Moments,
     MomentsAt,
     Reparametrised,
     RowChecks,
-    Slopes,
-    Tails,
     Update,
     with_response,
 )
@@ -95,11 +95,11 @@ class Poisson(Family):
         expected = np.where(units.y > 0, units.y, np.minimum(pooled * exposure, 0.5))
         return np.log(expected / units.noise), 1 / expected
 
-    def slopes(self, units: Units, location: Array, spread: Array) -> Slopes:
+    def derivatives(self, units: Units, location: Array, spread: Array) -> Derivatives:
         gamma = GammaEvidence(units.y, units.noise * np.exp(location), 1 / (spread + POINT_SPREAD))
         information = gamma.expected * gamma.prior_share
         slopes = gamma.log_mean_slope(), gamma.log_spread_slope()
-        return Slopes(gamma.loglik(), *slopes, information, spread * information)
+        return Derivatives(gamma.loglik(), *slopes, information, spread * information)
 
     def update(self, units: Units, location: Array, spread: Array) -> Update:
         rate = np.exp(location)
@@ -113,7 +113,7 @@ class Poisson(Family):
     def jeffreys(self, location: float) -> tuple[float, float]:
         return location / 2, 0.5
 
-    def drift(self, location: Array, variance: Array | float) -> Array | float:
+    def link_bias(self, location: Array, variance: Array | float) -> Array | float:
         return variance / 2
 
     def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
@@ -126,7 +126,7 @@ class Poisson(Family):
         mean = np.exp(location)
         return Moments(mean, mean**2 * np.maximum(spread, LEAST_SPREAD))
 
-    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+    def log_tails(self, units: Units, location: Array, spread: Array) -> LogTails:
         spread, y = np.maximum(spread, LEAST_SPREAD), units.y
         odds = units.noise * np.exp(location) * spread
         more, at_most = beta_tails(np.maximum(y + 1, 1), 1 / spread, odds)

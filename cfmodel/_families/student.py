@@ -18,7 +18,7 @@ from scipy import special
 
 from cfmodel._base.units import Array, Units
 from cfmodel._distributions.base import Distribution
-from cfmodel._families.base import MomentsAt, Tails
+from cfmodel._families.base import LogTails, MomentsAt
 from cfmodel._families.latent import Cases, NormalMixtureLikelihood, collapsed
 from cfmodel._numerics.special import log_gamma_remainder, normalise
 
@@ -50,7 +50,7 @@ class Student(NormalMixtureLikelihood):
         """It gives Fisher's information at both ends, of no spread and of much."""
         return units.noise * (1 + 2 / (_freedom(units) + 1))
 
-    def log_tails(self, units: Units, location: Array, spread: Array) -> Tails:
+    def log_tails(self, units: Units, location: Array, spread: Array) -> LogTails:
         def collapse(cases: Cases, location: Array, spread: Array) -> tuple[Array, ...]:
             weights = special.log_softmax(cases.log_weight, axis=0)
             tails = self.plain.log_tails(cases.units, location, spread)

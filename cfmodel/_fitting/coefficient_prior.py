@@ -118,10 +118,8 @@ class WeakPrior:
             log_prior, rise = self.family.jeffreys(self.centre + model.scale * coefficients[0])
             value, gradient[0] = value + log_prior, rise * model.scale
         if model.is_mixture:
-            odds, (spikes, others, effects) = (
-                coefficients[parts.odds] @ self.rows,
-                tuning.SPIKE_COUNTS[self._kind],
-            )
+            odds = coefficients[parts.odds] @ self.rows
+            spikes, others, effects = tuning.SPIKE_COUNTS[self._kind]
             log_share = special.log_expit(odds)
             share = np.exp(log_share)
             change = share * (1 - share)

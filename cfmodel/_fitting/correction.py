@@ -67,16 +67,16 @@ def _paths(family: Family, fitted: FittedPrior, units: Units, frames: list[bool]
     if len(units) < 2:
         return []
     # Units lie nearer to an m that was fitted to them, which would pass for a sharper prior.
-    model, place = fitted.model, without_each(fitted, family, units, shape=False)
-    base = fitted.uncorrected(family, place)
+    model, local = fitted.model, without_each(fitted, family, units, shape=False)
+    base = fitted.uncorrected(family, local)
     noise_sd = float(np.sqrt(np.quantile(family.working(units)[1], 0.25)))
     symmetric = not model.free_location and family.link.signed  # so that every sign is kept
     loss, paths = Loss(family, units, base, fitted.spikes), []
     for absolute in frames if loss.usable else ():
         bumps = _lay_out(
-            model, place.at, noise_sd, absolute=absolute, inverse_gamma=isinstance(family, Gamma)
+            model, local.at, noise_sd, absolute=absolute, inverse_gamma=isinstance(family, Gamma)
         )
-        components = fitted.bump_components(family, bumps, place)
+        components = fitted.bump_components(family, bumps, local)
         path: list[Candidate] = []
         for candidate in Matching(loss, components).path(_basis(bumps, symmetric)):
             path.append(candidate)
@@ -92,8 +92,8 @@ def _lay_out(
     model: PriorModel, at: Predictors, noise_sd: float, *, absolute: bool, inverse_gamma: bool
 ) -> Bumps:
     """A grid that spans the prior, and is as fine as a unit with this noise can show."""
-    tails = model.tails(at)[: len(model.ladder), 0]
-    usual = float(tails @ model.ladder / tails.sum())
+    tails = model.tails(at)[: len(model.tau_multiples), 0]
+    usual = float(tails @ model.tau_multiples / tails.sum())
     origin = float(at.skew) * usual / 2  # midway between the spike and the rest
     unit, tau = float(np.hypot(usual, origin)), model.scale * np.exp(0.5 * at.log_spread).mean()
     sd = float(unit * tau)

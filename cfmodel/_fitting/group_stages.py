@@ -40,10 +40,8 @@ def _has_run_away(found: Optimum) -> bool:
     """
     penalty, parts = found.point.penalty, found.point.penalty.model.parts
     for ridges, part in ((penalty.centre, parts.centre), (penalty.shape, parts.shape)):
-        effects, sds = (
-            found.coefficients[part][len(ridges.fixed) :],
-            ridges.sds[len(ridges.members) :],
-        )
+        effects = found.coefficients[part][len(ridges.fixed) :]
+        sds = ridges.sds[len(ridges.members) :]
         for owner in ridges.owners:
             sd = sds[[each == owner for each in ridges.owners]].min()  # a map has two
             if not sd < _RUNAWAY * (effects[ridges.levels_of(owner)].std() + 1):

@@ -33,7 +33,7 @@ class LikelihoodSums(NamedTuple):
     reml_gradient: Any  # the gradient of -½ log |Hₘ + S|
     leverage: Any  # its sum over the units, by the error in m that was assumed
     inflated_rows: Any
-    drift_gradient: Any  # what the gradient in m gains over the error in the groups' effects
+    bias_gradient: Any  # what the gradient in m gains over the error in the groups' effects
 
 
 def likelihood_sums(
@@ -63,10 +63,10 @@ def likelihood_sums(
         return LikelihoodSums(*first, 0, 0, 0, 0, information, 0, 0, evidence.inflated_rows, 0)
     leverage = np.zeros(0) if variance is None else variance * evidence.information
     reml_gradient = evidence.information_slopes(leverage) if error else {}
-    curvatures, drift_gradient = evidence.curvatures(), np.zeros(model.parts.centre.stop)
+    curvatures, bias_gradient = evidence.curvatures(), np.zeros(model.parts.centre.stop)
     if np.any(own) and not family.link.signed:
-        drift = family.drift(at.location, model.scale**2 * own) / model.scale
-        drift_gradient = -designs.centre.sums(evidence.information * drift)
+        bias = family.link_bias(at.location, model.scale**2 * own) / model.scale
+        bias_gradient = -designs.centre.sums(evidence.information * bias)
     return LikelihoodSums(
         evidence.loglik.sum(),
         _gradient(model, by_part, evidence.scores),
@@ -76,7 +76,7 @@ def likelihood_sums(
         _gradient(model, by_part, reml_gradient),
         leverage.sum(),
         evidence.inflated_rows,
-        drift_gradient,
+        bias_gradient,
     )
 
 

@@ -92,10 +92,8 @@ class Iterate:
     def to_mean(self) -> Array:
         """From the coefficients' mode to their mean, which differ for a group with few cases."""
         step = np.zeros(len(self.coefficients))
-        if np.any(self.sums.drift_gradient):
-            step[self.penalty.model.parts.centre] = self.centre_error.solve(
-                self.sums.drift_gradient
-            )
+        if np.any(self.sums.bias_gradient):
+            step[self.penalty.model.parts.centre] = self.centre_error.solve(self.sums.bias_gradient)
         return step
 
     @cached_property
@@ -145,7 +143,7 @@ class Iterate:
         """For m and for the shape, the linear term of a quadratic model of the likelihood."""
         parts, slope = self.penalty.model.parts, self.mode_gradient + self._penalty_gradient
         distance = self.coefficients - self.penalty.mean
-        centre = self.sums.information @ distance[parts.centre] + self.sums.drift_gradient
+        centre = self.sums.information @ distance[parts.centre] + self.sums.bias_gradient
         shape = self.shape_information @ distance[parts.shape]
         return slope[parts.centre] + centre, slope[parts.shape] + shape
 

@@ -66,7 +66,7 @@ def mixture_model(
     if np.isfinite(family.link.highest):  # a probability's ends lie toward its nearer limit
         side = np.sign(centre + np.mean(training.pilot.offset))
         shifts = tuple(float(side * shift) for shift in shifts)
-    multiples = tuning.LADDER_RATIO ** np.arange(tuning.LADDER_STEPS)
+    multiples = tuning.TAU_MULTIPLE_RATIO ** np.arange(tuning.TAU_MULTIPLE_COUNT)
     components = [
         POINT if point_mass else SPIKE,
         Components(multiples, ("spread", *skew, *cut), only),

@@ -115,11 +115,9 @@ def _with_units(
     for units, designs in chunks:
         at = model.predictors(solution.coefficients, designs)
         evidence = Evidence(family, model, at, units)
-        prior_share, leverage, growth = (
-            evidence.prior_share,
-            np.zeros(len(units)),
-            np.zeros((0, len(units))),
-        )
+        prior_share = evidence.prior_share
+        leverage = np.zeros(len(units))
+        growth = np.zeros((0, len(units)))
         if point.assumed_error:
             each = [error.variances(designs.centre) for error in (point.centre_error, *wider)]
             leverage, *others = np.array(each) * evidence.information
@@ -132,11 +130,9 @@ def _with_units(
         ]
     sums *= count / sum(len(units) for units, _ in chunks)
     information = np.zeros((len(sums) - 1,) * 2)
-    information[0], information[:, 0], information[1:, 1:] = (
-        sums[1:] / 2,
-        sums[1:] / 2,
-        groups.information,
-    )
+    information[0] = sums[1:] / 2
+    information[:, 0] = sums[1:] / 2
+    information[1:, 1:] = groups.information
     # At the optimum the likelihood's slope balances h's.
     score = -point.penalty.log_h(solution.coefficients).gradient[model.parts.spread.start]
     sd, extra_variance = _unit_sd(family, solution)

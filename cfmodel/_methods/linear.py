@@ -59,9 +59,9 @@ class LinearRule(Regressing, PriorRule):
         return at.location, self.fitted.model.sds(at.log_spread) ** 2, known, error - known + beyond
 
     def held_out_prior(self, family: Family, units: Units) -> Prior:
-        place = without_each(self.fitted, family, units)
-        spread = self.fitted.model.sds(place.at.log_spread) ** 2 + place.error
-        return _one_component(family, place.at.location, spread)
+        local = without_each(self.fitted, family, units)
+        spread = self.fitted.model.sds(local.at.log_spread) ** 2 + local.error
+        return _one_component(family, local.at.location, spread)
 
 
 def linear_rule(training: Training, solution: Solution) -> LinearRule:
@@ -115,10 +115,8 @@ def fit(training: Training) -> tuple[Rule, Report]:
             "or write plain terms."
         )
     require_rows(training, "linear")
-    family, model = (
-        training.family,
-        conjugate_model(training, build_features(training, curves=False)),
-    )
+    family = training.family
+    model = conjugate_model(training, build_features(training, curves=False))
     solution = solve(training, model, penalised=False)
     rule = linear_rule(training, solution)
     if family.discrete and (not solution.converged or rule.known > _RUNAWAY_VARIANCE):

@@ -35,7 +35,9 @@ from cfmodel._tables.training import (
 _CHECKED_ROWS = 4000
 _LOW_TAIL = 0.05
 _FALSE_ALARM = 1e-4
-_BEND = 0.6  # the log of a gamma of shape a has a variance of about 1 / a + _BEND / a²
+_SECOND_ORDER = (
+    0.6  # the log of a gamma of shape a has a variance of about 1 / a + _SECOND_ORDER / a²
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def _bulk_and_tail(precision: Mixture) -> Array:
     """
     weights, shapes = precision.weights, precision.means**2 / precision.variances
     centres = np.log(precision.means / shapes) + special.digamma(shapes)
-    spreads = (1 + _BEND / shapes) / shapes
+    spreads = (1 + _SECOND_ORDER / shapes) / shapes
     reach = centres - 3 * np.sqrt(spreads)
     in_tail = np.clip(dot(weights, reach) - reach - 1, 1e-9, 1 - 1e-9)
     laws = []
@@ -81,7 +83,7 @@ def _bulk_and_tail(precision: Mixture) -> Array:
         share = own.sum(axis=0)
         centre = dot(own, centres) / share
         spread = dot(own, spreads + np.square(centres - centre)) / share
-        shape = (1 + np.sqrt(1 + 4 * _BEND * spread)) / (2 * spread)
+        shape = (1 + np.sqrt(1 + 4 * _SECOND_ORDER * spread)) / (2 * spread)
         laws.append(
             [share, precision.mean * np.exp(special.digamma(shape) - centre) / shape, 2 * shape]
         )

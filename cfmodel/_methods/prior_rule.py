@@ -52,9 +52,9 @@ class PriorRule(Rule):
     def held_out_loss(self, family: Family, units: Units) -> tuple[Array, Array]:
         if not self.fitted.model.is_cut:
             return super().held_out_loss(family, units)
-        fitted, place = self.fitted, without_each(self.fitted, family, units)
-        prior = fitted.mixture(family, place)
-        return family.loss(units, lambda at: moments_of(fitted.updated(family, at, place, prior)))
+        fitted, local = self.fitted, without_each(self.fitted, family, units)
+        prior = fitted.mixture(family, local)
+        return family.loss(units, lambda at: moments_of(fitted.updated(family, at, local, prior)))
 
     def log_mgfs(self, family: Family, units: Units, points: Array) -> Array:
         fitted = self.fitted
@@ -64,8 +64,8 @@ class PriorRule(Rule):
             raise OptionError(
                 "With sides=, the MGF has no closed form. Average over the posterior's sample()."
             )
-        place, inherited = fitted.for_update(family, units, fitted.parameters_at(family, units))
-        mixture = family.posterior(units, fitted.mixture(family, place), inherited)
+        local, inherited = fitted.for_update(family, units, fitted.parameters_at(family, units))
+        mixture = family.posterior(units, fitted.mixture(family, local), inherited)
         return np.array([tweedie(family).log_mgf(mixture, t) for t in points])
 
     def loadings(self, family: Family, units: Units) -> Loadings:

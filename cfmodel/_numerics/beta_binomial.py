@@ -73,10 +73,8 @@ def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Ar
         density = np.exp(log_logit_density(logit - np.log(c / d), c, d))
         small += np.cosh(t) * density * quick_beta_cdf(first, second, sign * logit)
     small = np.minimum(small * 1.5 * width * 6 / (_NODES - 1), 1)
-    at_most, more = (
-        np.where(lower != swap, small, 1 - small),
-        np.where(lower != swap, 1 - small, small),
-    )
+    at_most = np.where(lower != swap, small, 1 - small)
+    more = np.where(lower != swap, 1 - small, small)
     return np.where(inside, at_most, y > -1), np.where(inside, more, y <= -1)
 
 

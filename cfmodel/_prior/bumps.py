@@ -25,7 +25,7 @@ class Bumps:
     unit: float  # relative: a multiple of τ(x). Absolute: on the link scale.
     origin: float  # the middle of the grid, in the same terms
     absolute: bool
-    tails: Array  # the ladder's p
+    tails: Array  # the weights p of g₀'s cₖ
     inverse_gamma: bool = False  # g₀'s lower tail is far shorter than a normal's
     width: float = 0.6  # a bump's sd, over the spacing
 
@@ -45,11 +45,9 @@ class Bumps:
             location, spread = at.location + tau * points, tau**2 * widths
         else:
             location, spread = points + at.offset, widths
-            points, spacings, centre_variance = (
-                (location - at.location) / tau,
-                spacings / tau,
-                centre_variance / tau**2,
-            )
+            points = (location - at.location) / tau
+            spacings = spacings / tau
+            centre_variance = centre_variance / tau**2
         # qⱼ is g₀'s mass over the bump's cell, but for a spike too narrow for bumps to trace.
         cell, real = np.square(spacings) / 12 + centre_variance, special.expit(-at.odds)
         width, skew = np.exp(np.mean(at.width)), np.mean(at.skew)
@@ -59,7 +57,7 @@ class Bumps:
             points = np.where(points < 0, -np.sqrt(2 * (np.expm1(below) - below)) / tau, points)
         mass += real * sum(
             weight * _density(points - skew * multiple, multiple**2 + cell)
-            for weight, multiple in zip(self.tails, model.ladder, strict=True)
+            for weight, multiple in zip(self.tails, model.tau_multiples, strict=True)
         )
         return Prior(np.log(mass * spacings + 1e-300), location, spread)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array, Units
-from cfmodel._families.base import Family, Slopes
+from cfmodel._families.base import Derivatives, Family
 from cfmodel._numerics.special import dot, normalise
 from cfmodel._prior.model import CHOICES, Predictors, PriorModel
 from cfmodel._prior.null import Sides
@@ -20,12 +20,12 @@ _STEP = 1e-6  # on the link scale, for second derivatives by finite differences
 _CUT_STEP = 0.01  # in a cut component's log variance, for central differences
 
 
-class CutSlopes(NamedTuple):
+class CutDerivatives(NamedTuple):
     """The derivatives of components that are cut at the null. ℓ is the log likelihood."""
 
-    slopes: Slopes
+    slopes: Derivatives
     by_side: Array  # ∂ℓ / ∂ζ, which is the posterior chance of the upper side, less ρ
-    # For the ladder alone:
+    # Of the components that follow τ, but for the point:
     in_tt: Array  # ∂²ℓ / ∂t²
     in_ts: Array  # ∂²ℓ / ∂t ∂ζ
 
@@ -52,12 +52,12 @@ class Evidence:
         self._inflation = None if error is None else self._spike_inflation(error)
 
         sides = model.sides(family, units, at)
-        self._cut = self._cut_slopes(sides) if sides else None
-        self._slopes = (
-            self._cut.slopes if self._cut else self._slopes_at(self._location, self._spread)
+        self._cut = self._cut_derivatives(sides) if sides else None
+        self._derivatives = (
+            self._cut.slopes if self._cut else self._derivatives_at(self._location, self._spread)
         )
         self._weights = model.weights(at)
-        self.shares, self.loglik = normalise(self._slopes.loglik + self._weights.log)
+        self.shares, self.loglik = normalise(self._derivatives.loglik + self._weights.log)
 
     @cached_property
     def scores(self) -> dict[str, Array]:
@@ -91,7 +91,7 @@ class Evidence:
 
     def information_slopes(self, factors: Array) -> dict[str, Array]:
         """The derivatives of -½ log `information`, times `factors`."""
-        slopes, (widths, total) = self._slopes, self._sds
+        slopes, (widths, total) = self._derivatives, self._sds
         widths = widths * (factors / total)
         toward = widths - self.shares * factors
         by_centre, by_spread = toward * slopes.location, toward * slopes.log_spread
@@ -107,7 +107,9 @@ class Evidence:
     @property
     def prior_share(self) -> Array:
         """The share of a unit's variance that τ accounts for."""
-        return (self.shares * self._slopes.prior_share)[: len(self._first["spread"])].sum(axis=0)
+        return (self.shares * self._derivatives.prior_share)[: len(self._first["spread"])].sum(
+            axis=0
+        )
 
     @property
     def inflated_rows(self) -> float:
@@ -121,14 +123,14 @@ class Evidence:
 
     @cached_property
     def _sds(self) -> tuple[Array, Array]:
-        each = self.shares / np.sqrt(self._slopes.information + 1e-300)
+        each = self.shares / np.sqrt(self._derivatives.information + 1e-300)
         return each, each.sum(axis=0)
 
     @cached_property
     def _first(self) -> dict[str, Array]:
         """Each component's part in the scores."""
-        by_centre = self.shares * self._slopes.location if self._model.free_location else None
-        first = self._model.chain(self._at, by_centre, self.shares * self._slopes.log_spread)
+        by_centre = self.shares * self._derivatives.location if self._model.free_location else None
+        first = self._model.chain(self._at, by_centre, self.shares * self._derivatives.log_spread)
         if self._cut and "side" in self._model.moved_by:
             first["side"] = self.shares * self._cut.by_side
         return first
@@ -149,7 +151,9 @@ class Evidence:
         if "width" in model.moved_by:
             second["location", "width"] = scale * in_mt[0]
         if "skew" in model.moved_by:
-            c, tau, half = np.append(0, model.ladder), np.exp(0.5 * at.log_spread), 0.5 * at.skew
+            c = np.append(0, model.tau_multiples)
+            tau = np.exp(0.5 * at.log_spread)
+            half = 0.5 * at.skew
             in_mg, in_gg = (scale**2 * np.array([c, c * c])) @ in_mm[: len(c)] * tau
             in_gg *= tau
             in_tg = scale * tau * (c @ in_mt)
@@ -162,12 +166,12 @@ class Evidence:
 
     def _component_hessians(self) -> tuple[Array, Array | None, Array | None]:
         """The same for each component, times its share: t is its log variance, m its centre."""
-        scaled, slopes, free = len(self._first["spread"]), self._slopes, self._model.free_location
-        by_m, by_t, prior_share = (
-            slopes.location,
-            slopes.log_spread[:scaled],
-            slopes.prior_share[:scaled],
-        )
+        scaled = len(self._first["spread"])
+        slopes = self._derivatives
+        free = self._model.free_location
+        by_m = slopes.location
+        by_t = slopes.log_spread[:scaled]
+        prior_share = slopes.prior_share[:scaled]
         in_mt = in_mm = None
         if self._as_normal:
             excess = by_t - prior_share
@@ -187,12 +191,12 @@ class Evidence:
         return in_tt, in_mt, in_mm
 
     @cached_property
-    def _wider(self) -> Slopes:
-        return self._slopes_at(self._location, self._spread * (1 + _STEP))
+    def _wider(self) -> Derivatives:
+        return self._derivatives_at(self._location, self._spread * (1 + _STEP))
 
     @cached_property
-    def _higher(self) -> Slopes:
-        return self._slopes_at(self._location + _STEP, self._spread)
+    def _higher(self) -> Derivatives:
+        return self._derivatives_at(self._location + _STEP, self._spread)
 
     def _spike_inflation(self, error: Array) -> Array | None:
         """What the spike's variance gains at rows that are more precise than m is. None if nothing.
@@ -206,7 +210,7 @@ class Evidence:
         inflation = least - self._family.working(self._units)[1]
         return np.maximum(inflation, 0) if (inflation > 0).any() else None
 
-    def _slopes_at(self, location: Array, spread: Array) -> Slopes:
+    def _derivatives_at(self, location: Array, spread: Array) -> Derivatives:
         """The components' derivatives, through the family's own form of them."""
         family, model, inflation = self._family, self._model, self._inflation
         total = spread if inflation is None else np.vstack([spread[0] + inflation, spread[1:]])
@@ -216,7 +220,7 @@ class Evidence:
             )
         else:
             own_location, own_spread, jacobian = family.classical(location, total)
-        slopes = family.slopes(self._units, own_location, own_spread)
+        slopes = family.derivatives(self._units, own_location, own_spread)
         if ends := model.end_count:
             # Near a rate of zero it vanishes, and a tiny share would then set a row's mean sd.
             slopes.information[-ends:] = slopes.information[-ends - 1]
@@ -232,23 +236,21 @@ class Evidence:
             slopes.prior_share[0] *= own
         return slopes
 
-    def _cut_slopes(self, sides: Sides) -> CutSlopes:
+    def _cut_derivatives(self, sides: Sides) -> CutDerivatives:
         """By differences, as the tails of a gamma or a beta have no derivative in closed form."""
         family, model, units, spread = self._family, self._model, self._units, self._spread
-        ladder, count = slice(1, model.moved_by["spread"].stop), len(spread) - 1
-        stacked = np.vstack(
-            [spread[1:], *(spread[ladder] * np.exp(s * _CUT_STEP) for s in (-1, 1))]
-        )
+        real, count = slice(1, model.moved_by["spread"].stop), len(spread) - 1
+        stacked = np.vstack([spread[1:], *(spread[real] * np.exp(s * _CUT_STEP) for s in (-1, 1))])
         own = family.long_tailed(self._location, stacked, model.extra_shape)
         loglik, above = sides.loglik(units, own[0], own[1])
         narrower, wider = np.split(loglik[count:], 2)
         by_spread, by_side, none = np.zeros((3, *spread.shape))
-        by_spread[ladder] = (wider - narrower) / (2 * _CUT_STEP)
+        by_spread[real] = (wider - narrower) / (2 * _CUT_STEP)
         by_side[1:] = above[:count] - special.expit(self._at.side)
         at_null = family.update(units, self._location, spread[:1]).loglik
         information = 1 / (spread + family.working(units)[1])
-        return CutSlopes(
-            Slopes(
+        return CutDerivatives(
+            Derivatives(
                 np.vstack([at_null, loglik[:count]]),
                 none,
                 by_spread,
@@ -260,11 +262,11 @@ class Evidence:
             (above[-len(wider) :] - above[count : -len(wider)]) / (2 * _CUT_STEP),
         )
 
-    def _cut_second(self, cut: CutSlopes) -> dict[tuple[str, str], Array]:
-        ladder = slice(1, 1 + len(cut.in_tt))
-        shares, by_t = self.shares[ladder], cut.slopes.log_spread[ladder]
+    def _cut_second(self, cut: CutDerivatives) -> dict[tuple[str, str], Array]:
+        real = slice(1, 1 + len(cut.in_tt))
+        shares, by_t = self.shares[real], cut.slopes.log_spread[real]
         second = {("spread", "spread"): dot(shares, by_t * by_t + cut.in_tt)}
         if "side" in self._model.moved_by:
-            second["spread", "side"] = dot(shares, by_t * cut.by_side[ladder] + cut.in_ts)
+            second["spread", "side"] = dot(shares, by_t * cut.by_side[real] + cut.in_ts)
             second["side", "side"] = -np.tanh(self._at.side / 2) * self.scores["side"][0]
         return second

@@ -43,13 +43,13 @@ class PriorSample(NamedTuple):
     """A few units under the fitted prior."""
 
     units: Units
-    place: LocalPrior
+    local: LocalPrior
     prior: Prior
     posterior: Any  # a `Mixture`, unless the prior has a null
 
     @property
     def location(self) -> Array:
-        return self.place.at.location
+        return self.local.at.location
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,9 @@ class FittedPrior:
         if model.free_location:
             shared, own = self.error.centre.variance_parts(designs.centre)
             error = model.scale**2 * (shared + own)
-            at = at._replace(location=at.location + family.drift(at.location, model.scale**2 * own))
+            at = at._replace(
+                location=at.location + family.link_bias(at.location, model.scale**2 * own)
+            )
         hidden = self.overstated.hidden_variance(designs.centre.dense) if self.overstated else 0.0
         if "side" in model.moved_by:
             block = model.among_shape("side")
@@ -130,85 +132,85 @@ class FittedPrior:
         return np.array(moves)
 
     def for_update(
-        self, family: Family, units: Units, place: LocalPrior
+        self, family: Family, units: Units, local: LocalPrior
     ) -> tuple[LocalPrior, Array | None]:
         """The prior under which to update these units, and the error in m that comes after.
 
         A group's effects rest on its own few rows, which must not count twice. So a fitted row is
         updated given m, and then inherits its error. Its influence on the shape is removed.
         """
-        if place.unknown is None:
-            return place, None
-        model, at, member = self.model, place.at, self.is_member(units)
+        if local.unknown is None:
+            return local, None
+        model, at, member = self.model, local.at, self.is_member(units)
         if model.grouped_shape and member.any():
-            scores = Evidence(family, model, at, units, place.shared).scores
+            scores = Evidence(family, model, at, units, local.shared).scores
             at = at.less(*self.level_influence(model.designs(units).shape, scores) * member)
-        return place._replace(at=at, error=place.error * ~member), place.error * member
+        return local._replace(at=at, error=local.error * ~member), local.error * member
 
-    def posterior(self, family: Family, units: Units, place: LocalPrior) -> Any:
+    def posterior(self, family: Family, units: Units, local: LocalPrior) -> Any:
         """On the conjugate scale."""
-        place, inherited = self.for_update(family, units, place)
-        return self.updated(family, units, place, self.mixture(family, place), inherited)
+        local, inherited = self.for_update(family, units, local)
+        return self.updated(family, units, local, self.mixture(family, local), inherited)
 
     def updated(
         self,
         family: Family,
         units: Units,
-        place: LocalPrior,
+        local: LocalPrior,
         prior: Prior,
         inherited: Array | None = None,
     ) -> Distribution:
-        """The posterior under `prior`, which is the `mixture` at `place`."""
+        """The posterior under `prior`, which is the `mixture` at `local`."""
         if not self.model.has_null:
             return family.posterior(units, prior, inherited)
         null = family.conjugate(units.nulls(self.model.null))
-        return null_posterior(family, units, prior, null, self.sides(family, units, place))
+        return null_posterior(family, units, prior, null, self.sides(family, units, local))
 
-    def sides(self, family: Family, units: Units, place: LocalPrior) -> Sides | None:
-        at = place.at
-        if place.unknown is not None:
-            at = at._replace(side=_averaged_log_odds(at.side, place.unknown[-1]))
+    def sides(self, family: Family, units: Units, local: LocalPrior) -> Sides | None:
+        at = local.at
+        if local.unknown is not None:
+            at = at._replace(side=_averaged_log_odds(at.side, local.unknown[-1]))
         return self.model.sides(family, units, at)
 
-    def prior(self, family: Family, units: Units, place: LocalPrior) -> Prior:
+    def prior(self, family: Family, units: Units, local: LocalPrior) -> Prior:
         """g as whole conjugates, which only come near it if it is cut at the null."""
-        prior, sides = self.mixture(family, place), self.sides(family, units, place)
+        prior, sides = self.mixture(family, local), self.sides(family, units, local)
         return sides.traced(prior) if sides else prior
 
     def on(self, family: Family, units: Units, designs: ModelMatrices) -> PriorSample:
-        place = self.parameters_at(family, units, designs)
-        prior = self.mixture(family, place)
-        posterior = self.posterior(family, units, place) if len(self.members) else None
+        local = self.parameters_at(family, units, designs)
+        prior = self.mixture(family, local)
+        posterior = self.posterior(family, units, local) if len(self.members) else None
         return PriorSample(
-            units, place, prior, posterior or self.updated(family, units, place, prior)
+            units, local, prior, posterior or self.updated(family, units, local, prior)
         )
 
-    def mixture(self, family: Family, place: LocalPrior) -> Prior:
+    def mixture(self, family: Family, local: LocalPrior) -> Prior:
         """g, averaged over the effects that are not known, but not yet cut at the null."""
-        if place.unknown is None or not place.unknown.any():
-            return self._corrected(family, place)
-        at, (of_m, of_t, of_odds, _) = place.at, place.unknown
+        if local.unknown is None or not local.unknown.any():
+            return self._corrected(family, local)
+        at, (of_m, of_t, of_odds, _) = local.at, local.unknown
         at = at._replace(odds=_averaged_log_odds(at.odds, of_odds))
         # A wider normal is a mixture of normals already. Other components have shorter tails.
         joining = 1.0 if family.link.signed or not of_m.any() else _JOINING
         for_m = _ONE_POINT if joining == 1 else _LATTICE
         for_t = _THREE_POINTS if of_t.any() else _ONE_POINT
-        place, parts = place._replace(error=place.error + joining * of_m), []
+        local, parts = local._replace(error=local.error + joining * of_m), []
         for (m, m_weight), (t, t_weight) in product(
             zip(*for_m, strict=True), zip(*for_t, strict=True)
         ):
             location = at.location + m * np.sqrt((1 - joining) * of_m)
-            location = location + family.drift(location, joining * of_m)
+            location = location + family.link_bias(location, joining * of_m)
             log_spread = np.minimum(at.log_spread + t * np.sqrt(of_t), self.new_level_limit)
             moved = at._replace(location=location, log_spread=log_spread)
-            log_weight, *components = self._corrected(family, place._replace(at=moved))
+            log_weight, *components = self._corrected(family, local._replace(at=moved))
             parts.append(np.broadcast_arrays(log_weight + np.log(m_weight * t_weight), *components))
         return Prior(*map(np.vstack, zip(*parts, strict=True)))
 
-    def uncorrected(self, family: Family, place: LocalPrior) -> Prior:
+    def uncorrected(self, family: Family, local: LocalPrior) -> Prior:
         """g₀, averaged over the error in m."""
-        prior = self._over_nodes(place.at)
-        widened = self.widened(family, prior, place)
+        prior = self._over_nodes(local.at)
+        widened = self.widened(family, prior, local)
         if self.at_zero == 0:
             return widened
         # Where m may be exactly zero so may the spike. Only null= makes it a point mass, though.
@@ -217,31 +219,29 @@ class FittedPrior:
         location = np.broadcast_to(widened.location, widened.spread.shape)
         return Prior(
             np.vstack([spike + shares, prior.log_weight[1:]]),
-            np.vstack([np.zeros(spike.shape) + place.at.offset, location]),
-            np.vstack([self.zero_width * prior.spread[:1] + place.hidden, widened.spread]),
+            np.vstack([np.zeros(spike.shape) + local.at.offset, location]),
+            np.vstack([self.zero_width * prior.spread[:1] + local.hidden, widened.spread]),
         )
 
-    def bump_components(self, family: Family, bumps: Bumps, place: LocalPrior) -> Prior:
+    def bump_components(self, family: Family, bumps: Bumps, local: LocalPrior) -> Prior:
         """Bumps that move with m share its error. For the others it widens only their weights."""
-        centre_variance = place.error + place.hidden if bumps.absolute else 0.0
-        prior, reach = (
-            bumps.components(self.model, place.at, centre_variance),
-            4 * family.link.reach,
-        )
+        centre_variance = local.error + local.hidden if bumps.absolute else 0.0
+        prior = bumps.components(self.model, local.at, centre_variance)
+        reach = 4 * family.link.reach
         if np.isfinite(reach):
-            centre = self.model.centre + place.at.offset
+            centre = self.model.centre + local.at.offset
             ends = centre - reach, centre + reach
             prior = prior._replace(location=np.clip(prior.location, *ends))
         if not bumps.absolute:
-            return self.widened(family, prior, place)
+            return self.widened(family, prior, local)
         own = family.long_tailed(prior.location, prior.spread, self.model.extra_shape)
         return Prior(prior.log_weight, *own[:2])
 
-    def widened(self, family: Family, prior: Prior, place: LocalPrior) -> Prior:
+    def widened(self, family: Family, prior: Prior, local: LocalPrior) -> Prior:
         """In the family's own terms, where a wider rate is a higher one; but error adds no mean."""
         extra = self.model.extra_shape
         location = family.long_tailed(prior.location, prior.spread, extra)[0]
-        spread = prior.spread + (place.error + place.hidden)
+        spread = prior.spread + (local.error + local.hidden)
         spread = family.long_tailed(prior.location, spread, extra)[1]
         if self.model.has_null:
             spread[0] = 0
@@ -251,11 +251,13 @@ class FittedPrior:
     def _pooled_scales(self) -> tuple[PriorModel, Array]:
         """The model with every node's cₖ, and the 0/1 matrix from each node's cₖ to those."""
         model, slabs = self.model, np.arange(len(self.model.slabs))
-        half_steps = self.error.nodes.steps[:, None] + 2 * np.arange(len(model.ladder))
+        half_steps = self.error.nodes.steps[:, None] + 2 * np.arange(len(model.tau_multiples))
         distinct, places = np.unique(half_steps, return_inverse=True)
         beyond = np.tile(len(distinct) + slabs, (len(half_steps), 1))
         places = np.hstack([places.reshape(half_steps.shape), beyond]).ravel()
-        pooled = model.with_ladder((model.ladder[1] / model.ladder[0]) ** (distinct / 2))
+        pooled = model.with_tau_multiples(
+            (model.tau_multiples[1] / model.tau_multiples[0]) ** (distinct / 2)
+        )
         return pooled, (np.arange(len(distinct) + len(slabs))[:, None] == places).astype(float)
 
     def _over_nodes(self, at: Predictors) -> Prior:
@@ -268,16 +270,16 @@ class FittedPrior:
         weights = [nodes.weights @ special.expit(odds), places @ real.reshape(places.shape[1], -1)]
         return Prior(np.log(np.vstack(weights) + 1e-300), *pooled.conjugates(at))
 
-    def _corrected(self, family: Family, place: LocalPrior) -> Prior:
+    def _corrected(self, family: Family, local: LocalPrior) -> Prior:
         """g₀, and then the bumps of each correction."""
-        base = self.uncorrected(family, place)
+        base = self.uncorrected(family, local)
         if not self.corrections:
             return base
         count, shape = len(base.spread), base.spread.shape
         weights = [np.exp(base.log_weight) * max(1 - sum(c.share for c in self.corrections), 0)]
         locations, spreads = [np.broadcast_to(base.location, shape)], [base.spread]
         for correction in self.corrections:
-            bumps = self.bump_components(family, correction.bumps, place)
+            bumps = self.bump_components(family, correction.bumps, local)
             log_weight = np.vstack([base.log_weight, bumps.log_weight])
             tilted = normalise(log_weight + correction.tilt(self.spikes, count))[0]
             tilted *= correction.share

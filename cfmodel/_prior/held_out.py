@@ -20,19 +20,17 @@ def without_each(
 ) -> LocalPrior:
     """Without `shape`, only m forgets the unit."""
     model, designs = fitted.model, fitted.model.designs(units)
-    place = fitted.parameters_at(family, units, designs)
-    at, error = place.at, place.error / model.scale**2
-    evidence = Evidence(family, model, at, units, place.shared)
+    local = fitted.parameters_at(family, units, designs)
+    at, error = local.at, local.error / model.scale**2
+    evidence = Evidence(family, model, at, units, local.shared)
     if model.free_location:
         growth = 1 / np.maximum(1 - error * evidence.information, 0.01)
         move = model.scale * error * growth * evidence.scores["location"][0]
-        at, place = (
-            at._replace(location=at.location - move),
-            place._replace(error=place.error * growth),
-        )
+        at = at._replace(location=at.location - move)
+        local = local._replace(error=local.error * growth)
     if shape:
         at = _shape_without_each(fitted, at, designs.shape, evidence.scores)
-    return place._replace(at=fitted.limited(at))
+    return local._replace(at=fitted.limited(at))
 
 
 def _shape_without_each(

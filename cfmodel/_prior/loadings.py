@@ -93,31 +93,31 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     better.
     """
     model, error, designs = fitted.model, fitted.error, fitted.model.designs(units)
-    place, inherited = fitted.for_update(
+    local, inherited = fitted.for_update(
         family, units, fitted.parameters_at(family, units, designs)
     )
-    weights, components = model.weights(place.at), model.conjugates(place.at)
+    weights, components = model.weights(local.at), model.conjugates(local.at)
     if model.is_mixture:
-        prior = fitted.widened(family, Prior(weights.log, *components), place)
+        prior = fitted.widened(family, Prior(weights.log, *components), local)
         # τ scales a component's own variance, and not the error that widens it.
-        own = components[1] / np.maximum(components[1] + place.error + place.hidden, 1e-300)
+        own = components[1] / np.maximum(components[1] + local.error + local.hidden, 1e-300)
     else:
         prior, own = Prior(weights.log, *family.classical(*components)[:2]), np.ones(1)
-    sides, groups = fitted.sides(family, units, place), model.features.groups
+    sides, groups = fitted.sides(family, units, local), model.features.groups
     whole = plain = _Sensitivity(family, units, prior, sides, model.scale)
-    unknown = place.unknown is not None and place.unknown.any()
+    unknown = local.unknown is not None and local.unknown.any()
     if fitted.corrections or fitted.at_zero or len(error.nodes) > 1 or unknown:
-        whole = _Sensitivity(family, units, fitted.mixture(family, place), sides, model.scale)
+        whole = _Sensitivity(family, units, fitted.mixture(family, local), sides, model.scale)
 
     @cache
     def updated() -> Distribution:
         if family.plain is family and not (model.has_null or groups):
             return family.mixture(whole.shares, whole.update.mean, whole.update.variance)
-        return fitted.updated(family, units, place, fitted.mixture(family, place), inherited)
+        return fitted.updated(family, units, local, fitted.mixture(family, local), inherited)
 
     def in_parts(posterior: _Sensitivity, quantity: _Quantity) -> dict[str, Array]:
         by_centre = posterior.by("centre", quantity) if model.free_location else None
-        moved = model.chain(place.at, by_centre, posterior.by("spread", quantity) * own)
+        moved = model.chain(local.at, by_centre, posterior.by("spread", quantity) * own)
         if "side" in model.moved_by:
             moved["side"] = posterior.by("side", quantity)
         return model.by_part(weights, moved, posterior.by_weight(quantity))
@@ -141,7 +141,7 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
     levels, by_level = np.zeros((0, len(units)), dtype=np.int64), np.zeros((0, len(units)))
     if groups:
         levels, by_level = _of_levels(
-            fitted, family.link, units, place, parts | {"location": centre}
+            fitted, family.link, units, local, parts | {"location": centre}
         )
         variance += np.square(by_level * (levels < 0)).sum(axis=0)
         for normal, rows in ((error.centre, designs.centre.scaled(centre)), (error.shape, shape)):
@@ -174,7 +174,7 @@ def loadings(fitted: FittedPrior, family: Family, units: Units) -> Loadings:
 
 
 def _of_levels(
-    fitted: FittedPrior, link: Link, units: Units, place: LocalPrior, parts: dict[str, Array]
+    fitted: FittedPrior, link: Link, units: Units, local: LocalPrior, parts: dict[str, Array]
 ) -> tuple[Array, Array]:
     """The grouping terms' slots, in each regression that they act on."""
     model, (places, multipliers, terms) = fitted.model, fitted.model.features.levels(units.x)
@@ -185,8 +185,8 @@ def _of_levels(
     levels, weights = [], []
     for order, (name, row) in enumerate(acting):
         new = np.sqrt(fitted.new_level[row])[terms, None]
-        if name == "location" and place.unknown is not None:
-            new = new / model.scale * _beyond_tangent(link, place.at.location, place.unknown[0])
+        if name == "location" and local.unknown is not None:
+            new = new / model.scale * _beyond_tangent(link, local.at.location, local.unknown[0])
         # An unseen level's key is its own in each term and each regression.
         keys = (places * len(model.features.groups) - terms[:, None]) * len(REGRESSIONS) - row
         levels.append(np.where(places < 0, keys, places + order * model.features.level_count))

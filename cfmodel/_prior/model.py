@@ -7,8 +7,8 @@ distribution, a normal, a gamma or a beta, with centre m and variance v on the l
 
     g₀(θ | x) = π F(m, c₀² τ²)  +  (1 − π) Σₖ pₖ F(m + γ cₖ τ, cₖ² τ²)
 
-The first component is a spike, for units with no effect of their own. The cₖ are a fixed ladder of
-scales, 1, 2.5, 6.25 and 15.6, so the weights pₖ set the tails, and γ sets their skew. The sum has a
+The first component is a spike, for units with no effect of their own. The cₖ are fixed multiples of
+τ, 1, 2.5, 6.25 and 15.6, so the weights pₖ set the tails, and γ sets their skew. The sum has a
 last term, a slab, which is centred at m and is 30 times as wide as the data's scale.
 
 A very wide gamma or beta reaches both ways at once, so units near zero would give it weight and
@@ -60,7 +60,7 @@ for each stage, and `group_stages.py` orders the stages of a model with groups.
   would count twice that way. It is updated at the fitted m, and each component's variance then
   gains (∂ mean / ∂m)² Var m.
 - For rates and variances, a group's effect is taken at its mean and not its mode, and m gains
-  what the link's curve adds over the error in that effect (`Family.drift`).
+  what the link's curve adds over the error in that effect (`Family.link_bias`).
 - Many units (`loadings.py`). Each posterior mean moves with the same error, which correlates them.
 - Intervals for the standard deviations of units and of groups (`_fitting/variance_components.py`).
 
@@ -197,7 +197,7 @@ class PriorModel:
     centre: float  # m when its coefficients and the offset are zero
     scale: float  # τ when its coefficients are zero, and the unit of m's
     free_location: bool
-    components: tuple[Components, ...]  # one conjugate, or else the spike, the ladder and the slabs
+    components: tuple[Components, ...]  # one conjugate, or else the spike, the cₖτ and the slabs
     grouped_shape: bool = False  # the groups have effects on t and η
     spike_resolution: float = 4.0  # the least variance of a row in the spike, over Var m
     extra_shape: float = 0.0  # what a gamma or a beta gains; see `Family.long_tailed`
@@ -239,7 +239,7 @@ class PriorModel:
         return Sides.of(family, units.nulls(self.null), self.components[-1].side, at.side)
 
     @property
-    def ladder(self) -> Array:
+    def tau_multiples(self) -> Array:
         """The cₖ, but for the spike's."""
         return self.multiples[int(self.is_mixture) : self.moved_by["spread"].stop]
 
@@ -258,9 +258,9 @@ class PriorModel:
         """The sds that do not follow τ, those of the ends included."""
         return self.multiples[self.moved_by["spread"].stop :]
 
-    def with_ladder(self, multiples: Array) -> PriorModel:
-        spike, ladder, *slabs = self.components
-        return replace(self, components=(spike, replace(ladder, multiples=multiples), *slabs))
+    def with_tau_multiples(self, multiples: Array) -> PriorModel:
+        spike, scaled, *slabs = self.components
+        return replace(self, components=(spike, replace(scaled, multiples=multiples), *slabs))
 
     def with_one_component(self) -> PriorModel:
         return replace(self, components=ONE_CONJUGATE)
@@ -288,10 +288,8 @@ class PriorModel:
     @cached_property
     def choices(self) -> tuple[Choice, Choice]:
         """Spike or effect, and then the effect's scale, by steps that lead outward from c = 1."""
-        count, plain = (
-            len(self.multiples) - self.is_mixture,
-            int(np.argmin(np.abs(self.ladder - 1))),
-        )
+        count = len(self.multiples) - self.is_mixture
+        plain = int(np.argmin(np.abs(self.tau_multiples - 1)))
         scale, step = np.arange(count)[:, None], np.arange(count - 1)
         steps = np.where(step < plain, scale <= step, scale > step).astype(float)
         if ends := self.end_count:  # each is one step from c = 1, so the tails do not follow it
@@ -339,22 +337,22 @@ class PriorModel:
         return Weights(self.choices, (at.odds[None], at.tails))
 
     def tails(self, at: Predictors) -> Array:
-        """p, of the ladder and then the slabs."""
+        """p, of the cₖ and then the slabs."""
         return np.exp(self.choices[1].log_chances(at.tails))
 
     def sds(self, log_spread: Array) -> Array:
-        """cₖτ along the ladder; (components, n)."""
-        return self.ladder[:, None] * (self.scale * np.exp(0.5 * log_spread))
+        """Each cₖτ; (components, n)."""
+        return self.tau_multiples[:, None] * (self.scale * np.exp(0.5 * log_spread))
 
     def moments(self, at: Predictors) -> tuple[Array, Array]:
         """g₀'s mean less m, and its variance, in units of the scale. The slab is left out."""
-        tails, tau = self.tails(at)[: len(self.ladder), 0], np.exp(0.5 * at.log_spread)
+        tails, tau = self.tails(at)[: len(self.tau_multiples), 0], np.exp(0.5 * at.log_spread)
         real = special.expit(-at.odds) if self.is_mixture else 1.0
         shift = at.skew
         if self.is_cut:  # as for half-normals
             shift = np.sqrt(2 / np.pi) * (self.components[-1].side or np.tanh(at.side / 2))
-        mean = real * shift * (tails @ self.ladder)
-        variance = real * (1 + at.skew**2) * (tails @ self.ladder**2) - mean**2
+        mean = real * shift * (tails @ self.tau_multiples)
+        variance = real * (1 + at.skew**2) * (tails @ self.tau_multiples**2) - mean**2
         if "width" in self.moved_by:
             variance = variance + (1 - real) * np.exp(at.width)
         return tau * mean, tau**2 * variance
@@ -402,7 +400,7 @@ class PriorModel:
             found["location"] = self.scale * by_centre
         if "skew" in self.moved_by:  # the centre of component k lies γ cₖ τ from m
             found["skew"] = found["location"][scaled] * np.exp(0.5 * at.log_spread)
-            found["skew"] *= np.append(0, self.ladder)[:, None]
+            found["skew"] *= np.append(0, self.tau_multiples)[:, None]
             found["spread"] = found["spread"] + 0.5 * at.skew * found["skew"]
         return found
 

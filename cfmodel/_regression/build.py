@@ -59,10 +59,8 @@ def _parametric_block(training: Training, number: int, term: Term) -> LinearBloc
     if term.kind == "factor":
         # Under a ridge penalty this makes all levels exchangeable, the reference level too.
         scale, blend = np.ones(count), (np.sqrt(count + 1) - 1) / count
-    inputs, labels = (
-        Inputs(columns, training.x_mean[columns], scale),
-        [term.labels[i] for i in kept],
-    )
+    inputs = Inputs(columns, training.x_mean[columns], scale)
+    labels = [term.labels[i] for i in kept]
     is_pool = term.kind == "pool"
     pooled = is_pool or count > tuning.POOLED_COLUMNS
     return LinearBlock(number, tuple(labels), inputs, pooled, blend, is_pool)

@@ -53,10 +53,8 @@ class GroupBlock:
         if self.series is None or not (new := codes < 0).any():
             return codes[None], multipliers[None]
         own_places, own_weights = self.series.at_new_times(x[new], codes[new])
-        places, weights = (
-            np.full((len(own_places), len(x)), -1),
-            np.zeros((len(own_places), len(x))),
-        )
+        places = np.full((len(own_places), len(x)), -1)
+        weights = np.zeros((len(own_places), len(x)))
         places[0], weights[0] = codes, 1
         places[:, new], weights[:, new] = own_places, own_weights
         return places, weights * multipliers

@@ -174,13 +174,13 @@ def _model_like(
 # Fitting the candidates
 
 
-class _Candidate(NamedTuple):
+class _Contender(NamedTuple):
     results: CfResults
     losses: Array  # (2, rows): the fit's held-out loss and the raw estimate's; NaN if not scored
     converged: bool
 
 
-_Candidates = dict[tuple[str, str], _Candidate]  # by formula and method
+_Candidates = dict[tuple[str, str], _Contender]  # by formula and method
 
 
 def _row_by_row(
@@ -207,7 +207,7 @@ def _row_by_row(
                     scored = pilot.losses(fit) if pilot else _losses(fit.report), results.converged
                 else:
                     scored = left_out_losses(model._table, fit, own, folds)
-                found[label, method] = _Candidate(results, *scored)
+                found[label, method] = _Contender(results, *scored)
             except (DataError, OptionError) as error:
                 if methods is not None or not found:
                     raise
@@ -240,7 +240,7 @@ def _across_conditions(
             losses[label, method] = pd.DataFrame(_losses(report).T, index=units.extra["key"])
     common = pd.concat(losses.values(), axis="columns", join="inner").to_numpy()
     pairs = zip(fits.items(), common.T.reshape(len(losses), 2, -1), strict=True)
-    return {key: _Candidate(results, pair, results.converged) for (key, results), pair in pairs}
+    return {key: _Contender(results, pair, results.converged) for (key, results), pair in pairs}
 
 
 def _on_common_rows(models: list[CfModel], options: dict[str, Any]) -> list[CfModel]:

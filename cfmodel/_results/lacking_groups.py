@@ -110,7 +110,7 @@ def _with_priors(fit: Fit, batch: Batch) -> Iterator[tuple[Array, Units, Prior]]
 def _score_sums(fit: Fit, size: int, batch: Batch) -> Array:
     sums = np.zeros((4, size))
     for rows, units, prior in _with_priors(fit, batch):
-        slopes = fit.family.slopes(units, prior.location, prior.spread)
+        slopes = fit.family.derivatives(units, prior.location, prior.spread)
         score = dot(normalise(slopes.loglik + prior.log_weight)[0], slopes.location)
         score *= fit.screen.scale  # so that no power overflows
         for total, power in zip(sums, (0, 1, 2, 4), strict=True):

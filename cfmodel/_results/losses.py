@@ -158,7 +158,7 @@ def log_likelihoods(fit: Fit, table: Table) -> Array:
     def marginal(units: Units) -> Array:
         prior = fit.rule.prior(fit.family, units)
         assert prior is not None
-        each = fit.family.slopes(units, prior.location, prior.spread).loglik
+        each = fit.family.derivatives(units, prior.location, prior.spread).loglik
         return normalise(each + prior.log_weight)[1][None]
 
     return table.collect(in_chunks(marginal), ["loglik"])["loglik"].to_numpy()

@@ -84,9 +84,9 @@ class PaperBasis:
         return self._expand(self._evaluate(tweedie(self.family).axis(y)[0], 0))
 
     def derivatives(self, y: Array) -> tuple[Array, Array]:
-        axis, slope, bend = tweedie(self.family).axis(y)
+        axis, slope, curvature = tweedie(self.family).axis(y)
         first, second = self._evaluate(axis, 1), self._evaluate(axis, 2)
-        return self._expand(first * slope), self._expand(second * slope**2 + first * bend)
+        return self._expand(first * slope), self._expand(second * slope**2 + first * curvature)
 
 
 def _antiderivatives(degree: int, sd: float, discrete: bool) -> Array:

@@ -166,10 +166,10 @@ class BinomialTweedie(Tweedie):
     def score(self, units: Units, moments: Moments) -> tuple[Array, Array]:
         (p, variance), y, failures = moments, units.y, units.noise - units.y
         q = 1 - p
-        bend = np.log1p(variance / p**2) + np.log1p(variance / q**2)
-        bend -= 2 * np.log1p(-variance / (p * q))
+        curvature = np.log1p(variance / p**2) + np.log1p(variance / q**2)
+        curvature -= 2 * np.log1p(-variance / (p * q))
         carrier = np.log1p(1 / (y + 1)) + np.log1p(1 / (failures + 1))
-        return np.log(p * (failures + 1) / (q * (y + 1))), bend - carrier
+        return np.log(p * (failures + 1) / (q * (y + 1))), curvature - carrier
 
     def canonical(self, value: Array) -> Array:
         return special.logit(value)

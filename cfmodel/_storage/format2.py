@@ -38,7 +38,10 @@ class FittedPrior:
     def __post_init__(self) -> None:
         # A mixture that has lost a component still runs, so trying the fit out would not show it.
         slabs = len(self.model.slabs)
-        if self.spreading.shape != (len(self.ladder) + slabs, len(self.model.ladder) + slabs):
+        if self.spreading.shape != (
+            len(self.ladder) + slabs,
+            len(self.model.tau_multiples) + slabs,
+        ):
             raise ValueError("The prior's scales and weights differ in number.")
 
     def at(self, x: Array) -> tuple[Predictors, Array]:
@@ -89,10 +92,10 @@ class FittedPrior:
 
     def _base(self, family: Family, at: Predictors, variance: Array) -> Prior:
         log_weight = self.model.weights(at).log
-        if len(self.ladder) > len(self.model.ladder):
+        if len(self.ladder) > len(self.model.tau_multiples):
             tails = np.log(self.spreading @ self.model.tails(at)) - np.logaddexp(0, at.odds)
             log_weight = np.vstack([log_weight[:1], tails])
-        model = self.model.with_ladder(self.ladder) if self.model.is_mixture else self.model
+        model = self.model.with_tau_multiples(self.ladder) if self.model.is_mixture else self.model
         prior = Prior(log_weight, *model.conjugates(at))
         widened = self._widened(family, prior, variance)
         if self.at_zero == 0:

@@ -120,10 +120,8 @@ def _normal_on_link(link: Link, mean: Array, variance: Array) -> Array:
     if link.signed:
         return mean[:, None] + np.sqrt(variance)[:, None] * SUMMAND_SCORES
     mean = np.clip(mean, 1e-150, link.highest - 1e-15)
-    centre, sd = (
-        link.forward(mean),
-        np.sqrt(np.log1p(variance / link.slope(link.forward(mean)) ** 2)),
-    )
+    centre = link.forward(mean)
+    sd = np.sqrt(np.log1p(variance / link.slope(link.forward(mean)) ** 2))
     centre -= sd**2 / 2 * (1 - 2 * mean / link.highest)
     if np.isfinite(link.highest):  # the start is exact only for the log
         masses = special.softmax(-0.5 * SUMMAND_SCORES**2)

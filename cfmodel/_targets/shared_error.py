@@ -38,10 +38,8 @@ class SharedError(NamedTuple):
                 common = _widened(common, len(loadings.common))
                 common[mask] = loadings.common.T
             if len(ids := loadings.levels.astype(np.int64)):
-                rows, columns = (
-                    np.tile(np.flatnonzero(mask), len(ids)),
-                    np.where(ids < 0, UNSEEN - ids, ids),
-                )
+                rows = np.tile(np.flatnonzero(mask), len(ids))
+                columns = np.where(ids < 0, UNSEEN - ids, ids)
                 levels += level_matrix(count, rows, columns.ravel(), loadings.weights.ravel())
             variance[mask] = loadings.variance
         return cls(common, levels, variance)

@@ -5,8 +5,8 @@ import numpy as np
 # The components
 
 # Neighbouring sds differ by this ratio, which mixes to within about 1% of any smooth tail.
-LADDER_RATIO = 2.5
-LADDER_STEPS = 4  # cₖ = ratio^k, from k = 0
+TAU_MULTIPLE_RATIO = 2.5
+TAU_MULTIPLE_COUNT = 4  # cₖ = ratio^k, from k = 0
 # One more sd, in units of the data's scale, so that a large effect keeps its size when τ is tiny.
 SLAB_SDS = np.array([30.0])
 # Without more shape, a very wide gamma is a spike at zero: a rate of none, or an endless variance.

@@ -176,5 +176,7 @@ def test_the_family_s_quick_slopes_are_the_general_ones():
     extra["log_weights"][:2, 2:] = extra["log_weights"][4] = np.nan
     units = Units(rng.normal(size=5), np.ones(5), np.empty((5, 0)), extra)
     location, spread = rng.normal(size=5), rng.uniform(0, 2, (3, 5))
-    quick = READ_COUNTS.slopes(units, location, spread)
-    np.testing.assert_allclose(quick[:3], Latent.slopes(READ_COUNTS, units, location, spread)[:3])
+    quick = READ_COUNTS.derivatives(units, location, spread)
+    np.testing.assert_allclose(
+        quick[:3], Latent.derivatives(READ_COUNTS, units, location, spread)[:3]
+    )

@@ -35,20 +35,22 @@ def test_likelihood_and_slopes():
     np.testing.assert_allclose(
         loglik(0, 0) + carrier, stats.betabinom.logpmf(y, n, A, B), atol=1e-8
     )
-    slopes = FAMILY.slopes(UNITS, PRIOR.location, PRIOR.spread)
+    slopes = FAMILY.derivatives(UNITS, PRIOR.location, PRIOR.spread)
     for exact, step in zip((slopes.location, slopes.log_spread), 1e-5 * np.eye(2), strict=True):
         np.testing.assert_allclose(exact, (loglik(*step) - loglik(*-step)) / 2e-5, atol=1e-5)
 
 
 def test_kept_is_how_fast_information_falls_with_the_spread():
-    here, wider = (FAMILY.slopes(UNITS, PRIOR.location, PRIOR.spread * c) for c in (1, 1 + 1e-6))
+    here, wider = (
+        FAMILY.derivatives(UNITS, PRIOR.location, PRIOR.spread * c) for c in (1, 1 + 1e-6)
+    )
     np.testing.assert_allclose(
         here.prior_share, np.log(here.information / wider.information) * 1e6, atol=1e-5
     )
 
 
 def test_a_vanishing_spread_gives_the_binomial():
-    slopes = FAMILY.slopes(UNITS, np.full((1, 1), -1.0), np.full((1, 1), 1e-14))
+    slopes = FAMILY.derivatives(UNITS, np.full((1, 1), -1.0), np.full((1, 1), 1e-14))
     y, n, p = UNITS.y, UNITS.noise, special.expit(-1)
     np.testing.assert_allclose(slopes.loglik[0], y * np.log(p) + (n - y) * np.log1p(-p))
     np.testing.assert_allclose(slopes.location[0], y - n * p)

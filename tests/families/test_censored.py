@@ -39,7 +39,7 @@ def test_posterior_and_slopes(name):
     def loglik(shift, stretch):
         return family.update(UNITS, PRIOR.location + shift, spread * np.exp(stretch)).loglik
 
-    slopes = family.slopes(UNITS, PRIOR.location, spread)
+    slopes = family.derivatives(UNITS, PRIOR.location, spread)
     for exact, step in zip((slopes.location, slopes.log_spread), 1e-5 * np.eye(2), strict=True):
         np.testing.assert_allclose(exact, (loglik(*step) - loglik(*-step)) / 2e-5, atol=1e-6)
     hidden = special.logsumexp(slopes.loglik + PRIOR.log_weight, axis=0)[np.isnan(UNITS.y)]

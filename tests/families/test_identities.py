@@ -117,7 +117,7 @@ def test_slopes_are_derivatives_of_the_log_marginal(family):
         moved = marginal(family, location + shift, spread * np.exp(stretch))
         return np.log(density(moved, units.y))
 
-    slopes = family.slopes(units, location, spread)
+    slopes = family.derivatives(units, location, spread)
     assert_allclose(np.diff(slopes.loglik, axis=0), np.diff(log_marginal(), axis=0))
     by_location = (log_marginal(step) - log_marginal(-step)) / (2 * step)
     by_spread = (log_marginal(0, step) - log_marginal(0, -step)) / (2 * step)
@@ -130,7 +130,7 @@ def test_slopes_are_derivatives_of_the_log_marginal(family):
 
 def test_information_is_the_variance_of_the_slope(family):
     y, weights = nodes(family)
-    slopes = family.slopes(units_at(family, y), PRIOR.location, PRIOR.spread)
+    slopes = family.derivatives(units_at(family, y), PRIOR.location, PRIOR.spread)
     mass = weights * density(marginal(family, PRIOR.location, PRIOR.spread), y)
     assert_allclose(slopes.information[:, 0], (mass * slopes.location**2).sum(axis=1), rtol=1e-6)
 

@@ -45,7 +45,7 @@ def test_posterior_matches_integration(y, df):
 @pytest.mark.parametrize("df", [0.5, 1, 7, 200, 1e5, 1e8])
 def test_a_point_gives_the_t_density_and_tails_far_out(df):
     y, zero = SE * np.array([0, 1, 5, 30, 1e3 if df < 100 else 35]), np.zeros((1, 1))
-    loglik = STUDENT.slopes(rows(y, df), zero, zero).loglik[0] - 0.5 * np.log(2 * np.pi)
+    loglik = STUDENT.derivatives(rows(y, df), zero, zero).loglik[0] - 0.5 * np.log(2 * np.pi)
     np.testing.assert_allclose(loglik, stats.t.logpdf(y, df, 0, SE), atol=1e-3)
     above = STUDENT.log_tails(rows(y, df), zero, zero)[1][0]
     np.testing.assert_allclose(above, stats.t.logsf(y, df, 0, SE), atol=0.03)
@@ -57,7 +57,7 @@ def test_slopes_are_those_of_the_likelihood():
     def loglik(shift, stretch):
         return STUDENT.update(units, PRIOR.location + shift, PRIOR.spread * np.exp(stretch)).loglik
 
-    slopes = STUDENT.slopes(units, PRIOR.location, PRIOR.spread)
+    slopes = STUDENT.derivatives(units, PRIOR.location, PRIOR.spread)
     np.testing.assert_allclose(slopes.loglik, loglik(0, 0), atol=1e-5)
     for exact, step in zip((slopes.location, slopes.log_spread), 1e-6 * np.eye(2), strict=True):
         np.testing.assert_allclose(exact, (loglik(*step) - loglik(*-step)) / 2e-6, atol=1e-4)

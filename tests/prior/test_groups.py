@@ -154,7 +154,7 @@ def test_the_drift_keeps_the_conjugate_mean(family, conjugate, variance):
     for location in (-7.0, -2.0, 0.0, 1.0, 4.0):
         mean = np.average(conjugate(location + np.sqrt(variance) * points), weights=weights)
         expected = optimize.brentq(lambda link, mean=mean: conjugate(link) - mean, -20, 20)
-        found = location + family.drift(np.array(location), variance)
+        found = location + family.link_bias(np.array(location), variance)
         assert found == pytest.approx(expected, abs=variance / 40)
 
 

@@ -19,7 +19,7 @@ from cfmodel._prior.model import ONE_CONJUGATE, POINT, SPIKE, Components, PriorM
 from cfmodel._regression.features import Features, Inputs, LinearBlock
 from cfmodel._regression.groups import GroupBlock
 
-CENTRE, SCALE, LADDER, SLAB = 0.2, 0.6, np.array([0.5, 1.0, 2.0, 4.0]), 5.0
+CENTRE, SCALE, MULTIPLES, SLAB = 0.2, 0.6, np.array([0.5, 1.0, 2.0, 4.0]), 5.0
 EXTRA_SHAPE, END_SD, SHIFTS = 0.25, 2.0, (-2.0, -9.0)
 MODELS = [(f, kind) for f in simulated.ALL_FAMILIES for kind in ("free", "center", "linear")]
 MODELS += [(f, "ends") for f in ("poisson", "gamma", "binomial")]
@@ -41,12 +41,14 @@ def model_of(name, kind):
         return PriorModel(features, np.array([0]), CENTRE, SCALE, True, ONE_CONJUGATE)
     if kind in ("learn", "above"):
         parts, side = (("side",), 0) if kind == "learn" else ((), 1)
-        cut = Components(LADDER, ("spread", *parts), side), Components((SLAB,), parts, side)
+        cut = Components(MULTIPLES, ("spread", *parts), side), Components((SLAB,), parts, side)
         null = float(get_family(name).link.inverse(CENTRE))
         return replace(model_of(name, "null"), components=(POINT, *cut), null=null)
     free, spike = kind in ("free", "ends"), POINT if kind == "null" else SPIKE
-    ladder = Components(LADDER, ("spread", "skew") if free and name == "gaussian" else ("spread",))
-    components = spike, ladder, Components((SLAB,))
+    scaled = Components(
+        MULTIPLES, ("spread", "skew") if free and name == "gaussian" else ("spread",)
+    )
+    components = spike, scaled, Components((SLAB,))
     if kind == "ends":
         components += (Components((END_SD, END_SD), shifts=SHIFTS),)
     return PriorModel(
@@ -93,7 +95,7 @@ def log_likelihood(name, model, data, coefficients):
     share = special.expit(line("odds"))
     p = special.softmax([steps[0], 0, *np.cumsum(steps[1:4]), *steps[4:]])  # outward from c = 1
     components = [(m, np.exp(width).sum() * tau**2)]
-    components += [(m + skew.sum() * c * tau, (c * tau) ** 2) for c in LADDER]
+    components += [(m + skew.sum() * c * tau, (c * tau) ** 2) for c in MULTIPLES]
     components += [(m, np.full(len(x), (SLAB * SCALE) ** 2))]
     components += [(m + shift, (END_SD * SCALE) ** 2 + 0 * m) for shift in SHIFTS[: len(steps) - 4]]
     densities = [

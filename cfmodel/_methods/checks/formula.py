@@ -77,7 +77,7 @@ class _LackingTerm(NamedTuple):
     is_noise: bool = False
 
 
-class _Covariate(NamedTuple):
+class _Regressor(NamedTuple):
     name: str
     variable: str  # its expression
     kind: str  # "numeric", "smooth" or "factor"
@@ -194,18 +194,18 @@ def _orthonormal(functions: Array, beside: Array | None = None) -> Array:
     return basis[first:]
 
 
-def _covariates(design: Design, units: Units) -> list[_Covariate]:
+def _covariates(design: Design, units: Units) -> list[_Regressor]:
     """The terms of one variable."""
-    found: dict[str, _Covariate] = {}
+    found: dict[str, _Regressor] = {}
     for term in sorted(design.terms, key=lambda term: term.kind == "smooth"):
         variables, x = _variables_of(design, term.name), units.x[:, list(term.columns)].T
         if len(variables) != 1:
             continue
         (variable,) = variables
         if term.kind == "factor" and len(x) < _MOST_LEVELS:
-            found[variable] = _Covariate(term.name, variable, "factor", x)
+            found[variable] = _Regressor(term.name, variable, "factor", x)
         elif term.kind in ("numeric", "smooth") and len(x) == 1:
-            found[variable] = _Covariate(term.labels[0], variable, term.kind, _powers(x[0]))
+            found[variable] = _Regressor(term.labels[0], variable, term.kind, _powers(x[0]))
     return list(found.values())
 
 
@@ -214,9 +214,9 @@ def _variables_of(design: Design, term: str) -> set[str]:
 
 
 def _candidates(
-    design: Design, units: Units, covariates: list[_Covariate]
+    design: Design, units: Units, covariates: list[_Regressor]
 ) -> Iterator[_LackingTerm]:
-    def is_continuous(each: _Covariate) -> bool:
+    def is_continuous(each: _Regressor) -> bool:
         return each.kind != "factor" and len(np.unique(each.functions[:1])) >= _LEAST_FOR_CURVE
 
     continuous = {each.name for each in covariates if is_continuous(each)}
@@ -245,7 +245,7 @@ def _candidates(
 
 
 def _obstacle(
-    fit: FittedModel, design: Design, units: Units, covariates: list[_Covariate], ranks: Array
+    fit: FittedModel, design: Design, units: Units, covariates: list[_Regressor], ranks: Array
 ) -> str:
     """Why the noise should not be a covariate, although the scores follow it."""
     noise = design.noise
@@ -261,7 +261,7 @@ def _obstacle(
 
 
 def _explained_share(
-    ranks: Array, design: Design, units: Units, covariates: list[_Covariate]
+    ranks: Array, design: Design, units: Units, covariates: list[_Regressor]
 ) -> float:
     """The adjusted R² of the noise's standardised ranks on the formula's columns and cubics."""
     count = len(units)

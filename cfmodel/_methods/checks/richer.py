@@ -52,7 +52,7 @@ class RicherPrior:
             self.location + self.sd * shift + (stretch - 1) * self.offsets,
             self.spread * stretch**2,
         )
-        slopes = self.family.slopes(self.units, prior.location, prior.spread)
+        slopes = self.family.derivatives(self.units, prior.location, prior.spread)
         posterior, loglik = normalise(slopes.loglik + prior.log_weight)
         gained = posterior - weights
         scores = [
