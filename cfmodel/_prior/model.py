@@ -53,7 +53,7 @@ beside the features' part of Var m, the fit widens the spike, which cannot be se
 its centre is known. In `_fitting`, `newton.py` maximises the objective, `solve.py` chooses the rows
 for each stage, and `group_stages.py` orders the stages of a model with groups.
 
-**The error in β** (`error.py`) is Laplace's normal approximation. These answers come from it.
+**The error in β** (`error.py`) is Laplace's normal approximation (`_fitting/integration.py`).
 
 - One unit (`fitted.py`). Its prior is g₀ averaged over the error in m, which is again such a
   mixture, and its posterior is exact under that prior. A row that helped to fit its own group
