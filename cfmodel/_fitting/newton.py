@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +47,11 @@ def maximise(
     grouped = bool(point.penalty.model.features.groups)
     tuning_steps = most_steps // 2 if grouped else tuning.MOST_TUNINGS
     radius = tuning.NEAR_STEP if near else tuning.LONGEST_STEP
+    # An iterate caches large sparse factors. The caller's start and old trials must not keep them.
+    point = replace(point)
     error_is_current = False  # whether `point` was evaluated under its own Var m
     for count in range(most_steps):
+        trial = None
         if count < tuning_steps:
             point = point.retuned
         step, gain = _newton_step(point, radius)
