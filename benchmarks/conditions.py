@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+from speed_cases import peak_bytes
 from studies import peers
 from studies.pages import markdown, positive, run_sections
 
@@ -129,9 +128,7 @@ def totals(options: argparse.Namespace) -> str:
 def _large_row(units: int, size: int, seed: int) -> list[str]:
     data = simulate(units, size, seed)
     found, seconds = ours(data)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    measured = [f"{units:,}", str(size), f"{seconds:.0f}", f"{gigabytes:.1f}"]
+    measured = [f"{units:,}", str(size), f"{seconds:.0f}", f"{peak_bytes() / 1e9:.1f}"]
     return [*measured, *cells(*scores(found, data["theta"]))]
 
 

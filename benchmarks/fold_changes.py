@@ -11,9 +11,7 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
-import resource
 import subprocess
-import sys
 import time
 import warnings
 from itertools import product
@@ -23,6 +21,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from speed_cases import peak_bytes
 
 import cfmodel as cf
 
@@ -92,12 +91,7 @@ def simulate(
 def _one_shape(genes: int, count: int, paired: bool) -> list[float]:
     counts, samples, _ = simulate(genes, count, paired)
     seconds = timed(counts, samples, "~ pair + group" if paired else "~ group", CONTRAST)
-    return [*seconds, _peak_gigabytes()]
-
-
-def _peak_gigabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return [*seconds, peak_bytes() / 1e9]
 
 
 def scale() -> pd.DataFrame:
@@ -123,7 +117,7 @@ def _sparse_cells(genes: int, count: int) -> list[float]:
     called = fit.summary_frame()["svalue"] < 0.05
     false = (fit.fittedvalues * truth <= 0)[called].mean()
     filled = counts.nnz / (genes * count)
-    return [filled, time.process_time() - start, _peak_gigabytes(), called.sum(), false]
+    return [filled, time.process_time() - start, peak_bytes() / 1e9, called.sum(), false]
 
 
 def cells(genes: int = 20_000, count: int = 2000) -> pd.DataFrame:
