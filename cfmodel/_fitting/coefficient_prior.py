@@ -171,7 +171,8 @@ def initial_penalty(model: PriorModel, weak: WeakPrior | None, rows: float) -> P
     """The table holds as much evidence on a regression as this many `rows`."""
     parts = model.parts
     mean, fixed = np.zeros(parts.shape.stop), np.full(parts.shape.stop, 1e-10)
-    mean[parts.tails] = tuning.TAIL_STEP_MEAN
+    of_variances = weak is not None and weak.family.name == "gamma" and not model.has_null
+    mean[parts.tails] = tuning.VARIANCES_TAIL_STEP_MEAN if of_variances else tuning.TAIL_STEP_MEAN
     fixed[parts.tails] = tuning.TAIL_STEP_SD**-2
     mean[model.end_steps] = tuning.END_STEP_MEAN
     fixed[model.end_steps] = tuning.END_STEP_SD**-2

@@ -15,11 +15,11 @@ EXTRA_SHAPE = {"poisson": 0.25, "gamma": 1.0, "binomial": 0.02}
 SPREAD_TIMES_SHAPE = 2.0  # the limit on that shape times the robust variance of the links
 # Beside a null it is larger in each, so that even the widest has a fair share on each side.
 NULL_EXTRA_SHAPE = 0.25
-# Where the ends lie, from m on the link scale: at a rate of nearly zero, at a variance 100 times as
+# Where the ends lie, from m on the link scale: at a rate of nearly zero, at a variance 50 times as
 # large, and at a probability of nearly 0 or 1. A closer one would take the correction's modes.
 END_SHIFTS: dict[str, tuple[float, ...]] = {
     "poisson": (-12.0,),
-    "gamma": (5.0,),
+    "gamma": (4.0,),
     "binomial": (12.0,),
 }
 END_SD = 1.5
@@ -33,6 +33,9 @@ SPIKE_RESOLUTION = 4.0
 # nearly normal until the data say otherwise, and lets the widest components add little variance.
 # A larger sd gives a second optimum, with τ one step lower and all the weights one step higher.
 TAIL_STEP_MEAN, TAIL_STEP_SD = -3.0, 1.3
+# With its extra shape, a wide gamma adds cₖ⁴ and not cₖ² to a precision's variance. Steps that are
+# lower by the difference keep the smallest sample variances from passing for truly small ones.
+VARIANCES_TAIL_STEP_MEAN = TAIL_STEP_MEAN - 2 * np.log(TAU_MULTIPLE_RATIO)
 END_STEP_MEAN, END_STEP_SD = -8.0, 3.0  # an end is rare, until a few units lie there
 END_START, END_EM_STEPS = -2.0, 3  # from a rare start, the widest cₖ would take their units
 SKEW_SD = 1.0  # a tail on one side needs γ of 1 or more

@@ -73,6 +73,24 @@ def test_a_prior_for_variances_has_a_sensible_upper_tail(tiny):
     assert truth.mean() < prior.average().conf_int().iloc[0, 1] < 5 * truth.mean()
 
 
+@pytest.mark.parametrize("df", [2, 4])
+def test_the_smallest_sample_variances_are_shrunk_as_their_own_prior_would(df):
+    shortfalls = []
+    for rng in map(np.random.default_rng, range(6)):
+        y = 8 / rng.chisquare(8, 1000) * rng.chisquare(df, 1000) / df
+        means = cf.fit(f"y ~ 1 | {df}", {"y": y}, family="gamma").fittedvalues.to_numpy()
+        conjugate = (8 + df * y) / (8 + df)
+        shortfalls.append(np.log(conjugate / means)[np.argsort(y)[:20]].mean())
+    assert abs(np.mean(shortfalls)) < 0.15
+
+
+def test_a_few_dozen_tiny_variances_overrule_the_prior():
+    rng = np.random.default_rng(0)
+    truth = 8 / rng.chisquare(8, 300) * np.where(np.arange(300) < 24, 0.01, 1)
+    results = cf.fit("y ~ 1 | 6", {"y": truth * rng.chisquare(6, 300) / 6}, family="gamma")
+    assert np.median(results.fittedvalues[:24] / truth[:24]) == pytest.approx(1, abs=0.4)
+
+
 def test_a_correction_has_coefficients_only_where_it_shapes_the_prior():
     rng = np.random.default_rng(0)
     plain = cf.fit("y ~ x | 0.2", {"y": rng.normal(size=13), "x": rng.normal(size=13)})
