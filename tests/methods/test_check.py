@@ -87,6 +87,18 @@ def test_a_harmful_fault_is_named_with_its_harm_and_a_cure_that_works(family, fa
     assert "Formula check: nothing to add" in summary(cured)
 
 
+@pytest.mark.parametrize(("part", "n"), [("spread", 500), ("centre", 250)])
+def test_a_fault_that_all_but_the_most_precise_units_share_is_mostly_found(part, n):
+    found = 0
+    for rng in map(np.random.default_rng, range(10)):
+        se = rng.lognormal(0, 1.5, n)
+        truth = se * rng.normal(0, 0.8, n) if part == "spread" else rng.normal(0.4 * se, 0.1)
+        results, messages = noting("y ~ 1 | se**2", {"y": rng.normal(truth, se), "se": se})
+        warned = any("apparently rises with" in message for message in messages)
+        found += warned and results.check().loc[0, "part"] == part
+    assert found >= 7
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_right_formula_passes(family):
     found = cf.fit("y ~ x + z | v", table("none", family), family=family).check()
@@ -213,6 +225,18 @@ def test_the_scores_are_the_derivatives_of_the_likelihood(family):
         for step in 1e-5 * np.eye(4)
     ]
     assert_allclose(richer.at(at)[2].sum(axis=1), numerical, rtol=1e-4)
+
+
+@pytest.mark.parametrize("exposure", [0.2, 3, 40])
+def test_the_spread_score_of_a_count_is_a_mean_over_its_range_and_has_mean_zero(exposure):
+    y, variances, weights = np.arange(2000.0), np.c_[[0.05, 0.5]], np.c_[[0.7, 0.3]]
+    units = Units(y, np.full(len(y), exposure), np.zeros((len(y), 0)))
+    prior = Prior(np.log(weights), np.zeros((2, 1)), variances)
+    scores = RicherPrior(get_family("poisson"), units, prior, True).standard_scores()["spread"]
+    masses = (weights * stats.nbinom.pmf(y, 1 / variances, 1 / (1 + exposure * variances))).sum(0)
+    assert masses @ scores.values == pytest.approx(0, abs=1e-6)
+    low, high = stats.norm.ppf(masses.cumsum()[1:3])
+    assert scores.values[2] == pytest.approx(stats.truncnorm(low, high).moment(2) - 1)
 
 
 def test_the_score_test_keeps_its_level_with_skewed_and_uneven_scores():

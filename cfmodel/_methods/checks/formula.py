@@ -20,7 +20,7 @@ from cfmodel._base.findings import Finding
 from cfmodel._base.units import Array, Units
 from cfmodel._families.base import Family, Prior
 from cfmodel._formula import Design
-from cfmodel._methods.checks.richer import RicherPrior
+from cfmodel._methods.checks.richer import RicherPrior, Score
 from cfmodel._methods.rule import Rule
 from cfmodel._prior.null import null_posterior
 
@@ -99,7 +99,8 @@ def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: b
     free_centre, sided = (name in fit.coefficients for name in ("Intercept", "side:Intercept"))
     moves = {"centre": free_centre or sided, "spread": fit.method == "anchored"}
     richer = RicherPrior(family, units, prior, free_centre)
-    scores = {part: u - u.mean() for part, u in richer.standard_scores().items() if moves[part]}
+    standard = {part: score for part, score in richer.standard_scores().items() if moves[part]}
+    scores = {part: score.values - score.values.mean() for part, score in standard.items()}
     covariates = _covariates(design, units)
     candidates = list(_candidates(design, units, covariates))
     shared_level = min(_CLEAR, _FALSE_ALARM / (len(candidates) * len(scores) or 1))
@@ -108,9 +109,11 @@ def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: b
     for against, term, basis, order, is_noise in candidates:
         pvalues = {part: _score_test(score, basis) for part, score in scores.items()}
         level = _CLEAR if thorough or is_noise else shared_level
+        rising = {}
         if is_noise:  # a steady trend is the likeliest, so it gets half of the level
-            for part, score in scores.items():
-                pvalues[part] = min(2 * pvalues[part], 2 * _score_test(score, basis[:1]), 1)
+            for part, score in standard.items():
+                of_trend, rising[part] = _trend_test(score, basis[0])
+                pvalues[part] = min(2 * pvalues[part], 2 * of_trend, 1)
         clearest, obstacle, coverage = min(pvalues, key=pvalues.__getitem__), "", np.nan
         if is_noise and pvalues[clearest] < level:
             obstacle = _obstacle(fit, design, units, covariates, basis[0])
@@ -121,9 +124,8 @@ def check_formula(fit: FittedModel, design: Design, units: Units, *, thorough: b
                 basis = basis / np.arange(1, 1 + len(basis))[:, None] ** 2
             coverage = _worst_coverage(fit, units, richer.fit(basis, moves), order, thorough)
         for part, pvalue in pvalues.items():
-            rising = bool(scores[part] @ order > 0) if is_noise else None
             own = coverage if pvalue < level else np.nan
-            found.append(Check(against, part, float(pvalue), own, term, obstacle, rising))
+            found.append(Check(against, part, float(pvalue), own, term, obstacle, rising.get(part)))
     return sorted(found, key=_severity)
 
 
@@ -174,6 +176,16 @@ def _score_test(score: Array, basis: Array) -> float:
     pooled = total @ total / (score @ score or 1)
     sandwich = total @ np.linalg.lstsq(terms @ terms.T, total, rcond=None)[0]
     return float(special.chdtrc(len(basis), max(min(pooled, sandwich), 0)))
+
+
+def _trend_test(score: Score, line: Array) -> tuple[float, bool]:
+    """The p-value, and whether the scores rise.
+
+    The line starts from the precise units, which set the intercept. The rest may all miss it alike.
+    """
+    line = line - np.average(line, weights=score.weights)
+    line /= np.sqrt(np.mean(line * line))
+    return _score_test(score.values, line[None]), bool(score.values @ line > 0)
 
 
 def _powers(values: Array) -> Array:

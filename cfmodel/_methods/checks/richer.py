@@ -9,6 +9,8 @@ from the fitted prior, it serves every family and every term, and needs no secon
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -21,6 +23,12 @@ _LEAST_GAIN = 0.25  # in the log likelihood
 _NARROW = 0.05  # a component with this share of the prior's variance counts as half wide
 _REACH = 8.0  # of the log variance
 _CONSTANT_PRECISION = 0.1
+_LEAST_TAIL = 1e-9
+
+
+class Score(NamedTuple):
+    values: Array  # for each unit, with mean zero if the prior is right
+    weights: Array  # the fit's intercept sets about this weighted mean of them to zero
 
 
 class RicherPrior:
@@ -63,17 +71,39 @@ class RicherPrior:
         ]
         return prior, loglik.sum(), np.array(scores)
 
-    def standard_scores(self) -> dict[str, Array]:
-        """Scores at the fitted prior, like z and z² - 1, so that noisy units count as well.
+    def standard_scores(self) -> dict[str, Score]:
+        """At the fitted prior: like z for the centre, and z² - 1 for the spread.
 
-        They are scaled by numbers that do not depend on the response, so their means stay zero.
+        Noisy units then count as much as precise ones. The likelihood's own score for the spread
+        would not serve, as rare wide components give it tails that drown a trend.
         """
-        shift, stretch, odds, _ = self.start[2]
         signal = dot(self.weights, self.size / (self.size + self.noise)) + 1e-100
         information = signal
         if self.free_centre:
             information = dot(self.weights, self.sd**2 / (self.spread + self.noise))
-        return {"centre": shift / np.sqrt(information), "spread": (stretch + odds) / signal}
+        root = np.sqrt(information)
+        return {
+            "centre": Score(self.start[2][0] / root, root),
+            "spread": Score(self._excess_squares(), signal),
+        }
+
+    def _excess_squares(self) -> Array:
+        """z² - 1, for the normal score z of each response under its prior.
+
+        A count covers a range of z. The mean over it keeps the score's own mean at zero.
+        """
+        family, units = self.family, self.units
+
+        def below(end: Units) -> Array:
+            mass = dot(self.weights, np.exp(family.log_tails(end, self.location, self.spread)[0]))
+            return np.clip(mass, _LEAST_TAIL, 1 - _LEAST_TAIL)
+
+        if not family.discrete:
+            return special.ndtri(below(units)) ** 2 - 1
+        masses = np.array([below(end) for end in family.response_range(units)])
+        z, width = special.ndtri(masses), masses[1] - masses[0]
+        low, high = z * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)  # ∫ (z² - 1) φ(z) dz = -z φ(z)
+        return np.divide(low - high, width, out=z[1] ** 2 - 1, where=width > _LEAST_TAIL)
 
     def fit(self, functions: Array, moves: dict[str, bool]) -> Prior:
         """Fit the coefficients of these functions b, for the parts that a term could move.
