@@ -53,6 +53,7 @@ SCATTER_PRIOR_UNITS = 8.0  # the worth of the belief in that spread, and in a ch
 
 # Of a row's squared departures from the mean correlation; with none, EM could never leave the mean.
 LEAST_CORRELATION_SPREAD = 0.1
+CORRELATION_TRIALS = 11  # evenly spaced along each step of EM
 # A tree of factors costs more than one factor, so it must be this much nearer to the correlation,
 # in Kullback-Leibler divergence for each condition.
 TREE_GAIN = 0.01

@@ -69,6 +69,15 @@ def test_correlated_noise_alone_gives_no_calls():
         assert false_calls(fit(data, "y ~ 1 | se**2", null=0), data)[0] == 0
 
 
+def test_one_unit_hardly_moves_the_calls_where_a_shared_controls_errors_are_understated():
+    data = two_blocks(500, seed=6, correlation=0.8)
+    data["se"] *= 0.85
+    tables = data, data.query("gene > 0")
+    counts = [false_calls(fit(own, "y ~ 1 | se**2", null=0), own) for own in tables]
+    assert_allclose(*counts, atol=5)
+    assert all(false < 0.12 * calls for calls, false in counts)
+
+
 def test_many_conditions_and_few_units():
     data = two_blocks(120, 30)
     results = fit(data, "y ~ 1 | se**2", null=0)

@@ -30,13 +30,21 @@ class NoiseMoments:
         squares = mean @ mean.T + summed_square(root * inverse_se[:, None])
         self._squares[support[:, None], support] += squares
 
-    def correlation(self) -> Array:
+    def correlation(self, last: Array) -> Array:
+        """The likeliest between the `last` one and the moments' own.
+
+        The model holds the noise's variances at 1. If the moments' differ, a full step can lower
+        the likelihood.
+        """
         z, cross = self._z, self._z @ self._effects.T
         total = (z * self._weights) @ z.T - cross - cross.T + self._squares
-        return _as_correlation(total, self._inverse_se > 0, self._weights)
+        target, sds = _correlation_and_sds(total, self._inverse_se > 0, self._weights)
+        trials = np.linspace(last, target, tuning.CORRELATION_TRIALS)
+        traces = (np.linalg.inv(trials) * target * np.outer(sds, sds)).sum(axis=(1, 2))
+        return trials[np.argmin(np.linalg.slogdet(trials)[1] + traces)]
 
 
-def _as_correlation(total: Array, observed: Array, weights: Array) -> Array:
+def _correlation_and_sds(total: Array, observed: Array, weights: Array) -> tuple[Array, Array]:
     """From sums of products, each over the units that have both conditions."""
     counts = (observed * weights) @ observed.T
     sd = np.sqrt((total.diagonal() + 1e-9) / (counts.diagonal() + 1e-9))
@@ -56,7 +64,7 @@ def _as_correlation(total: Array, observed: Array, weights: Array) -> Array:
     if values[0] < _LEAST_EIGENVALUE:
         out = (vectors * np.maximum(values, max(_LEAST_EIGENVALUE, -values[0]))) @ vectors.T
         out /= np.sqrt(np.outer(out.diagonal(), out.diagonal()))
-    return (out + out.T) / 2
+    return (out + out.T) / 2, sd
 
 
 def null_correlation(estimates: Estimates, weights: Array) -> Array:
@@ -66,7 +74,7 @@ def null_correlation(estimates: Estimates, weights: Array) -> Array:
     limit, correlation = special.chdtri(np.maximum(counts, 1), 0.05), np.eye(len(z))
     for _ in range(2):
         own, own_weights = z[:, null_like], weights[null_like]
-        correlation = _as_correlation(
+        correlation, _ = _correlation_and_sds(
             (own * own_weights) @ own.T, observed[:, null_like], own_weights
         )
         null_like &= (z * np.linalg.solve(correlation, z)).sum(axis=0) < limit

@@ -123,7 +123,7 @@ class _Iteration:
         return EmState(
             tuple(replace(p, scales=p.scales[kept[own]]) for p, own in patterns if kept[own].any()),
             shares[kept] / shares[kept].sum(),
-            noise.correlation() if noise else state.correlation,
+            noise.correlation(state.correlation) if noise else state.correlation,
             sum(edf for _, edf, _ in costs),
         )
 
