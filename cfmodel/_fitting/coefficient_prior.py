@@ -143,10 +143,13 @@ class Penalty:
     centre: RidgePenalty
     shape: RidgePenalty
     weak: WeakPrior | None
+    first_location: Array | float = 0.0  # where m's coefficients start
 
     @property
     def start(self) -> Array:
-        return self.weak.start(self.mean) if self.weak else self.mean
+        start = self.mean.copy()
+        start[self.model.parts.location] = self.first_location
+        return self.weak.start(start) if self.weak else start
 
     @property
     def is_restricted(self) -> bool:

@@ -118,6 +118,8 @@ def solve(training: Training, model: PriorModel, *, penalised: bool = True) -> S
     factors = tuning.NULL_TOLERANCE_FACTORS if model.has_null else tuning.TOLERANCE_FACTORS
     tolerance = tuning.TOLERANCE * float(np.interp(samples, tuning.TOLERANCE_SIZES, factors))
     tolerance = tolerance if penalised else tuning.EXACT_TOLERANCE
+    if model.end_count and model.free_location and len(model.features) > 1:
+        penalty = _terms_before_ends(training, penalty, new_penalty)
     start = _warmed_up(training, penalty, sample, rows)
     warmed = len(pilot) > tuning.WARM_UP_GROWTH * _first_sample(model)
     found = maximise(rows, start, tolerance * len(pilot), tuning.MOST_STEPS, near=warmed)
@@ -126,6 +128,19 @@ def solve(training: Training, model: PriorModel, *, penalised: bool = True) -> S
         start = _from_pilot(training, rows, found)
         found = maximise(rows, start, tuning.TOLERANCE * count, tuning.MOST_PASSES, near=True)
     return Solution(*found, chunks, sample)
+
+
+def _terms_before_ends(
+    training: Training, penalty: Penalty, new_penalty: Callable[[PriorModel], Penalty]
+) -> Penalty:
+    """Start m where one conjugate puts it, or an end would take a far level's units for good."""
+    textbook = conjugate_model(training, penalty.model.features)
+    few = in_chunks(textbook, training.thinned(_first_sample(textbook)))
+    rows = partial(on_chunks, training.family, textbook, few)
+    start = first_point(rows, new_penalty(textbook))
+    found = maximise(rows, start, tuning.TOLERANCE * len(few[0][0]), tuning.MOST_TUNINGS)
+    location = found.coefficients[textbook.parts.location]
+    return replace(penalty, centre=found.point.penalty.centre, first_location=location)
 
 
 def _from_pilot(training: Training, rows: RowPass, found: Optimum) -> Iterate:

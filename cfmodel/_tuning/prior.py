@@ -15,12 +15,13 @@ EXTRA_SHAPE = {"poisson": 0.25, "gamma": 1.0, "binomial": 0.02}
 SPREAD_TIMES_SHAPE = 2.0  # the limit on that shape times the robust variance of the links
 # Beside a null it is larger in each, so that even the widest has a fair share on each side.
 NULL_EXTRA_SHAPE = 0.25
-# Where the ends lie, from m on the link scale: at a rate of nearly zero, at a variance 50 times as
-# large, and at a probability of nearly 0 or 1. A closer one would take the correction's modes.
+# Where the ends lie, from m on the link scale: at a rate or odds 150 times nearer their limit, and
+# at a variance 150 times as large. A closer one would take the correction's modes. Counts cannot
+# tell a farther one from these, and it would give their zeros upper limits of nearly zero.
 END_SHIFTS: dict[str, tuple[float, ...]] = {
-    "poisson": (-12.0,),
-    "gamma": (4.0,),
-    "binomial": (12.0,),
+    "poisson": (-5.0,),
+    "gamma": (5.0,),
+    "binomial": (5.0,),
 }
 END_SD = 1.5
 # In the fit, a row's noise and the spike are together at least this many times Var m. So a spike

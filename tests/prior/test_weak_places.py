@@ -62,6 +62,27 @@ def test_excess_zeros_lower_the_rate_of_an_unsampled_area(family, size, rate, sh
     assert prior.quantile(0.99).iloc[0] < 1.5 * truth.max()
 
 
+@pytest.mark.parametrize(
+    ("family", "usual", "far"), [("poisson", 1, 0), ("binomial", 0.1, 0), ("gamma", 1, 50)]
+)
+def test_a_far_level_of_a_factor_is_not_taken_for_outliers(family, usual, far):
+    rng, level = np.random.default_rng(0), np.arange(1000) % 20
+    size = np.ceil(rng.lognormal(np.log(10 / usual), 1, 1000)).astype(int)
+    truth = np.where(level == 0, far, usual) * rng.lognormal(0, 0.1, 1000)
+    y = truth * rng.chisquare(size) / size if family == "gamma" else rng.poisson(size * truth)
+    results = cf.fit("y ~ C(level) | size", {"y": y, "level": level, "size": size}, family=family)
+    assert results.predict({"level": [0]}).iloc[0] == pytest.approx(far, rel=0.2, abs=usual / 100)
+
+
+@pytest.mark.parametrize(("family", "size"), [("poisson", 30), ("binomial", 300)])
+def test_excess_zeros_may_be_rates_that_are_only_low(family, size):
+    rng = np.random.default_rng(0)
+    truth = 30 / size * rng.lognormal(0, 0.2, 200) * np.where(np.arange(200) < 50, 0.001, 1)
+    y = rng.poisson(size * truth)
+    upper = cf.fit(f"y ~ 1 | {size}", {"y": y}, family=family).summary_frame()["mean_ci_upper"]
+    assert (truth < upper)[y == 0].all()
+
+
 @pytest.mark.parametrize("tiny", [0, 45])
 def test_a_prior_for_variances_has_a_sensible_upper_tail(tiny):
     rng = np.random.default_rng(0)
