@@ -67,6 +67,8 @@ class WeakPrior:
         start, (spikes, _, effects) = coefficients.copy(), tuning.SPIKE_COUNTS[self._kind]
         start[self.model.parts.odds][:1] = np.log(spikes / effects) if self._kind == "rates" else 0
         start[self.model.parts.width] = 2 * np.log(0.5)
+        # From lighter tails the objective is so flat that Newton's method stops short.
+        start[self.model.parts.tails] = tuning.TAIL_STEP_MEAN
         if self.model.end_count:
             start[self.model.end_steps] = self._end_log_shares(start.copy())
         return start
