@@ -104,10 +104,11 @@ def _trouble_table(results: pd.DataFrame) -> str:
 
 
 def _messages(results: pd.DataFrame) -> Iterator[str]:
-    """Each kind of warning and failure, with its numbers masked so that like ones are pooled."""
+    """The first sentence of each warning and failure, with its numbers masked for pooling."""
     for column in ("warning", "failure"):
         for method, texts in results.groupby("method")[column]:
             lines = [line for text in texts for line in text.splitlines()]
+            lines = [re.split(r"(?<=\.) (?=[A-Z])", line)[0] for line in lines]
             kinds = pd.Series([re.sub(r"\b\d[\d.,]*(e[+-]?\d+)?(?<![.,])", "…", x) for x in lines])
             for message, count in kinds.value_counts().items():
                 yield f"- {method}, {count:,} × {column}: `{message}`"
