@@ -10,6 +10,7 @@ from cfmodel._numerics.log_gamma import Rising
 from cfmodel._numerics.special import log_gamma_remainder
 
 _NODES = 24
+_MOST_TERMS = 200  # a longer sum takes more time than the integral
 _FRACTION_DEPTH = 12
 
 
@@ -51,16 +52,37 @@ class BetaEvidence:
 
 
 def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """P(Y ≤ y) and P(Y > y), to about three digits, at a cost that does not grow with the trials.
+    """P(Y ≤ y) and P(Y > y), to three digits or more, for any number of trials."""
+    y, trials, a, b = np.broadcast_arrays(y, trials, a, b)
+    tails, left = np.array([y > -1, y <= -1], dtype=float), (y > -1) & (y < trials)
+    # Y > y when there are at most trials - y - 1 failures, so either tail can be a short sum.
+    for side, (count, own, other) in enumerate([(y, a, b), (trials - y - 1, b, a)]):
+        rows = left & (count < np.minimum(trials / 2, _MOST_TERMS)) & (count == np.round(count))
+        total = _summed_tail(count[rows], trials[rows], own[rows], other[rows])
+        tails[side, rows], tails[1 - side, rows] = total, 1 - total
+        # The sum may have underflowed, or 1 - total may be near its rounding error.
+        left[rows] = (total < 1e-250) | (1 - total < 1e-9 + 1e-12 * trials[rows])
+    tails[:, left] = _integrated_tails(y[left], trials[left], a[left], b[left])
+    return tails[0], tails[1]
 
-    Y ≤ y when p is below an order statistic U ~ Beta(y + 1, trials - y). The smooth CDF of the
-    wider of the two logits is averaged over the narrower. This also joins up the values at whole y
-    smoothly, from 0 at y = -1 to 1 at y = trials.
+
+def _summed_tail(count: Array, trials: Array, a: Array, b: Array) -> Array:
+    """P(Y ≤ count), from P(Y = 0) and the ratios P(Y = k + 1) / P(Y = k)."""
+    total = mass = np.exp(BetaEvidence(0 * count, trials, a, b, with_slope=False).loglik())
+    for k in range(int(count.max(initial=0))):
+        failures = np.maximum(trials - k, 1)
+        mass = mass * (k < count) * (a + k) * failures / ((k + 1) * (b + (failures - 1)))
+        total = total + mass
+    return total
+
+
+def _integrated_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Y ≤ y when p is below an order statistic U ~ Beta(y + 1, trials - y).
+
+    The smooth CDF of the wider of the two logits is averaged over the narrower. This also joins up
+    the values at whole y smoothly, from 0 at y = -1 to 1 at y = trials.
     """
-    inside = (y > -1) & (y < trials)
-    a, b, c, d = np.broadcast_arrays(
-        a, b, np.where(inside, y + 1, 1), np.where(inside, trials - y, 1)
-    )
+    c, d = y + 1, trials - y
     swap = 1 / a + 1 / b < 1 / c + 1 / d
     a, b, c, d = (np.where(swap, *pair) for pair in ((c, a), (d, b), (a, c), (b, d)))
     # The nodes go where the product of the two densities lies, so that a far tail is found too.
@@ -73,9 +95,7 @@ def beta_binomial_tails(y: Array, trials: Array, a: Array, b: Array) -> tuple[Ar
         density = np.exp(log_logit_density(logit - np.log(c / d), c, d))
         small += np.cosh(t) * density * quick_beta_cdf(first, second, sign * logit)
     small = np.minimum(small * 1.5 * width * 6 / (_NODES - 1), 1)
-    at_most = np.where(lower != swap, small, 1 - small)
-    more = np.where(lower != swap, 1 - small, small)
-    return np.where(inside, at_most, y > -1), np.where(inside, more, y <= -1)
+    return np.where(lower != swap, small, 1 - small), np.where(lower != swap, 1 - small, small)
 
 
 def beta_cdf(a: Array, b: Array, logit: Array) -> Array:

@@ -59,10 +59,12 @@ def log_gamma_remainder(x: Array) -> Array:
 
 def beta_tails(a: Array, b: Array, odds: Array) -> tuple[Array, Array]:
     """The chances that a beta variable's odds are below these, and above."""
-    from scipy.stats import beta
-
-    at = odds / (1 + odds)
-    return beta.cdf(at, a, b), beta.sf(at, a, b)
+    a, b, at = np.broadcast_arrays(a, b, odds / (1 + odds))
+    below = special.betainc(a, b, at)
+    # SciPy's upper tail takes ten times as long, and is needed only where 1 - below loses digits.
+    above, far = 1 - below, below > 0.999
+    above[far] = special.betaincc(a[far], b[far], at[far])
+    return below, above
 
 
 def floored_log(probability: Array) -> Array:

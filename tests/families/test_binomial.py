@@ -65,13 +65,33 @@ def test_quantiles_invert_the_cdf(level):
     np.testing.assert_allclose(mass, level, rtol=1e-6)
 
 
-@pytest.mark.parametrize("trials", [1, 9, 400])
+@pytest.mark.parametrize("trials", [1, 9, 400, 3000])
 def test_tails_match_sums(trials):
     y = np.arange(-1, trials + 2)
     mass = stats.betabinom.pmf(y, trials, A, B)
     at_most, more = np.cumsum(mass, axis=1), np.cumsum(mass[:, ::-1], axis=1)[:, ::-1] - mass
     found = np.exp(FAMILY.log_tails(rows(y, trials), PRIOR.location, PRIOR.spread))
     np.testing.assert_allclose(found, [at_most, more], rtol=3e-3, atol=1e-12)
+
+
+@pytest.mark.parametrize("trials", [2, 9, 60, 100_000])
+def test_the_tails_of_few_successes_or_few_failures_are_exact(trials):
+    y = np.arange(min(trials // 2, 150))
+    few = np.cumsum(stats.betabinom.pmf(y, trials, A[:2], B[:2]), axis=1)
+    location, spread = PRIOR.location[:2], PRIOR.spread[:2]
+    at_most = FAMILY.log_tails(rows(y, trials), location, spread)[0]
+    more = FAMILY.log_tails(rows(trials - y - 1, trials), -location, spread)[1]
+    np.testing.assert_allclose(np.exp([at_most, more]), [few, few], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("y", "trials", "p"), [(30, 500, 1e-3), (90, 160_000, 5e-3), (106, 68e6, 4e-7)]
+)
+def test_tails_keep_their_digits_beyond_the_reach_of_a_sum(y, trials, p):
+    point = np.full((1, 1), special.logit(p)), np.zeros((1, 1))
+    found = np.ravel(FAMILY.log_tails(rows([y], trials), *point))
+    exact = stats.binom.logcdf(y, trials, p), stats.binom.logsf(y, trials, p)
+    np.testing.assert_allclose(found, exact, atol=3e-3)
 
 
 def test_score_is_the_ratio_for_one_more_trial():

@@ -7,6 +7,7 @@ from cfmodel._base.report import quadratic_p_value, risk_ratio
 from cfmodel._numerics import radial
 from cfmodel._numerics.log_gamma import GammaEvidence
 from cfmodel._numerics.special import (
+    beta_tails,
     invert_symmetric,
     log_gamma_remainder,
     normalise,
@@ -24,6 +25,13 @@ def test_the_remainder_agrees_with_scipy_on_both_sides_of_the_fraction():
     x = np.geomspace(1e-4, 300, 200)
     stirling = (x - 0.5) * np.log(x) - x + 0.5 * np.log(2 * np.pi)
     assert_allclose(log_gamma_remainder(x), special.gammaln(x) - stirling, atol=1e-11)
+
+
+def test_both_beta_tails_keep_their_digits():
+    odds, b = np.geomspace(1e-12, 1e3, 61), np.array([[0.2], [7.0], [60.0]])
+    below, above = beta_tails(np.ones(1), b, odds)  # P(odds > t) = (1 + t)^-b
+    assert_allclose(below, -np.expm1(-b * np.log1p(odds)), rtol=1e-10)
+    assert_allclose(above, (1 + odds) ** -b, rtol=1e-10)
 
 
 def test_a_huge_shape_gives_the_poisson_likelihood():
