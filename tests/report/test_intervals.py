@@ -79,3 +79,17 @@ def test_either_end_can_be_shown_and_the_title_says_which(fitted):
     assert fitted().plot_intervals().get_title().endswith(f"0: {above} above, {20 - above} below")
     with pytest.raises(OptionError, match="which must be"):
         fitted().plot_intervals(which="best")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("noise", ["v", "v | df"])
+def test_across_conditions_each_row_has_its_own_posterior(data, noise, lazy):
+    data = data.assign(gene=np.arange(600) // 3, tissue=["fat", "gut", "lung"] * 200).sort_index()
+    data["y"] += data.z.groupby(data.gene).transform("first")
+    table = pytest.importorskip("dask.dataframe").from_pandas(data, 4) if lazy else data
+    results = cf.fit(f"y ~ 1 | {noise}", table, unit="gene", across="tissue", correlation=0)
+    ax = results.plot_intervals(top=12, which="highest")
+    top = results.get_prediction(data).summary_frame().nlargest(12, "mean")
+    assert names(ax) == list(top.index)
+    assert_allclose(ends(ax, 0).mean(axis=1), data.y[top.index])
+    assert_allclose(ends(ax, 1), top[["mean_ci_lower", "mean_ci_upper"]], rtol=1e-6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cfmodel._base.options import choice, number, whole_number
-from cfmodel._base.units import Array, Units
-from cfmodel._formula import Design
+from cfmodel._base.units import Array, Units, join_units
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.figure import Figure, guides, interval_layers, scale_for
 from cfmodel._report.reference import reference_name, reference_value, references
 from cfmodel._report.rows import range_ends, raw_estimates, row_names
 from cfmodel._tables import Table
-from cfmodel._tables.blocks import BLOCK_ROWS
+from cfmodel._tables.blocks import Block
+from cfmodel._tables.table import Partition
 
 
 def intervals_figure(
@@ -33,18 +34,8 @@ def intervals_figure(
     family, value = fit.family, reference_value(fit, table, reference)
     if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
         which = "lowest" if family.link.signed and fit.screen.centre < 0 else "highest"
-    size = partial(_size, fit, which, value)
-    if table.lazy:
-        best = partial(_top_rows, size, table.design, table.censored, count)
-        rows = best(table.frame.map_partitions(best, meta=table.frame._meta).compute())
-        positions = None
-    else:
-        sizes = table.collect(in_chunks(size), ["size"], label="Ranking")["size"]
-        positions = _largest(sizes.reset_index(drop=True), count)
-        rows = table.frame.iloc[positions]
-
-    units, _ = table.read(rows)
-    posterior = fit.distribution(units)
+    rows = _top_rows(table, partial(_size, fit, which, value), count)
+    units, posterior = rows.units, fit.distribution(rows.units)
     shrunk = np.vstack([posterior.mean, posterior.quantiles(levels := np.array([tail, 1 - tail]))])
     raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.checks.is_exact(units)
     least, greatest = (family.unshrunk(end) for end in range_ends(family, units.take(noisy)))
@@ -59,10 +50,9 @@ def intervals_figure(
         if whole:
             title = f"All {len(rows)}: {above} above {name}, {below} below"
         order = np.argsort(-shrunk[0], kind="stable")
-        rows, raw, shrunk = rows.iloc[order], raw[:, order], shrunk[:, order]
-        positions = None if positions is None else positions[order]
+        rows, raw, shrunk = rows.take(order), raw[:, order], shrunk[:, order]
     xlabel = f"{family.parameter.capitalize()}, with {100 * (1 - 2 * tail):.6g}% interval"
-    y = np.arange(len(rows))
+    y, positions = np.arange(len(rows)), None if table.lazy else rows.positions
     columns = ("raw", "shrunken", "lower", "upper", "raw_lower", "raw_upper")
     return Figure(
         interval_layers(raw, y - 0.18, "#A0A0A0", "Raw")
@@ -72,7 +62,7 @@ def intervals_figure(
         "",
         title,
         xscale=scale_for(np.r_[raw, shrunk].ravel(), family.link.signed),
-        rows=row_names(labels, table, rows.index, positions),
+        rows=row_names(labels, table, rows.keys, positions),
         data=dict(zip(columns, [raw[0], *shrunk, *raw[1:]], strict=True)),
         positions=positions,
     )
@@ -88,18 +78,37 @@ def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
     return np.where(vague, np.nan, -size if which == "lowest" else size)[None]
 
 
-def _largest(sizes: pd.Series, count: int) -> Array:
-    return sizes.dropna().nlargest(count).index.to_numpy()
+@dataclass(frozen=True)
+class _RankedRows:
+    sizes: Array
+    units: Units
+    keys: pd.Index
+    positions: Array  # in their partitions
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def take(self, rows: Array) -> _RankedRows:
+        units = self.units.take(rows)
+        return _RankedRows(self.sizes[rows], units, self.keys[rows], self.positions[rows])
+
+    def largest(self, count: int) -> _RankedRows:
+        return self.take(pd.Series(self.sizes).dropna().nlargest(count).index.to_numpy())
 
 
-def _top_rows(
-    size: Callable[[Units], Array], design: Design, censored: bool, count: int, frame: pd.DataFrame
-) -> pd.DataFrame:
-    sizes = np.full(len(frame), np.nan)
-    for start in range(0, len(frame), BLOCK_ROWS):
-        units, positions = design.evaluate(
-            frame.iloc[start : start + BLOCK_ROWS], censored=censored
-        )
-        if len(units):
-            sizes[start + positions] = in_chunks(size)(units)[:, 0]
-    return frame.iloc[_largest(pd.Series(sizes), count)]
+def _top_rows(table: Table, size: Callable[[Units], Array], count: int) -> _RankedRows:
+    """They are kept as the table read them. Read alone, a row would lack its other conditions."""
+
+    def merge(left: _RankedRows, right: _RankedRows) -> _RankedRows:
+        sizes, positions = np.r_[left.sizes, right.sizes], np.r_[left.positions, right.positions]
+        units, keys = join_units([left.units, right.units]), left.keys.append(right.keys)
+        return _RankedRows(sizes, units, keys, positions).largest(count)
+
+    def on_partition(partition: Partition) -> _RankedRows | None:
+        def on_block(block: Block) -> _RankedRows:
+            sizes, keys = in_chunks(size)(block.units)[:, 0], partition.index[block.positions]
+            return _RankedRows(sizes, block.units, keys, block.positions).largest(count)
+
+        return partition.reduce(on_block, merge, "Ranking")
+
+    return table.map_reduce(on_partition, merge, "Ranking")
