@@ -20,6 +20,7 @@ from cfmodel._report.groups import UNIT, correlations, standard_deviations
 from cfmodel._report.reference import reference_name, references
 from cfmodel._tables import Table
 from cfmodel._tables.threads import CHUNK_ROWS
+from cfmodel._targets.base import Targets
 
 COLUMNS = ["move", "sd", "informative", "estimate", "above", "below"]  # of `tally_columns`
 CONFIDENCE = 0.95
@@ -40,27 +41,38 @@ class Section(NamedTuple):
 
 
 def tally_columns(
-    fit: Fit, reference: float | None, posterior: Distribution, block: Any
+    fit: Fit, posterior: Distribution, units: Units, tails: tuple[Array, Array] | None
 ) -> list[Array]:
-    """Each row's part of the sums. Without a reference, no row is above or below."""
-    family, units = fit.family, block.prepared
+    """Each prepared row's part of the sums. Without `tails`, no row is above or below."""
+    family = fit.family
     routes, (move, sd, *sure) = fit.screen.routes(family, units), np.zeros((4, len(units)))
     if isinstance(fit.rule, RawRule):
         sd[routes.ordinary] = 1
     else:
-        rows = routes.ordinary
+        rows = slice(None) if routes.ordinary.all() else routes.ordinary  # a slice copies nothing
         own, mean = fit.screen.regularised(family, units.take(rows)), posterior.mean[rows]
         error = np.sqrt(family.sampling_variance(mean, own.noise))
         move[rows] = np.abs(mean - family.estimate(own)) / error  # NaN, and not summed, if censored
         sd[rows] = np.sqrt(posterior.variance[rows]) / error
-    if reference is not None:
-        sure = list(np.array(posterior.tails(references(block.units, reference))) <= 1 - CONFIDENCE)
+    if tails:
+        sure = [tail <= 1 - CONFIDENCE for tail in tails]
     informative = routes.ordinary | routes.exact
     return [move, sd, informative, np.where(informative, posterior.mean, 0), *sure]
 
 
-def tally_of(fit: Fit, table: Table, sums: Any, reference: float | None) -> Tally:
-    """From the sums of those columns."""
+def tally_sums(rows: Targets, reference: float | None) -> dict[str, float]:
+    """Of those columns, with the tails at `reference`, from a pass of their own."""
+    fit = rows.fit  # a Dask task must not hold the table
+
+    def columns(posterior: Distribution, block: Any) -> list[Array]:
+        tails = None if reference is None else posterior.tails(references(block.units, reference))
+        return tally_columns(fit, posterior, block.prepared, tails)
+
+    sums = rows.collect(COLUMNS, columns).sum()
+    return dict(sums.compute() if rows.lazy else sums)
+
+
+def tally_of(fit: Fit, table: Table, sums: dict[str, float], reference: float | None) -> Tally:
     floored = guarded = 0
     if fit.method == "paper":  # no other method mends its estimates
         floored, guarded = table.total(partial(_count_mended, fit), label="Summarising")

@@ -17,7 +17,7 @@ from cfmodel._distributions.base import Distribution
 from cfmodel._results.lacking_groups import lacking_groups
 from cfmodel._tables.svalues import with_svalue
 from cfmodel._tables.threads import CHUNK_ROWS
-from cfmodel._targets.base import Columns, Query, TargetBlock, Targets
+from cfmodel._targets.base import Query, TargetBlock, Targets
 from cfmodel._targets.benchmark import benchmarked
 from cfmodel._targets.draws import SharedDraws
 from cfmodel._targets.grouping import Assignment
@@ -113,22 +113,23 @@ class Posterior:
         """
         return self._summary_frame(alpha)
 
-    def _summary_frame(
-        self, alpha: float, more_names: Sequence[str] = (), more: Columns = lambda *_: []
-    ) -> Any:
-        """With any `more` columns, from the same pass."""
+    def _summary_frame(self, alpha: float, visit: Callable[..., None] | None = None) -> Any:
+        """`visit` gets each chunk's marginals, its block, and the tails behind any `lfsr`."""
         tail = number("alpha", alpha, 0, 1) / 2
         has_sign, has_lfdr = self._targets.has_sign, self._targets.has_lfdr
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        names += ["lfsr"] * has_sign + ["lfdr"] * has_lfdr + [*more_names]
+        names += ["lfsr"] * has_sign + ["lfdr"] * has_lfdr
 
         def columns(d: Distribution, block: TargetBlock) -> list[Array]:
             values = [d.mean, np.sqrt(d.variance), *_quantiles(d, [tail, 1 - tail])]
-            if has_sign:
-                values.append(_false_sign_rate(d, block.origins(), 0.0))
+            tails = d.tails(block.origins()) if has_sign else None
+            if tails:
+                values.append(np.minimum(*tails))
             if has_lfdr:
                 values.append(block.null_chances(d))
-            return [*values, *more(d, block)]
+            if visit:
+                visit(d, block, tails)
+            return values
 
         frame = self._targets.collect(names, columns)
         if not self._targets.lazy:  # which saves `predicted_mean` a pass

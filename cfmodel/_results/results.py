@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -14,12 +14,13 @@ from cfmodel._base.findings import warn
 from cfmodel._base.options import number
 from cfmodel._base.report import Tally, risk_ratio
 from cfmodel._base.units import Array, Units
+from cfmodel._distributions.base import Distribution
 from cfmodel._families.read_counts import FromCounts
 from cfmodel._formula.columns import describe_rows
 from cfmodel._methods.fit import Fit, in_chunks
 from cfmodel._report.reference import reference_value
 from cfmodel._report.rows import no_prior
-from cfmodel._report.summary import COLUMNS, Section, summarise, tally_columns, tally_of
+from cfmodel._report.summary import COLUMNS, Section, summarise, tally_columns, tally_of, tally_sums
 from cfmodel._results import habits
 from cfmodel._results.augment import augmented
 from cfmodel._results.conditions import ConditionResults
@@ -72,6 +73,8 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
     >>> long = {"gene": np.arange(600) // 3, "tissue": ["fat", "gut", "lung"] * 200, "y": y}
     >>> tissues = cf.fit("y ~ 1 | 1", long, unit="gene", across="tissue", null=0)
     """
+
+    _frame_sums: dict[str, float] | None = None  # the tally's, once `summary_frame` has run
 
     def __init__(self, model: Model, fit: Fit, tally: Tally | None = None) -> None:
         self._model, self._fit, self._saved_tally = model, fit, tally
@@ -298,10 +301,9 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         >>> list(results.summary_frame())
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'lfsr', 'svalue']
         """
-        table = self._model._table
-        if table.design.across and self._fit.rule.null is not None and not table.lazy:
-            return self._frame_with_summary(alpha)  # a second pass would cost half of the fit
-        return self._posterior.summary_frame(alpha)
+        if self._model._table.lazy:
+            return self._posterior.summary_frame(alpha)
+        return self._frame_with_summary(alpha)
 
     def augment(self, data: Any, alpha: float = 0.05, *, prefix: str = "") -> Any:
         """A copy of a table, with the columns of `summary_frame` added.
@@ -425,35 +427,38 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
             return self._summary_tally
         if "_summary_tally" in vars(self):
             return replace(self._summary_tally, confident=())
-        return tally_of(self._fit, table, self._tally_sums(None), None)
+        sums = self._frame_sums or tally_sums(self._posterior._targets, None)
+        return tally_of(self._fit, table, sums, None)
 
     @cached_property
     def _summary_tally(self) -> Tally:
         if self._saved_tally and self._model._table.n_rows == 0:
             return self._saved_tally
-        return self._tallied(None)
+        return self._tallied(None, self._frame_sums)
 
-    def _tallied(self, given: float | None, sums: Any = None) -> Tally:
+    def _tallied(self, given: float | None, sums: dict[str, float] | None = None) -> Tally:
         """`sums` are any that are known for the `reference_value`."""
-        table = self._rows(None)
+        table, rows = self._rows(None), self._posterior._targets
         reference = reference_value(self._fit, table, given)
-        sums = self._tally_sums(reference) if sums is None else sums
+        sums = sums or tally_sums(rows, reference)
         if reference is None:  # the average, which only the first pass can give
             reference = float(sums["estimate"] / sums["informative"])
-            sums = self._tally_sums(reference)
+            sums = tally_sums(rows, reference)
         found = tally_of(self._fit, table, sums, reference)
         return replace(self._saved_tally or found, confident=found.confident)
 
-    def _tally_sums(self, reference: float | None) -> Any:
-        sums = self._posterior._targets.collect(
-            COLUMNS, partial(tally_columns, self._fit, reference)
-        ).sum()
-        return sums.compute() if self._model._table.lazy else sums
-
     def _frame_with_summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`summary_frame`, from a pass that serves `summary` and `save` too."""
-        reference = reference_value(self._fit, self._rows(None))
-        more = partial(tally_columns, self._fit, reference)
-        frame = self._posterior._summary_frame(alpha, COLUMNS, more)
-        self._summary_tally = self._tallied(None, frame[COLUMNS].sum())
-        return frame.drop(columns=COLUMNS)
+        """`summary_frame` of a table in memory, from a pass that serves `summary` and `save` too.
+
+        Its tails serve, since a default `reference_value` is where signs are measured from.
+        """
+        parts = []
+
+        def add_up(posterior: Distribution, block: Any, tails: Any) -> None:
+            columns = tally_columns(self._fit, posterior, block.prepared, tails)
+            parts.append([np.nansum(column) for column in columns])
+
+        frame = self._posterior._summary_frame(alpha, add_up)
+        sums = np.sort(parts, axis=0).sum(axis=0)  # whichever thread finished first
+        self._frame_sums = dict(zip(COLUMNS, sums, strict=True))
+        return frame

@@ -1,5 +1,6 @@
 import html
 import re
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import simulated
 from statsmodels.iolib.summary import Summary
 
 import cfmodel as cf
+from cfmodel._report.summary import tally_sums
 
 
 def cells(text, label):
@@ -92,3 +94,26 @@ def test_the_terms_act_on_a_null_only_where_there_is_one(null, part):
     results = cf.fit("y ~ s(expr) | sigma2", cf.datasets.load_airway().head(500), null=null)
     parts = set(re.findall(r"^s\(expr\) +(\w+)", str(results.summary()), flags=re.MULTILINE))
     assert parts & {"spike", "null"} == {part}
+
+
+@pytest.mark.parametrize(
+    ("family", "shift", "null", "passes"),
+    [
+        ("gaussian", 0, None, 0),
+        ("gaussian", 0, 0.5, 0),
+        ("gaussian", 0, "unrelated", 0),
+        ("gaussian", 50, None, 1),  # the reference is then the average
+        ("poisson", 0, 1, 0),
+        ("poisson", 0, None, 1),
+    ],
+)
+def test_the_frames_pass_serves_the_summary(monkeypatch, family, shift, null, passes):
+    data = simulated.units(family).eval(f"y = y + {shift}")
+    data.loc[:2, "x"] = np.nan
+    alone, after = (cf.fit("y ~ x | noise", data, family=family, null=null) for _ in range(2))
+    expected, elsewhere = str(alone.summary()), str(alone.summary(reference=2))
+    assert after.summary_frame().equals(alone.get_prediction().summary_frame())
+    counted = Mock(wraps=tally_sums)
+    monkeypatch.setattr("cfmodel._results.results.tally_sums", counted)
+    assert (str(after.summary()), counted.call_count) == (expected, passes)
+    assert str(after.summary(reference=2)) == elsewhere
