@@ -25,7 +25,7 @@ _FEW_POINTS, _MANY_POINTS = map(np.polynomial.hermite_e.hermegauss, (3, 25))
 _LEAST_DETERMINANT = 0.2  # a tenth of a normal's
 
 
-def _masses(scores: Array) -> Array:
+def normal_masses(scores: Array) -> Array:
     heights = np.exp(-0.5 * scores**2)
     return heights / heights.sum()
 
@@ -39,8 +39,8 @@ def capped(values: Array, variance: Array, reach: float = FARTHEST) -> Array:
 def integrated_moments(distribution: Distribution) -> tuple[Array, Array]:
     """The mean and variance of the `capped` quantiles."""
     values = capped(node_quantiles(distribution, _MOMENT_NODES), distribution.variance)
-    mean = _masses(_MOMENT_NODES) @ values
-    return mean, _masses(_MOMENT_NODES) @ np.square(values - mean)
+    mean = normal_masses(_MOMENT_NODES) @ values
+    return mean, normal_masses(_MOMENT_NODES) @ np.square(values - mean)
 
 
 def correlations(scores: Array, values: Array, variance: Array, share: Array) -> Array:
@@ -49,7 +49,7 @@ def correlations(scores: Array, values: Array, variance: Array, share: Array) ->
     By Mehler's formula S explains Σ aₖ² ρ²ᵏ, where aₖ are the quantile function's Hermite
     coefficients. All beyond the second are counted with the third.
     """
-    masses, values = _masses(scores), capped(values, variance)
+    masses, values = normal_masses(scores), capped(values, variance)
     centred = values - masses @ values
     whole = np.maximum(variance, masses @ np.square(centred))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -78,7 +78,7 @@ def widening(values: Array, of_mean: Array, of_log_variance: Array) -> tuple[Arr
     sds. To first order, shifting a score by a and widening it by λ changes E g(θ) by
     a E[g Z] + λ E[g (Z² - 1)]. Taking g = θ and g = (θ - mean)² gives two equations for a and λ.
     """
-    masses = _masses(NODES)
+    masses = normal_masses(NODES)
     standard = values - masses @ values
     standard /= np.maximum(np.sqrt(masses @ np.square(standard)), 1e-150)
     hermite = masses * np.array([NODES, NODES**2 - masses @ NODES**2])
@@ -108,8 +108,9 @@ def widened_cdf(scores: Array, correlation: Array, size: Array, overlap: Array) 
     return levels
 
 
-def interpolate(values: Array, place: Array) -> Array:
-    """Each row of `values` at its own fractional column numbers, straight on beyond the ends."""
+def interpolate(values: Array, grid: Array, scores: Array) -> Array:
+    """Each row of `values`, given on an even `grid`, at its own scores; straight on at the ends."""
+    place = (scores - grid[0]) * ((len(grid) - 1) / (grid[-1] - grid[0]))
     left = np.clip(place, 0, values.shape[1] - 2).astype(np.intp)
     fraction = place - left
     left += values.shape[1] * np.arange(len(values))[:, None]

@@ -211,18 +211,13 @@ class Ranking:
 
 def in_pooled_order(groups: list[Knots], draw_scores: _Draw) -> _Draw:
     """From draws of the units' normal scores, to values that have the order of the units' own."""
-    tables = [
-        _regridded(scores, np.linspace(-_REACH, _REACH, 2 * scores.shape[1] + 1))
-        for scores in _to_pooled_scores(groups)
-    ]
+    pooled = _to_pooled_scores(groups)
+    grids = [np.linspace(-_REACH, _REACH, 2 * scores.shape[1] + 1) for scores in pooled]
+    tables = list(map(_regridded, pooled, grids))
 
     def draw(batch: int, width: int) -> Array:
         parts = np.split(draw_scores(batch, width), np.cumsum([*map(len, tables)])[:-1])
-        values = [
-            interpolate(table, (part + _REACH) * ((table.shape[1] - 1) / (2 * _REACH)))
-            for table, part in zip(tables, parts, strict=True)
-        ]
-        return np.vstack(values)
+        return np.vstack([*map(interpolate, tables, grids, parts)])
 
     return draw
 

@@ -113,8 +113,8 @@ def _simulate(terms: Summands, loadings: Array) -> Array:
     sd = np.sqrt(np.maximum((covariances * slopes).sum(axis=1, keepdims=True), 1e-300))
     miss = lead - np.einsum("sk,skn->sn", slopes / sd, scores)
     scores += (covariances / sd)[..., None] * miss[:, None]
-    place = _place(np.clip(scores, *SUMMAND_SCORES[[0, -1]]), SUMMAND_SCORES)
-    values = interpolate(terms.values.reshape(sums * count, -1), place.reshape(sums * count, -1))
+    within = np.clip(scores, *SUMMAND_SCORES[[0, -1]]).reshape(sums * count, -1)
+    values = interpolate(terms.values.reshape(sums * count, -1), SUMMAND_SCORES, within)
     values = values.reshape(scores.shape)
     if (terms.atom[..., 0] < terms.atom[..., 1]).any():
         values *= (scores < terms.atom[..., :1]) | (scores >= terms.atom[..., 1:])
@@ -134,10 +134,6 @@ def _tabulate(values: Array) -> Array:
 
 def _between(edges: Array) -> Array:
     return (edges[1:] + edges[:-1]) / 2
-
-
-def _place(scores: Array, grid: Array) -> Array:
-    return (scores - grid[0]) / (grid[1] - grid[0])
 
 
 class Tabulated(Distribution):
@@ -185,7 +181,6 @@ class Tabulated(Distribution):
         before = (1 - mass) * special.ndtr(self._score(self._origin))
         inner = np.where(level <= before, level, level - mass) / np.maximum(1 - mass, 1e-300)
         scores = special.ndtri(np.clip(inner, 1e-300, 1 - 2e-16))
-        places = np.atleast_2d(_place(scores, SUM_SCORES))
-        gaps = interpolate(values, places.T).T.reshape(level.shape)
+        gaps = interpolate(values, SUM_SCORES, np.atleast_2d(scores).T).T.reshape(level.shape)
         gaps[(before < level) & (level <= before + mass)] = 0
         return np.clip(self._origin + gaps, self._lowest, self._highest)

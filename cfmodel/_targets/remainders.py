@@ -16,7 +16,7 @@ from scipy import special
 from cfmodel._base.links import Link
 from cfmodel._base.units import Array
 from cfmodel._distributions.base import Distribution
-from cfmodel._distributions.copula import capped, interpolate
+from cfmodel._distributions.copula import capped, interpolate, normal_masses
 from cfmodel._distributions.sums import FINITE, SUMMAND_SCORES, Summands
 
 _STEP = 0.25
@@ -82,7 +82,7 @@ def _without_jumps(
     def within(tail: Array) -> tuple[Array, Array]:
         """Each row's mean and each remainder's share of variance, if tails were the centre."""
         inside = np.clip((-special.ndtri(tail)[:, None] - np.abs(_SCORES)) / _STEP + 0.5, 0, 1)
-        masses = special.softmax(-0.5 * _SCORES**2) * inside
+        masses = normal_masses(_SCORES) * inside
         shift = (masses * gaps).sum(axis=1)
         variance = (masses * gaps**2).sum(axis=1) - shift**2
         return centre + shift, ratio(add(weight**2 * variance), squares)
@@ -105,7 +105,7 @@ def _without_jumps(
     far = np.sign(SUMMAND_SCORES) * -special.ndtri(
         special.ndtr(-np.abs(SUMMAND_SCORES)) / each[:, None]
     )
-    jumps = interpolate(gaps, (far - _SCORES[0]) / _STEP) * (np.abs(SUMMAND_SCORES) > _JUMPS_FROM)
+    jumps = interpolate(gaps, _SCORES, far) * (np.abs(SUMMAND_SCORES) > _JUMPS_FROM)
     jumps = np.sort(jumps * (scale[at] * weight)[:, None])
     variance = ((1 - kept) * rest.own)[at] * ratio(weight**2 * sample.variance, squares[at])
     terms = Summands(rest.total[at], jumps, variance, np.zeros(len(at)), np.zeros((len(at), 2)))
@@ -121,10 +121,10 @@ def _normal_on_link(link: Link, mean: Array, variance: Array) -> Array:
         return mean[:, None] + np.sqrt(variance)[:, None] * SUMMAND_SCORES
     mean = np.clip(mean, 1e-150, link.highest - 1e-15)
     centre = link.forward(mean)
-    sd = np.sqrt(np.log1p(variance / link.slope(link.forward(mean)) ** 2))
+    sd = np.sqrt(np.log1p(variance / link.slope(centre) ** 2))
     centre -= sd**2 / 2 * (1 - 2 * mean / link.highest)
     if np.isfinite(link.highest):  # the start is exact only for the log
-        masses = special.softmax(-0.5 * SUMMAND_SCORES**2)
+        masses = normal_masses(SUMMAND_SCORES)
         for _ in range(40):
             values = link.inverse(centre[:, None] + sd[:, None] * SUMMAND_SCORES)
             found = np.clip(values @ masses, 1e-300, link.highest - 1e-15)
