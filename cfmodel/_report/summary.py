@@ -55,7 +55,7 @@ def tally_columns(
         move[rows] = np.abs(mean - family.estimate(own)) / error  # NaN, and not summed, if censored
         sd[rows] = np.sqrt(posterior.variance[rows]) / error
     if tails:
-        sure = [tail <= 1 - CONFIDENCE for tail in tails]
+        sure = list(np.array(tails) <= 1 - CONFIDENCE)
     informative = routes.ordinary | routes.exact
     return [move, sd, informative, np.where(informative, posterior.mean, 0), *sure]
 
