@@ -23,6 +23,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from cfmodel._base.units import Array
+from cfmodel._numerics.special import dot
 from cfmodel._tuning import counts as tuning
 
 _ROUNDING = 1e-8
@@ -176,7 +177,7 @@ class NegativeBinomial:
     def constant(self) -> Array:
         """The part of the log likelihood that depends on the dispersion alone."""
         rising = special.gammaln(self._genes.counts + self._size) - special.gammaln(self._size)
-        return _sums(self.weights, rising)
+        return dot(self.weights, rising)
 
     def _start(self, shift: Array | float) -> Array:
         design, sizes = self.design, np.exp(self._genes.log_sizes + shift)
@@ -228,7 +229,7 @@ class NegativeBinomial:
         curvature = expected * rest
         width, ridge = design.columns.shape[1], self._ridge(mode, self._scale)
         newton = self._newton(mode, ridge, self.totals, expected, curvature, _laplace_share(width))
-        total = _sums(self.reads, log_odds) - _sums(self.trials, np.log1p(odds))
+        total = dot(self.reads, log_odds) - dot(self.trials, np.log1p(odds))
         if width:
             log_prior = (tuning.NUISANCE_DF + width) * np.log(ridge)
             total += 0.5 * (log_prior - np.log(newton.pivots).sum(axis=0))
@@ -268,7 +269,7 @@ class NegativeBinomial:
         own = at[self.design.count :]
         if self._fixed_ridge or not len(own):
             return self._fixed_ridge
-        return (tuning.NUISANCE_DF + len(own)) / (tuning.NUISANCE_DF * scale**2 + _sums(own, own))
+        return (tuning.NUISANCE_DF + len(own)) / (tuning.NUISANCE_DF * scale**2 + dot(own, own))
 
     def _newton(
         self,
@@ -283,7 +284,7 @@ class NegativeBinomial:
         score = totals - design.transposed @ expected
         block_hessian = design.block_sums @ curvature + _TINY
         step = score[:count] / block_hessian
-        gain = 0.5 * _sums(step * (np.abs(step) < _LONGEST_STEP), score[:count])
+        gain = 0.5 * dot(step * (np.abs(step) < _LONGEST_STEP), score[:count])
         if width == 0:
             return _NewtonStep(_damped(step), gain, block_hessian, np.ones((0, len(gain))))
         crossed = (design.crossed @ curvature).reshape(width, count, -1) if count else score[:0]
@@ -295,7 +296,7 @@ class NegativeBinomial:
         left = score[count:] - ridge * at[count:] - np.einsum("ibm,bm->im", crossed, step)
         own, pivots = _solve(matrix, left.copy())
         longest = np.abs(design.columns @ own).max(axis=0) + _TINY
-        gain = (gain + 0.5 * _sums(own, left)) * (longest < _LONGEST_STEP)
+        gain = (gain + 0.5 * dot(own, left)) * (longest < _LONGEST_STEP)
         own *= _damped(longest) / longest
         step = _damped(step) - np.einsum("ibm,im->bm", ratios, own)
         return _NewtonStep(np.vstack([step, own]), gain, block_hessian, pivots)
@@ -337,9 +338,5 @@ def _solve(matrix: Array, right: Array) -> tuple[Array, Array]:
         matrix[i + 1 :, i + 1 :] -= factors[:, None] * matrix[i, i + 1 :]
         right[i + 1 :] -= factors * right[i]
     for i in reversed(range(size)):
-        right[i] = (right[i] - _sums(matrix[i, i + 1 :], right[i + 1 :])) / matrix[i, i]
+        right[i] = (right[i] - dot(matrix[i, i + 1 :], right[i + 1 :])) / matrix[i, i]
     return right, matrix[np.arange(size), np.arange(size)]
-
-
-def _sums(left: Array, right: Array) -> Array:
-    return np.einsum("sm,sm->m", left, right)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import sys
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from cfmodel._counts.size_factors import pydeseq2_factors
 from cfmodel._deseq2.estimates import DataSet, estimates_to_shrink
 from cfmodel._deseq2.table import judge_genes, unshrunken_columns
 from cfmodel._results.fold_changes import whole_formula
+from cfmodel._tables.inputs import is_from
 from cfmodel._tables.svalues import attach_svalue
 from cfmodel.errors import DataError, OptionError
 
@@ -103,7 +103,7 @@ def shrink(
     columns, genes, data_set = unshrunken_columns(table), table.index, None
     estimated = ~np.isnan(judge_genes(columns).estimate + columns["lfcSE"])
     sources = [] if data is None else [data]
-    if is_stats := _is_pydeseq2(stats, "ds", "DeseqStats"):
+    if is_stats := is_from(stats, "pydeseq2.ds", "DeseqStats"):
         data_set, sources = _data_set(stats, genes), [*sources, stats.dds.var]
         if stats.lfc_null and not lfc_threshold:
             warn(
@@ -139,15 +139,11 @@ def _with_null(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name != "null" or value is not None}
 
 
-def _is_pydeseq2(value: Any, module: str, name: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(f"pydeseq2.{module}"), name, ()))
-
-
 def _results_table(stats: Any) -> pd.DataFrame:
     """A copy of the results."""
-    if _is_pydeseq2(stats, "dds", "DeseqDataSet"):
+    if is_from(stats, "pydeseq2.dds", "DeseqDataSet"):
         raise DataError("Choose a comparison first: pass DeseqStats(dds, contrast=...).")
-    if not _is_pydeseq2(stats, "ds", "DeseqStats"):
+    if not is_from(stats, "pydeseq2.ds", "DeseqStats"):
         return as_frame(stats)
     if stats.shrunk_LFCs:
         raise DataError(

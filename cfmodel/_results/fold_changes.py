@@ -10,6 +10,7 @@ import pandas as pd
 
 from cfmodel._base.findings import warn
 from cfmodel._formula.columns import describe_rows, is_numeric
+from cfmodel._formula.syntax import outline
 from cfmodel._tables import Table
 from cfmodel._tables.inputs import column_names, is_dask, keep_columns
 from cfmodel.errors import DataError, FormulaError
@@ -22,27 +23,15 @@ def whole_formula(covariates: Any) -> str:
     cure = "Give the covariates alone, as in '~ s(expr) + gene_length'."
     if not isinstance(covariates, str):
         raise FormulaError(cure)
-    terms = covariates.strip().removeprefix("~")
-    if re.search("[|~]", outermost(terms)):
+    terms = covariates.strip().removeprefix("~").strip()
+    if re.search("[|~]", outline(terms, hide_brackets=True)):
         raise FormulaError(cure)
     if leak := re.search(r"(?<![\w.])(log2FoldChange|stat|pvalue|padj)(?![\w.])", terms):
         raise FormulaError(
             f"{leak[1]} comes from the fold change, so the prior would be fitted to the noise. "
             "Remove it."
         )
-    return f"log2FoldChange ~ {terms.strip()} | lfcSE**2"
-
-
-def outermost(terms: str) -> str:
-    """The text, with spaces in place of whatever is quoted or bracketed."""
-
-    def blank(found: re.Match[str]) -> str:
-        return " " * len(found[0])
-
-    outer, count = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", blank, terms), 1
-    while count:
-        outer, count = re.subn(r"\([^()]*\)|\{[^{}]*\}", blank, outer)
-    return outer
+    return f"log2FoldChange ~ {terms} | lfcSE**2"
 
 
 def genes_to_predict(rows: Table, table: Any) -> Any:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from cfmodel._report.figure import Figure, guides
 from cfmodel._report.figures import conditions, cv, intervals, partial, prior, units
+from cfmodel._report.groups import name_key
 from cfmodel._report.reference import reference_value
-from cfmodel._report.rows import squeeze
 from cfmodel._results.results import CfResults
 from cfmodel._reticulate.request import Actions, Request
 from cfmodel._reticulate.wire import Message, positions
@@ -126,20 +126,16 @@ def _term(
         *(label for each in table.design.terms for label in each.labels),
         *wording.stand_ins,
     ]
-    known = {_key(wording.term(name)): name for name in reversed(names)}
+    known = {name_key(wording.term(name)): name for name in reversed(names)}
     for source in filter(None, sources):
-        known.setdefault(_key(source["label"]), f"{source['name']}column0_")
-    name = next(iter(whole), "") if term is None else known.get(_key(term), term)
+        known.setdefault(name_key(source["label"]), f"{source['name']}column0_")
+    name = next(iter(whole), "") if term is None else known.get(name_key(term), term)
     part = part or ("location" if fit.rule.null is None else "null")
     for source in filter(None, sources):
         if source["name"] in name and ":" not in name:
             against = pd.Series(source["values"], table.index, name=source["label"])
             return partial.partial_figure(fit, table, name, part, alpha, against)
     return partial.partial_figure(fit, table, name, part, alpha)
-
-
-def _key(text: str) -> str:
-    return squeeze(text).replace("'", '"')
 
 
 ACTIONS: Actions = {"figure": _figure}
