@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,14 +34,11 @@ class Experiment:
         weights = None if self.weights is None else self.weights[rows]
         return replace(self, counts=dense(self.counts[rows]), size_factors=sizes, weights=weights)
 
-    def _in_blocks(self, rows: Array) -> Iterator[Experiment]:
-        count = 1 + len(rows) * len(self.design) // _DENSE_NUMBERS
-        return map(self.take, np.array_split(rows, count))
-
     def mean_counts(self) -> Array:
         """Normalised and weighted. A gene with no reads need not have size factors."""
-        means = []
-        for some in self._in_blocks(np.arange(self.counts.shape[0])):
+        count, means = self.counts.shape[0], []
+        blocks = 1 + count * len(self.design) // _DENSE_NUMBERS
+        for some in map(self.take, np.array_split(np.arange(count), blocks)):
             scaled = np.zeros(some.counts.shape)
             np.divide(some.counts, some.size_factors, out=scaled, where=some.counts > 0)
             weights = np.ones(scaled.shape) if some.weights is None else some.weights

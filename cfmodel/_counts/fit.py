@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._base.findings import warn
 from cfmodel._counts.covariates import aligned_covariates, fill_gaps, side_by_side
 from cfmodel._counts.curves import COMPONENTS
 from cfmodel._counts.design import design_and_contrast, parse_contrast, read_design
@@ -151,10 +150,7 @@ def likelihood_table(experiment: Experiment) -> pd.DataFrame:
             f"{len(rows)}. Pass the whole table, and choose genes from the result."
         )
     mean = mean[rows]
-    found, converged = gene_likelihoods(experiment, rows, np.log(mean))
-    if not converged:
-        message = "The prior of the dispersions did not converge. Look at their plot."
-        warn("convergence", message)
+    found = gene_likelihoods(experiment, rows, np.log(mean))
     columns = {"log2FoldChange": found.estimate, "lfcSE": np.sqrt(found.variance), "baseMean": mean}
     for part, names in FROM_COUNTS.columns.items():
         values = np.log(mean)[None] if part == "expr" else getattr(found, part)

@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from cfmodel._base.findings import warn
 from cfmodel._base.units import Array
 from cfmodel._counts import curves, dispersion
 from cfmodel._counts.experiment import Experiment, in_chunks
@@ -62,8 +63,8 @@ class Likelihoods(NamedTuple):
 
 
 @one_blas_thread()
-def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> tuple[Likelihoods, bool]:
-    """For the genes in `rows`, whose log mean counts are `expr`; and whether all converged."""
+def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> Likelihoods:
+    """For the genes in `rows`, whose log mean counts are `expr`."""
     reuse_chunk_memory()
     distinct, back, copies = np.unique(
         experiment.originals(rows), return_inverse=True, return_counts=True
@@ -72,6 +73,8 @@ def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> tuple[
     distinct, back = distinct[order], np.argsort(order)[back]
     replicates = Replicates(experiment, rows[distinct], expr[distinct], copies[order])
     prior, main, alternative = replicates.fit()
+    if not prior.converged:
+        warn("convergence", "The prior of the dispersions did not converge. Look at their plot.")
 
     likelihood = _ContrastLikelihood(replicates, prior, main)
     found = np.full((2, 4 + 3 * curves.COMPONENTS, len(distinct)), np.nan)
@@ -88,9 +91,7 @@ def gene_likelihoods(experiment: Experiment, rows: Array, expr: Array) -> tuple[
     unit = 1 / (likelihood.span * np.log(2))
     parts = estimate * unit, variance * unit**2, log_weights, means * unit, variances * unit**2
     twofold = np.full((1, len(distinct)), 1 / likelihood.span)
-    return Likelihoods(
-        *(each[..., back] for each in (*parts, dispersions, twofold))
-    ), prior.converged
+    return Likelihoods(*(each[..., back] for each in (*parts, dispersions, twofold)))
 
 
 class _ContrastLikelihood:

@@ -60,10 +60,6 @@ class BlockDesign:
         return _dense_or_sparse(self.blocks)
 
     @cached_property
-    def _members(self) -> Any:
-        return _dense_or_sparse(self.blocks.T)
-
-    @cached_property
     def crossed(self) -> Any:
         """The product of each block with each column; (columns × blocks, samples)."""
         return _dense_or_sparse(
@@ -80,7 +76,7 @@ class BlockDesign:
 
     def informative(self, reads: Array) -> Array:
         """The samples outside empty blocks, whose intercepts can be as low as they like."""
-        return self._members @ (self.block_sums @ reads == 0) == 0
+        return self.block_sums.T @ (self.block_sums @ reads == 0) == 0
 
     @property
     def count(self) -> int:
@@ -287,7 +283,7 @@ class NegativeBinomial:
         gain = 0.5 * dot(step * (np.abs(step) < _LONGEST_STEP), score[:count])
         if width == 0:
             return _NewtonStep(_damped(step), gain, block_hessian, np.ones((0, len(gain))))
-        crossed = (design.crossed @ curvature).reshape(width, count, -1) if count else score[:0]
+        crossed = design.crossed @ curvature if count else score[:0]
         crossed = crossed.reshape(width, count, len(gain))
         ratios = crossed / block_hessian
         matrix = (design.squared @ curvature).reshape(width, width, -1)

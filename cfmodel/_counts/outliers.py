@@ -38,9 +38,7 @@ class Hypotheses(NamedTuple):
 
     places: Array
     outliers: Array  # the samples, padded with -1
-    profiles: (
-        Array  # at each lattice point, the log likelihood with the coefficients integrated out
-    )
+    profiles: Array  # the log likelihood at each lattice point, the coefficients integrated out
     log_weights: Array  # what the outliers add to it
 
     def take(self, some: Array) -> Hypotheses:

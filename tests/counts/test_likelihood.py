@@ -107,7 +107,7 @@ def test_the_mixture_is_the_likelihood_with_the_dispersion_integrated_out(
     monkeypatch.setattr(dispersion, "fit_prior", lambda *arguments: prior)
     counts, design = np.array(GENES, float), np.c_[blocks, GROUP]
     experiment = Experiment(counts, SIZES, design, np.eye(design.shape[1])[-1])
-    found, _ = gene_likelihoods(experiment, np.arange(len(GENES)), np.log(counts.mean(axis=1)))
+    found = gene_likelihoods(experiment, np.arange(len(GENES)), np.log(counts.mean(axis=1)))
 
     grid = np.arange(-6, 4.1, 0.4)
     z = grid - np.log(0.08)
