@@ -31,14 +31,15 @@ def _fit(request: Request) -> Message:
     kept["summary"] = request.reply(lambda: _summary(results, None, wording))
     with TemporaryDirectory() as folder:
         results.save(path := Path(folder, "fit"))
-        saved, report = bytearray(path.read_bytes()), results._fit.report
+        saved = bytearray(path.read_bytes())
+    report = results._fit.report
     return {
         "saved": saved,
         "kept": kept,
-        "labels": [wording.coefficient(label) for label in results.params.index],
-        "coefficients": results.params,
-        "vcov": results.cov_params().to_numpy(),
-        "headline": results.params.index.isin(report.headline),
+        "labels": [wording.coefficient(label) for label in report.labels],
+        "coefficients": report.params,
+        "vcov": report.cov,
+        "headline": np.array([label in report.headline for label in report.labels]),
         "terms": {
             "term": [wording.term(effect.term) for effect in report.effects],
             "part": [effect.part for effect in report.effects],
