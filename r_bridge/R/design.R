@@ -4,7 +4,7 @@ build_design <- function(formula, table, family, options, prefix = "") {
   design <- split_formula(formula, family, names(table$columns), prefix)
   design$variables <- c(design$variables, option_variables(options, names(table$columns)))
   censored <- length(options[["censored"]]) == 2
-  env <- if (is.null(environment(formula))) globalenv() else environment(formula)
+  env <- environment(formula) %||% globalenv()
   if (is.null(table$size)) {
     table$size <- NROW(suppressWarnings(evaluate(design$variables[[1]], table$columns, env)))
   }
@@ -174,10 +174,7 @@ as_matrix_column <- function(value, variable) {
 evaluate_variables <- function(variables, table, censored) {
   size <- table$size
   attempts <- lapply(variables, function(variable) {
-    tryCatch(
-      without_nan_warning(evaluate_on_rows(variable, rep(TRUE, size))),
-      cfmodel_error = identity
-    )
+    tryCatch(with_value(variable, size), cfmodel_error = identity)
   })
   gaps <- allowed_gaps(variables, lapply(attempts, `[[`, "value"), censored)
   kept <- !Reduce(`|`, Map(function(variable, attempt, may_lack) {
@@ -189,7 +186,7 @@ evaluate_variables <- function(variables, table, censored) {
     failed <- inherits(attempt, "error")
     spoilt <- failed || (is.call(variable$expr) && all(has_missing(attempt["value"], size)[kept]))
     if (spoilt && any(kept) && !all(kept)) {
-      attempt <- without_nan_warning(evaluate_on_rows(variable, kept))
+      attempt <- with_value_on_rows(variable, kept)
     } else if (failed) {
       stop(attempt)
     }
@@ -199,15 +196,18 @@ evaluate_variables <- function(variables, table, censored) {
   }, variables, attempts, gaps)
 }
 
-evaluate_on_rows <- function(variable, rows) {
-  if (!all(rows)) {
-    variable$inputs <- lapply(variable$inputs, take_rows, rows)
-  }
-  raw <- evaluate(variable, variable$inputs)
-  value <- as_column(raw, variable, sum(rows))
-  variable$whole <- if (is.numeric(raw) && is.factor(value)) TRUE
-  variable$rows <- if (!all(rows)) which(rows)
-  variable$value <- if (all(rows)) value else take_rows(value, match(seq_along(rows), which(rows)))
+with_value <- function(variable, size) {
+  raw <- without_nan_warning(evaluate(variable, variable$inputs))
+  variable$value <- as_column(raw, variable, size)
+  variable$whole <- if (is.numeric(raw) && is.factor(variable$value)) TRUE
+  variable
+}
+
+with_value_on_rows <- function(variable, kept) {
+  variable$inputs <- lapply(variable$inputs, take_rows, kept)
+  variable <- with_value(variable, sum(kept))
+  variable$rows <- which(kept)
+  variable$value <- take_rows(variable$value, match(seq_along(kept), variable$rows))
   variable
 }
 
