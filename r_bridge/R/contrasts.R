@@ -46,8 +46,6 @@ contrast_matrix <- function(value, complete, label) {
       label, ", ordered = FALSE)."
     )
   })
-  if (is.null(colnames(contrasts))) {
-    colnames(contrasts) <- seq_len(ncol(contrasts))
-  }
+  colnames(contrasts) <- colnames(contrasts) %||% seq_len(ncol(contrasts))
   contrasts
 }

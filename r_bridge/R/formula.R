@@ -145,7 +145,7 @@ check_term <- function(expr, name) {
 
 smooth_skeleton <- function(call, stand_in, env) {
   arguments <- as.list(call)[-1]
-  names <- if (is.null(names(arguments))) character(length(arguments)) else names(arguments)
+  names <- names(arguments) %||% character(length(arguments))
   options <- names[names != ""]
   if (!all(options %in% c("k", "by", "bs", "neighbours", "xt")) || anyDuplicated(options)) {
     refuse(

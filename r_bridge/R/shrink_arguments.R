@@ -142,23 +142,20 @@ refuse_shrunken <- function() {
 }
 
 named_results <- function(asked, ...) {
-  coef <- asked$coef
-  contrast <- asked$contrast
   names <- DESeq2::resultsNames(asked$dds)
-  results <- function(...) {
-    do.call(function(...) DESeq2::results(asked$dds, ...), c(list(...), asked$settings))
-  }
   if (length(names) == 0) {
     refuse("data", "The DESeqDataSet has no estimates yet. Run DESeq() on it first.")
   }
-  if (is.null(coef) == is.null(contrast)) {
+  if (is.null(asked$coef) == is.null(asked$contrast)) {
     refuse("option", "Give either coef or contrast. The coefficients are: ", toString(names), ".")
   }
-  if (is.null(coef)) {
-    return(results(contrast = contrast, ...))
+  comparison <- if (is.null(asked$coef)) {
+    list(contrast = asked$contrast)
+  } else {
+    hint <- " Give a contrast as contrast =, and covariates as a formula."
+    list(name = names[coefficient_place(asked$coef, names, hint)])
   }
-  hint <- " Give a contrast as contrast =, and covariates as a formula."
-  results(name = names[coefficient_place(coef, names, hint)], ...)
+  do.call(function(...) DESeq2::results(asked$dds, ...), c(comparison, list(...), asked$settings))
 }
 
 same_genes <- function(res, dds) {
