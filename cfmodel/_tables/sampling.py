@@ -109,7 +109,7 @@ class ChosenRows(NamedTuple):
 def smallest_keys(size: int, *parts: ChosenRows) -> ChosenRows:
     """The `size` rows with the smallest keys, in order of key."""
     keys, hashes, occurrences = (np.concatenate(field) for field in zip(*parts, strict=True))
-    best = np.argsort(keys, kind="stable")[:size]
+    best = np.argsort(keys)[:size]
     return ChosenRows(keys[best], hashes[best], occurrences[best])
 
 
@@ -146,23 +146,33 @@ class DistinctRows(NamedTuple):
 
 def _distinct(found: DistinctRows) -> DistinctRows:
     exact = seeded_hash(found.columns.view(np.uint64), 0)
-    _, first, group = np.unique(exact, return_index=True, return_inverse=True)
+    group = np.unique(exact, return_inverse=True)[1]
     counts = np.bincount(group, found.counts).astype(np.int64)
-    return DistinctRows(found.columns.take(first, axis=1), found.hashes[first], counts)
+    rows = np.empty(len(counts), np.intp)
+    rows[group] = np.arange(len(group))  # any row of a group will do
+    return DistinctRows(found.columns.take(rows, axis=1), found.hashes[rows], counts)
+
+
+def _search(ordered: Array, values: Array) -> Array:
+    """`np.searchsorted`, which is several times faster if the values too are in order."""
+    order = np.argsort(values)
+    places = np.empty_like(order)
+    places[order] = np.searchsorted(ordered, values[order])
+    return places
 
 
 class HashSet:
     """A set of hashes that threads may share, unlike a pandas Index."""
 
     def __init__(self, hashes: Array) -> None:
-        self.hashes = np.unique(hashes)
+        self.hashes = np.sort(hashes)
         self.sieve = np.zeros(1 << _SIEVE_BITS, dtype=bool)
         self.sieve[self.hashes >> np.uint64(64 - _SIEVE_BITS)] = True
 
     def among(self, hashes: Array) -> Array:
         """The positions of its members in `hashes`."""
         rows = np.flatnonzero(self.sieve[(hashes >> np.uint64(64 - _SIEVE_BITS)).view(np.int64)])
-        places = np.searchsorted(self.hashes, hashes[rows])
+        places = _search(self.hashes, hashes[rows])
         return rows[self.hashes.take(places, mode="clip") == hashes[rows]]
 
 
@@ -188,11 +198,16 @@ def merge_rows(left: list[DistinctRows], right: list[DistinctRows]) -> list[Dist
 def chosen_units(chosen: ChosenRows, parts: list[DistinctRows], like: Units) -> Units:
     """Rows that share a hash are numbered in order of value."""
     found = _join(parts)
-    order = np.lexsort((*found.columns, found.hashes))
-    hashes, counts = found.hashes[order], found.counts[order]
+    order = np.argsort(found.hashes)
+    hashes = found.hashes[order]
+    same = hashes[1:] == hashes[:-1]
+    tied = np.r_[same, False] | np.r_[False, same]
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort((*found.columns[:, rows], found.hashes[rows]))]
+    counts = found.counts[order]
     ends = np.cumsum(counts)
-    serials = (ends - counts)[np.searchsorted(hashes, chosen.hashes)] + chosen.occurrences
-    columns = found.columns.take(order[np.searchsorted(ends, serials, side="right")], axis=1)
+    serials = (ends - counts)[_search(hashes, chosen.hashes)] + chosen.occurrences
+    columns = found.columns.take(order[_search(ends - 1, serials)], axis=1)
     shapes = [array.shape[1:] for array in like.arrays]
     pieces = np.split(columns, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     return like.with_arrays(
