@@ -18,7 +18,7 @@ from cfmodel._base.findings import warn
 from cfmodel._base.units import Term
 from cfmodel._formula.algebra import TermList
 from cfmodel._formula.backend import full_rank_products
-from cfmodel._formula.calls import PoolCall, Smooth, read_smooth
+from cfmodel._formula.calls import PoolCall, Smooth
 from cfmodel._formula.columns import Cells
 from cfmodel._formula.design import Design, groups_of_one
 from cfmodel._formula.learn import Covariate, Learner, learn_groups
@@ -78,7 +78,7 @@ def build_design(
         kept = cells.present() | groups_of_one(cells, needed, noise, df, context)
         learner = replace(learner, rows=cells.rows(kept, needed))
     row_values = {name: learner.single_number(tree) for name, tree in parsed.row_values.items()}
-    built = TermBuilder(parsed.covariates, parsed.pools, learner)
+    built = TermBuilder(parsed, learner)
     if not quiet:
         if text := noise_warning(noise.expression.text, noise_name):
             warn("noise_part", text)
@@ -170,9 +170,7 @@ def _no_rows_error(cells: Cells) -> DataError:
 class TermBuilder:
     """The terms of a formula, the variables that they read, and how to fill their columns."""
 
-    def __init__(
-        self, covariates: TermList, pools: Mapping[str, PoolCall], learner: Learner
-    ) -> None:
+    def __init__(self, parsed: ParsedFormula, learner: Learner) -> None:
         self.terms: list[Term] = []
         self.products: list[Product | GroupCodes] = []
         self.maps: dict[str, Neighbours] = {}  # by their names in the context
@@ -181,16 +179,12 @@ class TermBuilder:
         self._known: dict[int, int] = {}  # each variable's place, by its identity
         self._labels: list[str] = []  # of the columns so far
 
-        atoms = covariates.atoms
-        smooths = {
-            term: read_smooth(atom)
-            for term in covariates.terms
-            if isinstance(atom := atoms[term[0]], ast.Call) and called_name(atom) == "s"
-        }
+        covariates, pools = parsed.covariates, parsed.pools
+        smooths = {t: parsed.smooths[t[0]] for t in covariates.terms if t[0] in parsed.smooths}
         plain = [term for term in covariates.terms if term not in smooths and term[0] not in pools]
         codings = self._code(plain, covariates)
         # What gives each level a mean of its own, and which inputs have a smooth for all levels.
-        self._grouped = {_grouping(atoms[term[0]]) for term in codings if len(term) == 1}
+        self._grouped = {_grouping(covariates.atoms[t[0]]) for t in codings if len(t) == 1}
         self._grouped |= {
             _grouping(each.inputs[0])
             for each in smooths.values()

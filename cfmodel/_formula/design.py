@@ -14,7 +14,7 @@ from cfmodel._base.links import LINKS
 from cfmodel._base.units import RANGE_ENDS, Array, Term, Units
 from cfmodel._formula.columns import Cells, Subset
 from cfmodel._formula.expression import Expression
-from cfmodel._formula.syntax import column_of, spell
+from cfmodel._formula.syntax import spell
 from cfmodel._formula.variables import Factor, GroupCodes, Numeric, Product
 from cfmodel.errors import DataError, FormulaError
 
@@ -107,7 +107,7 @@ class Design:
     @property
     def response_in_noise(self) -> str | None:
         """The response's column, if it is a bare one that the noise part reads too."""
-        name = column_of(self.response_variable.expression.tree())
+        name = self.response_variable.expression.column
         return name if name in self.noise_variable.expression.columns else None
 
     @property
@@ -186,7 +186,8 @@ class Design:
     def require_unsampled(self, frame: pd.DataFrame) -> None:
         """Refuse rows whose noise says that they have a response, as `frame` has no such column."""
         cells = Cells(frame, _columns_of(self.noise_variable))
-        if (sampled := cells.present() & (self.noise_of(frame) != self.vague_noise)).any():
+        present = cells.present()
+        if (sampled := present & (self._noise(present, cells) != self.vague_noise)).any():
             absent = next(name for name in self.columns if name not in frame.columns)
             raise FormulaError(
                 f"The data have no column {spell(str(absent))}, but {self.noise} implies a "

@@ -73,14 +73,16 @@ class Expression:
         names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         return cls(label(tree), tuple(columns_in(tree)), tuple(sorted(names & set(context))))
 
-    def tree(self) -> ast.expr:
-        return parse_expression(self.text, self.columns)
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is a bare column."""
+        return self.columns[0] if self.columns and self.text == spell(self.columns[0]) else None
 
     def is_safe(self, context: Mapping[str, Any]) -> bool:
         """Whether it may be run from a file. A name that `context` lacks could be anything."""
         try:
             named = {name: context[name] for name in self.context_names}
-            return _is_safe(self.tree(), self.columns, named)
+            return _is_safe(parse_expression(self.text, self.columns), self.columns, named)
         except (KeyError, FormulaError, RecursionError):
             return False
 
@@ -94,7 +96,7 @@ class Expression:
 
     def evaluate(self, rows: Subset, context: Mapping[str, Any], *, as_labels: bool = False) -> Any:
         """The raw result. With `as_labels`, integer columns stay integers."""
-        if self.columns and self.text == spell(self.columns[0]):  # the commonest case by far
+        if self.column is not None:  # the commonest case by far
             column = rows.columns[self.columns[0]]
             if column.dtype == np.float64:
                 return column

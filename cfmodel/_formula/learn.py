@@ -30,7 +30,7 @@ from cfmodel._formula.expression import Expression, as_number, explained
 from cfmodel._formula.limits import check_levels, check_width
 from cfmodel._formula.neighbours import Neighbours, lacks_labels, read_neighbours, require_areas
 from cfmodel._formula.parse import not_row_wise
-from cfmodel._formula.syntax import called_name, column_of, columns_in, label
+from cfmodel._formula.syntax import called_name, columns_in, label
 from cfmodel._formula.text import describe_twins, find_twins, looks_numeric, text_error
 from cfmodel._formula.variables import Factor, Numeric, factorize, plain_level, sorted_levels
 from cfmodel.errors import CfModelError, DataError, FormulaError
@@ -167,8 +167,8 @@ class Learner:
                     "column, so that it stays with its rows."
                 )
             return expression, value
-        if column_of(tree) is not None:
-            return expression, self.rows.columns[expression.columns[0]]
+        if expression.column is not None:
+            return expression, self.rows.columns[expression.column]
         for name in expression.context_names:
             value = self.context[name]
             per_row = isinstance(value, np.ndarray | pd.Series) and value.ndim > 0
@@ -211,7 +211,7 @@ class Learner:
         result = expression.evaluate(rows, self.context, as_labels=True)
         seen = factorize(result, expression.text, limited=True)[1]
         values = pd.Series(result, copy=False)
-        if values.dtype.kind == "b" and column_of(expression.tree()) is None:
+        if values.dtype.kind == "b" and expression.column is None:
             # A comparison has two levels, however many values its column takes.
             seen = [False, True] if self.distinct else seen
         elif len(expression.columns) == 1:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cfmodel._formula.algebra import TermList, expand
 from cfmodel._formula.backend import CONTRASTS, STATEFUL
-from cfmodel._formula.calls import PoolCall, read_pool, read_smooth
+from cfmodel._formula.calls import PoolCall, Smooth, read_pool, read_smooth
 from cfmodel._formula.columns import closest, find_columns, unknown_column
 from cfmodel._formula.expression import CONSTANTS, FUNCTIONS
 from cfmodel._formula.syntax import (
@@ -48,7 +48,8 @@ class ParsedFormula(NamedTuple):
     text: str
     response: ast.expr
     covariates: TermList  # without the offsets
-    pools: dict[str, PoolCall]  # by their stand-in names
+    smooths: dict[str, Smooth]  # by their stand-in names
+    pools: dict[str, PoolCall]  # likewise
     noise: ast.expr | None
     df: ast.expr | None
     columns: list[Any]  # the data's own labels
@@ -117,10 +118,12 @@ def parse_formula(
     after = [parse_expression(text, names) for text in right]
     noise, df = [*after, None, None][:2]
 
-    pools = {}
+    smooths, pools = {}, {}
     for name, atom in covariates.atoms.items():
-        _check_neighbours(atom, context)
-        if isinstance(atom, ast.Call) and _is_ours(atom, "pool", context):
+        if isinstance(atom, ast.Call) and called_name(atom) == "s":
+            smooths[name] = read_smooth(atom)
+            _check_neighbours(smooths[name].neighbours, atom, context)
+        elif isinstance(atom, ast.Call) and _is_ours(atom, "pool", context):
             pools[name] = read_pool(atom, response, names, context)
     parts = {
         name: pools[name].members if name in pools else _parts(atom, context)
@@ -138,14 +141,14 @@ def parse_formula(
     if summands := [parts[name][0] for (name,) in offsets]:
         row_values["offset"] = reduce(lambda a, b: ast.BinOp(a, ast.Add(), b), summands)
     covariates = covariates._replace(terms=[t for t in covariates.terms if t not in offsets])
-    parsed = ParsedFormula(formula, response, covariates, pools, noise, df, [], {}, row_values)
-    read = list(dict.fromkeys(column for tree in parsed.trees for column in columns_in(tree)))
     trees = (response, *covariates.atoms.values(), *after)
     named = [node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    return parsed._replace(
-        columns=[labels[place] for place in find_columns(read, names)],
-        context={name: context[name] for name in named if name in context},
+    used = {name: context[name] for name in named if name in context}
+    parsed = ParsedFormula(
+        formula, response, covariates, smooths, pools, noise, df, [], used, row_values
     )
+    read = list(dict.fromkeys(column for tree in parsed.trees for column in columns_in(tree)))
+    return parsed._replace(columns=[labels[place] for place in find_columns(read, names)])
 
 
 def _null_column(name: str, names: list[str]) -> ast.expr:
@@ -197,10 +200,7 @@ def _parts(atom: ast.expr, context: Mapping[str, Any]) -> list[ast.expr]:
     return parts if called_name(atom) == "C" else [atom]
 
 
-def _check_neighbours(atom: ast.expr, context: Mapping[str, Any]) -> None:
-    if not isinstance(atom, ast.Call) or called_name(atom) != "s":
-        return
-    given = read_smooth(atom).neighbours
+def _check_neighbours(given: ast.expr | None, atom: ast.expr, context: Mapping[str, Any]) -> None:
     if isinstance(given, ast.Name) and (name := given.id.strip("`")) in context:
         given.id = name  # a column of the same name cannot be meant
     elif isinstance(given, ast.Name | ast.Constant):
