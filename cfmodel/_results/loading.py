@@ -17,7 +17,7 @@ from cfmodel._methods.fit import Fit
 from cfmodel._results.model import CfModel
 from cfmodel._results.results import CfResults
 from cfmodel._storage import read_archive
-from cfmodel._tables import reopen_table
+from cfmodel._tables import Reader, reopen_table
 from cfmodel.errors import CfModelError, SavedFitError
 
 
@@ -66,8 +66,7 @@ def load(
         raise SavedFitError(
             f"The formula in {path} uses {absent}, which a file cannot hold. Pass it in context=."
         )
-    censored = fit.censoring is not None
-    table = reopen_table(frame, design, check=check, missing=missing, censored=censored)
+    table = reopen_table(frame, Reader(design, check, missing, censored=fit.censoring is not None))
     table.source = None  # the file holds only the formula's columns
     model = CfModel._from_table(table, fit.family_name, missing)
     model._variant = fit.variant

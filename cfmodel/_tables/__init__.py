@@ -26,7 +26,7 @@ from cfmodel._tables.long import with_conditions
 from cfmodel._tables.table import Table
 from cfmodel.errors import DataError, FormulaError
 
-__all__ = ["Table", "open_covariates", "open_new", "open_table", "reopen_table"]
+__all__ = ["Reader", "Table", "open_covariates", "open_new", "open_table", "reopen_table"]
 
 
 def open_table(
@@ -79,10 +79,13 @@ def open_table(
 
 
 def reopen_table(
-    data: Any, design: Design, *, check: Check, missing: str, censored: bool = False
+    data: Any, reader: Reader, columns: Iterable[Any] | None = None, cure: str = ALL_OR_NONE
 ) -> Table:
-    """Read `data` as the fitted rows were read. A Dask table is not read until it is used."""
-    return _reopen(data, design.all_columns, Reader(design, check, missing, censored))
+    """Read some `columns` of `data`, or all that the design has. A Dask table is read when used."""
+    with _explaining_absence(data, cure):
+        frame = keep_columns(data, list(reader.design.all_columns if columns is None else columns))
+    with _finding_bad_cells(frame):
+        return Table(frame, reader, data)
 
 
 def open_new(
@@ -102,11 +105,11 @@ def open_new(
     ]
     response = set(design.response_variable.expression.columns) - set(design.covariate_columns)
     if not response or response - set(absent) or any(is_misspelt(name, unread) for name in absent):
-        return _reopen(data, read, reader)
+        return reopen_table(data, reader)
     if set(read) - set(absent) <= set(design.covariate_columns):
         return open_covariates(data, design, family, missing=missing)
     needed = [*design.covariate_columns, *design.noise_variable.expression.columns]
-    return _reopen(data, dict.fromkeys(needed), replace(reader, rows="unsampled"))
+    return reopen_table(data, replace(reader, rows="unsampled"), dict.fromkeys(needed))
 
 
 def open_covariates(
@@ -119,16 +122,8 @@ def open_covariates(
     design = replace(design, noise_name=family.noise_name)
     reader = Reader(design, family.checks.problems, missing, rows="covariates", lenient=lenient)
     # Without covariates, any column will tell how many rows there are.
-    return _reopen(
-        data, design.covariate_columns or column_names(data)[:1], reader, "Add the column."
-    )
-
-
-def _reopen(data: Any, columns: Iterable[Any], reader: Reader, cure: str = ALL_OR_NONE) -> Table:
-    with _explaining_absence(data, cure):
-        frame = keep_columns(data, list(columns))
-    with _finding_bad_cells(frame):
-        return Table(frame, reader, data)
+    columns = design.covariate_columns or column_names(data)[:1]
+    return reopen_table(data, reader, columns, "Add the column.")
 
 
 @contextmanager

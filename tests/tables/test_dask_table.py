@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from cfmodel._base import progress as _progress
-from cfmodel._tables import dask_design, dask_tasks, reopen_table
+from cfmodel._tables import Reader, dask_design, dask_tasks, reopen_table
 from cfmodel._tables.svalues import with_svalue
 from cfmodel.errors import DataError
 
@@ -97,7 +97,7 @@ def test_new_data_are_not_read_until_used_and_keep_their_divisions(table_of, row
     data.loc[42, "v"] = -1
     frame = dd.from_pandas(data, npartitions=5)
     with dask.config.set(scheduler=refuse):
-        table = reopen_table(frame, design, check=check, missing="drop")
+        table = reopen_table(frame, Reader(design, check, "drop"))
         found = with_svalue(table.collect(stack, ["lfsr", "v", "x"]))
         draws = table.collect_seeded(lambda units, rng: rng.random((len(units), 1)), ["u"], 0)
     assert found.divisions == draws.divisions == frame.divisions == (0, 10, 20, 30, 40, 49)
@@ -185,7 +185,7 @@ def test_a_spline_built_on_a_sample_covers_the_whole_range(table_of, parquet, mo
 
 
 def test_pickling(pair, parquet):
-    table = reopen_table(parquet, pair[1].design, check=print, missing="drop")
+    table = reopen_table(parquet, Reader(pair[1].design, print, "drop"))
     loaded = pickle.loads(pickle.dumps(table))
     assert loaded.design.terms == table.design.terms
     assert len(loaded.frame) == 1000

@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from cfmodel._tables import reopen_table
+from cfmodel._tables import Reader, reopen_table
 from cfmodel.errors import DataError, FormulaError
 
 FORMULA = "y ~ C(k) + flag + text + dose + d | v"
@@ -116,4 +116,4 @@ def test_new_data_that_lack_a_column_get_a_suggestion(table_of, rows_of, check):
     data = rows_of(9).rename(columns={"x": "length"})
     design = table_of(data, "y ~ length | v").design
     with pytest.raises(FormulaError, match=r"no column length.*Did you mean Length"):
-        reopen_table(data.rename(columns={"length": "Length"}), design, check=check, missing="drop")
+        reopen_table(data.rename(columns={"length": "Length"}), Reader(design, check, "drop"))

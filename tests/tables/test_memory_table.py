@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cfmodel._storage import read_archive, write_archive
-from cfmodel._tables import blocks, reopen_table
+from cfmodel._tables import Reader, blocks, reopen_table
 from cfmodel._tables.svalues import with_svalue
 from cfmodel.errors import DataError
 
@@ -75,13 +75,13 @@ class TestEitherWay:
             table_of(data).total(lambda units: units.y.fill(0))
 
     def test_pickling(self, table_of, data, stack):
-        table = reopen_table(data, table_of(data).design, check=no_problems, missing="drop")
+        table = reopen_table(data, Reader(table_of(data).design, no_problems, "drop"))
         loaded = pickle.loads(pickle.dumps(table))
         assert loaded.collect(stack, range(3)).equals(table.collect(stack, range(3)))
 
     @pytest.mark.parametrize("rows", [slice(0), slice(20, 30)])
     def test_new_data_with_no_complete_rows(self, table_of, data, stack, check, rows):
-        table = reopen_table(data.iloc[rows], table_of(data).design, check=check, missing="drop")
+        table = reopen_table(data.iloc[rows], Reader(table_of(data).design, check, "drop"))
         found = with_svalue(table.collect(stack, ["lfsr", "b", "c"]))
         assert found.index.equals(data.index[rows])
         assert found.isna().all(axis=None)
@@ -104,7 +104,7 @@ def test_a_saved_table_reopens_with_the_same_units(table_of, data, check, stack,
     table = table_of(data.assign(g=np.resize(["a", "b"], 100)), "y ~ s(x) + g + scale(v) | v**2")
     write_archive(tmp_path / "fit", {"design": table.design, "rows": table.frame})
     saved = read_archive(tmp_path / "fit")
-    loaded = reopen_table(saved["rows"], saved["design"], check=check, missing="drop")
+    loaded = reopen_table(saved["rows"], Reader(saved["design"], check, "drop"))
     pd.testing.assert_frame_equal(loaded.collect(stack, range(5)), table.collect(stack, range(5)))
 
 
