@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cfmodel._report.figure import Figure, guides
+from cfmodel._report.figure import Figure
 from cfmodel._report.figures import conditions, cv, intervals, partial, prior, units
 from cfmodel._report.groups import name_key
-from cfmodel._report.reference import reference_value
+from cfmodel._report.reference import reference_name, reference_value, references
 from cfmodel._results.results import CfResults
 from cfmodel._reticulate.request import Actions, Request
 from cfmodel._reticulate.wire import Message, positions
@@ -91,19 +91,20 @@ def _intervals(
         lower = posterior.conf_int(alpha)["lower"].to_numpy()
         error, size, title = -lower, means, "highest lower bounds"
     else:
-        at_least = posterior.prob(lower=np.nextafter(value, -np.inf))
-        error = np.minimum(posterior.cdf(value), at_least)
-        size, title = np.abs(means - value), f"surest to differ from {value:g}"
+        if np.isnan(value):  # each row has a null of its own
+            error = posterior.lfsr()
+        else:
+            at_least = posterior.prob(lower=np.nextafter(value, -np.inf))
+            error = np.minimum(posterior.cdf(value), at_least)
+        origins = table.collect(lambda rows: references(rows, value)[:, None], ["origin"])
+        size = np.abs(means - origins["origin"].to_numpy())
+        title = f"surest to differ from {reference_name(fit, value, 'their')}"
     chosen = np.lexsort((-size, error))[: min(int(top), np.isfinite(means).sum())]
-    few = results._rows(table.frame.iloc[chosen])
-    figure = intervals.intervals_figure(fit, few, top, "highest", alpha, value)
-    return replace(
-        figure,
-        # Without a reference, these few rows must not supply one of their own.
-        layers=[each for each in figure.layers if each.kind != "vertical"] + guides("x", value),
-        title=f"The {len(figure.rows)} {title}" if len(chosen) < table.n_complete else figure.title,
-        positions=chosen[figure.positions],
-    )
+    among = np.isin(np.arange(len(means)), chosen)
+    figure = intervals.intervals_figure(fit, table, top, "highest", alpha, reference, among=among)
+    if len(chosen) == table.n_complete:
+        return figure
+    return replace(figure, title=f"The {len(figure.rows)} {title}")
 
 
 def _term(

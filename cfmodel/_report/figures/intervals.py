@@ -29,12 +29,15 @@ def intervals_figure(
     alpha: float = 0.05,
     reference: float | None = None,
     labels: Any = None,
+    among: Array | None = None,
 ) -> Figure:
+    """`among` marks the rows to choose from, in a table in memory."""
     count, tail = whole_number("top", top, 1, 2**31 - 1), number("alpha", alpha, 0, 1) / 2
     family, value = fit.family, reference_value(fit, table, reference)
     if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
         which = "lowest" if family.link.signed and fit.screen.centre < 0 else "highest"
-    rows = _top_rows(table, partial(_size, fit, which, value), count)
+    searched = table if among is None else table.with_extra(passed_over=~among)
+    rows = _top_rows(searched, partial(_size, fit, which, value), count)
     units, posterior = rows.units, fit.distribution(rows.units)
     shrunk = np.vstack([posterior.mean, posterior.quantiles(levels := np.array([tail, 1 - tail]))])
     raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.checks.is_exact(units)
@@ -74,8 +77,8 @@ def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
     if which == "extreme" and reference is not None:
         with np.errstate(divide="ignore"):  # a raw rate of zero is as far off as can be
             size = np.abs(link.forward(size) - link.forward(references(units, reference)))
-    vague = fit.family.checks.is_vague(units)
-    return np.where(vague, np.nan, -size if which == "lowest" else size)[None]
+    unranked = fit.family.checks.is_vague(units) | units.extra.get("passed_over", False)
+    return np.where(unranked, np.nan, -size if which == "lowest" else size)[None]
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,22 @@ test_that("the intervals are those of the side asked for, under their labels", {
   expect_error(shown(labels = letters), "labels must be 200 names")
 })
 
+test_that("the surest rows keep their intervals across conditions, and with a column of nulls", {
+  long <- transform(units, gene = rep(1:50, 4), tissue = rep(letters[1:4], each = 50))
+  fits <- list(
+    cfmodel(y ~ 1 | se^2, long, unit = "gene", across = "tissue", null = 0, correlation = 0),
+    cfmodel(cases ~ 1 | expected, transform(units, usual = df / mean(df)), poisson, null = "usual")
+  )
+  for (each in fits) {
+    table <- as.data.frame(each)
+    shown <- drawn(each, "intervals", top = 8)
+    expect_identical(nrow(shown), 8L)
+    expect_lte(max(table[rownames(shown), "lfsr"]), sort(table$lfsr)[8] + 1e-12)
+    expect_close(shown[c("shrunken", "lower", "upper")], table[rownames(shown), c(1, 3, 4)], 1e-6)
+  }
+  expect_true("The 8 surest to differ from their usual" %in% attr(shown, "text"))
+})
+
 test_that("13 units all get their labels", {
   few <- linear(y ~ 1 | se^2, units[1:13, ])
   for (which in c("shrinkage", "ma", "score", "intervals")) {
