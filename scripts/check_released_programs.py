@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-RELEASES = {"0.1.0": "31f6763", "0.2.0": "f68b1da", "0.3.0": "8729666"}
+RELEASES = {"0.1.0": "31f6763", "0.2.0": "f68b1da", "0.3.0": "8729666", "0.4.0": "b309c58"}
 
 
 def check(version: str, commit: str, folder: Path) -> None:
