@@ -64,15 +64,28 @@ def solve(first: Array, second: Array, vector: Array, *, invert: bool) -> Solved
 
 
 def squared(root: Array) -> Array:
-    """Each unit's root root'."""
-    stack = np.ascontiguousarray(root.transpose(2, 0, 1))
-    return (stack @ stack.transpose(0, 2, 1)).transpose(1, 2, 0)
+    """Each unit's root root'. A root is upper triangular, as `solve` gives it, or one column."""
+    size, rank, count = root.shape
+    out = np.empty((size, size, count))
+    for i in range(size):
+        own = root[: i + 1, min(i, rank - 1) :]
+        out[i, : i + 1] = out[: i + 1, i] = np.einsum("jkn,kn->jn", own, own[i])
+    return out
 
 
 def summed_square(root: Array) -> Array:
     """The sum of `squared` over the units."""
     flat = root.reshape(len(root), -1)
     return flat @ flat.T
+
+
+def add_by_unit(total: Array, rows: Array, units: Array, values: Array) -> None:
+    """total[rows, units] += values, where units may repeat. `total` must be contiguous.
+
+    `rows` counts through all its axes but the last, as NumPy's `at` is quick along only one.
+    """
+    places = rows.reshape(-1, 1) * total.shape[-1] + units
+    np.add.at(total.ravel(), places.ravel(), values.ravel())
 
 
 def inverse(covariance: Array) -> Array:

@@ -24,6 +24,10 @@ class NormalPosteriors(NamedTuple):
     mean: Array  # (support, pairs)
     root: Array  # (support, rank, pairs), a square root of the covariance
 
+    def pick(self, values: Array) -> Array:
+        """The pairs' own, from values of shape (scales, n)."""
+        return values.take(self.scales * values.shape[1] + self.units)
+
     def runs(self) -> list[slice]:
         """The pairs of each scale. No unit repeats within one."""
         ends = [0, *(np.flatnonzero(np.diff(self.scales)) + 1).tolist(), len(self.scales)]

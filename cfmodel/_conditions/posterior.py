@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.algebra import inverse, squared, symmetric_roots
-from cfmodel._conditions.likelihood import Estimates
+from cfmodel._conditions.algebra import add_by_unit, inverse, squared, symmetric_roots
+from cfmodel._conditions.likelihood import Estimates, UnitLikelihood
 from cfmodel._conditions.patterns import NormalPosteriors, Pattern, kinds_of, log_likelihoods
 from cfmodel._conditions.prior import Covariates, JointPrior
 from cfmodel._conditions.scatter import Scatter, ScatterPosterior, as_normals
@@ -55,7 +55,7 @@ class JointPosterior:
         """A new unit can say much of its group's effect, so its centres move to their mode."""
         fitted, shift = self.centre, np.zeros((*cov.shape[:2], 1))
         for _ in range(_CENTRE_STEPS):
-            score, information = self.centre_derivatives()
+            score, information = self._centre_slopes.derivatives()
             self._error_map = np.linalg.inv(np.eye(len(score)) + cov @ information)
             shift = self._error_map @ cov @ (score.T[:, :, None] + information @ shift)
             self._condition_on(estimates, fitted + shift[:, :, 0].T)
@@ -247,23 +247,13 @@ class JointPosterior:
 
     # What follows is for a prior with centres. Its matrices are stacks, of shape (n, m, m).
 
-    def centre_derivatives(self) -> tuple[Array, Array]:
-        """Each unit's score in its centres, and its information at fixed responsibilities."""
-        slopes = self._centre_slopes.transpose(0, 2, 1)
-        information = slopes @ self.likelihood.precision.transpose(2, 0, 1)
-        score = np.einsum("nrs,sn->rn", slopes, self.likelihood.score)
-        return score, (information + information.transpose(0, 2, 1)) / 2
-
     @cached_property
-    def _centre_slopes(self) -> Array:
-        """Of the posterior mean: Σₖ responsibilityₖ × posterior covarianceₖ × (sₖ U)⁻¹."""
-        pattern, total = self.prior.only_pattern, np.zeros(self.likelihood.precision.shape)
-        for _, components, normals in self._normals():
-            share = self.responsibilities[components, normals.units]
-            squares = squared(normals.root) * (share / pattern.scales[normals.scales])
-            for run in normals.runs():
-                total[:, :, normals.units[run]] += squares[:, :, run]
-        return (inverse(pattern.covariance) @ total).transpose(2, 0, 1)
+    def _centre_slopes(self) -> CentreSlopes:
+        pattern = self.prior.only_pattern
+        slopes = CentreSlopes(pattern, self.likelihood, self.responsibilities[1:])
+        for normals in pattern.posteriors(self.likelihood, slopes.wanted):
+            slopes.add(normals)
+        return slopes
 
     @cached_property
     def _centre_cov(self) -> Array:
@@ -273,17 +263,46 @@ class JointPosterior:
     @property
     def shared_slopes(self) -> Array:
         """Of the effects, in the error of the fitted centres."""
-        return self._centre_slopes @ self._error_map
+        return self._centre_slopes.stack @ self._error_map
 
     @cached_property
     def _added_cov(self) -> Array:
         """What the error in its centres adds to each unit's covariance."""
-        return self.shared_slopes @ self._centre_cov @ self._centre_slopes.transpose(0, 2, 1)
+        return self.shared_slopes @ self._centre_cov @ self._centre_slopes.stack.transpose(0, 2, 1)
 
     @cached_property
     def _unshared_cov(self) -> Array:
         """The part of that which a new unit shares with no other."""
         if not (self.prior.centres and self.prior.groups):
             return np.zeros((1, 1, 1))
-        own = (self._centre_slopes - self.shared_slopes).transpose(0, 2, 1)
+        own = (self._centre_slopes.stack - self.shared_slopes).transpose(0, 2, 1)
         return self.shared_slopes @ self._centre_cov @ own
+
+
+class CentreSlopes:
+    """Gathers the slopes of each unit's posterior mean in its centres, without a null.
+
+    They are Σₖ responsibilityₖ × posterior covarianceₖ × (sₖ U)⁻¹.
+    """
+
+    def __init__(self, pattern: Pattern, likelihood: UnitLikelihood, shares: Array) -> None:
+        self.wanted = shares > _NEGLIGIBLE  # the pairs of a scale and a unit that must be added
+        self._pattern, self._likelihood, self._shares = pattern, likelihood, shares
+        self._total = np.zeros(likelihood.precision.shape)
+
+    def add(self, normals: NormalPosteriors) -> None:
+        squares = squared(normals.root)
+        squares *= normals.pick(self._shares) / self._pattern.scales[normals.scales]
+        add_by_unit(self._total, np.arange(self._pattern.covariance.size), normals.units, squares)
+
+    @cached_property
+    def stack(self) -> Array:
+        """Shape (n, m, m)."""
+        return (inverse(self._pattern.covariance) @ self._total).transpose(2, 0, 1)
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """Each unit's score in its centres, and its information at fixed responsibilities."""
+        slopes = self.stack.transpose(0, 2, 1)
+        information = slopes @ self._likelihood.precision.transpose(2, 0, 1)
+        score = np.einsum("nrs,sn->rn", slopes, self._likelihood.score)
+        return score, (information + information.transpose(0, 2, 1)) / 2

@@ -22,7 +22,7 @@ from cfmodel._conditions.fitting.regressions import (
     constant_weights,
 )
 from cfmodel._conditions.patterns import Pattern, Patterns, components, kinds_of, log_likelihoods
-from cfmodel._conditions.posterior import JointPosterior
+from cfmodel._conditions.posterior import CentreSlopes, JointPosterior
 from cfmodel._conditions.prior import Centres, Covariates, JointPrior, WeightModel
 from cfmodel._regression.penalty import RidgePenalty
 from cfmodel._tuning import conditions as tuning
@@ -189,10 +189,11 @@ def _centre_iteration(
     posterior = JointPosterior(prior, sample.estimates, sample.covariates)
     value = float(sample.weights @ (posterior.log_ratio + posterior.likelihood.at_zero))
     assigned = posterior.responsibilities[1:]
-    surrogate = e_step(pattern, posterior.likelihood, assigned * (assigned > 1e-6))
+    slopes = CentreSlopes(pattern, posterior.likelihood, assigned) if prior.centres else None
+    surrogate = e_step(pattern, posterior.likelihood, assigned * (assigned > 1e-6), slopes=slopes)
     assert surrogate
-    if prior.centres and state.penalty:
-        centres, found = centre_step(sample, prior.centres, state.penalty, posterior, tune)
+    if prior.centres and state.penalty and slopes:
+        centres, found = centre_step(sample, prior.centres, state.penalty, slopes, tune)
         state = replace(state, penalty=found.penalty, centres=found)
         prior = replace(prior, centres=centres)
         # As in REML: the residuals are short of the effects by the error in the centres.

@@ -13,6 +13,7 @@ from cfmodel._conditions.algebra import inverse, summed_square
 from cfmodel._conditions.fitting.correlation import NoiseMoments
 from cfmodel._conditions.likelihood import UnitLikelihood
 from cfmodel._conditions.patterns import Pattern
+from cfmodel._conditions.posterior import CentreSlopes
 from cfmodel._conditions.scatter import Scatter
 from cfmodel._numerics.special import invert_symmetric
 from cfmodel._tuning import conditions as tuning
@@ -94,22 +95,31 @@ class Surrogate:
 
 
 def e_step(
-    pattern: Pattern, likelihood: UnitLikelihood, weights: Array, noise: NoiseMoments | None = None
+    pattern: Pattern,
+    likelihood: UnitLikelihood,
+    weights: Array,
+    noise: NoiseMoments | None = None,
+    slopes: CentreSlopes | None = None,
 ) -> Surrogate | None:
-    """`weights` holds each unit's in each scale. Only a learnt pattern has a surrogate."""
+    """`weights` holds each unit's in each scale. Only a learnt pattern has a surrogate.
+
+    The posteriors are most of the cost, so any `noise` and `slopes` are gathered in the same pass.
+    """
     learnt = pattern.kind == "learnt" and weights.any()
     if not learnt and noise is None:
         return None
     size = len(pattern.support)
     means, covariances = np.zeros((2, len(pattern.scales), size, size))
-    for normals in pattern.posteriors(likelihood, weights > 0):
-        own = weights[normals.scales, normals.units]
+    for normals in pattern.posteriors(likelihood, slopes.wanted if slopes else weights > 0):
+        own = normals.pick(weights)
         mean, root = normals.mean * np.sqrt(own), normals.root * np.sqrt(own)
         for run in normals.runs() if learnt else ():
             means[normals.scales[run.start]] += mean[:, run] @ mean[:, run].T
             covariances[normals.scales[run.start]] += summed_square(root[:, :, run])
         if noise:
             noise.add(pattern.support, normals.units, own, mean, root)
+        if slopes:
+            slopes.add(normals)
     return Surrogate.of(pattern, weights.sum(axis=1), means, covariances) if learnt else None
 
 

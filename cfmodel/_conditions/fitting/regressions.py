@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cfmodel._base.units import Array
 from cfmodel._conditions.likelihood import Estimates
-from cfmodel._conditions.posterior import JointPosterior
+from cfmodel._conditions.posterior import CentreSlopes
 from cfmodel._conditions.prior import GROUPED, Centres, Covariates, GroupEffects, WeightModel
 from cfmodel._prior.weights import Weights
 from cfmodel._regression.features import Features
@@ -117,12 +117,12 @@ def centre_step(
     sample: UnitSample,
     centres: Centres,
     penalty: RidgePenalty,
-    posterior: JointPosterior,
+    slopes: CentreSlopes,
     tune: bool,
 ) -> tuple[Centres, VectorRegression]:
     """One step of penalised generalised least squares, for all the conditions together."""
     covariates, (size, width) = sample.covariates, centres.coefficients.shape
-    features, (score, weights) = covariates.features, posterior.centre_derivatives()
+    features, (score, weights) = covariates.features, slopes.derivatives()
     products = (features[:, None] * features).reshape(width**2, -1)
     dense = (products @ weights.reshape(len(sample), -1)).reshape(width, width, size, size)
     information = Bordered.of(dense.transpose(2, 0, 3, 1).reshape(size * width, -1))
