@@ -24,6 +24,10 @@ class NormalPosteriors(NamedTuple):
     mean: Array  # (support, pairs)
     root: Array  # (support, rank, pairs), a square root of the covariance
 
+    @property
+    def variances(self) -> Array:
+        return np.einsum("ijn,ijn->in", self.root, self.root)
+
     def pick(self, values: Array) -> Array:
         """The pairs' own, from values of shape (scales, n)."""
         return values.take(self.scales * values.shape[1] + self.units)

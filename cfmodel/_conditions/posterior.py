@@ -62,13 +62,14 @@ class JointPosterior:
 
     def _normals(
         self, wanted: Array | None = None
-    ) -> Iterator[tuple[Pattern, Array, NormalPosteriors]]:
-        """Each with its pairs' components."""
+    ) -> Iterator[tuple[Pattern, Array, Array, NormalPosteriors]]:
+        """Each with its pairs' components and responsibilities."""
         wanted = self.responsibilities > _NEGLIGIBLE if wanted is None else wanted
         for pattern, own in self.prior.components:
             if isinstance(pattern, Pattern):
                 for normals in pattern.posteriors(self.likelihood, wanted[own]):
-                    yield pattern, own.start + normals.scales, normals
+                    shares = normals.pick(self.responsibilities[own])
+                    yield pattern, own.start + normals.scales, shares, normals
 
     def scattered(
         self, least: float = _NEGLIGIBLE, *, drawn: bool = False
@@ -88,27 +89,28 @@ class JointPosterior:
         widths = np.zeros((len(self.responsibilities), size), dtype=int)
         for pattern, own in prior.components:
             widths[own, pattern.support] = pattern.signs if isinstance(pattern, Scatter) else 1
-        starts = (widths.cumsum(axis=0) - widths) * size * count + np.arange(size) * count
         zero = (widths == 0).T @ self.responsibilities
+        widths[0] = 1  # for the point mass
+        starts = (widths.cumsum(axis=0) - widths) * size * count + np.arange(size) * count
         weights, means, variances = mixture = np.zeros((3, widths.sum(axis=0).max() * size * count))
-        for pattern, components, normals in self._normals():
-            at = starts[:, pattern.support].T[:, components] + normals.units
-            weights[at], means[at] = self.responsibilities[components, normals.units], normals.mean
-            variances[at] = np.einsum("ijn,ijn->in", normals.root, normals.root)
+        for pattern, components, shares, normals in self._normals():
+            at = starts.T[pattern.support].take(components, axis=1) + normals.units
+            weights[at], means[at], variances[at] = shares, normals.mean, normals.variances
         mixture = mixture.reshape(3, -1, size, count)
         for own, part in self.scattered():
             zero[:, part.units] += part.zero
             found = as_normals(part.moments)
             for r, first in enumerate(widths[: own.start].sum(axis=0)):
                 mixture[:, first : first + found.shape[2], r, part.units] = found[:, r]
+        mixture[0, 0] = zero
         chosen = mixture.reshape(3, -1, size * count).take(conditions * count + units, axis=2)
         error = self._added_cov[units, conditions, conditions] if prior.centres else 0.0
-        beside = zero[conditions, units], self.centre[conditions, units], error
-        return self._mixture(chosen, *beside, prior.median_se[conditions] ** 2)
+        usual = prior.median_se[conditions] ** 2
+        return self._mixture(chosen, self.centre[conditions, units], error, usual)
 
     def by_row(self, units: Array) -> Iterator[tuple[Pattern, int, Array, Array, Array]]:
         """Each component with the rows that it may hold, and their units' means and roots."""
-        for pattern, components, normals in self._normals():
+        for pattern, components, _, normals in self._normals():
             for run in normals.runs():
                 rows, pairs = rows_of(units, normals.units[run])
                 mean, root = normals.mean[:, run][:, pairs], normals.root[:, :, run][:, :, pairs]
@@ -150,18 +152,21 @@ class JointPosterior:
                     if own.start not in cases:
                         cases[own.start] = np.zeros((*moments.shape[:2], len(units)))
                     cases[own.start][:, :, rows] = as_normals(moments[:, :, places])
+        weights[0] = zero
         mixture = np.hstack([[weights, means, variances], *cases.values()])
-        return self._mixture(mixture, zero, centre, error, prior.median_se**2 @ multipliers**2)
+        return self._mixture(mixture, centre, error, prior.median_se**2 @ multipliers**2)
 
     def _mixture(
-        self, normals: Array, zero: Array, centre: Array, error: Array | float, usual: Array
+        self, normals: Array, centre: Array, error: Array | float, usual: Array
     ) -> NormalMixture:
-        """A component with no weight gets the `usual` variance, which keeps it proper."""
-        used = normals[0].max(axis=1) > 0
-        used[-1] |= not used.any()
-        atom = int(self.prior.has_null)  # comes first
-        weights, means, variances = mixture = np.zeros((3, atom + used.sum(), len(zero)))
-        mixture[:, atom:], weights[:atom] = normals if used.all() else normals[:, used], zero
+        """It overwrites `normals`, whose first component is the point mass.
+
+        A component with no weight gets the `usual` variance, which keeps it proper.
+        """
+        atom, used = int(self.prior.has_null), normals[0].max(axis=1) > 0
+        used[0] = atom
+        used[-1] |= not used[1:].any()
+        weights, means, variances = normals if used.all() else normals.compress(used, axis=1)
         means += centre
         variances[atom:] += np.where(weights[atom:] > 0, error, usual)
         weights /= weights.sum(axis=0)
@@ -171,34 +176,31 @@ class JointPosterior:
         """Each unit's mean and covariance, given the fitted centres."""
         size, count = self.centre.shape
         mean, cov, found = np.zeros((size, count)), np.zeros((size, size, count)), []
-        for pattern, components, normals in self._normals():
-            share, support = self.responsibilities[components, normals.units], pattern.support
-            squares = squared(normals.root) * share
+        cells = np.arange(size**2).reshape(size, size)
+        for pattern, _, shares, normals in self._normals():
+            support, units = pattern.support, normals.units
+            add_by_unit(mean, support, units, normals.mean * shares)
+            add_by_unit(cov, cells[np.ix_(support, support)], units, squared(normals.root) * shares)
             for run in normals.runs():
-                units = normals.units[run]
-                mean[np.ix_(support, units)] += normals.mean[:, run] * share[run]
-                cov[np.ix_(support, support, units)] += squares[:, :, run]
-                found.append((support, units, normals.mean[:, run], share[run]))
+                found.append((support, units[run], normals.mean[:, run], shares[run]))
         for _, part in self.scattered():
             mean[:, part.units] += part.moments[1].sum(axis=1)
         for _, part in self.scattered():
             cov[:, :, part.units] += part.second_moments(mean[:, part.units])
         cov += self.responsibilities[0] * mean[:, None] * mean
-        for support, units, own, share in found:
+        for support, units, own, shares in found:
             gap = -mean[:, units]
             gap[support] += own
-            cov[:, :, units] += share * gap[:, None] * gap
+            add_by_unit(cov, cells, units, shares * gap[:, None] * gap)
         return self.centre + mean, cov + self._unshared_cov.transpose(1, 2, 0)
 
     def variances(self) -> tuple[Array, Array]:
         """As `moments`, with only the covariance's diagonal. It is quick, and good to 3 digits."""
         wanted, (mean, squares) = self.responsibilities > _SLIGHT, np.zeros((2, *self.centre.shape))
-        for pattern, components, normals in self._normals(wanted):
-            share = self.responsibilities[components, normals.units]
-            second = normals.mean**2 + np.einsum("ijn,ijn->in", normals.root, normals.root)
-            for r, own, square in zip(pattern.support, normals.mean, second, strict=True):
-                mean[r] += np.bincount(normals.units, share * own, len(self.log_ratio))
-                squares[r] += np.bincount(normals.units, share * square, len(self.log_ratio))
+        for pattern, _, shares, normals in self._normals(wanted):
+            second = normals.mean**2 + normals.variances
+            add_by_unit(mean, pattern.support, normals.units, shares * normals.mean)
+            add_by_unit(squares, pattern.support, normals.units, shares * second)
         normal = kinds_of(self.prior.patterns) != "scattered"
         total = (self.responsibilities * wanted)[normal].sum(axis=0)
         for _, part in self.scattered(_SLIGHT):
@@ -227,7 +229,7 @@ class JointPosterior:
         wanted = np.zeros(self.responsibilities.shape, dtype=bool)
         wanted[chosen, np.arange(len(chosen))[:, None]] = True
         out = self.centre[:, :, None].repeat(count, axis=2)
-        for pattern, components, normals in self._normals(wanted):
+        for pattern, components, _, normals in self._normals(wanted):
             pairs, columns = np.nonzero(chosen[normals.units] == components[:, None])
             values = normals.mean[:, pairs]
             for root in normals.root.transpose(1, 0, 2):

@@ -69,7 +69,8 @@ class JointPrior:
         return components(self.patterns)
 
     def log_weights(self, covariates: Covariates) -> Array:
-        return self.weights.at(covariates).log[self.leaves] + self.offsets[:, None]
+        logs = self.weights.at(covariates).log[self.leaves] + self.offsets[:, None]
+        return np.broadcast_to(logs, (len(logs), covariates.features.shape[1]))
 
     def centre(self, covariates: Covariates) -> Array:
         if self.centres is None:
@@ -182,6 +183,9 @@ class WeightModel:
         return covariates.features[1:].clip(*self.limits[:, :, None])
 
     def at(self, covariates: Covariates) -> Weights:
+        """With one column for all the units, if nothing tells them apart."""
+        if self.slopes.size == 0 and not self.groups:
+            covariates = covariates.take(slice(1))
         linear, first = self.slopes @ self._features(covariates), len(self.slopes) - 1
         linear[:-1] += self.intercepts[:first, None]
         if self.groups and covariates.levels:

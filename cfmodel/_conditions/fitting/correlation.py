@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from cfmodel._base.units import Array
-from cfmodel._conditions.algebra import summed_square
+from cfmodel._conditions.algebra import add_by_unit, summed_square
 from cfmodel._conditions.likelihood import Estimates
 from cfmodel._conditions.noise_factors import MOST_INFORMATION, NoiseFactors, factor_values
 from cfmodel._tuning import conditions as tuning
@@ -23,10 +23,9 @@ class NoiseMoments:
 
     def add(self, support: Array, units: Array, weights: Array, mean: Array, root: Array) -> None:
         """`mean` and `root` come multiplied by the square root of `weights`."""
-        own = support[:, None] * self._z.shape[1] + units
-        inverse_se = self._inverse_se.take(own)
+        inverse_se = self._inverse_se.take(support[:, None] * self._z.shape[1] + units)
         mean = mean * inverse_se
-        np.add.at(self._effects.ravel(), own.ravel(), (mean * np.sqrt(weights)).ravel())
+        add_by_unit(self._effects, support, units, mean * np.sqrt(weights))
         squares = mean @ mean.T + summed_square(root * inverse_se[:, None])
         self._squares[support[:, None], support] += squares
 

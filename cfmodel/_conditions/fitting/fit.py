@@ -53,7 +53,7 @@ def fit_with_null(sample: UnitSample, null: float) -> LearntPrior:
 
     def refit(kept: Array) -> JointPrior:
         """One round, in which the patterns and the weights each take the other's old value."""
-        own, likelihoods_kept = sample.take(kept), likelihoods[:, kept]
+        own, likelihoods_kept = sample.take(kept), likelihoods.compress(kept, axis=1)
         likelihood = prior.likelihood(own.estimates)
         shares = np.exp(prior.log_weights(own.covariates)).mean(axis=1)
         assigned = em.responsibilities(likelihoods_kept, shares, patterns) * own.weights

@@ -227,8 +227,7 @@ class WeightLikelihood:
     def evaluate(self, model: WeightModel) -> tuple[float, tuple[Weights, Array]]:
         """The log likelihood, with the weights and the responsibilities."""
         weights = model.at(self.sample.covariates)
-        joint = np.exp(np.maximum(weights.log, -200))
-        joint *= self.likelihoods
+        joint = np.exp(np.maximum(weights.log, -200)) * self.likelihoods
         total = joint.sum(axis=0)
         joint /= total
         pseudo = self.pseudo_counts @ model.at(self._origin(1)).log[:, 0]
