@@ -80,10 +80,11 @@ def summed_square(root: Array) -> Array:
 
 
 def add_by_unit(total: Array, rows: Array, units: Array, values: Array) -> None:
-    """total[rows, units] += values, where units may repeat. `total` must be contiguous.
+    """total[rows, units] += values, where units may repeat.
 
     `rows` counts through all its axes but the last, as NumPy's `at` is quick along only one.
     """
+    assert total.flags.c_contiguous  # or the sums would go to a copy
     places = rows.reshape(-1, 1) * total.shape[-1] + units
     np.add.at(total.ravel(), places.ravel(), values.ravel())
 

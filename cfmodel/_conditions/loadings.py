@@ -14,7 +14,7 @@ from cfmodel._base.shared import Loadings
 from cfmodel._base.units import Array
 from cfmodel._conditions.algebra import inverse, symmetric_roots
 from cfmodel._conditions.patterns import Pattern
-from cfmodel._conditions.posterior import JointPosterior, rows_of
+from cfmodel._conditions.posterior import JointPosterior, rows_of_units
 from cfmodel._conditions.prior import JointPrior
 
 _MOST_PAIRS = 2000  # of axes, in all the patterns; those of two minor axes are left out first
@@ -103,7 +103,7 @@ def _of_mixture(
             shapes[pattern][:, rows] += own.sds[:, None] * both
     means *= shares
     for span, part in posterior.scattered():
-        rows, at = rows_of(units, part.units)
+        rows, at = rows_of_units(units, part.units)
         means[span, rows] = np.einsum(
             "rn,rsn->sn", multipliers[:, rows], part.scale_means[:, :, at]
         )

@@ -22,7 +22,7 @@ _SLIGHT = 1e-5  # the same, for means over many units
 _CENTRE_STEPS = 6
 
 
-def rows_of(units: Array, chosen: Array) -> tuple[Array, Array]:
+def rows_of_units(units: Array, chosen: Array) -> tuple[Array, Array]:
     """The rows of the chosen units, and the place of each one's unit among those.
 
     `units` is each row's, in increasing order.
@@ -112,7 +112,7 @@ class JointPosterior:
         """Each component with the rows that it may hold, and their units' means and roots."""
         for pattern, components, _, normals in self._normals():
             for run in normals.runs():
-                rows, pairs = rows_of(units, normals.units[run])
+                rows, pairs = rows_of_units(units, normals.units[run])
                 mean, root = normals.mean[:, run][:, pairs], normals.root[:, :, run][:, :, pairs]
                 yield pattern, components[run.start], rows, mean, root
 
@@ -140,7 +140,7 @@ class JointPosterior:
         weights, zero = shares * (moves & (variances > 0)), (shares * ~moves).sum(axis=0)
         cases: dict[int, Array] = {}
         for own, part in self.scattered():
-            every_row, every_place = rows_of(units, part.units)
+            every_row, every_place = rows_of_units(units, part.units)
             turns = every_row - np.searchsorted(units, units[every_row])
             for turn in np.unique(turns):  # each unit's first row, then its second, and so on
                 rows, places = every_row[turns == turn], every_place[turns == turn]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from cfmodel._conditions.algebra import solve, squared
+from cfmodel._conditions.algebra import add_by_unit, solve, squared
 from cfmodel._conditions.fitting import starts
 from cfmodel._conditions.fitting.correlation import implied_covariances, noise_factors
 from cfmodel._conditions.fitting.em import responsibilities
@@ -40,6 +40,15 @@ def test_one_sweep_solves_and_inverts(size, seed):
     assert_allclose(solved.mean, means, atol=1e-12)
     expected = ((means * vectors).sum(axis=0) + np.linalg.slogdet(inverses)[1]) / 2
     assert_allclose(solved.log_density, expected)
+
+
+def test_sums_by_unit_count_a_repeated_unit_each_time():
+    roots, units = np.random.default_rng(0).normal(size=(2, 1, 4)), np.array([0, 2, 2, 0])
+    support, (found, expected) = np.ix_([0, 2], [0, 2]), np.zeros((2, 3, 3, 3))
+    add_by_unit(found, np.arange(9).reshape(3, 3)[support], units, squared(roots))
+    for unit, root in zip(units, roots.T, strict=True):
+        expected[:, :, unit][support] += root.T @ root
+    assert_allclose(found, expected)
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,7 @@ _LEAST_CALLS, _BORROWED, _EXAMINED = 20, 10, 250
 
 
 def of_labels(table: Table, across: Across, observed: Array, warn: Findings) -> None:
-    """`seen` marks the conditions that each unit of a sample has; shape (n, conditions)."""
+    """`observed` marks the conditions that each unit of a sample has; shape (n, conditions)."""
     for twins in find_twins(across.labels)[:1]:
         warn(
             "twin_labels",
