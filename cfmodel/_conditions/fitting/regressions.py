@@ -15,7 +15,7 @@ from cfmodel._conditions.prior import GROUPED, Centres, Covariates, GroupEffects
 from cfmodel._prior.weights import Weights
 from cfmodel._regression.features import Features
 from cfmodel._regression.laplace import Laplace
-from cfmodel._regression.matrix import Bordered
+from cfmodel._regression.matrix import Bordered, ModelMatrix
 from cfmodel._regression.penalty import Penalised, RidgePenalty, build_penalty
 from cfmodel._regression.sd_prior import SdPrior
 from cfmodel._tuning import conditions as tuning
@@ -202,9 +202,8 @@ class WeightLikelihood:
                 break
         cov = found.error.cov
         if sample.weights.max() > 1:  # a unit that stands for many does not inform as they would
-            scores = model.scores(*state, sample.covariates)[0]
-            excess = scores.dense * (sample.weights**2 - sample.weights)
-            cov = cov + cov @ excess @ scores.dense.T @ cov
+            excess = self._scores(model, *state, np.sqrt(sample.weights**2 - sample.weights))
+            cov = cov + cov @ excess.gram().dense @ cov
         if model.groups and (levels := sample.covariates.levels):
             groups = found.groups(sample, model.groups.values)
             grouped = model.scores(*state, sample.covariates)[1]
@@ -237,14 +236,20 @@ class WeightLikelihood:
         self, model: WeightModel, weights: Weights, responsibilities: Array
     ) -> tuple[Array, Bordered]:
         """The gradient, and the information by the outer products of the scores."""
-        scores = model.scores(weights, responsibilities, self.sample.covariates)[0]
-        gradient = scores.sums(self.sample.weights)
-        information = scores.scaled(np.sqrt(self.sample.weights)).gram()
+        roots = np.sqrt(self.sample.weights)
+        scores = self._scores(model, weights, responsibilities, roots)
+        gradient, information = scores.sums(roots), scores.gram()
         origin, fixed = self._origin(len(responsibilities)), slice(len(model.intercepts))
         pseudo = model.scores(model.at(origin), np.eye(len(responsibilities)), origin)[0].dense
         gradient[fixed] += pseudo[fixed] @ self.pseudo_counts
         information.dense[fixed, fixed] += (pseudo[fixed] * self.pseudo_counts) @ pseudo[fixed].T
         return gradient, information
+
+    def _scores(
+        self, model: WeightModel, weights: Weights, responsibilities: Array, factors: Array
+    ) -> ModelMatrix:
+        """Each unit's times its factor. They are a fit's largest array, so they are not copied."""
+        return model.scores(weights, responsibilities * factors, self.sample.covariates)[0]
 
     def _origin(self, count: int) -> Covariates:
         return Covariates(np.zeros((len(self.sample.features), count)))
