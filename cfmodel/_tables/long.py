@@ -45,6 +45,8 @@ class UnitKey:
                 f"{describe_rows(frame.index, rows)}. Give each unit one row in each condition: "
                 "combine the repeats, or name a column that tells the units apart."
             )
+        if len(frame) < 2**31:  # a table keeps its key, which this halves
+            units, order = units.astype(np.int32), order.astype(np.int32)
         return cls(across, labels.rename(across.unit), units, conditions, order)
 
     def cut(self, size: int) -> list[Array]:
@@ -56,7 +58,7 @@ class UnitKey:
     def read(self, frame: pd.DataFrame, reader: Reader, order: Array) -> Block:
         """These rows of the frame, each carrying its whole unit as `Across` describes."""
         rows, kept = reader.evaluate(frame.iloc[order])
-        positions = order[kept]
+        positions = order[kept].astype(np.intp)
         unit, condition = self.units[positions], self.conditions[positions]
         rows = rows.with_extra(unit=unit.astype(float), condition=condition.astype(float))
         first, run = whole_units(rows)
