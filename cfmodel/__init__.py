@@ -19,7 +19,7 @@ from cfmodel.errors import (
     SavedFitError,
 )
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 
 __all__ = [
     "CfModel",

@@ -2,7 +2,8 @@ files <- dir(test_path("fixtures"), "^release-.*[.]rds$", full.names = TRUE)
 releases <- setNames(lapply(files, readRDS), gsub("^release-|[.]rds$", "", basename(files)))
 
 test_that("every release has its saved fits", {
-  expected <- unique(c("0.1.0", "0.2.0", "0.3.0", format(utils::packageVersion("cfmodel"))))
+  earlier <- c("0.1.0", "0.2.0", "0.3.0", "0.4.0")
+  expected <- unique(c(earlier, format(utils::packageVersion("cfmodel"))))
   expect_identical(setdiff(expected, names(releases)), character())
 })
 
