@@ -92,7 +92,7 @@ def _intervals(
         error, size, title = -lower, means, "highest lower bounds"
     else:
         if np.isnan(value):  # each row has a null of its own
-            error = posterior.lfsr()
+            error = posterior.lfsr().to_numpy()
         else:
             at_least = posterior.prob(lower=np.nextafter(value, -np.inf))
             error = np.minimum(posterior.cdf(value), at_least)
