@@ -59,7 +59,8 @@ class Update(NamedTuple):
 MomentsAt = Callable[[Units], Moments]
 # d location' / d location, d location' / d log spread, then the same two for log spread'.
 Jacobian = tuple[Array | float, Array | float, Array | float, Array | float]
-Reparametrised = tuple[Array, Array, Jacobian | None]  # None for the identity
+# Only a fit needs the Jacobian, so it is worked out on request. None stands for the identity.
+Reparametrised = tuple[Array, Array, Callable[[], Jacobian] | None]
 LogTails = tuple[Array, Array]
 
 LEAST_SPREAD = 1e-10  # a gamma or beta this narrow is a point, and its functions are still accurate

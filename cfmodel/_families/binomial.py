@@ -21,6 +21,7 @@ from cfmodel._families.base import (
     POINT_SPREAD,
     Derivatives,
     Family,
+    Jacobian,
     LogTails,
     Moments,
     MomentsAt,
@@ -149,16 +150,20 @@ class Binomial(Family):
     def long_tailed(self, location: Array, spread: Array, extra_shape: float) -> Reparametrised:
         """The beta with both shapes larger."""
         a, b = _shapes(location, spread)
-        p, q, new_a, new_b = a / (a + b), b / (a + b), a + extra_shape, b + extra_shape
-        kept_a, kept_b, new_spread = a / new_a, b / new_b, 1 / new_a + 1 / new_b
-        on_a, on_b = kept_a / (new_a * new_spread), kept_b / (new_b * new_spread)
-        jacobian = p * kept_a + q * kept_b, kept_b - kept_a, q * on_b - p * on_a, on_a + on_b
+        new_a, new_b = a + extra_shape, b + extra_shape
+        new_spread = 1 / new_a + 1 / new_b
+
+        def jacobian() -> Jacobian:
+            p, q, kept_a, kept_b = a / (a + b), b / (a + b), a / new_a, b / new_b
+            on_a, on_b = kept_a / (new_a * new_spread), kept_b / (new_b * new_spread)
+            return p * kept_a + q * kept_b, kept_b - kept_a, q * on_b - p * on_a, on_a + on_b
+
         return np.log(new_a / new_b), new_spread, jacobian
 
     def classical(self, location: Array, dispersion: Array) -> Reparametrised:
         """Beta-binomial regression: a + b = 4 / dispersion for every unit."""
         half = np.clip(location, -_FARTHEST, _FARTHEST) / 2
-        return location, dispersion * np.cosh(half) ** 2, (1.0, 0.0, np.tanh(half), 1.0)
+        return location, dispersion * np.cosh(half) ** 2, lambda: (1.0, 0.0, np.tanh(half), 1.0)
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         return Moments(*beta_moments(*_shapes(location, np.maximum(spread, LEAST_SPREAD))))

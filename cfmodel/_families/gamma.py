@@ -108,8 +108,8 @@ class Gamma(Family):
         """The precision's gamma with the same rate, and the shape √(shape² + extra_shape²)."""
         extra = np.square(extra_shape * spread)
         kept = 1 / (1 + extra)
-        jacobian = 1.0, -extra * kept, 0.0, kept
-        return location - np.log1p(extra) / 2, spread * np.sqrt(kept), jacobian
+        new_location, new_spread = location - np.log1p(extra) / 2, spread * np.sqrt(kept)
+        return new_location, new_spread, lambda: (1.0, -extra * kept, 0.0, kept)
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         mean = np.exp(-location)

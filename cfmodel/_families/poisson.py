@@ -120,7 +120,7 @@ class Poisson(Family):
         """The gamma with a larger shape and the same rate."""
         extra = extra_shape * spread
         kept = 1 / (1 + extra)
-        return location + np.log1p(extra), spread * kept, (1.0, extra * kept, 0.0, kept)
+        return location + np.log1p(extra), spread * kept, lambda: (1.0, extra * kept, 0.0, kept)
 
     def prior_moments(self, location: Array, spread: Array) -> Moments:
         mean = np.exp(location)

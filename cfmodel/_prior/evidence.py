@@ -226,10 +226,11 @@ class Evidence:
             slopes.information[-ends:] = slopes.information[-ends - 1]
         if jacobian is not None:
             by_m, by_t = slopes.location, slopes.log_spread
+            m_by_m, m_by_t, t_by_m, t_by_t = jacobian()
             slopes = slopes._replace(
-                location=by_m * jacobian[0] + by_t * jacobian[2],
-                log_spread=by_m * jacobian[1] + by_t * jacobian[3],
-                prior_share=slopes.prior_share * jacobian[3],
+                location=by_m * m_by_m + by_t * t_by_m,
+                log_spread=by_m * m_by_t + by_t * t_by_t,
+                prior_share=slopes.prior_share * t_by_t,
             )
         if inflation is not None:
             slopes.log_spread[0] *= (own := spread[0] / total[0])

@@ -29,9 +29,9 @@ def test_jacobians_match_differences(family, name):
         location, spread, _ = getattr(family, name)(*moved, *extra)
         return np.array(np.broadcast_arrays(location, np.log(spread)))
 
-    jacobian = getattr(family, name)(LOCATION, SPREAD, *extra)[2] or (1, 0, 0, 1)
+    jacobian = getattr(family, name)(LOCATION, SPREAD, *extra)[2]
     steps = [(mapped(*step) - mapped(*-step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    for index, exact in enumerate(jacobian):
+    for index, exact in enumerate(jacobian() if jacobian else (1, 0, 0, 1)):
         numerical = steps[index % 2][index // 2]
         np.testing.assert_allclose(np.broadcast_to(exact, (3, 3)), numerical, atol=1e-7)
 
