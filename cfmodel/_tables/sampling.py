@@ -153,6 +153,17 @@ def _distinct(found: DistinctRows) -> DistinctRows:
     return DistinctRows(found.columns.take(rows, axis=1), found.hashes[rows], counts)
 
 
+def quick_lexsort(*keys: Array) -> Array:
+    """`np.lexsort` for a last key without NaN. The other keys are read only where that one ties."""
+    order = np.argsort(keys[-1])
+    ordered = keys[-1][order]
+    same = ordered[1:] == ordered[:-1]
+    tied = np.r_[same, False] | np.r_[False, same]
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort([key[rows] for key in keys])]
+    return order
+
+
 def _search(ordered: Array, values: Array) -> Array:
     """`np.searchsorted`, which is several times faster if the values too are in order."""
     order = np.argsort(values)
@@ -198,13 +209,8 @@ def merge_rows(left: list[DistinctRows], right: list[DistinctRows]) -> list[Dist
 def chosen_units(chosen: ChosenRows, parts: list[DistinctRows], like: Units) -> Units:
     """Rows that share a hash are numbered in order of value."""
     found = _join(parts)
-    order = np.argsort(found.hashes)
-    hashes = found.hashes[order]
-    same = hashes[1:] == hashes[:-1]
-    tied = np.r_[same, False] | np.r_[False, same]
-    rows = np.sort(order[tied])
-    order[tied] = rows[np.lexsort((*found.columns[:, rows], found.hashes[rows]))]
-    counts = found.counts[order]
+    order = quick_lexsort(*found.columns, found.hashes)
+    hashes, counts = found.hashes[order], found.counts[order]
     ends = np.cumsum(counts)
     serials = (ends - counts)[_search(hashes, chosen.hashes)] + chosen.occurrences
     columns = found.columns.take(order[_search(ends - 1, serials)], axis=1)

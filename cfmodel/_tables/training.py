@@ -12,6 +12,7 @@ import numpy as np
 from cfmodel._base.findings import Findings
 from cfmodel._base.units import Array, Sums, Term, Units, add_sums, join_units
 from cfmodel._families.base import Family
+from cfmodel._tables.sampling import quick_lexsort
 from cfmodel._tables.screen import Screen, learn_screen
 from cfmodel._tables.threads import CHUNK_ROWS
 from cfmodel._tuning import tables as tuning
@@ -144,12 +145,7 @@ class Training:
     @cached_property
     def _ranking(self) -> Array:
         y, noise, x = np.nan_to_num(self.pilot.y, nan=-1), self.pilot.noise, self.pilot.x
-        order = np.argsort(y)
-        same = np.diff(y[order]) == 0
-        tied = np.r_[same, False] | np.r_[False, same]
-        rows = order[tied]
-        order[tied] = rows[np.lexsort((*x[rows].T[:8], noise[rows], y[rows]))]
-        return order
+        return quick_lexsort(*x.T[:8], noise, y)
 
     def subset(self, keep: Callable[[Units], Array]) -> Training:
         pilot = self.pilot.take(keep(self.pilot))
