@@ -371,7 +371,9 @@ class Partition:
             counts = (reader.check_block(block, frame.index) for block in blocks)
             return reduce(RowCounts.merge, counts, RowCounts(len(frame), 0, {}, absent))
 
-    def reduce(self, fn: Callable[[Block], T], merge: Callable[[T, T], T], label: str) -> T | None:
+    def reduce(
+        self, fn: Callable[[Block], T | None], merge: Callable[[T, T], T], label: str
+    ) -> T | None:
         """Merge `fn` of the blocks in their order. None stands for nothing, here and from `fn`."""
         with self._reading(label) as blocks:
             results = (each for each in self._map(fn, blocks) if each is not None)

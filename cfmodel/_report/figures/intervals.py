@@ -36,8 +36,7 @@ def intervals_figure(
     family, value = fit.family, reference_value(fit, table, reference)
     if choice("which", which, ("extreme", "highest", "lowest")) == "extreme" and value is None:
         which = "lowest" if family.link.signed and fit.screen.centre < 0 else "highest"
-    searched = table if among is None else table.with_extra(passed_over=~among)
-    rows = _top_rows(searched, partial(_size, fit, which, value), count)
+    rows = _top_rows(table, partial(_size, fit, which, value), count, among)
     units, posterior = rows.units, fit.distribution(rows.units)
     shrunk = np.vstack([posterior.mean, posterior.quantiles(levels := np.array([tail, 1 - tail]))])
     raw, noisy = np.tile(raw_estimates(family, units), (3, 1)), ~family.checks.is_exact(units)
@@ -77,8 +76,8 @@ def _size(fit: Fit, which: str, reference: float | None, units: Units) -> Array:
     if which == "extreme" and reference is not None:
         with np.errstate(divide="ignore"):  # a raw rate of zero is as far off as can be
             size = np.abs(link.forward(size) - link.forward(references(units, reference)))
-    unranked = fit.family.checks.is_vague(units) | units.extra.get("passed_over", False)
-    return np.where(unranked, np.nan, -size if which == "lowest" else size)[None]
+    vague = fit.family.checks.is_vague(units)
+    return np.where(vague, np.nan, -size if which == "lowest" else size)[None]
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,9 @@ class _RankedRows:
         return self.take(pd.Series(self.sizes).dropna().nlargest(count).index.to_numpy())
 
 
-def _top_rows(table: Table, size: Callable[[Units], Array], count: int) -> _RankedRows:
+def _top_rows(
+    table: Table, size: Callable[[Units], Array], count: int, among: Array | None
+) -> _RankedRows:
     """They are kept as the table read them. Read alone, a row would lack its other conditions."""
 
     def merge(left: _RankedRows, right: _RankedRows) -> _RankedRows:
@@ -108,9 +109,13 @@ def _top_rows(table: Table, size: Callable[[Units], Array], count: int) -> _Rank
         return _RankedRows(sizes, units, keys, positions).largest(count)
 
     def on_partition(partition: Partition) -> _RankedRows | None:
-        def on_block(block: Block) -> _RankedRows:
-            sizes, keys = in_chunks(size)(block.units)[:, 0], partition.index[block.positions]
-            return _RankedRows(sizes, block.units, keys, block.positions).largest(count)
+        def on_block(block: Block) -> _RankedRows | None:
+            rows = slice(None) if among is None else among[block.positions]
+            units, positions = block.units.take(rows), block.positions[rows]
+            if len(units) == 0:
+                return None
+            sizes = in_chunks(size)(units)[:, 0]
+            return _RankedRows(sizes, units, partition.index[positions], positions).largest(count)
 
         return partition.reduce(on_block, merge, "Ranking")
 
