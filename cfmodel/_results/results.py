@@ -447,7 +447,7 @@ class CfResults(ConditionResults, InferenceMethods, PlotMethods):
         found = tally_of(self._fit, table, sums, reference)
         return replace(self._saved_tally or found, confident=found.confident)
 
-    def _frame_with_summary(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _frame_with_summary(self, alpha: float) -> pd.DataFrame:
         """`summary_frame` of a table in memory, from a pass that serves `summary` and `save` too.
 
         Its tails serve, since a default `reference_value` is where signs are measured from.

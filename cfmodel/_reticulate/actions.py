@@ -27,7 +27,7 @@ def _fit(request: Request) -> Message:
     model, wording = request.model(request, counts, likelihoods), request.wording
     results = model.fit(request["method"], seed=request["seed"], **dict(request["options"]))
     # R keeps these replies, so that a saved fit can give them where there is no Python.
-    kept = {"posterior": request.reply(results._frame_with_summary)}
+    kept = {"posterior": request.reply(results.summary_frame)}
     kept["summary"] = request.reply(lambda: _summary(results, None, wording))
     with TemporaryDirectory() as folder:
         results.save(path := Path(folder, "fit"))
